@@ -1,0 +1,1 @@
+"""The ΣDWH driver, its steps and the verification of its results."""

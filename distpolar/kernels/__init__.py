@@ -1,0 +1,1 @@
+"""BLAS and LAPACK on one rank. Nothing here knows of MPI."""

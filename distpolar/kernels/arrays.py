@@ -1,0 +1,102 @@
+"""Local array types, and copies that stay fast when they change the memory order."""
+
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+Array = NDArray[Any]
+Order = Literal["C", "F"]
+
+FLOATING_DTYPES = tuple(np.dtype(code) for code in "fdFD")
+
+# A tile of this edge stays in cache while it is transposed.
+_TILE = 128
+# Slices beat fancy indexing once consecutive indices come in runs this long.
+_SHORTEST_RUN = 8
+
+
+def epsilon(dtype: DTypeLike) -> float:
+    return float(np.finfo(np.dtype(dtype)).eps)
+
+
+def conjugate(array: Array) -> Array:
+    """The complex conjugate; a real array is returned as it is, without a copy."""
+    return array.conj() if array.dtype.kind == "c" else array
+
+
+def order_of(array: Array) -> Order:
+    return "F" if array.strides[0] <= array.strides[1] else "C"
+
+
+def assign(target: Array, source: Array) -> None:
+    """`target[...] = source`, in tiles if their memory orders differ."""
+    rows, columns = target.shape
+    if order_of(target) == order_of(source) or min(rows, columns) <= 32:
+        target[...] = source
+        return
+    for i in range(0, rows, _TILE):
+        for j in range(0, columns, _TILE):
+            # The contiguous copy avoids cache conflicts between columns a power of two apart.
+            target[i : i + _TILE, j : j + _TILE] = source[i : i + _TILE, j : j + _TILE].copy(order="K")
+
+
+def packed(source: Array, order: Order) -> Array:
+    """A contiguous copy."""
+    copy = np.empty(source.shape, source.dtype, order=order)
+    assign(copy, source)
+    return copy
+
+
+def _runs(target_index: Array, source_index: Array) -> list[tuple[Any, Any]]:
+    """Pairs of slices that cover the two index lists, or the lists themselves if runs are short."""
+    count = len(target_index)
+    breaks = np.flatnonzero((np.diff(target_index) != 1) | (np.diff(source_index) != 1)) + 1
+    if len(breaks) and count < _SHORTEST_RUN * len(breaks):
+        return [(target_index, source_index)]
+    starts = [0, *breaks.tolist()]
+    return [
+        (slice(t, t + stop - start), slice(s, s + stop - start))
+        for start, stop, t, s in zip(
+            starts,
+            [*starts[1:], count],
+            target_index[starts].tolist(),
+            source_index[starts].tolist(),
+            strict=True,
+        )
+    ]
+
+
+def copy_rows(target: Array, target_rows: Array, source: Array, source_rows: Array) -> None:
+    """`target[target_rows] = source[source_rows]`, for arrays that do not overlap."""
+    if not len(target_rows) or not target.shape[1]:
+        return
+    for to, of in _runs(target_rows, source_rows):
+        if isinstance(to, slice):
+            assign(target[to], source[of])
+        elif order_of(source) == "F" == order_of(target):
+            # A few columns at a time stay in cache while their rows are picked.
+            for j in range(0, target.shape[1], 32):
+                target.T[j : j + 32, to] = np.take(source.T[j : j + 32], of, axis=1)
+        else:
+            target[to] = source[of]
+
+
+def take_rows(source: Array, rows: Array, order: Order) -> Array:
+    """A contiguous copy of `source[rows]`."""
+    taken = np.empty((len(rows), source.shape[1]), source.dtype, order=order)
+    copy_rows(taken, np.arange(len(rows)), source, rows)
+    return taken
+
+
+def copy_entries(
+    target: Array, target_index: tuple[Array, Array], source: Array, source_index: tuple[Array, Array]
+) -> None:
+    """`target[np.ix_(*target_index)] = source[np.ix_(*source_index)]`."""
+    if not len(target_index[0]) or not len(target_index[1]):
+        return
+    for to, of in _runs(target_index[1], source_index[1]):
+        if isinstance(to, slice):
+            copy_rows(target[:, to], target_index[0], source[:, of], source_index[0])
+        else:
+            target[np.ix_(*target_index)] = source[np.ix_(*source_index)]

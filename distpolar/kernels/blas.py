@@ -1,0 +1,130 @@
+"""In-place level-3 BLAS on array views.
+
+`scipy.linalg.blas` copies views and holds the GIL. The function pointers behind `cython_blas` take a
+leading dimension, so we call those through ctypes. An operand may be row-major or column-major, which
+makes `.T` free. Conjugation is the caller's business.
+"""
+
+import ctypes
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numpy as np
+from scipy.linalg import cython_blas
+
+from distpolar.kernels.arrays import Array, packed
+from distpolar.kernels.flops import count_flops
+
+_PREFIXES = {np.dtype(code): prefix for code, prefix in zip("fdFD", "sdcz", strict=True)}
+_LARGEST_INTEGER = 2**31 - 1
+# Triangular solves run below the rate of products, so larger ones are split into products.
+_SOLVE_LEAF = 64
+
+_capsule_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", ctypes.pythonapi))
+_capsule_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
+    ("PyCapsule_GetPointer", ctypes.pythonapi)
+)
+
+
+@cache
+def _routine(name: str, dtype: np.dtype[Any], arguments: int) -> Callable[..., None]:
+    capsule = cython_blas.__pyx_capi__[_PREFIXES[dtype] + name]
+    address = _capsule_pointer(capsule, _capsule_name(capsule))
+    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * arguments)(address)
+
+
+def _call(name: str, dtype: np.dtype[Any], *arguments: Any) -> None:
+    pointers: list[Any] = []
+    for argument in arguments:
+        if isinstance(argument, int):
+            if argument > _LARGEST_INTEGER:
+                raise OverflowError(f"a dimension of {argument} does not fit the 32-bit integers of BLAS")
+            pointers.append(ctypes.byref(ctypes.c_int(argument)))
+        elif isinstance(argument, np.ndarray):
+            if argument.dtype != dtype:
+                raise TypeError(f"{name} got {argument.dtype} beside {dtype}")
+            pointers.append(argument.ctypes.data)
+        else:
+            pointers.append(argument)
+    _routine(name, dtype, len(pointers))(*pointers)
+
+
+def _leading_dimension(a: Array) -> int:
+    """The leading dimension of `a` read as column-major, or 0 if it is not."""
+    (rows, columns), (down, across), size = a.shape, a.strides, a.itemsize
+    if (rows > 1 and down != size) or not a.flags.aligned:
+        return 0
+    if columns == 1:
+        return rows
+    return across // size if across >= rows * size and across % size == 0 else 0
+
+
+def _operand(a: Array) -> tuple[bytes, Array, int]:
+    """The transposition flag, storage and leading dimension under which BLAS reads `a`."""
+    if leading := _leading_dimension(a):
+        return b"N", a, leading
+    if leading := _leading_dimension(a.T):
+        return b"T", a, leading
+    return b"N", packed(a, "F"), a.shape[0]
+
+
+def _require_output(c: Array) -> None:
+    if not c.flags.writeable or not (_leading_dimension(c) or _leading_dimension(c.T)):
+        raise ValueError("BLAS needs a writable output with one contiguous axis")
+
+
+def gemm(alpha: complex, a: Array, b: Array, beta: complex, c: Array) -> None:
+    """c ← alpha a b + beta c."""
+    (m, n), k = c.shape, a.shape[1]
+    if a.shape != (m, k) or b.shape != (k, n):
+        raise ValueError(f"cannot multiply {a.shape} by {b.shape} into {c.shape}")
+    if not c.size:
+        return
+    if not k:
+        c[...] = beta * c if beta else 0
+        return
+    _require_output(c)
+    if not _leading_dimension(c):
+        a, b, c, m, n = b.T, a.T, c.T, n, m
+    (flag_a, a, lda), (flag_b, b, ldb) = _operand(a), _operand(b)
+    scale, keep, ldc = np.array(alpha, c.dtype), np.array(beta, c.dtype), _leading_dimension(c)
+    _call("gemm", c.dtype, flag_a, flag_b, m, n, k, scale, a, lda, b, ldb, keep, c, ldc)
+    count_flops(2 * m * n * k, c.dtype)
+
+
+def _triangular(name: str, x: Array, t: Array, lower: bool, unit: bool) -> None:
+    if t.shape != (x.shape[1], x.shape[1]):
+        raise ValueError(f"a triangle of shape {t.shape} does not fit {x.shape}")
+    if not x.size:
+        return
+    _require_output(x)
+    count_flops(x.size * len(t), x.dtype)
+    side = b"R"
+    if not _leading_dimension(x):
+        side, x, t, lower = b"L", x.T, t.T, not lower
+    flag, t, ldt = _operand(t)
+    stored = b"L" if lower == (flag == b"N") else b"U"
+    diagonal, one = b"U" if unit else b"N", np.array(1, x.dtype)
+    _call(name, x.dtype, side, stored, flag, diagonal, *x.shape, one, t, ldt, x, _leading_dimension(x))
+
+
+def trsm(x: Array, t: Array, *, lower: bool, unit: bool = False) -> None:
+    """x ← x t⁻¹ for triangular t. To solve from the left, pass `x.T` and `t.T`."""
+    if len(t) <= _SOLVE_LEAF:
+        _triangular("trsm", x, t, lower, unit)
+        return
+    first, second = slice(None, len(t) // 2), slice(len(t) // 2, None)
+    if lower:
+        first, second = second, first
+    trsm(x[:, first], t[first, first], lower=lower, unit=unit)
+    gemm(-1, x[:, first], t[first, second], 1, x[:, second])
+    trsm(x[:, second], t[second, second], lower=lower, unit=unit)
+
+
+def product(a: Array, b: Array) -> Array:
+    """a b as a new column-major array. Unlike `@`, it is counted and runs in SciPy's thread pool."""
+    dtype = np.result_type(a, b)
+    c = np.empty((a.shape[0], b.shape[1]), dtype, order="F")
+    gemm(1, a.astype(dtype, copy=False), b.astype(dtype, copy=False), 0, c)
+    return c

@@ -1,0 +1,16 @@
+"""The count of real floating-point operations that this process has done."""
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+_total = 0
+
+
+def count_flops(operations: float, dtype: DTypeLike) -> None:
+    """Record `operations` as the real formula counts them; complex arithmetic costs four times as much."""
+    global _total
+    _total += int(operations) * (4 if np.dtype(dtype).kind == "c" else 1)
+
+
+def flops_so_far() -> int:
+    return _total

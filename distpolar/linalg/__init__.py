@@ -1,0 +1,1 @@
+"""Distributed linear algebra, one operation per module. Every function is collective."""

@@ -1,0 +1,76 @@
+"""Products and solves with a few replicated vectors. The matrix stays where it is."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from distpolar.kernels.arrays import Array, conjugate
+from distpolar.kernels.blas import gemm, product, trsm
+from distpolar.kernels.updates import staircase
+from distpolar.matrix.distmatrix import DistMatrix
+from distpolar.matrix.elementwise import diagonal, keep_lower
+from distpolar.matrix.gather import gather_rows
+from distpolar.runtime.tasks import finish
+
+Operator = Callable[[Array], Array]
+
+
+def random_vectors(length: int, count: int, dtype: np.dtype, seed: int) -> Array:
+    """Gaussian vectors with entries of variance 1, the same on every rank."""
+    generator = np.random.default_rng(seed)
+    vectors = generator.standard_normal((length, count))
+    if dtype.kind == "c":
+        return ((vectors + 1j * generator.standard_normal(vectors.shape)) / np.sqrt(2)).astype(dtype)
+    return vectors.astype(dtype)
+
+
+def _assembled(a: DistMatrix, partial: Array) -> Array:
+    return np.array(finish(gather_rows(a.columns.team.sum(partial), a.rows, None, "C")))
+
+
+def apply(a: DistMatrix, vectors: Array, *, adjoint: bool = False) -> Array:
+    """a · vectors or aᴴ · vectors, in the dtype of a."""
+    if adjoint:
+        return conjugate(apply(a.T, conjugate(vectors)))
+    return _assembled(a, product(a.local, vectors[a.column_indices].astype(a.dtype, copy=False)))
+
+
+def hermitian_operator(a: DistMatrix) -> Operator:
+    """Multiplication by the Hermitian matrix whose lower triangle a holds. Zeroes the scratch above it."""
+    keep_lower(a)
+    stairs = list(staircase(a.row_indices, a.column_indices))
+    counted_twice = conjugate(diagonal(a))[:, None]
+
+    def multiply(vectors: Array) -> Array:
+        vectors = vectors.astype(a.dtype, copy=False)
+        right, left = vectors[a.column_indices], conjugate(vectors[a.row_indices])
+        down, across = np.zeros_like(left), np.zeros_like(right)
+        for i, j in stairs:
+            gemm(1, a.local[i, j], right[j], 1, down[i])
+            gemm(1, a.local[i, j].T, left[i], 1, across[j])
+        return _assembled(a, down) + conjugate(_assembled(a.T, across)) - counted_twice * vectors
+
+    return multiply
+
+
+def solve_triangular(
+    t: DistMatrix, vectors: Array, *, lower: bool, adjoint: bool = False, unit: bool = False
+) -> Array:
+    """t⁻¹ · vectors or t⁻ᴴ · vectors."""
+    if adjoint:
+        return conjugate(solve_triangular(t.T, conjugate(vectors), lower=not lower, unit=unit))
+    x, team = np.array(vectors, t.dtype, order="C"), t.grid.everyone
+    # Every rank keeps its own part of t · x so far; a block's parts are added up when its turn comes.
+    partial = np.zeros((t.rows.count, x.shape[1]), t.dtype)
+    for k in t.columns.blocks()[:: 1 if lower else -1]:
+        owner = t.owner(k.start, k.start)
+        if len(mine := partial[t.rows.local(k)]):
+            total = t.columns.team.sum(mine)
+            if team.rank == owner:
+                x[k] -= total
+                trsm(x[k].T, t[k, k].local.T, lower=not lower, unit=unit)
+        team.broadcast(x[k], owner)
+        rest = slice(k.stop, None) if lower else slice(k.start)
+        if t[rest, k].local.size:
+            gemm(1, t[rest, k].local, x[k], 1, partial[t.rows.local(rest)])
+    return x

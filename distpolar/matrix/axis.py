@@ -1,0 +1,91 @@
+"""The block-cyclic map of one axis."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from distpolar.kernels.arrays import Array
+from distpolar.runtime.team import Team
+
+LARGEST_DEFAULT_BLOCK = 256
+SMALLEST_DEFAULT_BLOCK = 32
+
+
+def default_block_size(order: int, grid_shape: tuple[int, int]) -> int:
+    """The largest block that still gives each process row and column enough blocks to balance a triangle."""
+    blocks_wanted = 4 if grid_shape == (1, 1) else 8 * max(grid_shape)
+    block = LARGEST_DEFAULT_BLOCK
+    while block > SMALLEST_DEFAULT_BLOCK and order < block * blocks_wanted:
+        block //= 2
+    return block
+
+
+@dataclass(frozen=True)
+class Axis:
+    """`size` indices, dealt in blocks to the ranks of `team`; index 0 lies `offset` into the cycle."""
+
+    size: int
+    block: int
+    team: Team
+    offset: int = 0
+
+    @cached_property
+    def indices(self) -> Array:
+        """The indices that this rank owns, ascending."""
+        return self.indices_of(self.team.rank)
+
+    @cached_property
+    def count(self) -> int:
+        return self.count_before(self.size)
+
+    def _dealt(self, stop: int, part: int) -> int:
+        cycles, rest = divmod(stop, self.block * self.team.size)
+        return cycles * self.block + min(max(rest - part * self.block, 0), self.block)
+
+    def count_before(self, index: int) -> int:
+        """How many of this rank's indices are below `index`."""
+        return self._dealt(index + self.offset, self.team.rank) - self._dealt(self.offset, self.team.rank)
+
+    def indices_of(self, part: int) -> Array:
+        dealt = np.arange(self._dealt(self.offset, part), self._dealt(self.offset + self.size, part))
+        return (dealt // self.block * self.team.size + part) * self.block + dealt % self.block - self.offset
+
+    def owners(self, indices: Array) -> Array:
+        return (indices + self.offset) // self.block % self.team.size
+
+    def positions(self, indices: Array) -> Array:
+        """Where this rank stores `indices`, all of which it must own."""
+        return np.searchsorted(self.indices, indices)
+
+    def local(self, span: slice) -> slice:
+        """The local positions of a range of indices."""
+        start, stop, _ = span.indices(self.size)
+        return slice(self.count_before(start), self.count_before(max(start, stop)))
+
+    def __getitem__(self, span: slice) -> "Axis":
+        start, stop, step = span.indices(self.size)
+        if step != 1:
+            raise IndexError("a distributed matrix is sliced in steps of 1")
+        offset = (self.offset + start) % (self.block * self.team.size)
+        return replace(self, size=max(stop - start, 0), offset=offset)
+
+    def matches(self, other: "Axis") -> bool:
+        """Whether both axes give every index to the same rank."""
+        if self.team is not other.team or self.size != other.size:
+            return False
+        return self.team.size == 1 or (self.block, self.offset) == (other.block, other.offset)
+
+    def blocks(self) -> list[slice]:
+        """The consecutive ranges that each lie on one rank."""
+        edges = [0, *range(self.block - self.offset % self.block, self.size, self.block), self.size]
+        return [slice(start, stop) for start, stop in zip(edges, edges[1:], strict=False) if stop > start]
+
+
+def group_by(owners: Array) -> dict[int, Array]:
+    """For each owner that occurs, ascending, the positions at which it does."""
+    if not len(owners):
+        return {}
+    order = np.argsort(owners, kind="stable")
+    groups = np.split(order, np.flatnonzero(np.diff(owners[order])) + 1)
+    return {int(owners[group[0]]): group for group in groups}

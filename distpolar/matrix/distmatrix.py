@@ -1,0 +1,193 @@
+"""The two-dimensional block-cyclic matrix."""
+
+from collections.abc import Callable, Iterator
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+
+from distpolar.errors import InputError
+from distpolar.kernels.arrays import FLOATING_DTYPES, Array, Order, copy_entries
+from distpolar.matrix.axis import Axis, default_block_size
+from distpolar.matrix.gather import gather_rows
+from distpolar.runtime.grid import Grid
+from distpolar.runtime.tasks import finish
+
+# Elementwise work goes in strips of about this many entries, which keeps temporaries in cache.
+_STRIP_ENTRIES = 1 << 16
+
+
+def floating_dtype(dtype: DTypeLike) -> np.dtype[Any]:
+    """The dtype in which data of this type is computed: integers in float64, half precision in float32."""
+    native = np.dtype(dtype).newbyteorder("=")
+    if native in FLOATING_DTYPES:
+        return np.dtype(native.char)
+    if native.kind in "biu":
+        return np.dtype(np.float64)
+    if native == np.float16:
+        return np.dtype(np.float32)
+    raise InputError(
+        f"entries of type {native} are not supported; use float32, float64, complex64 or complex128"
+    )
+
+
+def as_matrix(array: ArrayLike) -> Array:
+    """`array` as a two-dimensional NumPy array of numbers, without a copy if it is one."""
+    if np.ma.is_masked(array):
+        raise InputError("the matrix has masked entries")
+    try:
+        matrix = np.asarray(array.toarray() if hasattr(array, "toarray") else array)
+    except ValueError as error:
+        raise InputError(f"not a matrix: {error}") from error
+    floating_dtype(matrix.dtype)
+    if matrix.ndim != 2:
+        raise InputError(f"a matrix has 2 dimensions, but this array has shape {matrix.shape}")
+    return matrix
+
+
+class DistMatrix:
+    """A matrix dealt out over a `Grid` in square blocks, as in ScaLAPACK.
+
+    `local` is this rank's share as one column-major array; `row_indices` and `column_indices` say which
+    entries it holds. Build one with the class methods, which are collective.
+
+    `a[i:j, k:l]` and `a.T` are views: they share `local` with `a` and move nothing.
+    """
+
+    def __init__(self, grid: Grid, rows: Axis, columns: Axis, local: Array) -> None:
+        self.grid = grid
+        self.rows = rows
+        self.columns = columns
+        self.local = local
+
+    @classmethod
+    def zeros(
+        cls, shape: tuple[int, int], grid: Grid, dtype: DTypeLike = np.float64, block_size: int | None = None
+    ) -> "DistMatrix":
+        if block_size is None:
+            block_size = default_block_size(min(shape), grid.shape)
+        if not isinstance(block_size, Integral) or block_size < 1:
+            raise InputError(f"the block size must be a positive integer, not {block_size!r}")
+        if min(shape) < 0:
+            raise InputError(f"a matrix cannot have the shape {shape}")
+        rows = Axis(int(shape[0]), int(block_size), grid.process_column)
+        columns = Axis(int(shape[1]), int(block_size), grid.process_row)
+        return cls(
+            grid, rows, columns, np.zeros((rows.count, columns.count), floating_dtype(dtype), order="F")
+        )
+
+    @classmethod
+    def from_numpy(cls, array: ArrayLike, grid: Grid, block_size: int | None = None) -> "DistMatrix":
+        """Copy this rank's share out of an array that every rank holds. A memory map is read only there."""
+        with grid.everyone.agreement():
+            whole = as_matrix(array)
+            matrix = cls.zeros((whole.shape[0], whole.shape[1]), grid, whole.dtype, block_size)
+            everything = np.arange(matrix.rows.count), np.arange(matrix.columns.count)
+            copy_entries(matrix.local, everything, whole, (matrix.row_indices, matrix.column_indices))
+        matrix.require_same_everywhere()
+        return matrix
+
+    @classmethod
+    def from_function(
+        cls,
+        entries: Callable[[Array, Array], ArrayLike],
+        shape: tuple[int, int],
+        grid: Grid,
+        dtype: DTypeLike = np.float64,
+        block_size: int | None = None,
+    ) -> "DistMatrix":
+        """Call `entries(i, j)` with a column of row indices and a row of column indices, strip by strip."""
+        with grid.everyone.agreement():
+            matrix = cls.zeros(shape, grid, dtype, block_size)
+            for strip, i, j in matrix.strips():
+                values = np.asarray(entries(i, j))
+                if values.dtype.kind == "c" and matrix.dtype.kind != "c":
+                    raise InputError(f"the function returns complex entries, but the dtype is {matrix.dtype}")
+                strip[...] = values
+        matrix.require_same_everywhere()
+        return matrix
+
+    def to_numpy(self) -> Array:
+        """The whole matrix, on every rank. For matrices that are small enough for that."""
+        wide = finish(gather_rows(self.local.T, self.columns, None, self.T.order))
+        return np.array(finish(gather_rows(wide.T, self.rows, None, self.order)), order="F")
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.rows.size, self.columns.size
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.local.dtype
+
+    @property
+    def block_size(self) -> int:
+        return self.rows.block
+
+    @property
+    def row_indices(self) -> Array:
+        return self.rows.indices
+
+    @property
+    def column_indices(self) -> Array:
+        return self.columns.indices
+
+    @property
+    def order(self) -> Order:
+        """The memory order of `local`: row-major only in a transposed view."""
+        return "F" if self.rows.team is self.grid.process_column else "C"
+
+    @property
+    def T(self) -> "DistMatrix":
+        return DistMatrix(self.grid, self.columns, self.rows, self.local.T)
+
+    def __getitem__(self, spans: tuple[slice, slice]) -> "DistMatrix":
+        rows, columns = spans
+        local = self.local[self.rows.local(rows), self.columns.local(columns)]
+        return DistMatrix(self.grid, self.rows[rows], self.columns[columns], local)
+
+    def __repr__(self) -> str:
+        return f"DistMatrix({self.shape[0]}x{self.shape[1]}, {self.dtype}, blocks of {self.block_size}, {self.grid})"
+
+    def __array__(self, *_: object, **__: object) -> Array:
+        raise TypeError("a DistMatrix is not gathered implicitly; call to_numpy() on every rank")
+
+    def copy(self) -> "DistMatrix":
+        """A copy with the same distribution."""
+        return DistMatrix(self.grid, self.rows, self.columns, np.array(self.local, order=self.order))
+
+    def zeros_like(self, dtype: DTypeLike | None = None) -> "DistMatrix":
+        """Zeros with the same distribution."""
+        local = np.zeros(self.local.shape, self.dtype if dtype is None else dtype, order=self.order)
+        return DistMatrix(self.grid, self.rows, self.columns, local)
+
+    def new(self, rows: int, columns: int) -> "DistMatrix":
+        """Zeros of another shape, with this matrix's grid, dtype and block size."""
+        return DistMatrix.zeros((rows, columns), self.grid, self.dtype, self.block_size)
+
+    def owner(self, row: int, column: int) -> int:
+        """The rank of the grid that holds this entry."""
+        ranks = self.grid.ranks if self.order == "F" else self.grid.ranks.T
+        return int(ranks[self.rows.owners(np.array(row)), self.columns.owners(np.array(column))])
+
+    def matches(self, other: "DistMatrix") -> bool:
+        """Whether both matrices keep each entry on the same rank, so that `local` arrays can be combined."""
+        return self.rows.matches(other.rows) and self.columns.matches(other.columns)
+
+    def strip_spans(self) -> Iterator[slice]:
+        """Ranges of local columns that are small enough for temporaries."""
+        width = max(1, _STRIP_ENTRIES // max(1, self.rows.count))
+        return (slice(j, j + width) for j in range(0, self.columns.count if self.rows.count else 0, width))
+
+    def strips(self) -> Iterator[tuple[Array, Array, Array]]:
+        """Views of `local`, each with its row indices as a column and its column indices as a row."""
+        for span in self.strip_spans():
+            yield self.local[:, span], self.row_indices[:, None], self.column_indices[None, span]
+
+    def require_same_everywhere(self) -> None:
+        """Raise unless all ranks describe the same matrix."""
+        mine = np.array([*self.shape, self.block_size, self.dtype.num])
+        highest, lowest = self.grid.everyone.max([mine, -mine])
+        if (highest != -lowest).any():
+            raise InputError("the ranks disagree on the matrix's shape, dtype or block size")

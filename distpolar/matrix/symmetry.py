@@ -1,0 +1,66 @@
+"""Making matrices Hermitian or pseudosymmetric, a strip at a time."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from distpolar.kernels.arrays import Array, conjugate
+from distpolar.matrix.distmatrix import DistMatrix
+from distpolar.matrix.elementwise import scale
+from distpolar.matrix.redistribute import copy_into
+
+# A strip of columns holds about this many entries per rank.
+_STRIP_ENTRIES = 1 << 20
+
+
+def _column_strips(a: DistMatrix) -> Iterator[tuple[int, int]]:
+    n, cycle = a.shape[0], a.block_size * a.columns.team.size
+    width = cycle * max(1, _STRIP_ENTRIES * a.grid.size // (max(n, 1) * cycle))
+    return ((start, start + width) for start in range(0, n, width))
+
+
+def mirror_lower(a: DistMatrix, *, conjugated: bool = True, sign: int = 1) -> DistMatrix:
+    """Fill the upper triangle from the lower one, so that a = sign · aᴴ exactly (aᵀ if not `conjugated`)."""
+    for start, stop in _column_strips(a):
+        above = a[:stop, start:stop]
+        image = copy_into(above.zeros_like(), a.T[:stop, start:stop]).local
+        image = conjugate(image) if conjugated else image
+        image = image if sign == 1 else -image
+        clear = above.rows.count_before(start)
+        above.local[:clear] = image[:clear]
+        square, image = above.local[clear:], image[clear:]
+        i, j = above.row_indices[clear:, None] - start, above.column_indices
+        np.copyto(square, image, where=i < j)
+        on_diagonal = np.nonzero(i == j)
+        square[on_diagonal] = square[on_diagonal] / 2 + image[on_diagonal] / 2
+    return a
+
+
+def average_into_lower(a: DistMatrix, *, conjugated: bool = True, sign: int = 1) -> float:
+    """Put (a + sign · aᴴ) / 2 into the lower triangle, and return the largest entry of a − sign · aᴴ."""
+    worst = 0.0
+    for start, stop in _column_strips(a):
+        below = a[start:, start:stop]
+        image = copy_into(below.zeros_like(), a.T[start:, start:stop])
+        for span in below.strip_spans():
+            strip, half_gap = below.local[:, span], image.local[:, span]
+            half_gap = conjugate(half_gap) if conjugated else half_gap
+            half_gap *= sign / 2
+            half_gap -= strip / 2
+            worst = float(np.maximum(worst, 2 * np.abs(half_gap).max()))
+            strip += half_gap
+    return float(a.grid.everyone.max(worst))
+
+
+def symmetrize(a: DistMatrix, *, conjugated: bool = True, sign: int = 1) -> float:
+    """a ← (a + sign · aᴴ) / 2, or with aᵀ if not `conjugated`. Returns the largest entry of a − sign · aᴴ."""
+    worst = average_into_lower(a, conjugated=conjugated, sign=sign)
+    mirror_lower(a, conjugated=conjugated, sign=sign)
+    return worst
+
+
+def pseudosymmetrize(a: DistMatrix, signs: Array) -> float:
+    """a ← (a + Σ aᴴ Σ) / 2. Returns the largest entry of a − Σ aᴴ Σ."""
+    worst = symmetrize(scale(a, signs))
+    scale(a, signs)
+    return worst

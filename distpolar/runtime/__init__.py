@@ -1,0 +1,1 @@
+"""Process grids, transfers, task graphs, counters and agreement on failures."""

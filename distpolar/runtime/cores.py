@@ -1,0 +1,66 @@
+"""How many cores a rank really has, and the BLAS threads that follow from it."""
+
+import os
+import socket
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from distpolar.runtime.team import Team
+
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
+_RANKS_PER_NODE_VARIABLES = ("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE")
+
+
+def _allowed_cores() -> frozenset[int]:
+    if hasattr(os, "sched_getaffinity"):
+        return frozenset(os.sched_getaffinity(0))
+    return frozenset(range(os.cpu_count() or 1))
+
+
+def _container_quota() -> float:
+    """The cores that a container's CPU limit pays for."""
+    root = Path("/sys/fs/cgroup")
+    for names in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
+        with suppress(OSError, ValueError):
+            quota, period = (int(word) for name in names for word in (root / name).read_text().split())
+            if quota > 0:
+                return quota / period
+    return float("inf")
+
+
+def cores_per_rank(team: Team) -> float:
+    """This rank's share of the cores it may run on; below 1 when ranks outnumber them."""
+    host, mine = socket.gethostname(), _allowed_cores()
+    neighbours = [cores for name, cores in team.collect((host, mine)) if name == host]
+    claims = Counter(core for cores in neighbours for core in cores)
+    share = sum(1 / claims[core] for core in mine)
+    # The launcher also knows of ranks on this node that are outside the team.
+    launched = (os.environ.get(name, "") for name in _RANKS_PER_NODE_VARIABLES)
+    on_node = max([len(neighbours), *(int(count) for count in launched if count.isdigit())])
+    return min(share, min(os.cpu_count() or 1, _container_quota()) / on_node)
+
+
+@cache
+def _blas_libraries() -> Any:
+    import scipy.linalg  # noqa: F401  (SciPy's own BLAS has to be loaded to be found)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+def blas_threads() -> int:
+    return max((library.num_threads for library in _blas_libraries().lib_controllers), default=1)
+
+
+@contextmanager
+def limited_threads(cores: float) -> Iterator[None]:
+    """Lower the BLAS thread count to `cores` for a while, unless the user has chosen one."""
+    threads = max(1, int(cores + 1e-6))
+    with ExitStack() as stack:
+        if threads < blas_threads() and not any(os.environ.get(name) for name in _THREAD_VARIABLES):
+            stack.enter_context(_blas_libraries().limit(limits=threads))
+        yield

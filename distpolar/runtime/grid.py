@@ -1,0 +1,141 @@
+"""The two-dimensional arrangement of ranks."""
+
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field
+from functools import cache
+from math import isqrt
+from numbers import Integral
+from typing import Any, Literal
+
+import numpy as np
+
+from distpolar.errors import InputError
+from distpolar.runtime.cores import cores_per_rank, limited_threads
+from distpolar.runtime.mpi import abort_on_uncaught_exception, load_mpi
+from distpolar.runtime.team import Team
+
+
+def default_shape(ranks: int) -> tuple[int, int]:
+    """The squarest grid, with no more rows than columns."""
+    rows = max(d for d in range(1, isqrt(ranks) + 1) if ranks % d == 0)
+    return rows, ranks // rows
+
+
+@dataclass
+class _Private:
+    """Our duplicate of a user's communicator and the teams split from it.
+
+    It is cached on that communicator and freed with it, so making grids in a loop leaks nothing.
+    """
+
+    team: Team
+    cores: float
+    splits: dict[object, Team] = field(default_factory=dict)
+
+    def split(self, purpose: object, color: int, key: int) -> Team:
+        if purpose not in self.splits:
+            comm = None if self.team.comm is None else self.team.comm.Split(color, key)
+            self.splits[purpose] = Team(comm, self.team.crowded)
+        return self.splits[purpose]
+
+    def free(self) -> None:
+        for team in (*self.splits.values(), self.team):
+            team.comm.Free()
+
+
+@cache
+def _cache_key() -> int:
+    return load_mpi().Comm.Create_keyval(delete_fn=lambda comm, key, private: private.free())
+
+
+@cache
+def _lone_process() -> _Private:
+    return _Private(Team(), cores_per_rank(Team()))
+
+
+def _private_to(comm: Any) -> _Private:
+    mpi = load_mpi()
+    if not isinstance(comm, mpi.Intracomm) or comm == mpi.COMM_NULL:
+        raise InputError(f"a grid needs an mpi4py intracommunicator that this rank belongs to, not {comm!r}")
+    private = comm.Get_attr(_cache_key())
+    if private is None:
+        team = Team(comm.Dup(), crowded=True)
+        private = _Private(team, cores_per_rank(team))
+        team.crowded = team.any(private.cores < 0.999)
+        comm.Set_attr(_cache_key(), private)
+    if private.team.size > 1:
+        abort_on_uncaught_exception()
+    return private
+
+
+class Grid:
+    """The ranks of a communicator, arranged as rows × columns. Creating one is collective.
+
+    `comm` defaults to `MPI.COMM_WORLD`, and `shape` to the squarest grid. Ranks fill the grid row by row,
+    or column by column with `order="F"`. All traffic runs on private duplicates of `comm`.
+    """
+
+    def __init__(
+        self, comm: Any = None, shape: tuple[int, int] | None = None, *, order: Literal["C", "F"] = "C"
+    ) -> None:
+        self.comm = load_mpi().COMM_WORLD if comm is None else comm
+        self._arrange(_private_to(self.comm), shape, order)
+
+    @classmethod
+    def alone(cls) -> "Grid":
+        """A 1 × 1 grid of the calling process. It needs no MPI library."""
+        grid = cls.__new__(cls)
+        grid.comm = None
+        grid._arrange(_lone_process(), None, "C")
+        return grid
+
+    def _arrange(self, private: _Private, shape: tuple[int, int] | None, order: Literal["C", "F"]) -> None:
+        self._private = private
+        self.everyone = team = private.team
+        self.rank, self.size = team.rank, team.size
+        with team.agreement():
+            self.shape = _checked_shape(shape, team.size)
+            if order not in ("C", "F"):
+                raise InputError(f"a grid's order is 'C' or 'F', not {order!r}")
+        choice = np.array([self.shape[0], order == "F"])
+        highest, lowest = team.max([choice, -choice])
+        if (highest != -lowest).any():
+            raise InputError("the ranks asked for different grids")
+        self.ranks = np.arange(team.size).reshape(self.shape, order=order)
+        row, column = np.argwhere(self.ranks == team.rank)[0].tolist()
+        self.position: tuple[int, int] = (row, column)
+        self.process_row = private.split(("row", self.shape, order), row, column)
+        self.process_column = private.split(("column", self.shape, order), column, row)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Grid) and other.process_row is self.process_row
+
+    def __hash__(self) -> int:
+        return id(self.process_row)
+
+    def __repr__(self) -> str:
+        return f"Grid({self.shape[0]}x{self.shape[1]}, rank {self.rank})"
+
+    def threads(self) -> AbstractContextManager[None]:
+        """Context in which BLAS uses no more threads than this rank has cores."""
+        return limited_threads(self._private.cores)
+
+    def groups(self, count: int) -> tuple[int, "Grid"]:
+        """Deal consecutive ranks into `count` groups, the larger ones first: this rank's group and its grid."""
+        group = self.rank * count // self.size
+        if count == 1:
+            return group, self
+        grid = Grid(self._private.split(("groups", count), group, self.rank).comm)
+        grid._private.cores, grid.everyone.crowded = self._private.cores, self.everyone.crowded
+        return group, grid
+
+
+def _checked_shape(shape: Any, ranks: int) -> tuple[int, int]:
+    if shape is None:
+        return default_shape(ranks)
+    if np.shape(shape) != (2,) or not all(isinstance(side, Integral) and int(side) > 0 for side in shape):
+        raise InputError(f"a grid's shape is two positive integers, not {shape!r}")
+    rows, columns = int(shape[0]), int(shape[1])
+    if rows * columns != ranks:
+        raise InputError(f"a {rows}x{columns} grid needs {rows * columns} ranks, but this run has {ranks}")
+    return rows, columns

@@ -1,0 +1,106 @@
+import numpy as np
+import pytest
+
+from distpolar import DistMatrix, Grid, InputError
+from distpolar.linalg.product import multiply
+from distpolar.runtime import cores
+from distpolar.runtime.counters import Meter
+from distpolar.runtime.grid import default_shape
+from distpolar.runtime.tasks import recording
+from distpolar.runtime.team import Team
+from tests.support.launcher import run_python
+
+
+def test_default_shapes():
+    assert [default_shape(p) for p in (1, 2, 6, 7, 64, 96)] == [
+        (1, 1),
+        (1, 2),
+        (2, 3),
+        (1, 7),
+        (8, 8),
+        (8, 12),
+    ]
+
+
+@pytest.mark.grids((2, 2))
+def test_a_grid_that_does_not_fit_is_refused_on_every_rank(grid):
+    with pytest.raises(InputError, match="3x1 grid needs 3 ranks, but this run has 4"):
+        Grid(shape=(3, 1) if grid.rank == 2 else (2, 2))
+    with pytest.raises(InputError, match="different grids"):
+        Grid(shape=(4, 1) if grid.rank == 2 else (2, 2))
+    assert Grid(order="F").position == (grid.rank % 2, grid.rank // 2)
+
+
+def test_team_collectives(grid):
+    team = grid.everyone
+    assert team.collect("x" * team.rank) == ["x" * rank for rank in range(team.size)]
+    assert team.share({"from": team.rank}, team.size - 1) == {"from": team.size - 1}
+    assert team.max(np.nan if team.rank == 0 else 1.0) == np.inf
+    with pytest.raises(KeyError, match="only here"), team.agreement():
+        {} if team.rank < team.size - 1 else {}["only here"]
+
+
+@pytest.mark.grids((1, 2))
+def test_counters_of_a_product(grid):
+    a, meter = DistMatrix.from_numpy(np.ones((32, 32)), grid, 8), Meter()
+    multiply(a, a)
+    usage = meter.read()
+    assert (usage.flops, usage.messages, usage.bytes_received) == (32**3, 4, 32 * 16 * 8)
+
+
+@pytest.mark.grids((1, 2))
+def test_the_next_panel_is_posted_before_the_update(grid):
+    a = DistMatrix.from_numpy(np.ones((32, 32)), grid, 8)
+    with recording() as records:
+        multiply(a, a)
+    order = [record.key for record in records]
+    for k in range(2):
+        assert (
+            order.index(("panel", k + 1, 0))
+            < order.index(("update", k, 0))
+            < order.index(("panel", k + 2, 0))
+        )
+
+
+@pytest.mark.grids((1, 2))
+def test_grids_leak_no_communicators(grid):
+    # MPICH runs out after 2048 communicators.
+    for _ in range(700):
+        comm = grid.comm.Dup()
+        assert Grid(comm) == Grid(comm) != grid
+        comm.Free()
+
+
+def test_cores_are_shared_among_the_ranks_of_a_node(monkeypatch):
+    monkeypatch.setattr(cores, "_allowed_cores", lambda: frozenset(range(8)))
+    monkeypatch.setattr(cores, "_container_quota", lambda: float("inf"))
+    monkeypatch.setattr(cores.os, "cpu_count", lambda: 16)
+    team, host = Team(), cores.socket.gethostname()
+    others = [
+        (host, frozenset(range(8))),
+        (host, frozenset(range(8, 16))),
+        ("elsewhere", frozenset(range(8))),
+    ]
+    team.collect = lambda mine: [mine, *others]
+    assert cores.cores_per_rank(team) == 4
+    monkeypatch.setenv("MPI_LOCALNRANKS", "32")
+    assert cores.cores_per_rank(team) == 0.5
+
+
+def test_threads_are_lowered_unless_the_user_chose(monkeypatch):
+    for name in cores._THREAD_VARIABLES:
+        monkeypatch.delenv(name, raising=False)
+    with cores._blas_libraries().limit(limits=2):
+        with cores.limited_threads(0.5):
+            assert cores.blas_threads() == 1
+        assert cores.blas_threads() == 2
+        monkeypatch.setenv("OMP_NUM_THREADS", "2")
+        with cores.limited_threads(0.5):
+            assert cores.blas_threads() == 2
+
+
+def test_an_uncaught_exception_on_one_rank_ends_the_job():
+    program = "import distpolar; g = distpolar.Grid(); 1 / (g.rank - 1); g.everyone.barrier()"
+    job = run_python(["-c", program], ranks=3, timeout=60)
+    assert job.returncode == 1
+    assert job.stderr.count("ZeroDivisionError") == 1

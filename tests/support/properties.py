@@ -1,0 +1,15 @@
+"""Seeded, quick Hypothesis runs. Every rank draws the same examples, so they may be used on a grid."""
+
+from hypothesis import HealthCheck, Phase, settings
+
+settings.register_profile(
+    "distpolar",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=20,
+    # Shrinking on one rank would leave the others in a collective.
+    phases=[Phase.explicit, Phase.generate],
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("distpolar")

@@ -16,13 +16,29 @@ from distpolar.errors import (
 from distpolar.version import __version__
 
 if TYPE_CHECKING:
+    from distpolar import bse, gallery
+    from distpolar.iteration.interface import polar, sign
+    from distpolar.linalg.graph import graph_basis
+    from distpolar.linalg.hyperbolic import hyperbolic_qr
+    from distpolar.linalg.lagrangian import lagrangian_graph_basis
+    from distpolar.linalg.ldlh import ldl
+    from distpolar.linalg.ldliqr import indefinite_qr
     from distpolar.matrix.distmatrix import DistMatrix
+    from distpolar.matrix.signature import signature
     from distpolar.runtime.grid import Grid
 
 # Loaded on first use, so that `--help` needs neither MPI nor SciPy.
 _HOMES = {
     "DistMatrix": "matrix.distmatrix",
     "Grid": "runtime.grid",
+    "graph_basis": "linalg.graph",
+    "hyperbolic_qr": "linalg.hyperbolic",
+    "indefinite_qr": "linalg.ldliqr",
+    "lagrangian_graph_basis": "linalg.lagrangian",
+    "ldl": "linalg.ldlh",
+    "polar": "iteration.interface",
+    "sign": "iteration.interface",
+    "signature": "matrix.signature",
 }
 
 __all__ = [
@@ -37,6 +53,16 @@ __all__ = [
     "NotDefiniteError",
     "VerificationError",
     "__version__",
+    "bse",
+    "gallery",
+    "graph_basis",
+    "hyperbolic_qr",
+    "indefinite_qr",
+    "lagrangian_graph_basis",
+    "ldl",
+    "polar",
+    "sign",
+    "signature",
 ]
 
 

@@ -3,7 +3,7 @@
 from typing import Any, Literal
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import NDArray
 
 Array = NDArray[Any]
 Order = Literal["C", "F"]
@@ -16,7 +16,7 @@ _TILE = 128
 _SHORTEST_RUN = 8
 
 
-def epsilon(dtype: DTypeLike) -> float:
+def epsilon(dtype: Any) -> float:
     return float(np.finfo(np.dtype(dtype)).eps)
 
 

@@ -79,10 +79,10 @@ def gram(
 
     def panel(k: slice) -> Staged[list[Array]]:
         rows = x.T[:, k]
-        received = yield from column_panel(rows)
+        arrived = yield from column_panel(rows)
         return (
             yield from together(
-                *(realign(received, rows.rows, axis, rows.order) for axis in (c.rows, c.columns))
+                *(realign(arrived, rows.rows, axis, rows.order) for axis in (c.rows, c.columns))
             )
         )
 

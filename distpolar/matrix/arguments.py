@@ -14,7 +14,7 @@ MatrixLike = DistMatrix | ArrayLike
 
 
 def distributed(a: MatrixLike, name: str = "the matrix") -> DistMatrix:
-    """`a` as a plainly distributed, finite, non-empty matrix. It may be the caller's own: do not change it."""
+    """`a` as a plainly distributed, finite, non-empty matrix. It may be the caller's: do not change it."""
     if not isinstance(a, DistMatrix):
         a = DistMatrix.from_numpy(a, Grid.alone())
     elif a.order != "F" or a.rows.offset or a.columns.offset:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -79,7 +80,7 @@ class Axis:
     def blocks(self) -> list[slice]:
         """The consecutive ranges that each lie on one rank."""
         edges = [0, *range(self.block - self.offset % self.block, self.size, self.block), self.size]
-        return [slice(start, stop) for start, stop in zip(edges, edges[1:], strict=False) if stop > start]
+        return [slice(start, stop) for start, stop in pairwise(edges) if stop > start]
 
 
 def group_by(owners: Array) -> dict[int, Array]:

@@ -148,7 +148,8 @@ class DistMatrix:
         return DistMatrix(self.grid, self.rows[rows], self.columns[columns], local)
 
     def __repr__(self) -> str:
-        return f"DistMatrix({self.shape[0]}x{self.shape[1]}, {self.dtype}, blocks of {self.block_size}, {self.grid})"
+        rows, columns = self.shape
+        return f"DistMatrix({rows}x{columns}, {self.dtype}, blocks of {self.block_size}, {self.grid})"
 
     def __array__(self, *_: object, **__: object) -> Array:
         raise TypeError("a DistMatrix is not gathered implicitly; call to_numpy() on every rank")

@@ -78,8 +78,8 @@ def largest_entry(a: DistMatrix) -> tuple[float, int, int]:
         sizes = np.nan_to_num(np.abs(strip), nan=np.inf, posinf=np.inf)
         row, column = np.unravel_index(sizes.argmax(), sizes.shape)
         best = max(best, (float(sizes[row, column]), -int(i[row, 0]), -int(j[0, column])))
-    size, row, column = max(a.grid.everyone.collect(best))
-    return size, -row, -column
+    best = max(a.grid.everyone.collect(best))
+    return best[0], -best[1], -best[2]
 
 
 def require_finite(a: DistMatrix, name: str = "the matrix") -> float:

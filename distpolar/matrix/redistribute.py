@@ -1,6 +1,6 @@
 """Copies between distributions: transposition, other block sizes, other grids, and permutations."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -88,17 +88,15 @@ def copy_into(target: DistMatrix, source: DistMatrix) -> DistMatrix:
 
 
 def copy_across(team: Team, target: DistMatrix | None, source: DistMatrix | None) -> None:
-    """`target[...] = source` between two grids inside `team`. A rank outside one of them passes None for it."""
-    layouts = []
+    """`target[...] = source` between two grids inside `team`. A rank outside one passes None for it."""
+    layouts: list[Any] = []
     for matrix in (source, target):
         members = None if matrix is None else np.array(matrix.grid.everyone.collect(team.rank))
         leads = matrix is not None and matrix.grid.rank == 0
         leader = int(team.max(team.rank if leads else -1))
         mine = None if matrix is None or members is None else _Layout.of(matrix, members)
         layouts.append(team.share(mine, leader))
-    old, new = layouts
-    assert old is not None and new is not None
-    _move(team, source, target, old, new)
+    _move(team, source, target, *layouts)
 
 
 def redistributed(a: DistMatrix, block_size: int | None = None) -> DistMatrix:

@@ -121,7 +121,7 @@ class Grid:
         return limited_threads(self._private.cores)
 
     def groups(self, count: int) -> tuple[int, "Grid"]:
-        """Deal consecutive ranks into `count` groups, the larger ones first: this rank's group and its grid."""
+        """Deal consecutive ranks into `count` groups, larger ones first: this rank's group and its grid."""
         group = self.rank * count // self.size
         if count == 1:
             return group, self

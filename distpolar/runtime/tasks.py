@@ -88,13 +88,20 @@ class TaskGraph:
         return value
 
 
-def finish(staged: Staged[T]) -> T:
-    """Run staged transfers to their end, with nothing in between."""
+def received(staged: Staged[T]) -> T:
+    """Run staged transfers to their end inside a task graph. What this rank sends may still be under way."""
     while True:
         try:
             next(staged)
         except StopIteration as done:
             return done.value
+
+
+def finish(staged: Staged[T]) -> T:
+    """Run staged transfers to their end, sends included: MPI moves nothing for a rank that has left."""
+    result = received(staged)
+    drain()
+    return result
 
 
 def together(*staged: Staged[Any]) -> Staged[list[Any]]:
@@ -143,7 +150,7 @@ def run_pipeline(
         return advance([panel(step)])
 
     def look_ahead(step: Step, state: list[Any]) -> list[list[Update]]:
-        urgent, rest = update(step, state[1] if len(state) > 1 else finish(state[0]))
+        urgent, rest = update(step, state[1] if len(state) > 1 else received(state[0]))
         state.clear()
         _apply(urgent)
         return in_shares(rest, stages)

@@ -1,6 +1,7 @@
 """MPI jobs that stay up and run test functions on all their ranks, so start-up is paid once."""
 
 import importlib
+import os
 import sys
 import tempfile
 import time
@@ -12,7 +13,7 @@ from socket import AF_UNIX, socket
 
 from tests.support.launcher import start, stop
 
-TIMEOUT = 150
+TIMEOUT = float(os.environ.get("DISTPOLAR_TEST_TIMEOUT", 150))
 
 
 class RankFailure(AssertionError):

@@ -1,5 +1,7 @@
 """Choosing pivot rows of a tall panel with one message per level of a reduction tree."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.linalg import get_lapack_funcs
 
@@ -16,15 +18,56 @@ def pivot_order(swaps: Array, length: int) -> Array:
     return np.array(order, np.intp)
 
 
-def _match(rows: Array, labels: Array) -> tuple[Array, Array]:
+def local_lu(rows: Array, *, overwrite: bool = False) -> tuple[Array, Array]:
+    """LAPACK's partially pivoted factors of a local array, and its interchanges."""
+    factors, swaps, _ = get_lapack_funcs("getrf", dtype=rows.dtype)(rows, overwrite_a=overwrite)
+    count_flops(max(rows.shape) * min(rows.shape) ** 2 - min(rows.shape) ** 3 / 3, rows.dtype)
+    return factors, swaps
+
+
+class _Winners(NamedTuple):
+    rows: Array
+    labels: Array
+    factors: Array
+
+
+def _match(rows: Array, labels: Array) -> _Winners:
     """The rows that partial pivoting would choose, unchanged and in its order."""
-    (height, width), winners = rows.shape, min(rows.shape)
-    if not winners:
-        return rows[:0], labels[:0]
-    _, swaps, _ = get_lapack_funcs("getrf", dtype=rows.dtype)(rows)
-    count_flops(max(height, width) * winners**2 - winners**3 / 3, rows.dtype)
-    chosen = pivot_order(swaps, height)[:winners]
-    return rows[chosen], labels[chosen]
+    count = min(rows.shape)
+    if not count:
+        return _Winners(rows[:0], labels[:0], rows[:0])
+    factors, swaps = local_lu(rows)
+    chosen = pivot_order(swaps, len(rows))[:count]
+    return _Winners(rows[chosen], labels[chosen], factors[:count])
+
+
+def _packed(rows: Array, labels: Array) -> Array:
+    # A fixed size saves a message that would announce it; unused places are labelled −1.
+    width = rows.shape[1]
+    message = np.zeros(width, [("label", np.int64), ("row", rows.dtype, (width,))])
+    message["label"] = -1
+    message["row"][: len(labels)], message["label"][: len(labels)] = rows, labels
+    return message
+
+
+def _unpacked(message: Array) -> tuple[Array, Array]:
+    used = message["label"] >= 0
+    return message["row"][used], message["label"][used]
+
+
+def _play(team: Team, rows: Array, labels: Array) -> _Winners:
+    """The winners of this rank's subtree. Those of rank 0 are the champions."""
+    mine, distance = _match(rows, labels), 1
+    while distance < team.size and team.rank % (2 * distance) == 0:
+        if team.rank + distance < team.size:
+            ours = _packed(mine.rows, mine.labels)
+            theirs = np.empty_like(ours)
+            team.exchange({}, {team.rank + distance: theirs})
+            mine = _match(*_unpacked(np.concatenate([ours, theirs])))
+        distance *= 2
+    if team.rank:
+        team.exchange({team.rank - distance: _packed(mine.rows, mine.labels)}, {})
+    return mine
 
 
 def tournament(team: Team, rows: Array, labels: Array) -> tuple[Array, Array]:
@@ -33,28 +76,11 @@ def tournament(team: Team, rows: Array, labels: Array) -> tuple[Array, Array]:
     Each rank enters its own `rows`, possibly none. There are as many winners as columns, or as rows if
     those are fewer.
     """
-    width = rows.shape[1]
-    record = np.dtype([("label", np.int64), ("row", rows.dtype, (width,))])
+    winners = _play(team, rows, labels)
+    return _unpacked(team.broadcast(_packed(winners.rows, winners.labels)))
 
-    def packed(winners: tuple[Array, Array]) -> Array:
-        # A fixed size saves a message that would announce it; unused places are labelled −1.
-        message = np.zeros(width, record)
-        message["label"] = -1
-        message["row"][: len(winners[1])], message["label"][: len(winners[1])] = winners
-        return message
 
-    def unpacked(message: Array) -> tuple[Array, Array]:
-        used = message["label"] >= 0
-        return message["row"][used], message["label"][used]
-
-    mine = packed(_match(rows, labels))
-    distance = 1
-    while distance < team.size and team.rank % (2 * distance) == 0:
-        if team.rank + distance < team.size:
-            theirs = np.empty_like(mine)
-            team.exchange({}, {team.rank + distance: theirs})
-            mine = packed(_match(*unpacked(np.concatenate([mine, theirs]))))
-        distance *= 2
-    if team.rank:
-        team.exchange({team.rank - distance: mine}, {})
-    return unpacked(team.broadcast(mine))
+def factored_tournament(team: Team, rows: Array, labels: Array) -> tuple[Array, Array]:
+    """As `tournament`, but with the LU factors of the winning rows, which the final match has computed."""
+    winners = _play(team, rows, labels)
+    return _unpacked(team.broadcast(_packed(winners.factors, winners.labels)))

@@ -2,12 +2,13 @@
 
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from distpolar.errors import InputError
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import require_finite
-from distpolar.matrix.redistribute import redistributed
+from distpolar.matrix.redistribute import converted, redistributed
 from distpolar.runtime.grid import Grid
 
 MatrixLike = DistMatrix | ArrayLike
@@ -28,3 +29,22 @@ def distributed(a: MatrixLike, name: str = "the matrix") -> DistMatrix:
 def returned(result: DistMatrix, given: MatrixLike) -> Any:
     """`result` in the form in which the caller gave `given`."""
     return result if isinstance(given, DistMatrix) else result.local
+
+
+def companion(b: MatrixLike, a: DistMatrix, name: str) -> DistMatrix:
+    """A second argument, distributed as `a` is and in a dtype that holds both. Do not change it."""
+    other = distributed(b, name)
+    if other.grid != a.grid:
+        raise InputError(f"{name} must be on the same grid as the matrix, or both must be arrays")
+    if other.block_size != a.block_size:
+        other = redistributed(other, a.block_size)
+    return converted(other, np.result_type(a.dtype, other.dtype))
+
+
+def require_tall(a: DistMatrix) -> DistMatrix:
+    rows, columns = a.shape
+    if rows < columns:
+        raise InputError(
+            f"the matrix is wide ({rows} × {columns}); it needs at least as many rows as columns"
+        )
+    return a

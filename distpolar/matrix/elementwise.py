@@ -109,3 +109,8 @@ def frobenius_norm(a: DistMatrix, minus: DistMatrix | None = None) -> float:
         for span in a.strip_spans()
     )
     return math.sqrt(float(a.grid.everyone.sum(float(total))))
+
+
+def binary_scale(largest: float) -> float:
+    """A power of two near `largest`. Dividing by it is exact, and keeps squares of entries in range."""
+    return math.ldexp(1.0, math.frexp(largest)[1] - 1) if largest else 1.0

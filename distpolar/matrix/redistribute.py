@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from distpolar.kernels.arrays import Array, Order, copy_entries
 from distpolar.matrix.axis import Axis, group_by
@@ -102,6 +103,13 @@ def copy_across(team: Team, target: DistMatrix | None, source: DistMatrix | None
 def redistributed(a: DistMatrix, block_size: int | None = None) -> DistMatrix:
     """A copy of any view, distributed as a new matrix is."""
     return copy_into(DistMatrix.zeros(a.shape, a.grid, a.dtype, block_size or a.block_size), a)
+
+
+def converted(a: DistMatrix, dtype: DTypeLike) -> DistMatrix:
+    """a in another dtype; a itself if it has that dtype."""
+    if a.dtype == dtype:
+        return a
+    return DistMatrix(a.grid, a.rows, a.columns, a.local.astype(dtype, order=a.order))
 
 
 def adjoint(a: DistMatrix) -> DistMatrix:

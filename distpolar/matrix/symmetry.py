@@ -4,9 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from distpolar.kernels.arrays import Array, conjugate
+from distpolar.errors import InputError
+from distpolar.kernels.arrays import Array, conjugate, epsilon
 from distpolar.matrix.distmatrix import DistMatrix
-from distpolar.matrix.elementwise import scale
+from distpolar.matrix.elementwise import largest_magnitude, scale
 from distpolar.matrix.redistribute import copy_into
 
 # A strip of columns holds about this many entries per rank.
@@ -64,3 +65,19 @@ def pseudosymmetrize(a: DistMatrix, signs: Array) -> float:
     worst = symmetrize(scale(a, signs))
     scale(a, signs)
     return worst
+
+
+def within_rounding(deviation: float, largest: float, a: DistMatrix) -> bool:
+    """Whether rounding in the products that made `a` explains such a deviation from its structure."""
+    return deviation <= 16 * a.shape[0] ** 0.5 * epsilon(a.dtype) * largest
+
+
+def hermitian_copy(a: DistMatrix, name: str) -> DistMatrix:
+    """A copy whose lower triangle holds a, which must be Hermitian to rounding."""
+    if a.shape[0] != a.shape[1]:
+        raise InputError(f"{name} must be square, but its shape is {a.shape[0]} × {a.shape[1]}")
+    copy = a.copy()
+    deviation = average_into_lower(copy)
+    if not within_rounding(deviation, largest_magnitude(a), a):
+        raise InputError(f"{name} is not Hermitian: it differs from its adjoint by up to {deviation:.2g}")
+    return copy

@@ -1,0 +1,247 @@
+"""Choosing, from what files hold, the matrix or the blocks and what belongs to them."""
+
+import logging
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from distpolar.errors import InputError
+from distpolar.io.hdf5 import MATLAB_FORMAT
+from distpolar.io.recognition import PathLike, scan, split_path
+from distpolar.io.source import Catalog, Source, naming, spelled
+from distpolar.kernels.arrays import Array
+from distpolar.matrix.signature import as_signs
+from distpolar.runtime.team import Team
+
+__all__ = ["Input", "Source", "inspect_input", "read_dipoles", "read_signs"]
+
+_log = logging.getLogger(__name__)
+
+_DIPOLE_KEYS = ("dipole", "dipoles")
+_COMPANIONS = ("signature", "column_signature", *_DIPOLE_KEYS)
+_UNITS = {
+    **dict.fromkeys(("hartree", "hartrees", "ha", "eh", "au", "a.u."), "hartree"),
+    **dict.fromkeys(("rydberg", "rydbergs", "ry", "ryd"), "rydberg"),
+    **dict.fromkeys(("ev", "electronvolt"), "ev"),
+}
+_MOST_LISTED = 12
+
+
+@dataclass(frozen=True)
+class Input:
+    """Either a `matrix` or the `blocks` A and B of a Hamiltonian, with the small things stored beside them.
+
+    `dipoles` has one row for each direction. `unit` is "hartree", "rydberg" or "ev"; `broadening` is in it.
+    """
+
+    matrix: Source | None = None
+    blocks: tuple[Source, Source] | None = None
+    signature: Array | None = None
+    column_signature: Array | None = None
+    dipoles: Array | None = None
+    unit: str | None = None
+    broadening: float | None = None
+
+
+def inspect_input(
+    team: Team, path: PathLike, second: PathLike | None = None, *, transposed: bool = False
+) -> Input:
+    """Find the input in one file, or blocks A and B in two, without reading a matrix. Collective.
+
+    A path may be `FILE:/name`. With `transposed`, the arrays' axes are reversed, as a Fortran writer needs.
+    """
+    if second is None:
+        return team.on_root(lambda: _Selection(path, transposed).input())
+    return team.on_root(lambda: _paired(_Selection(path, transposed), _Selection(second, transposed)))
+
+
+def read_signs(team: Team, path: PathLike, key: str = "signature") -> Array:
+    """A vector of ±1 from a file's only array, or from the one called `key`. Collective."""
+    return team.on_root(lambda: _signs(_Selection(path).small(key, "signature")))
+
+
+def read_dipoles(team: Team, path: PathLike) -> Array:
+    """Dipoles, one row for each direction, from a file's only array or the one called dipole. Collective."""
+    return team.on_root(lambda: _dipoles(_Selection(path).small(*_DIPOLE_KEYS)))
+
+
+class _Selection:
+    """A file, and the array or group that the user named in it."""
+
+    def __init__(self, path: PathLike, transposed: bool = False) -> None:
+        self.file, wanted = split_path(path)
+        self.catalog: Catalog = scan(self.file)
+        self.transposed = transposed
+        known = [*self.catalog.arrays, *self.catalog.refused]
+        self.key = wanted if wanted in known else None
+        self.group = "" if wanted is None else _group_of(wanted) if self.key else f"{wanted}/"
+        if wanted and not any(key.startswith(self.group) for key in known):
+            raise InputError(f"{self.file}: it holds no array {wanted}, only {self._listed(known)}")
+
+    def _listed(self, keys: list[str]) -> str:
+        arrays, refused = self.catalog.arrays, self.catalog.refused
+        shown = [
+            f"{key} ({refused.get(key) or spelled(arrays[key].dimensions)})" for key in keys[:_MOST_LISTED]
+        ]
+        more = f" and {len(keys) - _MOST_LISTED} more" if len(keys) > _MOST_LISTED else ""
+        return ", ".join(shown) + more or "nothing"
+
+    def _find(self, *keys: str) -> Source | None:
+        for key in keys:
+            if key in self.catalog.refused:
+                raise InputError(f"{self.file}:{key}: {self.catalog.refused[key]}")
+            if source := self.catalog.arrays.get(key):
+                if self.transposed and source.format == MATLAB_FORMAT:
+                    raise InputError(f"{source.name}: MATLAB's order is undone already; drop --transposed")
+                return source.transposed() if self.transposed else source
+        return None
+
+    def _beside(self, *names: str) -> Source | None:
+        return self._find(*(self.group + name for name in names))
+
+    def _only(self, keys: list[str], kind: str) -> Source:
+        if len(keys) > 1:
+            raise InputError(
+                f"{self.file}: it holds several candidates: {self._listed(keys)}. "
+                f"Name one, as in {self.file}:/{keys[0]}"
+            )
+        if source := self._find(*keys):
+            self.key, self.group = keys[0], _group_of(keys[0])
+            return source
+        known = [*self.catalog.arrays, *self.catalog.refused]
+        raise InputError(f"{self.file}: it holds no {kind}; it holds {self._listed(known)}")
+
+    def small(self, *names: str) -> Source:
+        if found := self._find(self.key) if self.key else self._beside(*names):
+            return found
+        return self._only([key for key in self.catalog.arrays if key.startswith(self.group)], names[0])
+
+    def matrices(self) -> list[Source]:
+        """The matrix, or blocks A and B."""
+        if self.key:
+            return [_checked(self._only([self.key], "matrix"))]
+        keys = [
+            key
+            for key, source in self.catalog.arrays.items()
+            if key.startswith(self.group)
+            and key.rpartition("/")[2] not in _COMPANIONS
+            and len(source.dimensions) in (2, 4)
+            and min(source.shape) > 1
+        ]
+        if len({_group_of(key) for key in keys}) == 1 and not self._beside("A"):
+            self.group = _group_of(keys[0])
+        if a := self._beside("A"):
+            self.key = f"{self.group}A"
+            return [_checked(source) for source in (a, self._beside("B")) if source]
+        return [_checked(self._only(keys, "matrix"))]
+
+    def input(self) -> Input:
+        matrices = self.matrices()
+        if len(matrices) == 2:
+            return self.completed(Input(blocks=_blocks(*matrices)))
+        if self.catalog.block == "B":
+            raise InputError(f"{self.file}: it holds block B; name the file of block A before it")
+        return self.completed(Input(matrix=matrices[0]))
+
+    def unit(self) -> str | None:
+        notes = self.catalog.notes
+        stated = notes.get(f"{self.key}/unit", notes.get(f"{self.group}unit", notes.get("unit")))
+        unit = _UNITS.get(str(stated).strip().lower())
+        if stated is not None and unit is None:
+            _log.warning("%s: the unit %r is not known, and is ignored", self.file, stated)
+        return unit
+
+    def _broadening(self) -> float | None:
+        source = self._beside("broadening")
+        value = np.asarray(
+            source.read_small() if source else self.catalog.notes.get(f"{self.group}broadening")
+        )
+        if value.size != 1 or value.dtype.kind not in "iufc" or not 0 < value.item().real < np.inf:
+            return None
+        return float(value.item().real)
+
+    def completed(self, found: Input) -> Input:
+        """`found` with what is stored beside its matrices."""
+        rows, columns, dipoles = (
+            self._beside("signature"),
+            self._beside("column_signature"),
+            self._beside(*_DIPOLE_KEYS),
+        )
+        return replace(
+            found,
+            signature=_signs(rows) if rows else None,
+            column_signature=_signs(columns) if columns else None,
+            dipoles=_dipoles(dipoles, found.blocks[0].shape[0] if found.blocks else None)
+            if dipoles
+            else None,
+            unit=self.unit(),
+            broadening=self._broadening(),
+        )
+
+
+def _group_of(key: str) -> str:
+    return key[: key.rfind("/") + 1]
+
+
+def _checked(source: Source) -> Source:
+    sides = source.dimensions
+    with naming(source.name):
+        if len(sides) != 2 and (len(sides) != 4 or sides[:2] != sides[2:]):
+            raise InputError(
+                f"its shape is ({spelled(sides)}), but a matrix has 2 dimensions, "
+                "or the 4 of (occupied, virtual, occupied, virtual)"
+            )
+        if not min(sides):
+            raise InputError(f"the matrix is empty: its shape is {spelled(sides)}")
+    return source
+
+
+def _blocks(a: Source, b: Source) -> tuple[Source, Source]:
+    if a.shape[0] != a.shape[1] or a.shape != b.shape:
+        raise InputError(
+            f"blocks A and B must be square and of one order, but {a.name} is {spelled(a.shape)} "
+            f"and {b.name} is {spelled(b.shape)}"
+        )
+    return a, b
+
+
+def _paired(first: _Selection, second: _Selection) -> Input:
+    roles = first.catalog.block, second.catalog.block
+    if roles == ("B", "A"):
+        raise InputError(
+            f"{first.file} holds block B and {second.file} block A; name them the other way round"
+        )
+    blocks = []
+    for selection, role, stated in zip((first, second), "AB", roles, strict=True):
+        matrices = selection.matrices()
+        if len(matrices) == 2:
+            raise InputError(f"{selection.file}: it holds both blocks; give it alone, or name one in it")
+        if stated not in (None, role):
+            raise InputError(f"{selection.file}: it holds block {stated}, but is given as block {role}")
+        blocks += matrices
+    found, other = first.completed(Input(blocks=_blocks(*blocks))), second.unit()
+    if found.unit and other and found.unit != other:
+        raise InputError(f"{first.file} is in {found.unit}, but {second.file} is in {other}")
+    return replace(found, unit=found.unit or other)
+
+
+def _signs(source: Source) -> Array:
+    values = np.atleast_1d(source.read_small())
+    with naming(source.name):
+        if not values.size:
+            raise InputError("the signature is empty")
+        return as_signs(values, max(values.shape))
+
+
+def _dipoles(source: Source, order: int | None = None) -> Array:
+    """The transitions run along the longer axis, unless the blocks' order says otherwise."""
+    values = np.atleast_2d(source.read_small())
+    with naming(source.name):
+        if values.ndim > 3 or not values.size:
+            raise InputError(f"dipoles have the shape 3 × n or k × n, not {spelled(values.shape)}")
+        if not np.isfinite(values).all():
+            raise InputError("the dipoles hold NaN or an infinite value")
+    values = values.reshape(len(values), -1)
+    if values.shape[1] != order and (len(values) == order or len(values) > values.shape[1]):
+        values = values.T
+    return np.ascontiguousarray(values)

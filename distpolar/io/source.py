@@ -1,0 +1,170 @@
+"""Arrays in files that have been found but not yet read."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from distpolar.errors import DistpolarError, InputError
+from distpolar.kernels.arrays import Array
+from distpolar.matrix.distmatrix import DistMatrix, floating_dtype
+from distpolar.matrix.redistribute import permute_rows
+from distpolar.runtime.grid import Grid
+
+FORMAT_VERSION = 1
+
+# Signatures and dipoles are held whole by every rank.
+LARGEST_SMALL_ARRAY = 1 << 24
+# A sparse or compressed file may claim this many entries whatever its length.
+HARMLESS_ENTRIES = 1 << 22
+# No machine holds more entries.
+_MOST_ENTRIES = 1 << 48
+# Deflate cannot shrink data by more than this factor.
+DEFLATE_RATIO = 1032
+
+
+def cause_of(error: BaseException) -> str:
+    """One line that says what went wrong."""
+    text = error.strerror if isinstance(error, OSError) and error.strerror else str(error)
+    return text.strip().split("\n")[0][:300] or type(error).__name__
+
+
+@contextmanager
+def decoding() -> Iterator[None]:
+    """Blame the file for whatever a decoder raises: damaged files provoke exceptions of any type."""
+    try:
+        yield
+    except DistpolarError:
+        raise
+    except MemoryError as error:
+        raise InputError(f"there is not enough memory to read it ({cause_of(error)})") from error
+    except Exception as error:
+        state = "it cannot be read" if getattr(error, "errno", None) else "it is damaged or truncated"
+        raise InputError(f"{state} ({cause_of(error)})") from error
+
+
+@contextmanager
+def naming(name: object) -> Iterator[None]:
+    """Put a file's name before the message of an InputError."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from error
+
+
+def spelled(shape: tuple[int, ...]) -> str:
+    return " × ".join(map(str, shape)) or "a scalar"
+
+
+def require_bytes(needed: int, available: int, shape: tuple[int, ...]) -> None:
+    if needed > available:
+        raise InputError(
+            f"it is truncated or its header is wrong: {spelled(shape)} entries need {needed} bytes, "
+            f"but it can hold only {max(available, 0)}"
+        )
+
+
+def require_populated(shape: tuple[int, ...], stored: int) -> None:
+    """Refuse a large sparse matrix whose size nothing in the file bears out."""
+    if math.prod(shape) > HARMLESS_ENTRIES and 2 * stored < max(shape):
+        raise InputError(f"its header claims the absurd size {spelled(shape)} for {stored} stored entries")
+
+
+@dataclass(frozen=True)
+class Source:
+    """A stored array, seen as a matrix whose rows are the first half of its `dimensions`.
+
+    `fill` is collective, and writes the entries into a zero matrix, or into its transposed view if the array
+    is stored in `fortran_order`.
+    """
+
+    name: str
+    format: str
+    dimensions: tuple[int, ...]
+    dtype: np.dtype[Any]
+    fill: Callable[[DistMatrix], None] = field(repr=False)
+    fortran_order: bool = False
+
+    def __post_init__(self) -> None:
+        sides = [side or 1 for side in self.dimensions]
+        if min(sides, default=1) < 0 or math.prod(sides) > _MOST_ENTRIES:
+            raise InputError(f"its header claims the absurd size {spelled(self.dimensions)}")
+
+    @property
+    def _axes(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        half = max(1, len(self.dimensions) // 2)
+        return self.dimensions[:half], self.dimensions[half:]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        rows, columns = self._axes
+        return math.prod(rows), math.prod(columns)
+
+    def transposed(self) -> "Source":
+        """The same data with the axes in reverse order."""
+        if len(self.dimensions) < 2:
+            return self
+        return replace(self, dimensions=self.dimensions[::-1], fortran_order=not self.fortran_order)
+
+    def read(self, grid: Grid, block_size: int | None = None, dtype: DTypeLike | None = None) -> DistMatrix:
+        """The entries as stored, as a new matrix. Collective."""
+        with naming(self.name):
+            return self._read(grid, block_size, self.dtype if dtype is None else floating_dtype(dtype))
+
+    def _read(self, grid: Grid, block_size: int | None, dtype: np.dtype[Any]) -> DistMatrix:
+        if self.dtype.kind == "c" and dtype.kind != "c":
+            raise InputError(f"its entries are complex, so they cannot be read as {dtype}")
+        with grid.everyone.agreement(), decoding():
+            matrix = DistMatrix.zeros(self.shape, grid, dtype, block_size)
+        if not min(self.shape):
+            return matrix
+        # Entries that are or become NaN or infinite are reported by whoever uses the matrix.
+        with np.errstate(all="ignore"):
+            self.fill(matrix.T if self.fortran_order else matrix)
+        for view, sides in zip((matrix, matrix.T), self._axes, strict=True):
+            if self.fortran_order and len(sides) > 1:
+                permute_rows(view, np.arange(view.shape[0]).reshape(sides, order="F").ravel())
+        return matrix
+
+    def read_small(self) -> Array:
+        """The whole array in its own dimensions, read by the calling process alone."""
+        if max(math.prod(self.dimensions), *self.shape) > LARGEST_SMALL_ARRAY:
+            raise InputError(
+                f"{self.name}: {spelled(self.dimensions)} is too large for a signature or for dipoles, "
+                f"which may have {LARGEST_SMALL_ARRAY} entries"
+            )
+        return np.ascontiguousarray(self.read(Grid.alone()).local).reshape(self.dimensions)
+
+
+@dataclass
+class Catalog:
+    """What a file holds, by name. The only array of a file without names is called A."""
+
+    arrays: dict[str, Source] = field(default_factory=dict)
+    # Strings, and numbers that are not stored as arrays.
+    notes: dict[str, Any] = field(default_factory=dict)
+    # Entries that are no usable arrays, each with the reason.
+    refused: dict[str, str] = field(default_factory=dict)
+    # "A" or "B", if the file says that it is one block of a Hamiltonian.
+    block: str | None = None
+
+    @contextmanager
+    def entry(self, key: str) -> Iterator[None]:
+        """Keep a fault of one entry for the time when that entry is asked for."""
+        try:
+            with decoding():
+                yield
+        except InputError as error:
+            self.refused[key] = str(error)
+
+
+def require_known_version(version: object) -> None:
+    if not isinstance(version, int | float) or not version <= FORMAT_VERSION:
+        raise InputError(
+            f"it has format version {version}, but this distpolar reads version {FORMAT_VERSION}; "
+            "upgrade distpolar"
+        )

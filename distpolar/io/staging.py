@@ -1,0 +1,154 @@
+"""Files that appear whole or not at all. All of this runs on one rank.
+
+A file is written in a hidden folder beside its destination, and then renamed. The writer holds a lock in
+that folder, which tells later runs whether the folder is in use or was left by a run that was killed.
+"""
+
+import errno
+import fcntl
+import os
+import shutil
+import socket
+import tempfile
+import time
+import zlib
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from distpolar.errors import DistpolarError, InputError
+from distpolar.io.source import cause_of
+
+_PREFIX, _SUFFIX = ".distpolar-", ".partial"
+# Locks may not reach across nodes, so folders that other nodes made for other files are kept this long.
+_ABANDONED_SECONDS = 24 * 3600
+
+
+@contextmanager
+def writing(path: object, failure: type[DistpolarError] = DistpolarError) -> Iterator[None]:
+    """Report a failure of the system or of MPI-IO with the destination's name."""
+    try:
+        yield
+    except (OSError, RuntimeError, MemoryError) as error:
+        raise failure(f"{path}: it cannot be written ({cause_of(error)})") from error
+
+
+def require_replaceable(path: Path, overwrite: bool) -> None:
+    if path.is_dir():
+        raise InputError(f"{path}: it is a directory; name a file")
+    if path.exists() and not path.is_file():
+        raise InputError(f"{path}: it is not a regular file")
+    if path.exists() and not overwrite:
+        raise InputError(f"{path}: it exists already; pass --overwrite to replace it")
+
+
+def _tag(text: str) -> str:
+    return f"{zlib.crc32(os.fsencode(text)):08x}"
+
+
+def _is_locked(folder: Path) -> bool | None:
+    """None if locks cannot tell."""
+    try:
+        with open(folder / "lock", "r+b") as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return True
+    except OSError:
+        return None
+    return False
+
+
+def _sweep(destination: Path) -> None:
+    for folder in destination.parent.glob(f"{_PREFIX}*-*-*{_SUFFIX}"):
+        with suppress(OSError):
+            file_tag, host_tag = folder.name.removeprefix(_PREFIX).split("-")[:2]
+            locked = _is_locked(folder)
+            if not locked and (
+                file_tag == _tag(destination.name)
+                or (locked is False and host_tag == _tag(socket.gethostname()))
+                or time.time() - folder.stat().st_mtime > _ABANDONED_SECONDS
+            ):
+                shutil.rmtree(folder)
+
+
+class Stage:
+    """The place where one file is written. Leaving the context removes all that was not published."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        # A symbolic link stays, and the file that it points to is replaced.
+        self.destination = Path(os.path.realpath(path))
+
+    def __enter__(self) -> "Stage":
+        _sweep(self.destination)
+        prefix = f"{_PREFIX}{_tag(self.destination.name)}-{_tag(socket.gethostname())}-"
+        self._folder = Path(tempfile.mkdtemp(_SUFFIX, prefix, self.destination.parent))
+        # The suffix stays, since plotting libraries choose a format by it.
+        self.file = self._folder / f"new{self.path.suffix[:16]}"
+        self._earlier = self._folder / "earlier"
+        self._lock: int | None = None
+        try:
+            self._lock = os.open(self._folder / "locking", os.O_RDWR | os.O_CREAT)
+            with suppress(OSError):
+                fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            os.rename(self._folder / "locking", self._folder / "lock")
+            self.file.touch()
+        except BaseException:
+            self.__exit__()
+            raise
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._lock is not None:
+            os.close(self._lock)
+        shutil.rmtree(self._folder, ignore_errors=True)
+
+    def publish(self, overwrite: bool) -> None:
+        require_replaceable(self.path, overwrite)
+        _sync(self.file)
+        if overwrite:
+            with suppress(OSError):
+                shutil.copymode(self.destination, self.file)
+                os.link(self.destination, self._earlier)
+            self._replaced = self.destination.exists()
+            os.replace(self.file, self.destination)
+        else:
+            self._replaced = False
+            try:
+                # Unlike a rename, a link fails if the name has been taken meanwhile.
+                os.link(self.file, self.destination)
+            except OSError:
+                require_replaceable(self.path, overwrite)
+                os.rename(self.file, self.destination)
+        with suppress(OSError):
+            _sync(self.destination.parent)
+
+    def withdraw(self) -> None:
+        with suppress(OSError):
+            if self._replaced:
+                os.replace(self._earlier, self.destination)
+            else:
+                self.destination.unlink()
+
+
+def _sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP):
+            raise
+    finally:
+        os.close(descriptor)
+
+
+def publish_all(stages: Sequence[Stage], overwrite: bool) -> None:
+    """Publish every file, or put back what was there."""
+    for done, stage in enumerate(stages):
+        try:
+            with writing(stage.path):
+                stage.publish(overwrite)
+        except BaseException:
+            for published in stages[:done]:
+                published.withdraw()
+            raise

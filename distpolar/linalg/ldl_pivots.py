@@ -5,7 +5,7 @@ whose columns are bounded are kept. If too few pass, better candidates are tried
 """
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -50,13 +50,14 @@ def _bunch_kaufman(block: Array, count: int) -> _BlockFactors:
 
 def _bunch_parlett(block: Array, count: int) -> _BlockFactors:
     """Complete pivoting: slow, but its first pivot passes if the block has the matrix's largest entry."""
-    rest, order, columns, pivots = block.copy(), [], [], []
+    rest, columns, pivots = block.copy(), [], []
+    order: list[int] = []
     free = np.ones(len(block), bool)
     while free.any() and len(order) < count:
         sizes = np.where(np.outer(free, free), np.abs(rest), -1)
         single = int(sizes.diagonal().argmax())
         pair = np.unravel_index(sizes.argmax(), sizes.shape)
-        chosen = [single] if sizes[single, single] >= _ALPHA * sizes[pair] else list(pair)
+        chosen = [single] if sizes[single, single] >= _ALPHA * sizes[pair] else [int(index) for index in pair]
         pivot = rest[np.ix_(chosen, chosen)]
         pivots.append(BlockDiagonal.of_hermitian(pivot.diagonal(), pivot.diagonal(-1)))
         free[chosen] = False
@@ -115,13 +116,14 @@ def _try(
     order: Array,
     factor: Callable[..., _BlockFactors],
 ) -> Pivots:
-    team, factors = a.grid.everyone, None
+    team = a.grid.everyone
+    factors: Any = None
     if a.columns.team.rank == 0:
         block = received(gather_rows(columns, a.rows, candidates[order], "F"))
         if team.rank == 0:
             with np.errstate(all="ignore"):
                 factors = factor(block[:, order], width)
-    chosen, triangle, d = team.share(factors) or ()
+    chosen, triangle, d = team.share(factors)
     chosen = order[chosen]
     ld = columns.T[chosen].T
     trsm(ld, conjugate(triangle).T, lower=False, unit=True)

@@ -11,14 +11,15 @@ from distpolar.kernels.arrays import Array, conjugate
 from distpolar.linalg import thin
 from distpolar.linalg.block_diagonal import BlockDiagonal
 from distpolar.linalg.ldl_pivots import Pivots, choose_pivots
+from distpolar.linalg.product import multiply
 from distpolar.linalg.triangular import solve_right
 from distpolar.matrix.arguments import MatrixLike, companion, distributed, returned
 from distpolar.matrix.distmatrix import DistMatrix
-from distpolar.matrix.elementwise import keep_lower
+from distpolar.matrix.elementwise import keep_lower, set_diagonal
 from distpolar.matrix.gather import move_rows
 from distpolar.matrix.panels import panel_updates, realign, set_hermitian_columns
 from distpolar.matrix.redistribute import adjoint, assign_rows, converted, permute_rows
-from distpolar.matrix.symmetry import hermitian_copy
+from distpolar.matrix.symmetry import hermitian_copy, mirror_lower
 from distpolar.runtime.tasks import TaskGraph, received
 
 
@@ -41,6 +42,10 @@ class LdlFactors:
         values = self.d.eigh()[0]
         return Inertia(int((values > 0).sum()), int((values < 0).sum()), int((values == 0).sum()))
 
+    @property
+    def log_abs_determinant(self) -> float:
+        return float(np.log(np.abs(self.d.eigh()[0]).astype(float)).sum())
+
     def half_divide(self, x: DistMatrix) -> DistMatrix:
         """x ← x P L⁻ᴴ."""
         permute_rows(x.T, self.permutation)
@@ -51,6 +56,16 @@ class LdlFactors:
         solve_right(self.d.divide(self.half_divide(x)), self.l, lower=True, unit=True)
         permute_rows(x.T, np.argsort(self.permutation))
         return x
+
+    def inverse(self) -> DistMatrix:
+        """a⁻¹ in place of L, for 2n³/3 flops and two more matrices."""
+        upper = set_diagonal(self.l.zeros_like(), 1)
+        solve_right(upper, self.l, lower=True, adjoint=True, unit=True, triangular_x=True)
+        divided = self.d.divide(upper.copy())
+        inverse = mirror_lower(multiply(divided, upper, adjoint_b=True, out=self.l, lower=True, reach=1))
+        for view in (inverse, inverse.T):
+            permute_rows(view, np.argsort(self.permutation))
+        return inverse
 
     def solve_vectors(self, vectors: Array) -> Array:
         """a⁻¹ · vectors, for a few replicated vectors."""

@@ -14,7 +14,7 @@ from distpolar.linalg.ldlh import LdlFactors, factor_ldl
 from distpolar.linalg.product import gram, multiply
 from distpolar.matrix.arguments import MatrixLike, distributed, require_tall, returned
 from distpolar.matrix.distmatrix import DistMatrix
-from distpolar.matrix.elementwise import binary_scale, keep_lower, largest_magnitude
+from distpolar.matrix.elementwise import binary_scale, divide, keep_lower, largest_magnitude
 from distpolar.matrix.redistribute import adjoint, permute_rows
 from distpolar.matrix.signature import as_signs
 
@@ -80,8 +80,8 @@ def indefinite_qr(
         raise InputError(f"passes must be 1 or 2, not {passes!r}")
     matrix = require_tall(distributed(a))
     row_signs = as_signs(sigma, matrix.shape[0])
-    size, h = binary_scale(largest_magnitude(matrix)), matrix.copy()
-    h.local /= size
+    size = binary_scale(largest_magnitude(matrix))
+    h = divide(matrix.copy(), size)
     r, triangles, permutations = None, [], []
     with matrix.grid.threads():
         for _ in range(passes):

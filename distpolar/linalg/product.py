@@ -43,10 +43,12 @@ def multiply(
     beta: complex = 0,
     out: DistMatrix | None = None,
     lower: bool = False,
+    reach: int | None = None,
 ) -> DistMatrix:
     """out ← alpha · op(a) diag(weights) op(b) + beta · out, for any views on one grid.
 
     With `lower`, only the lower triangle is computed, at half the cost; the rest of `out` is scratch.
+    `reach` promises that op(a) and op(b)ᵀ are zero further than that below their diagonals.
     """
     left, right = a.T if adjoint_a else a, b if adjoint_b else b.T
     shape = left.shape[0], right.shape[0]
@@ -54,12 +56,16 @@ def multiply(
         raise ValueError(f"cannot multiply {left} by {right.T} into {out}")
     c = a.new(*shape) if out is None else _prepared(out, beta)
 
+    def filled(k: slice) -> slice:
+        return slice(None if reach is None else k.stop + reach)
+
     def panel(k: slice) -> Staged[list[Array]]:
-        return together(spread(left[:, k], c.rows), spread(right[:, k], c.columns))
+        part = filled(k)
+        return together(spread(left[part, k], c.rows[part]), spread(right[part, k], c.columns[part]))
 
     def update(k: slice, panels: list[Array]) -> tuple[Iterable[Update], Iterable[Update]]:
         x, y = (conjugate(p) if flag else p for p, flag in zip(panels, (adjoint_a, adjoint_b), strict=True))
-        return (), panel_updates(c, alpha, x, _weighted(y, weights, k), lower=lower)
+        return (), panel_updates(c[filled(k), filled(k)], alpha, x, _weighted(y, weights, k), lower=lower)
 
     run_pipeline("product", _panels(left), panel, update, stages=2 if adjoint_a or adjoint_b else 1)
     return c

@@ -10,9 +10,13 @@ from distpolar.kernels.updates import staircase
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import diagonal, keep_lower
 from distpolar.matrix.gather import gather_rows
+from distpolar.matrix.paired import Paired
 from distpolar.runtime.tasks import finish
 
 Operator = Callable[[Array], Array]
+
+# A pass over the matrix takes about as long for this many vectors as for one.
+_KRYLOV_WIDTH = 4
 
 
 def random_vectors(length: int, count: int, dtype: np.dtype, seed: int) -> Array:
@@ -33,6 +37,40 @@ def apply(a: DistMatrix, vectors: Array, *, adjoint: bool = False) -> Array:
     if adjoint:
         return conjugate(apply(a.T, conjugate(vectors)))
     return _assembled(a, product(a.local, vectors[a.column_indices].astype(a.dtype, copy=False)))
+
+
+def apply_paired(a: Paired, vectors: Array, *, adjoint: bool = False) -> Array:
+    """`apply`, in one pass over each block."""
+    n, count = a.first.shape[0], vectors.shape[1]
+    top, bottom = vectors[:n], conjugate(vectors[n:])
+    if adjoint:
+        bottom = a.sign * bottom
+    result = apply(a.first, np.hstack([top, bottom]), adjoint=adjoint)
+    result += apply(a.second.T if adjoint else a.second, conjugate(np.hstack([bottom, top])))
+    return np.vstack([result[:, :count], (1 if adjoint else a.sign) * conjugate(result[:, count:])])
+
+
+def norm_estimate(
+    a: DistMatrix, forward: Operator, backward: Operator | None, length: int, depth: int = 5
+) -> float:
+    """A close lower bound of an operator's 2-norm from a block Krylov space, the same on all ranks of a.
+
+    `backward` is its adjoint, or None if it is Hermitian. An operator that overflows has an infinite norm.
+    """
+    wide, finite = np.result_type(a.dtype, np.float64), True
+    block = random_vectors(length, min(length, _KRYLOV_WIDTH), wide, seed=1)
+    basis = block[:, :0]
+    images: list[Array] = []
+    with np.errstate(all="ignore"):
+        for level in range(min(depth, -(-length // _KRYLOV_WIDTH))):
+            if level:
+                block = images[-1] / max(np.abs(images[-1]).max(), np.finfo(float).tiny)
+                block = block if backward is None else backward(block.astype(a.dtype))
+            known = basis.shape[1]
+            basis = np.hstack([basis, np.linalg.qr(np.hstack([basis, np.nan_to_num(block)]))[0][:, known:]])
+            images.append(forward(basis[:, known:].astype(a.dtype)).astype(wide))
+            finite = finite and bool(np.isfinite(images[-1]).all())
+    return float(a.grid.everyone.max(np.linalg.norm(np.hstack(images), 2) if finite else np.inf))
 
 
 def hermitian_operator(a: DistMatrix) -> Operator:

@@ -1,6 +1,7 @@
 """Entry-by-entry operations and norms. Vectors are replicated: every rank holds all of one."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,16 +19,30 @@ def scale(a: DistMatrix, rows: Array | None = None, columns: Array | None = None
     return a
 
 
-def combine(y: DistMatrix, beta: complex, x: DistMatrix, alpha: complex) -> DistMatrix:
-    """y ← beta y + alpha x, for matrices that are distributed alike."""
+def _aligned_strips(y: DistMatrix, x: DistMatrix, lower: bool) -> Iterator[tuple[Array, Array]]:
     if not y.matches(x):
         raise ValueError(f"{y} and {x} are not distributed alike")
     for span in y.strip_spans():
-        strip = y.local[:, span]
-        addend = alpha * x.local[:, span]
+        top = y.rows.count_before(int(y.column_indices[span.start])) if lower else 0
+        yield y.local[top:, span], x.local[top:, span]
+
+
+def combine(
+    y: DistMatrix, beta: complex, x: DistMatrix, alpha: complex, *, lower: bool = False
+) -> DistMatrix:
+    """y ← beta y + alpha x, for matrices that are distributed alike. With `lower`, the rest is scratch."""
+    for strip, other in _aligned_strips(y, x, lower):
+        addend = alpha * other
         if beta != 1:
             strip *= beta
         strip += addend
+    return y
+
+
+def copy_lower(y: DistMatrix, x: DistMatrix) -> DistMatrix:
+    """Copy the lower triangle of x into y. The rest of y is scratch."""
+    for strip, other in _aligned_strips(y, x, lower=True):
+        strip[...] = other
     return y
 
 
@@ -114,3 +129,10 @@ def frobenius_norm(a: DistMatrix, minus: DistMatrix | None = None) -> float:
 def binary_scale(largest: float) -> float:
     """A power of two near `largest`. Dividing by it is exact, and keeps squares of entries in range."""
     return math.ldexp(1.0, math.frexp(largest)[1] - 1) if largest else 1.0
+
+
+def divide(a: DistMatrix, divisor: float) -> DistMatrix:
+    """a ← a / divisor. Unlike NumPy's complex division, this never forms 1 / divisor, which may overflow."""
+    for part in (a.local.real, a.local.imag) if a.dtype.kind == "c" else (a.local,):
+        part /= divisor
+    return a

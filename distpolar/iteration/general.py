@@ -1,0 +1,163 @@
+"""Iterations on any square or tall matrix, and the choice of their steps."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+from distpolar.errors import NoDecompositionError
+from distpolar.iteration import bounds as estimates
+from distpolar.iteration.diagnosis import require_existence
+from distpolar.iteration.options import Options
+from distpolar.iteration.problem import Problem, dense
+from distpolar.iteration.state import State
+from distpolar.iteration.steps.cholesky import LARGEST_CHOLESKY_WEIGHT, cholesky_term
+from distpolar.iteration.steps.graph import GraphTerm
+from distpolar.iteration.steps.hyperbolic import hyperbolic_term
+from distpolar.iteration.steps.lagrangian import LagrangianTerm
+from distpolar.iteration.steps.ldl import ldl_term, ldliqr2_term
+from distpolar.iteration.steps.lu import lu_term
+from distpolar.iteration.steps.newton import Factored, newton_weights
+from distpolar.iteration.steps.qr import qr_term
+from distpolar.iteration.steps.zolotarev import standard_terms, sum_over_groups, zolotarev_step
+from distpolar.iteration.verification import probe_defect
+from distpolar.iteration.weights import halley, newton_bound, promises_convergence
+from distpolar.kernels.arrays import Array
+from distpolar.kernels.noise import uniform
+from distpolar.matrix.distmatrix import DistMatrix
+from distpolar.matrix.elementwise import combine, frobenius_norm, set_diagonal
+from distpolar.matrix.redistribute import redistributed
+from distpolar.matrix.symmetry import pseudosymmetrize
+
+Term = Callable[[DistMatrix, Array, Array, float], DistMatrix]
+
+# While c‖X‖² stays below this, one LDLᴴ factorization is as accurate as a graph basis.
+_LARGEST_LDL_GROWTH = 100.0
+
+
+def _term_of(kind: str, options: Options) -> Term:
+    if kind in ("graph", "lagrangian"):
+        return (GraphTerm if kind == "graph" else LagrangianTerm)(options.tau, options.pivoting)
+    terms: dict[str, Term] = {
+        "lu": partial(lu_term, pivoting=options.pivoting),
+        "ldl": ldl_term,
+        "ldliqr2": ldliqr2_term,
+        "hyperbolic-qr": hyperbolic_term,
+        "qr": lambda x, _, __, c: qr_term(x, c),
+        "cholesky": lambda x, _, __, c: cholesky_term(x, c),
+    }
+    return terms[kind]
+
+
+class General:
+    """`route` is "general", or "stable" for the second try of `auto`."""
+
+    def __init__(self, problem: Problem, options: Options, route: str, state: State | None) -> None:
+        self._problem, self._options = problem, options
+        self._method = options.method if route == "general" else "qr" if problem.standard else "graph"
+        self.structure = "pseudosymmetric" if problem.pseudosymmetric else "general"
+        self._terms: dict[str, Term] = {}
+        # The factors from the estimate serve a first Newton step.
+        self._factored: Factored | None = None
+        if state is not None and state.matrices[0].block_size != problem.template.block_size:
+            state.matrices = [redistributed(state.matrices[0], problem.template.block_size)]
+        self.state = state or self._start(route)
+
+    @property
+    def _x(self) -> DistMatrix:
+        return self.state.matrices[0]
+
+    def _start(self, route: str) -> State:
+        problem, given = self._problem, self._options.bounds
+        x = dense(problem.a)
+        x = x.copy() if x is problem.a else x
+        highest = given[1] if given else estimates.two_norm(problem, x)
+        size = highest if given else estimates.widened(highest, highest)[1]
+        x.local *= 1 / (size or 1)
+        if given:
+            return State(route, [x], max(given[0] / size, problem.eps**2), given)
+        if not highest:
+            lowest = 0.0
+        elif problem.square:
+            self._factored = Factored(problem, x, self._options.pivoting)
+            lowest = size * estimates.smallest_singular_value(x, self._factored)
+        else:
+            lowest = size * estimates.smallest_modulus_of_tall(problem, x)
+        bounds = estimates.widened(lowest, highest)
+        if lowest > problem.eps * highest:
+            return State(route, [x], bounds[0] / size, bounds)
+        if problem.sign_only or not problem.standard:
+            wanted = "sign function" if problem.sign_only else "unique decomposition for this signature"
+            raise NoDecompositionError(
+                f"the matrix is singular to working precision (σ_min / σ_max is {lowest / (highest or 1):.1g}), "
+                f"so it has no {wanted}"
+            )
+        if not highest:
+            return State(route, [set_diagonal(x, 1)], 1.0, bounds, singular=True, converged=True)
+        return State(route, [x], 1.0, bounds, singular=True)
+
+    def _lift_null_space(self) -> None:
+        """Add noise at the level of rounding. It grows into the columns of W that A leaves open."""
+        x, eps = self._x, self._problem.eps
+        size = 8 * eps * frobenius_norm(x) / math.sqrt(x.shape[0] * x.shape[1])
+        for strip, i, j in x.strips():
+            strip += size * (2 * uniform(len(self.state.steps), i, j) - 1)
+        self.state.lower_bound, self.state.overtime = size / (100 * math.sqrt(x.shape[1])), 0
+
+    def _choose(self) -> str:
+        problem, state, method = self._problem, self.state, self._method
+        step = halley(state.lower_bound)
+        c = step.terms[0][1]
+        if method == "auto" and not problem.standard:
+            if c * estimates.two_norm(problem, self._x, depth=2) ** 2 <= _LARGEST_LDL_GROWTH:
+                return "ldl"
+            return "lagrangian" if problem.pseudosymmetric else "graph"
+        invertible = problem.square and not state.singular
+        if method == "auto" and invertible and not promises_convergence(step(state.lower_bound), problem.eps):
+            # Per flop, Newton narrows the bounds fastest; Halley's step ends with the better orthogonality.
+            return "newton-suboptimal"
+        if method in ("auto", "qr"):
+            return "qr" if c > LARGEST_CHOLESKY_WEIGHT else "cholesky"
+        return method
+
+    def _newton(self, kind: str) -> None:
+        factored = self._factored or Factored(self._problem, self._x, self._options.pivoting)
+        self._factored, state = None, self.state
+        inverse, log_determinant = factored.inverse_star()
+        keep, weight = newton_weights(kind, state.lower_bound, log_determinant / self._x.shape[0])
+        combine(self._x, keep, inverse, weight)
+        state.lower_bound = newton_bound(state.lower_bound)
+
+    def _rational(self, kind: str) -> None:
+        self._factored, problem, state = None, self._problem, self.state
+        if kind == "zolotarev":
+            step, weight = zolotarev_step(state, problem.eps), 1.0
+            (term,) = sum_over_groups([self._x], step.terms, standard_terms)
+        else:
+            step = halley(state.lower_bound)
+            ((weight, c),) = step.terms
+            if kind not in self._terms:
+                self._terms[kind] = _term_of(kind, self._options)
+            term = self._terms[kind](self._x, problem.row_signs, problem.column_signs, c)
+        combine(self._x, step.linear, term, weight)
+        state.lower_bound = step(state.lower_bound)
+
+    def advance(self) -> str:
+        problem, state = self._problem, self.state
+        if state.singular and (not state.steps or (state.steps[-1].defect or 0) > 0.1):
+            self._factored = None
+            self._lift_null_space()
+        kind = self._choose()
+        (self._newton if kind.startswith("newton") else self._rational)(kind)
+        if problem.pseudosymmetric and not state.singular and not kind.startswith("newton"):
+            pseudosymmetrize(self._x, problem.row_signs)
+        return kind
+
+    def measure(self) -> tuple[float, float]:
+        return probe_defect(self._problem, self._x)
+
+    def diagnose(self) -> None:
+        if not self._problem.standard:
+            require_existence(self._problem, self._x, self.state.bounds[1])
+
+    def result(self) -> DistMatrix:
+        return self.state.matrices.pop()

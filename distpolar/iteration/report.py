@@ -1,0 +1,62 @@
+"""What a solve did, and what it cost."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from distpolar.runtime.counters import Meter, RankUsage
+from distpolar.runtime.team import Team
+
+
+@dataclass(frozen=True)
+class Step:
+    """One iteration.
+
+    `lower_bound` is ℓ after the step: the iterate's eigenvalues lie in [ℓ, 1] if they are real. `defect`
+    estimates ‖X^⋆X − I‖_F, and is measured only once ℓ has reached 1.
+    """
+
+    number: int
+    kind: str
+    lower_bound: float
+    defect: float | None
+    seconds: float
+
+
+@dataclass(frozen=True)
+class Report:
+    """`residual` is ‖WS − A‖_F / ‖A‖_F and `orthogonality` is ‖W^⋆W − I‖_F.
+
+    Both are estimates from random probes, unless `verification` is "full". `structure` says what the
+    iteration ran on, `steps` which step was chosen when, and `abandoned` why earlier attempts were dropped.
+    The first `resumed_iterations` steps came from a checkpoint, and are not in `seconds`.
+    """
+
+    method: str
+    structure: str
+    iterations: int
+    seconds: float
+    residual: float
+    orthogonality: float
+    tolerance: float
+    verification: str
+    norm_w: float
+    bounds: tuple[float, float]
+    steps: tuple[Step, ...]
+    corrected: bool
+    abandoned: tuple[str, ...]
+    resumed_iterations: int
+    shape: tuple[int, int]
+    dtype: str
+    grid: tuple[int, int]
+    block_size: int
+    ranks: tuple[RankUsage, ...]
+
+    def as_dict(self) -> dict[str, Any]:
+        """The report as plain values, ready for `json.dump`."""
+        return asdict(self)
+
+
+def costs(team: Team, meter: Meter) -> dict[str, Any]:
+    """A report's `seconds` and `ranks`, as of now. Collective."""
+    seconds, ranks = zip(*team.collect((meter.seconds, meter.read())), strict=True)
+    return {"seconds": max(seconds), "ranks": ranks}

@@ -1,0 +1,32 @@
+"""The factor S, from W."""
+
+from distpolar.iteration.forms import form_of
+from distpolar.iteration.problem import Matrix, Problem, dense
+from distpolar.linalg.product import multiply
+from distpolar.matrix.elementwise import combine, scale
+from distpolar.matrix.paired import Paired
+from distpolar.matrix.redistribute import adjoint
+from distpolar.matrix.symmetry import mirror_lower, symmetrize
+
+
+def _paired_factor(problem: Problem, w: Paired) -> Matrix:
+    form = form_of(problem)
+    factors = zip(form.twist(form.split(w)), form.split(problem.a), strict=True)
+    parts = [multiply(x, y, alpha=0.5) for x, y in factors]
+    del factors
+    for part, mirrored in zip(parts, form.twist([adjoint(part) for part in parts]), strict=True):
+        combine(part, 1, mirrored, 1)
+    return form.join(parts, signed=False)
+
+
+def selfadjoint_factor(problem: Problem, w: Matrix) -> Matrix:
+    """S = (W^⋆A + A^⋆W) / 2, exactly pseudosymmetric."""
+    if isinstance(w, Paired):
+        return _paired_factor(problem, w)
+    # One triangle would do in exact arithmetic, but a large W magnifies the error of mirroring it.
+    s = multiply(w, dense(problem.a), adjoint_a=True, weights=problem.row_signs, lower=problem.standard)
+    if problem.standard:
+        mirror_lower(s)
+    else:
+        symmetrize(s)
+    return scale(s, problem.column_signs)

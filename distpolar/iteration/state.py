@@ -1,0 +1,45 @@
+"""The state of an iteration: all that a checkpoint has to keep."""
+
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any, Protocol
+
+from distpolar.iteration.report import Step
+from distpolar.matrix.distmatrix import DistMatrix
+
+
+@dataclass
+class State:
+    """`matrices` are the iterate, scaled so that real eigenvalues have moduli in [`lower_bound`, 1].
+
+    `overtime` counts the steps taken since the bounds promised convergence.
+    """
+
+    route: str
+    matrices: list[DistMatrix]
+    lower_bound: float
+    bounds: tuple[float, float]
+    singular: bool = False
+    overtime: int = 0
+    converged: bool = False
+    steps: list[Step] = field(default_factory=list)
+    abandoned: list[str] = field(default_factory=list)
+
+    def scalars(self) -> dict[str, Any]:
+        """Everything but the matrices, ready for JSON. These names are part of the checkpoint format."""
+        values = {name: value for name, value in vars(self).items() if name != "matrices"}
+        return values | {"steps": [asdict(step) for step in self.steps]}
+
+    @classmethod
+    def restored(cls, matrices: list[DistMatrix], scalars: dict[str, Any]) -> "State":
+        steps = [Step(**step) for step in scalars["steps"]]
+        return replace(cls(matrices=matrices, **scalars), steps=steps, bounds=tuple(scalars["bounds"]))
+
+
+class Checkpoints(Protocol):
+    """Where states are kept. Both methods are collective."""
+
+    def load(self) -> State | None:
+        """The last state saved for this problem, on the problem's grid, with any block size."""
+
+    def after_step(self, state: State) -> None:
+        """A safe point, at which to save the state. May raise `StoppedError`."""

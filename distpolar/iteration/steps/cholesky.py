@@ -1,0 +1,29 @@
+"""Halley and Zolotarev terms for the identity signature, when their weights are small."""
+
+from collections.abc import Sequence
+
+from distpolar.linalg.cholesky import cholesky, invert_definite
+from distpolar.linalg.product import gram, multiply
+from distpolar.linalg.triangular import solve_right
+from distpolar.matrix.distmatrix import DistMatrix
+from distpolar.matrix.elementwise import add_to_diagonal, combine
+from distpolar.matrix.symmetry import mirror_lower
+
+# Up to this weight, I + cXᴴX is so well conditioned that forming it loses nothing.
+LARGEST_CHOLESKY_WEIGHT = 100.0
+
+
+def cholesky_term(x: DistMatrix, c: float) -> DistMatrix:
+    """X L⁻ᴴ L⁻¹, where L Lᴴ = I + c XᴴX."""
+    factor = cholesky(add_to_diagonal(gram(x, alpha=c), 1))
+    return solve_right(solve_right(x.copy(), factor, lower=True, adjoint=True), factor, lower=True)
+
+
+def cholesky_terms(x: DistMatrix, terms: Sequence[tuple[float, float]]) -> DistMatrix:
+    """X Σ weight · (I + c XᴴX)⁻¹. The terms share the Gram product and the final one."""
+    square = gram(x)
+    total, inverse = square.zeros_like(), square.zeros_like()
+    for weight, c in terms:
+        invert_definite(add_to_diagonal(combine(inverse, 0, square, c, lower=True), 1))
+        combine(total, 1, inverse, weight, lower=True)
+    return multiply(x, mirror_lower(total))

@@ -1,0 +1,31 @@
+"""Halley terms from one factorization of the shifted Gram matrix, and from two (Algorithm 1)."""
+
+import math
+
+from distpolar.kernels.arrays import Array
+from distpolar.linalg.ldlh import LdlFactors, factor_ldl
+from distpolar.linalg.ldliqr import orthogonalize
+from distpolar.linalg.product import gram, multiply
+from distpolar.matrix.distmatrix import DistMatrix
+from distpolar.matrix.elementwise import add_to_diagonal, scale, set_diagonal
+
+
+def _factor_shifted_gram(x: DistMatrix, row_signs: Array, column_signs: Array, c: float) -> LdlFactors:
+    return factor_ldl(add_to_diagonal(gram(x, row_signs, alpha=c), column_signs))
+
+
+def ldl_term(x: DistMatrix, row_signs: Array, column_signs: Array, c: float) -> DistMatrix:
+    """X (Σₙ + c XᴴΣₘX)⁻¹ Σₙ."""
+    return scale(_factor_shifted_gram(x, row_signs, column_signs, c).divide(x.copy()), columns=column_signs)
+
+
+def ldliqr2_term(x: DistMatrix, row_signs: Array, column_signs: Array, c: float) -> DistMatrix:
+    """H₁ Σ̂ H₂ᴴ Σₙ / √c, where [√c X; I] = [H₁; H₂] R."""
+    top, bottom = x.copy(), set_diagonal(x.new(x.shape[1], x.shape[1]), 1)
+    top.local *= math.sqrt(c)
+    orthogonalize([top, bottom], _factor_shifted_gram(x, row_signs, column_signs, c))
+    signs = orthogonalize(
+        [top, bottom], factor_ldl(gram(bottom, column_signs, beta=1, out=gram(top, row_signs)))
+    )
+    term = multiply(top, bottom, adjoint_b=True, weights=signs, alpha=1 / math.sqrt(c))
+    return scale(term, columns=column_signs)

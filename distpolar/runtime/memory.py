@@ -1,0 +1,54 @@
+"""How much memory a rank may still take."""
+
+import math
+import os
+import socket
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+from distpolar.runtime.team import Team
+
+_ROOT = Path("/")
+# Where each version of cgroups keeps the limit, the usage, and the part of the usage that is file cache.
+_CGROUP_FILES = {
+    "": ("sys/fs/cgroup", "memory.max", "memory.current", ""),
+    "memory": ("sys/fs/cgroup/memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
+}
+
+
+def _table(path: Path) -> dict[str, int]:
+    return {words[0].rstrip(":"): int(words[1]) for words in map(str.split, path.read_text().splitlines())}
+
+
+def _room_in_cgroups() -> Iterator[int]:
+    """What is left under the limit of this process's cgroup and of each one above it."""
+    for line in (_ROOT / "proc/self/cgroup").read_text().splitlines():
+        _, controller, name = line.split(":", 2)
+        if controller not in _CGROUP_FILES:
+            continue
+        mount, limit, usage, prefix = _CGROUP_FILES[controller]
+        group = Path(name.lstrip("/"))
+        for folder in (_ROOT / mount / path for path in (group, *group.parents)):
+            with suppress(OSError, ValueError, KeyError):
+                statistics = _table(folder / "memory.stat")
+                cache = statistics[f"{prefix}active_file"] + statistics[f"{prefix}inactive_file"]
+                yield int((folder / limit).read_text()) - int((folder / usage).read_text()) + cache
+
+
+def available_bytes_on_node() -> float:
+    """The least of what the node and this process's cgroups have left; infinite if nothing says."""
+    room: list[float] = [math.inf]
+    with suppress(OSError, ValueError):
+        room.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    with suppress(OSError, ValueError, KeyError):
+        room.append(1024 * _table(_ROOT / "proc/meminfo")["MemAvailable"])
+    with suppress(OSError, ValueError):
+        room.extend(_room_in_cgroups())
+    return min(room)
+
+
+def available_bytes_per_rank(team: Team) -> float:
+    """The smallest even share of a node's memory among the team's ranks on it. The same on all ranks."""
+    host = socket.gethostname()
+    return -float(team.max(-available_bytes_on_node() / team.collect(host).count(host)))

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from distpolar.errors import InputError
 from distpolar.kernels.arrays import FLOATING_DTYPES, Array, Order, copy_entries
 from distpolar.matrix.axis import Axis, default_block_size
+from distpolar.matrix.descriptor import describe, described_layout
 from distpolar.matrix.gather import gather_rows
 from distpolar.runtime.grid import Grid
 from distpolar.runtime.tasks import finish
@@ -108,6 +109,39 @@ class DistMatrix:
         matrix.require_same_everywhere()
         return matrix
 
+    @classmethod
+    def from_dask(cls, array: Any, grid: Grid, block_size: int | None = None) -> "DistMatrix":
+        """Evaluate a dask array that every rank has built alike.
+
+        Each rank computes, in its own process, only the chunks that overlap its share, and keeps none of
+        them. A chunk is computed whole by every rank that it overlaps, so chunks of one block waste nothing.
+        """
+        with grid.everyone.agreement():
+            from distpolar.matrix.chunks import computed_share
+
+            matrix = computed_share(array, grid, block_size)
+        matrix.require_same_everywhere()
+        return matrix
+
+    @classmethod
+    def from_scalapack(cls, local: Any, descriptor: ArrayLike, grid: Grid) -> "DistMatrix":
+        """A view, without a copy, of a ScaLAPACK matrix with square blocks.
+
+        `local` is this rank's local array, column-major or flat. The descriptor's context is not read:
+        `grid` must arrange the ranks as the BLACS grid does, with order "C" for row-major and "F" for
+        column-major. Results computed from the view have layouts of their own; ask for their `descriptor`.
+        """
+        with grid.everyone.agreement():
+            matrix = cls(grid, *described_layout(local, descriptor, grid))
+        matrix.require_same_everywhere()
+        return matrix
+
+    def descriptor(self, context: int) -> Array:
+        """The nine C integers under which ScaLAPACK reads `local`, given the BLACS context of the grid."""
+        if self.order != "F":
+            raise InputError("a transposed view has no descriptor; use that of the matrix itself")
+        return describe(self.rows, self.columns, self.local, context)
+
     def to_numpy(self) -> Array:
         """The whole matrix, on every rank. For matrices that are small enough for that."""
         wide = finish(gather_rows(self.local.T, self.columns, None, self.T.order))
@@ -188,7 +222,7 @@ class DistMatrix:
 
     def require_same_everywhere(self) -> None:
         """Raise unless all ranks describe the same matrix."""
-        mine = np.array([*self.shape, self.block_size, self.dtype.num])
+        mine = np.array([*self.shape, self.block_size, self.dtype.num, self.rows.offset, self.columns.offset])
         highest, lowest = self.grid.everyone.max([mine, -mine])
         if (highest != -lowest).any():
-            raise InputError("the ranks disagree on the matrix's shape, dtype or block size")
+            raise InputError("the ranks disagree on the matrix's shape, dtype, block size or first owner")

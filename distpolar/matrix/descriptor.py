@@ -1,0 +1,106 @@
+"""ScaLAPACK's array descriptors, whose nine integers describe the same layout as two `Axis` objects."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import as_strided
+from numpy.typing import ArrayLike
+
+from distpolar.errors import InputError
+from distpolar.kernels.arrays import FLOATING_DTYPES, Array
+from distpolar.matrix.axis import Axis
+from distpolar.runtime.grid import Grid
+
+_DENSE = 1
+
+
+class _Descriptor(NamedTuple):
+    dtype: int
+    ctxt: int
+    m: int
+    n: int
+    mb: int
+    nb: int
+    rsrc: int
+    csrc: int
+    lld: int
+
+
+def _parsed(descriptor: ArrayLike, grid: Grid) -> _Descriptor:
+    numbers = np.asarray(descriptor)
+    if numbers.shape != (9,) or numbers.dtype.kind not in "iu":
+        names = ", ".join(_Descriptor._fields).upper()
+        raise InputError(f"a ScaLAPACK descriptor is 9 integers ({names}), not {descriptor!r}")
+    d = _Descriptor(*numbers.tolist())
+    if d.dtype != _DENSE:
+        raise InputError(f"the descriptor has DTYPE = {d.dtype}; only dense matrices (1) are supported")
+    if min(d.m, d.n) < 0 or min(d.mb, d.nb) < 1:
+        raise InputError(
+            f"the descriptor has impossible sizes: M = {d.m}, N = {d.n}, MB = {d.mb}, NB = {d.nb}"
+        )
+    if d.mb != d.nb:
+        raise InputError(
+            f"the descriptor has MB = {d.mb} and NB = {d.nb}, but blocks must be square; "
+            "p?gemr2d copies a matrix into square blocks"
+        )
+    if not (0 <= d.rsrc < grid.shape[0] and 0 <= d.csrc < grid.shape[1]):
+        raise InputError(
+            f"the descriptor's RSRC = {d.rsrc}, CSRC = {d.csrc} lies outside the "
+            f"{grid.shape[0]}x{grid.shape[1]} grid"
+        )
+    return d
+
+
+def _stored_share(local: Any, shape: tuple[int, int], lld: int, rank: int) -> Array:
+    """A view of the entries that ScaLAPACK would read from `local`."""
+    (rows, columns), name = shape, f"the local array of rank {rank}"
+    try:
+        array = local if isinstance(local, np.ndarray) else np.asarray(memoryview(local))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be a NumPy array or a buffer, not {type(local).__name__}") from error
+    array, size = np.asarray(array), array.itemsize
+    if array.dtype not in FLOATING_DTYPES:
+        raise InputError(
+            f"{name} holds {array.dtype}; a view needs native float32, float64, complex64 or complex128"
+        )
+    if not rows or not columns:
+        return np.empty(shape, array.dtype, order="F")
+    if lld < rows:
+        raise InputError(f"{name} has {rows} rows, but the descriptor has LLD = {lld}")
+    if array.ndim == 1:
+        enough = array.size >= lld * (columns - 1) + rows
+        laid_out = array.flags.contiguous
+    else:
+        enough = array.ndim == 2 and array.shape[0] >= rows and array.shape[1] >= columns
+        steps = zip(shape, array.strides, (size, lld * size), strict=False)
+        laid_out = all(count == 1 or stride == wanted for count, stride, wanted in steps)
+    if not enough:
+        raise InputError(
+            f"{name} has shape {array.shape}, but must hold {rows} × {columns} entries with LLD = {lld}. "
+            'Does the grid match the BLACS grid? Order "C" is row-major, and "F" column-major'
+        )
+    if not laid_out or not array.flags.aligned:
+        raise InputError(f"{name} must be aligned and column-major, with columns LLD = {lld} entries apart")
+    return as_strided(array, shape, (size, lld * size))
+
+
+def described_layout(local: Any, descriptor: ArrayLike, grid: Grid) -> tuple[Axis, Axis, Array]:
+    """The axes that a descriptor describes, and this rank's share as a view of `local`."""
+    d = _parsed(descriptor, grid)
+    rows = Axis(d.m, d.mb, grid.process_column, d.rsrc * d.mb)
+    columns = Axis(d.n, d.nb, grid.process_row, d.csrc * d.nb)
+    return rows, columns, _stored_share(local, (rows.count, columns.count), d.lld, grid.rank)
+
+
+def describe(rows: Axis, columns: Axis, local: Array, context: int) -> Array:
+    """The descriptor of a column-major share."""
+    (rsrc, row_rest), (csrc, column_rest) = (divmod(axis.offset, axis.block) for axis in (rows, columns))
+    if row_rest or column_rest:
+        raise InputError("a view that starts inside a block has no descriptor; use the whole matrix's")
+    lld = max(1, rows.count, local.strides[1] // local.itemsize if local.size else 0)
+    numbers = _Descriptor(
+        _DENSE, context, rows.size, columns.size, rows.block, columns.block, rsrc, csrc, lld
+    )
+    if max(numbers) > np.iinfo(np.intc).max:
+        raise InputError(f"{max(numbers)} does not fit the 32-bit integers of a ScaLAPACK descriptor")
+    return np.array(numbers, np.intc)

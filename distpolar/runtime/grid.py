@@ -11,7 +11,7 @@ import numpy as np
 
 from distpolar.errors import InputError
 from distpolar.runtime.cores import cores_per_rank, limited_threads
-from distpolar.runtime.mpi import abort_on_uncaught_exception, load_mpi
+from distpolar.runtime.mpi import abort_on_uncaught_exception, load_mpi, require_joined_world
 from distpolar.runtime.team import Team
 
 
@@ -59,6 +59,8 @@ def _private_to(comm: Any) -> _Private:
         raise InputError(f"a grid needs an mpi4py intracommunicator that this rank belongs to, not {comm!r}")
     private = comm.Get_attr(_cache_key())
     if private is None:
+        if comm == mpi.COMM_WORLD:
+            require_joined_world()
         team = Team(comm.Dup(), crowded=True)
         private = _Private(team, cores_per_rank(team))
         team.crowded = team.any(private.cores < 0.999)

@@ -1,0 +1,104 @@
+"""Symplectic swaps on the Hermitian block of a Lagrangian graph basis, kept in its lower triangle."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from distpolar.kernels.arrays import Array, conjugate
+from distpolar.kernels.blas import gemm, product, trsm
+from distpolar.kernels.flops import count_flops
+from distpolar.linalg.block_diagonal import BlockDiagonal
+from distpolar.linalg.swap_rounds import Peaks, first_distinct, own_rows, owned, ranked
+from distpolar.matrix.distmatrix import DistMatrix
+from distpolar.matrix.panels import panel_updates, set_hermitian_columns
+
+# An index that the start has swapped, and we have not, counts as this much larger among the candidates.
+_PREFERENCE = 2.0
+
+
+class _Candidates(NamedTuple):
+    """Whole columns of the block, along each of its axes, and their principal block."""
+
+    indices: Array
+    along_rows: Array
+    along_columns: Array
+    principal: Array
+
+
+@dataclass
+class SymplecticSwaps:
+    """Changes `swaps` and `block` in place, and keeps the subspace that they stand for."""
+
+    swaps: Array
+    block: DistMatrix
+    start: Array | None = None
+    limit = 2**0.5
+    lower = True
+
+    def _elect(self, peaks: Peaks, count: int) -> Array:
+        sizes, leader = peaks.of_columns, peaks.of_columns.argmax()
+        if self.start is not None:
+            sizes = np.where(self.start & ~self.swaps, sizes, sizes / _PREFERENCE)
+        columns = np.concatenate([[leader], ranked(sizes)])[:count]
+        return first_distinct(np.stack([columns, peaks.rows[columns]], axis=1).ravel(), max(count, 2))
+
+    def gather(self, peaks: Peaks, count: int) -> _Candidates:
+        b, indices = self.block, self._elect(peaks, count)
+        # Above the diagonal, a column is read from the row that mirrors it.
+        mirrored = own_rows(b.local, b.rows, indices) * (b.column_indices < indices[:, None])
+        stored = own_rows(b.local.T, b.columns, indices)
+        stored[b.row_indices < indices[:, None]] = 0
+        mirrored = own_rows(conjugate(b.rows.team.sum(mirrored)).T, b.columns, b.row_indices)
+        along_rows = b.columns.team.sum(stored.T + mirrored)
+        both = b.rows.team.sum(own_rows(along_rows, b.rows, np.concatenate([indices, b.column_indices])))
+        principal = both[: len(indices)]
+        np.fill_diagonal(principal, principal.diagonal().real)
+        return _Candidates(indices, along_rows, both[len(indices) :], principal)
+
+    def choose(self, candidates: _Candidates, threshold: float, most: int) -> Array:
+        """Which candidates are swapped an odd number of times.
+
+        With μ > √2 the largest entry, a pivot is a diagonal entry of at least μ/√2, or else a 2 × 2 block
+        whose determinant is at least μ²/2. Either way it exceeds 1.
+        """
+        b, chosen = candidates.principal.copy(), np.zeros(len(candidates.indices), bool)
+        for swap in range(most):
+            sizes = np.abs(b)
+            pair, single = divmod(int(sizes.argmax()), len(b)), int(sizes.diagonal().argmax())
+            if swap and not sizes[pair] > threshold:
+                break
+            k = list(pair) if sizes[single, single] < sizes[pair] / self.limit else [single]
+            inverse, columns = np.linalg.inv(b[np.ix_(k, k)]), b[:, k]
+            solved = product(columns, inverse)
+            gemm(-1, solved, conjugate(columns).T, 1, b)
+            b[:, k], b[k] = solved, conjugate(solved).T
+            b[np.ix_(k, k)] = -inverse
+            chosen[k] ^= True
+        return chosen
+
+    def apply(self, candidates: _Candidates, chosen: Array) -> None:
+        """[[P, Cᴴ], [C, E]] ← [[−P⁻¹, P⁻¹ Cᴴ], [C P⁻¹, E − C P⁻¹ Cᴴ]], with the chosen pivots P = L D Lᴴ."""
+        b, k = self.block, np.flatnonzero(chosen)
+        factor, bands, order = scipy.linalg.ldl(candidates.principal[np.ix_(k, k)], check_finite=False)
+        count_flops(len(k) ** 3 / 3, b.dtype)
+        factor, k = factor[order].astype(b.dtype), k[order]
+        d = BlockDiagonal.of_hermitian(bands.diagonal(), bands.diagonal(-1).astype(b.dtype))
+        indices, halves = candidates.indices[k], []
+        for panel, axis in ((candidates.along_rows, b.rows), (candidates.along_columns, b.columns)):
+            halves.append(np.asfortranarray(panel[:, k]))
+            places, stored = owned(axis, indices)
+            halves[-1][stored] = -np.eye(len(k))[places]
+            trsm(halves[-1], conjugate(factor).T, lower=False, unit=True)
+        solved = [d.divided_panel(half) for half in halves]
+        for part in panel_updates(b, -1, solved[0], conjugate(halves[1]), lower=True):
+            part.apply()
+        # A second swap of an index brings it back negated.
+        signs = np.ones(b.shape[0], b.dtype)
+        signs[indices[self.swaps[indices]]] = -1
+        for panel, axis in zip(solved, (b.rows, b.columns), strict=True):
+            trsm(panel, factor, lower=True, unit=True)
+            panel *= signs[axis.indices, None] * signs[indices]
+        set_hermitian_columns(b, indices, *solved)
+        self.swaps[indices] ^= True

@@ -1,0 +1,70 @@
+import mpmath
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from distpolar import BreakdownError, DistMatrix
+from distpolar.iteration.steps.graph import GraphTerm
+from distpolar.iteration.steps.lagrangian import LagrangianTerm
+from distpolar.iteration.steps.lu import lu_term
+from tests.support.matrices import DTYPES, eps, gaussian, random_signs, relative_error, with_eigenvalues
+
+TERMS = {"lu": lambda **_: lu_term, "graph": GraphTerm, "lagrangian": LagrangianTerm}
+
+
+def reference(x, row_signs, column_signs, c):
+    x = x.astype(complex)
+    z = np.eye(x.shape[1]) + c * column_signs[:, None] * (x.conj().T * row_signs) @ x
+    return x @ np.linalg.inv(z), np.linalg.cond(z)
+
+
+@pytest.mark.parametrize("name", TERMS)
+@settings(max_examples=5)
+@given(
+    n=st.integers(1, 24),
+    extra=st.sampled_from([0, 7]),
+    block=st.sampled_from([3, 8]),
+    dtype=st.sampled_from(DTYPES),
+    pivoting=st.sampled_from(["tournament", "partial"]),
+)
+def test_terms_match_the_formula(grid, name, n, extra, block, dtype, pivoting):
+    m = n if name == "lagrangian" else n + extra
+    row_signs, column_signs = random_signs(m), random_signs(m)[:n]
+    x = np.vstack([with_eigenvalues(np.linspace(0.4, 1, n), dtype), gaussian((m - n, n), dtype) / 50])
+    x, term = (row_signs[:, None] * x).astype(dtype), TERMS[name](pivoting=pivoting)
+    given_x = DistMatrix.from_numpy(x, grid, block)
+    for c in (1e22, 1e6, 20.0, 3.0):
+        result, (expected, condition) = (
+            term(given_x, row_signs, column_signs, c),
+            reference(x, row_signs, column_signs, c),
+        )
+        assert result.matches(given_x)
+        assert result.dtype == dtype
+        assert relative_error(result.to_numpy().astype(complex), expected) < 30 * condition * eps(dtype)
+    assert np.array_equal(given_x.to_numpy(), x)
+
+
+@pytest.mark.grids((1, 1), (2, 2))
+@pytest.mark.parametrize("name", ["graph", "lagrangian"])
+def test_graph_bases_stay_accurate_where_the_gram_matrix_loses_everything(grid, name):
+    n, c, signs = 12, 1e16, random_signs(12)
+    grades = np.logspace(0, -6, n)
+    x = signs[:, None] * np.outer(grades, grades) * with_eigenvalues(np.linspace(0.4, 1, n))
+    with mpmath.workdps(60):
+        exact, sigma = mpmath.matrix(x.tolist()), mpmath.diag(signs.tolist())
+        expected = np.array(
+            (exact * (mpmath.eye(n) + c * sigma * exact.T * sigma * exact) ** -1).tolist(), float
+        )
+    assert (
+        relative_error(TERMS[name]()(DistMatrix.from_numpy(x, grid, 4), signs, signs, c).to_numpy(), expected)
+        < 1e-12
+    )
+
+
+@pytest.mark.grids((2, 2))
+@pytest.mark.parametrize("name", TERMS)
+def test_an_exactly_singular_step_breaks_down(grid, name):
+    signs, x = np.array([1.0, -1.0]), DistMatrix.from_numpy([[0, 0.5], [-0.5, 0]], grid, 1)
+    with pytest.raises(BreakdownError, match="singular"):
+        TERMS[name]()(x, signs, signs, 4.0)

@@ -14,8 +14,8 @@ from distpolar.io.source import (
     HARMLESS_ENTRIES,
     Catalog,
     Source,
-    require_bytes,
     require_known_version,
+    require_room,
     spelled,
 )
 from distpolar.io.tiles import Fetch, read_tiles
@@ -116,7 +116,7 @@ def _scan_dataset(catalog: Catalog, dataset: Any, path: str, name: str, key: str
         paired_in_place = False
     if offset is not None and paired == paired_in_place and _lies_as_in_numpy(dataset):
         holder = os.path.abspath(dataset.file.filename)
-        require_bytes(dataset.nbytes, os.path.getsize(holder) - offset, shape)
+        require_room(dataset.nbytes, os.path.getsize(holder) - offset, shape)
         fill = partial(fill_contiguous, holder, offset, stored)
     else:
         fill = partial(_fill_decoded, path, key, shape, dataset.chunks, paired)
@@ -147,7 +147,7 @@ def _require_stored(dataset: Any) -> None:
         for code, _, _, label in map(properties.get_filter, range(properties.get_nfilters())):
             _require_filter(code, plain(label))
     else:
-        require_bytes(
+        require_room(
             dataset.size * dataset.id.get_type().get_size(), dataset.id.get_storage_size(), dataset.shape
         )
 

@@ -205,20 +205,27 @@ def _blocks(a: Source, b: Source) -> tuple[Source, Source]:
     return a, b
 
 
-def _paired(first: _Selection, second: _Selection) -> Input:
+def _require_in_order(first: _Selection, second: _Selection) -> None:
     roles = first.catalog.block, second.catalog.block
-    if roles == ("B", "A"):
-        raise InputError(
-            f"{first.file} holds block B and {second.file} block A; name them the other way round"
-        )
-    blocks = []
+    a, b = first.catalog.diagonal_size, second.catalog.diagonal_size
+    if roles == ("B", "A") or (a is not None and b is not None and b > a and roles[1] is None):
+        raise InputError(f"the files are swapped: {first.file} holds block B, and {second.file} block A")
+    if a is not None and a == b:
+        raise InputError(f"{first.file} and {second.file} hold the same block; A and B are needed")
     for selection, role, stated in zip((first, second), "AB", roles, strict=True):
-        matrices = selection.matrices()
-        if len(matrices) == 2:
-            raise InputError(f"{selection.file}: it holds both blocks; give it alone, or name one in it")
         if stated not in (None, role):
             raise InputError(f"{selection.file}: it holds block {stated}, but is given as block {role}")
-        blocks += matrices
+
+
+def _paired(first: _Selection, second: _Selection) -> Input:
+    _require_in_order(first, second)
+    if second.catalog.as_b:
+        second.catalog.arrays["A"] = second.catalog.as_b
+    blocks = []
+    for selection in (first, second):
+        blocks += (matrices := selection.matrices())
+        if len(matrices) == 2:
+            raise InputError(f"{selection.file}: it holds both blocks; give it alone, or name one in it")
     found, other = first.completed(Input(blocks=_blocks(*blocks))), second.unit()
     if found.unit and other and found.unit != other:
         raise InputError(f"{first.file} is in {found.unit}, but {second.file} is in {other}")

@@ -2,14 +2,29 @@
 
 import os
 import stat
+from collections.abc import Callable
 
 from distpolar.errors import InputError
-from distpolar.io import hdf5, npy
+from distpolar.io import abinit, bsepack, elsi, hdf5, matlab, matrix_market, npy, table, text
 from distpolar.io.source import Catalog, decoding, naming
 
 PathLike = str | os.PathLike[str]
 
 _HEAD_BYTES = 4096
+_BINARY_FORMATS = (
+    (npy.is_npy, npy.scan_npy),
+    (npy.is_npz, npy.scan_npz),
+    (matlab.is_matlab, matlab.scan_matlab),
+    (abinit.is_abinit, abinit.scan_abinit),
+    (elsi.is_elsi, elsi.scan_elsi),
+)
+_REFUSED = {
+    (b"\x80\2", b"\x80\3", b"\x80\4", b"\x80\5"): "it is a pickle, which is never loaded; use numpy.save",
+    (b"BZh", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd"): "it is compressed with bzip2, xz or zstd; unpack it first",
+    (b"CDF\1", b"CDF\2", b"CDF\5"): "classic NetCDF is not supported; convert it with nccopy -k nc4",
+    (b"\xd0\xcf\x11\xe0",): "it is an Office document; export the spreadsheet as CSV",
+    (b"version https://git-lfs",): "it is a Git LFS pointer, not the data; run git lfs pull",
+}
 
 
 def split_path(path: PathLike) -> tuple[str, str | None]:
@@ -36,10 +51,28 @@ def scan(name: str) -> Catalog:
             head = stream.read(_HEAD_BYTES)
         if not head:
             raise InputError("it is empty")
-        if npy.is_npy(head):
-            return npy.scan_npy(path, name)
-        if npy.is_npz(head):
-            return npy.scan_npz(path, name)
-        if hdf5.is_hdf5(path):
-            return hdf5.scan_hdf5(path, name)
-        raise InputError("its format is not recognized")
+        return _scanner(path, head)(path, name)
+
+
+def _scanner(path: str, head: bytes) -> Callable[[str, str], Catalog]:
+    for recognizes, scanner in _BINARY_FORMATS:
+        if recognizes(head):
+            return scanner
+    if hdf5.is_hdf5(path):
+        return hdf5.scan_hdf5
+    for marks, refusal in _REFUSED.items():
+        if head.startswith(marks):
+            raise InputError(refusal)
+    beginning = text.text_head(path)
+    if beginning is None:
+        if text.is_gzip(path):
+            raise InputError("it is a binary file compressed with gzip; unpack it first")
+        raise InputError(
+            "its format is not recognized; distpolar reads .npy, .npz, HDF5, MATLAB, Matrix Market, text, "
+            "CSV, and the Hamiltonians of ABINIT, BSEPACK, BerkeleyGW and ELSI"
+        )
+    if matrix_market.is_matrix_market(beginning):
+        return matrix_market.scan_matrix_market
+    if beginning.startswith("# Created by Octave"):
+        raise InputError("it is in Octave's own text format; write it with save -v7")
+    return bsepack.scan_bsepack if bsepack.is_bsepack(path) else table.scan_table

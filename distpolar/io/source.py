@@ -60,10 +60,10 @@ def spelled(shape: tuple[int, ...]) -> str:
     return " × ".join(map(str, shape)) or "a scalar"
 
 
-def require_bytes(needed: int, available: int, shape: tuple[int, ...]) -> None:
+def require_room(needed: int, available: int, shape: tuple[int, ...], unit: str = "bytes") -> None:
     if needed > available:
         raise InputError(
-            f"it is truncated or its header is wrong: {spelled(shape)} entries need {needed} bytes, "
+            f"it is truncated or its header is wrong: {spelled(shape)} entries need {needed} {unit}, "
             f"but it can hold only {max(available, 0)}"
         )
 
@@ -151,6 +151,9 @@ class Catalog:
     refused: dict[str, str] = field(default_factory=dict)
     # "A" or "B", if the file says that it is one block of a Hamiltonian.
     block: str | None = None
+    # For a file that stores one triangle of either block: how to read it as B, and its diagonal's mean size.
+    as_b: Source | None = None
+    diagonal_size: float | None = None
 
     @contextmanager
     def entry(self, key: str) -> Iterator[None]:

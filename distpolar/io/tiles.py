@@ -127,7 +127,7 @@ def gathered_tiles(a: DistMatrix) -> Iterator[tuple[int, Array] | None]:
         yield (tiles[rank][0].start, values) if parts else None
 
 
-def read_entries(target: DistMatrix, batches: Callable[[], Any]) -> None:
+def read_entries(batches: Callable[[], Any], target: DistMatrix) -> None:
     """Add to `target` the (rows, columns, values) that the generator `batches()` yields on rank 0."""
     team = target.grid.everyone
 

@@ -37,8 +37,8 @@ def require_matching_inertia(problem: Problem, positive: int, negative: int, nam
     wanted = int((problem.column_signs > 0).sum()), int((problem.column_signs < 0).sum())
     if wanted[0] > positive or wanted[1] > negative:
         raise NoDecompositionError(
-            f"no decomposition exists: the column signature has {wanted[0]} positive and {wanted[1]} negative "
-            f"entries, but {name} has {positive} positive and {negative} negative eigenvalues"
+            f"no decomposition exists: the column signature has {wanted[0]} positive and {wanted[1]} "
+            f"negative entries, but {name} has {positive} positive and {negative} negative eigenvalues"
         )
 
 

@@ -18,7 +18,9 @@ def _on_the_axis(problem: Problem, basis: Array, image: Array) -> list[complex]:
     off, along = (
         (values.real, np.abs(values.imag)) if problem.pseudosymmetric else (values.imag, -values.real)
     )
-    return list(values[(errors < problem.eps**0.4) & (np.abs(off) <= errors) & (along > 100 * errors)])
+    return list(
+        values[(errors < problem.eps**0.4) & (np.abs(off) <= errors) & (along * problem.eps**0.25 > errors)]
+    )
 
 
 def require_existence(problem: Problem, x: DistMatrix, norm: float) -> None:

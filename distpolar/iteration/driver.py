@@ -55,7 +55,7 @@ def _has_converged(problem: Problem, kind: str, before: float | None, defect: fl
 
 
 def _most_overtime(problem: Problem, kind: str) -> int:
-    """Enough for eigenvalues √ε from the imaginary axis, too little for rounding to pick a side for one on it."""
+    """Enough for an eigenvalue √ε off the imaginary axis; too few for rounding to move one off it."""
     return round(math.log(problem.eps**-0.5, _order(kind))) + 4
 
 

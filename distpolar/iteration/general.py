@@ -88,8 +88,8 @@ class General:
         if problem.sign_only or not problem.standard:
             wanted = "sign function" if problem.sign_only else "unique decomposition for this signature"
             raise NoDecompositionError(
-                f"the matrix is singular to working precision (σ_min / σ_max is {lowest / (highest or 1):.1g}), "
-                f"so it has no {wanted}"
+                f"the matrix is singular to working precision, so it has no {wanted} "
+                f"(σ_min / σ_max is about {lowest / (highest or 1):.1g})"
             )
         if not highest:
             return State(route, [set_diagonal(x, 1)], 1.0, bounds, singular=True, converged=True)
@@ -108,9 +108,11 @@ class General:
         step = halley(state.lower_bound)
         c = step.terms[0][1]
         if method == "auto" and not problem.standard:
-            if c * estimates.two_norm(problem, self._x, depth=2) ** 2 <= _LARGEST_LDL_GROWTH:
-                return "ldl"
-            return "lagrangian" if problem.pseudosymmetric else "graph"
+            if problem.pseudosymmetric:
+                # Inverting ΣX never squares its condition: measurably more accurate than any Gram product.
+                return "newton-suboptimal"
+            growth = c * estimates.two_norm(problem, self._x, depth=2) ** 2
+            return "ldl" if growth <= _LARGEST_LDL_GROWTH else "graph"
         invertible = problem.square and not state.singular
         if method == "auto" and invertible and not promises_convergence(step(state.lower_bound), problem.eps):
             # Per flop, Newton narrows the bounds fastest; Halley's step ends with the better orthogonality.

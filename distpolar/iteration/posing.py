@@ -60,8 +60,8 @@ def _refuse_sign(a: DistMatrix, signs: Array, unit: float) -> InputError:
         return InputError(f"the sign function needs a square matrix, not one of {a.shape[0]} × {a.shape[1]}")
     size, row, column = largest_entry(combine(scale(adjoint(a), signs, signs), 1, a, -1))
     return InputError(
-        f"the sign function needs a pseudosymmetric matrix, but A and ΣAᴴΣ differ by {size * unit:.2g} at row "
-        f"{row}, column {column} (counting from 0). Check the signature, or ask for the polar decomposition"
+        f"the sign function needs a pseudosymmetric matrix, but A and ΣAᴴΣ differ by {size * unit:.2g} at "
+        f"row {row}, column {column} (counting from 0). Check the signature, or use polar"
     )
 
 

@@ -42,7 +42,6 @@ class Report:
     norm_w: float
     bounds: tuple[float, float]
     steps: tuple[Step, ...]
-    corrected: bool
     abandoned: tuple[str, ...]
     resumed_iterations: int
     shape: tuple[int, int]

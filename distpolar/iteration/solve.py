@@ -16,7 +16,6 @@ from distpolar.errors import (
 from distpolar.iteration import verification
 from distpolar.iteration.bounds import two_norm
 from distpolar.iteration.branch import require_principal_branch
-from distpolar.iteration.correction import corrected
 from distpolar.iteration.definite import Definite
 from distpolar.iteration.driver import Progress, Scheme, iterate
 from distpolar.iteration.general import General
@@ -74,11 +73,6 @@ def _in_callers_unit(problem: Problem, s: Matrix) -> Matrix:
 
 def _verified(problem: Problem, options: Options, scheme: Scheme, w: Matrix, meter: Meter) -> Solution:
     state, n, first = scheme.state, len(problem.column_signs), problem.template
-    improved = None
-    if options.method == "auto" and not problem.standard and state.route != "definite":
-        assert not isinstance(w, Paired)
-        improved = corrected(problem, w)
-        w = improved or w
     check_branch = options.verify == "full" or (options.verify == "probe" and _may_flip_signs(problem, state))
     s = selfadjoint_factor(problem, w) if check_branch or not problem.sign_only else None
     if options.verify == "full" and s is not None:
@@ -89,9 +83,9 @@ def _verified(problem: Problem, options: Options, scheme: Scheme, w: Matrix, met
     tolerance = verification.tolerance(problem.eps, n, norm_w)
     if options.verify != "none":
         verification.require_small(errors, tolerance, n, norm_w)
-    if options.method == "auto" and state.route == "general" and problem.standard:
-        # Newton's inverses are stable on all but rare matrices, and QR steps are on all.
-        verification.require_small(errors, min(tolerance, 20 * problem.eps * math.sqrt(n)), n, norm_w)
+    if options.method == "auto" and state.route == "general" and options.verify != "none":
+        # The cheap steps are accurate on all but rare matrices; this finds those while a retry is left.
+        verification.require_small(errors, 20 * problem.eps * math.sqrt(n) * norm_w**2, n, norm_w)
     if check_branch and s is not None:
         slack = max(errors.residual, problem.eps) * 10
         require_principal_branch(problem, w, s, state.route == "definite", slack)
@@ -106,7 +100,6 @@ def _verified(problem: Problem, options: Options, scheme: Scheme, w: Matrix, met
         norm_w=norm_w,
         bounds=(state.bounds[0] * problem.unit, state.bounds[1] * problem.unit),
         steps=tuple(state.steps),
-        corrected=improved is not None,
         abandoned=tuple(state.abandoned),
         resumed_iterations=0,
         shape=problem.a.shape,

@@ -27,8 +27,8 @@ class Errors(NamedTuple):
 
 
 def tolerance(eps: float, n: int, norm_w: float) -> float:
-    """The largest residual accepted: rounding grows with ‖W‖², but a quarter of the digits must be left."""
-    return min(eps**0.8 * math.sqrt(n) * max(1.0, min(norm_w, 1 / eps)) ** 2, eps**0.25, 1e-2)
+    """The largest residual accepted: rounding grows with ‖W‖², but a third of the digits must be left."""
+    return min(eps**0.8 * math.sqrt(n) * max(1.0, min(norm_w, 1 / eps)) ** 2, eps ** (1 / 3))
 
 
 def require_small(errors: Errors, limit: float, n: int, norm_w: float) -> None:

@@ -1,1 +1,30 @@
-"""Excitonic (Bethe–Salpeter) Hamiltonians."""
+"""Excitonic Hamiltonians H = [[A, B], [−conj B, −conj A]]: their sign function, excitations and spectra."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from distpolar.bse.interface import polar, sign, solve
+    from distpolar.bse.optics import spectrum
+    from distpolar.bse.results import Excitations
+
+# Loaded on first use, as in the package above.
+_HOMES = {
+    "Excitations": "results",
+    "polar": "interface",
+    "sign": "interface",
+    "solve": "interface",
+    "spectrum": "optics",
+}
+
+__all__ = ["Excitations", "polar", "sign", "solve", "spectrum"]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"distpolar.bse.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'distpolar.bse' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

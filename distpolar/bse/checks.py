@@ -1,0 +1,76 @@
+"""Verifying eigenpairs: their residuals, their normalization, and that none below them is missing."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from distpolar.bse.reduction import Vectors
+from distpolar.errors import NotDefiniteError, VerificationError
+from distpolar.iteration.problem import Matrix, apply
+from distpolar.iteration.verification import PROBES, Errors, probe_norms
+from distpolar.kernels.arrays import Array
+from distpolar.linalg import thin
+from distpolar.linalg.cholesky import cholesky
+from distpolar.linalg.product import gram, multiply
+from distpolar.matrix.distmatrix import DistMatrix
+from distpolar.matrix.elementwise import add_to_diagonal, frobenius_norm, keep_lower, scale
+from distpolar.matrix.paired import Paired
+from distpolar.matrix.symmetry import mirror_lower
+
+# Either H and the two blocks of its vectors, or a Hermitian matrix and its vectors in one block.
+Blocks = Vectors | tuple[DistMatrix]
+
+
+def probed_errors(h: Matrix, norm: float, v: Blocks, m: Callable[[Array], Array]) -> Errors:
+    """Estimates of ‖hV − Vm‖_F / (norm ‖V‖_F) and ‖VᴴΣV − I‖_F, in O(n²) flops."""
+    probes = thin.random_vectors(v[0].shape[1], PROBES, v[0].dtype, seed=7)
+    both = [thin.apply(block, np.hstack([probes, m(probes)])) for block in v]
+    image, expected = np.hsplit(np.vstack(both), 2)
+    back = [thin.apply(block, part[:, :PROBES], adjoint=True) for block, part in zip(v, both, strict=True)]
+    defect = back[0] - sum(back[1:]) - probes
+    residual, size, orthogonality = probe_norms(v[0], apply(h, image) - expected, image, defect)
+    return Errors(residual / (norm * size or 1), orthogonality)
+
+
+def _full_errors(h: Matrix, norm: float, v: Blocks, energies: Array) -> Errors:
+    squares = 0.0
+    for k, sign in zip(range(len(v)), (1, -1), strict=False):
+        residual = scale(v[k].copy(), columns=-sign * energies)
+        # The lower block row of ΣH holds conj A = Aᵀ and conj B = Bᴴ.
+        a = h.first if isinstance(h, Paired) else h
+        multiply(a.T if k else a, v[k], beta=1, out=residual)
+        if isinstance(h, Paired):
+            multiply(h.second, v[1 - k], adjoint_a=k == 1, beta=1, out=residual)
+        squares += frobenius_norm(residual) ** 2
+    defect = add_to_diagonal(gram(v[0]), -1)
+    for block in v[1:]:
+        gram(block, alpha=-1, beta=1, out=defect)
+    size = math.hypot(*map(frobenius_norm, v))
+    return Errors(math.sqrt(squares) / (norm * size or 1), frobenius_norm(mirror_lower(defect)))
+
+
+def eigenpair_errors(h: Matrix, norm: float, v: Blocks, energies: Array, full: bool) -> Errors:
+    """‖hV − VΩ‖_F / (norm ‖V‖_F) and ‖VᴴΣV − I‖_F: from probes, or `full` for 10n² flops a pair."""
+    if full:
+        return _full_errors(h, norm, v, energies)
+    return probed_errors(h, norm, v, lambda probes: (energies[:, None] * probes).astype(probes.dtype))
+
+
+def require_lowest(k: DistMatrix, signs: Array, v: DistMatrix, energies: Array, slack: float) -> None:
+    """Raise if k z = ω Σ z has another positive ω more than `slack` below the highest of `energies`.
+
+    The eigenvectors v are lifted out of the way. Then k − ωΣ is positive definite exactly if nothing is
+    left below ω, which one Cholesky factorization shows. Uses up the lower triangle of k.
+    """
+    highest = float(energies[-1])
+    add_to_diagonal(keep_lower(k), -max(highest - slack, 0) * signs)
+    dual = v if (signs > 0).all() else scale(v.copy(), signs)
+    lift = 2 * highest + slack - energies
+    try:
+        cholesky(multiply(dual, dual, adjoint_b=True, weights=lift, beta=1, out=k, lower=True))
+    except NotDefiniteError:
+        raise VerificationError(
+            f"the result failed verification: its {len(energies)} energies are not the lowest, "
+            "since another root lies below the highest of them"
+        ) from None

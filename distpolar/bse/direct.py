@@ -1,0 +1,77 @@
+"""Finishing a Hermitian block with LAPACK on one rank: the one place where a rank holds a whole block."""
+
+import math
+import socket
+
+import numpy as np
+from scipy.linalg import LinAlgError, eigh, get_lapack_funcs
+
+from distpolar.errors import ConvergenceError
+from distpolar.kernels.arrays import Array
+from distpolar.kernels.flops import count_flops
+from distpolar.matrix.distmatrix import DistMatrix
+from distpolar.matrix.redistribute import copy_across
+from distpolar.runtime.cores import limited_threads
+from distpolar.runtime.grid import Grid
+from distpolar.runtime.memory import available_bytes_per_rank
+from distpolar.runtime.team import Team
+
+SMALL_ORDER = 512
+# Beyond this, the size of LAPACK's workspace no longer fits its 32-bit integers.
+LARGEST_ORDER = 32000
+# Matrices of the block's order: LAPACK needs the block and its workspace, and the sign iteration held
+# A, B, the iterate and its inverse.
+_LAPACK_MATRICES, _ITERATION_MATRICES = 3, 6
+# Below this fraction of the eigenpairs, computing only those is faster than computing all.
+_FEW = 0.1
+
+
+def default_cutoff(m: DistMatrix) -> int:
+    """The largest order at which LAPACK needs no more than a rank's share of the sign iteration's memory."""
+    share = _ITERATION_MATRICES * m.shape[0] ** 2 // m.grid.size
+    free = available_bytes_per_rank(m.grid.everyone) / m.dtype.itemsize
+    return max(SMALL_ORDER, math.isqrt(int(max(0, min(share, free))) // _LAPACK_MATRICES))
+
+
+def lapack_eigenpairs(a: Array, count: int) -> tuple[Array, Array]:
+    """The lowest eigenpairs of the Hermitian matrix in the lower triangle of `a`, which is used up."""
+    n, is_complex = len(a), a.dtype.kind == "c"
+    count_flops(4 * n**3 / 3 + 2 * n**2 * count, a.dtype)
+    if count < _FEW * n:
+        try:
+            subset = (0, count - 1)
+            return eigh(a, subset_by_index=subset, driver="evx", overwrite_a=True, check_finite=False)
+        except LinAlgError as error:
+            raise ConvergenceError(f"LAPACK failed on a block of order {n}: {error}") from None
+    # With the workspace that heevd asks for, its back-transformation is unblocked and the call twice as slow.
+    workspace = (1 if is_complex else 2) * n**2 + 80 * n + 5000
+    solver = get_lapack_funcs("heevd" if is_complex else "syevd", dtype=a.dtype)
+    values, vectors, info = solver(a, lower=True, lwork=workspace, overwrite_a=True)
+    if info:
+        raise ConvergenceError(f"LAPACK failed on a block of order {n}, with the code {info}")
+    count_flops(4 * n**3 / 3, values.dtype)
+    return values[:count], vectors[:, :count]
+
+
+def on_one_rank(m: DistMatrix, count: int, cores: float) -> tuple[Array, DistMatrix]:
+    """`lapack_eigenpairs` on the grid's first rank, which borrows its neighbours' `cores`. Uses up m."""
+    team, host = m.grid.everyone, socket.gethostname()
+    lent = sum(share for name, share in team.collect((host, cores)) if name == host)
+    whole = m if team.size == 1 else None
+    if team.size > 1:
+        with team.agreement():
+            if team.rank == 0:
+                whole = DistMatrix.zeros(m.shape, Grid.alone(), m.dtype, m.block_size)
+        copy_across(team, whole, m)
+    values = np.empty(0)
+    # A crowded team sleeps while it waits, which leaves its cores to LAPACK's threads.
+    with Team(team.comm, crowded=True).agreement():
+        if whole is not None:
+            with limited_threads(lent):
+                values, local = lapack_eigenpairs(whole.local, count)
+            whole = DistMatrix(whole.grid, whole.rows, whole.columns[:count], local)
+    if whole is not None and team.size == 1:
+        return values, whole if count == m.shape[1] else whole.copy()
+    vectors = m if count == m.shape[1] else m.new(m.shape[0], count)
+    copy_across(team, vectors, whole)
+    return team.share(values), vectors

@@ -1,0 +1,190 @@
+"""One verified excitation solve: sign function, reduction, eigenpairs, and what follows from them."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from itertools import pairwise
+from numbers import Integral
+
+import numpy as np
+
+from distpolar.bse import checks
+from distpolar.bse.direct import default_cutoff
+from distpolar.bse.divide import Eigenpairs, lowest_eigenpairs
+from distpolar.bse.optics import oscillator_strengths
+from distpolar.bse.reduction import half_order_matrix, lifted, positive_basis
+from distpolar.bse.results import ExcitationReport, Excitations, TammDancoff
+from distpolar.bse.stability import stable_sign
+from distpolar.bse.units import in_hartree
+from distpolar.errors import InputError, VerificationError
+from distpolar.iteration.bounds import two_norm
+from distpolar.iteration.driver import Progress
+from distpolar.iteration.options import Options
+from distpolar.iteration.posing import pose_blocks
+from distpolar.iteration.report import Report, costs
+from distpolar.iteration.state import Checkpoints
+from distpolar.iteration.verification import Errors, require_small
+from distpolar.kernels.arrays import Array
+from distpolar.linalg import thin
+from distpolar.matrix.distmatrix import DistMatrix
+from distpolar.matrix.elementwise import diagonal
+from distpolar.matrix.paired import Paired
+from distpolar.matrix.symmetry import mirror_lower
+from distpolar.runtime.counters import Meter
+
+
+@dataclass(frozen=True)
+class Request:
+    """See `distpolar.bse.solve` for the meanings. `dipoles` has a row for each direction."""
+
+    options: Options = field(default_factory=Options)
+    count: int | None = None
+    dipoles: Array | None = None
+    unit: str | None = None
+    tamm_dancoff: bool = False
+    keep_reduced: bool = False
+    lapack_cutoff: int | None = None
+
+    def check(self, n: int) -> None:
+        """Raise an `InputError` unless this can be asked of blocks of order n."""
+        in_hartree(self.unit)
+        for name, value in (("the count", self.count), ("the LAPACK cut-off", self.lapack_cutoff)):
+            if value is not None and (
+                isinstance(value, bool) or not isinstance(value, Integral) or value < 1
+            ):
+                raise InputError(f"{name} must be a positive integer, not {value!r}")
+        if self.count is not None and self.count > n:
+            raise InputError(f"the count is {self.count}, but blocks of order {n} have only {n} excitations")
+
+
+@dataclass(frozen=True)
+class _Judge:
+    """Holds results to the tolerance of the sign function that they came from. `norm` is ‖H‖₂."""
+
+    sign: Report
+    norm: float
+
+    @property
+    def active(self) -> bool:
+        return self.sign.verification != "none"
+
+    def accepted(self, errors: Errors) -> Errors:
+        if self.active:
+            require_small(errors, self.sign.tolerance, self.sign.shape[0], self.sign.norm_w)
+        return errors
+
+    def eigenpairs(self, h: Paired | DistMatrix, v: checks.Blocks, energies: Array) -> Errors:
+        if self.active and not energies[0] > 0:
+            raise VerificationError(
+                f"the lowest excitation energy cannot be told from zero in {v[0].dtype}: "
+                "the reference state is on the edge of instability"
+            )
+        full = self.sign.verification == "full"
+        return self.accepted(checks.eigenpair_errors(h, self.norm, v, energies, full))
+
+
+def _surely_lowest(m: DistMatrix, count: int, cutoff: int, judge: _Judge) -> Eigenpairs:
+    """The eigenpairs of the lower triangle of m, which is used up."""
+    n = m.shape[0]
+    if count == n or not judge.active:
+        return lowest_eigenpairs(m, count, cutoff)
+    pairs = lowest_eigenpairs(m.copy(), count, cutoff)
+    with m.grid.threads():
+        checks.require_lowest(m, np.ones(n), pairs.vectors, pairs.values, judge.sign.tolerance * judge.norm)
+    return pairs
+
+
+def _rounded(values: Array, like: DistMatrix, name: str) -> Array:
+    """The same on all ranks, in the precision of the input."""
+    with np.errstate(over="ignore"):
+        result = like.grid.everyone.broadcast(values.astype(like.local.real.dtype))
+    if not np.isfinite(result).all():
+        raise VerificationError(f"the {name} are too large for {result.dtype}")
+    return result
+
+
+def _observed(
+    values: Array, unit: float, request: Request, x: DistMatrix, y: DistMatrix | None
+) -> tuple[Array, Array | None]:
+    """The energies in the caller's unit, and their oscillator strengths."""
+    with np.errstate(all="ignore"):
+        energies = _rounded(values * unit, x, "energies")
+        if request.dipoles is None:
+            return energies, None
+        hartrees = np.maximum(values, 0) * (unit * in_hartree(request.unit))
+        return energies, _rounded(oscillator_strengths(hartrees, request.dipoles, x, y), x, "strengths")
+
+
+def excite(
+    a: DistMatrix,
+    b: DistMatrix,
+    deviation: float,
+    request: Request,
+    meter: Meter,
+    progress: Progress | None = None,
+    checkpoints: Checkpoints | None = None,
+    entering: Callable[[str], object] = lambda stage: None,
+) -> Excitations:
+    """Solve for exactly structured blocks and a checked request. Collective, and outside `Grid.threads`.
+
+    `entering` is called on every rank with the name of each stage after the sign function.
+    """
+    n, grid, count = a.shape[0], a.grid, int(request.count or a.shape[0])
+    starts = {"sign function": meter.seconds}
+
+    def enter(stage: str) -> None:
+        starts[stage] = meter.seconds
+        entering(stage)
+
+    with grid.threads():
+        problem = pose_blocks(a, b, sign_only=True)
+        h, unit = problem.a, problem.unit
+        assert isinstance(h, Paired)
+        w, _, sign = stable_sign(problem, request.options, meter, progress, checkpoints)
+        enter("reduction")
+        judge, basis = _Judge(sign, two_norm(problem, h, depth=2)), positive_basis(w)
+        del w
+        m = half_order_matrix(h, basis)
+        if count < n or request.keep_reduced:
+            # Some eigenpairs do not vouch for all of M, as all of them do.
+            judge.accepted(checks.probed_errors(h, judge.norm, basis, thin.hermitian_operator(m)))
+        reduced = mirror_lower(m.copy()) if request.keep_reduced else None
+
+    enter("eigenpairs")
+    cutoff = int(request.lapack_cutoff or default_cutoff(m))
+    values, q, tally = _surely_lowest(m, count, cutoff, judge)
+    del m
+
+    enter("vectors and checks")
+    with grid.threads():
+        v = lifted(basis, q)
+        whole_basis = basis.assembled() if request.keep_reduced else None
+        del basis, q
+        errors = judge.eigenpairs(h, v, values)
+        energies, strengths = _observed(values, unit, request, *v)
+    correlation = unit * (math.fsum([*values, *-diagonal(h.first).real]) / 2) if count == n else None
+    if reduced is not None:
+        reduced.local *= unit
+
+    tamm_dancoff = None
+    if request.tamm_dancoff:
+        enter("Tamm–Dancoff")
+        values, q, _ = _surely_lowest(h.first.copy(), count, cutoff, judge)
+        with grid.threads():
+            judge.eigenpairs(h.first, (q,), values)
+            tamm_dancoff = TammDancoff(*_observed(values, unit, request, q, None))
+
+    edges = grid.everyone.max([*starts.values(), meter.seconds]).tolist()
+    report = ExcitationReport(
+        **vars(sign) | errors._asdict() | costs(grid.everyone, meter),
+        **tally._asdict(),
+        sign_residual=sign.residual,
+        sign_orthogonality=sign.orthogonality,
+        deviation=deviation,
+        count=count,
+        lapack_cutoff=cutoff,
+        stage_seconds={
+            name: stop - start for name, (start, stop) in zip(starts, pairwise(edges), strict=True)
+        },
+    )
+    return Excitations(energies, *v, report, correlation, strengths, tamm_dancoff, reduced, whole_basis)

@@ -1,0 +1,136 @@
+"""`solve`, `sign` and `polar` for H = [[A, B], [−conj B, −conj A]], given by its blocks."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from distpolar.bse.excitations import Request, excite
+from distpolar.bse.optics import as_dipoles
+from distpolar.bse.results import Excitations
+from distpolar.bse.structure import structured_blocks
+from distpolar.errors import InputError
+from distpolar.iteration.driver import Progress
+from distpolar.iteration.interface import PolarResult
+from distpolar.iteration.options import Options
+from distpolar.iteration.posing import pose_blocks
+from distpolar.iteration.solve import solve as solve_problem
+from distpolar.matrix.arguments import MatrixLike, distributed, returned
+from distpolar.matrix.distmatrix import DistMatrix
+from distpolar.runtime.counters import Meter
+
+
+def _block(x: MatrixLike, name: str) -> DistMatrix:
+    if isinstance(x, np.ndarray) and x.ndim == 4:
+        if x.shape[:2] != x.shape[2:]:
+            raise InputError(f"{name} has the shape {x.shape}, not (occupied, virtual, occupied, virtual)")
+        x = x.reshape(2 * [x.shape[0] * x.shape[1]])
+    elif isinstance(x, tuple) and x and getattr(x[0], "ndim", 0) == 4:
+        raise InputError(f"{name} is a tuple of spin blocks; join them as examples/pyscf_excitations.py does")
+    return distributed(x, name)
+
+
+def _blocks(a: MatrixLike, b: MatrixLike, triangle: str | None) -> tuple[DistMatrix, DistMatrix, float]:
+    # Arrays have been copied by now, and the copies are ours.
+    ours = not isinstance(a, DistMatrix) and not isinstance(b, DistMatrix)
+    return structured_blocks(_block(a, "block A"), _block(b, "block B"), triangle, overwrite=ours)
+
+
+def solve(
+    a: MatrixLike,
+    b: MatrixLike,
+    *,
+    count: int | None = None,
+    dipoles: ArrayLike | None = None,
+    unit: str | None = None,
+    tamm_dancoff: bool = False,
+    keep_reduced: bool = False,
+    triangle: str | None = None,
+    method: str = "auto",
+    verify: str = "probe",
+    max_iterations: int = 100,
+    lapack_cutoff: int | None = None,
+    progress: Progress | None = None,
+) -> Excitations:
+    """The positive eigenvalues of H and their eigenvectors [X; Y], for a positive definite ΣH.
+
+    a is Hermitian and b symmetric, up to 1e-4 of the largest entry; both may have PySCF's four indices.
+    Arrays give arrays; `DistMatrix` blocks give `DistMatrix` results, collectively.
+
+    count: compute only so many of the lowest. The sign function costs the same; the rest costs less.
+    dipoles: ⟨transition|r|ground state⟩ in bohr, with a row for each direction, whole on every rank.
+        They give the oscillator strengths f = ⅔ ω ‖conj(d) x + d y‖².
+    unit: "hartree", "rydberg" or "ev", that of a and b. It only converts the ω in f to Hartree.
+    tamm_dancoff: also solve for a alone, which costs a second Hermitian eigenproblem.
+    keep_reduced: also return the Hermitian matrix of half the order, and its basis.
+    triangle: "lower" or "upper" reads only that triangle of a and b.
+    method, max_iterations, progress: for the sign function, as in `distpolar.polar`.
+    verify: "probe" checks with random vectors, and "full" forms the residuals. With `count`, both prove
+        that no lower energy is missing. "none" reports the probes, but accepts any result.
+    lapack_cutoff: the largest block that one rank finishes with LAPACK. The default is n √(2 / ranks),
+        within the free memory, and at least 512.
+
+    Raises `InputError` for bad input, `NotDefiniteError` if the reference state is unstable, and another
+    `NoResultError` if no result could be verified.
+    """
+    meter = Meter()
+    first, second, deviation = _blocks(a, b, triangle)
+    n, team = first.shape[0], first.grid.everyone
+    with team.agreement():
+        options = Options(method, verify, max_iterations=max_iterations)
+        rows = None if dipoles is None else as_dipoles(dipoles, n)
+        request = Request(options, count, rows, unit, bool(tamm_dancoff), bool(keep_reduced), lapack_cutoff)
+        request.check(n)
+    outline = repr(replace(request, dipoles=None)), None if rows is None else rows.shape
+    if team.any(team.share(outline) != outline):
+        raise InputError("the ranks disagree on the options or on the shape of the dipoles")
+    result = excite(first, second, deviation, request, meter, progress)
+    matrices = {name: value for name, value in vars(result).items() if isinstance(value, DistMatrix)}
+    plain: dict[str, Any] = {name: returned(value, a) for name, value in matrices.items()}
+    return replace(result, **plain)
+
+
+def _decomposed(
+    a: MatrixLike,
+    b: MatrixLike,
+    triangle: str | None,
+    options: Options,
+    progress: Progress | None,
+    sign_only: bool,
+) -> PolarResult:
+    meter = Meter()
+    first, second, _ = _blocks(a, b, triangle)
+    return PolarResult.of(solve_problem(pose_blocks(first, second, sign_only), options, meter, progress), a)
+
+
+def polar(
+    a: MatrixLike,
+    b: MatrixLike,
+    *,
+    triangle: str | None = None,
+    method: str = "auto",
+    verify: str = "probe",
+    max_iterations: int = 100,
+    progress: Progress | None = None,
+) -> PolarResult:
+    """H = WS for Σ = diag(I, −I), with the arguments of `solve`.
+
+    A definite H is never formed, and costs a quarter of the flops of `distpolar.polar`. Any other H takes
+    the general route.
+    """
+    return _decomposed(a, b, triangle, Options(method, verify, None, max_iterations), progress, False)
+
+
+def sign(
+    a: MatrixLike,
+    b: MatrixLike,
+    *,
+    triangle: str | None = None,
+    method: str = "auto",
+    verify: str = "probe",
+    max_iterations: int = 100,
+    progress: Progress | None = None,
+) -> Any:
+    """The sign function of H. It is the W of `polar`, without the cost of S."""
+    return _decomposed(a, b, triangle, Options(method, verify, None, max_iterations), progress, True).w

@@ -1,0 +1,121 @@
+"""Oscillator strengths and broadened absorption spectra."""
+
+import math
+from numbers import Real
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from distpolar.errors import InputError
+from distpolar.kernels.arrays import Array
+from distpolar.linalg import thin
+from distpolar.matrix.distmatrix import DistMatrix
+
+LINE_SHAPES = ("lorentzian", "gaussian")
+_POINTS_PER_WIDTH = 5
+_FEWEST_POINTS, _MOST_POINTS = 1001, 100_001
+# Lines are summed in batches of about this many values.
+_BATCH_ENTRIES = 1 << 20
+
+
+def _numbers(values: ArrayLike, name: str, kinds: str) -> Array:
+    try:
+        array = np.asarray(values)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be an array of numbers: {error}") from None
+    if array.dtype.kind not in kinds or not array.size or not np.isfinite(array).all():
+        raise InputError(f"{name} must be finite {'' if 'c' in kinds else 'real '}numbers, and at least one")
+    return array
+
+
+def as_dipoles(dipoles: ArrayLike, n: int) -> Array:
+    """One row for each direction, from the shapes n, k × n, n × k and k × occupied × virtual."""
+    given = _numbers(dipoles, "the dipoles", "iufc")
+    rows = np.atleast_2d(given)
+    rows = rows.reshape(len(rows), -1) if rows.ndim == 3 else rows
+    if rows.ndim != 2 or n not in rows.shape:
+        raise InputError(f"the dipoles must have the shape 3 × {n} or k × {n}, not {given.shape}")
+    return rows if rows.shape[1] == n else rows.T
+
+
+def _moments(block: DistMatrix, dipoles: Array) -> Array:
+    """blockᵀ dipolesᵀ. Real and imaginary parts go apart, since the block may be real."""
+    size = float(np.abs(dipoles).max()) or 1.0
+    parts = thin.apply(block.T, np.vstack([dipoles.real, dipoles.imag]).T / size).astype(complex)
+    return size * (parts[:, : len(dipoles)] + 1j * parts[:, len(dipoles) :])
+
+
+def oscillator_strengths(energies: Array, dipoles: Array, x: DistMatrix, y: DistMatrix | None) -> Array:
+    """f = ⅔ ω ‖conj(d) x + d y‖², where d has a row for each direction. Collective."""
+    moments = _moments(x, dipoles.conj()) + (0 if y is None else _moments(y, dipoles))
+    return 2 / 3 * (np.abs(np.sqrt(energies)[:, None] * moments) ** 2).sum(axis=1)
+
+
+class Spectrum(NamedTuple):
+    """`absorption` is oscillator strength per unit of energy, at each of `energies`."""
+
+    energies: Array
+    absorption: Array
+    broadening: float
+
+
+def default_broadening(energies: Array) -> float:
+    """Narrow beside the lowest energy, but wide enough to be seen in a plot of all."""
+    return float(max(energies.min() / 100, np.ptp(energies) / 300))
+
+
+def sample_points(low: float, high: float, broadening: float) -> Array:
+    """Evenly spaced energies that resolve lines of this width."""
+    needed = min(_POINTS_PER_WIDTH * ((high - low) / broadening), _MOST_POINTS - 1)
+    return np.linspace(low, high, max(math.ceil(needed) + 1, _FEWEST_POINTS))
+
+
+def default_window(energies: Array, broadening: float) -> tuple[float, float]:
+    return max(0.0, float(energies.min()) - 10 * broadening), float(energies.max()) + 10 * broadening
+
+
+def _line(distance: Array, line_shape: str) -> Array:
+    """A line of area 1 that has fallen to half its height at the distance 1."""
+    with np.errstate(over="ignore"):
+        if line_shape == "lorentzian":
+            return 1 / (math.pi * (1 + distance**2))
+        return math.sqrt(math.log(2) / math.pi) * np.exp2(-(distance**2))
+
+
+def spectrum(
+    energies: ArrayLike,
+    oscillator_strengths: ArrayLike,
+    broadening: float | None = None,
+    *,
+    at: ArrayLike | None = None,
+    line_shape: str = "lorentzian",
+) -> Spectrum:
+    """The absorption Σ fⱼ g(E − ωⱼ), where each line g has the area 1. Needs no communication.
+
+    broadening: the half width at half maximum, in the unit of the energies. The default suits a plot of all.
+    at: the energies E. By default they are evenly spaced, and reach ten widths beyond the outer lines.
+    line_shape: "lorentzian" or "gaussian".
+    """
+    if oscillator_strengths is None:
+        raise InputError("a spectrum needs oscillator strengths; give dipoles to the solver")
+    centres = _numbers(energies, "the energies", "iuf").astype(float)
+    weights = _numbers(oscillator_strengths, "the oscillator strengths", "iuf").astype(float)
+    if centres.ndim != 1 or centres.shape != weights.shape:
+        raise InputError(
+            f"each energy needs one strength, but their shapes are {centres.shape} and {weights.shape}"
+        )
+    if line_shape not in LINE_SHAPES:
+        raise InputError(f"the line shape must be lorentzian or gaussian, not {line_shape!r}")
+    width = default_broadening(centres) if broadening is None else broadening
+    if not isinstance(width, Real) or not 0 < float(width) < math.inf:
+        raise InputError(f"the broadening must be a positive number, not {width!r}")
+    width = float(width)
+    if at is None:
+        at = sample_points(*default_window(centres, width), width)
+    points = _numbers(at, "the energies of the spectrum", "iuf").astype(float)
+    absorption, batch = np.zeros(points.shape), max(1, _BATCH_ENTRIES // points.size)
+    for start in range(0, len(centres), batch):
+        lines = slice(start, start + batch)
+        absorption += _line((points[..., None] - centres[lines]) / width, line_shape) @ weights[lines]
+    return Spectrum(points, absorption / width, width)

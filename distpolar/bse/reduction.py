@@ -1,0 +1,84 @@
+"""From W = sign H to a Hermitian matrix M of half the order, and from its eigenvectors to those of H.
+
+P = (I + W)/2 projects on the positive subspace, and P₁₁ = CCᴴ ⪰ I. So V = [C; P₂₁C⁻ᴴ] spans that subspace
+with VᴴΣV = I, and HV = VM. All eigenpairs cost about 6n³ flops here, on top of those of W and M.
+"""
+
+from typing import NamedTuple
+
+from distpolar.errors import NotDefiniteError, VerificationError
+from distpolar.iteration.problem import Matrix
+from distpolar.kernels.arrays import Array
+from distpolar.linalg.cholesky import cholesky
+from distpolar.linalg.product import multiply
+from distpolar.linalg.triangular import solve_right
+from distpolar.matrix.distmatrix import DistMatrix
+from distpolar.matrix.elementwise import add_to_diagonal, keep_lower
+from distpolar.matrix.paired import Paired
+from distpolar.matrix.redistribute import copy_into, redistributed
+
+# A triangle is treated as this many rectangles. More would save few flops, for more messages.
+_STRIPS = 8
+
+
+class Vectors(NamedTuple):
+    """The columns of [top; bottom]."""
+
+    top: DistMatrix
+    bottom: DistMatrix
+
+    def assembled(self) -> DistMatrix:
+        n, count = self.top.shape
+        whole = self.top.new(2 * n, count)
+        copy_into(whole[:n, :], self.top)
+        copy_into(whole[n:, :], self.bottom)
+        return whole
+
+
+def _strips(a: DistMatrix) -> list[slice]:
+    # Whole cycles of blocks keep every rank busy in every strip.
+    n, cycle = a.shape[0], a.block_size * max(a.grid.shape)
+    width = cycle * -(-n // (_STRIPS * cycle))
+    return [slice(start, start + width) for start in range(0, n, width)]
+
+
+def _left_blocks(w: Matrix) -> list[DistMatrix]:
+    if not isinstance(w, Paired):
+        n = w.shape[0] // 2
+        return [redistributed(w[:n, :n]), redistributed(w[n:, :n])]
+    entries: Array = w.second.local.real
+    entries *= -1  # −conj z
+    return [w.first, w.second]
+
+
+def positive_basis(w: Matrix) -> Vectors:
+    """V, whose top block C is lower triangular. Uses up W. Costs 4n³/3 flops."""
+    p11, p21 = _left_blocks(w)
+    for block in (add_to_diagonal(p11, 1), p21):
+        block.local *= 0.5
+    try:
+        c = keep_lower(cholesky(p11))
+    except NotDefiniteError:
+        raise VerificationError("the sign function is too inaccurate to give the positive subspace") from None
+    return Vectors(c, solve_right(p21, c, lower=True, adjoint=True))
+
+
+def half_order_matrix(h: Paired, v: Vectors) -> DistMatrix:
+    """The lower triangle of M = (CᴴA + V₂ᴴBᴴ) C⁻ᴴ, from the top block row of HV = VM. Costs 5n³/3 flops.
+
+    That triangle needs only the same one of the bracket, and there Cᴴ meets only the lower triangle of A.
+    """
+    c = v.top
+    m = multiply(c, h.first, adjoint_a=True, lower=True, reach=0)
+    multiply(v.bottom, h.second.T, adjoint_a=True, adjoint_b=True, beta=1, out=m, lower=True)
+    for rows in _strips(m):
+        solve_right(m[rows, : rows.stop], c[: rows.stop, : rows.stop], lower=True, adjoint=True)
+    return m
+
+
+def lifted(v: Vectors, q: DistMatrix) -> Vectors:
+    """V q. Costs 3n² flops for each column."""
+    x = q.zeros_like()
+    for k in _strips(v.top):
+        multiply(v.top[k.start :, k], q[k, :], beta=1, out=x[k.start :, :])
+    return Vectors(x, multiply(v.bottom, q))

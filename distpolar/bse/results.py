@@ -1,0 +1,54 @@
+"""What an excitation solve returns."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from distpolar.iteration.report import Report
+from distpolar.kernels.arrays import Array
+
+
+@dataclass(frozen=True)
+class ExcitationReport(Report):
+    """`seconds` and `ranks` cover the whole solve; `iterations` and `steps` are those of the sign function.
+
+    With V = [X; Y], `residual` is ‖HV − VΩ‖_F / (‖H‖₂ ‖V‖_F) and `orthogonality` is ‖XᴴX − YᴴY − I‖_F.
+    `deviation` is what was symmetrized away, relative to the largest entry. Divide-and-conquer made
+    `splits` splits, `levels` deep, and gave LAPACK blocks up to the order `largest_lapack_block`.
+    """
+
+    sign_residual: float
+    sign_orthogonality: float
+    deviation: float
+    count: int
+    lapack_cutoff: int
+    largest_lapack_block: int
+    splits: int
+    levels: int
+    stage_seconds: dict[str, float]
+
+
+class TammDancoff(NamedTuple):
+    """The excitations of block A alone."""
+
+    energies: Array
+    oscillator_strengths: Array | None
+
+
+@dataclass(frozen=True)
+class Excitations:
+    """H [x; y] = [x; y] diag(energies), with ascending positive energies and xᴴx − yᴴy = I.
+
+    `correlation_energy` is ½(Σω − tr A), or None unless all energies were computed. `oscillator_strengths`
+    is None without dipoles. `tamm_dancoff`, `reduced` and `basis` are None unless asked for; the last two
+    satisfy H · basis = basis · reduced. Every rank holds the vectors whole.
+    """
+
+    energies: Array
+    x: Any
+    y: Any
+    report: ExcitationReport
+    correlation_energy: float | None
+    oscillator_strengths: Array | None
+    tamm_dancoff: TammDancoff | None
+    reduced: Any
+    basis: Any

@@ -1,0 +1,52 @@
+"""The sign function of a stable reference state, and the refusal of an unstable one."""
+
+from distpolar.errors import NotDefiniteError
+from distpolar.iteration.driver import Progress
+from distpolar.iteration.forms import form_of
+from distpolar.iteration.options import Options
+from distpolar.iteration.problem import Problem
+from distpolar.iteration.solve import Solution, solve
+from distpolar.iteration.state import Checkpoints
+from distpolar.linalg.cholesky import cholesky
+from distpolar.linalg.ldlh import factor_ldl
+from distpolar.runtime.counters import Meter
+
+# The first Cholesky factorization of these is the test of definiteness.
+_PIVOT_FREE_METHODS = ("auto", "cholesky", "newton-determinantal", "newton-suboptimal", "zolotarev")
+
+
+def _instability(problem: Problem) -> NotDefiniteError:
+    counts = [factor_ldl(part).inertia.negative for part in form_of(problem).split(problem.a)]
+    negative, order = sum(counts), len(problem.row_signs)
+    if not negative:
+        return NotDefiniteError(
+            "the reference state is unstable or on the edge of it: no direction is negative, but ΣH is "
+            f"singular to the precision of {problem.template.dtype}, so an excitation energy is zero "
+            "or cannot be told from zero"
+        )
+    where = " ({} of A + B and {} of A − B)".format(*counts) if len(counts) == 2 else ""
+    return NotDefiniteError(
+        f"the reference state is unstable: {negative} of the {order} directions of ΣH "
+        f"{'is' if negative == 1 else 'are'} negative{where}, so some excitation energies are not real and "
+        "positive. Relax the reference state, and check the signs of A and B"
+    )
+
+
+def stable_sign(
+    problem: Problem,
+    options: Options,
+    meter: Meter,
+    progress: Progress | None,
+    checkpoints: Checkpoints | None,
+) -> Solution:
+    """sign H if ΣH is positive definite. Otherwise the error counts the negative directions."""
+    try:
+        if options.method not in _PIVOT_FREE_METHODS:
+            parts = form_of(problem).split(problem.a)
+            while parts:
+                cholesky(parts.pop())
+        return solve(problem, options, meter, progress, checkpoints, definite_only=True)
+    except NotDefiniteError:
+        # Outside this block, the failed iteration's matrices are freed before the count needs room.
+        pass
+    raise _instability(problem)

@@ -1,0 +1,16 @@
+"""Units of energy. This module loads neither NumPy nor MPI."""
+
+from distpolar.errors import InputError
+
+# CODATA 2022.
+ELECTRONVOLTS = {"hartree": 27.211386245981, "rydberg": 27.211386245981 / 2, "ev": 1.0}
+SYMBOLS = {"hartree": "Ha", "rydberg": "Ry", "ev": "eV"}
+
+
+def in_hartree(unit: str | None) -> float:
+    """One `unit` in Hartree. Energies without a unit are taken as they are."""
+    if unit is None:
+        return 1.0
+    if not isinstance(unit, str) or unit.lower() not in ELECTRONVOLTS:
+        raise InputError(f"the unit must be one of {', '.join(ELECTRONVOLTS)}; not {unit!r}")
+    return ELECTRONVOLTS[unit.lower()] / ELECTRONVOLTS["hartree"]

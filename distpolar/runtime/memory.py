@@ -6,6 +6,7 @@ import socket
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 from distpolar.runtime.team import Team
 
@@ -52,3 +53,26 @@ def available_bytes_per_rank(team: Team) -> float:
     """The smallest even share of a node's memory among the team's ranks on it. The same on all ranks."""
     host = socket.gethostname()
     return -float(team.max(-available_bytes_on_node() / team.collect(host).count(host)))
+
+
+def _resident_bytes() -> int:
+    """What this process holds that no other shares, and that the node therefore no longer has."""
+    with suppress(OSError, ValueError, IndexError):
+        _, resident, shared = map(int, (_ROOT / "proc/self/statm").read_text().split()[:3])
+        return (resident - shared) * os.sysconf("SC_PAGE_SIZE")
+    return 0
+
+
+class Room(NamedTuple):
+    """What a rank may grow to, of which it holds `held_bytes` already, and how many ranks its node has."""
+
+    bytes_per_rank: float
+    held_bytes: int
+    ranks_on_node: int
+
+
+def room(team: Team) -> Room:
+    """That of the rank with the least. The same on all ranks."""
+    host, held = socket.gethostname(), _resident_bytes()
+    neighbours = team.collect(host).count(host)
+    return min(team.collect(Room(held + max(0, available_bytes_on_node()) / neighbours, held, neighbours)))

@@ -1,0 +1,117 @@
+"""The parser. It loads neither MPI nor SciPy: a command's module is imported only when the command runs."""
+
+from argparse import ArgumentParser, Namespace, RawDescriptionHelpFormatter
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from distpolar.cli import flags
+from distpolar.errors import InputError
+from distpolar.version import __version__
+
+KINDS = ("example1", "example2", "example3", "general", "excitonic")
+
+_ABOUT = """\
+Generalized polar decompositions and matrix sign functions, with or without mpirun.
+Without a command, it solves a small generated excitonic Hamiltonian."""
+_STATUSES = """\
+exit status:
+  0  a verified result
+  2  bad usage or input
+  3  no result exists, or none could be verified
+  4  stopped by a signal, with a checkpoint saved
+  1  anything else"""
+
+
+class Answered(Exception):
+    """The text that --help or --version asks for."""
+
+
+class _Parser(ArgumentParser):
+    """Raises in place of printing, since only one rank may print."""
+
+    def __init__(self, **settings: Any) -> None:
+        # An abbreviation that works today would break with the next new flag.
+        super().__init__(**settings, allow_abbrev=False, formatter_class=RawDescriptionHelpFormatter)
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see {self.prog} --help)")
+
+    def print_help(self, file: Any = None) -> NoReturn:
+        raise Answered(self.format_help().rstrip())
+
+
+def _add_generator(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("kind", choices=KINDS, metavar="KIND", help=", ".join(KINDS))
+    add(
+        "--size",
+        type=flags.positive_integer,
+        default=200,
+        metavar="N",
+        help="the order of the matrix, or of each excitonic block (default: %(default)s)",
+    )
+    add("--condition", type=float, metavar="K", help="the condition number (default: 1e5)")
+    add("--spacing", choices=("equal", "geometric"), help="of the singular values (default: equal)")
+    add("--seed", type=int, default=0, metavar="N", help="default: %(default)s")
+    add("--dtype", choices=flags.DTYPES, default="float64", help="default: %(default)s")
+
+
+def _parser() -> ArgumentParser:
+    parser = _Parser(prog="distpolar", description=_ABOUT, epilog=_STATUSES)
+    parser.add_argument("--version", action="store_true", help="show the version and exit")
+    parser.set_defaults(
+        module="demo", grid=None, block_size=None, quiet=False, checkpoint=None, dry_run=False
+    )
+    commands = parser.add_subparsers(title="commands", dest="command", metavar="COMMAND", prog="distpolar")
+
+    def command(name: str, module: str, operands: str, purpose: str) -> ArgumentParser:
+        """The command runs as `distpolar.cli.MODULE.run(job)`."""
+        usage = f"%(prog)s {operands} [options]"
+        added = commands.add_parser(name, help=purpose, usage=usage, description=f"It {purpose}.")
+        added.set_defaults(module=module)
+        return added
+
+    for name, purpose in (("polar", "writes W and S of A = WS"), ("sign", "writes the sign function W")):
+        solver = command(name, "polar", "INPUT [B]", purpose)
+        flags.add_input(solver)
+        flags.add_signatures(solver, columns=name == "polar")
+        flags.add_solver(solver)
+
+    generate = command("generate", "generate", "KIND", "writes a gallery matrix and its signature")
+    _add_generator(generate)
+    flags.add_output(generate, "KIND.h5", records=False)
+    flags.add_job(generate)
+
+    convert = command("convert", "convert", "INPUT [B]", "writes any input as HDF5")
+    flags.add_input(convert, triangle=False)
+    flags.add_output(convert, "INPUT's name with .h5, in this folder", records=False)
+    flags.add_job(convert)
+
+    verify = command("verify", "verify", "RESULT [INPUT [B]]", "rechecks a stored result against its input")
+    verify.add_argument("result", type=flags.path, metavar="RESULT", help="a file that --out wrote")
+    flags.add_input(verify)
+    flags.add_signatures(verify)
+    flags.add_job(verify)
+    return parser
+
+
+def parse(argv: Sequence[str]) -> Namespace:
+    """Raises `InputError` for bad usage, and `Answered` for --help and --version."""
+    arguments = _parser().parse_args(argv)
+    if vars(arguments).pop("version"):
+        raise Answered(f"distpolar {__version__}")
+    given = {name for name, value in vars(arguments).items() if value is not None and value is not False}
+    if "method" in given:
+        flags.options_of(arguments)
+        for name, needed in (
+            *((name, "dry_run") for name in ("size", "ranks")),
+            *((name, "size") for name in ("dtype", "blocks")),
+            ("checkpoint_interval", "checkpoint"),
+        ):
+            if name in given and needed not in given:
+                raise InputError(f"--{name} needs --{needed}".replace("_", "-"))
+        if {"size", "input"} <= given:
+            raise InputError("give either INPUT or --size")
+    if "input" in arguments and not given & {"input", "size", "result"}:
+        raise InputError(f"the input file is missing (see distpolar {arguments.command} --help)")
+    return arguments

@@ -1,0 +1,99 @@
+"""Printing from one rank, whatever the terminal, the locale or the reader of a pipe does."""
+
+import os
+import shutil
+import sys
+import time
+from collections.abc import Iterable
+from contextlib import suppress
+from typing import TextIO
+
+Rows = Iterable[tuple[str, str]]
+
+_PLAIN = str.maketrans(
+    {
+        "×": "x",
+        "−": "-",
+        "–": "-",
+        "±": "+-",
+        "≤": "<=",
+        "≥": ">=",
+        "≈": "~",
+        "‖": "||",
+        "√": "sqrt ",
+        "⋆": "*",
+    }
+    | {"Σ": "Sigma ", "τ": "tau", "κ": "kappa", "ε": "eps", "ω": "omega", "ℓ": "l", "…": "...", "·": "*"}
+    | {"ᴴ": "^H", "ᵀ": "^T", "²": "^2", "³": "^3", "₂": "_2", "ₘ": "_m", "ₙ": "_n", "½": "1/2"}
+)
+
+
+def emit(stream: TextIO | None, text: str) -> None:
+    """Write at once. Output that nobody reads any more must not cost the result."""
+    if stream is None:
+        return
+    encoding = stream.encoding or "utf-8"
+    try:
+        text.encode(encoding)
+    except UnicodeError:
+        text = text.translate(_PLAIN).encode(encoding, "backslashreplace").decode(encoding)
+    try:
+        stream.write(text)
+        stream.flush()
+    except (OSError, ValueError):
+        # Otherwise Python's last flush would fail again, and change the exit status.
+        with suppress(OSError, ValueError), open(os.devnull, "w") as nowhere:
+            os.dup2(nowhere.fileno(), stream.fileno())
+
+
+class Console:
+    """Only the console that `speaks` prints, and a `quiet` one prints only to standard error."""
+
+    def __init__(self, speaks: bool, quiet: bool = False) -> None:
+        self.speaks, self.quiet = speaks, quiet
+        self._started = time.monotonic()
+        self._terminal = sys.stdout is not None and sys.stdout.isatty() and os.environ.get("TERM") != "dumb"
+        self._transient = False
+
+    def _print(self, text: str) -> None:
+        if self.speaks and not self.quiet:
+            emit(sys.stdout, "\r\033[K" * self._transient + text)
+            self._transient = False
+
+    def say(self, text: str = "") -> None:
+        self._print(f"{text}\n")
+
+    def event(self, text: str) -> None:
+        """A line with the time since the start."""
+        self.say(f"[{time.monotonic() - self._started:7.1f} s] {text}")
+
+    def activity(self, text: str) -> None:
+        """What is going on now. On a terminal the next line replaces it; a log keeps it."""
+        if self._terminal:
+            self._print(f"{text} ..."[: shutil.get_terminal_size().columns - 1])
+            self._transient = True
+        else:
+            self.event(text)
+
+    def table(self, rows: Rows) -> None:
+        rows = list(rows)
+        width = max(len(name) for name, _ in rows)
+        self.say("\n".join(f"  {name:{width}}  {value}" for name, value in rows))
+
+    def complain(self, text: str) -> None:
+        self._print("")
+        if self.speaks:
+            emit(sys.stderr, f"distpolar: {text}\n")
+
+
+def amount(size: float) -> str:
+    """A number of bytes, in decimal units."""
+    for unit in ("B", "kB", "MB", "GB", "TB", "PB"):
+        if size < 999.5 or unit == "PB":
+            break
+        size /= 1000
+    return f"{size:.3g} {unit}"
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"

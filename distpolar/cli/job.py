@@ -1,0 +1,28 @@
+"""What every command is given."""
+
+from argparse import Namespace
+from dataclasses import dataclass
+
+from distpolar.cli.console import Console, counted
+from distpolar.runtime.grid import Grid
+from distpolar.runtime.signals import StopRequest
+from distpolar.runtime.team import Team
+
+
+@dataclass(frozen=True)
+class Job:
+    """`arguments` are the same on all ranks, and `console` speaks on rank 0."""
+
+    arguments: Namespace
+    grid: Grid
+    console: Console
+    stop: StopRequest
+
+    @property
+    def team(self) -> Team:
+        return self.grid.everyone
+
+
+def layout(shape: tuple[int, int], block_size: int) -> str:
+    rows, columns = shape
+    return f"{counted(rows * columns, 'rank')} as {rows} × {columns}, blocks of {block_size}"

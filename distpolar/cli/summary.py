@@ -1,0 +1,97 @@
+"""A solve in words, and as JSON."""
+
+import json
+import math
+import platform
+import socket
+from collections.abc import Mapping
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+
+from distpolar.cli.console import amount, counted
+from distpolar.cli.job import Job, layout
+from distpolar.io.source import FORMAT_VERSION
+from distpolar.iteration.report import Report, Step
+from distpolar.runtime.cores import blas_threads, cores_per_rank
+from distpolar.runtime.mpi import load_mpi
+from distpolar.version import __version__
+
+_VERDICTS = {
+    "probe": "passed, by random probes",
+    "full": "passed, in full",
+    "none": "switched off: this result is NOT verified",
+}
+
+
+def step_line(step: Step) -> str:
+    state = f"lower bound {step.lower_bound:.3g}" if step.defect is None else f"defect {step.defect:.1e}"
+    return f"step {step.number:<3d}{step.kind:22}{state:22}{step.seconds:8.2f} s"
+
+
+def deviation_rows(deviation: float | None) -> list[tuple[str, str]]:
+    if deviation is None:
+        return []
+    text = f"symmetrized; they were off by {deviation:.1e} of the largest entry"
+    return [("blocks", text if deviation else "exactly Hermitian and symmetric")]
+
+
+def iteration_rows(report: Report) -> list[tuple[str, str]]:
+    """What the iteration did, and how well."""
+    kinds = ", ".join(f"{len(list(run))} {kind}" for kind, run in groupby(s.kind for s in report.steps))
+    steps = f"{report.iterations}{f' ({kinds})' * bool(kinds)}"
+    if report.resumed_iterations:
+        steps += f"; {report.resumed_iterations} from the checkpoint"
+    return [
+        ("method", f"{report.method} ({report.structure})"),
+        *(("abandoned", reason) for reason in report.abandoned),
+        ("iterations", steps),
+        ("residual", f"{report.residual:.1e} (tolerance {report.tolerance:.1e})"),
+        ("orthogonality", f"{report.orthogonality:.1e} (‖W‖₂ is about {report.norm_w:.3g})"),
+        ("verification", _VERDICTS[report.verification]),
+    ]
+
+
+def cost_rows(job: Job, report: Any) -> list[tuple[str, str]]:
+    """From any report with `seconds`, `ranks` and `block_size`."""
+    rate = sum(rank.flops for rank in report.ranks) / report.seconds / 1e9
+    peak = max(rank.peak_memory_bytes for rank in report.ranks)
+    crowding = "more ranks than cores" if job.team.crowded else f"{counted(blas_threads(), 'thread')} each"
+    return [
+        ("grid", f"{layout(job.grid.shape, report.block_size)}; {crowding}"),
+        ("time", f"{report.seconds:.2f} s, at {rate:.3g} GFLOP/s; at most {amount(peak)} on a rank"),
+    ]
+
+
+def circumstances(job: Job) -> dict[str, Any]:
+    """Where a run took place. Collective."""
+    mine = socket.gethostname(), blas_threads(), cores_per_rank(job.team)
+    hosts, threads, cores = zip(*job.team.collect(mine), strict=True)
+    name, version = load_mpi().get_vendor()
+    return {
+        "nodes": len(set(hosts)),
+        "threads": min(threads),
+        "cores_per_rank": min(cores),
+        "oversubscribed": job.team.crowded or any(t > c + 1e-3 for t, c in zip(threads, cores, strict=True)),
+        "mpi_library": f"{name} {'.'.join(map(str, version))}",
+        "python": platform.python_version(),
+        "numpy": np.__version__,
+    }
+
+
+def _strict(value: Any) -> Any:
+    """JSON has neither NaN nor infinity, so these become null."""
+    if isinstance(value, np.generic | np.ndarray):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {key: _strict(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict(entry) for entry in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def report_text(job: Job, report: Mapping[str, Any]) -> str:
+    """The contents of --report. Collective."""
+    head = {"format_version": FORMAT_VERSION, "version": __version__, "command": job.arguments.command}
+    return json.dumps(_strict({**head, **report, **circumstances(job)}), indent=1, allow_nan=False) + "\n"

@@ -1,0 +1,35 @@
+"""Signals that ask a job to save its state and stop. This module loads no MPI library."""
+
+import signal
+import threading
+from types import FrameType
+from typing import Any
+
+STOP_SIGNALS = (signal.SIGTERM, signal.SIGUSR1)
+
+
+class StopRequest:
+    """Notes this process's last stop signal in `received`. Leaving the context restores the handlers."""
+
+    def __init__(self) -> None:
+        self.received = 0
+        self._earlier: dict[int, Any] = {}
+
+    def listen(self) -> None:
+        """Take over the signals. Call it again after starting MPI, which may install handlers of its own."""
+        if threading.current_thread() is threading.main_thread():
+            for number in STOP_SIGNALS:
+                self._earlier.setdefault(number, signal.signal(number, self._note))
+                # Not every system call in an MPI library is repeated when it is interrupted.
+                signal.siginterrupt(number, False)
+
+    def _note(self, number: int, _: FrameType | None) -> None:
+        self.received = number
+
+    def __enter__(self) -> "StopRequest":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for number, handler in self._earlier.items():
+            # A launcher may repeat its signal while the job is on its way out.
+            signal.signal(number, signal.SIG_IGN if self.received else handler or signal.SIG_DFL)

@@ -90,7 +90,6 @@ class Course:
                 announce=job.console.event,
             )
             if self._is_done():
-                self.checkpoints.discard()
                 job.console.say(
                     f"Nothing to do: an earlier run of this command on this input wrote {self._listed()}. "
                     "--overwrite computes it again."

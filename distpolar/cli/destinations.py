@@ -39,11 +39,10 @@ class Destinations:
     def may_replace(self, name: str | os.PathLike[str]) -> bool:
         """Collective."""
         paths = self.results if name == self._job.arguments.out else [Path(name)]
-        return self._job.arguments.overwrite or (
-            bool(self.own)
-            and self._job.team.on_root(
-                lambda: all(os.path.realpath(path) in self.own or not path.exists() for path in paths)
-            )
+        if self._job.arguments.overwrite or not self.own:
+            return bool(self._job.arguments.overwrite)
+        return self._job.team.on_root(
+            lambda: all(os.path.realpath(path) in self.own or not path.exists() for path in paths)
         )
 
     def _claims(self) -> Iterator[tuple[str, Path]]:

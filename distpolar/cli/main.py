@@ -7,6 +7,7 @@ import time
 import traceback
 from argparse import Namespace
 from collections.abc import Sequence
+from contextlib import suppress
 from importlib import import_module
 from typing import Any
 
@@ -37,23 +38,21 @@ class _Launch:
         self.console.speaks = self.world.Get_rank() == 0
 
     def run(self, argv: Sequence[str], stop: StopRequest) -> None:
-        request: Namespace | InputError
         try:
             request = parse(argv)
         except InputError as error:
-            request = error
-        usable = isinstance(request, Namespace)
-        if usable and request.checkpoint:
+            # Other ranks may have been given a good command line, and would wait for this one.
+            if current_launch() is not None:
+                with suppress(InputError):
+                    self.join()
+            if self.world is not None:
+                self._dispatch(error, stop)
+            raise
+        if request.checkpoint:
             stop.listen()
         # A lone process plans without MPI, which some login nodes cannot start.
-        if current_launch() is not None or (usable and not request.dry_run):
-            try:
-                self.join()
-            except InputError:
-                if usable:
-                    raise
-        if isinstance(request, InputError) and self.world is None:
-            raise request
+        if current_launch() is not None or not request.dry_run:
+            self.join()
         self._dispatch(request, stop)
 
     def _dispatch(self, request: Namespace | InputError, stop: StopRequest) -> None:

@@ -21,7 +21,7 @@ from distpolar.iteration.bounds import two_norm
 from distpolar.iteration.branch import require_principal_branch
 from distpolar.iteration.inner_product import Congruence, is_skew
 from distpolar.iteration.posing import pose
-from distpolar.iteration.problem import Problem, dense
+from distpolar.iteration.problem import Problem
 from distpolar.iteration.selfadjoint import selfadjoint_factor
 from distpolar.kernels.arrays import epsilon
 from distpolar.matrix.distmatrix import DistMatrix
@@ -121,7 +121,7 @@ def recheck(job: Job, stored: StoredResults, found: Input) -> Rows:
         used, origin = stored.arrays, "stored with the result"
         found = replace(found, signature=used["signature"], column_signature=used.get("column_signature"))
     signs, loaded = loading.signatures(job, found, origin), loading.load(job, found)
-    a = dense(Paired(*loaded.matrices[:2])) if found.blocks else loaded.matrices[0]
+    a = Paired(loaded.matrices[0], loaded.matrices[1]).assembled() if found.blocks else loaded.matrices[0]
     loaded.matrices.clear()
     require_finite(a)
     parts = [stored.matrices[name] for name in ("W", "S") if name in stored.matrices]
@@ -133,7 +133,7 @@ def recheck(job: Job, stored: StoredResults, found: Input) -> Rows:
     if product_sources:
         products = [source.read(a.grid, a.block_size) for source in product_sources]
         factors, signs, growth = _reduced(factors, products)
-    a, w, s = (*factors, None)[:3]
+    a, w, s = factors[0], factors[1], factors[2] if factors[2:] else None
     problem = pose(a, signs.rows, signs.columns, False)
     if stored.attributes["command"] == "sign" and not problem.pseudosymmetric:
         raise VerificationError("the result is not of this input: the matrix is not pseudosymmetric")

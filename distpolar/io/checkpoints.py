@@ -1,6 +1,7 @@
 """Keeping the state of an iteration in a folder, so that a run on any grid can take it up."""
 
 import json
+import logging
 import os
 import signal
 import time
@@ -9,13 +10,15 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from distpolar.errors import InputError, StoppedError
+from distpolar.errors import DistpolarError, InputError, StoppedError
 from distpolar.io.checkpoint_sums import bytes_checksum, matrix_checksum
 from distpolar.io.outputs import StoredResults, open_results, write_results
 from distpolar.io.recognition import PathLike
 from distpolar.iteration.state import State
 from distpolar.runtime.grid import Grid
 from distpolar.runtime.signals import StopRequest
+
+_log = logging.getLogger(__name__)
 
 CHECKPOINT_NAME = "checkpoint.h5"
 
@@ -53,6 +56,7 @@ class CheckpointFolder:
         self._stop, self._announce = stop or StopRequest(), announce
         self._saved_at = time.monotonic()
         self._saved_steps: int | None = None
+        self._warned = False
 
     @contextmanager
     def _refusing(self) -> Iterator[None]:
@@ -114,8 +118,17 @@ class CheckpointFolder:
         due = time.monotonic() - self._saved_at >= self._interval
         # Clocks differ and a signal may reach one rank only, so all follow whoever sees a reason.
         if self._team.any(due or bool(self._stop.received) or (state.converged and self._keep_converged)):
-            self.save(state)
-            self.stop_if_asked()
+            try:
+                self.save(state)
+            except DistpolarError as error:
+                if self._team.any(bool(self._stop.received)):
+                    raise
+                # The run may well finish, and the disk may have room again at the next step.
+                if not self._warned and self._team.rank == 0:
+                    _log.warning("%s; going on without a new checkpoint", error)
+                self._warned, self._saved_at = True, time.monotonic()
+            else:
+                self.stop_if_asked()
 
     def stop_if_asked(self) -> None:
         """A safe point at which there is nothing new to save."""

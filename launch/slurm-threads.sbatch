@@ -1,0 +1,30 @@
+#!/bin/bash
+# Fewer ranks, with threads. Ten minutes before the time limit, the job saves a checkpoint and requeues itself.
+#
+#     sbatch launch/slurm-threads.sbatch polar input.h5 --out factors.h5
+#
+#SBATCH --job-name=distpolar
+#SBATCH --nodes=2
+#SBATCH --ntasks-per-node=8
+#SBATCH --cpus-per-task=4
+#SBATCH --mem=0
+#SBATCH --time=04:00:00
+#SBATCH --signal=USR1@600
+#SBATCH --requeue
+#SBATCH --open-mode=append
+
+# Load the site's MPI module and activate the environment here, or before sbatch.
+export OMP_NUM_THREADS=$SLURM_CPUS_PER_TASK
+
+# Slurm sends SIGTERM when it cancels or preempts a job, and then decides about requeueing itself.
+trap 'terminated=1' TERM
+
+# A requeued job keeps its number, and so finds its checkpoint.
+srun --kill-on-bad-exit --cpus-per-task="$SLURM_CPUS_PER_TASK" \
+    python -m distpolar "$@" --checkpoint "${DISTPOLAR_CHECKPOINT:-checkpoint-$SLURM_JOB_ID}"
+status=$?
+
+if [ "$status" -eq 4 ] && [ -z "${terminated:-}" ] && [ "${SLURM_RESTART_COUNT:-0}" -lt 20 ]; then
+    scontrol requeue "$SLURM_JOB_ID"
+fi
+exit "$status"

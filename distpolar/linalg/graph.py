@@ -37,10 +37,10 @@ class GraphBasis(NamedTuple):
         block = self.block
         if not isinstance(block, DistMatrix):
             block = DistMatrix.from_numpy(block, Grid.alone())
-        return returned(basis_rows(block, np.argsort(self.permutation)), self.block)
+        return returned(_basis_rows(block, np.argsort(self.permutation)), self.block)
 
 
-def basis_rows(block: DistMatrix, places: Array) -> DistMatrix:
+def _basis_rows(block: DistMatrix, places: Array) -> DistMatrix:
     """The rows `places` of [I; block], as a new matrix."""
     n = block.shape[1]
     rows, dense, unit = block.new(len(places), n), np.flatnonzero(places >= n), np.flatnonzero(places < n)
@@ -51,7 +51,7 @@ def basis_rows(block: DistMatrix, places: Array) -> DistMatrix:
     return rows
 
 
-def trusted_size(n: int) -> float:
+def _trusted_size(n: int) -> float:
     """Swaps leave errors of ε times the entries that they remove. Up to this size an LU does no better."""
     return 4 * math.sqrt(n + 16)
 
@@ -72,9 +72,7 @@ def _basis_of(factors: LuFactors, weights: Array) -> GraphBasis:
     return GraphBasis(factors.permutation, scale(block, 1 / weights[n:], weights[:n]))
 
 
-def find_basis(
-    u: DistMatrix, tau: float, start: Array | None, pivoting: str, *, check_rank: bool = False
-) -> GraphBasis:
+def _find_basis(u: DistMatrix, tau: float, start: Array | None, pivoting: str) -> GraphBasis:
     """The graph basis of u. It is computed afresh from its own rows if the way there lost accuracy."""
     (m, n), vectors = u.shape, probe(u)
     for attempt in range(_ATTEMPTS):
@@ -83,7 +81,7 @@ def find_basis(
             weights[start[:n]] = _PREFERENCE
         with np.errstate(all="ignore"):
             factors = factor_lu(scale(shuffled_columns(u, attempt), weights), pivoting)
-            if check_rank and not attempt and u.grid.everyone.any(has_lost_pivot(factors)):
+            if not attempt and u.grid.everyone.any(has_lost_pivot(factors)):
                 raise InputError(DEPENDENT_COLUMNS)
             basis = _basis_of(factors, weights)
         del factors
@@ -93,7 +91,7 @@ def find_basis(
         if math.isfinite(peaks.largest):
             swap_until_bounded(RowSwaps(*basis), tau, pivoting, peaks)
             slack = 4**attempt
-            trusted = peaks.largest <= max(tau, slack * trusted_size(n))
+            trusted = peaks.largest <= max(tau, slack * _trusted_size(n))
             if trusted and span_error(vectors, *basis) <= slack * max(1, min(tau, peaks.largest)):
                 return basis
             start = basis.permutation
@@ -134,5 +132,5 @@ def graph_basis(
     with matrix.grid.everyone.agreement():
         options = checked_tau(tau, 1, "1"), _checked_start(start, matrix.shape[0]), checked_pivoting(pivoting)
     with matrix.grid.threads():
-        permutation, block = find_basis(equilibrated(matrix), *options, check_rank=True)
+        permutation, block = _find_basis(equilibrated(matrix), *options)
     return GraphBasis(permutation, returned(block, u))

@@ -6,22 +6,33 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from distpolar.errors import BreakdownError, InputError
+from distpolar.errors import InputError
 from distpolar.kernels.arrays import Array, epsilon
 from distpolar.linalg import thin
 from distpolar.linalg.basis_checks import DEPENDENT_COLUMNS, equilibrated, has_lost_pivot, probe, span_error
 from distpolar.linalg.graph import DEFAULT_TAU, GraphBasis, shuffled_columns, start_vector
 from distpolar.linalg.lu import factor_lu
 from distpolar.linalg.lu_panel import checked_pivoting
-from distpolar.linalg.swap_rounds import checked_tau, find_peaks, swap_until_bounded
+from distpolar.linalg.product import multiply
+from distpolar.linalg.qr import qr
+from distpolar.linalg.swap_rounds import checked_tau, swap_until_bounded
 from distpolar.linalg.symplectic_swaps import SymplecticSwaps
 from distpolar.matrix.arguments import MatrixLike, distributed, returned
 from distpolar.matrix.distmatrix import DistMatrix
-from distpolar.matrix.elementwise import combine, scale, sum_of_squares
+from distpolar.matrix.elementwise import (
+    combine,
+    diagonal,
+    keep_lower,
+    largest_magnitude,
+    scale,
+    set_diagonal,
+    sum_of_squares,
+)
 from distpolar.matrix.redistribute import selected_rows
 from distpolar.matrix.symmetry import average_into_lower, mirror_lower
 
-_ATTEMPTS = 6
+_ATTEMPTS = 8
+_NEWTON_STEPS = 12
 
 
 class LagrangianGraphBasis(NamedTuple):
@@ -52,7 +63,7 @@ def swap_signs(swaps: Array) -> Array:
 
 
 def _bounded(swaps: SymplecticSwaps, tau: float, pivoting: str) -> LagrangianGraphBasis:
-    swap_until_bounded(swaps, tau, pivoting, find_peaks(swaps.block, lower=True))
+    swap_until_bounded(swaps, tau, pivoting)
     return LagrangianGraphBasis(swaps.swaps, mirror_lower(swaps.block))
 
 
@@ -76,11 +87,37 @@ def _hermitian_block(u: DistMatrix, swaps: Array, shear: float, pivoting: str) -
     return bottom if math.isfinite(asymmetry) else None
 
 
+def _straightened(u: DistMatrix) -> DistMatrix:
+    """An orthonormal basis that is Lagrangian to rounding, and spans u to rounding.
+
+    Rounding an ill-conditioned u tilts its weak directions, and averaging the block would pass that on to
+    the strong ones. A QR after random mixing puts the weak last, and each yields to those before it.
+    """
+    n = u.shape[1]
+    flips = np.random.default_rng(0).choice([-1.0, 1.0], n) * math.sqrt(2 / n)
+
+    def mixing(i: Array, j: Array) -> Array:
+        return flips[i] * np.cos(np.pi / n * (i + 0.5) * (j + 0.5))
+
+    q = multiply(u, DistMatrix.from_function(mixing, (n, n), u.grid, u.dtype, u.block_size))
+    for _ in range(_NEWTON_STEPS):
+        q = qr(q)[0]
+        turned = scale(selected_rows(q, np.roll(np.arange(2 * n), n)), np.repeat([1.0, -1.0], n))
+        defect = multiply(q, turned, adjoint_a=True)
+        worst = largest_magnitude(defect)
+        # Q ← Q + J Q T removes Qᴴ J Q = T − Tᴴ to first order, and T is upper triangular.
+        set_diagonal(keep_lower(defect.T).T, diagonal(defect) / 2)
+        multiply(turned, defect, beta=1, out=q)
+        if worst**2 * n <= epsilon(u.dtype):
+            break
+    return q
+
+
 def _find_basis(
     u: DistMatrix, vectors: Array, tau: float, swaps: Array, pivoting: str
 ) -> LagrangianGraphBasis:
     """Solve for the block, swap, and solve again with the new swaps until the basis is accurate."""
-    n, sheared, singular = u.shape[1], False, 0
+    n, sheared, singular, misses = u.shape[1], False, 0, 0
     for attempt in range(_ATTEMPTS):
         # A slight shear keeps the subspace Lagrangian and its good swaps good, and makes U₁ regular.
         shear = math.cos(attempt) / (4 * n) if sheared else 0
@@ -90,15 +127,18 @@ def _find_basis(
             if singular == 2:
                 raise InputError(DEPENDENT_COLUMNS)
             continue
-        bound = tau if not attempt else min(tau, DEFAULT_TAU)
+        bound = min(tau, DEFAULT_TAU) if attempt else tau
         basis = _bounded(SymplecticSwaps(swaps.copy(), block), bound, pivoting)
         swaps, sheared = basis.swaps, False
+        if shear:
+            continue
         signed = vectors * np.concatenate([swap_signs(swaps), np.ones(n)])[:, None].astype(u.dtype)
-        if not shear and span_error(signed, swap_permutation(swaps), block) <= 2 ** (attempt + 1):
+        if span_error(signed, swap_permutation(swaps), block) <= 2 * 4 ** max(0, misses - 1):
             return basis
-    raise BreakdownError(
-        "no accurate Lagrangian graph basis was found: the columns are too close to dependent"
-    )
+        misses += 1
+        if misses == 2:
+            u = _straightened(u)
+    raise InputError("the subspace is not Lagrangian: no Hermitian block spans it to rounding")
 
 
 def _require_lagrangian(u: DistMatrix, vectors: Array) -> None:

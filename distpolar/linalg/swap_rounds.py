@@ -7,6 +7,7 @@ the rows that hold the identity, so the rounds end.
 
 import math
 from collections.abc import Callable
+from functools import partial
 from numbers import Real
 from typing import Any, NamedTuple, Protocol
 
@@ -20,6 +21,10 @@ from distpolar.runtime.tasks import TaskGraph
 
 # A round takes no pivot below this share of the largest entry: smaller ones would let the others grow.
 _SMALLEST_PIVOT_SHARE = 0.1
+# Pivots that are fine within the candidates may not be beyond them. Larger multipliers refuse them.
+_LARGEST_MULTIPLIER = 32.0
+# A swap that the start has made counts as this much larger in the election.
+_PREFERENCE = 2.0
 _FEWEST_CANDIDATES, _MOST_CANDIDATES = 8, 256
 
 
@@ -35,6 +40,13 @@ class Peaks(NamedTuple):
         return float(self.of_rows.max(initial=0))
 
 
+class Plan(NamedTuple):
+    """Swaps that are ready to `apply`, and the largest of their multipliers on this rank."""
+
+    largest_multiplier: float
+    apply: Callable[[], None]
+
+
 class Swaps(Protocol):
     """One kind of swap. `limit` is the bound on the entries that it can always reach."""
 
@@ -46,9 +58,10 @@ class Swaps(Protocol):
         """The panels of `count` candidates, the largest entry among them."""
 
     def choose(self, candidates: Any, threshold: float, most: int) -> Array:
-        """The net effect of at most `most` greedy swaps on entries above `threshold`, as a mask."""
+        """The net effect, as a mask, of greedy swaps on entries above `threshold`: at least 1, at `most`."""
 
-    def apply(self, candidates: Any, chosen: Array) -> None: ...
+    def plan(self, candidates: Any, chosen: Array) -> Plan:
+        """Solve with the chosen pivots, and change nothing yet."""
 
 
 def checked_tau(tau: object, limit: float, name: str) -> float:
@@ -78,8 +91,15 @@ def find_peaks(a: DistMatrix, lower: bool = False) -> Peaks:
     return Peaks(keys[:m].view(np.float64), (keys[m:] - rows).view(np.float64), rows)
 
 
-def ranked(sizes: Array) -> Array:
-    return np.argsort(-sizes, kind="stable")
+def ranked(sizes: Array, preferred: Array) -> Array:
+    """Indices by falling size, with a bonus for the `preferred`. The very largest still comes first."""
+    weighted = np.where(preferred, sizes, sizes / _PREFERENCE)
+    weighted[sizes.argmax()] = np.inf
+    return np.argsort(-weighted, kind="stable")
+
+
+def largest_in(*panels: Array) -> float:
+    return float(np.max([np.abs(panel).max(initial=0) for panel in panels]))
 
 
 def first_distinct(indices: Array, count: int) -> Array:
@@ -103,33 +123,39 @@ def own_rows(local: Array, axis: Axis, wanted: Array) -> Array:
     return rows
 
 
+def _stable_plan(swaps: Swaps, threshold: float, most: int, candidates: Any) -> Plan:
+    """Try ever fewer swaps until their multipliers are small. A single one, on the largest entry, is safe."""
+    while True:
+        chosen = swaps.choose(candidates, threshold, most)
+        if most == 1:
+            return swaps.plan(candidates, chosen)
+        plan = swaps.plan(candidates, chosen) if chosen.any() else None
+        # The same reduction tells whether all ranks chose alike, for their rounding may differ.
+        refused = plan is None or not plan.largest_multiplier <= _LARGEST_MULTIPLIER
+        anywhere = swaps.block.grid.everyone.max(np.concatenate([[refused], chosen, ~chosen]).astype(np.int8))
+        if plan is not None and not anywhere[0] and anywhere.sum() == len(chosen):
+            return plan
+        most = max(1, min(most, int(anywhere[1 : 1 + len(chosen)].sum())) // 3)
+
+
 def _run_round(swaps: Swaps, peaks: Peaks, threshold: float, pivoting: str, number: int) -> Peaks:
-    block, team = swaps.block, swaps.block.grid.everyone
-    count = min(max(2 * block.block_size, _FEWEST_CANDIDATES), _MOST_CANDIDATES)
-
-    def choose(candidates: Any) -> Array:
-        if pivoting == "partial":
-            return swaps.choose(candidates, 0, 1)
-        # One rank decides, since rounding may differ between machines.
-        return team.broadcast(swaps.choose(candidates, threshold, 0 if team.rank else 4 * count))
-
-    def gather() -> Any:
-        return swaps.gather(peaks, 1 if pivoting == "partial" else count)
-
+    count = min(max(2 * swaps.block.block_size, _FEWEST_CANDIDATES), _MOST_CANDIDATES)
+    count, most = (1, 1) if pivoting == "partial" else (count, 2 * count)
     graph = TaskGraph("swaps")
-    search: Callable[[], Peaks] = lambda: find_peaks(block, swaps.lower)  # noqa: E731
-    candidates = graph.add_transfer(("candidates", number), gather)
-    chosen = graph.add_transfer(("pivots", number), choose, candidates)
-    updated = graph.add(("update", number), swaps.apply, candidates, chosen)
+    candidates = graph.add_transfer(("candidates", number), partial(swaps.gather, peaks, count))
+    plan = graph.add_transfer(("pivots", number), partial(_stable_plan, swaps, threshold, most), candidates)
+    updated = graph.add(("update", number), lambda ready: ready.apply(), plan)
+    search = partial(find_peaks, swaps.block, swaps.lower)
     return graph.run(graph.add_transfer(("search", number), search, after=[updated]))
 
 
-def swap_until_bounded(swaps: Swaps, tau: float, pivoting: str, peaks: Peaks) -> None:
-    """Swap until no entry exceeds `tau`, from a block that has these `peaks`.
+def swap_until_bounded(swaps: Swaps, tau: float, pivoting: str, peaks: Peaks | None = None) -> None:
+    """Swap until no entry exceeds `tau`; with partial pivoting, one swap in a round.
 
-    Partial pivoting makes one swap in a round.
+    `peaks` are those of the block, if the caller has them.
     """
     block, eps = swaps.block, epsilon(swaps.block.dtype)
+    peaks = peaks or find_peaks(block, swaps.lower)
     # Swaps that gain no more than rounding errors could go round in circles.
     bound = max(tau, swaps.limit * (1 + 16 * eps))
     for number in range(64 * (block.shape[1] + 16)):

@@ -10,12 +10,10 @@ from distpolar.kernels.arrays import Array, conjugate
 from distpolar.kernels.blas import gemm, product, trsm
 from distpolar.kernels.flops import count_flops
 from distpolar.linalg.block_diagonal import BlockDiagonal
-from distpolar.linalg.swap_rounds import Peaks, first_distinct, own_rows, owned, ranked
+from distpolar.linalg.swap_rounds import Peaks, Plan, first_distinct, largest_in, own_rows, owned, ranked
+from distpolar.matrix.axis import Axis
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.panels import panel_updates, set_hermitian_columns
-
-# An index that the start has swapped, and we have not, counts as this much larger among the candidates.
-_PREFERENCE = 2.0
 
 
 class _Candidates(NamedTuple):
@@ -29,7 +27,10 @@ class _Candidates(NamedTuple):
 
 @dataclass
 class SymplecticSwaps:
-    """Changes `swaps` and `block` in place, and keeps the subspace that they stand for."""
+    """Changes `swaps` and `block` in place, and keeps the subspace that they stand for.
+
+    `start` holds earlier swaps, which are tried first.
+    """
 
     swaps: Array
     block: DistMatrix
@@ -38,10 +39,8 @@ class SymplecticSwaps:
     lower = True
 
     def _elect(self, peaks: Peaks, count: int) -> Array:
-        sizes, leader = peaks.of_columns, peaks.of_columns.argmax()
-        if self.start is not None:
-            sizes = np.where(self.start & ~self.swaps, sizes, sizes / _PREFERENCE)
-        columns = np.concatenate([[leader], ranked(sizes)])[:count]
+        pending = self.swaps != (self.swaps if self.start is None else self.start)
+        columns = ranked(peaks.of_columns, pending)[:count]
         return first_distinct(np.stack([columns, peaks.rows[columns]], axis=1).ravel(), max(count, 2))
 
     def gather(self, peaks: Peaks, count: int) -> _Candidates:
@@ -78,27 +77,36 @@ class SymplecticSwaps:
             chosen[k] ^= True
         return chosen
 
-    def apply(self, candidates: _Candidates, chosen: Array) -> None:
+    def plan(self, candidates: _Candidates, chosen: Array) -> Plan:
         """[[P, Cᴴ], [C, E]] ← [[−P⁻¹, P⁻¹ Cᴴ], [C P⁻¹, E − C P⁻¹ Cᴴ]], with the chosen pivots P = L D Lᴴ."""
         b, k = self.block, np.flatnonzero(chosen)
         factor, bands, order = scipy.linalg.ldl(candidates.principal[np.ix_(k, k)], check_finite=False)
         count_flops(len(k) ** 3 / 3, b.dtype)
         factor, k = factor[order].astype(b.dtype), k[order]
         d = BlockDiagonal.of_hermitian(bands.diagonal(), bands.diagonal(-1).astype(b.dtype))
-        indices, halves = candidates.indices[k], []
-        for panel, axis in ((candidates.along_rows, b.rows), (candidates.along_columns, b.columns)):
-            halves.append(np.asfortranarray(panel[:, k]))
-            places, stored = owned(axis, indices)
-            halves[-1][stored] = -np.eye(len(k))[places]
-            trsm(halves[-1], conjugate(factor).T, lower=False, unit=True)
-        solved = [d.divided_panel(half) for half in halves]
-        for part in panel_updates(b, -1, solved[0], conjugate(halves[1]), lower=True):
-            part.apply()
+        indices = candidates.indices[k]
         # A second swap of an index brings it back negated.
         signs = np.ones(b.shape[0], b.dtype)
         signs[indices[self.swaps[indices]]] = -1
-        for panel, axis in zip(solved, (b.rows, b.columns), strict=True):
-            trsm(panel, factor, lower=True, unit=True)
-            panel *= signs[axis.indices, None] * signs[indices]
-        set_hermitian_columns(b, indices, *solved)
-        self.swaps[indices] ^= True
+
+        def solve(panel: Array, axis: Axis) -> tuple[Array, Array]:
+            """C L⁻ᴴ and C P⁻¹, with −I in the rows of P."""
+            half, (places, stored) = np.asfortranarray(panel[:, k]), owned(axis, indices)
+            half[stored] = -np.eye(len(k))[places]
+            trsm(half, conjugate(factor).T, lower=False, unit=True)
+            whole = d.divided_panel(half)
+            trsm(whole, factor, lower=True, unit=True)
+            whole *= signs[axis.indices, None]
+            whole *= signs[indices]
+            return half, whole
+
+        left, along_rows = solve(candidates.along_rows, b.rows)
+        right, along_columns = solve(candidates.along_columns, b.columns)
+
+        def apply() -> None:
+            for part in panel_updates(b, -1, d.divided_panel(left), conjugate(right), lower=True):
+                part.apply()
+            set_hermitian_columns(b, indices, along_rows, along_columns)
+            self.swaps[indices] ^= True
+
+        return Plan(largest_in(along_rows), apply)

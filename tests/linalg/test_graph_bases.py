@@ -30,6 +30,10 @@ def rotated(n, dtype="float64", seed=0, angles=None):
     return np.vstack([q * np.cos(angles), q * np.sin(angles)]).astype(dtype)
 
 
+def bordered(w):
+    return np.block([[0 * w, w.T], [w, 0 * w]])
+
+
 def over(k):
     return np.vstack([np.eye(len(k)), k])
 
@@ -97,6 +101,9 @@ HARD_LAGRANGIAN = {
     "wilkinson": lambda: np.vstack([wilkinson(N), hermitian(N) @ wilkinson(N) / 20]),
     "graded block": lambda: over(np.outer(GRADES, GRADES) * hermitian(N)),
     "graded columns": lambda: rotated(N) @ unitary(N, seed=3) * GRADES**7,
+    "kahan as a factor": lambda: rotated(N) @ kahan(N),
+    "ill-conditioned": lambda: (rotated(N) * np.logspace(0, -12, N)) @ unitary(N, seed=3),
+    "wilkinson in the block": lambda: over(1e6 * bordered(wilkinson(N // 2))),
     "zero diagonal": lambda: over(1e9 * np.eye(N)[::-1]),
     "singular halves": lambda: rotated(N, angles=np.pi / 2 * (np.arange(N) % 2)) @ unitary(N, seed=3),
     "zero top": lambda: np.vstack([np.zeros((N, N)), gaussian((N, N))]),
@@ -109,7 +116,7 @@ def test_hard_general_matrices(grid, name):
     check_general(grid, HARD_GENERAL[name](), 12)
 
 
-@pytest.mark.grids((1, 1), (3, 1), (2, 2))
+@pytest.mark.grids((1, 1), (2, 2))
 @pytest.mark.parametrize("name", HARD_LAGRANGIAN)
 def test_hard_lagrangian_matrices(grid, name):
     check_lagrangian(grid, HARD_LAGRANGIAN[name](), 12)

@@ -1,49 +1,70 @@
 """The Halley term from a permuted graph basis of [I; √c X]: the paper's Algorithm 2."""
 
 import math
+from itertools import pairwise
 
 import numpy as np
 
 from distpolar.kernels.arrays import Array
-from distpolar.linalg.graph import DEFAULT_TAU, GraphBasis, basis_rows, find_basis, trusted_size
-from distpolar.linalg.ldlh import LdlFactors, factor_ldl
+from distpolar.linalg.graph import DEFAULT_TAU, GraphBasis
+from distpolar.linalg.ldlh import factor_ldl
 from distpolar.linalg.lu_panel import checked_pivoting
 from distpolar.linalg.product import gram, multiply
 from distpolar.linalg.row_swaps import RowSwaps
-from distpolar.linalg.swap_rounds import checked_tau, find_peaks, swap_until_bounded
+from distpolar.linalg.swap_rounds import checked_tau, swap_until_bounded
+from distpolar.linalg.triangular import solve_right
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import add_to_diagonal, scale, set_diagonal
-from distpolar.matrix.redistribute import adjoint, assign_rows, copy_into, selected_rows
+from distpolar.matrix.redistribute import assign_rows, permute_rows
+
+# The last product is cut into this many parts, each of which skips the rows that are still zero.
+_STAIRS = 6
 
 
-def _sandwich(block: DistMatrix, z: LdlFactors, left: Array, right: Array) -> DistMatrix:
-    """V[left] Z⁻¹ V[right]ᴴ for V = [I; block]. The identity rows on the right only pick columns."""
+def _staircase(triangle: DistMatrix, block: DistMatrix, rows: Array) -> tuple[DistMatrix, Array, Array]:
+    """Rows of [triangle; block] sorted by their leading zeros, the counts of those, and the way back."""
     n = block.shape[1]
-    solved = z.divide(basis_rows(block, left))
-    dense, unit = np.flatnonzero(right >= n), np.flatnonzero(right < n)
-    part = multiply(solved, selected_rows(block, right[dense] - n), adjoint_b=True) if len(dense) else None
-    result = block.new(len(left), len(right))
-    assign_rows(result.T, unit, solved.T, right[unit])
-    if part is not None:
-        assign_rows(result.T, dense, part.T, np.arange(len(dense)))
-    return result
+    zeros = np.where(rows < n, rows, 0)
+    order = np.argsort(zeros, kind="stable")
+    rows, stairs = rows[order], block.new(len(rows), n)
+    assign_rows(stairs, np.flatnonzero(rows < n), triangle, rows[rows < n])
+    assign_rows(stairs, np.flatnonzero(rows >= n), block, rows[rows >= n] - n)
+    return stairs, zeros[order], np.argsort(order)
 
 
 def coupling(basis: GraphBasis, signs: Array) -> DistMatrix:
-    """V₂ (Vᴴ diag(signs) V)⁻¹ V₁ᴴ, where V₁ is the first n rows of the basis V and V₂ the rest."""
+    """V₂ Z⁻¹ V₁ᴴ with Z = Vᴴ diag(signs) V, where V₁ is the first n rows of V. Overwrites the block.
+
+    With Z = P L D Lᴴ Pᵀ and H = V P L⁻ᴴ, this is H₂ D⁻¹ H₁ᴴ. Solving with all of Z on one side would lose
+    more. The identity rows of V give rows of the triangle L⁻ᴴ, whose zeros are skipped.
+    """
     block, n, signs = basis.block, basis.block.shape[1], signs[basis.permutation]
     z = factor_ldl(add_to_diagonal(gram(block, signs[n:]), signs[:n]))
-    first, second = np.split(np.argsort(basis.permutation), [n])
-    # Whichever half has fewer rows from the block goes into the product.
-    if 2 * np.count_nonzero(first >= n) <= n:
-        return _sandwich(block, z, second, first)
-    return adjoint(_sandwich(block, z, first, second))
+    z.half_divide(block)
+    triangle = set_diagonal(block.new(n, n), 1)
+    solve_right(triangle, z.l, lower=True, adjoint=True, unit=True, triangular_x=True)
+    d, rows = z.d, np.argsort(basis.permutation)
+    rows[rows < n] = np.argsort(z.permutation)[rows[rows < n]]
+    del z
+    (h1, zeros1, back1), (h2, zeros2, back2) = (_staircase(triangle, block, r) for r in np.split(rows, [n]))
+    del triangle
+    d.divide(h2)
+    result = block.zeros_like()
+    width = block.block_size * -(-n // (_STAIRS * block.block_size))
+    for start, stop in pairwise([*range(0, n, width), n]):
+        # A 2 × 2 pivot of D lets a row of H₂ begin one column early.
+        i, j, k = slice((zeros2 <= stop).sum()), slice((zeros1 < stop).sum()), slice(start, stop)
+        multiply(h2[i, k], h1[j, k], adjoint_b=True, beta=1, out=result[i, j])
+    del h1, h2
+    permute_rows(result, back2)
+    permute_rows(result.T, back1)
+    return result
 
 
 class GraphTerm:
     """X (I + c Σₙ Xᴴ Σₘ X)⁻¹ = V₂ (Vᴴ diag(Σₙ, Σₘ) V)⁻¹ V₁ᴴ Σₙ / √c, for any basis V of [I; √c X].
 
-    Each call starts from the permutation of the one before.
+    Each call tries the swaps of the one before first.
     """
 
     def __init__(self, tau: float | None = None, pivoting: str = "tournament") -> None:
@@ -51,23 +72,16 @@ class GraphTerm:
         self._pivoting = checked_pivoting(pivoting)
         self._start: Array | None = None
 
-    def _basis(self, x: DistMatrix, root: float) -> GraphBasis:
-        (m, n), block = x.shape, x.copy()
-        block.local *= root
-        peaks = find_peaks(block)
-        if peaks.largest <= trusted_size(n):
-            # [I; √c X] is a graph basis already, and no LU would give a more accurate one to swap from.
-            basis = GraphBasis(np.arange(n + m), block)
-            swap_until_bounded(RowSwaps(*basis), self._tau, self._pivoting, peaks)
-            return basis
-        stacked = set_diagonal(x.new(n + m, n), 1)
-        copy_into(stacked[n:, :], block)
-        del block
-        fits = self._start is not None and len(self._start) == n + m
-        return find_basis(stacked, self._tau, self._start if fits else None, self._pivoting)
+    def basis(self, x: DistMatrix, c: float) -> GraphBasis:
+        """The graph basis of [I; √c X]. That is one already, so swaps reach the bound without an LU."""
+        basis = GraphBasis(np.arange(sum(x.shape)), x.copy())
+        basis.block.local *= math.sqrt(c)
+        fits = self._start is not None and len(self._start) == sum(x.shape)
+        swap_until_bounded(RowSwaps(*basis, self._start if fits else None), self._tau, self._pivoting)
+        return basis
 
     def __call__(self, x: DistMatrix, row_signs: Array, column_signs: Array, c: float) -> DistMatrix:
-        basis = self._basis(x, math.sqrt(c))
+        basis = self.basis(x, c)
         self._start = basis.permutation
         term = coupling(basis, np.concatenate([column_signs, row_signs]))
         return scale(term, columns=column_signs / math.sqrt(c))

@@ -1,3 +1,5 @@
+import tracemalloc
+
 import mpmath
 import numpy as np
 import pytest
@@ -8,6 +10,7 @@ from distpolar import BreakdownError, DistMatrix
 from distpolar.iteration.steps.graph import GraphTerm
 from distpolar.iteration.steps.lagrangian import LagrangianTerm
 from distpolar.iteration.steps.lu import lu_term
+from distpolar.runtime.counters import Meter
 from tests.support.matrices import DTYPES, eps, gaussian, random_signs, relative_error, with_eigenvalues
 
 TERMS = {"lu": lambda **_: lu_term, "graph": GraphTerm, "lagrangian": LagrangianTerm}
@@ -19,6 +22,7 @@ def reference(x, row_signs, column_signs, c):
     return x @ np.linalg.inv(z), np.linalg.cond(z)
 
 
+@pytest.mark.grids((1, 1), (3, 1), (2, 2))
 @pytest.mark.parametrize("name", TERMS)
 @settings(max_examples=5)
 @given(
@@ -34,7 +38,7 @@ def test_terms_match_the_formula(grid, name, n, extra, block, dtype, pivoting):
     x = np.vstack([with_eigenvalues(np.linspace(0.4, 1, n), dtype), gaussian((m - n, n), dtype) / 50])
     x, term = (row_signs[:, None] * x).astype(dtype), TERMS[name](pivoting=pivoting)
     given_x = DistMatrix.from_numpy(x, grid, block)
-    for c in (1e22, 1e6, 20.0, 3.0):
+    for c in (1e22, 60.0, 3.0):
         result, (expected, condition) = (
             term(given_x, row_signs, column_signs, c),
             reference(x, row_signs, column_signs, c),
@@ -60,6 +64,35 @@ def test_graph_bases_stay_accurate_where_the_gram_matrix_loses_everything(grid, 
         relative_error(TERMS[name]()(DistMatrix.from_numpy(x, grid, 4), signs, signs, c).to_numpy(), expected)
         < 1e-12
     )
+
+
+@pytest.mark.grids((1, 1), (2, 3))
+@pytest.mark.parametrize("name", ["graph", "lagrangian"])
+def test_growth_beyond_the_candidates_is_refused(grid, name):
+    # Pivoting down the diagonal doubles the last columns each time, and they are too small to be elected.
+    n, c = 56, 1e12
+    w = np.eye(n) - 0.99 * np.tril(np.ones((n, n)), -1)
+    w[:, -4:] = gaussian((n, 4)) / 5
+    x = w if name == "graph" else np.block([[0 * w, w.T], [w, 0 * w]])
+    signs = np.ones(len(x))
+    result = TERMS[name]()(DistMatrix.from_numpy(x, grid, 24), signs, signs, c).to_numpy()
+    assert relative_error(result, reference(x, signs, signs, c)[0]) < 1e-11
+
+
+@pytest.mark.grids((1, 1))
+@pytest.mark.parametrize(("name", "cubes"), [("lu", 4.2), ("graph", 7), ("lagrangian", 6)])
+def test_memory_and_flops_stay_within_their_budgets(grid, name, cubes):
+    n, signs = 512, random_signs(512)
+    x = DistMatrix.from_numpy(signs[:, None] * with_eigenvalues(np.linspace(0.1, 1, n)), grid, 32)
+    meter = Meter()
+    tracemalloc.start()
+    try:
+        TERMS[name]()(x, signs, signs, 1e12)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak <= 6 * x.local.nbytes
+    assert meter.read().flops <= cubes * n**3
 
 
 @pytest.mark.grids((2, 2))

@@ -184,7 +184,7 @@ def _fill_decoded(
     paired: bool,
     target: DistMatrix,
 ) -> None:
-    """Let the HDF5 library decode the tiles. They consist of whole chunks, so each is inflated once."""
+    """Let the HDF5 library decode the tiles. A matrix's tiles are whole chunks, each inflated once."""
     rows_per_index = target.shape[0] // shape[0] if shape else 1
     chunk = (rows_per_index, target.shape[1])
     if chunks and len(shape) == 2:

@@ -126,8 +126,9 @@ class _Selection:
             if key.startswith(self.group)
             and key.rpartition("/")[2] not in _COMPANIONS
             and len(source.dimensions) in (2, 4)
-            and min(source.shape) > 1
         ]
+        # MATLAB stores scalars and vectors with two dimensions too.
+        keys = [key for key in keys if min(self.catalog.arrays[key].shape) > 1] or keys
         if len({_group_of(key) for key in keys}) == 1 and not self._beside("A"):
             self.group = _group_of(keys[0])
         if a := self._beside("A"):

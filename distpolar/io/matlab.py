@@ -6,6 +6,7 @@ SciPy's reader loads a variable whole, and cannot tell from the headers whether 
 import io
 import math
 import os
+import re
 import struct
 import zlib
 from collections.abc import Iterator
@@ -29,13 +30,22 @@ _MATRIX, _COMPRESSED = 14, 15
 _TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
 _TYPES |= {16: "u1", 17: "u2", 18: "u4"}  # UTF-8, UTF-16 and UTF-32
 _CHAR, _SPARSE, _SINGLE, _LAST_NUMERIC = 4, 5, 7, 15
-_COMPLEX_FLAG = 0x800
+_COMPLEX_FLAG, _LOGICAL_FLAG = 0x800, 0x200
 _LONGEST_FIELD = 256
 _BUFFER_BYTES = 1 << 16
 
 
 def is_matlab(head: bytes) -> bool:
     return head[124:_HEADER_BYTES] in (b"\0\1IM", b"\1\0MI")
+
+
+def is_level_4(head: bytes) -> bool:
+    """Five integers come first: a type code, rows, columns, a complex flag, and the length of the name."""
+    for endian in "<>":
+        code, _, _, flag, length = struct.unpack_from(f"{endian}5I", head.ljust(20))
+        if code < 2000 and flag < 2 and re.fullmatch(rb"\w+\0", head[20 : 20 + length]):
+            return True
+    return False
 
 
 class _Inflating(io.RawIOBase):
@@ -99,7 +109,8 @@ class _Fields:
     def verify(self) -> None:
         """Reach the end of compressed data, where their checksum is."""
         self._skip()
-        self._stream.read(8)
+        if self._stream.read(1):
+            raise InputError("it is damaged: a variable holds more data than its header says")
 
 
 @dataclass(frozen=True)
@@ -154,6 +165,8 @@ def _scan_variable(catalog: Catalog, name: str, variable: _Variable, capacity: i
             if kind == _CHAR:
                 catalog.notes[key] = "".join(map(chr, fields.next_short()))
                 return
+            if kind == _SPARSE and flags & _LOGICAL_FLAG:
+                raise InputError("logical sparse matrices are not supported; save double(A)")
             if kind == _SPARSE:
                 require_populated(shape, min(most_entries, capacity))
             else:

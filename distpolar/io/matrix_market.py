@@ -13,7 +13,7 @@ from distpolar.io.source import Catalog, Source, require_populated, require_room
 from distpolar.io.tiles import Entries, read_entries
 from distpolar.kernels.arrays import Array
 
-_BANNER = re.compile(r"^\s*%+\s*MatrixMarket\b(.*)", re.IGNORECASE | re.MULTILINE)
+_BANNER = re.compile(r"%\s*MatrixMarket\b(.*)", re.IGNORECASE)
 _PARTS = {"pattern": 0, "real": 1, "double": 1, "integer": 1, "unsigned-integer": 1, "complex": 2}
 _MIRRORS = {"general": None, "symmetric": np.positive, "skew-symmetric": np.negative, "hermitian": np.conj}
 
@@ -24,7 +24,7 @@ def is_matrix_market(head: str) -> bool:
 
 def scan_matrix_market(path: str, name: str) -> Catalog:
     banner = _BANNER.findall(text.text_head(path) or "")[0]
-    match banner.lower().split():
+    match banner.lower().split()[:4]:
         case ["matrix", "array" | "coordinate" as layout, field, symmetry] if (
             field in _PARTS and symmetry in _MIRRORS and (layout, field) != ("array", "pattern")
         ):

@@ -2,13 +2,13 @@
 
 import os
 import shutil
-from collections.abc import Callable, Iterable
-from contextlib import ExitStack
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import numpy as np
 
-from distpolar.errors import InputError
+from distpolar.errors import DistpolarError, InputError
 from distpolar.io.access import RankFile
 from distpolar.io.npy import header_for
 from distpolar.io.recognition import PathLike, split_path
@@ -44,6 +44,18 @@ def result_paths(path: PathLike, names: Iterable[str]) -> list[Path]:
     return [path, *(path.with_suffix(f".{name.replace('/', '.')}{path.suffix}") for name in others)]
 
 
+@contextmanager
+def _cleanup(team: Team) -> Iterator[ExitStack]:
+    """No rank goes on, and perhaps ends the job, before rank 0 has removed its temporary files."""
+    try:
+        with ExitStack() as stack:
+            yield stack
+    except DistpolarError:
+        team.barrier()
+        raise
+    team.barrier()
+
+
 def check_destination(
     team: Team,
     path: PathLike,
@@ -59,7 +71,7 @@ def check_destination(
     `names` are those of the datasets, in order. `shared=False` is for files that rank 0 writes alone.
     """
     paths = result_paths(path, names)
-    with ExitStack() as stages:
+    with _cleanup(team) as stages:
 
         def probe() -> Path:
             if os.fspath(path).endswith(os.sep):
@@ -78,7 +90,6 @@ def check_destination(
                 raise InputError(
                     f"{path}: rank {team.rank} cannot write there; choose a file system that all nodes share"
                 )
-    team.barrier()
 
 
 def _require_usable(path: Path, overwrite: bool, inputs: list[str]) -> None:
@@ -111,7 +122,7 @@ def write_results(
     Matrices must lie on a grid of `team`'s ranks; of arrays and attributes, rank 0's are stored.
     """
     paths = result_paths(path, datasets)
-    with ExitStack() as cleanup:
+    with _cleanup(team) as cleanup:
         stages: list[Stage] = []
 
         def prepare() -> list[tuple[Path, dict[str, int]]]:
@@ -132,7 +143,6 @@ def write_results(
         for target, (staged, offsets) in zip(paths, team.on_root(prepare), strict=True):
             _write_matrices(team, target, staged, [(matrices[key], at) for key, at in offsets.items()])
         team.on_root(lambda: publish_all(stages, overwrite))
-    team.barrier()
     return paths
 
 

@@ -60,6 +60,8 @@ def _scanner(path: str, head: bytes) -> Callable[[str, str], Catalog]:
             return scanner
     if hdf5.is_hdf5(path):
         return hdf5.scan_hdf5
+    if matlab.is_level_4(head):
+        raise InputError("MAT-files of level 4 are not supported; write it with save -v7")
     for marks, refusal in _REFUSED.items():
         if head.startswith(marks):
             raise InputError(refusal)

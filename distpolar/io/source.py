@@ -43,7 +43,8 @@ def decoding() -> Iterator[None]:
     except MemoryError as error:
         raise InputError(f"there is not enough memory to read it ({cause_of(error)})") from error
     except Exception as error:
-        state = "it cannot be read" if getattr(error, "errno", None) else "it is damaged or truncated"
+        foreign = isinstance(error, ImportError) or getattr(error, "errno", None)
+        state = "it cannot be read" if foreign else "it is damaged or truncated"
         raise InputError(f"{state} ({cause_of(error)})") from error
 
 

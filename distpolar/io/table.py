@@ -21,8 +21,8 @@ Line = tuple[int, str]
 
 # The dialect is told from this many lines, or from fewer long ones.
 _SAMPLED_LINES, _SAMPLED_CHARACTERS = 50, 1 << 16
-# None stands for any white space. Among separators that do equally well, the first wins.
-_SEPARATORS = (";", ",", None, "\t", "|")
+# Among separators that do equally well, the first wins. Any white space, written None, comes last.
+_SEPARATORS = ";,\t|"
 _PAIR = re.compile(r"\(\s*([-+.\w]+)\s*,\s*([-+.\w]+)(?<![ijIJ])\s*\)")
 _SPACED_SUM = re.compile(r"(?<=[\d.]) ([+-]) +(?=[\d.,]+(?:[eEdD][+-]?\d+)?\*?[ijIJ])")
 _NUMBER_LIKE = re.compile(r"[(\[+-]*[.,]?\d|#?(N/?A|NaN|Inf|null|None)$|#", re.IGNORECASE)
@@ -107,16 +107,17 @@ def _sample(path: str) -> list[Line]:
 
 
 def _separator(sample: list[Line]) -> str | None:
-    """The one under which the most cells are numbers, less those that are not."""
+    """The one under which the largest share of the cells are numbers."""
+    lines = [line for _, line in sample]
 
     def merit(separator: str | None) -> float:
-        rows = [_cells(line, separator)[:_SAMPLED_LINES] for _, line in sample]
+        rows = [list(filter(None, _cells(line, separator)))[:_SAMPLED_LINES] for line in lines]
         return sum(sum(map(_is_number, row)) / len(row) for row in rows if row)
 
-    present = [mark for mark in _SEPARATORS if mark is None or any(mark in line for _, line in sample)]
-    best = max(present, key=merit)
-    # Between two tabs lies an empty cell, which white space would swallow.
-    return "\t" if best is None and "\t" in present and merit("\t") == merit(None) else best
+    # Runs of tabs align columns if all rows are equally long without them; otherwise cells are empty.
+    aligned = len({len(line.split()) for line in lines}) == 1
+    present = [mark for mark in _SEPARATORS if any(mark in line for line in lines)]
+    return max([*(mark for mark in present if mark != "\t" or not aligned), None], key=merit)
 
 
 def _is_header(cells: list[str], width: int) -> bool:
@@ -128,7 +129,7 @@ def _is_header(cells: list[str], width: int) -> bool:
 def _dialect(sample: list[Line]) -> _Dialect:
     separator = _separator(sample)
     rows = [_cells(line, separator) or [""] for _, line in sample]
-    numeric = [row for row in rows if _is_number(row[-1])]
+    numeric = [row for row in rows if any(map(_is_number, row))]
     if not numeric:
         seen = f"; line {sample[-1][0]} is {text.shown(sample[-1][1])}" if sample else ""
         raise InputError(f"it is text, but holds no rows of numbers{seen}")
@@ -143,6 +144,8 @@ def _dialect(sample: list[Line]) -> _Dialect:
         or (len(above) == len(body[0]) - 1 > 0 and re.match(r'"1"\s+[^"]+$', sample[headers][1]) is not None)
         or (len(body) > 1 and not any(_NUMBER_LIKE.match(row[0]) or _is_number(row[0]) for row in body))
     )
+    if separator and len(body[0]) < len(above) == sample[headers][1].count(separator) + 1:
+        raise InputError(f"line {sample[headers][0]} has no entry in the column {text.shown(above[-1])}")
     labels = int(labelled and len(body[0]) > 1)
     return _Dialect(separator, len(body[0]) - labels, headers, labels)
 

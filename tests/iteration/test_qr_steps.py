@@ -48,6 +48,7 @@ def test_qr_term_skips_the_zeros(grid):
     assert 5 * n**3 < grid.everyone.sum(meter.read().flops) < 6 * n**3
 
 
+@pytest.mark.grids((3, 1), (2, 2))
 def test_hyperbolic_term_against_a_linear_solve(grid):
     for dtype, (m, n, block) in zip(DTYPES, [(3, 2, 8), (30, 13, 5), (9, 9, 4), (17, 16, 3)], strict=True):
         rows = random_signs(m, 3)

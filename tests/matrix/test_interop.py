@@ -86,6 +86,7 @@ def dealt(whole, grid, block, source, padding):
     return local, [1, 5, *whole.shape, block, block, *source, len(local)]
 
 
+@pytest.mark.grids((1, 1), (2, 3))
 def test_from_scalapack_is_a_view(grid):
     sizes, sources = st.integers(1, 12), st.tuples(*(st.integers(0, parts - 1) for parts in grid.shape))
 

@@ -186,7 +186,7 @@ def example2(
     if order % 2:
         raise InputError(f"example2 needs an even order, not {order}")
     n, smallest = order // 2, 10.0 ** -math.floor(math.log10(_checked(condition)) / 2)
-    moduli = smallest * (1 + (condition - 1) * make.numbers(4, n))
+    moduli = smallest * np.linspace(1, condition, n)
     values = moduli * np.exp(1j * math.pi * (make.numbers(5, n) - 0.5))
     angles, sigma = math.pi / 4 * make.numbers(6, n), signature(n, n)
     with make.grid.threads():

@@ -60,11 +60,11 @@ def smallest_modulus_of_tall(problem: Problem, x: DistMatrix) -> float:
         return 0.0
     solve = partial(thin.solve_triangular, factored[:n, :], lower=False)
     smallest = 1 / thin.norm_estimate(x, solve, partial(solve, adjoint=True), n, depth=4)
-    if problem.standard or smallest <= problem.eps:
+    if problem.standard or smallest <= problem.rank_threshold:
         return smallest
     if smallest > problem.eps**0.25:
         raise NoDecompositionError(
             "no decomposition exists to working precision: AᴴΣA is singular although A has full rank, "
             "so a combination of its columns is Σ-neutral"
         )
-    return 2 * problem.eps
+    return problem.eps

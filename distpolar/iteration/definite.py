@@ -7,12 +7,13 @@ import numpy as np
 
 from distpolar.errors import NotDefiniteError
 from distpolar.iteration.bounds import widened
-from distpolar.iteration.forms import Form, Parts, dual, form_of
+from distpolar.iteration.forms import Parts, dual, form_of
 from distpolar.iteration.options import Options
 from distpolar.iteration.problem import Matrix, Problem
 from distpolar.iteration.state import State
+from distpolar.iteration.steps.definite import definite_terms
 from distpolar.iteration.steps.newton import newton_weights
-from distpolar.iteration.steps.zolotarev import Terms, sum_over_groups, zolotarev_step
+from distpolar.iteration.steps.zolotarev import sum_over_groups, zolotarev_step
 from distpolar.iteration.verification import PROBES
 from distpolar.iteration.weights import Rational, halley, newton_bound
 from distpolar.kernels.arrays import Array
@@ -24,18 +25,6 @@ from distpolar.matrix.symmetry import mirror_lower
 
 def _norm(parts: Parts) -> float:
     return max(thin.norm_estimate(k, thin.hermitian_operator(k), None, k.shape[0]) for k in parts)
-
-
-def _terms(form: Form, shared: Parts, terms: Terms) -> Parts:
-    """Σ weight · dual(K̃ + cK), from the parts of K followed by those of K̃."""
-    k, k_dual = shared[: len(shared) // 2], shared[len(shared) // 2 :]
-    total: Parts = []
-    for weight, c in terms:
-        term, _ = dual(form, [combine(y.copy(), 1, x, c, lower=True) for x, y in zip(k, k_dual, strict=True)])
-        total = total or [part.zeros_like() for part in term]
-        for sum_part, part in zip(total, term, strict=True):
-            combine(sum_part, 1, part, weight, lower=True)
-    return total
 
 
 class Definite:
@@ -62,7 +51,7 @@ class Definite:
             part.local *= 1 / size
         self._first = self._dual(k)
         lowest = options.bounds[0] if options.bounds else size / _norm(self._first[0])
-        if not options.bounds and lowest <= self._problem.eps * highest:
+        if not options.bounds and lowest <= self._problem.rank_threshold * highest:
             raise NotDefiniteError("ΣA is singular to working precision")
         bounds = options.bounds or widened(lowest, highest)
         state = State("definite", k, bounds[0] / size, bounds)
@@ -88,7 +77,8 @@ class Definite:
             inner = [combine(y, 1, x, c, lower=True) for x, y in zip(k, k_dual, strict=True)]
             self._update(step.linear, dual(self._form, inner)[0], weight)
         else:
-            self._update(step.linear, sum_over_groups(k + k_dual, step.terms, partial(_terms, self._form)), 1)
+            evaluate = partial(definite_terms, self._form, self.state.lower_bound)
+            self._update(step.linear, sum_over_groups(k + k_dual, step.terms, evaluate), 1)
         self.state.lower_bound = step(self.state.lower_bound)
 
     def advance(self) -> str:
@@ -100,9 +90,7 @@ class Definite:
             self._rational(zolotarev_step(state, self._problem.eps), k_dual)
         else:
             kind = "newton-suboptimal" if self._method == "auto" else self._method
-            keep, weight = newton_weights(
-                kind, state.lower_bound, log_determinant / len(self._problem.row_signs)
-            )
+            keep, weight = newton_weights(kind, state, log_determinant / len(self._problem.row_signs))
             self._update(keep, k_dual, weight)
             state.lower_bound = newton_bound(state.lower_bound)
             return kind

@@ -45,8 +45,9 @@ def _order(kind: str) -> int:
 
 def _has_converged(problem: Problem, kind: str, before: float | None, defect: float, norm: float) -> bool:
     """Whether what is left of the defect is rounding, so that another step would be wasted."""
-    eps, root_n = problem.eps, math.sqrt(len(problem.column_signs))
-    if defect <= min(eps * (10 * root_n + norm**2), math.sqrt(eps)):
+    eps, n = problem.eps, len(problem.column_signs)
+    root_n, growth = math.sqrt(n), max(0, norm**2 - n)
+    if defect <= min(eps * (10 * root_n + n + 8 * growth), eps ** (1 / 3)):
         return True
     if before is None or before > 0.3:
         return False
@@ -54,9 +55,12 @@ def _has_converged(problem: Problem, kind: str, before: float | None, defect: fl
     return truncation <= max(eps * root_n, defect / 8)
 
 
-def _most_overtime(problem: Problem, kind: str) -> int:
+def _most_overtime(problem: Problem, state: State) -> float:
     """Enough for an eigenvalue √ε off the imaginary axis; too few for rounding to move one off it."""
-    return round(math.log(problem.eps**-0.5, _order(kind))) + 4
+    kind = state.steps[-1].kind
+    # Determinantal scaling ignores the bounds, and may do no more than halve an outlier.
+    spread = 1 / problem.eps if kind == "newton-determinantal" else 1
+    return math.log(spread * problem.eps**-0.5, _order(kind)) + 4
 
 
 def _step(problem: Problem, scheme: Scheme) -> Step:
@@ -82,7 +86,7 @@ def iterate(
             scheme.diagnose()
         if len(state.steps) >= limit:
             raise ConvergenceError(f"no convergence within the limit of {limit} iterations")
-        if state.steps and state.overtime > _most_overtime(problem, state.steps[-1].kind):
+        if state.steps and state.overtime > _most_overtime(problem, state):
             raise ConvergenceError(
                 f"no convergence after {len(state.steps)} iterations: ‖X^⋆X − I‖ is still "
                 f"{state.steps[-1].defect:.1e}. Either eigenvalues of S lie on or very near the imaginary "

@@ -83,7 +83,7 @@ class General:
         else:
             lowest = size * estimates.smallest_modulus_of_tall(problem, x)
         bounds = estimates.widened(lowest, highest)
-        if lowest > problem.eps * highest:
+        if lowest > problem.rank_threshold * highest:
             return State(route, [x], bounds[0] / size, bounds)
         if problem.sign_only or not problem.standard:
             wanted = "sign function" if problem.sign_only else "unique decomposition for this signature"
@@ -125,7 +125,7 @@ class General:
         factored = self._factored or Factored(self._problem, self._x, self._options.pivoting)
         self._factored, state = None, self.state
         inverse, log_determinant = factored.inverse_star()
-        keep, weight = newton_weights(kind, state.lower_bound, log_determinant / self._x.shape[0])
+        keep, weight = newton_weights(kind, state, log_determinant / self._x.shape[0])
         combine(self._x, keep, inverse, weight)
         state.lower_bound = newton_bound(state.lower_bound)
 

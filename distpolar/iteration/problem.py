@@ -47,6 +47,11 @@ class Problem:
         return epsilon(self.template.dtype)
 
     @property
+    def rank_threshold(self) -> float:
+        """σ_min / σ_max at or below which a matrix counts as singular: the unit roundoff."""
+        return self.eps / 2
+
+    @property
     def square(self) -> bool:
         return len(self.row_signs) == len(self.column_signs)
 

@@ -121,6 +121,9 @@ def solve(
     definite_only: bool = False,
 ) -> Solution:
     """Collective. With `definite_only`, a method's pivot-free route raises `NotDefiniteError` if it fails."""
+    team, asked = problem.template.grid.everyone, (options, problem.sign_only)
+    if team.any(team.share(asked) != asked):
+        raise InputError("the ranks disagree on the options")
     routes = _routes(problem, options.method)
     if options.bounds:
         options = replace(

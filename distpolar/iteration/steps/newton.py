@@ -4,6 +4,7 @@ import math
 
 from distpolar.errors import BreakdownError
 from distpolar.iteration.problem import Problem
+from distpolar.iteration.state import State
 from distpolar.kernels.arrays import Array
 from distpolar.linalg.ldlh import factor_ldl
 from distpolar.linalg.lu import factor_lu
@@ -11,12 +12,15 @@ from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import scale
 from distpolar.matrix.redistribute import adjoint
 
+_LAST_SCALED_OVERTIME = 10
 
-def newton_weights(kind: str, lower_bound: float, mean_log_modulus: float) -> tuple[float, float]:
+
+def newton_weights(kind: str, state: State, mean_log_modulus: float) -> tuple[float, float]:
     """The factors of X and of X^(−⋆). `mean_log_modulus` is log |det X| / n."""
     if kind == "newton-suboptimal":
-        return 1 / (1 + lower_bound), lower_bound / (1 + lower_bound)
-    mu = math.exp(-mean_log_modulus)
+        return 1 / (1 + state.lower_bound), state.lower_bound / (1 + state.lower_bound)
+    # A few stragglers would keep disturbing all other eigenvalues through the determinant.
+    mu = 1 if state.overtime > _LAST_SCALED_OVERTIME else math.exp(-mean_log_modulus)
     return mu / 2, 1 / (2 * mu)
 
 

@@ -1,0 +1,48 @@
+"""The paper's examples at order 200, as medians over nine seeds."""
+
+import contextlib
+import functools
+import io
+import warnings
+
+import numpy as np
+import pytest
+import scipy.linalg
+
+import distpolar
+from distpolar import gallery
+from tests.support.references import sign_residual
+
+
+@functools.cache
+def matrices(example, condition):
+    return [getattr(gallery, example)(200, condition, seed=seed)[:2] for seed in range(9)]
+
+
+def medians(example, condition, method):
+    """The residual and the iterations."""
+    runs = [(distpolar.polar(a, s, method, verify="none"), a, s) for a, s in matrices(example, condition)]
+    return np.median([(sign_residual(r.w, a, s), r.report.iterations) for r, a, s in runs], axis=0)
+
+
+@pytest.mark.parametrize("condition", [1e1, 1e15])
+@pytest.mark.parametrize(("example", "limit"), [("example1", 2e-12), ("example3", 5e-12)])
+def test_auto_is_no_worse_than_signm(example, limit, condition):
+    with warnings.catch_warnings(action="ignore"), contextlib.redirect_stdout(io.StringIO()):
+        peer = np.median(
+            [sign_residual(scipy.linalg.signm(a), a, s) for a, s in matrices(example, condition)]
+        )
+    assert medians(example, condition, "auto")[0] <= min(peer, limit)
+
+
+@pytest.mark.parametrize(("method", "limit", "most"), [("ldliqr2", 4e-9, 6), ("zolotarev", 5e-12, 2)])
+def test_iterations_on_the_worst_definite_example(method, limit, most):
+    residual, iterations = medians("example3", 1e15, method)
+    assert residual <= limit
+    assert iterations <= most
+
+
+def test_auto_on_known_factors():
+    residual, iterations = medians("example2", 1e15, "auto")
+    assert residual <= 2e-14
+    assert iterations <= 11

@@ -10,6 +10,7 @@ import numpy as np
 
 from distpolar.errors import InputError
 from distpolar.io.access import fill_contiguous
+from distpolar.io.hdf5_file import open_for_entries, open_for_headers
 from distpolar.io.source import (
     HARMLESS_ENTRIES,
     Catalog,
@@ -24,32 +25,11 @@ from distpolar.matrix.distmatrix import DistMatrix, floating_dtype
 
 MATLAB_FORMAT = "MATLAB 7.3"
 
-_MAGIC = b"\x89HDF\r\n\x1a\n"
 _REAL_NAMES = ("r", "re", "real", "x")
 _IMAGINARY_NAMES = ("i", "im", "imag", "imaginary", "y")
 _NOTES = ("unit", "broadening")
 _LONGEST_NOTE = 256
 _DEEPEST_GROUP = 8
-
-
-def is_hdf5(path: str) -> bool:
-    """The signature comes first, or after a user block whose length is a power of two from 512 on."""
-    with open(path, "rb") as stream:
-        for offset in (0, *(512 << k for k in range(16))):
-            stream.seek(offset)
-            if stream.read(len(_MAGIC)) == _MAGIC:
-                return True
-    return False
-
-
-def open_hdf5(path: str) -> Any:
-    import h5py
-
-    # Locks fail on many cluster file systems. A file that this process has open already refuses the option.
-    try:
-        return h5py.File(path, "r", locking=False)
-    except OSError:
-        return h5py.File(path, "r")
 
 
 def plain(value: Any) -> Any:
@@ -61,7 +41,7 @@ def plain(value: Any) -> Any:
 
 def scan_hdf5(path: str, name: str) -> Catalog:
     catalog = Catalog()
-    with open_hdf5(path) as file:
+    with open_for_headers(path) as file:
         # Other programs use this attribute's name too, for strings.
         if isinstance(version := plain(file.attrs.get("format_version")), int):
             require_known_version(version)
@@ -78,6 +58,8 @@ def _scan_group(catalog: Catalog, group: Any, path: str, name: str, prefix: str,
         if key in ("#refs#", "#subsystem#"):
             continue
         with catalog.entry(key):
+            if isinstance(link := group.get(member, getlink=True), h5py.ExternalLink):
+                raise InputError(f"it is a link to another file; name {link.filename}:{link.path} instead")
             item = group[member]
             if isinstance(item, h5py.Dataset):
                 _scan_dataset(catalog, item, path, f"{name}:/{key}", key)
@@ -111,13 +93,10 @@ def _scan_dataset(catalog: Catalog, dataset: Any, path: str, name: str, key: str
 
     stored, offset = dataset.dtype, dataset.id.get_offset()
     if paired and stored.kind == "f" and stored.itemsize in (4, 8):
-        stored, paired_in_place = np.dtype(f"{stored.str[0]}c{2 * stored.itemsize}"), True
-    else:
-        paired_in_place = False
-    if offset is not None and paired == paired_in_place and _lies_as_in_numpy(dataset):
-        holder = os.path.abspath(dataset.file.filename)
-        require_room(dataset.nbytes, os.path.getsize(holder) - offset, shape)
-        fill = partial(fill_contiguous, holder, offset, stored)
+        stored = np.dtype(f"{stored.str[0]}c{2 * stored.itemsize}")
+    if offset is not None and (stored.kind == "c" or not paired) and _lies_as_in_numpy(dataset):
+        require_room(dataset.nbytes, os.path.getsize(path) - offset, shape)
+        fill = partial(fill_contiguous, path, offset, stored)
     else:
         fill = partial(_fill_decoded, path, key, shape, dataset.chunks, paired)
     source = Source(name, "HDF5" if matlab_class is None else MATLAB_FORMAT, shape, dtype, fill)
@@ -192,7 +171,7 @@ def _fill_decoded(
 
     @contextmanager
     def opener() -> Iterator[Fetch]:
-        with open_hdf5(path) as file:
+        with open_for_entries(path) as file:
             dataset = file[key]
 
             def fetch(rows: slice, columns: slice) -> Array:

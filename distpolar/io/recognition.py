@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 from distpolar.errors import InputError
 from distpolar.io import abinit, bsepack, elsi, hdf5, matlab, matrix_market, npy, table, text
+from distpolar.io.hdf5_file import is_hdf5
 from distpolar.io.source import Catalog, decoding, naming
 
 PathLike = str | os.PathLike[str]
@@ -58,7 +59,7 @@ def _scanner(path: str, head: bytes) -> Callable[[str, str], Catalog]:
     for recognizes, scanner in _BINARY_FORMATS:
         if recognizes(head):
             return scanner
-    if hdf5.is_hdf5(path):
+    if is_hdf5(path):
         return hdf5.scan_hdf5
     if matlab.is_level_4(head):
         raise InputError("MAT-files of level 4 are not supported; write it with save -v7")

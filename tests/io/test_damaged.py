@@ -17,6 +17,7 @@ from distpolar.io.outputs import open_results, write_results
 from distpolar.io.recognition import split_path
 from tests.io import savers
 from tests.io.helpers import on_root
+from tests.support.launcher import run_python
 from tests.support.matrices import gaussian, hermitian
 
 A = hermitian(5, "complex128") + 9 * np.eye(5)
@@ -94,6 +95,16 @@ def test_damaged_files(tmp_path, name):
         assert message is None or (name in message and "\n" not in message)
 
     check()
+
+
+def test_a_damaged_string_heap_does_not_hang_the_hdf5_library(tmp_path):
+    file = Path(intact(tmp_path, "results.h5"))
+    data = file.read_bytes()
+    first_size = data.index(b"GCOL") + 24
+    file.write_bytes(damaged(data, [("set", first_size, b"\0")]))
+    # A process of its own, since nothing interrupts a loop inside the library.
+    script = f"from tests.io.test_damaged import *; print(outcome(Grid.alone(), {str(file)!r}))"
+    assert "heap that holds its strings" in run_python(["-c", script], timeout=60).stdout
 
 
 @pytest.mark.grids((3, 1))

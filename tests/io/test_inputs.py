@@ -218,6 +218,7 @@ def npy(array):
         (npy(np.zeros((2, 3, 3, 2))), "a matrix has 2 dimensions"),
         (npy(np.array([["a", "b"]])), "not supported"),
         (lambda path: scipy.io.savemat(path, {"A": A}, appendmat=False, format="4"), "level 4"),
+        (lambda path: save_hdf5(path, {"A": h5py.ExternalLink("b.h5", "/H")}), "name b.h5:/H instead"),
         (lambda path: hdf5(path, np.zeros((2, 2), "f8,f8")), "f0, f1 is not a complex number"),
         (lambda path: scipy.io.savemat(path, {"A": {"x": 1}}, appendmat=False), "a struct"),
     ],

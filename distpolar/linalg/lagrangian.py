@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from distpolar.errors import InputError
 from distpolar.kernels.arrays import Array, epsilon
+from distpolar.kernels.noise import uniform
 from distpolar.linalg import thin
 from distpolar.linalg.basis_checks import DEPENDENT_COLUMNS, equilibrated, has_lost_pivot, probe, span_error
 from distpolar.linalg.graph import DEFAULT_TAU, GraphBasis, shuffled_columns, start_vector
@@ -94,12 +95,10 @@ def _straightened(u: DistMatrix) -> DistMatrix:
     the strong ones. A QR after random mixing puts the weak last, and each yields to those before it.
     """
     n = u.shape[1]
-    flips = np.random.default_rng(0).choice([-1.0, 1.0], n) * math.sqrt(2 / n)
-
-    def mixing(i: Array, j: Array) -> Array:
-        return flips[i] * np.cos(np.pi / n * (i + 0.5) * (j + 0.5))
-
-    q = multiply(u, DistMatrix.from_function(mixing, (n, n), u.grid, u.dtype, u.block_size))
+    noise = DistMatrix.from_function(
+        lambda i, j: uniform(0, i, j) - 0.5, (n, n), u.grid, u.dtype, u.block_size
+    )
+    q = multiply(u, qr(noise)[0])
     for _ in range(_NEWTON_STEPS):
         q = qr(q)[0]
         turned = scale(selected_rows(q, np.roll(np.arange(2 * n), n)), np.repeat([1.0, -1.0], n))

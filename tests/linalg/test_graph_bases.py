@@ -102,6 +102,7 @@ HARD_LAGRANGIAN = {
     "graded block": lambda: over(np.outer(GRADES, GRADES) * hermitian(N)),
     "graded columns": lambda: rotated(N) @ unitary(N, seed=3) * GRADES**7,
     "kahan as a factor": lambda: rotated(N) @ kahan(N),
+    "kahan twice": lambda: np.vstack([kahan(200)] * 2),
     "ill-conditioned": lambda: (rotated(N) * np.logspace(0, -12, N)) @ unitary(N, seed=3),
     "wilkinson in the block": lambda: over(1e6 * bordered(wilkinson(N // 2))),
     "zero diagonal": lambda: over(1e9 * np.eye(N)[::-1]),

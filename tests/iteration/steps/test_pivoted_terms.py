@@ -70,12 +70,12 @@ def test_graph_bases_stay_accurate_where_the_gram_matrix_loses_everything(grid, 
 @pytest.mark.parametrize("name", ["graph", "lagrangian"])
 def test_growth_beyond_the_candidates_is_refused(grid, name):
     # Pivoting down the diagonal doubles the last columns each time, and they are too small to be elected.
-    n, c = 56, 1e12
+    n, c = 56, 1e40
     w = np.eye(n) - 0.99 * np.tril(np.ones((n, n)), -1)
     w[:, -4:] = gaussian((n, 4)) / 5
     x = w if name == "graph" else np.block([[0 * w, w.T], [w, 0 * w]])
     signs = np.ones(len(x))
-    result = TERMS[name]()(DistMatrix.from_numpy(x, grid, 24), signs, signs, c).to_numpy()
+    result = TERMS[name]()(DistMatrix.from_numpy(x, grid, 24 * len(x) // n), signs, signs, c).to_numpy()
     assert relative_error(result, reference(x, signs, signs, c)[0]) < 1e-11
 
 

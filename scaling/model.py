@@ -1,0 +1,220 @@
+"""A latency–bandwidth–flop model of `sign` on a definite matrix: checked on real runs, then projected.
+
+    python scaling/model.py [--parts counters times projection]
+
+`counters` compares it with the flops, bytes and messages of real jobs, which may oversubscribe the cores.
+`times` compares it with real times, using this machine's measured rates. `projection` is only a prediction,
+for the cluster that the flags describe.
+"""
+
+import argparse
+import math
+import statistics
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jobs
+import numpy as np
+
+import distpolar
+from distpolar.kernels.blas import gemm
+from distpolar.matrix.axis import default_block_size
+from distpolar.runtime.grid import default_shape
+
+ENTRY_BYTES = 8
+# Vectors that go through the matrix for the estimates and checks, and the passes that carry them.
+THIN_VECTORS, THIN_PASSES = 184, 35
+# Passes over a rank's share: to prepare and finish, and in each step.
+FIXED_PASSES, STEP_PASSES = 16, 6
+
+
+class Machine(NamedTuple):
+    """Flops per second of one rank, bytes per second of memory and network, and seconds for each message."""
+
+    rate: float
+    memory: float
+    bandwidth: float
+    latency: float
+
+
+class Costs(NamedTuple):
+    """Of the busiest rank, but for `mean_flops`. `panel_flops` are those that other ranks have to wait for."""
+
+    mean_flops: float
+    flops: float
+    panel_flops: float
+    bytes_received: float
+    messages: float
+    bytes_touched: float
+
+
+def _largest_share_of_triangle(blocks: int, p: int, q: int) -> float:
+    i, j = np.tril_indices(blocks)
+    owned = np.bincount(i % p * q + j % q, weights=np.where(i == j, 0.5, 1))
+    return float(owned.max() / owned.sum())
+
+
+def costs(n: int, ranks: int, block: int, steps: int) -> Costs:
+    """Each step is one sweep of n / block panels over the lower triangle."""
+    (p, q), panels = default_shape(ranks), -(-n // block)
+    common = math.gcd(p, q)
+
+    def delivered(across: int, along: int) -> float:
+        """The fraction of a panel that a rank receives: its own rows, and then the transposed ones."""
+        transposed = 1 if common > 1 else 1 - 1 / along
+        return (1 - 1 / across) / along + transposed / across
+
+    sweep = n * (n - block) / 2 * (delivered(q, p) + delivered(p, q)) + n * block * (1 - 1 / ranks)
+    mirror = n * n * (1 - (1 if common == 1 else 0) / ranks) / ranks / 2
+    alone = ranks == 1
+    sweep_messages = panels * (1 + (p > 1) * (1 + p / common) + (q > 1) * (1 + q / common))
+    thin_messages = THIN_PASSES * 0.8 * (p + q + 2)
+    return Costs(
+        mean_flops=steps * n**3 / ranks,
+        flops=steps * n**3 * _largest_share_of_triangle(panels, p, q),
+        panel_flops=0
+        if alone
+        else steps * (n * block**2 / 3 + n * n * block / 2 * ((1 - 1 / q) / p + (1 - 1 / p) / q)),
+        bytes_received=0 if alone else ENTRY_BYTES * (steps * sweep + mirror + THIN_VECTORS * n),
+        messages=0 if alone else steps * sweep_messages + thin_messages,
+        bytes_touched=ENTRY_BYTES * n * n / ranks * (FIXED_PASSES + THIN_PASSES + steps * STEP_PASSES),
+    )
+
+
+def seconds(work: Costs, ranks: int, machine: Machine) -> dict[str, float]:
+    """No overlap is assumed, and a broadcast takes one latency for each level of its tree."""
+    levels = max(1.0, math.log2(default_shape(ranks)[1]))
+    return {
+        "products": work.flops / machine.rate,
+        "panels": work.panel_flops / machine.rate,
+        "memory": (work.bytes_touched + 2 * work.bytes_received) / machine.memory,
+        "network": work.bytes_received / machine.bandwidth + work.messages * levels * machine.latency,
+    }
+
+
+def _median_seconds(work: Callable[[], object], repeats: int = 7) -> float:
+    def once() -> float:
+        started = time.perf_counter()
+        work()
+        return time.perf_counter() - started
+
+    return statistics.median(once() for _ in range(repeats))
+
+
+def calibrate(grid: distpolar.Grid) -> Machine:
+    a, c, small = np.ones((2048, 256), order="F"), np.ones((2048, 2048), order="F"), np.zeros(1)
+    other = c.copy(order="F")
+
+    def there_and_back(array: Any) -> float:
+        return (
+            _median_seconds(lambda: [grid.everyone.broadcast(array, root % grid.size) for root in (0, 1)]) / 2
+        )
+
+    return Machine(
+        rate=2 * 256 * c.size / _median_seconds(lambda: gemm(1, a, a.T, 1, c)),
+        memory=c.nbytes / _median_seconds(lambda: np.copyto(other, c)),
+        bandwidth=a.nbytes / there_and_back(a),
+        latency=there_and_back(small),
+    )
+
+
+def work(n: int, block: int, repeats: int) -> None:
+    from distpolar.iteration.interface import decompose
+    from distpolar.iteration.options import Options
+    from distpolar.matrix.paired import Paired
+
+    grid = distpolar.Grid()
+    h = Paired(*distpolar.gallery.excitonic(n // 2, grid=grid, block_size=block)[:2]).assembled()
+    sigma = distpolar.signature(n // 2, n // 2)
+    reports = [decompose(h, sigma, Options(), sign_only=True).report for _ in range(repeats)]
+    median = sorted(reports, key=lambda report: report.seconds)[repeats // 2]
+    jobs.emit(grid.rank, median.as_dict() | ({"machine": calibrate(grid)} if repeats > 1 else {}))
+
+
+def check_counters(options: argparse.Namespace) -> None:
+    n, block, records, rows = options.counter_order, options.counter_block_size, [], []
+    for ranks in options.counter_ranks:
+        (record,) = jobs.run_worker(options.mpirun, ranks, n, block, 1, threads=1)
+        model, usage = costs(n, ranks, block, record["iterations"]), record["ranks"]
+        flops, received, messages = (
+            max(r[name] for r in usage) for name in ("flops", "bytes_received", "messages")
+        )
+        balance = flops / statistics.mean(rank["flops"] for rank in usage)
+        records.append(record | {"model": model._asdict()})
+        rows.append(
+            (
+                ranks,
+                f"{balance:.2f} ({model.flops / model.mean_flops:.2f})",
+                f"{received / 1e6:.1f} ({model.bytes_received / 1e6:.1f})",
+                f"{messages} ({model.messages:.0f})",
+            )
+        )
+    header = ("Ranks", "Busiest / mean flops", "MB received", "Messages")
+    jobs.save(
+        options.out,
+        "counters",
+        records,
+        "The busiest rank, measured (predicted):\n\n" + jobs.table(header, rows),
+    )
+
+
+def check_times(options: argparse.Namespace) -> None:
+    n, records, rows = options.time_order, [], []
+    for ranks in options.time_ranks:
+        block = default_block_size(n, default_shape(ranks))
+        (record,) = jobs.run_worker(options.mpirun, ranks, n, block, 3, threads=1)
+        predicted = seconds(costs(n, ranks, block, record["iterations"]), ranks, Machine(*record["machine"]))
+        records.append(record | {"model": predicted})
+        rows.append((ranks, f"{record['seconds']:.2f}", f"{sum(predicted.values()):.2f}"))
+    jobs.save(
+        options.out, "times", records, jobs.table(("Ranks", "Measured seconds", "Predicted seconds"), rows)
+    )
+
+
+def project(options: argparse.Namespace) -> None:
+    n, machine = options.order, Machine(options.rate, options.memory, options.bandwidth, options.latency)
+    records, rows = [], []
+    for ranks in options.ranks:
+        block = default_block_size(n, default_shape(ranks))
+        model = costs(n, ranks, block, options.steps)
+        parts = seconds(model, ranks, machine)
+        total = sum(parts.values())
+        records.append({"ranks": ranks, "block_size": block, "predicted_seconds": parts})
+        shares = (f"{part / total:.0%}" for part in parts.values())
+        rows.append((ranks, block, f"{total:.0f}", f"{model.mean_flops / machine.rate / total:.0%}", *shares))
+    header = ("Ranks", "Block", "Seconds", "Of the BLAS rate", "Products", "Panels", "Memory", "Network")
+    title = f"A projection, not a measurement: order {n}, {options.steps} steps, {machine}\n\n"
+    jobs.save(options.out, "projection", records, title + jobs.table(header, rows))
+
+
+PARTS = {"counters": check_counters, "times": check_times, "projection": project}
+
+
+def main() -> None:
+    parser = jobs.parser_for(__doc__, out="model")
+    parser.add_argument("--parts", nargs="+", choices=list(PARTS), default=list(PARTS))
+    parser.add_argument("--counter-order", type=int, default=2048)
+    parser.add_argument("--counter-block-size", type=int, default=64)
+    parser.add_argument("--counter-ranks", type=int, nargs="+", default=[4, 16, 64])
+    parser.add_argument("--time-order", type=int, default=4096)
+    parser.add_argument("--time-ranks", type=int, nargs="+", default=[1, 2])
+    parser.add_argument("--order", type=int, default=100_000, help="of the projection")
+    parser.add_argument("--ranks", type=int, nargs="+", default=[64, 256, 1024, 4096])
+    parser.add_argument("--steps", type=int, default=6)
+    parser.add_argument("--rate", type=float, default=30e9, help="flops per second of one rank")
+    parser.add_argument("--memory", type=float, default=3e9, help="bytes per second that one rank copies")
+    parser.add_argument(
+        "--bandwidth", type=float, default=0.4e9, help="a rank's share of the network, bytes/s"
+    )
+    parser.add_argument("--latency", type=float, default=20e-6, help="seconds, Python's overhead included")
+    options = parser.parse_args()
+    if options.worker is not None:
+        return work(*map(int, options.worker))
+    for part in options.parts:
+        PARTS[part](options)
+    return None
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,66 @@
+"""The scripts in scaling/ at tiny sizes. They assert counts and errors, never times."""
+
+import json
+
+import pytest
+
+from tests.support.launcher import ROOT, mpirun, run_python
+
+
+def run_script(name, out, *flags):
+    launcher = " ".join(mpirun(1)[:-2])
+    job = run_python(
+        [ROOT / "scaling" / f"{name}.py", "--mpirun", launcher, "--out", out, *flags], timeout=250
+    )
+    assert job.returncode == 0, job.stderr
+    return job
+
+
+def records(path):
+    return json.loads(path.read_text())["records"]
+
+
+def test_the_benchmark_checks_every_answer(tmp_path):
+    run_script("benchmark", tmp_path, "--order", 64, "--repeats", 1, "--slow-repeats", 0)
+    errors = [record["error"] for record in records(tmp_path / "benchmark.json") if "contender" in record]
+    assert len(errors) >= 24
+    assert 0 < max(errors) < 1e-9
+    assert (tmp_path / "benchmark.png").stat().st_size
+
+
+def test_the_model_predicts_the_counters(tmp_path):
+    flags = "--counter-order", 512, "--counter-block-size", 32, "--counter-ranks", 4, 6
+    job = run_script("model", tmp_path, "--parts", "counters", "projection", *flags)
+    for record in records(tmp_path / "counters.json"):
+        for name in ("bytes_received", "flops"):
+            assert max(rank[name] for rank in record["ranks"]) == pytest.approx(
+                record["model"][name], rel=0.2
+            )
+    assert "A projection, not a measurement" in job.stdout
+
+
+def test_a_study_never_shows_oversubscribed_points_as_speed_ups(tmp_path):
+    flags = "--ranks", 1, 2, "--sizes", 16, "--repeats", 1, "--weak", "--submit", "env RANKS={ranks} sh"
+    run_script("study", tmp_path, *flags)
+    for ranks, crowded in ((1, False), (2, True)):
+        (path,) = tmp_path.glob(f"*-p{ranks}-r0.json")
+        path.write_text(json.dumps(json.loads(path.read_text()) | {"oversubscribed": crowded}))
+    assert "submitting" not in run_script("study", tmp_path, *flags).stderr
+    assert [(row["size"], row["speed_up"]) for row in records(tmp_path / "study.json")] == [
+        (16, 1),
+        (20, None),
+    ]
+    assert (tmp_path / "study.png").stat().st_size
+
+
+def test_the_papers_results_are_redrawn(tmp_path):
+    job = run_script("paper", tmp_path, "--order", 8, "--seeds", 1)
+    stable = [
+        r["residual"]
+        for r in records(tmp_path / "paper.json")
+        if r["method"] == "auto" and r["condition"] < 1e15
+    ]
+    assert len(stable) == 14
+    assert max(stable) < 1e-10
+    assert "(8.70)" in job.stdout
+    assert (tmp_path / "figure1.png").stat().st_size

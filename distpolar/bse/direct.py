@@ -1,17 +1,22 @@
 """Finishing a Hermitian block with LAPACK on one rank: the one place where a rank holds a whole block."""
 
 import math
+import os
 import socket
+import time
+from contextlib import AbstractContextManager, nullcontext
 
 import numpy as np
 from scipy.linalg import LinAlgError, eigh, get_lapack_funcs
+from threadpoolctl import threadpool_limits
 
 from distpolar.errors import ConvergenceError
 from distpolar.kernels.arrays import Array
 from distpolar.kernels.flops import count_flops
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.redistribute import copy_across
-from distpolar.runtime.cores import limited_threads
+from distpolar.runtime.cores import blas_threads
+from distpolar.runtime.counters import traffic
 from distpolar.runtime.grid import Grid
 from distpolar.runtime.memory import available_bytes_per_rank
 from distpolar.runtime.team import Team
@@ -24,6 +29,7 @@ LARGEST_ORDER = 32000
 _LAPACK_MATRICES, _ITERATION_MATRICES = 3, 6
 # Below this fraction of the eigenpairs, computing only those is faster than computing all.
 _FEW = 0.1
+_NAP_SECONDS = 0.005
 
 
 def default_cutoff(m: DistMatrix) -> int:
@@ -53,25 +59,44 @@ def lapack_eigenpairs(a: Array, count: int) -> tuple[Array, Array]:
     return values[:count], vectors[:, :count]
 
 
+def _borrowed_threads(team: Team, cores: float) -> AbstractContextManager[object]:
+    """Context in which the first rank runs the threads of all the team's ranks on its node."""
+    host = socket.gethostname()
+    lent = sum(share for name, share in team.collect((host, min(cores, blas_threads()))) if name == host)
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else math.inf
+    threads = int(min(lent + 1e-6, allowed))
+    return (
+        threadpool_limits(threads, "blas") if team.rank == 0 and threads > blas_threads() else nullcontext()
+    )
+
+
+def _sleep_until_first_rank_arrives(team: Team) -> None:
+    """Waiting as usual would keep the cores that were lent busy."""
+    arrival, started = team.post_broadcast(np.zeros(1), 0), time.perf_counter()
+    while not arrival.finished():
+        time.sleep(_NAP_SECONDS)
+    traffic.waiting_seconds += time.perf_counter() - started
+
+
 def on_one_rank(m: DistMatrix, count: int, cores: float) -> tuple[Array, DistMatrix]:
-    """`lapack_eigenpairs` on the grid's first rank, which borrows its neighbours' `cores`. Uses up m."""
-    team, host = m.grid.everyone, socket.gethostname()
-    lent = sum(share for name, share in team.collect((host, cores)) if name == host)
-    whole = m if team.size == 1 else None
+    """`lapack_eigenpairs` on the grid's first rank. `cores` is this rank's share of its node. Uses up m."""
+    n, team = m.shape[0], m.grid.everyone
+    whole, values, borrowing = m if team.size == 1 else None, np.empty(0), team.size > 1 and n > SMALL_ORDER
     if team.size > 1:
         with team.agreement():
             if team.rank == 0:
                 whole = DistMatrix.zeros(m.shape, Grid.alone(), m.dtype, m.block_size)
         copy_across(team, whole, m)
-    values = np.empty(0)
-    # A crowded team sleeps while it waits, which leaves its cores to LAPACK's threads.
-    with Team(team.comm, crowded=True).agreement():
-        if whole is not None:
-            with limited_threads(lent):
+    with _borrowed_threads(team, cores) if borrowing else nullcontext(), team.agreement():
+        try:
+            if whole is not None:
                 values, local = lapack_eigenpairs(whole.local, count)
-            whole = DistMatrix(whole.grid, whole.rows, whole.columns[:count], local)
+                whole = DistMatrix(whole.grid, whole.rows, whole.columns[:count], local)
+        finally:
+            if borrowing:
+                _sleep_until_first_rank_arrives(team)
     if whole is not None and team.size == 1:
-        return values, whole if count == m.shape[1] else whole.copy()
-    vectors = m if count == m.shape[1] else m.new(m.shape[0], count)
+        return values, whole if count == n else whole.copy()
+    vectors = m if count == n else m.new(n, count)
     copy_across(team, vectors, whole)
     return team.share(values), vectors

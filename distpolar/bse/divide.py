@@ -94,16 +94,14 @@ def _lowest(m: DistMatrix, count: int, rules: _Rules) -> Eigenpairs:
         return _of_diagonal(m, entries, count)
     # About its centre, a tight cluster is a spectrum like any other.
     centre = float(team.max(entries.mean()))
-    with m.grid.threads():
-        parts = split(add_to_diagonal(m, entries - centre), count)
+    parts = split(add_to_diagonal(m, entries - centre), count)
     bases, blocks = [part.basis for part in parts], [part.block for part in parts]
     del parts
     halves = _conquered(blocks, count, rules)
     vectors, start = m if count == n else m.new(n, count), 0
-    with m.grid.threads():
-        for basis, half in zip(bases, halves, strict=True):
-            multiply(basis, half.vectors, out=vectors[:, start : start + len(half.values)])
-            start += len(half.values)
+    for basis, half in zip(bases, halves, strict=True):
+        multiply(basis, half.vectors, out=vectors[:, start : start + len(half.values)])
+        start += len(half.values)
     # Rounding may leave the two sides of a cluster out of order.
     values = np.maximum.accumulate(np.concatenate([half.values for half in halves]) + centre)
     splits, levels, largest = zip(*(half.tally for half in halves), strict=True)
@@ -113,7 +111,7 @@ def _lowest(m: DistMatrix, count: int, rules: _Rules) -> Eigenpairs:
 def lowest_eigenpairs(m: DistMatrix, count: int, cutoff: int) -> Eigenpairs:
     """Of the positive definite matrix in the lower triangle of m, which is used up. Collective.
 
-    LAPACK finishes blocks up to the order `cutoff`. Call this outside `Grid.threads`, so that LAPACK can
-    take the cores of ranks that wait for it.
+    LAPACK finishes blocks up to the order `cutoff`.
     """
-    return _lowest(m, count, _Rules(min(cutoff, LARGEST_ORDER), cores_per_rank(m.grid.everyone)))
+    with m.grid.threads():
+        return _lowest(m, count, _Rules(min(cutoff, LARGEST_ORDER), cores_per_rank(m.grid.everyone)))

@@ -3,16 +3,15 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from itertools import pairwise
 from numbers import Integral
 
 import numpy as np
 
 from distpolar.bse import checks
 from distpolar.bse.direct import default_cutoff
-from distpolar.bse.divide import Eigenpairs, lowest_eigenpairs
+from distpolar.bse.divide import Eigenpairs, Tally, lowest_eigenpairs
 from distpolar.bse.optics import oscillator_strengths
-from distpolar.bse.reduction import half_order_matrix, lifted, positive_basis
+from distpolar.bse.reduction import Vectors, half_order_matrix, lifted, positive_basis
 from distpolar.bse.results import ExcitationReport, Excitations, TammDancoff
 from distpolar.bse.stability import stable_sign
 from distpolar.bse.units import in_hartree
@@ -31,6 +30,9 @@ from distpolar.matrix.elementwise import diagonal
 from distpolar.matrix.paired import Paired
 from distpolar.matrix.symmetry import mirror_lower
 from distpolar.runtime.counters import Meter
+from distpolar.runtime.team import Team
+
+LAST_STAGE = "vectors and checks"
 
 
 @dataclass(frozen=True)
@@ -48,11 +50,15 @@ class Request:
     def check(self, n: int) -> None:
         """Raise an `InputError` unless this can be asked of blocks of order n."""
         in_hartree(self.unit)
-        for name, value in (("the count", self.count), ("the LAPACK cut-off", self.lapack_cutoff)):
-            if value is not None and (
-                isinstance(value, bool) or not isinstance(value, Integral) or value < 1
-            ):
+        for name, value, least in (
+            ("the count", self.count, 0 if self.keep_reduced else 1),
+            ("the LAPACK cut-off", self.lapack_cutoff, 1),
+        ):
+            whole = isinstance(value, Integral) and not isinstance(value, bool)
+            if value is not None and not (whole and value >= least):
                 raise InputError(f"{name} must be a positive integer, not {value!r}")
+        if self.count == 0 and self.tamm_dancoff:
+            raise InputError("a count of 0 stops at the reduced matrix, so it has no Tamm–Dancoff energies")
         if self.count is not None and self.count > n:
             raise InputError(f"the count is {self.count}, but blocks of order {n} have only {n} excitations")
 
@@ -89,8 +95,7 @@ def _surely_lowest(m: DistMatrix, count: int, cutoff: int, judge: _Judge) -> Eig
     if count == n or not judge.active:
         return lowest_eigenpairs(m, count, cutoff)
     pairs = lowest_eigenpairs(m.copy(), count, cutoff)
-    with m.grid.threads():
-        checks.require_lowest(m, np.ones(n), pairs.vectors, pairs.values, judge.sign.tolerance * judge.norm)
+    checks.require_lowest(m, np.ones(n), pairs.vectors, pairs.values, judge.sign.tolerance * judge.norm)
     return pairs
 
 
@@ -109,10 +114,31 @@ def _observed(
     """The energies in the caller's unit, and their oscillator strengths."""
     with np.errstate(all="ignore"):
         energies = _rounded(values * unit, x, "energies")
-        if request.dipoles is None:
+        if request.dipoles is None or not len(values):
             return energies, None
         hartrees = np.maximum(values, 0) * (unit * in_hartree(request.unit))
         return energies, _rounded(oscillator_strengths(hartrees, request.dipoles, x, y), x, "strengths")
+
+
+def _tamm_dancoff(a: DistMatrix, unit: float, request: Request, count: int, judge: _Judge) -> TammDancoff:
+    values, q, _ = _surely_lowest(a.copy(), count, request.lapack_cutoff or default_cutoff(a), judge)
+    judge.eigenpairs(a, (q,), values)
+    return TammDancoff(*_observed(values, unit, request, q, None))
+
+
+class _Stages:
+    """Times the stages, and announces each after the first."""
+
+    def __init__(self, meter: Meter, announce: Callable[[str], object]) -> None:
+        self._meter, self._announce, self._starts = meter, announce, {"sign function": meter.seconds}
+
+    def enter(self, stage: str) -> None:
+        self._starts[stage] = self._meter.seconds
+        self._announce(stage)
+
+    def seconds(self, team: Team) -> dict[str, float]:
+        edges = team.max([*self._starts.values(), self._meter.seconds])
+        return dict(zip(self._starts, np.diff(edges).tolist(), strict=True))
 
 
 def excite(
@@ -123,68 +149,58 @@ def excite(
     meter: Meter,
     progress: Progress | None = None,
     checkpoints: Checkpoints | None = None,
-    entering: Callable[[str], object] = lambda stage: None,
+    announce: Callable[[str], object] = lambda stage: None,
 ) -> Excitations:
-    """Solve for exactly structured blocks and a checked request. Collective, and outside `Grid.threads`.
+    """Solve for exactly structured blocks and a checked request. Collective, within `Grid.threads`.
 
-    `entering` is called on every rank with the name of each stage after the sign function.
+    `announce` is called on every rank with the name of each stage after the sign function.
     """
-    n, grid, count = a.shape[0], a.grid, int(request.count or a.shape[0])
-    starts = {"sign function": meter.seconds}
+    n, team, stages = a.shape[0], a.grid.everyone, _Stages(meter, announce)
+    count = n if request.count is None else int(request.count)
+    problem = pose_blocks(a, b, sign_only=True)
+    h, unit = problem.a, problem.unit
+    assert isinstance(h, Paired)
+    w, _, sign = stable_sign(problem, request.options, meter, progress, checkpoints)
 
-    def enter(stage: str) -> None:
-        starts[stage] = meter.seconds
-        entering(stage)
-
-    with grid.threads():
-        problem = pose_blocks(a, b, sign_only=True)
-        h, unit = problem.a, problem.unit
-        assert isinstance(h, Paired)
-        w, _, sign = stable_sign(problem, request.options, meter, progress, checkpoints)
-        enter("reduction")
-        judge, basis = _Judge(sign, two_norm(problem, h, depth=2)), positive_basis(w)
-        del w
-        m = half_order_matrix(h, basis)
-        if count < n or request.keep_reduced:
-            # Some eigenpairs do not vouch for all of M, as all of them do.
-            judge.accepted(checks.probed_errors(h, judge.norm, basis, thin.hermitian_operator(m)))
-        reduced = mirror_lower(m.copy()) if request.keep_reduced else None
-
-    enter("eigenpairs")
+    stages.enter("reduction")
+    judge, basis = _Judge(sign, two_norm(problem, h, depth=2)), positive_basis(w)
+    del w
+    m = half_order_matrix(h, basis)
+    if count < n:
+        # Some eigenpairs do not vouch for the whole of M, as all of them do.
+        errors = judge.accepted(checks.probed_errors(h, judge.norm, basis, thin.hermitian_operator(m)))
+    reduced = mirror_lower(m.copy()) if request.keep_reduced else None
     cutoff = int(request.lapack_cutoff or default_cutoff(m))
-    values, q, tally = _surely_lowest(m, count, cutoff, judge)
-    del m
 
-    enter("vectors and checks")
-    with grid.threads():
+    values, v, tally = np.empty(0), Vectors(m.new(n, 0), m.new(n, 0)), Tally()
+    if count:
+        stages.enter("eigenpairs")
+        values, q, tally = _surely_lowest(m, count, cutoff, judge)
+        del m
+        stages.enter(LAST_STAGE)
         v = lifted(basis, q)
-        whole_basis = basis.assembled() if request.keep_reduced else None
-        del basis, q
+        del q
         errors = judge.eigenpairs(h, v, values)
-        energies, strengths = _observed(values, unit, request, *v)
+    energies, strengths = _observed(values, unit, request, *v)
     correlation = unit * (math.fsum([*values, *-diagonal(h.first).real]) / 2) if count == n else None
+    whole_basis = basis.assembled() if request.keep_reduced else None
+    del basis
     if reduced is not None:
         reduced.local *= unit
 
     tamm_dancoff = None
     if request.tamm_dancoff:
-        enter("Tamm–Dancoff")
-        values, q, _ = _surely_lowest(h.first.copy(), count, cutoff, judge)
-        with grid.threads():
-            judge.eigenpairs(h.first, (q,), values)
-            tamm_dancoff = TammDancoff(*_observed(values, unit, request, q, None))
+        stages.enter("Tamm–Dancoff")
+        tamm_dancoff = _tamm_dancoff(h.first, unit, request, count, judge)
 
-    edges = grid.everyone.max([*starts.values(), meter.seconds]).tolist()
     report = ExcitationReport(
-        **vars(sign) | errors._asdict() | costs(grid.everyone, meter),
+        stage_seconds=stages.seconds(team),
+        **vars(sign) | errors._asdict() | costs(team, meter),
         **tally._asdict(),
         sign_residual=sign.residual,
         sign_orthogonality=sign.orthogonality,
         deviation=deviation,
         count=count,
         lapack_cutoff=cutoff,
-        stage_seconds={
-            name: stop - start for name, (start, stop) in zip(starts, pairwise(edges), strict=True)
-        },
     )
     return Excitations(energies, *v, report, correlation, strengths, tamm_dancoff, reduced, whole_basis)

@@ -63,7 +63,8 @@ def solve(
         They give the oscillator strengths f = ⅔ ω ‖conj(d) x + d y‖².
     unit: "hartree", "rydberg" or "ev", that of a and b. It only converts the ω in f to Hartree.
     tamm_dancoff: also solve for a alone, which costs a second Hermitian eigenproblem.
-    keep_reduced: also return the Hermitian matrix of half the order, and its basis.
+    keep_reduced: also return the Hermitian matrix of half the order, and its basis. With `count=0`,
+        the solve stops there.
     triangle: "lower" or "upper" reads only that triangle of a and b.
     method, max_iterations, progress: for the sign function, as in `distpolar.polar`.
     verify: "probe" checks with random vectors, and "full" forms the residuals. With `count`, both prove
@@ -85,7 +86,8 @@ def solve(
     outline = repr(replace(request, dipoles=None)), None if rows is None else rows.shape
     if team.any(team.share(outline) != outline):
         raise InputError("the ranks disagree on the options or on the shape of the dipoles")
-    result = excite(first, second, deviation, request, meter, progress)
+    with first.grid.threads():
+        result = excite(first, second, deviation, request, meter, progress)
     matrices = {name: value for name, value in vars(result).items() if isinstance(value, DistMatrix)}
     plain: dict[str, Any] = {name: returned(value, a) for name, value in matrices.items()}
     return replace(result, **plain)

@@ -7,7 +7,7 @@ import numpy as np
 from distpolar.errors import InputError
 from distpolar.kernels.arrays import conjugate
 from distpolar.matrix.distmatrix import DistMatrix
-from distpolar.matrix.elementwise import diagonal, largest_entry, largest_magnitude
+from distpolar.matrix.elementwise import combine, diagonal, largest_entry, largest_magnitude
 from distpolar.matrix.redistribute import converted, copy_into, redistributed
 from distpolar.matrix.symmetry import mirror_lower, symmetrize
 
@@ -116,3 +116,23 @@ def structured_blocks(
             blocks[k] = writable(blocks[k])
             symmetrize(blocks[k], conjugated=k == 0)
     return blocks[0], blocks[1], gaps[worst].size / largest
+
+
+def blocks_of(h: DistMatrix) -> tuple[DistMatrix, DistMatrix, float]:
+    """`structured_blocks` of a whole H of even order, whose lower blocks must repeat the upper ones."""
+    n, largest = h.shape[0] // 2, largest_magnitude(h) or 1.0
+    top, bottom, blocks, worst = slice(n), slice(n, None), [], 0.0
+    for upper, lower in ((top, bottom), (bottom, top)):
+        block, gaps = redistributed(h[top, upper]), redistributed(h[bottom, lower])
+        np.add(block.local, conjugate(gaps.local), out=gaps.local)
+        size, row, column = largest_entry(gaps)
+        if size > LARGEST_DEVIATION * largest:
+            raise InputError(
+                f"the matrix is not [[A, B], [−conj B, −conj A]]: at row {n + row}, column "
+                f"{column + (lower.start or 0)} (counting from 0) it is off by {size:.2g}. "
+                "If it is block A alone, name the file of block B after it"
+            )
+        blocks.append(combine(block, 1, gaps, -0.5))
+        worst = max(worst, size / largest)
+    a, b, deviation = structured_blocks(blocks[0], blocks[1], overwrite=True)
+    return a, b, max(worst, deviation)

@@ -14,3 +14,10 @@ def in_hartree(unit: str | None) -> float:
     if not isinstance(unit, str) or unit.lower() not in ELECTRONVOLTS:
         raise InputError(f"the unit must be one of {', '.join(ELECTRONVOLTS)}; not {unit!r}")
     return ELECTRONVOLTS[unit.lower()] / ELECTRONVOLTS["hartree"]
+
+
+def spelled_energy(value: float, unit: str | None, form: str) -> str:
+    """With its unit, and beside that in eV."""
+    if unit is None:
+        return f"{value:{form}}"
+    return f"{value:{form}} {SYMBOLS[unit]}" + f" ({value * ELECTRONVOLTS[unit]:{form}} eV)" * (unit != "ev")

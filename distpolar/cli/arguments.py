@@ -4,7 +4,7 @@ from argparse import ArgumentParser, Namespace, RawDescriptionHelpFormatter
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from distpolar.cli import flags
+from distpolar.cli import bse_flags, flags
 from distpolar.errors import InputError
 from distpolar.version import __version__
 
@@ -76,6 +76,11 @@ def _parser() -> ArgumentParser:
         flags.add_input(solver)
         flags.add_signatures(solver, columns=name == "polar")
         flags.add_solver(solver)
+
+    bse = command("bse", "bse", "INPUT [B]", "writes the excitations of blocks A and B, and their spectrum")
+    flags.add_input(bse)
+    bse_flags.add_excitations(bse)
+    flags.add_solver(bse)
 
     generate = command("generate", "generate", "KIND", "writes a gallery matrix and its signature")
     _add_generator(generate)

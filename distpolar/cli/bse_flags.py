@@ -1,0 +1,69 @@
+"""The flags of the command `bse`. Like the parser, this module loads neither MPI nor SciPy."""
+
+import math
+from argparse import ArgumentParser, ArgumentTypeError
+from typing import NamedTuple
+
+from distpolar.bse.units import ELECTRONVOLTS
+from distpolar.cli.flags import path, positive_integer
+
+
+class Energies(NamedTuple):
+    """Numbers in the input's unit, or else in eV."""
+
+    values: tuple[float, ...]
+    in_ev: bool
+
+
+def _energies(text: str) -> Energies:
+    words = [word.strip().lower() for word in text.split(",")]
+    try:
+        values = tuple(float(word.removesuffix("ev")) for word in words)
+    except ValueError:
+        values = ()
+    return Energies(values, any(word.endswith("ev") for word in words))
+
+
+def _width(text: str) -> Energies:
+    width = _energies(text)
+    if len(width.values) != 1 or not 0 < width.values[0] < math.inf:
+        raise ArgumentTypeError(f"expected a positive energy, as in 0.005 or 0.15eV, not {text!r}")
+    return width
+
+
+def _window(text: str) -> Energies:
+    window = _energies(text)
+    if len(window.values) != 2 or not 0 <= window.values[0] < window.values[1] < math.inf:
+        raise ArgumentTypeError(f"expected two ascending energies, as in 0.1,0.6 or 4,12eV, not {text!r}")
+    return window
+
+
+def _count(text: str) -> int:
+    return 0 if text == "0" else positive_integer(text)
+
+
+def add_excitations(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("excitations").add_argument
+    add("--count", type=_count, metavar="K", help="only the lowest K (default: all)")
+    add("--dipoles", type=path, metavar="FILE", help="3 × n, in bohr (default: those stored in INPUT)")
+    add("--unit", type=str.lower, choices=tuple(ELECTRONVOLTS), help="of A and B (default: as INPUT says)")
+    add("--tamm-dancoff", action="store_true", help="also solve for block A alone, to compare")
+    add(
+        "--save-reduced",
+        action="store_true",
+        help="also write the Hermitian matrix of half the order and its basis; --count 0 stops there",
+    )
+    add(
+        "--lapack-cutoff",
+        type=positive_integer,
+        metavar="N",
+        help="the largest block that one rank finishes with LAPACK (default: what fits its share)",
+    )
+    add = parser.add_argument_group(
+        "spectrum", "Energies are in the input's unit, or end in eV."
+    ).add_argument
+    add("--spectrum", type=path, metavar="FILE", help="the broadened absorption, as CSV")
+    add("--plot", type=path, metavar="FILE", help="its picture, as .png, .svg or .pdf")
+    add("--broadening", type=_width, metavar="E", help="half width at half maximum (default: from INPUT)")
+    add("--line-shape", choices=("lorentzian", "gaussian"), help="default: lorentzian")
+    add("--window", type=_window, metavar="LOW,HIGH", help="the range of energies (default: all lines)")

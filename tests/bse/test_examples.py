@@ -1,0 +1,51 @@
+import json
+import runpy
+
+import numpy as np
+import pytest
+
+from distpolar import bse
+from tests.support.launcher import ROOT, run_python
+
+
+@pytest.mark.parametrize(
+    ("kind", "atoms", "spin"),
+    [
+        ("restricted", "O 0 0 0; H 0 0.757 0.587; H 0 -0.757 0.587", 0),
+        ("unrestricted", "N 0 0 0; H 0 0.803 0.635; H 0 -0.803 0.635", 1),
+    ],
+)
+def test_the_pyscf_example_matches_pyscf(kind, atoms, spin):
+    pyscf = pytest.importorskip("pyscf")
+    example = runpy.run_path(str(ROOT / "examples/pyscf_excitations.py"))
+    with pyscf.lib.with_omp_threads(1):
+        molecule = pyscf.M(atom=atoms, basis="6-31g", spin=spin, verbose=0)
+        reference = molecule.HF().run(conv_tol=1e-12)
+        theirs, ours = reference.TDHF().run(nstates=8, conv_tol=1e-8), example[kind](reference)
+    assert abs(ours.energies[:5] - theirs.e[:5]).max() < 1e-9
+    assert abs(ours.oscillator_strengths[:5] - theirs.oscillator_strength()[:5]).max() < 1e-7
+
+
+def test_benzene_has_two_dark_states_below_a_bright_pair():
+    with np.load(ROOT / "examples/benzene.npz") as file:
+        found = bse.solve(file["A"], file["B"], dipoles=file["dipole"], count=4)
+    assert found.oscillator_strengths[:2].max() < 1e-6
+    assert found.oscillator_strengths[2:].min() > 0.4
+    assert found.energies[2] == pytest.approx(found.energies[3], rel=1e-4)
+
+
+def test_the_benchmark_checks_and_tabulates(tmp_path):
+    flags = "--orders", 40, "--eig-orders", 30, "--dtypes", "complex128", "--repeats", 1
+    job = run_python([ROOT / "scaling/excitations.py", *flags, "--out", tmp_path / "result"])
+    assert job.returncode == 0, job.stderr
+    rows = json.loads((tmp_path / "result.json").read_text())["rows"]
+    assert [(row["peer"], row["difference"] < 1e-12) for row in rows] == [("lapack", True), ("eig", True)]
+    assert job.stdout == (tmp_path / "result.md").read_text()
+
+
+def test_the_benchmark_tells_a_right_answer_from_a_wrong_one():
+    script = runpy.run_path(str(ROOT / "scaling/excitations.py"))
+    a, b, _ = script["distpolar"].gallery.excitonic(30)
+    energies, x, y = script["lapack"](a, b)
+    assert max(script["errors"](a, b, energies, x, y).values()) < 1e-13
+    assert script["errors"](a, b, energies, x, -y)["residual"] > 1e-3

@@ -1,0 +1,68 @@
+"""The Hamiltonians of other codes against their reference results, with and without deep recursion."""
+
+import numpy as np
+import pytest
+
+from tests.cli.helpers import datasets, fail, listing, strict_json, succeed
+from tests.support.launcher import SHARED_DATA
+
+pytestmark = [
+    pytest.mark.skipif(not SHARED_DATA.exists(), reason="the shared data is absent"),
+    pytest.mark.grids((1, 1), (2, 2), (2, 3)),
+]
+either_way = pytest.mark.parametrize("divided", [False, True], ids=["default", "divided"])
+
+
+def solved(grid, folder, order, divided, files, *flags):
+    """A sixth of the order as the cut-off forces three levels."""
+    flags += ("--lapack-cutoff", order // 6, "--block-size", 16) if divided else ()
+    outputs = "--out", folder / "o.h5", "--report", folder / "r.json", "--overwrite"
+    succeed(grid, "bse", *(SHARED_DATA / name for name in files), *flags, *outputs)
+    levels, result = strict_json(folder / "r.json")["levels"], datasets(folder / "o.h5")
+    assert levels >= 3 if divided else levels == 0
+    assert result["X"].shape == result["Y"].shape == (order, order)
+    return result
+
+
+@either_way
+def test_silicon(grid, tmp_path, divided):
+    result = solved(grid, tmp_path, 96, divided, ["silicon/si_BSR", "silicon/si_BSC"])
+    assert abs(result["energies"] - np.loadtxt(SHARED_DATA / "silicon/energies.txt")).max() < 1e-9
+
+
+@either_way
+@pytest.mark.parametrize(("name", "order"), [("pyscf/water_tdhf.npz", 95), ("pyscf/n2_tdhf.npz", 147)])
+def test_molecules(grid, tmp_path, name, order, divided):
+    result, reference = solved(grid, tmp_path, order, divided, [name]), np.load(SHARED_DATA / name)
+    assert abs(result["energies"][:5] - reference["pyscf_energies"]).max() < 1e-9
+    assert abs(result["oscillator_strengths"][:5] - reference["pyscf_oscillator_strengths"]).max() < 1e-7
+
+
+@either_way
+@pytest.mark.parametrize(
+    ("name", "order", "flags", "outer", "limit"),
+    [
+        ("input_real", 128, (), (0.369182700068, 4.173781334668), 1e-9),
+        ("input_complex", 32, ("--triangle", "lower"), (0.140301536103, 0.215457284984), 1e-9),
+        ("input_complex", 32, (), (0.140301536103, 0.215457284984), 1e-5),
+    ],
+)
+def test_bsepack(grid, tmp_path, name, order, flags, outer, limit, divided):
+    result = solved(grid, tmp_path, order, divided, [f"bsepack/{name}"], *flags)
+    assert abs(result["energies"][[0, -1]] - outer).max() < limit
+
+
+@either_way
+@pytest.mark.parametrize("kind", ["real", "cmplx"])
+def test_elsi(grid, tmp_path, kind, divided):
+    result = solved(grid, tmp_path, 77, divided, [f"elsi/{block}_{kind}.csc" for block in "AB"])
+    assert abs(result["energies"][0] - 0.31442451613) < 1e-9
+
+
+def test_stretched_nitrogen_is_unstable(grid, tmp_path):
+    source = SHARED_DATA / "pyscf/n2_stretched_tdhf.npz"
+    a, b = (np.load(source)[name].reshape(77, 77) for name in "AB")
+    negative = (np.linalg.eigvalsh([a + b, a - b]) < 0).sum()
+    message = fail(grid, "bse", source, "--out", tmp_path / "o.h5", status=3)
+    assert f"reference state is unstable: {negative} of the 154 directions" in message
+    assert not listing(tmp_path)

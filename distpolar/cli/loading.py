@@ -14,6 +14,7 @@ from distpolar.io.inputs import Input, Source, inspect_input, read_signs
 from distpolar.io.source import spelled
 from distpolar.kernels.arrays import Array
 from distpolar.matrix.distmatrix import DistMatrix
+from distpolar.matrix.elementwise import keep_lower, require_finite
 from distpolar.matrix.signature import as_signs, signature
 
 
@@ -67,8 +68,13 @@ def load(job: Job, found: Input) -> Loaded:
     if found.blocks:
         from distpolar.bse.structure import structured_blocks
 
-        a, b = loaded.matrices
-        a, b, loaded.deviation = structured_blocks(a, b, triangle=job.arguments.triangle, overwrite=True)
+        (a, b), triangle = loaded.matrices, job.arguments.triangle
+        for source, block in zip(found.blocks, (a, b), strict=True):
+            if triangle:
+                # The triangle that is not used may hold anything.
+                keep_lower(block if triangle == "lower" else block.T)
+            require_finite(block, source.name)
+        a, b, loaded.deviation = structured_blocks(a, b, triangle=triangle, overwrite=True)
         loaded.matrices = [a, b]
     return loaded
 

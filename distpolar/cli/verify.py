@@ -41,7 +41,7 @@ def _opened(job: Job) -> StoredResults:
     w, s = result_paths(name, ["W", "S"])
     files = {"W": w, "S": s} if job.team.on_root(s.exists) else {"W": w}
     matrices = {key: loading.sources(inspect_input(job.team, path))[0] for key, path in files.items()}
-    return StoredResults({"command": "polar"}, {}, matrices)
+    return StoredResults({"command": "polar" if "S" in files else "sign"}, {}, matrices)
 
 
 def _recall_input(job: Job, stored: StoredResults) -> None:
@@ -61,11 +61,21 @@ def _recall_input(job: Job, stored: StoredResults) -> None:
         given.triangle = given.triangle or noted["triangle"]
 
 
-def _factor(source: Source, shape: tuple[int, int], a: DistMatrix) -> DistMatrix:
-    if source.shape != shape:
-        raise VerificationError(
-            f"the result is not of this input: {source.name} is {spelled(source.shape)}, not {spelled(shape)}"
-        )
+def _stored_factors(job: Job, stored: StoredResults, found: Input) -> list[Source]:
+    """W, and S unless it is a sign function."""
+    names = ["W"] if stored.attributes["command"] == "sign" else ["W", "S"]
+    m, n = (side * (2 if found.blocks else 1) for side in loading.sources(found)[0].shape)
+    for name, shape in zip(names, ((m, n), (n, n)), strict=False):
+        if name not in stored.matrices:
+            raise InputError(f"{job.arguments.result}: it holds no matrix {name}")
+        if (actual := stored.matrices[name].shape) != shape:
+            raise VerificationError(
+                f"the result is not of this input: its {name} is {spelled(actual)}, not {spelled(shape)}"
+            )
+    return [stored.matrices[name] for name in names]
+
+
+def _factor(source: Source, a: DistMatrix) -> DistMatrix:
     factor = source.read(a.grid, a.block_size, a.dtype)
     if largest_magnitude(factor) == np.inf:
         raise VerificationError(f"the result failed verification: {source.name} holds NaN or infinity")
@@ -110,11 +120,7 @@ def _checked(problem: Problem, w: DistMatrix, s: DistMatrix | None, eps: float, 
 
 
 def recheck(job: Job, stored: StoredResults, found: Input) -> Rows:
-    for name in (
-        ("W", "S") if "version" in stored.attributes and stored.attributes["command"] == "polar" else "W"
-    ):
-        if name not in stored.matrices:
-            raise InputError(f"{job.arguments.result}: it holds no matrix {name}")
+    parts = _stored_factors(job, stored, found)
     require_memory(job, workload(job, found, ("verify",)))
     product_sources, origin = loading.inspect_inner_products(job), "stored with the input"
     if "signature" in stored.arrays:
@@ -124,10 +130,8 @@ def recheck(job: Job, stored: StoredResults, found: Input) -> Rows:
     a = Paired(loaded.matrices[0], loaded.matrices[1]).assembled() if found.blocks else loaded.matrices[0]
     loaded.matrices.clear()
     require_finite(a)
-    parts = [stored.matrices[name] for name in ("W", "S") if name in stored.matrices]
     a = converted(a, np.result_type(a.dtype, *(source.dtype for source in parts + product_sources)))
-    shapes, growth = (a.shape, (a.shape[1], a.shape[1])), 1.0
-    factors = [a, *(_factor(source, shape, a) for source, shape in zip(parts, shapes, strict=False))]
+    factors, growth = [a, *(_factor(source, a) for source in parts)], 1.0
 
     job.console.activity("checking")
     if product_sources:
@@ -135,8 +139,10 @@ def recheck(job: Job, stored: StoredResults, found: Input) -> Rows:
         factors, signs, growth = _reduced(factors, products)
     a, w, s = factors[0], factors[1], factors[2] if factors[2:] else None
     problem = pose(a, signs.rows, signs.columns, False)
-    if stored.attributes["command"] == "sign" and not problem.pseudosymmetric:
-        raise VerificationError("the result is not of this input: the matrix is not pseudosymmetric")
+    if s is None and not problem.pseudosymmetric:
+        raise VerificationError(
+            "the result is not of this input: a W without S is a sign function, which needs A = ΣAᴴΣ"
+        )
     with np.errstate(all="ignore"):
         rows = _checked(problem, w, s, epsilon(parts[0].dtype), growth)
     return [*deviation_rows(loaded.deviation), ("signature", signs.text), *rows]

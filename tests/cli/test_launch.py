@@ -1,0 +1,51 @@
+"""The batch templates, with stand-ins for the scheduler and the launcher."""
+
+import os
+import subprocess
+
+import pytest
+
+from tests.support.launcher import ROOT
+
+
+def run_template(name, folder, launcher, **variables):
+    """The template's exit status, and the commands that it called."""
+    for command in ("srun", "mpiexec", "scontrol", "qsub"):
+        action = launcher if command in ("srun", "mpiexec") else ""
+        (folder / command).write_text(f'#!/bin/sh\necho "{command} $*" >>"{folder}/calls"\n{action}\n')
+        (folder / command).chmod(0o755)
+    (folder / "nodes").write_text("a\na\nb\n")
+    variables |= {"PATH": f"{folder}:{os.environ['PATH']}", "DISTPOLAR_ARGUMENTS": "sign a.h5"}
+    variables |= {"SLURM_JOB_ID": "7", "SLURM_CPUS_PER_TASK": "4", "PBS_JOBID": "7"}
+    variables |= {"PBS_O_WORKDIR": str(folder), "PBS_NODEFILE": str(folder / "nodes")}
+    job = subprocess.run(["bash", ROOT / "launch" / name, "sign", "a.h5"], env=variables, timeout=60)
+    calls = (folder / "calls").read_text().splitlines()
+    assert calls[0].endswith("python -m distpolar sign a.h5 --checkpoint checkpoint-7")
+    return job.returncode, calls[1:]
+
+
+@pytest.mark.parametrize("name", ["slurm.sbatch", "slurm-threads.sbatch"])
+@pytest.mark.parametrize(
+    ("launcher", "restarts", "expected"),
+    [
+        ("exit 0", 0, (0, [])),
+        ("exit 3", 0, (3, [])),
+        ("exit 4", 0, (4, ["scontrol requeue 7"])),
+        ("exit 4", 20, (4, [])),
+        ("kill -TERM $PPID; exit 4", 0, (4, [])),
+    ],
+    ids=["done", "failed", "stopped", "too-often", "cancelled"],
+)
+def test_slurm_requeues_only_a_job_that_ran_out_of_time(tmp_path, name, launcher, restarts, expected):
+    assert run_template(name, tmp_path, launcher, SLURM_RESTART_COUNT=str(restarts)) == expected
+
+
+@pytest.mark.parametrize("name", ["pbs.sh", "pbs-threads.sh"])
+def test_pbs_signals_the_job_and_submits_the_next(tmp_path, name):
+    launcher = "trap 'exit 4' USR1; while sleep 0.1; do :; done"
+    status, calls = run_template(name, tmp_path, launcher, DISTPOLAR_SECONDS="2")
+    assert (status, calls) == (4, [f"qsub -v DISTPOLAR_ARGUMENTS,DISTPOLAR_CHECKPOINT {ROOT}/launch/{name}"])
+
+
+def test_pbs_submits_nothing_after_a_failure(tmp_path):
+    assert run_template("pbs.sh", tmp_path, "exit 3") == (3, [])

@@ -10,7 +10,7 @@ import numpy as np
 
 from distpolar.errors import InputError
 from distpolar.io.access import fill_contiguous
-from distpolar.io.hdf5_file import open_for_entries, open_for_headers
+from distpolar.io.hdf5_file import attribute, open_for_entries, open_for_headers, plain
 from distpolar.io.source import (
     HARMLESS_ENTRIES,
     Catalog,
@@ -32,18 +32,11 @@ _LONGEST_NOTE = 256
 _DEEPEST_GROUP = 8
 
 
-def plain(value: Any) -> Any:
-    """An attribute as a Python string or number, if it is one."""
-    if isinstance(value, np.ndarray | np.generic) and value.size == 1:
-        value = value.item()
-    return value.decode(errors="replace") if isinstance(value, bytes) else value
-
-
 def scan_hdf5(path: str, name: str) -> Catalog:
     catalog = Catalog()
     with open_for_headers(path) as file:
         # Other programs use this attribute's name too, for strings.
-        if isinstance(version := plain(file.attrs.get("format_version")), int):
+        if isinstance(version := attribute(file, "format_version"), int):
             require_known_version(version)
         _scan_group(catalog, file, path, name, "", [file])
     return catalog
@@ -52,7 +45,7 @@ def scan_hdf5(path: str, name: str) -> Catalog:
 def _scan_group(catalog: Catalog, group: Any, path: str, name: str, prefix: str, parents: list[Any]) -> None:
     import h5py
 
-    catalog.notes |= {prefix + key: plain(group.attrs[key]) for key in _NOTES if key in group.attrs}
+    catalog.notes |= {prefix + key: attribute(group, key) for key in _NOTES if key in group.attrs}
     for member in group:
         key = prefix + member
         if key in ("#refs#", "#subsystem#"):
@@ -72,8 +65,8 @@ def _scan_group(catalog: Catalog, group: Any, path: str, name: str, prefix: str,
 def _scan_dataset(catalog: Catalog, dataset: Any, path: str, name: str, key: str) -> None:
     import h5py
 
-    matlab_class = plain(dataset.attrs.get("MATLAB_class"))
-    if dataset.shape is None or dataset.attrs.get("MATLAB_empty"):
+    matlab_class = attribute(dataset, "MATLAB_class")
+    if dataset.shape is None or attribute(dataset, "MATLAB_empty"):
         raise InputError("it is empty")
     if matlab_class == "char" or h5py.check_string_dtype(dataset.dtype):
         if key.rpartition("/")[2] not in _NOTES or dataset.nbytes > _LONGEST_NOTE:
@@ -82,7 +75,7 @@ def _scan_dataset(catalog: Catalog, dataset: Any, path: str, name: str, key: str
         catalog.notes[key] = "".join(map(chr, text.ravel())) if matlab_class == "char" else plain(text)
         return
     if "unit" in dataset.attrs:
-        catalog.notes[f"{key}/unit"] = plain(dataset.attrs["unit"])
+        catalog.notes[f"{key}/unit"] = attribute(dataset, "unit")
 
     paired = dataset.ndim in (3, 5) and dataset.shape[-1] == 2 and dataset.dtype.kind in "fiu"
     paired = paired and matlab_class is None

@@ -1,4 +1,4 @@
-"""Opening HDF5 files, so that damage gives an error rather than a hang."""
+"""Opening HDF5 files, so that damage gives an error rather than a hang or a crash."""
 
 import io
 import os
@@ -6,6 +6,8 @@ import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
+
+import numpy as np
 
 from distpolar.errors import InputError
 
@@ -67,3 +69,22 @@ def open_for_entries(path: str) -> Any:
         return h5py.File(path, "r", locking=False)
     except OSError:
         return h5py.File(path, "r")
+
+
+def plain(value: Any) -> Any:
+    """An attribute as a Python string or number, if it is one."""
+    if isinstance(value, np.ndarray | np.generic) and value.size == 1:
+        value = value.item()
+    return value.decode(errors="replace") if isinstance(value, bytes) else value
+
+
+def attribute(item: Any, key: str) -> Any:
+    """An attribute, or None. Reading a string whose type is damaged would crash the HDF5 library."""
+    import h5py
+
+    if key not in item.attrs:
+        return None
+    dtype = item.attrs.get_id(key).dtype
+    if dtype.hasobject and not h5py.check_string_dtype(dtype):
+        raise InputError(f"its attribute {key} is neither a number nor a string")
+    return plain(item.attrs[key])

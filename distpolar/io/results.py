@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 
 from distpolar.errors import InputError
-from distpolar.io.hdf5 import plain
-from distpolar.io.hdf5_file import is_hdf5, open_for_headers
+from distpolar.io.hdf5_file import attribute, is_hdf5, open_for_headers
 from distpolar.io.recognition import PathLike, scan
 from distpolar.io.source import (
     FORMAT_VERSION,
@@ -110,7 +109,7 @@ def _opened(name: str) -> StoredResults:
         if not is_hdf5(name):
             raise InputError("it is not an HDF5 file, so it does not say how it was computed")
         with open_for_headers(name) as file:
-            stored = StoredResults({key: plain(value) for key, value in file.attrs.items()}, {}, {})
+            stored = StoredResults({key: attribute(file, key) for key in file.attrs}, {}, {})
             if "format_version" not in stored.attributes:
                 raise InputError("it was not written by distpolar: it has no format_version")
             require_known_version(stored.attributes["format_version"])

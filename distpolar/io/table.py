@@ -77,7 +77,7 @@ class _Dialect:
         cells = self.cells(line)
         if len(cells) != self.width:
             raise InputError(
-                f"line {line[0]} has {len(cells)} entries, but the rows before it have {self.width}: "
+                f"line {line[0]} has {len(cells)} entries, but the first row has {self.width}: "
                 f"{text.shown(line[1])}"
             )
         spelled = [cell.translate({44: ".", 46: ","}) for cell in cells] if self.decimal_comma else cells
@@ -135,6 +135,10 @@ def _dialect(sample: list[Line]) -> _Dialect:
         raise InputError(f"it is text, but holds no rows of numbers{seen}")
     width = len(numeric[-1])
     headers = next((k for k, row in enumerate(rows) if not _is_header(row, width)), 0)
+    if separator or width == 1:
+        # After a line with a name for each column, a line with any number in it is a row.
+        named = next((k for k, row in enumerate(rows[:headers]) if len(row) == width), headers)
+        headers = next((k for k in range(named + 1, headers) if any(map(_is_number, rows[k]))), headers)
     # pandas and R leave the corner above their row labels empty, or out.
     if headers + 1 < len(rows) and not rows[headers][0] and _counts(rows[headers][1:]):
         headers += 1

@@ -172,7 +172,7 @@ def real_columns(numbers: Sequence[int], lines: list[str], width: int) -> Array:
         if len(cells) != width or not all(isinstance(value, float) for value in parsed):
             wanted = "one real number" if width == 1 else f"{width} real numbers"
             raise InputError(f"line {at} should hold {wanted}, but is {shown(line)}")
-        row[:] = parsed
+        row[:] = np.array(parsed)
     return values
 
 

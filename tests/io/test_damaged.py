@@ -97,14 +97,17 @@ def test_damaged_files(tmp_path, name):
     check()
 
 
-def test_a_damaged_string_heap_does_not_hang_the_hdf5_library(tmp_path):
+@pytest.mark.parametrize(
+    ("landmark", "offset", "patch", "message"),
+    [(b"GCOL", 24, b"\0", "heap that holds its strings"), (b"unit", 9, b"\x9c", "neither a number nor")],
+)
+def test_damaged_strings_neither_hang_nor_crash_the_hdf5_library(tmp_path, landmark, offset, patch, message):
     file = Path(intact(tmp_path, "results.h5"))
     data = file.read_bytes()
-    first_size = data.index(b"GCOL") + 24
-    file.write_bytes(damaged(data, [("set", first_size, b"\0")]))
+    file.write_bytes(damaged(data, [("set", data.index(landmark) + offset, patch)]))
     # A process of its own, since nothing interrupts a loop inside the library.
     script = f"from tests.io.test_damaged import *; print(outcome(Grid.alone(), {str(file)!r}))"
-    assert "heap that holds its strings" in run_python(["-c", script], timeout=60).stdout
+    assert message in run_python(["-c", script], timeout=60).stdout
 
 
 @pytest.mark.grids((3, 1))

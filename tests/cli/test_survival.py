@@ -19,6 +19,7 @@ from tests.support.launcher import ROOT, mpirun, run_distpolar, start, stop
 from tests.support.matrices import relative_error
 
 KILLS = int(os.environ.get("DISTPOLAR_TEST_KILLS", 2))
+EVERY_STEP = "--checkpoint-interval", 0
 
 ANNOUNCING = """
 import os, sys
@@ -60,7 +61,7 @@ def killed_somewhere(command, folder, chance, while_saving):
 @pytest.mark.timeout(150 * KILLS)
 def test_a_job_killed_at_any_moment_ends_and_resumes(problem, tmp_path):
     (source, expected), chance, kills = problem, random.Random(6), 0
-    command = ["polar", source, "--out", "o.h5", "--report", "r.json", "--checkpoint", "c"]
+    command = ["polar", source, "--out", "o.h5", "--report", "r.json", "--checkpoint", "c", *EVERY_STEP]
     for attempt in range(5 * KILLS):
         (folder := tmp_path / str(attempt)).mkdir()
         if not killed_somewhere(command, folder, chance, while_saving=kills % 2 == 0):
@@ -129,7 +130,7 @@ sys.exit(main())
 def test_a_disk_that_fills_up_leaves_earlier_files_intact(problem, tmp_path):
     (source, expected), disk = problem, tmp_path / "disk"
     disk.mkdir()
-    command = "polar", source, "--out", disk / "o.h5", "--checkpoint", disk / "c", "--overwrite"
+    command = "polar", source, "--out", disk / "o.h5", "--checkpoint", disk / "c", "--overwrite", *EVERY_STEP
     with ExitStack() as cleanup:
         inside = in_namespaces(cleanup, "--mount")
         if run_within(inside, "mount", "-t", "tmpfs", "-o", "size=1m", "tmpfs", disk).returncode:
@@ -155,13 +156,16 @@ def test_a_job_spans_two_network_namespaces_over_tcp(problem, tmp_path):
         pytest.skip("this uses the options of MPICH's launcher")
     (source, expected), addresses = problem, ("10.77.0.1", "10.77.0.2")
     with ExitStack() as cleanup:
-        hosts = [in_namespaces(cleanup, "--net", "--uts") for _ in addresses]
+        hosts = [in_namespaces(cleanup, "--net", "--uts", "--mount") for _ in addresses]
         pair = f"ip link add wire type veth peer name wire netns {hosts[1][2]}"
         if run_within(hosts[0], *pair.split()).returncode:
             pytest.skip("a veth pair cannot be made")
         for host, address in zip(hosts, addresses, strict=True):
             setup = f"ip addr add {address}/24 dev wire && ip link set wire up && ip link set lo up"
-            assert not run_within(host, "sh", "-c", f"{setup} && hostname {address}").returncode
+            # The MPI library looks for network devices in /sys.
+            setup += f" && hostname {address} && mount -t sysfs sysfs /sys"
+            if run_within(host, "sh", "-c", setup).returncode:
+                pytest.skip("the namespaces cannot be set up")
         # Stands in for ssh, which the launcher calls with options, the host and a command.
         remote = tmp_path / "remote"
         remote.write_text(

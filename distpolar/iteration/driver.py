@@ -66,10 +66,12 @@ def _most_overtime(problem: Problem, state: State) -> float:
 def _step(problem: Problem, scheme: Scheme) -> Step:
     state, started, defect = scheme.state, time.perf_counter(), None
     kind = scheme.advance()
-    if promises_convergence(state.lower_bound, problem.eps):
+    # Measuring one step early tells, after the next, whether a defect is rounding that no step removes.
+    if 1 - state.lower_bound <= 4 * problem.eps ** (1 / _order(kind)):
         defect, norm = scheme.measure()
         if not math.isfinite(defect):
             raise ConvergenceError(f"the iterate overflowed in step {len(state.steps) + 1}")
+    if defect is not None and promises_convergence(state.lower_bound, problem.eps):
         before = state.steps[-1].defect if state.steps else None
         state.converged = _has_converged(problem, kind, before, defect, norm)
         state.overtime += 1

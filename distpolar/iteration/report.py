@@ -12,7 +12,7 @@ class Step:
     """One iteration.
 
     `lower_bound` is ℓ after the step: the iterate's eigenvalues lie in [ℓ, 1] if they are real. `defect`
-    estimates ‖X^⋆X − I‖_F, and is measured only once ℓ has reached 1.
+    estimates ‖X^⋆X − I‖_F, and is measured only once ℓ is within one step of 1.
     """
 
     number: int

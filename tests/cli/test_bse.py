@@ -130,18 +130,18 @@ def test_a_dry_run_plans_for_blocks(grid):
 
 
 @pytest.mark.parametrize(
-    ("name", "change", "message"),
+    ("name", "factor", "message"),
     [
-        ("energies", lambda e: e * (1 + 1e-3), "residual"),
-        ("energies", lambda e: e * np.nan, "not positive"),
-        ("Y", lambda y: -y, "residual"),
-        ("X", lambda x: x * np.nan, "NaN"),
-        ("oscillator_strengths", lambda f: 1.01 * f, "oscillator strengths"),
+        ("energies", 1.001, "residual"),
+        ("energies", np.nan, "not positive"),
+        ("Y", -1, "residual"),
+        ("X", np.nan, "NaN"),
+        ("oscillator_strengths", 1.01, "oscillator strengths"),
     ],
 )
-def test_verify_finds_damage(grid, tmp_path, name, change, message):
+def test_verify_finds_damage(grid, tmp_path, name, factor, message):
     succeed(grid, "bse", stored(grid, tmp_path, "float32")[0], "--out", tmp_path / "o.h5")
-    alter(grid, tmp_path / "o.h5", name, change)
+    alter(grid, tmp_path / "o.h5", name, lambda values: factor * values)
     assert message in fail(grid, "verify", tmp_path / "o.h5", status=3)
 
 

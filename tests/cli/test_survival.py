@@ -166,6 +166,9 @@ def test_a_job_spans_two_network_namespaces_over_tcp(problem, tmp_path):
             setup += f" && hostname {address} && mount -t sysfs sysfs /sys"
             if run_within(host, "sh", "-c", setup).returncode:
                 pytest.skip("the namespaces cannot be set up")
+        # The kernel takes up to a second to call a link running, and MPI ignores it until then.
+        for host in hosts:
+            run_within(host, "sh", "-c", "until grep -q up /sys/class/net/wire/operstate; do sleep 0.1; done")
         # Stands in for ssh, which the launcher calls with options, the host and a command.
         remote = tmp_path / "remote"
         remote.write_text(
@@ -175,12 +178,8 @@ def test_a_job_spans_two_network_namespaces_over_tcp(problem, tmp_path):
         remote.chmod(0o755)
         launcher = *mpirun(2), "-hosts", ",".join(addresses), "-launcher", "ssh", "-launcher-exec", remote
         command = "polar", source, "--out", tmp_path / "o.h5", "--report", tmp_path / "r.json"
-        over_tcp = {
-            "FI_PROVIDER": "tcp",
-            "FI_TCP_IFACE": "wire",
-            "UCX_TLS": "tcp,self",
-            "UCX_NET_DEVICES": "wire",
-        }
+        over_tcp = {"UCX_TLS": "tcp,self", "UCX_NET_DEVICES": "wire", "OMP_NUM_THREADS": "1"}
+        over_tcp |= {"FI_PROVIDER": "tcp", "FI_TCP_IFACE": "wire"}
         job = run_within(hosts[0], *launcher, sys.executable, "-m", "distpolar", *command, env=over_tcp)
         assert job.returncode == 0, job.stderr
         counters = [Path("/proc", host[2], "net", "dev").read_text().split("wire:")[1] for host in hosts]

@@ -1,33 +1,23 @@
 """All excitations of `gallery.excitonic`: distpolar on RANKS ranks beside LAPACK on as many threads.
 
-    python scaling/excitations.py --out excitations
+    python scaling/excitations.py [--orders 2048] [--eig-orders 1024]
 
-starts its own MPI jobs, checks every answer, and writes excitations.md and excitations.json. A time covers
-the energies, X and Y, from blocks in memory; ours also covers our checks of the input and of the result.
+Every answer is checked. A time covers the energies, X and Y, from blocks in memory; ours also covers our
+checks of the input and of the result. Contenders take turns, and the table gives medians.
 """
 
-import argparse
-import json
-import os
-import platform
-import shlex
-import shutil
 import statistics
-import subprocess
 import sys
 import time
-from pathlib import Path
 
+import jobs
 import numpy as np
-import scipy
 from scipy.linalg import cholesky, eig, get_blas_funcs, get_lapack_funcs, solve_triangular
 
 import distpolar
 from distpolar.bse.direct import lapack_eigenpairs
 
-THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
 DTYPES = ("float64", "complex128")
-PEERS = {"lapack": "Cholesky and `eigh`", "eig": "`scipy.linalg.eig` on H"}
 WARM_UP_ORDER = 64
 LARGEST_ERROR = 1e-10
 
@@ -89,137 +79,70 @@ def errors(a, b, energies, x, y):
     }
 
 
-def time_peer(solver, n, dtype, repeats):
-    solver(*distpolar.gallery.excitonic(WARM_UP_ORDER, dtype=dtype)[:2])
-    a, b, _ = distpolar.gallery.excitonic(n, dtype=dtype)
-    runs = []
-    for _ in range(repeats):
-        started = time.perf_counter()
-        found = solver(a, b)
-        runs.append({"seconds": time.perf_counter() - started, **errors(a, b, *found)})
-    return {"runs": runs, "energies": found[0].tolist()}
+PEERS = {"Cholesky, eigh": lapack, "scipy.linalg.eig": unstructured}
 
 
-def time_ours(n, dtype, repeats):
-    grid = distpolar.Grid()
-    distpolar.bse.solve(*distpolar.gallery.excitonic(WARM_UP_ORDER, dtype=dtype, grid=grid)[:2])
-    a, b, _ = distpolar.gallery.excitonic(n, dtype=dtype, grid=grid)
-    runs = []
-    for _ in range(repeats):
-        grid.everyone.barrier()
+def ours(a, b):
+    found = distpolar.bse.solve(a, b)
+    return found.energies, found.x, found.y
+
+
+def work(name, n, dtype):
+    solver, grid = PEERS.get(name, ours), None if name in PEERS else distpolar.Grid()
+    for order in (WARM_UP_ORDER, int(n)):
+        a, b, _ = distpolar.gallery.excitonic(order, dtype=dtype, grid=grid)
+        if grid:
+            grid.everyone.barrier()
         started = time.perf_counter()
-        found = distpolar.bse.solve(a, b)
-        seconds = float(grid.everyone.max(time.perf_counter() - started))
+        found = a, b, *solver(a, b)
+        seconds = time.perf_counter() - started
+    if grid:
         # Gathered, so that our answer meets the very check that the peers' do.
-        with grid.threads():
-            checked = errors(
-                a.to_numpy(), b.to_numpy(), found.energies, found.x.to_numpy(), found.y.to_numpy()
-            )
-        runs.append({"seconds": seconds, **checked, "report": found.report.as_dict()})
-    return {"runs": runs, "energies": found.energies.tolist()} if grid.rank == 0 else None
+        found = [x.to_numpy() if isinstance(x, distpolar.DistMatrix) else x for x in found]
+        seconds = float(grid.everyone.max(seconds))
+    if not grid or grid.rank == 0:
+        jobs.emit(0, {"seconds": seconds, "energies": found[2].tolist(), **errors(*found)})
 
 
-def work(solver, n, dtype, repeats):
-    if solver == "distpolar":
-        result = time_ours(n, dtype, repeats)
-    else:
-        result = time_peer({"lapack": lapack, "eig": unstructured}[solver], n, dtype, repeats)
-    if result is not None:
-        print(json.dumps(result))
+def compare(options, peer, n, dtype):
+    """Each run is a job of its own."""
+    runs = {"distpolar": [], peer: []}
+    for _ in range(options.repeats):
+        runs["distpolar"] += jobs.run_worker(options.mpirun, options.ranks, "distpolar", n, dtype)
+        runs[peer] += jobs.run_worker(options.mpirun, 1, peer, n, dtype, threads=options.ranks)
+    reference = runs[peer][0]["energies"]
+    for name, records in runs.items():
+        for run in records:
+            run["difference"] = float(np.abs(np.divide(run.pop("energies"), reference) - 1).max())
+            if not all(run[error] <= LARGEST_ERROR for error in ("residual", "orthogonality", "difference")):
+                sys.exit(f"{name} gave a wrong answer on {dtype} blocks of order {n}: {run}")
+    return {"peer": peer, "order": n, "dtype": dtype, "ours": runs["distpolar"], "theirs": runs[peer]}
 
 
-def measure(arguments, solver, n, dtype):
-    """Run one solver in a job of its own, and return what it printed."""
-    command = [sys.executable, __file__, "--repeats", str(arguments.repeats), "--work", solver, str(n), dtype]
-    environment = {name: value for name, value in os.environ.items() if name not in THREAD_VARIABLES}
-    if solver == "distpolar":
-        command = [*shlex.split(arguments.mpirun), "-n", str(arguments.ranks), *command]
-    else:
-        environment |= dict.fromkeys(THREAD_VARIABLES, str(arguments.ranks))
-    job = subprocess.run(
-        command, env=environment, stdout=subprocess.PIPE, text=True, timeout=arguments.timeout
-    )
-    if job.returncode:
-        sys.exit(f"{solver} failed on {dtype} blocks of order {n}")
-    result = json.loads(job.stdout.splitlines()[-1])
-    if not all(
-        run[name] <= LARGEST_ERROR for run in result["runs"] for name in ("residual", "orthogonality")
-    ):
-        sys.exit(f"{solver} gave a wrong answer on {dtype} blocks of order {n}")
-    result["seconds"] = statistics.median(run["seconds"] for run in result["runs"])
-    print(f"{solver}, {dtype}, order {n}: {result['seconds']:.3g} s", file=sys.stderr)
-    return result
+def cells(row):
+    sides = row["ours"], row["theirs"]
+    mine, theirs = (statistics.median(run["seconds"] for run in side) for side in sides)
+    residuals = (f"{max(run['residual'] for run in side):.0e}" for side in sides)
+    times = f"{mine:.3g}", f"{theirs:.3g}", f"{theirs / mine:.2f}"
+    return row["dtype"], row["order"], row["peer"], *times, *residuals
 
 
-def compare(arguments, peer, n, dtype):
-    ours, theirs = (measure(arguments, solver, n, dtype) for solver in ("distpolar", peer))
-    difference = float(np.abs(np.divide(ours.pop("energies"), theirs.pop("energies")) - 1).max())
-    if not difference <= LARGEST_ERROR:
-        sys.exit(
-            f"our energies and those of {peer} differ by {difference:.1e} on {dtype} blocks of order {n}"
-        )
-    return {
-        "peer": peer,
-        "order": n,
-        "dtype": dtype,
-        "ours": ours,
-        "theirs": theirs,
-        "difference": difference,
-    }
-
-
-def table(rows, ranks):
-    lines = [
-        f"| Blocks | Order | Peer | distpolar, {ranks} ranks | Peer, {ranks} threads | Peer's time / ours "
-        "| Our residual | Peer's residual | Energies differ by |",
-        "|---|--:|---|--:|--:|--:|--:|--:|--:|",
-    ]
-    for row in rows:
-        ours, theirs = row["ours"], row["theirs"]
-        residuals = [f"{max(run['residual'] for run in side['runs']):.0e}" for side in (ours, theirs)]
-        cells = [row["dtype"], str(row["order"]), PEERS[row["peer"]]]
-        cells += [f"{ours['seconds']:.3g} s", f"{theirs['seconds']:.3g} s"]
-        cells += [f"{theirs['seconds'] / ours['seconds']:.2f}", *residuals, f"{row['difference']:.0e}"]
-        lines.append(f"| {' | '.join(cells)} |")
-    return "\n".join(lines) + "\n"
-
-
-def parse():
-    search = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")])
-    launcher = shlex.quote(shutil.which("mpirun", path=search) or "mpirun")
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+def main():
+    parser = jobs.parser_for(__doc__, out="excitations")
     parser.add_argument("--orders", type=int, nargs="*", default=[2048], help="beside Cholesky and eigh")
     parser.add_argument("--eig-orders", type=int, nargs="*", default=[1024], help="beside eig")
     parser.add_argument("--dtypes", nargs="+", choices=DTYPES, default=DTYPES)
     parser.add_argument("--ranks", type=int, default=2, help="our ranks, and the peers' threads")
-    parser.add_argument("--repeats", type=int, default=3, help="the table gives the median of so many runs")
-    parser.add_argument("--mpirun", default=launcher, help="the launcher, with its flags")
-    parser.add_argument("--timeout", type=float, default=3600, help="seconds for each job")
-    parser.add_argument("--out", metavar="STEM", help="write STEM.md and STEM.json")
-    parser.add_argument("--work", nargs=3, help=argparse.SUPPRESS)
-    arguments = parser.parse_args()
-    if min(arguments.ranks, arguments.repeats, *arguments.orders, *arguments.eig_orders) < 1:
+    parser.add_argument("--repeats", type=int, default=3)
+    options = parser.parse_args()
+    if options.worker is not None:
+        return work(*options.worker)
+    if min(options.ranks, options.repeats, *options.orders, *options.eig_orders) < 1:
         parser.error("orders, ranks and repeats must be positive")
-    if arguments.out and not Path(arguments.out).parent.is_dir():
-        parser.error(f"the directory {Path(arguments.out).parent} does not exist")
-    return arguments
-
-
-def main():
-    arguments = parse()
-    if arguments.work:
-        solver, n, dtype = arguments.work
-        work(solver, int(n), dtype, arguments.repeats)
-        return
-    cases = [("lapack", n) for n in arguments.orders] + [("eig", n) for n in arguments.eig_orders]
-    rows = [compare(arguments, peer, n, dtype) for peer, n in cases for dtype in arguments.dtypes]
-    print(table(rows, arguments.ranks), end="")
-    if arguments.out:
-        versions = {module.__name__: module.__version__ for module in (distpolar, np, scipy)}
-        setting = {"machine": platform.machine(), "cores": os.cpu_count(), "ranks": arguments.ranks}
-        record = {"format_version": 1, "versions": versions, **setting, "rows": rows}
-        Path(f"{arguments.out}.json").write_text(json.dumps(record, indent=1) + "\n")
-        Path(f"{arguments.out}.md").write_text(table(rows, arguments.ranks))
+    cases = zip(PEERS, (options.orders, options.eig_orders), strict=True)
+    rows = [compare(options, peer, n, dtype) for peer, ns in cases for n in ns for dtype in options.dtypes]
+    header = "Blocks", "Order", "Peer", "Our seconds", "Peer's", "Time / ours", "Our residual", "Peer's"
+    return jobs.save(options.out, "excitations", rows, jobs.table(header, map(cells, rows)))
 
 
 if __name__ == "__main__":

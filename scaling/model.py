@@ -25,6 +25,7 @@ from distpolar.runtime.grid import default_shape
 ENTRY_BYTES = 8
 # Vectors that go through the matrix for the estimates and checks, and the passes that carry them.
 THIN_VECTORS, THIN_PASSES = 184, 35
+STAIR_WIDTH = 32
 # Passes over a rank's share: to prepare and finish, and in each step.
 FIXED_PASSES, STEP_PASSES = 16, 6
 
@@ -39,7 +40,7 @@ class Machine(NamedTuple):
 
 
 class Costs(NamedTuple):
-    """Of the busiest rank, but for `mean_flops`. `panel_flops` are those that other ranks have to wait for."""
+    """Of the busiest rank, but for `mean_flops`. Other ranks have to wait for the `panel_flops`."""
 
     mean_flops: float
     flops: float
@@ -70,9 +71,11 @@ def costs(n: int, ranks: int, block: int, steps: int) -> Costs:
     alone = ranks == 1
     sweep_messages = panels * (1 + (p > 1) * (1 + p / common) + (q > 1) * (1 + q / common))
     thin_messages = THIN_PASSES * 0.8 * (p + q + 2)
+    # The estimates and checks, and the part of each rank's staircase that lies above the diagonal.
+    lower_order = n * n * (2 * THIN_VECTORS + steps * STAIR_WIDTH * q) / ranks
     return Costs(
-        mean_flops=steps * n**3 / ranks,
-        flops=steps * n**3 * _largest_share_of_triangle(panels, p, q),
+        mean_flops=steps * n**3 / ranks + lower_order,
+        flops=steps * n**3 * _largest_share_of_triangle(panels, p, q) + lower_order,
         panel_flops=0
         if alone
         else steps * (n * block**2 / 3 + n * n * block / 2 * ((1 - 1 / q) / p + (1 - 1 / p) / q)),

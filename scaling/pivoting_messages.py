@@ -11,14 +11,7 @@ A message is one transfer that a rank sends, receives or joins as a collective. 
 busiest rank, checks included.
 """
 
-import argparse
-import json
-import os
-import shlex
-import shutil
-import subprocess
-import sys
-from pathlib import Path
+import jobs
 
 CONDITION = 1e5
 PIVOTINGS = ("tournament", "partial")
@@ -58,39 +51,26 @@ def measure(order: int, block_size: int) -> None:
             with grid.threads():
                 choose(pivoting)
             row[pivoting] = int(grid.everyone.max(meter.read().messages))
-        if grid.rank == 0:
-            print(json.dumps(row), flush=True)
+        jobs.emit(grid.rank, row)
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    nearby = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")])
+    parser = jobs.parser_for(__doc__, out="pivoting")
     parser.add_argument("--order", type=int, default=1024)
     parser.add_argument("--block-size", type=int, default=64)
     parser.add_argument("--ranks", type=int, nargs="+", default=[4, 16])
-    parser.add_argument(
-        "--mpirun", default=shutil.which("mpirun", path=nearby), help="launcher and its flags"
-    )
-    parser.add_argument("--worker", action="store_true", help=argparse.SUPPRESS)
     options = parser.parse_args()
-    if options.worker:
+    if options.worker is not None:
         return measure(options.order, options.block_size)
     if min(options.ranks) < 2 or min(options.order, options.block_size) < 1:
         parser.error("messages need at least 2 ranks, and a positive order and block size")
-    if not options.mpirun:
-        parser.error("no mpirun was found; name one with --mpirun")
-    print(f"Messages of the busiest rank at order {options.order}, in blocks of {options.block_size}")
-    print(f"{'grid':<6}{'basis':<24}{'tournament':>11}{'partial':>9}{'ratio':>7}", flush=True)
-    worker = [__file__, "--worker", f"--order={options.order}", f"--block-size={options.block_size}"]
-    for ranks in options.ranks:
-        command = [*shlex.split(options.mpirun), "-n", str(ranks), sys.executable, *worker]
-        job = subprocess.run(command, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, text=True)
-        if job.returncode:
-            sys.exit(f"the job on {ranks} ranks failed with status {job.returncode}")
-        for row in map(json.loads, job.stdout.splitlines()):
-            few, many = (row[pivoting] for pivoting in PIVOTINGS)
-            print(f"{row['grid']:<6}{row['basis']:<24}{few:>11}{many:>9}{many / few:>7.1f}", flush=True)
-    return None
+    records = [record for ranks in options.ranks for record in jobs.run_worker(options.mpirun, ranks)]
+    rows = [
+        (r["grid"], r["basis"], r["tournament"], r["partial"], f"{r['partial'] / r['tournament']:.1f}")
+        for r in records
+    ]
+    header = "Grid", "Basis", "Tournament", "Partial", "Ratio"
+    return jobs.save(options.out, "messages", records, jobs.table(header, rows))
 
 
 if __name__ == "__main__":

@@ -50,12 +50,13 @@ def _script(point: Point, options: argparse.Namespace) -> str:
     """Each point generates its own matrix, so that batch jobs do not depend on each other."""
     matrix = shlex.quote(f"{_stem(point, options)}.h5")
     launch = f"{options.mpirun} -n {point.ranks} {shlex.quote(sys.executable)} -m distpolar"
+    generate = f"{launch} generate {options.kind} --size {point.size} {options.generate}"
     lines = [
         "#!/bin/sh",
         "set -e",
         f"trap {shlex.quote(f'rm -f {matrix}')} EXIT",
         f"export {' '.join(f'{name}={options.threads}' for name in jobs.THREAD_VARIABLES)}",
-        f"{launch} generate {options.kind} --size {point.size} {options.generate} --out {matrix} --overwrite --quiet",
+        f"{generate} --out {matrix} --overwrite --quiet",
     ]
     solve = f"{launch} {options.command} {matrix} --method {point.method} {options.solve} --quiet --report"
     lines += [f"{solve} {shlex.quote(str(path))}" for path in _reports(point, options) if not path.exists()]

@@ -1,11 +1,10 @@
-import json
 import runpy
 
 import numpy as np
 import pytest
 
 from distpolar import bse
-from tests.support.launcher import ROOT, run_python
+from tests.support.launcher import ROOT
 
 
 @pytest.mark.parametrize(
@@ -32,20 +31,3 @@ def test_benzene_has_two_dark_states_below_a_bright_pair():
     assert found.oscillator_strengths[:2].max() < 1e-6
     assert found.oscillator_strengths[2:].min() > 0.4
     assert found.energies[2] == pytest.approx(found.energies[3], rel=1e-4)
-
-
-def test_the_benchmark_checks_and_tabulates(tmp_path):
-    flags = "--orders", 40, "--eig-orders", 30, "--dtypes", "complex128", "--repeats", 1
-    job = run_python([ROOT / "scaling/excitations.py", *flags, "--out", tmp_path / "result"])
-    assert job.returncode == 0, job.stderr
-    rows = json.loads((tmp_path / "result.json").read_text())["rows"]
-    assert [(row["peer"], row["difference"] < 1e-12) for row in rows] == [("lapack", True), ("eig", True)]
-    assert job.stdout == (tmp_path / "result.md").read_text()
-
-
-def test_the_benchmark_tells_a_right_answer_from_a_wrong_one():
-    script = runpy.run_path(str(ROOT / "scaling/excitations.py"))
-    a, b, _ = script["distpolar"].gallery.excitonic(30)
-    energies, x, y = script["lapack"](a, b)
-    assert max(script["errors"](a, b, energies, x, y).values()) < 1e-13
-    assert script["errors"](a, b, energies, x, -y)["residual"] > 1e-3

@@ -1,6 +1,7 @@
 """The scripts in scaling/ at tiny sizes. They assert counts and errors, never times."""
 
 import json
+import runpy
 
 import pytest
 
@@ -64,3 +65,19 @@ def test_the_papers_results_are_redrawn(tmp_path):
     assert max(stable) < 1e-10
     assert "(8.70)" in job.stdout
     assert (tmp_path / "figure1.png").stat().st_size
+
+
+def test_the_excitation_benchmark_compares_the_energies(tmp_path):
+    flags = "--orders", 40, "--eig-orders", 30, "--dtypes", "complex128", "--repeats", 1
+    run_script("excitations", tmp_path, *flags)
+    differences = [row["ours"][0]["difference"] for row in records(tmp_path / "excitations.json")]
+    assert [0 < difference < 1e-12 for difference in differences] == [True, True]
+
+
+def test_the_excitation_benchmark_tells_a_right_answer_from_a_wrong_one(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "scaling")
+    script = runpy.run_path(str(ROOT / "scaling/excitations.py"))
+    a, b, _ = script["distpolar"].gallery.excitonic(30)
+    energies, x, y = script["lapack"](a, b)
+    assert max(script["errors"](a, b, energies, x, y).values()) < 1e-13
+    assert script["errors"](a, b, energies, x, -y)["residual"] > 1e-3

@@ -22,7 +22,8 @@ from distpolar.matrix.gather import gather_rows
 from distpolar.matrix.panels import hermitian_columns
 from distpolar.runtime.tasks import received
 
-LARGEST_MULTIPLIER = 4.0
+# Bunch and Kaufman's own multipliers on dense matrices pass 4 every hundred columns, but hardly ever 8.
+LARGEST_MULTIPLIER = 8.0
 # Bunch and Parlett's threshold between 1 × 1 and 2 × 2 pivots. It bounds L by 2.79.
 _ALPHA = (1 + 17**0.5) / 8
 

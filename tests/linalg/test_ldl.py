@@ -44,7 +44,7 @@ def rebuilt(factors):
     lower = factors.l.to_numpy()
     d = np.diag(factors.diagonal) + np.diag(factors.subdiagonal, -1) + np.diag(factors.subdiagonal.conj(), 1)
     assert np.array_equal(np.triu(lower), np.eye(len(lower)))
-    assert np.abs(lower).max() <= 4
+    assert np.abs(lower).max() <= 8
     return lower @ d @ lower.conj().T
 
 

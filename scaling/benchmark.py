@@ -190,7 +190,7 @@ def blocks(grid: Grid, n: int) -> Iterator[Case]:
     for dtype in ("float64", "complex128"):
         a, b, _ = gallery.excitonic(n // 2, dtype=dtype, grid=grid)
         h, sigma = (
-            redistributed(Paired(a, b).assembled(), default_block_size(n, grid.shape)),
+            redistributed(Paired(a, b).assembled(), default_block_size(n, grid.shape, dtype)),
             distpolar.signature(n // 2, n // 2),
         )
         contenders = [

@@ -55,7 +55,7 @@ def _in_groups(blocks: list[DistMatrix], counts: list[int], rules: _Rules) -> li
     team, orders = grid.everyone, [block.shape[0] for block in blocks]
     group, subgrid = grid.groups(2)
     mine = group if orders[0] >= orders[1] else 1 - group
-    smaller_blocks = min(block_size, default_block_size(orders[mine], subgrid.shape))
+    smaller_blocks = min(block_size, default_block_size(orders[mine], subgrid.shape, dtype))
     with team.agreement():
         block = DistMatrix.zeros((orders[mine], orders[mine]), subgrid, dtype, smaller_blocks)
     for half in range(2):

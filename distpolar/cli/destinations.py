@@ -84,7 +84,7 @@ class Destinations:
             check_destination(
                 team, Path(folder, CHECKPOINT_NAME), overwrite=True, needed_bytes=to_come * space
             )
-            if self.results and team.on_root(lambda: self._share_a_disk(folder)):
+            if given.out and team.on_root(lambda: self._share_a_disk(folder)):
                 needed += to_come - self._checkpoint_bytes
         if given.out:
             check_destination(

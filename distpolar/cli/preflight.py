@@ -31,7 +31,7 @@ def workload(job: Job, found: Input | None, routes: tuple[str, ...] = ()) -> Wor
 
 
 def _block_size(job: Job, load: Workload, grid_shape: tuple[int, int]) -> int:
-    return job.arguments.block_size or default_block_size(min(load.shape), grid_shape)
+    return job.arguments.block_size or default_block_size(min(load.shape), grid_shape, load.dtype)
 
 
 def _nodes_that_do(total: float, room: memory.Room) -> str:

@@ -19,7 +19,7 @@ from distpolar.iteration.weights import Rational, halley, newton_bound
 from distpolar.kernels.arrays import Array
 from distpolar.linalg import thin
 from distpolar.matrix.elementwise import combine, copy_lower, diagonal, set_diagonal, sum_of_squares
-from distpolar.matrix.redistribute import redistributed
+from distpolar.matrix.redistribute import redistributed, workspace
 from distpolar.matrix.symmetry import mirror_lower
 
 
@@ -63,7 +63,7 @@ class Definite:
         if self._first is not None:
             known, self._first = self._first, None
             return known
-        self._spare = self._spare or [part.zeros_like() for part in k]
+        self._spare = self._spare or [workspace(part) for part in k]
         return dual(self._form, [copy_lower(spare, part) for spare, part in zip(self._spare, k, strict=True)])
 
     def _update(self, keep: float, addends: Parts, weight: float) -> None:

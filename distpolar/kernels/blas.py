@@ -19,7 +19,7 @@ from distpolar.kernels.flops import count_flops
 _PREFIXES = {np.dtype(code): prefix for code, prefix in zip("fdFD", "sdcz", strict=True)}
 _LARGEST_INTEGER = 2**31 - 1
 # Triangular solves run below the rate of products, so larger ones are split into products.
-_SOLVE_LEAF = 64
+_SOLVE_LEAF = 256
 
 _capsule_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", ctypes.pythonapi))
 _capsule_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(

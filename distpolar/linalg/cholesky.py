@@ -71,12 +71,12 @@ def invert_definite(a: DistMatrix) -> float:
     log_pivots = []
 
     def finish_panel(k: slice, factor: Array) -> Staged[None]:
-        """a[:, k] ← a[:, k] a[k, k]⁻¹ and a[k, k] ← −a[k, k]⁻¹, while the half-solved panel travels."""
-        for part, triangle in ((a[k.stop :, k], factor), (a.T[: k.start, k], conjugate(factor))):
+        """a[:, k] ← ±a[:, k] a[k, k]⁻¹ and a[k, k] ← a[k, k]⁻¹, while the half-solved panel travels."""
+        for part, triangle in ((a[k.stop :, k], factor), (a.T[: k.start, k], -conjugate(factor))):
             if part.local.size:
                 trsm(part.local, triangle, lower=True)
         if a[k, k].local.size:
-            a[k, k].local[...] = -get_lapack_funcs("potri", dtype=a.dtype)(factor, lower=True)[0]
+            a[k, k].local[...] = get_lapack_funcs("potri", dtype=a.dtype)(factor, lower=True)[0]
             count_flops(2 * len(factor) ** 3 / 3, a.dtype)
         yield from ()
 
@@ -97,11 +97,10 @@ def invert_definite(a: DistMatrix) -> float:
         return (
             panel_updates(coupling, -1, below, beside, rows=ahead)
             + panel_updates(trailing, -1, below, mirrored, columns=ahead, lower=True),
-            panel_updates(swept, -1, conjugate(beside_flipped), beside, lower=True)
+            panel_updates(swept, 1, conjugate(beside_flipped), beside, lower=True)
             + panel_updates(coupling, -1, below, beside, rows=later)
             + panel_updates(trailing, -1, below, mirrored, columns=later, lower=True),
         )
 
     run_pipeline("definite inverse", a.columns.blocks(), panel, update, stages=3)
-    np.negative(a.local, out=a.local)
     return 2 * float(sum(log_pivots))

@@ -18,7 +18,7 @@ from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import keep_lower, set_diagonal
 from distpolar.matrix.gather import move_rows
 from distpolar.matrix.panels import panel_updates, realign, set_hermitian_columns
-from distpolar.matrix.redistribute import adjoint, assign_rows, converted, permute_rows
+from distpolar.matrix.redistribute import adjoint, assign_rows, converted, permute_rows, workspace
 from distpolar.matrix.symmetry import hermitian_copy, mirror_lower
 from distpolar.runtime.tasks import TaskGraph, received
 
@@ -59,7 +59,7 @@ class LdlFactors:
 
     def inverse(self) -> DistMatrix:
         """a⁻¹ in place of L, for 2n³/3 flops and two more matrices."""
-        upper = set_diagonal(self.l.zeros_like(), 1)
+        upper = set_diagonal(workspace(self.l), 1)
         solve_right(upper, self.l, lower=True, adjoint=True, unit=True, triangular_x=True)
         divided = self.d.divide(upper.copy())
         inverse = mirror_lower(multiply(divided, upper, adjoint_b=True, out=self.l, lower=True, reach=1))
@@ -139,7 +139,7 @@ def factor_ldl(a: DistMatrix) -> LdlFactors:
 class Ldl:
     """a[p][:, p] = L D Lᴴ with p = `permutation`.
 
-    `l` is unit lower triangular, with entries of at most 4. D is Hermitian with blocks of order 1 and 2, and
+    `l` is unit lower triangular, with entries of at most 8. D is Hermitian with blocks of order 1 and 2, and
     is given by its `diagonal` and `subdiagonal`. `inertia` counts the positive, negative and zero
     eigenvalues.
     """

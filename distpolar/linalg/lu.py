@@ -16,7 +16,7 @@ from distpolar.linalg.triangular import solve_right
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import diagonal, set_diagonal
 from distpolar.matrix.panels import column_panel, panel_updates
-from distpolar.matrix.redistribute import permute_rows
+from distpolar.matrix.redistribute import permute_rows, workspace
 from distpolar.runtime.tasks import Staged, received, run_pipeline
 
 
@@ -59,7 +59,7 @@ class LuFactors:
 
     def inverse(self) -> DistMatrix:
         """a⁻¹ as a new matrix. Costs 4n³/3 flops."""
-        return self._divide(set_diagonal(self.lu.zeros_like(), 1), upper_triangular=True)
+        return self._divide(set_diagonal(workspace(self.lu), 1), upper_triangular=True)
 
     def solve_vectors(self, vectors: Array, adjoint: bool = False) -> Array:
         """a⁻¹ · vectors or a⁻ᴴ · vectors, for a few replicated vectors."""

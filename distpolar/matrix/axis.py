@@ -5,6 +5,7 @@ from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from distpolar.kernels.arrays import Array
 from distpolar.runtime.team import Team
@@ -13,10 +14,11 @@ LARGEST_DEFAULT_BLOCK = 256
 SMALLEST_DEFAULT_BLOCK = 32
 
 
-def default_block_size(order: int, grid_shape: tuple[int, int]) -> int:
+def default_block_size(order: int, grid_shape: tuple[int, int], dtype: DTypeLike = float) -> int:
     """The largest block that still gives each process row and column enough blocks to balance a triangle."""
-    blocks_wanted = 4 if grid_shape == (1, 1) else 8 * max(grid_shape)
-    block = LARGEST_DEFAULT_BLOCK
+    blocks_wanted = 4 * (sum(grid_shape) - 1)
+    # Complex products reach their rate with half the block, and their real forms double it again.
+    block = LARGEST_DEFAULT_BLOCK // (2 if np.dtype(dtype).kind == "c" else 1)
     while block > SMALLEST_DEFAULT_BLOCK and order < block * blocks_wanted:
         block //= 2
     return block

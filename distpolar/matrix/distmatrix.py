@@ -67,7 +67,7 @@ class DistMatrix:
         cls, shape: tuple[int, int], grid: Grid, dtype: DTypeLike = np.float64, block_size: int | None = None
     ) -> "DistMatrix":
         if block_size is None:
-            block_size = default_block_size(min(shape), grid.shape)
+            block_size = default_block_size(min(shape), grid.shape, dtype)
         if not isinstance(block_size, Integral) or block_size < 1:
             raise InputError(f"the block size must be a positive integer, not {block_size!r}")
         if min(shape) < 0:

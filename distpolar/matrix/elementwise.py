@@ -14,8 +14,10 @@ from distpolar.matrix.distmatrix import DistMatrix
 def scale(a: DistMatrix, rows: Array | None = None, columns: Array | None = None) -> DistMatrix:
     """a ← diag(rows) a diag(columns)."""
     for vector, view in ((rows, a), (columns, a.T)):
-        if vector is not None and (vector != 1).any():
-            view.local *= vector[view.row_indices, None].astype(a.dtype)
+        factors = np.ones(0) if vector is None else vector[view.row_indices]
+        if len(changed := np.flatnonzero(factors != 1)):
+            span = slice(changed[0], changed[-1] + 1)
+            view.local[span] *= factors[span, None].astype(a.dtype)
     return a
 
 

@@ -14,6 +14,7 @@ from distpolar.runtime.team import Team
 
 # Each round of a redistribution buffers about this many entries per rank.
 _ROUND_ENTRIES = 1 << 20
+_CACHE_PERIOD, _PADDING = 128, 40
 
 
 class _Layout(NamedTuple):
@@ -103,6 +104,15 @@ def copy_across(team: Team, target: DistMatrix | None, source: DistMatrix | None
 def redistributed(a: DistMatrix, block_size: int | None = None) -> DistMatrix:
     """A copy of any view, distributed as a new matrix is."""
     return copy_into(DistMatrix.zeros(a.shape, a.grid, a.dtype, block_size or a.block_size), a)
+
+
+def workspace(a: DistMatrix) -> DistMatrix:
+    """Zeros distributed as a, for many updates. Its columns are padded to fall into different cache sets."""
+    rows, columns = a.local.shape
+    padding = _PADDING if rows % _CACHE_PERIOD == 0 else 0
+    return DistMatrix(
+        a.grid, a.rows, a.columns, np.zeros((rows + padding, columns), a.dtype, order="F")[:rows]
+    )
 
 
 def converted(a: DistMatrix, dtype: DTypeLike) -> DistMatrix:

@@ -119,6 +119,23 @@ def together(*staged: Staged[Any]) -> Staged[list[Any]]:
         yield
 
 
+class _Panel:
+    """Staged transfers on their way. `results` gets their value."""
+
+    def __init__(self, staged: Staged[Any]) -> None:
+        self._staged, self.yields = staged, 0
+        self.results: list[Any] = []
+
+    def advance(self) -> "_Panel":
+        if not self.results:
+            try:
+                next(self._staged)
+                self.yields += 1
+            except StopIteration as done:
+                self.results.append(done.value)
+        return self
+
+
 def _apply(updates: Iterable[Update]) -> None:
     for update in updates:
         update.apply()
@@ -137,21 +154,23 @@ def run_pipeline(
     the updates that the next panel needs, and the rest. The rest is cut into shares that run between the
     stages of the next panel, so its transfers are hidden and at most two panels are alive.
     """
+    usual_yields = stages
 
-    def advance(state: list[Any]) -> list[Any]:
-        if len(state) == 1:
-            try:
-                next(state[0])
-            except StopIteration as done:
-                state.append(done.value)
+    def advance(state: _Panel) -> _Panel:
+        # The stage after the last yield only waits, so it is put off until the updates are done.
+        if state.yields < usual_yields:
+            state.advance()
         return state
 
-    def start(step: Step) -> list[Any]:
-        return advance([panel(step)])
+    def start(step: Step) -> _Panel:
+        return _Panel(panel(step)).advance()
 
-    def look_ahead(step: Step, state: list[Any]) -> list[list[Update]]:
-        urgent, rest = update(step, state[1] if len(state) > 1 else received(state[0]))
-        state.clear()
+    def look_ahead(step: Step, state: _Panel) -> list[list[Update]]:
+        nonlocal usual_yields
+        while not state.results:
+            state.advance()
+        usual_yields = state.yields
+        urgent, rest = update(step, state.results.pop())
         _apply(urgent)
         return in_shares(rest, stages)
 

@@ -1,3 +1,5 @@
+from unittest import mock
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -39,7 +41,8 @@ def test_trsm_reads_one_triangle(m, n, dtype, order_x, order_t, lower, unit):
     triangle, original = np.tril(t) if lower else np.triu(t), x.copy()
     if unit:
         np.fill_diagonal(triangle, 1)
-    blas.trsm(x, t, lower=lower, unit=unit)
+    with mock.patch.object(blas, "_SOLVE_LEAF", 64):
+        blas.trsm(x, t, lower=lower, unit=unit)
     assert relative_error(x @ triangle, original) < 20 * eps(dtype)
 
 

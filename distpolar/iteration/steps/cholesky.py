@@ -7,6 +7,7 @@ from distpolar.linalg.product import gram, multiply
 from distpolar.linalg.triangular import solve_right
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import add_to_diagonal, combine
+from distpolar.matrix.redistribute import copy_into, workspace
 from distpolar.matrix.symmetry import mirror_lower
 
 # Up to this weight, I + cXᴴX is so well conditioned that forming it loses nothing.
@@ -16,7 +17,8 @@ LARGEST_CHOLESKY_WEIGHT = 100.0
 def cholesky_term(x: DistMatrix, c: float) -> DistMatrix:
     """X L⁻ᴴ L⁻¹, where L Lᴴ = I + c XᴴX."""
     factor = cholesky(add_to_diagonal(gram(x, alpha=c), 1))
-    return solve_right(solve_right(x.copy(), factor, lower=True, adjoint=True), factor, lower=True)
+    half = solve_right(copy_into(workspace(x), x), factor, lower=True, adjoint=True)
+    return solve_right(half, factor, lower=True)
 
 
 def cholesky_terms(x: DistMatrix, terms: Sequence[tuple[float, float]]) -> DistMatrix:

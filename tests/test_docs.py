@@ -1,0 +1,60 @@
+"""The examples in the manual. Blocks marked `sh` or `python` run; those marked `shell` install or take long."""
+
+import re
+import shlex
+
+import pytest
+
+from distpolar.cli.arguments import Answered, parse
+from tests.support.launcher import ROOT, run_distpolar, run_python
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+
+
+def pages_with(language):
+    return pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, language)], ids=lambda p: p.name)
+
+
+@pytest.fixture
+def folder(tmp_path):
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    return tmp_path
+
+
+@pages_with("sh")
+def test_commands(page, folder):
+    for line in "".join(blocks(page, "sh")).replace("\\\n", "").splitlines():
+        ranks, arguments = re.fullmatch(r"(?:mpirun -n (\d+) )?(?:python -m )?distpolar(.*)", line).groups()
+        job = run_distpolar(*shlex.split(arguments, comments=True), ranks=ranks and int(ranks), cwd=folder)
+        assert job.returncode == 0, f"{line}\n{job.stderr}"
+
+
+@pages_with("python")
+def test_python(page, folder):
+    job = run_python(["-c", "".join(blocks(page, "python"))], 2, cwd=folder)
+    assert job.returncode == 0, job.stderr
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for name, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / name if name else page
+        assert target.exists(), name
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings]
+
+
+def test_the_manual_names_only_flags_that_exist():
+    known = ""
+    for command in ("polar", "bse", "generate"):
+        with pytest.raises(Answered) as answer:
+            parse([command, "--help"])
+        known += str(answer.value)
+    for name in ("command-line", "excitations", "formats"):
+        named = re.findall(r"`(--[a-z-]+)", (ROOT / "docs" / f"{name}.md").read_text())
+        assert {flag for flag in named if flag not in known} == set()

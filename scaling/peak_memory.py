@@ -7,6 +7,7 @@ peak is counted. KIND is definite, indefinite, general or blocks.
 """
 
 import json
+import sys
 import tempfile
 from pathlib import Path
 
@@ -50,6 +51,7 @@ def main() -> None:
             records.append({"kind": kind, **record})
             measured = f"{peak / 1e6:.0f}", f"{(peak - BASE_BYTES) / share:.1f}", f"{record['seconds']:.3g}"
             rows.append((kind, method, *measured, record["iterations"], f"{flops:.1f}"))
+            print(*rows[-1], file=sys.stderr)
     header = ("Matrix", "Method", "Peak, MB", "Shares above 250 MB", "Seconds", "Steps", "Flops / n³")
     jobs.save(options.out, "memory", records, jobs.table(header, rows))
 

@@ -162,7 +162,7 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=9)
     parser.add_argument("--ranks", type=int, default=2)
     parser.add_argument("--group-size", type=int, default=1, help="the ranks of one solve")
-    parser.add_argument("--block-size", type=int)
+    parser.add_argument("--block-size", type=int, default=100)
     options = parser.parse_args()
     if options.worker is not None:
         return work(options)

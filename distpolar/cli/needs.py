@@ -28,15 +28,15 @@ SHARES = {
 STEP_FLOPS = {
     "definite newton": 1.0,
     "definite cholesky": 2.0,
-    "definite zolotarev": 9.0,
+    "definite zolotarev": 8.0,
     "newton": 2.0,
-    "lu": 3.7,
-    "ldl": 3.3,
-    "ldliqr2": 9.0,
-    "hyperbolic-qr": 9.0,
-    "graph": 6.0,
-    "lagrangian": 6.0,
-    "qr": 6.0,
+    "lu": 3.9,
+    "ldl": 3.6,
+    "ldliqr2": 10.0,
+    "hyperbolic-qr": 6.5,
+    "graph": 4.5,
+    "lagrangian": 5.0,
+    "qr": 5.0,
     "zolotarev": 40.0,
 }
 S_FLOPS = 2.0

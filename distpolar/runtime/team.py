@@ -35,6 +35,9 @@ class Team:
         requests = []
         if self.size > 1:
             with Communicating():
+                # When others pass the data on, MPICH writes into the root's buffer too, which the root reads.
+                if self.rank == root and self.size > 2:
+                    array = array.copy(order="A")
                 requests = [self.comm.Ibcast(piece, root) for piece in byte_pieces(array)]
             if self.rank == root:
                 traffic.bytes_sent += array.nbytes

@@ -1,6 +1,9 @@
+import os
+
 import numpy as np
 import pytest
 
+import distpolar
 from distpolar import DistMatrix, Grid, InputError
 from distpolar.linalg.product import multiply
 from distpolar.runtime import cores
@@ -104,3 +107,19 @@ def test_an_uncaught_exception_on_one_rank_ends_the_job():
     job = run_python(["-c", program], ranks=3, timeout=60)
     assert job.returncode == 1
     assert job.stderr.count("ZeroDivisionError") == 1
+
+
+@pytest.mark.grids((1, 8), (8, 1))
+def test_a_root_may_read_what_it_is_broadcasting(grid):
+    """From 8 ranks on, MPICH scatters a long broadcast and gathers it again, on the root too."""
+    team, expected = grid.everyone, np.arange(20_000.0)
+    for _ in range(8):
+        arrays = [expected + root if team.rank == root else np.zeros(len(expected)) for root in range(8)]
+        transfers, intact = [team.post_broadcast(array, root) for root, array in enumerate(arrays)], True
+        while not all([transfer.finished() for transfer in transfers]):  # noqa: C419  (polls each one)
+            intact = intact and np.array_equal(arrays[team.rank], expected + team.rank)
+            os.sched_yield()
+        assert not team.any(not intact)
+        assert np.array_equal(arrays, expected + np.arange(8)[:, None])
+    blocks = distpolar.gallery.excitonic(256, grid=grid, block_size=64)[:2]
+    assert distpolar.bse.polar(*blocks, method="cholesky").report.residual < 1e-14

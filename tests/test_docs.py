@@ -1,4 +1,4 @@
-"""The examples in the manual. Blocks marked `sh` or `python` run; those marked `shell` install or take long."""
+"""The manual's examples. Blocks marked `sh` or `python` run; those marked `shell` install or take long."""
 
 import re
 import shlex

@@ -145,7 +145,8 @@ class General:
 
     def advance(self) -> str:
         problem, state = self._problem, self.state
-        if state.singular and (not state.steps or (state.steps[-1].defect or 0) > 0.1):
+        # Only once the bounds promise convergence does a large defect show a null space that is left.
+        if state.singular and (not state.steps or (state.overtime and (state.steps[-1].defect or 0) > 0.1)):
             self._factored = None
             self._lift_null_space()
         kind = self._choose()

@@ -76,10 +76,11 @@ def indefinite_qr(
     A pass costs 2mn² + n³/3 flops and leaves an error of about ε κ(AᴴΣA) in hᴴ Σ h. The second pass
     (LDLIQR2) removes it. Raises `BreakdownError` if AᴴΣA is numerically singular.
     """
-    if passes not in (1, 2):
-        raise InputError(f"passes must be 1 or 2, not {passes!r}")
     matrix = require_tall(distributed(a))
-    row_signs = as_signs(sigma, matrix.shape[0])
+    with matrix.grid.everyone.agreement():
+        if passes not in (1, 2):
+            raise InputError(f"passes must be 1 or 2, not {passes!r}")
+        row_signs = as_signs(sigma, matrix.shape[0])
     size = binary_scale(largest_magnitude(matrix))
     h = divide(matrix.copy(), size)
     r, triangles, permutations = None, [], []

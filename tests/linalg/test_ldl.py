@@ -139,3 +139,10 @@ def test_the_second_pass_restores_orthogonality(grid, dtype):
 def test_neutral_columns_have_no_indefinite_qr():
     with pytest.raises(BreakdownError, match="singular"):
         distpolar.indefinite_qr(np.ones((2, 1)), [1, -1])
+
+
+@pytest.mark.grids((3, 1))
+def test_a_signature_that_is_bad_on_one_rank_is_refused_on_all(grid):
+    a = DistMatrix.from_numpy(gaussian((6, 4)), grid, 2)
+    with pytest.raises(InputError, match="has length 5"):
+        distpolar.indefinite_qr(a, np.ones(5 if grid.rank == 1 else 6))

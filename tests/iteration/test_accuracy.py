@@ -11,6 +11,7 @@ import scipy.linalg
 
 import distpolar
 from distpolar import gallery
+from tests.support.matrices import peer_or_rounding
 from tests.support.references import sign_residual
 
 
@@ -32,7 +33,7 @@ def test_auto_is_no_worse_than_signm(example, limit, condition):
         peer = np.median(
             [sign_residual(scipy.linalg.signm(a), a, s) for a, s in matrices(example, condition)]
         )
-    assert medians(example, condition, "auto")[0] <= min(peer, limit)
+    assert medians(example, condition, "auto")[0] <= min(peer_or_rounding(peer), limit)
 
 
 @pytest.mark.parametrize(("method", "limit", "most"), [("ldliqr2", 4e-9, 6), ("zolotarev", 5e-12, 2)])

@@ -15,6 +15,7 @@ from tests.support.matrices import (
     eps,
     gaussian,
     hermitian,
+    peer_or_rounding,
     random_signs,
     relative_error,
     with_singular_values,
@@ -70,7 +71,7 @@ def test_backward_error_is_within_ten_times_lapacks(grid, kind, dtype):
         relative_error(rebuilt(factors), a[p][:, p]),
         relative_error(lower @ d @ lower.conj().T, a),
     )
-    assert ours <= 10 * lapacks
+    assert ours <= peer_or_rounding(10 * lapacks, dtype)
 
 
 @given(n=st.integers(1, 40), block=st.sampled_from([1, 2, 5, 16]), dtype=st.sampled_from(DTYPES))

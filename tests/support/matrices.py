@@ -45,3 +45,8 @@ def random_signs(n, seed=0):
 def relative_error(computed, expected):
     assert computed.shape == expected.shape
     return np.linalg.norm(computed - expected) / max(np.linalg.norm(expected), 1e-30)
+
+
+def peer_or_rounding(peer_error, dtype="float64"):
+    """The error to beat. Below a few ε the CPU's BLAS kernels decide which solver wins, so that is a tie."""
+    return max(peer_error, 8 * eps(dtype))

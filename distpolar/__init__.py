@@ -18,24 +18,24 @@ from distpolar.version import __version__
 if TYPE_CHECKING:
     from distpolar import bse, gallery
     from distpolar.iteration.interface import polar, sign
-    from distpolar.linalg.graph import graph_basis
-    from distpolar.linalg.hyperbolic import hyperbolic_qr
-    from distpolar.linalg.lagrangian import lagrangian_graph_basis
-    from distpolar.linalg.ldlh import ldl
-    from distpolar.linalg.ldliqr import indefinite_qr
+    from distpolar.linalg.graph_basis.general import graph_basis
+    from distpolar.linalg.graph_basis.lagrangian import lagrangian_graph_basis
+    from distpolar.linalg.ldl.factorization import ldl
+    from distpolar.linalg.ldl.ldliqr import indefinite_qr
+    from distpolar.linalg.qr.hyperbolic import hyperbolic_qr
     from distpolar.matrix.distmatrix import DistMatrix
     from distpolar.matrix.signature import signature
     from distpolar.runtime.grid import Grid
 
 # Loaded on first use, so that `--help` needs neither MPI nor SciPy.
-_HOMES = {
+_MODULES = {
     "DistMatrix": "matrix.distmatrix",
     "Grid": "runtime.grid",
-    "graph_basis": "linalg.graph",
-    "hyperbolic_qr": "linalg.hyperbolic",
-    "indefinite_qr": "linalg.ldliqr",
-    "lagrangian_graph_basis": "linalg.lagrangian",
-    "ldl": "linalg.ldlh",
+    "graph_basis": "linalg.graph_basis.general",
+    "hyperbolic_qr": "linalg.qr.hyperbolic",
+    "indefinite_qr": "linalg.ldl.ldliqr",
+    "lagrangian_graph_basis": "linalg.graph_basis.lagrangian",
+    "ldl": "linalg.ldl.factorization",
     "polar": "iteration.interface",
     "sign": "iteration.interface",
     "signature": "matrix.signature",
@@ -69,8 +69,8 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     if name in ("bse", "gallery"):
         return import_module(f"distpolar.{name}")
-    if name in _HOMES:
-        return getattr(import_module(f"distpolar.{_HOMES[name]}"), name)
+    if name in _MODULES:
+        return getattr(import_module(f"distpolar.{_MODULES[name]}"), name)
     raise AttributeError(f"module 'distpolar' has no attribute {name!r}")
 
 

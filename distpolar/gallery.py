@@ -11,12 +11,12 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from distpolar.errors import InputError
-from distpolar.kernels.arrays import Array
+from distpolar.kernels.arrays import Array, floating_dtype
 from distpolar.kernels.noise import uniform
-from distpolar.linalg import thin
+from distpolar.linalg.probes import matvec
 from distpolar.linalg.product import multiply
-from distpolar.linalg.qr import qr
-from distpolar.matrix.distmatrix import DistMatrix, floating_dtype
+from distpolar.linalg.qr.householder import qr
+from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import diagonal, scale
 from distpolar.matrix.redistribute import converted, copy_into
 from distpolar.matrix.signature import signature
@@ -78,7 +78,7 @@ class _Maker:
     def orthogonal(self, stream: int, n: int) -> DistMatrix:
         """Distributed like the left singular vectors of a uniform matrix: the first is nearly constant."""
         g = self.matrix(lambda i, j: self.entries(stream, i, j), n)
-        dominant = thin.apply(g, thin.apply(g, np.ones((n, 1)), adjoint=True))
+        dominant = matvec(g, matvec(g, np.ones((n, 1)), adjoint=True))
         g[:, :1].local[...] = (dominant / np.abs(dominant).max())[g.row_indices]
         q, r = qr(g)
         return scale(

@@ -15,7 +15,7 @@ import numpy as np
 from scipy.linalg import cholesky, eig, get_blas_funcs, get_lapack_funcs, solve_triangular
 
 import distpolar
-from distpolar.bse.direct import lapack_eigenpairs
+from distpolar.eigen.lapack import lapack_eigenpairs
 
 DTYPES = ("float64", "complex128")
 WARM_UP_ORDER = 64

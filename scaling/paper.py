@@ -84,7 +84,7 @@ def work(options: argparse.Namespace) -> None:
     mine = tasks[len(tasks) * group // count : len(tasks) * (group + 1) // count]
     with world.threads():
         records = [{**run._asdict(), "seed": seed, **measure(run, seed, grid, options)} for seed, run in mine]
-    everyone = world.everyone.collect(records if grid.rank == 0 else [])
+    everyone = world.everyone.allgather(records if grid.rank == 0 else [])
     jobs.emit(world.rank, {"records": [record for part in everyone for record in part]})
 
 

@@ -13,7 +13,8 @@ from pathlib import Path
 
 import jobs
 
-BASE_BYTES = 250e6
+from distpolar.planning.memory import BASE_BYTES
+
 KINDS = {"definite": "example3", "indefinite": "example1", "general": "general", "blocks": "excitonic"}
 RUNS = [
     "blocks:auto",

@@ -115,9 +115,9 @@ def plot(rows: list[dict[str, Any]], options: argparse.Namespace) -> None:
         for quantity, panel in curves.items():
             fair = [(row["ranks"], row[quantity]) for row in series if not row["oversubscribed"]]
             panel.plot([x for x, _ in fair], [y for _, y in fair], "o-", color=color, label=name)
-        if crowded := [(row["ranks"], row["seconds"]) for row in series if row["oversubscribed"]]:
+        if oversubscribed := [(row["ranks"], row["seconds"]) for row in series if row["oversubscribed"]]:
             curves["seconds"].plot(
-                *zip(*crowded, strict=True), "x", color=color, label=f"{name}, oversubscribed"
+                *zip(*oversubscribed, strict=True), "x", color=color, label=f"{name}, oversubscribed"
             )
     for quantity, panel in curves.items():
         panel.set_xscale("log", base=2)

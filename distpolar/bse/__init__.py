@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from distpolar.bse.results import Excitations
 
 # Loaded on first use, as in the package above.
-_HOMES = {
+_MODULES = {
     "Excitations": "results",
     "polar": "interface",
     "sign": "interface",
@@ -21,8 +21,8 @@ __all__ = ["Excitations", "polar", "sign", "solve", "spectrum"]
 
 
 def __getattr__(name: str) -> Any:
-    if name in _HOMES:
-        return getattr(import_module(f"distpolar.bse.{_HOMES[name]}"), name)
+    if name in _MODULES:
+        return getattr(import_module(f"distpolar.bse.{_MODULES[name]}"), name)
     raise AttributeError(f"module 'distpolar.bse' has no attribute {name!r}")
 
 

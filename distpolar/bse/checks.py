@@ -7,15 +7,14 @@ import numpy as np
 
 from distpolar.bse.reduction import Vectors
 from distpolar.errors import NotDefiniteError, VerificationError
-from distpolar.iteration.problem import Matrix, apply
-from distpolar.iteration.verification import PROBES, Errors, probe_norms
+from distpolar.iteration.verification.residuals import Errors
 from distpolar.kernels.arrays import Array
-from distpolar.linalg import thin
 from distpolar.linalg.cholesky import cholesky
+from distpolar.linalg.probes import PROBES, matvec, probe_norms, random_vectors
 from distpolar.linalg.product import gram, multiply
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import add_to_diagonal, frobenius_norm, keep_lower, scale
-from distpolar.matrix.paired import Paired
+from distpolar.matrix.paired import Matrix, Paired
 from distpolar.matrix.symmetry import mirror_lower
 
 # Either H and the two blocks of its vectors, or a Hermitian matrix and its vectors in one block.
@@ -24,12 +23,12 @@ Blocks = Vectors | tuple[DistMatrix]
 
 def probed_errors(h: Matrix, norm: float, v: Blocks, m: Callable[[Array], Array]) -> Errors:
     """Estimates of ‖hV − Vm‖_F / (norm ‖V‖_F) and ‖VᴴΣV − I‖_F, in O(n²) flops."""
-    probes = thin.random_vectors(v[0].shape[1], PROBES, v[0].dtype, seed=7)
-    both = [thin.apply(block, np.hstack([probes, m(probes)])) for block in v]
+    probes = random_vectors(v[0].shape[1], PROBES, v[0].dtype, seed=7)
+    both = [matvec(block, np.hstack([probes, m(probes)])) for block in v]
     image, expected = np.hsplit(np.vstack(both), 2)
-    back = [thin.apply(block, part[:, :PROBES], adjoint=True) for block, part in zip(v, both, strict=True)]
+    back = [matvec(block, part[:, :PROBES], adjoint=True) for block, part in zip(v, both, strict=True)]
     defect = back[0] - sum(back[1:]) - probes
-    residual, size, orthogonality = probe_norms(v[0], apply(h, image) - expected, image, defect)
+    residual, size, orthogonality = probe_norms(v[0], matvec(h, image) - expected, image, defect)
     return Errors(residual / (norm * size or 1), orthogonality)
 
 
@@ -65,10 +64,10 @@ def require_lowest(k: DistMatrix, signs: Array, v: DistMatrix, energies: Array, 
     """
     highest = float(energies[-1])
     add_to_diagonal(keep_lower(k), -max(highest - slack, 0) * signs)
-    dual = v if (signs > 0).all() else scale(v.copy(), signs)
+    signed = v if (signs > 0).all() else scale(v.copy(), signs)
     lift = 2 * highest + slack - energies
     try:
-        cholesky(multiply(dual, dual, adjoint_b=True, weights=lift, beta=1, out=k, lower=True))
+        cholesky(multiply(signed, signed, adjoint_b=True, weights=lift, beta=1, out=k, lower=True))
     except NotDefiniteError:
         raise VerificationError(
             f"the result failed verification: its {len(energies)} energies are not the lowest, "

@@ -8,23 +8,23 @@ from numbers import Integral
 import numpy as np
 
 from distpolar.bse import checks
-from distpolar.bse.direct import default_cutoff
-from distpolar.bse.divide import Eigenpairs, Tally, lowest_eigenpairs
 from distpolar.bse.optics import oscillator_strengths
-from distpolar.bse.reduction import Vectors, half_order_matrix, lifted, positive_basis
+from distpolar.bse.reduction import Vectors, back_transform, half_order_matrix, positive_basis
 from distpolar.bse.results import ExcitationReport, Excitations, TammDancoff
 from distpolar.bse.stability import stable_sign
 from distpolar.bse.units import in_hartree
+from distpolar.eigen.divide_and_conquer import Eigenpairs, SplitCounts, lowest_eigenpairs
+from distpolar.eigen.lapack import default_cutoff
 from distpolar.errors import InputError, VerificationError
 from distpolar.iteration.bounds import two_norm
 from distpolar.iteration.driver import Progress
 from distpolar.iteration.options import Options
-from distpolar.iteration.posing import pose_blocks
+from distpolar.iteration.preparation import prepare_block_problem
 from distpolar.iteration.report import Report, costs
 from distpolar.iteration.state import Checkpoints
-from distpolar.iteration.verification import Errors, require_small
+from distpolar.iteration.verification.residuals import Errors, require_within_tolerance
 from distpolar.kernels.arrays import Array
-from distpolar.linalg import thin
+from distpolar.linalg.probes import hermitian_operator
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import diagonal
 from distpolar.matrix.paired import Paired
@@ -76,7 +76,7 @@ class _Judge:
 
     def accepted(self, errors: Errors) -> Errors:
         if self.active:
-            require_small(errors, self.sign.tolerance, self.sign.shape[0], self.sign.norm_w)
+            require_within_tolerance(errors, self.sign.tolerance, self.sign.shape[0], self.sign.norm_w)
         return errors
 
     def eigenpairs(self, h: Paired | DistMatrix, v: checks.Blocks, energies: Array) -> Errors:
@@ -141,7 +141,7 @@ class _Stages:
         return dict(zip(self._starts, np.diff(edges).tolist(), strict=True))
 
 
-def excite(
+def solve_excitations(
     a: DistMatrix,
     b: DistMatrix,
     deviation: float,
@@ -157,8 +157,8 @@ def excite(
     """
     n, team, stages = a.shape[0], a.grid.everyone, _Stages(meter, announce)
     count = n if request.count is None else int(request.count)
-    problem = pose_blocks(a, b, sign_only=True)
-    h, unit = problem.a, problem.unit
+    problem = prepare_block_problem(a, b, sign_only=True)
+    h, unit = problem.a, problem.scale
     assert isinstance(h, Paired)
     w, _, sign = stable_sign(problem, request.options, meter, progress, checkpoints)
 
@@ -168,17 +168,17 @@ def excite(
     m = half_order_matrix(h, basis)
     if count < n:
         # Some eigenpairs do not vouch for the whole of M, as all of them do.
-        errors = judge.accepted(checks.probed_errors(h, judge.norm, basis, thin.hermitian_operator(m)))
+        errors = judge.accepted(checks.probed_errors(h, judge.norm, basis, hermitian_operator(m)))
     reduced = mirror_lower(m.copy()) if request.keep_reduced else None
     cutoff = int(request.lapack_cutoff or default_cutoff(m))
 
-    values, v, tally = np.empty(0), Vectors(m.new(n, 0), m.new(n, 0)), Tally()
+    values, v, split_counts = np.empty(0), Vectors(m.new(n, 0), m.new(n, 0)), SplitCounts()
     if count:
         stages.enter("eigenpairs")
-        values, q, tally = _surely_lowest(m, count, cutoff, judge)
+        values, q, split_counts = _surely_lowest(m, count, cutoff, judge)
         del m
         stages.enter(LAST_STAGE)
-        v = lifted(basis, q)
+        v = back_transform(basis, q)
         del q
         errors = judge.eigenpairs(h, v, values)
     energies, strengths = _observed(values, unit, request, *v)
@@ -196,7 +196,7 @@ def excite(
     report = ExcitationReport(
         stage_seconds=stages.seconds(team),
         **vars(sign) | errors._asdict() | costs(team, meter),
-        **tally._asdict(),
+        **split_counts._asdict(),
         sign_residual=sign.residual,
         sign_orthogonality=sign.orthogonality,
         deviation=deviation,

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from distpolar.bse.excitations import Request, excite
+from distpolar.bse.excitations import Request, solve_excitations
 from distpolar.bse.optics import as_dipoles
 from distpolar.bse.results import Excitations
 from distpolar.bse.structure import structured_blocks
@@ -14,9 +14,9 @@ from distpolar.errors import InputError
 from distpolar.iteration.driver import Progress
 from distpolar.iteration.interface import PolarResult
 from distpolar.iteration.options import Options
-from distpolar.iteration.posing import pose_blocks
+from distpolar.iteration.preparation import prepare_block_problem
 from distpolar.iteration.solve import solve as solve_problem
-from distpolar.matrix.arguments import MatrixLike, distributed, returned
+from distpolar.matrix.arguments import MatrixLike, distributed, like_input
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.runtime.counters import Meter
 
@@ -84,12 +84,12 @@ def solve(
         request = Request(options, count, rows, unit, bool(tamm_dancoff), bool(keep_reduced), lapack_cutoff)
         request.check(n)
     outline = repr(replace(request, dipoles=None)), None if rows is None else rows.shape
-    if team.any(team.share(outline) != outline):
+    if team.any(team.broadcast_object(outline) != outline):
         raise InputError("the ranks disagree on the options or on the shape of the dipoles")
     with first.grid.threads():
-        result = excite(first, second, deviation, request, meter, progress)
+        result = solve_excitations(first, second, deviation, request, meter, progress)
     matrices = {name: value for name, value in vars(result).items() if isinstance(value, DistMatrix)}
-    plain: dict[str, Any] = {name: returned(value, a) for name, value in matrices.items()}
+    plain: dict[str, Any] = {name: like_input(value, a) for name, value in matrices.items()}
     return replace(result, **plain)
 
 
@@ -103,7 +103,9 @@ def _decomposed(
 ) -> PolarResult:
     meter = Meter()
     first, second, _ = _blocks(a, b, triangle)
-    return PolarResult.of(solve_problem(pose_blocks(first, second, sign_only), options, meter, progress), a)
+    return PolarResult.of(
+        solve_problem(prepare_block_problem(first, second, sign_only), options, meter, progress), a
+    )
 
 
 def polar(

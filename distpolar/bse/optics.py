@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from distpolar.errors import InputError
 from distpolar.kernels.arrays import Array
-from distpolar.linalg import thin
+from distpolar.linalg.probes import matvec
 from distpolar.matrix.distmatrix import DistMatrix
 
 LINE_SHAPES = ("lorentzian", "gaussian")
@@ -42,7 +42,7 @@ def as_dipoles(dipoles: ArrayLike, n: int) -> Array:
 def _moments(block: DistMatrix, dipoles: Array) -> Array:
     """blockᵀ dipolesᵀ. Real and imaginary parts go apart, since the block may be real."""
     size = float(np.abs(dipoles).max()) or 1.0
-    parts = thin.apply(block.T, np.vstack([dipoles.real, dipoles.imag]).T / size).astype(complex)
+    parts = matvec(block.T, np.vstack([dipoles.real, dipoles.imag]).T / size).astype(complex)
     return size * (parts[:, : len(dipoles)] + 1j * parts[:, len(dipoles) :])
 
 

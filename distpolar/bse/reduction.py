@@ -7,14 +7,13 @@ with VᴴΣV = I, and HV = VM. All eigenpairs cost about 6n³ flops here, on top
 from typing import NamedTuple
 
 from distpolar.errors import NotDefiniteError, VerificationError
-from distpolar.iteration.problem import Matrix
 from distpolar.kernels.arrays import Array
 from distpolar.linalg.cholesky import cholesky
 from distpolar.linalg.product import multiply
 from distpolar.linalg.triangular import solve_right
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import add_to_diagonal, keep_lower
-from distpolar.matrix.paired import Paired
+from distpolar.matrix.paired import Matrix, Paired
 from distpolar.matrix.redistribute import copy_into, redistributed
 
 # A triangle is treated as this many rectangles. More would save few flops, for more messages.
@@ -69,14 +68,14 @@ def half_order_matrix(h: Paired, v: Vectors) -> DistMatrix:
     That triangle needs only the same one of the bracket, and there Cᴴ meets only the lower triangle of A.
     """
     c = v.top
-    m = multiply(c, h.first, adjoint_a=True, lower=True, reach=0)
+    m = multiply(c, h.first, adjoint_a=True, lower=True, lower_bandwidth=0)
     multiply(v.bottom, h.second.T, adjoint_a=True, adjoint_b=True, beta=1, out=m, lower=True)
     for rows in _strips(m):
         solve_right(m[rows, : rows.stop], c[: rows.stop, : rows.stop], lower=True, adjoint=True)
     return m
 
 
-def lifted(v: Vectors, q: DistMatrix) -> Vectors:
+def back_transform(v: Vectors, q: DistMatrix) -> Vectors:
     """V q. Costs 3n² flops for each column."""
     x = q.zeros_like()
     for k in _strips(v.top):

@@ -2,17 +2,15 @@
 
 from distpolar.errors import NotDefiniteError
 from distpolar.iteration.driver import Progress
-from distpolar.iteration.forms import form_of
+from distpolar.iteration.hermitian_forms import form_of
 from distpolar.iteration.options import Options
 from distpolar.iteration.problem import Problem
+from distpolar.iteration.routes import first_route
 from distpolar.iteration.solve import Solution, solve
 from distpolar.iteration.state import Checkpoints
 from distpolar.linalg.cholesky import cholesky
-from distpolar.linalg.ldlh import factor_ldl
+from distpolar.linalg.ldl.factorization import factor_ldl
 from distpolar.runtime.counters import Meter
-
-# The first Cholesky factorization of these is the test of definiteness.
-_PIVOT_FREE_METHODS = ("auto", "cholesky", "newton-determinantal", "newton-suboptimal", "zolotarev")
 
 
 def _instability(problem: Problem) -> NotDefiniteError:
@@ -41,7 +39,8 @@ def stable_sign(
 ) -> Solution:
     """sign H if ΣH is positive definite. Otherwise the error counts the negative directions."""
     try:
-        if options.method not in _PIVOT_FREE_METHODS:
+        # The definite route tests definiteness by its own first Cholesky factorization.
+        if not first_route(options.method, problem.assumed_properties).definite:
             parts = form_of(problem).split(problem.a)
             while parts:
                 cholesky(parts.pop())

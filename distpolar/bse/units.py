@@ -16,7 +16,7 @@ def in_hartree(unit: str | None) -> float:
     return ELECTRONVOLTS[unit.lower()] / ELECTRONVOLTS["hartree"]
 
 
-def spelled_energy(value: float, unit: str | None, form: str) -> str:
+def format_energy(value: float, unit: str | None, form: str) -> str:
     """With its unit, and beside that in eV."""
     if unit is None:
         return f"{value:{form}}"

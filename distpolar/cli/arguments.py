@@ -4,7 +4,8 @@ from argparse import ArgumentParser, Namespace, RawDescriptionHelpFormatter
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from distpolar.cli import bse_flags, flags
+from distpolar.cli import flags
+from distpolar.cli.commands.bse.flags import add_excitations
 from distpolar.errors import InputError
 from distpolar.version import __version__
 
@@ -65,7 +66,7 @@ def _parser() -> ArgumentParser:
     commands = parser.add_subparsers(title="commands", dest="command", metavar="COMMAND", prog="distpolar")
 
     def command(name: str, module: str, operands: str, purpose: str) -> ArgumentParser:
-        """The command runs as `distpolar.cli.MODULE.run(job)`."""
+        """The command runs as `distpolar.cli.commands.MODULE.run(job)`."""
         usage = f"%(prog)s {operands} [options]"
         added = commands.add_parser(name, help=purpose, usage=usage, description=f"It {purpose}.")
         added.set_defaults(module=module)
@@ -77,9 +78,11 @@ def _parser() -> ArgumentParser:
         flags.add_signatures(solver, columns=name == "polar")
         flags.add_solver(solver)
 
-    bse = command("bse", "bse", "INPUT [B]", "writes the excitations of blocks A and B, and their spectrum")
+    bse = command(
+        "bse", "bse.command", "INPUT [B]", "writes the excitations of blocks A and B, and their spectrum"
+    )
     flags.add_input(bse)
-    bse_flags.add_excitations(bse)
+    add_excitations(bse)
     flags.add_solver(bse)
 
     generate = command("generate", "generate", "KIND", "writes a gallery matrix and its signature")

@@ -86,7 +86,7 @@ class Console:
             emit(sys.stderr, f"distpolar: {text}\n")
 
 
-def amount(size: float) -> str:
+def format_bytes(size: float) -> str:
     """A number of bytes, in decimal units."""
     for unit in ("B", "kB", "MB", "GB", "TB", "PB"):
         if size < 999.5 or unit == "PB":
@@ -95,5 +95,5 @@ def amount(size: float) -> str:
     return f"{size:.3g} {unit}"
 
 
-def counted(number: int, noun: str) -> str:
+def plural(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'s' * (number != 1)}"

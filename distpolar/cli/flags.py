@@ -153,6 +153,6 @@ def add_dry_run(parser: ArgumentParser) -> None:
 
 
 def add_solver(parser: ArgumentParser) -> None:
-    """All that a command needs for a `Course`, after `add_input`."""
+    """All that a command needs for a `SolverRun`, after `add_input`."""
     for add in (add_iteration, add_output, add_job, add_checkpoints, add_dry_run):
         add(parser)

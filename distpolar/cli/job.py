@@ -3,7 +3,7 @@
 from argparse import Namespace
 from dataclasses import dataclass
 
-from distpolar.cli.console import Console, counted
+from distpolar.cli.console import Console, plural
 from distpolar.runtime.grid import Grid
 from distpolar.runtime.signals import StopRequest
 from distpolar.runtime.team import Team
@@ -25,4 +25,4 @@ class Job:
 
 def layout(shape: tuple[int, int], block_size: int) -> str:
     rows, columns = shape
-    return f"{counted(rows * columns, 'rank')} as {rows} × {columns}, blocks of {block_size}"
+    return f"{plural(rows * columns, 'rank')} as {rows} × {columns}, blocks of {block_size}"

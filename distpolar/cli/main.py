@@ -60,7 +60,7 @@ class _Launch:
         from distpolar.runtime.grid import Grid
 
         grid = Grid.alone() if self.world is None else Grid(self.world)
-        first = grid.everyone.share(request)
+        first = grid.everyone.broadcast_object(request)
         with grid.everyone.agreement():
             if isinstance(request, InputError):
                 raise request
@@ -71,7 +71,7 @@ class _Launch:
         if request.grid and not request.dry_run:
             grid = Grid(self.world, request.grid)
         self.console.quiet = request.quiet
-        command = import_module(f"distpolar.cli.{request.module}")
+        command = import_module(f"distpolar.cli.commands.{request.module}")
         with grid.threads():
             command.run(Job(request, grid, self.console, stop))
 

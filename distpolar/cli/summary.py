@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from distpolar.cli.console import amount, counted
+from distpolar.cli.console import format_bytes, plural
 from distpolar.cli.job import Job, layout
 from distpolar.io.source import FORMAT_VERSION
 from distpolar.iteration.report import Report, Step
@@ -57,23 +57,26 @@ def cost_rows(job: Job, report: Any) -> list[tuple[str, str]]:
     """From any report with `seconds`, `ranks` and `block_size`."""
     rate = sum(rank.flops for rank in report.ranks) / report.seconds / 1e9
     peak = max(rank.peak_memory_bytes for rank in report.ranks)
-    crowding = "more ranks than cores" if job.team.crowded else f"{counted(blas_threads(), 'thread')} each"
+    crowding = (
+        "more ranks than cores" if job.team.oversubscribed else f"{plural(blas_threads(), 'thread')} each"
+    )
     return [
         ("grid", f"{layout(job.grid.shape, report.block_size)}; {crowding}"),
-        ("time", f"{report.seconds:.2f} s, at {rate:.3g} GFLOP/s; at most {amount(peak)} on a rank"),
+        ("time", f"{report.seconds:.2f} s, at {rate:.3g} GFLOP/s; at most {format_bytes(peak)} on a rank"),
     ]
 
 
 def circumstances(job: Job) -> dict[str, Any]:
     """Where a run took place. Collective."""
     mine = socket.gethostname(), blas_threads(), cores_per_rank(job.team)
-    hosts, threads, cores = zip(*job.team.collect(mine), strict=True)
+    hosts, threads, cores = zip(*job.team.allgather(mine), strict=True)
     name, version = load_mpi().get_vendor()
     return {
         "nodes": len(set(hosts)),
         "threads": min(threads),
         "cores_per_rank": min(cores),
-        "oversubscribed": job.team.crowded or any(t > c + 1e-3 for t, c in zip(threads, cores, strict=True)),
+        "oversubscribed": job.team.oversubscribed
+        or any(t > c + 1e-3 for t, c in zip(threads, cores, strict=True)),
         "mpi_library": f"{name} {'.'.join(map(str, version))}",
         "python": platform.python_version(),
         "numpy": np.__version__,

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from distpolar.errors import InputError
-from distpolar.io.hdf5 import MATLAB_FORMAT
+from distpolar.io.formats.hdf5 import MATLAB_FORMAT
 from distpolar.io.recognition import PathLike, scan, split_path
-from distpolar.io.source import Catalog, Source, naming, spelled
+from distpolar.io.source import Catalog, Source, format_shape, naming
 from distpolar.kernels.arrays import Array
 from distpolar.matrix.signature import as_signs
 from distpolar.runtime.team import Team
@@ -81,7 +81,8 @@ class _Selection:
     def _listed(self, keys: list[str]) -> str:
         arrays, refused = self.catalog.arrays, self.catalog.refused
         shown = [
-            f"{key} ({refused.get(key) or spelled(arrays[key].dimensions)})" for key in keys[:_MOST_LISTED]
+            f"{key} ({refused.get(key) or format_shape(arrays[key].dimensions)})"
+            for key in keys[:_MOST_LISTED]
         ]
         more = f" and {len(keys) - _MOST_LISTED} more" if len(keys) > _MOST_LISTED else ""
         return ", ".join(shown) + more or "nothing"
@@ -189,19 +190,19 @@ def _checked(source: Source) -> Source:
     with naming(source.name):
         if len(sides) != 2 and (len(sides) != 4 or sides[:2] != sides[2:]):
             raise InputError(
-                f"its shape is ({spelled(sides)}), but a matrix has 2 dimensions, "
+                f"its shape is ({format_shape(sides)}), but a matrix has 2 dimensions, "
                 "or the 4 of (occupied, virtual, occupied, virtual)"
             )
         if not min(sides):
-            raise InputError(f"the matrix is empty: its shape is {spelled(sides)}")
+            raise InputError(f"the matrix is empty: its shape is {format_shape(sides)}")
     return source
 
 
 def _blocks(a: Source, b: Source) -> tuple[Source, Source]:
     if a.shape[0] != a.shape[1] or a.shape != b.shape:
         raise InputError(
-            f"blocks A and B must be square and of one order, but {a.name} is {spelled(a.shape)} "
-            f"and {b.name} is {spelled(b.shape)}"
+            f"blocks A and B must be square and of one order, but {a.name} is {format_shape(a.shape)} "
+            f"and {b.name} is {format_shape(b.shape)}"
         )
     return a, b
 
@@ -246,7 +247,7 @@ def _dipoles(source: Source, order: int | None = None) -> Array:
     values = np.atleast_2d(source.read_small())
     with naming(source.name):
         if values.ndim > 3 or not values.size:
-            raise InputError(f"dipoles have the shape 3 × n or k × n, not {spelled(values.shape)}")
+            raise InputError(f"dipoles have the shape 3 × n or k × n, not {format_shape(values.shape)}")
         if not np.isfinite(values).all():
             raise InputError("the dipoles hold NaN or an infinite value")
     values = values.reshape(len(values), -1)

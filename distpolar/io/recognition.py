@@ -5,8 +5,9 @@ import stat
 from collections.abc import Callable
 
 from distpolar.errors import InputError
-from distpolar.io import abinit, bsepack, elsi, hdf5, matlab, matrix_market, npy, table, text
-from distpolar.io.hdf5_file import is_hdf5
+from distpolar.io.codes import abinit, bsepack, elsi
+from distpolar.io.formats import hdf5, matlab, matrix_market, npy, table, text
+from distpolar.io.formats.hdf5_file import is_hdf5
 from distpolar.io.source import Catalog, decoding, naming
 
 PathLike = str | os.PathLike[str]

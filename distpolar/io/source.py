@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from distpolar.errors import DistpolarError, InputError
-from distpolar.kernels.arrays import Array
-from distpolar.matrix.distmatrix import DistMatrix, floating_dtype
+from distpolar.kernels.arrays import Array, floating_dtype
+from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.redistribute import permute_rows
 from distpolar.runtime.grid import Grid
 
@@ -57,14 +57,14 @@ def naming(name: object) -> Iterator[None]:
         raise InputError(f"{name}: {error}") from error
 
 
-def spelled(shape: tuple[int, ...]) -> str:
+def format_shape(shape: tuple[int, ...]) -> str:
     return " × ".join(map(str, shape)) or "a scalar"
 
 
 def require_room(needed: int, available: int, shape: tuple[int, ...], unit: str = "bytes") -> None:
     if needed > available:
         raise InputError(
-            f"it is truncated or its header is wrong: {spelled(shape)} entries need {needed} {unit}, "
+            f"it is truncated or its header is wrong: {format_shape(shape)} entries need {needed} {unit}, "
             f"but it can hold only {max(available, 0)}"
         )
 
@@ -72,7 +72,9 @@ def require_room(needed: int, available: int, shape: tuple[int, ...], unit: str 
 def require_populated(shape: tuple[int, ...], stored: int) -> None:
     """Refuse a large sparse matrix whose size nothing in the file bears out."""
     if math.prod(shape) > HARMLESS_ENTRIES and 2 * stored < max(shape):
-        raise InputError(f"its header claims the absurd size {spelled(shape)} for {stored} stored entries")
+        raise InputError(
+            f"its header claims the absurd size {format_shape(shape)} for {stored} stored entries"
+        )
 
 
 @dataclass(frozen=True)
@@ -93,7 +95,7 @@ class Source:
     def __post_init__(self) -> None:
         sides = [side or 1 for side in self.dimensions]
         if min(sides, default=1) < 0 or math.prod(sides) > _MOST_ENTRIES:
-            raise InputError(f"its header claims the absurd size {spelled(self.dimensions)}")
+            raise InputError(f"its header claims the absurd size {format_shape(self.dimensions)}")
 
     @property
     def _axes(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
@@ -135,7 +137,7 @@ class Source:
         """The whole array in its own dimensions, read by the calling process alone."""
         if max(math.prod(self.dimensions), *self.shape) > LARGEST_SMALL_ARRAY:
             raise InputError(
-                f"{self.name}: {spelled(self.dimensions)} is too large for a signature or for dipoles, "
+                f"{self.name}: {format_shape(self.dimensions)} is too large for a signature or for dipoles, "
                 f"which may have {LARGEST_SMALL_ARRAY} entries"
             )
         return np.ascontiguousarray(self.read(Grid.alone()).local).reshape(self.dimensions)

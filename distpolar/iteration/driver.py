@@ -7,24 +7,24 @@ from collections.abc import Callable
 from typing import Protocol
 
 from distpolar.errors import BreakdownError, ConvergenceError
-from distpolar.iteration.problem import Matrix, Problem
+from distpolar.iteration.problem import Problem
 from distpolar.iteration.report import Step
 from distpolar.iteration.state import Checkpoints, State
-from distpolar.iteration.weights import promises_convergence
+from distpolar.iteration.weights import bound_has_converged
+from distpolar.matrix.paired import Matrix
 
 logger = logging.getLogger("distpolar")
 
 Progress = Callable[[Step], object]
 
 # Complex eigenvalues need about this many steps beyond the bounds' promise. After them, look for a cause.
-_USUAL_OVERTIME = 5
+_USUAL_EXTRA_STEPS = 5
 
 
 class Scheme(Protocol):
     """An iterate and the way it advances."""
 
     state: State
-    structure: str
 
     def advance(self) -> str:
         """Take one step, and return its kind."""
@@ -55,7 +55,7 @@ def _has_converged(problem: Problem, kind: str, before: float | None, defect: fl
     return truncation <= max(eps * root_n, defect / 8)
 
 
-def _most_overtime(problem: Problem, state: State) -> float:
+def _most_extra_steps(problem: Problem, state: State) -> float:
     """Enough for an eigenvalue √ε off the imaginary axis; too few for rounding to move one off it."""
     kind = state.steps[-1].kind
     # Determinantal scaling ignores the bounds, and may do no more than halve an outlier.
@@ -71,10 +71,10 @@ def _step(problem: Problem, scheme: Scheme) -> Step:
         defect, norm = scheme.measure()
         if not math.isfinite(defect):
             raise ConvergenceError(f"the iterate overflowed in step {len(state.steps) + 1}")
-    if defect is not None and promises_convergence(state.lower_bound, problem.eps):
+    if defect is not None and bound_has_converged(state.lower_bound, problem.eps):
         before = state.steps[-1].defect if state.steps else None
         state.converged = _has_converged(problem, kind, before, defect, norm)
-        state.overtime += 1
+        state.extra_steps += 1
     return Step(len(state.steps) + 1, kind, state.lower_bound, defect, time.perf_counter() - started)
 
 
@@ -84,11 +84,11 @@ def iterate(
     """Advance the scheme until it has converged, and return W."""
     state, team = scheme.state, problem.template.grid.everyone
     while not state.converged:
-        if state.overtime > _USUAL_OVERTIME:
+        if state.extra_steps > _USUAL_EXTRA_STEPS:
             scheme.diagnose()
         if len(state.steps) >= limit:
             raise ConvergenceError(f"no convergence within the limit of {limit} iterations")
-        if state.steps and state.overtime > _most_overtime(problem, state):
+        if state.steps and state.extra_steps > _most_extra_steps(problem, state):
             raise ConvergenceError(
                 f"no convergence after {len(state.steps)} iterations: ‖X^⋆X − I‖ is still "
                 f"{state.steps[-1].defect:.1e}. Either eigenvalues of S lie on or very near the imaginary "

@@ -10,13 +10,13 @@ from distpolar.errors import InputError
 from distpolar.iteration.driver import Progress
 from distpolar.iteration.inner_product import solve_in_inner_products
 from distpolar.iteration.options import Options
-from distpolar.iteration.posing import pose
-from distpolar.iteration.problem import dense
+from distpolar.iteration.preparation import prepare_problem
 from distpolar.iteration.report import Report, costs
 from distpolar.iteration.solve import Solution, solve
 from distpolar.iteration.state import Checkpoints
-from distpolar.matrix.arguments import MatrixLike, companion, distributed, require_tall, returned
+from distpolar.matrix.arguments import MatrixLike, distributed, like_input, require_tall, second_operand
 from distpolar.matrix.distmatrix import DistMatrix
+from distpolar.matrix.paired import dense
 from distpolar.runtime.counters import Meter
 
 
@@ -33,8 +33,8 @@ class PolarResult:
 
     @classmethod
     def of(cls, solution: Solution, given: MatrixLike) -> "PolarResult":
-        s = None if solution.s is None else returned(dense(solution.s), given)
-        return cls(returned(dense(solution.w), given), s, solution.report)
+        s = None if solution.s is None else like_input(dense(solution.s), given)
+        return cls(like_input(dense(solution.w), given), s, solution.report)
 
 
 def decompose(
@@ -53,17 +53,17 @@ def decompose(
     meter, matrix = Meter(), require_tall(distributed(a))
 
     def with_signatures(x: DistMatrix, rows: ArrayLike | None, columns: ArrayLike | None) -> Solution:
-        return solve(pose(x, rows, columns, sign_only), options, meter, progress, checkpoints)
+        return solve(prepare_problem(x, rows, columns, sign_only), options, meter, progress, checkpoints)
 
     with matrix.grid.threads():
         if inner_product is None and column_inner_product is None:
             return with_signatures(matrix, sigma, column_signature)
         if inner_product is None or sigma is not None or column_signature is not None or sign_only:
             raise InputError("give either signatures or, for a polar decomposition, an inner product")
-        m = companion(inner_product, matrix, "the inner product's matrix")
+        m = second_operand(inner_product, matrix, "the inner product's matrix")
         n = None
         if column_inner_product is not None:
-            n = companion(column_inner_product, matrix, "the column inner product's matrix")
+            n = second_operand(column_inner_product, matrix, "the column inner product's matrix")
         solution = solve_in_inner_products(matrix, m, n, with_signatures)
     return solution._replace(report=replace(solution.report, **costs(matrix.grid.everyone, meter)))
 

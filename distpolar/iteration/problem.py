@@ -3,31 +3,19 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-import numpy as np
-
+from distpolar.iteration.routes import Properties
 from distpolar.kernels.arrays import Array, epsilon
-from distpolar.linalg import thin
+from distpolar.linalg.probes import PROBES, matvec, random_vectors
 from distpolar.matrix.distmatrix import DistMatrix
-from distpolar.matrix.paired import Paired
-
-Matrix = DistMatrix | Paired
-
-
-def apply(a: Matrix, vectors: Array, *, adjoint: bool = False) -> Array:
-    if isinstance(a, Paired):
-        return thin.apply_paired(a, vectors, adjoint=adjoint)
-    return thin.apply(a, vectors, adjoint=adjoint)
-
-
-def dense(a: Matrix) -> DistMatrix:
-    return a.assembled() if isinstance(a, Paired) else a
+from distpolar.matrix.paired import Matrix, Paired
+from distpolar.matrix.signature import is_standard
 
 
 @dataclass(frozen=True)
 class Problem:
     """Find W with A = WS, and S too unless only the sign function is wanted. `a` is never changed.
 
-    The caller's matrix is `unit` · a.
+    The caller's matrix is `scale` · a.
     """
 
     a: Matrix
@@ -35,7 +23,7 @@ class Problem:
     column_signs: Array
     pseudosymmetric: bool
     sign_only: bool
-    unit: float
+    scale: float
 
     @property
     def template(self) -> DistMatrix:
@@ -58,12 +46,28 @@ class Problem:
     @cached_property
     def standard(self) -> bool:
         """Whether this is the ordinary polar decomposition."""
-        return len(np.unique(np.concatenate([self.row_signs, self.column_signs]))) == 1
+        return is_standard(self.row_signs, self.column_signs)
+
+    @property
+    def assumed_properties(self) -> Properties:
+        """Full rank and definiteness are assumed until the first factorization shows otherwise."""
+        properties = Properties.FULL_RANK
+        for holds, more in (
+            (self.square, Properties.SQUARE),
+            (self.standard, Properties.STANDARD),
+            (self.pseudosymmetric, Properties.PSEUDOSYMMETRIC | Properties.DEFINITE),
+        ):
+            properties |= more if holds else Properties.ANY
+        return properties
+
+    def probes(self, seed: int) -> Array:
+        """Random vectors that a matrix of the shape of a can multiply."""
+        return random_vectors(len(self.column_signs), PROBES, self.template.dtype, seed)
 
     def star(self, x: Matrix, vectors: Array) -> Array:
         """x^⋆ · vectors, with x^⋆ = Σₙ xᴴ Σₘ, for x of the shape of a."""
-        return self.column_signs[:, None] * apply(x, self.row_signs[:, None] * vectors, adjoint=True)
+        return self.column_signs[:, None] * matvec(x, self.row_signs[:, None] * vectors, adjoint=True)
 
     def defect(self, x: Matrix, vectors: Array) -> Array:
         """(x^⋆x − I) · vectors."""
-        return self.star(x, apply(x, vectors)) - vectors
+        return self.star(x, matvec(x, vectors)) - vectors

@@ -57,5 +57,5 @@ class Report:
 
 def costs(team: Team, meter: Meter) -> dict[str, Any]:
     """A report's `seconds` and `ranks`, as of now. Collective."""
-    seconds, ranks = zip(*team.collect((meter.seconds, meter.read())), strict=True)
+    seconds, ranks = zip(*team.allgather((meter.seconds, meter.read())), strict=True)
     return {"seconds": max(seconds), "ranks": ranks}

@@ -1,20 +1,20 @@
 """The factor S, from W."""
 
-from distpolar.iteration.forms import form_of
-from distpolar.iteration.problem import Matrix, Problem, dense
+from distpolar.iteration.hermitian_forms import form_of
+from distpolar.iteration.problem import Problem
 from distpolar.linalg.product import multiply
 from distpolar.matrix.elementwise import combine, scale
-from distpolar.matrix.paired import Paired
+from distpolar.matrix.paired import Matrix, Paired, dense
 from distpolar.matrix.redistribute import adjoint
 from distpolar.matrix.symmetry import mirror_lower, symmetrize
 
 
 def _paired_factor(problem: Problem, w: Paired) -> Matrix:
     form = form_of(problem)
-    factors = zip(form.twist(form.split(w)), form.split(problem.a), strict=True)
+    factors = zip(form.sigma_similarity(form.split(w)), form.split(problem.a), strict=True)
     parts = [multiply(x, y, alpha=0.5) for x, y in factors]
     del factors
-    for part, mirrored in zip(parts, form.twist([adjoint(part) for part in parts]), strict=True):
+    for part, mirrored in zip(parts, form.sigma_similarity([adjoint(part) for part in parts]), strict=True):
         combine(part, 1, mirrored, 1)
     return form.join(parts, signed=False)
 

@@ -13,19 +13,25 @@ from distpolar.errors import (
     NotDefiniteError,
     VerificationError,
 )
-from distpolar.iteration import verification
 from distpolar.iteration.bounds import two_norm
-from distpolar.iteration.branch import require_principal_branch
-from distpolar.iteration.definite import Definite
 from distpolar.iteration.driver import Progress, Scheme, iterate
-from distpolar.iteration.general import General
 from distpolar.iteration.options import Options
-from distpolar.iteration.problem import Matrix, Problem
+from distpolar.iteration.problem import Problem
 from distpolar.iteration.report import Report, costs
+from distpolar.iteration.routes import Route, routes_of, structure_of
+from distpolar.iteration.schemes.definite import Definite
+from distpolar.iteration.schemes.general import General
 from distpolar.iteration.selfadjoint import selfadjoint_factor
 from distpolar.iteration.state import Checkpoints, State
+from distpolar.iteration.verification.branch import require_principal_branch
+from distpolar.iteration.verification.residuals import (
+    full_errors,
+    probe_errors,
+    require_within_tolerance,
+    residual_tolerance,
+)
 from distpolar.matrix.elementwise import largest_magnitude
-from distpolar.matrix.paired import Paired
+from distpolar.matrix.paired import Matrix, Paired
 from distpolar.runtime.counters import Meter
 
 
@@ -37,25 +43,6 @@ class Solution(NamedTuple):
     report: Report
 
 
-def _routes(problem: Problem, method: str) -> list[str]:
-    """The schemes to try in turn, or an error that says why the method does not apply."""
-    definite = ["definite"] if problem.pseudosymmetric else []
-    newton = method.startswith("newton")
-    for applies, need in (
-        (method != "qr" or problem.standard, "the identity signature"),
-        (not newton or problem.square, "a square matrix"),
-        (method not in ("lagrangian", "cholesky") or definite, "a pseudosymmetric matrix, A = ΣAᴴΣ"),
-        (method != "zolotarev" or definite or problem.standard, "a definite ΣA or the identity signature"),
-    ):
-        if not applies:
-            raise InputError(f"the method {method} needs {need}; auto applies to any input")
-    if method == "auto":
-        return [*definite, "general", "stable"]
-    if newton or (method == "zolotarev" and problem.standard):
-        return [*definite, "general"]
-    return definite if method in ("cholesky", "zolotarev") else ["general"]
-
-
 def _may_flip_signs(problem: Problem, state: State) -> bool:
     """Whether a step formed I + c X^⋆X with so large a c that rounding outweighed the identity."""
     first_weight = (state.bounds[1] / state.bounds[0]) ** (4 / 3) if state.bounds[0] else math.inf
@@ -63,42 +50,45 @@ def _may_flip_signs(problem: Problem, state: State) -> bool:
 
 
 def _in_callers_unit(problem: Problem, s: Matrix) -> Matrix:
-    if problem.unit != 1:
+    if problem.scale != 1:
         for part in (s.first, s.second) if isinstance(s, Paired) else (s,):
-            part.local *= problem.unit
+            part.local *= problem.scale
             if not math.isfinite(largest_magnitude(part)):
                 raise VerificationError(f"the entries of S are too large for {part.dtype}")
     return s
 
 
-def _verified(problem: Problem, options: Options, scheme: Scheme, w: Matrix, meter: Meter) -> Solution:
-    state, n, first = scheme.state, len(problem.column_signs), problem.template
+def _verified(
+    problem: Problem, options: Options, route: Route, state: State, w: Matrix, meter: Meter
+) -> Solution:
+    n, first = len(problem.column_signs), problem.template
     check_branch = options.verify == "full" or (options.verify == "probe" and _may_flip_signs(problem, state))
     s = selfadjoint_factor(problem, w) if check_branch or not problem.sign_only else None
     if options.verify == "full" and s is not None:
-        errors = verification.full_errors(problem, w, s)
+        errors = full_errors(problem, w, s)
     else:
-        errors = verification.probe_errors(problem, w, s)
+        errors = probe_errors(problem, w, s)
     norm_w = 1.0 if problem.standard else two_norm(problem, w, depth=2)
-    tolerance = verification.tolerance(problem.eps, n, norm_w)
+    tolerance = residual_tolerance(problem.eps, n, norm_w)
     if options.verify != "none":
-        verification.require_small(errors, tolerance, n, norm_w)
-    if options.method == "auto" and state.route == "general" and options.verify != "none":
+        require_within_tolerance(errors, tolerance, n, norm_w)
+    if options.method == "auto" and route.name == "general" and options.verify != "none":
         # The cheap steps are accurate on all but rare matrices; this finds those while a retry is left.
-        verification.require_small(errors, 20 * problem.eps * math.sqrt(n) * norm_w**2, n, norm_w)
+        require_within_tolerance(errors, 20 * problem.eps * math.sqrt(n) * norm_w**2, n, norm_w)
     if check_branch and s is not None:
         slack = max(errors.residual, problem.eps) * 10
-        require_principal_branch(problem, w, s, state.route == "definite", slack)
+        require_principal_branch(problem, w, s, route.definite, slack)
+    blocks = isinstance(problem.a, Paired)
     report = Report(
         method=options.method,
-        structure=scheme.structure,
+        structure=structure_of(route, problem.assumed_properties, first.dtype.kind if blocks else None),
         iterations=len(state.steps),
         residual=errors.residual,
         orthogonality=errors.orthogonality,
         tolerance=tolerance,
         verification=options.verify,
         norm_w=norm_w,
-        bounds=(state.bounds[0] * problem.unit, state.bounds[1] * problem.unit),
+        bounds=(state.bounds[0] * problem.scale, state.bounds[1] * problem.scale),
         steps=tuple(state.steps),
         abandoned=tuple(state.abandoned),
         resumed_iterations=0,
@@ -122,29 +112,25 @@ def solve(
 ) -> Solution:
     """Collective. With `definite_only`, a method's pivot-free route raises `NotDefiniteError` if it fails."""
     team, asked = problem.template.grid.everyone, (options, problem.sign_only)
-    if team.any(team.share(asked) != asked):
+    if team.any(team.broadcast_object(asked) != asked):
         raise InputError("the ranks disagree on the options")
-    routes = _routes(problem, options.method)
+    by_name = routes_of(options.method, problem.assumed_properties)
     if options.bounds:
         options = replace(
-            options, bounds=(options.bounds[0] / problem.unit, options.bounds[1] / problem.unit)
+            options, bounds=(options.bounds[0] / problem.scale, options.bounds[1] / problem.scale)
         )
     state = checkpoints.load() if checkpoints else None
     resumed, abandoned = (len(state.steps), state.abandoned) if state else (0, [])
-    routes = routes[routes.index(state.route) if state else 0 :]
+    routes = list(by_name.values())[list(by_name).index(state.route) if state else 0 :]
 
-    def attempt(route: str, state: State | None) -> Solution:
-        scheme = (
-            Definite(problem, options, state)
-            if route == "definite"
-            else General(problem, options, route, state)
-        )
+    def attempt(route: Route, state: State | None) -> Solution:
+        scheme: Scheme = (Definite if route.definite else General)(problem, options, route, state)
         scheme.state.abandoned = abandoned
         started.append(route)
         w = iterate(problem, scheme, options.max_iterations, progress, checkpoints)
-        return _verified(problem, options, scheme, w, meter)
+        return _verified(problem, options, route, scheme.state, w, meter)
 
-    started: list[str] = []
+    started: list[Route] = []
     while True:
         route = routes.pop(0)
         try:
@@ -153,7 +139,7 @@ def solve(
                 solution = attempt(route, state)
             return solution._replace(report=replace(solution.report, resumed_iterations=resumed))
         except NoResultError as error:
-            indefinite = isinstance(error, NotDefiniteError) and route == "definite"
+            indefinite = isinstance(error, NotDefiniteError) and route.definite
             if indefinite and definite_only:
                 raise
             if indefinite and not routes and route not in started:
@@ -164,5 +150,5 @@ def solve(
             if final or not routes:
                 raise
             if route in started:
-                abandoned.append(f"{route}: {error}")
+                abandoned.append(f"{route.name}: {error}")
         state, resumed = None, 0

@@ -6,12 +6,15 @@ from typing import Any, Protocol
 from distpolar.iteration.report import Step
 from distpolar.matrix.distmatrix import DistMatrix
 
+# Fields that format version 1 stores under another name.
+_STORED_NAMES = {"extra_steps": "overtime"}
+
 
 @dataclass
 class State:
     """`matrices` are the iterate, scaled so that real eigenvalues have moduli in [`lower_bound`, 1].
 
-    `overtime` counts the steps taken since the bounds promised convergence.
+    `extra_steps` counts the steps taken since the bounds promised convergence.
     """
 
     route: str
@@ -19,20 +22,22 @@ class State:
     lower_bound: float
     bounds: tuple[float, float]
     singular: bool = False
-    overtime: int = 0
+    extra_steps: int = 0
     converged: bool = False
     steps: list[Step] = field(default_factory=list)
     abandoned: list[str] = field(default_factory=list)
 
     def scalars(self) -> dict[str, Any]:
-        """Everything but the matrices, ready for JSON. These names are part of the checkpoint format."""
-        values = {name: value for name, value in vars(self).items() if name != "matrices"}
+        """Everything but the matrices, ready for JSON, under the names of the checkpoint format."""
+        values = {_STORED_NAMES.get(name, name): x for name, x in vars(self).items() if name != "matrices"}
         return values | {"steps": [asdict(step) for step in self.steps]}
 
     @classmethod
     def restored(cls, matrices: list[DistMatrix], scalars: dict[str, Any]) -> "State":
+        names = {stored: name for name, stored in _STORED_NAMES.items()}
+        values = {names.get(name, name): value for name, value in scalars.items()}
         steps = [Step(**step) for step in scalars["steps"]]
-        return replace(cls(matrices=matrices, **scalars), steps=steps, bounds=tuple(scalars["bounds"]))
+        return replace(cls(matrices=matrices, **values), steps=steps, bounds=tuple(scalars["bounds"]))
 
 
 class Checkpoints(Protocol):

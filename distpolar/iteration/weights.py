@@ -22,7 +22,7 @@ class Rational:
         return min(1.0, self.linear * x + sum(weight * x / (1 + c * x * x) for weight, c in self.terms))
 
 
-def promises_convergence(lower_bound: float, eps: float) -> bool:
+def bound_has_converged(lower_bound: float, eps: float) -> bool:
     return 1 - lower_bound <= 4 * eps
 
 
@@ -78,6 +78,6 @@ def zolotarev_in_steps(lower_bound: float, steps: int, eps: float) -> Rational:
         bound = lower_bound
         for _ in range(steps):
             bound = zolotarev(bound, terms)(bound)
-        if promises_convergence(bound, eps):
+        if bound_has_converged(bound, eps):
             return zolotarev(lower_bound, terms)
     return zolotarev(lower_bound, MOST_ZOLOTAREV_TERMS)

@@ -3,7 +3,9 @@
 from typing import Any, Literal
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, DTypeLike, NDArray
+
+from distpolar.errors import InputError
 
 Array = NDArray[Any]
 Order = Literal["C", "F"]
@@ -100,3 +102,31 @@ def copy_entries(
             copy_rows(target[:, to], target_index[0], source[:, of], source_index[0])
         else:
             target[np.ix_(*target_index)] = source[np.ix_(*source_index)]
+
+
+def floating_dtype(dtype: DTypeLike) -> np.dtype[Any]:
+    """The dtype in which data of this type is computed: integers in float64, half precision in float32."""
+    native = np.dtype(dtype).newbyteorder("=")
+    if native in FLOATING_DTYPES:
+        return np.dtype(native.char)
+    if native.kind in "biu":
+        return np.dtype(np.float64)
+    if native == np.float16:
+        return np.dtype(np.float32)
+    raise InputError(
+        f"entries of type {native} are not supported; use float32, float64, complex64 or complex128"
+    )
+
+
+def as_matrix(array: ArrayLike) -> Array:
+    """`array` as a two-dimensional NumPy array of numbers, without a copy if it is one."""
+    if np.ma.is_masked(array):
+        raise InputError("the matrix has masked entries")
+    try:
+        matrix = np.asarray(array.toarray() if hasattr(array, "toarray") else array)
+    except ValueError as error:
+        raise InputError(f"not a matrix: {error}") from error
+    floating_dtype(matrix.dtype)
+    if matrix.ndim != 2:
+        raise InputError(f"a matrix has 2 dimensions, but this array has shape {matrix.shape}")
+    return matrix

@@ -48,7 +48,7 @@ def staircase(rows: Array, columns: Array) -> Iterator[tuple[slice, slice]]:
         yield from cover(len(rows), 0, len(columns))
 
 
-def in_shares(updates: Iterable[Update], count: int) -> list[list[Update]]:
+def split_evenly(updates: Iterable[Update], count: int) -> list[list[Update]]:
     """The same work in `count` shares of about equal cost."""
     waiting = [update for update in updates if update.target.size]
     share_size = sum(update.target.size for update in waiting) / count

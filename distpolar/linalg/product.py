@@ -43,12 +43,12 @@ def multiply(
     beta: complex = 0,
     out: DistMatrix | None = None,
     lower: bool = False,
-    reach: int | None = None,
+    lower_bandwidth: int | None = None,
 ) -> DistMatrix:
     """out ← alpha · op(a) diag(weights) op(b) + beta · out, for any views on one grid.
 
     With `lower`, only the lower triangle is computed, at half the cost; the rest of `out` is scratch.
-    `reach` promises that op(a) and op(b)ᵀ are zero further than that below their diagonals.
+    `lower_bandwidth` promises that op(a) and op(b)ᵀ are zero further than that below their diagonals.
     """
     left, right = a.T if adjoint_a else a, b if adjoint_b else b.T
     shape = left.shape[0], right.shape[0]
@@ -57,7 +57,7 @@ def multiply(
     c = a.new(*shape) if out is None else _prepared(out, beta)
 
     def filled(k: slice) -> slice:
-        return slice(None if reach is None else k.stop + reach)
+        return slice(None if lower_bandwidth is None else k.stop + lower_bandwidth)
 
     def panel(k: slice) -> Staged[list[Array]]:
         part = filled(k)

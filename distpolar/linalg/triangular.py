@@ -71,11 +71,3 @@ def solve_right(
 
     run_pipeline("triangular solve", blocks, panel, update, stages=2)
     return x
-
-
-def solve_left(
-    t: DistMatrix, x: DistMatrix, *, lower: bool, adjoint: bool = False, unit: bool = False
-) -> DistMatrix:
-    """x ← t⁻¹ x, or t⁻ᴴ x with `adjoint`."""
-    solve_right(x.T, t.T, lower=not lower, adjoint=adjoint, unit=unit)
-    return x

@@ -26,12 +26,12 @@ def distributed(a: MatrixLike, name: str = "the matrix") -> DistMatrix:
     return a
 
 
-def returned(result: DistMatrix, given: MatrixLike) -> Any:
+def like_input(result: DistMatrix, given: MatrixLike) -> Any:
     """`result` in the form in which the caller gave `given`."""
     return result if isinstance(given, DistMatrix) else result.local
 
 
-def companion(b: MatrixLike, a: DistMatrix, name: str) -> DistMatrix:
+def second_operand(b: MatrixLike, a: DistMatrix, name: str) -> DistMatrix:
     """A second argument, distributed as `a` is and in a dtype that holds both. Do not change it."""
     other = distributed(b, name)
     if other.grid != a.grid:

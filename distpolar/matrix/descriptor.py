@@ -51,7 +51,7 @@ def _parsed(descriptor: ArrayLike, grid: Grid) -> _Descriptor:
     return d
 
 
-def _stored_share(local: Any, shape: tuple[int, int], lld: int, rank: int) -> Array:
+def _local_view(local: Any, shape: tuple[int, int], lld: int, rank: int) -> Array:
     """A view of the entries that ScaLAPACK would read from `local`."""
     (rows, columns), name = shape, f"the local array of rank {rank}"
     try:
@@ -89,7 +89,7 @@ def described_layout(local: Any, descriptor: ArrayLike, grid: Grid) -> tuple[Axi
     d = _parsed(descriptor, grid)
     rows = Axis(d.m, d.mb, grid.process_column, d.rsrc * d.mb)
     columns = Axis(d.n, d.nb, grid.process_row, d.csrc * d.nb)
-    return rows, columns, _stored_share(local, (rows.count, columns.count), d.lld, grid.rank)
+    return rows, columns, _local_view(local, (rows.count, columns.count), d.lld, grid.rank)
 
 
 def describe(rows: Axis, columns: Axis, local: Array, context: int) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from distpolar.errors import InputError
-from distpolar.kernels.arrays import FLOATING_DTYPES, Array, Order, copy_entries
+from distpolar.kernels.arrays import Array, Order, as_matrix, copy_entries, floating_dtype
 from distpolar.matrix.axis import Axis, default_block_size
 from distpolar.matrix.descriptor import describe, described_layout
 from distpolar.matrix.gather import gather_rows
@@ -17,34 +17,6 @@ from distpolar.runtime.tasks import finish
 
 # Elementwise work goes in strips of about this many entries, which keeps temporaries in cache.
 _STRIP_ENTRIES = 1 << 16
-
-
-def floating_dtype(dtype: DTypeLike) -> np.dtype[Any]:
-    """The dtype in which data of this type is computed: integers in float64, half precision in float32."""
-    native = np.dtype(dtype).newbyteorder("=")
-    if native in FLOATING_DTYPES:
-        return np.dtype(native.char)
-    if native.kind in "biu":
-        return np.dtype(np.float64)
-    if native == np.float16:
-        return np.dtype(np.float32)
-    raise InputError(
-        f"entries of type {native} are not supported; use float32, float64, complex64 or complex128"
-    )
-
-
-def as_matrix(array: ArrayLike) -> Array:
-    """`array` as a two-dimensional NumPy array of numbers, without a copy if it is one."""
-    if np.ma.is_masked(array):
-        raise InputError("the matrix has masked entries")
-    try:
-        matrix = np.asarray(array.toarray() if hasattr(array, "toarray") else array)
-    except ValueError as error:
-        raise InputError(f"not a matrix: {error}") from error
-    floating_dtype(matrix.dtype)
-    if matrix.ndim != 2:
-        raise InputError(f"a matrix has 2 dimensions, but this array has shape {matrix.shape}")
-    return matrix
 
 
 class DistMatrix:
@@ -117,9 +89,12 @@ class DistMatrix:
         them. A chunk is computed whole by every rank that it overlaps, so chunks of one block waste nothing.
         """
         with grid.everyone.agreement():
-            from distpolar.matrix.chunks import computed_share
+            from distpolar.matrix.dask_arrays import fill_from_chunks, require_dask_matrix
 
-            matrix = computed_share(array, grid, block_size)
+            require_dask_matrix(array)
+            matrix = cls.zeros(array.shape, grid, array.dtype, block_size)
+            with grid.threads():
+                fill_from_chunks(matrix.local, matrix.rows, matrix.columns, array)
         matrix.require_same_everywhere()
         return matrix
 

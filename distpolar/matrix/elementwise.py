@@ -95,7 +95,7 @@ def largest_entry(a: DistMatrix) -> tuple[float, int, int]:
         sizes = np.nan_to_num(np.abs(strip), nan=np.inf, posinf=np.inf)
         row, column = np.unravel_index(sizes.argmax(), sizes.shape)
         best = max(best, (float(sizes[row, column]), -int(i[row, 0]), -int(j[0, column])))
-    best = max(a.grid.everyone.collect(best))
+    best = max(a.grid.everyone.allgather(best))
     return best[0], -best[1], -best[2]
 
 

@@ -32,3 +32,10 @@ class Paired:
         if self.sign < 0:
             np.negative(mirrored, out=mirrored)
         return whole
+
+
+Matrix = DistMatrix | Paired
+
+
+def dense(a: Matrix) -> DistMatrix:
+    return a.assembled() if isinstance(a, Paired) else a

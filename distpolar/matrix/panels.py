@@ -51,9 +51,9 @@ def hermitian_columns(a: DistMatrix, columns: Array) -> Staged[Array]:
     """Whole columns, along `a.rows`, of a Hermitian matrix of which the lower triangle is stored."""
 
     def mirrored_rows() -> Staged[Array]:
-        reach = int(columns.max(initial=0))
-        rows = yield from column_panel(a.T[:reach, :], columns)
-        return (yield from realign(rows, a.columns[:reach], a.rows[:reach], a.T.order))
+        last = int(columns.max(initial=0))
+        rows = yield from column_panel(a.T[:last, :], columns)
+        return (yield from realign(rows, a.columns[:last], a.rows[:last], a.T.order))
 
     stored, mirrored = yield from together(column_panel(a, columns), mirrored_rows())
     panel = np.array(stored, order="F")

@@ -33,7 +33,7 @@ class _Layout(NamedTuple):
             a.shape, (a.rows.block, a.columns.block), (a.rows.offset, a.columns.offset), ranks, a.order
         )
 
-    def shares(self, mine: DistMatrix | None, span: slice) -> dict[int, tuple[Array, Array]]:
+    def entries_by_owner(self, mine: DistMatrix | None, span: slice) -> dict[int, tuple[Array, Array]]:
         """The local entries of `mine` within the columns `span`, grouped by their owner in this layout."""
         if mine is None:
             return {}
@@ -57,7 +57,7 @@ def _move(
     with Communicating():
         for start in range(0, columns, width):
             span = slice(start, start + width)
-            to, of = new.shares(source, span), old.shares(target, span)
+            to, of = new.entries_by_owner(source, span), old.entries_by_owner(target, span)
             outgoing, incoming = {}, {}
             if source is not None:
                 for peer, (i, j) in to.items():
@@ -93,11 +93,11 @@ def copy_across(team: Team, target: DistMatrix | None, source: DistMatrix | None
     """`target[...] = source` between two grids inside `team`. A rank outside one passes None for it."""
     layouts: list[Any] = []
     for matrix in (source, target):
-        members = None if matrix is None else np.array(matrix.grid.everyone.collect(team.rank))
+        members = None if matrix is None else np.array(matrix.grid.everyone.allgather(team.rank))
         leads = matrix is not None and matrix.grid.rank == 0
         leader = int(team.max(team.rank if leads else -1))
         mine = None if matrix is None or members is None else _Layout.of(matrix, members)
-        layouts.append(team.share(mine, leader))
+        layouts.append(team.broadcast_object(mine, leader))
     _move(team, source, target, *layouts)
 
 

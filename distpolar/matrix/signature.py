@@ -40,3 +40,8 @@ def as_signs(sigma: ArrayLike | None, length: int, name: str = "the signature") 
     if len(wrong):
         raise InputError(f"{name} may hold only 1 and -1, but entry {wrong[0]} is {signs[wrong[0]]}")
     return signs.real.astype(np.float64)
+
+
+def is_standard(row_signs: Array, column_signs: Array) -> bool:
+    """Whether all signs are equal, so that the generalized polar decomposition is the standard one."""
+    return len(np.unique(np.concatenate([row_signs, column_signs]))) == 1

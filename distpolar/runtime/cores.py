@@ -35,7 +35,7 @@ def _container_quota() -> float:
 def cores_per_rank(team: Team) -> float:
     """This rank's share of the cores it may run on; below 1 when ranks outnumber them."""
     host, mine = socket.gethostname(), _allowed_cores()
-    neighbours = [cores for name, cores in team.collect((host, mine)) if name == host]
+    neighbours = [cores for name, cores in team.allgather((host, mine)) if name == host]
     claims = Counter(core for cores in neighbours for core in cores)
     share = sum(1 / claims[core] for core in mine)
     # The launcher also knows of ranks on this node that are outside the team.

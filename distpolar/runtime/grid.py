@@ -35,7 +35,7 @@ class _Private:
     def split(self, purpose: object, color: int, key: int) -> Team:
         if purpose not in self.splits:
             comm = None if self.team.comm is None else self.team.comm.Split(color, key)
-            self.splits[purpose] = Team(comm, self.team.crowded)
+            self.splits[purpose] = Team(comm, self.team.oversubscribed)
         return self.splits[purpose]
 
     def free(self) -> None:
@@ -61,9 +61,9 @@ def _private_to(comm: Any) -> _Private:
     if private is None:
         if comm == mpi.COMM_WORLD:
             require_joined_world()
-        team = Team(comm.Dup(), crowded=True)
+        team = Team(comm.Dup(), oversubscribed=True)
         private = _Private(team, cores_per_rank(team))
-        team.crowded = team.any(private.cores < 0.999)
+        team.oversubscribed = team.any(private.cores < 0.999)
         comm.Set_attr(_cache_key(), private)
     if private.team.size > 1:
         abort_on_uncaught_exception()
@@ -128,7 +128,7 @@ class Grid:
         if count == 1:
             return group, self
         grid = Grid(self._private.split(("groups", count), group, self.rank).comm)
-        grid._private.cores, grid.everyone.crowded = self._private.cores, self.everyone.crowded
+        grid._private.cores, grid.everyone.oversubscribed = self._private.cores, self.everyone.oversubscribed
         return group, grid
 
 

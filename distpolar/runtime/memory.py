@@ -52,7 +52,7 @@ def available_bytes_on_node() -> float:
 def available_bytes_per_rank(team: Team) -> float:
     """The smallest even share of a node's memory among the team's ranks on it. The same on all ranks."""
     host = socket.gethostname()
-    return -float(team.max(-available_bytes_on_node() / team.collect(host).count(host)))
+    return -float(team.max(-available_bytes_on_node() / team.allgather(host).count(host)))
 
 
 def _resident_bytes() -> int:
@@ -63,7 +63,7 @@ def _resident_bytes() -> int:
     return 0
 
 
-class Room(NamedTuple):
+class MemoryBudget(NamedTuple):
     """What a rank may grow to, of which it holds `held_bytes` already, and how many ranks its node has."""
 
     bytes_per_rank: float
@@ -71,8 +71,10 @@ class Room(NamedTuple):
     ranks_on_node: int
 
 
-def room(team: Team) -> Room:
+def memory_budget(team: Team) -> MemoryBudget:
     """That of the rank with the least. The same on all ranks."""
     host, held = socket.gethostname(), _resident_bytes()
-    neighbours = team.collect(host).count(host)
-    return min(team.collect(Room(held + max(0, available_bytes_on_node()) / neighbours, held, neighbours)))
+    neighbours = team.allgather(host).count(host)
+    return min(
+        team.allgather(MemoryBudget(held + max(0, available_bytes_on_node()) / neighbours, held, neighbours))
+    )

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 from dask.local import get_sync
 
 from distpolar.errors import DistpolarError
-from distpolar.kernels.updates import Update, in_shares
+from distpolar.kernels.updates import Update, split_evenly
 from distpolar.runtime.transfers import drain, poll
 
 T = TypeVar("T")
@@ -172,7 +172,7 @@ def run_pipeline(
         usual_yields = state.yields
         urgent, rest = update(step, state.results.pop())
         _apply(urgent)
-        return in_shares(rest, stages)
+        return split_evenly(rest, stages)
 
     def trailing(shares: list[list[Update]]) -> None:
         _apply(shares.pop(0))

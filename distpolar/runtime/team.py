@@ -24,9 +24,9 @@ class Team:
     the same memory order.
     """
 
-    def __init__(self, comm: Any = None, crowded: bool = False) -> None:
+    def __init__(self, comm: Any = None, oversubscribed: bool = False) -> None:
         self.comm = comm
-        self.crowded = crowded
+        self.oversubscribed = oversubscribed
         self.rank: int = 0 if comm is None else comm.Get_rank()
         self.size: int = 1 if comm is None else comm.Get_size()
 
@@ -43,7 +43,7 @@ class Team:
                 traffic.bytes_sent += array.nbytes
             else:
                 traffic.bytes_received += array.nbytes
-        return Transfer(requests, array, self.crowded)
+        return Transfer(requests, array, self.oversubscribed)
 
     def broadcast(self, array: Array, root: int = 0) -> Array:
         self.post_broadcast(array, root).wait()
@@ -58,7 +58,7 @@ class Team:
                 requests = [self.comm.Iallreduce(mpi.IN_PLACE, piece, op) for piece in pieces(result)]
             traffic.bytes_sent += result.nbytes
             traffic.bytes_received += result.nbytes
-            Transfer(requests, result, self.crowded).wait()
+            Transfer(requests, result, self.oversubscribed).wait()
         return result
 
     def sum(self, values: ArrayLike) -> Array:
@@ -88,9 +88,9 @@ class Team:
             ]
         traffic.bytes_sent += sum(array.nbytes for array in outgoing.values())
         traffic.bytes_received += sum(array.nbytes for array in incoming.values())
-        Transfer(requests, (outgoing, incoming), self.crowded).wait()
+        Transfer(requests, (outgoing, incoming), self.oversubscribed).wait()
 
-    def share(self, value: T, root: int = 0) -> T:
+    def broadcast_object(self, value: T, root: int = 0) -> T:
         """The root's picklable value, on every rank."""
         if self.size == 1:
             return value
@@ -101,7 +101,7 @@ class Team:
             return value
         return pickle.loads(self.broadcast(np.empty(length, np.uint8), root).data)
 
-    def collect(self, value: T) -> list[T]:
+    def allgather(self, value: T) -> list[T]:
         """Every rank's small picklable value, on every rank."""
         if self.size == 1:
             return [value]
@@ -111,7 +111,7 @@ class Team:
         traffic.bytes_sent += payload.size
         traffic.bytes_received += joined.size - payload.size
         request = self.comm.Iallgatherv(payload, [joined, lengths.tolist()])
-        Transfer([request], (payload, joined), self.crowded).wait()
+        Transfer([request], (payload, joined), self.oversubscribed).wait()
         return [pickle.loads(part.data) for part in np.split(joined, np.cumsum(lengths)[:-1])]
 
     @contextmanager
@@ -128,7 +128,7 @@ class Team:
         first = self.size - int(self.max(self.size - self.rank if failure else 0))
         if first < self.size:
             drain()
-            shared = self.share(_portable(failure), first)
+            shared = self.broadcast_object(_portable(failure), first)
             raise failure if failure is not None and self.rank == first else shared
 
     def on_root(self, work: Callable[[], T]) -> T:
@@ -137,7 +137,7 @@ class Team:
         with self.agreement():
             if self.rank == 0:
                 result = work()
-        return self.share(result)
+        return self.broadcast_object(result)
 
 
 def _portable(error: Exception | None) -> Exception:

@@ -42,10 +42,10 @@ def byte_pieces(array: Array) -> Iterator[Array]:
 class Transfer:
     """Posted requests, with the buffers that have to outlive them."""
 
-    def __init__(self, requests: list[Any], buffers: object, crowded: bool) -> None:
+    def __init__(self, requests: list[Any], buffers: object, oversubscribed: bool) -> None:
         self._requests = requests
         self._buffers = buffers
-        self._crowded = crowded
+        self._oversubscribed = oversubscribed
         traffic.messages += len(requests)
         _in_flight.transfers.append(self)
 
@@ -61,7 +61,7 @@ class Transfer:
         while not self.finished():
             # MPI's own waits spin, which starves the awaited rank when ranks share cores.
             spins += 1
-            if self._crowded and spins > _SPINS_BEFORE_SLEEP:
+            if self._oversubscribed and spins > _SPINS_BEFORE_SLEEP:
                 time.sleep(_SLEEP_SECONDS)
             else:
                 os.sched_yield()

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from distpolar import DistMatrix, InputError, NotDefiniteError, VerificationError, bse, gallery
 from distpolar.bse import excitations
-from distpolar.bse.divide import lowest_eigenpairs
+from distpolar.eigen.divide_and_conquer import lowest_eigenpairs
 from distpolar.iteration.options import METHODS
 from tests.bse.references import assert_lowest_pairs, energies_of, solved
 from tests.support.matrices import DOUBLES, DTYPES, gaussian, relative_error, with_eigenvalues

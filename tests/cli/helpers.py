@@ -12,8 +12,8 @@ import h5py
 import numpy as np
 
 from distpolar import gallery
-from distpolar.cli.course import Course
 from distpolar.cli.main import main
+from distpolar.cli.run.solver_run import SolverRun
 from distpolar.runtime.signals import STOP_SIGNALS
 
 
@@ -31,7 +31,7 @@ def call(grid, *argv):
         status = main([str(word) for word in argv])
     for number, handler in handlers.items():
         signal.signal(number, handler)
-    first, *others = grid.everyone.collect(Outcome(status, out.getvalue(), err.getvalue()))
+    first, *others = grid.everyone.allgather(Outcome(status, out.getvalue(), err.getvalue()))
     assert all(other == (first.status, "", "") for other in others), (first, others)
     return first
 
@@ -98,12 +98,12 @@ def listing(folder):
 @contextmanager
 def signalled(grid, step, number=signal.SIGUSR1):
     """Only the last rank gets the signal, at the end of that step."""
-    progress = Course.progress
+    progress = SolverRun.progress
 
-    def interrupting(course, finished):
-        progress(course, finished)
+    def interrupting(solver_run, finished):
+        progress(solver_run, finished)
         if finished.number == step and grid.rank == grid.size - 1:
             signal.raise_signal(number)
 
-    with mock.patch.object(Course, "progress", interrupting):
+    with mock.patch.object(SolverRun, "progress", interrupting):
         yield

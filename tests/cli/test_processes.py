@@ -49,16 +49,16 @@ def test_a_dry_run_needs_no_mpi_library():
 
 FAILING = """
 import os, signal, sys
-from distpolar.cli.course import Course
+from distpolar.cli.run.solver_run import SolverRun
 from distpolar.cli.main import main
 from distpolar.errors import InputError
 
-def begin(course, *_):
-    if course._job.grid.rank in {ranks}:
+def begin(solver_run, *_):
+    if solver_run._job.grid.rank in {ranks}:
         {failure}
     return True
 
-Course.begin = begin
+SolverRun.begin = begin
 sys.exit(main())
 """
 
@@ -104,17 +104,17 @@ def test_an_ascii_terminal_and_a_name_that_is_no_text(source, tmp_path):
 # Holds the job in its second step until the signal has come through the launcher.
 WAITING = """
 import sys, time
-from distpolar.cli.course import Course
+from distpolar.cli.run.solver_run import SolverRun
 from distpolar.cli.main import main
 
-progress = Course.progress
+progress = SolverRun.progress
 
-def waiting(course, step):
-    progress(course, step)
-    while step.number == 2 and not course._job.stop.received:
+def waiting(solver_run, step):
+    progress(solver_run, step)
+    while step.number == 2 and not solver_run._job.stop.received:
         time.sleep(0.01)
 
-Course.progress = waiting
+SolverRun.progress = waiting
 sys.exit(main())
 """
 

@@ -6,7 +6,7 @@ from unittest import mock
 import numpy as np
 import pytest
 
-from distpolar.cli import polar
+from distpolar.cli.commands import polar
 from tests.cli.helpers import blocks, call, datasets, fail, listing, on_root, saved, succeed
 from tests.support.matrices import gaussian
 

@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 from distpolar import Grid
 from distpolar.errors import InputError
 from distpolar.io.inputs import inspect_input
-from distpolar.io.outputs import open_results, write_results
 from distpolar.io.recognition import split_path
+from distpolar.io.results.outputs import open_results, write_results
 from tests.io import savers
 from tests.io.helpers import on_root
 from tests.support.launcher import run_python
@@ -119,6 +119,6 @@ def test_all_ranks_agree_on_damaged_files(grid, tmp_path):
     @given(st.sampled_from(NAMES), DAMAGE)
     def check(name, changes):
         on_root(grid, files[name].write_bytes, damaged(originals[name], changes))
-        assert len(set(grid.everyone.collect(outcome(grid, files[name])))) == 1
+        assert len(set(grid.everyone.allgather(outcome(grid, files[name])))) == 1
 
     check()

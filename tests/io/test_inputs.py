@@ -243,7 +243,8 @@ def test_heavy_libraries_load_only_when_needed(tmp_path):
     script = f"""
 import sys
 from distpolar import Grid
-from distpolar.io import inputs, outputs
+from distpolar.io import inputs
+from distpolar.io.results import outputs
 inputs.inspect_input(Grid.alone().everyone, {SAVERS["c.npy"](tmp_path, A)!r}).matrix.read(Grid.alone())
 print([name for name in ("h5py", "scipy.io", "mpi4py.MPI") if name in sys.modules])
 """

@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 import distpolar
 from distpolar import DistMatrix, InputError, gallery
 from distpolar.iteration.options import METHODS, Options
-from distpolar.iteration.posing import pose_blocks
-from distpolar.iteration.problem import dense
+from distpolar.iteration.preparation import prepare_block_problem
 from distpolar.iteration.solve import solve
 from distpolar.iteration.steps.zolotarev import group_count
+from distpolar.matrix.paired import dense
 from distpolar.runtime.counters import Meter
 from tests.support.matrices import DOUBLES, DTYPES, eps, gaussian, relative_error, with_singular_values
 from tests.support.references import hamiltonian, sign_by_eig
@@ -88,7 +88,10 @@ def test_indefinite_and_negative_definite_signs(grid, dtype):
 def test_blocks_run_without_the_hamiltonian(grid, method, dtype):
     a, b, _ = gallery.excitonic(11, dtype=dtype)
     a -= (np.linalg.eigvalsh(np.block([[a, b], [b.conj(), a.conj()]]))[0] - 1e-4) * np.eye(11)
-    h, problem = hamiltonian(a, b), pose_blocks(*(DistMatrix.from_numpy(x, grid, 3) for x in (a, b)), False)
+    h, problem = (
+        hamiltonian(a, b),
+        prepare_block_problem(*(DistMatrix.from_numpy(x, grid, 3) for x in (a, b)), False),
+    )
     w, s, report = solve(problem, Options(method, verify="full" if method == "auto" else "probe"), Meter())
     assert report.structure == ("real blocks" if dtype == "float64" else "complex blocks")
     assert relative_error(dense(w).to_numpy(), sign_by_eig(h)) < 1e-10
@@ -99,7 +102,7 @@ def test_blocks_run_without_the_hamiltonian(grid, method, dtype):
 def test_blocks_need_a_quarter_of_the_flops(dtype):
     a, b, _ = gallery.excitonic(512, dtype=dtype)
     blocks = [DistMatrix.from_numpy(x, distpolar.Grid.alone(), 32) for x in (a, b)]
-    structured = solve(pose_blocks(*blocks, True), Options(), Meter()).report.ranks[0].flops
+    structured = solve(prepare_block_problem(*blocks, True), Options(), Meter()).report.ranks[0].flops
     meter = Meter()
     distpolar.sign(hamiltonian(a, b), distpolar.signature(512, 512))
     assert structured < 0.3 * meter.read().flops

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from distpolar.kernels import blas
 from distpolar.kernels.arrays import copy_entries
 from distpolar.kernels.flops import flops_so_far
-from distpolar.kernels.updates import Update, in_shares, staircase
+from distpolar.kernels.updates import Update, split_evenly, staircase
 from tests.support.matrices import DTYPES, eps, gaussian, relative_error
 
 orders = st.sampled_from("CF")
@@ -72,7 +72,7 @@ def test_shares_of_a_staircase_cover_the_triangle_once(n, block, p, q, count):
     rows, columns = (np.flatnonzero(np.arange(n) // block % parts == 0) for parts in (p, q))
     hits = np.zeros((len(rows), len(columns)), order="F")
     whole = Update(hits, 1, np.ones((len(rows), 1)), np.ones((len(columns), 1)))
-    for share in in_shares([whole.part(*stair) for stair in staircase(rows, columns)], count):
+    for share in split_evenly([whole.part(*stair) for stair in staircase(rows, columns)], count):
         for update in share:
             update.apply()
     assert (hits[rows[:, None] >= columns] == 1).all()

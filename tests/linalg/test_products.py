@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from distpolar import DistMatrix
-from distpolar.linalg import thin
+from distpolar.linalg.probes import hermitian_operator, matvec, solve_triangular
 from distpolar.linalg.product import gram, multiply
 from distpolar.runtime.counters import Meter
 from tests.support.matrices import DTYPES, eps, gaussian, hermitian, random_signs, relative_error
@@ -52,16 +52,14 @@ def test_gram_costs_one_triangle(grid):
 
 
 @given(n=sizes, block=blocks, dtype=dtypes, lower=st.booleans(), adjoint=st.booleans())
-def test_thin_products_and_solves(grid, n, block, dtype, lower, adjoint):
+def test_products_and_solves_with_a_few_vectors(grid, n, block, dtype, lower, adjoint):
     a, v = hermitian(n, dtype), gaussian((n, 3), dtype, 1)
     stored = np.tril(a) + np.triu(gaussian((n, n), dtype, 2), 1)
-    assert (
-        relative_error(thin.hermitian_operator(DistMatrix.from_numpy(stored, grid, block))(v), a @ v) < 1e-5
-    )
+    assert relative_error(hermitian_operator(DistMatrix.from_numpy(stored, grid, block))(v), a @ v) < 1e-5
     stored += 3 * n * np.eye(n, dtype=dtype)
     matrix, triangle = DistMatrix.from_numpy(stored, grid, block), (np.tril if lower else np.triu)(stored)
     if adjoint:
         stored, triangle = stored.conj().T, triangle.conj().T
-    assert relative_error(thin.apply(matrix, v, adjoint=adjoint), stored @ v) < 30 * eps(dtype)
-    solved = thin.solve_triangular(matrix, v, lower=lower, adjoint=adjoint)
+    assert relative_error(matvec(matrix, v, adjoint=adjoint), stored @ v) < 30 * eps(dtype)
+    solved = solve_triangular(matrix, v, lower=lower, adjoint=adjoint)
     assert relative_error(triangle @ solved, v) < 30 * eps(dtype)

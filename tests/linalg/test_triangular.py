@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from distpolar import DistMatrix, NotDefiniteError
 from distpolar.linalg.cholesky import cholesky, invert_definite
-from distpolar.linalg.triangular import solve_left, solve_right
+from distpolar.linalg.triangular import solve_right
 from tests.support.matrices import DTYPES, eps, gaussian, relative_error, with_eigenvalues
 
 sizes, blocks, dtypes = st.integers(1, 60), st.sampled_from([3, 5, 16, 64]), st.sampled_from(DTYPES)
@@ -23,7 +23,8 @@ def test_solves_from_both_sides(grid, m, n, block, dtype, flags):
     t, b = DistMatrix.from_numpy(stored, grid, block), gaussian((m, n), dtype, 1)
     right = solve_right(DistMatrix.from_numpy(b, grid, block), t, **options).to_numpy()
     assert relative_error(right @ triangle, b) < 20 * eps(dtype)
-    left = solve_left(t, DistMatrix.from_numpy(b.T, grid, block), **options).to_numpy()
+    transposed = options | {"lower": not options["lower"]}
+    left = solve_right(DistMatrix.from_numpy(b.T, grid, block).T, t.T, **transposed).T.to_numpy()
     assert relative_error(triangle @ left, b.T) < 20 * eps(dtype)
     inverse = solve_right(
         DistMatrix.from_numpy(np.eye(n, dtype=dtype), grid, block), t, triangular_x=True, **options

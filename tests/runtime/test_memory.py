@@ -59,4 +59,4 @@ def test_all_ranks_learn_the_tightest_share(grid):
         mock.patch.multiple(memory, available_bytes_on_node=lambda: available, _resident_bytes=lambda: 70),
     ):
         assert memory.available_bytes_per_rank(grid.everyone) == 500
-        assert memory.room(grid.everyone) == (570, 70, 2)
+        assert memory.memory_budget(grid.everyone) == (570, 70, 2)

@@ -36,8 +36,8 @@ def test_a_grid_that_does_not_fit_is_refused_on_every_rank(grid):
 
 def test_team_collectives(grid):
     team = grid.everyone
-    assert team.collect("x" * team.rank) == ["x" * rank for rank in range(team.size)]
-    assert team.share({"from": team.rank}, team.size - 1) == {"from": team.size - 1}
+    assert team.allgather("x" * team.rank) == ["x" * rank for rank in range(team.size)]
+    assert team.broadcast_object({"from": team.rank}, team.size - 1) == {"from": team.size - 1}
     assert team.max(np.nan if team.rank == 0 else 1.0) == np.inf
     with pytest.raises(KeyError, match="only here"), team.agreement():
         {} if team.rank < team.size - 1 else {}["only here"]
@@ -84,7 +84,7 @@ def test_cores_are_shared_among_the_ranks_of_a_node(monkeypatch):
         (host, frozenset(range(8, 16))),
         ("elsewhere", frozenset(range(8))),
     ]
-    team.collect = lambda mine: [mine, *others]
+    team.allgather = lambda mine: [mine, *others]
     assert cores.cores_per_rank(team) == 4
     monkeypatch.setenv("MPI_LOCALNRANKS", "32")
     assert cores.cores_per_rank(team) == 0.5

@@ -43,9 +43,9 @@ def test_the_model_predicts_the_counters(tmp_path):
 def test_a_study_never_shows_oversubscribed_points_as_speed_ups(tmp_path):
     flags = "--ranks", 1, 2, "--sizes", 16, "--repeats", 1, "--weak", "--submit", "env RANKS={ranks} sh"
     run_script("study", tmp_path, *flags)
-    for ranks, crowded in ((1, False), (2, True)):
+    for ranks, oversubscribed in ((1, False), (2, True)):
         (path,) = tmp_path.glob(f"*-p{ranks}-r0.json")
-        path.write_text(json.dumps(json.loads(path.read_text()) | {"oversubscribed": crowded}))
+        path.write_text(json.dumps(json.loads(path.read_text()) | {"oversubscribed": oversubscribed}))
     assert "submitting" not in run_script("study", tmp_path, *flags).stderr
     assert [(row["size"], row["speed_up"]) for row in records(tmp_path / "study.json")] == [
         (16, 1),

@@ -10,9 +10,6 @@ from distpolar.matrix.elementwise import add_to_diagonal, combine
 from distpolar.matrix.redistribute import copy_into, workspace
 from distpolar.matrix.symmetry import mirror_lower
 
-# Up to this weight, I + cXᴴX is so well conditioned that forming it loses nothing.
-LARGEST_CHOLESKY_WEIGHT = 100.0
-
 
 def cholesky_term(x: DistMatrix, c: float) -> DistMatrix:
     """X L⁻ᴴ L⁻¹, where L Lᴴ = I + c XᴴX."""

@@ -6,12 +6,12 @@ from itertools import pairwise
 import numpy as np
 
 from distpolar.kernels.arrays import Array
-from distpolar.linalg.graph import DEFAULT_TAU, GraphBasis
-from distpolar.linalg.ldlh import factor_ldl
-from distpolar.linalg.lu_panel import checked_pivoting
+from distpolar.linalg.graph_basis.general import DEFAULT_TAU, GraphBasis
+from distpolar.linalg.graph_basis.row_swaps import RowSwaps
+from distpolar.linalg.graph_basis.swap_rounds import checked_tau, swap_until_bounded
+from distpolar.linalg.ldl.factorization import factor_ldl
+from distpolar.linalg.lu.panel import checked_pivoting
 from distpolar.linalg.product import gram, multiply
-from distpolar.linalg.row_swaps import RowSwaps
-from distpolar.linalg.swap_rounds import checked_tau, swap_until_bounded
 from distpolar.linalg.triangular import solve_right
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import add_to_diagonal, scale, set_diagonal
@@ -32,7 +32,7 @@ def _staircase(triangle: DistMatrix, block: DistMatrix, rows: Array) -> tuple[Di
     return stairs, zeros[order], np.argsort(order)
 
 
-def coupling(basis: GraphBasis, signs: Array) -> DistMatrix:
+def term_from_basis(basis: GraphBasis, signs: Array) -> DistMatrix:
     """V₂ Z⁻¹ V₁ᴴ with Z = Vᴴ diag(signs) V, where V₁ is the first n rows of V. Overwrites the block.
 
     With Z = P L D Lᴴ Pᵀ and H = V P L⁻ᴴ, this is H₂ D⁻¹ H₁ᴴ. Solving with all of Z on one side would lose
@@ -40,7 +40,7 @@ def coupling(basis: GraphBasis, signs: Array) -> DistMatrix:
     """
     block, n, signs = basis.block, basis.block.shape[1], signs[basis.permutation]
     z = factor_ldl(add_to_diagonal(gram(block, signs[n:]), signs[:n]))
-    z.half_divide(block)
+    z.divide_by_factor(block)
     triangle = set_diagonal(block.new(n, n), 1)
     solve_right(triangle, z.l, lower=True, adjoint=True, unit=True, triangular_x=True)
     d, rows = z.d, np.argsort(basis.permutation)
@@ -83,5 +83,5 @@ class GraphTerm:
     def __call__(self, x: DistMatrix, row_signs: Array, column_signs: Array, c: float) -> DistMatrix:
         basis = self.basis(x, c)
         self._start = basis.permutation
-        term = coupling(basis, np.concatenate([column_signs, row_signs]))
+        term = term_from_basis(basis, np.concatenate([column_signs, row_signs]))
         return scale(term, columns=column_signs / math.sqrt(c))

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from distpolar.kernels.arrays import Array
-from distpolar.linalg.hyperbolic import Elimination
-from distpolar.linalg.stack import add_block_product, stacked_on_identity
+from distpolar.linalg.qr.hyperbolic import Elimination
+from distpolar.linalg.qr.stack import add_block_product, stacked_on_identity
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import scale
 

@@ -4,13 +4,18 @@ import math
 
 import numpy as np
 
-from distpolar.iteration.steps.graph import coupling
+from distpolar.iteration.steps.graph import term_from_basis
 from distpolar.kernels.arrays import Array
-from distpolar.linalg.graph import DEFAULT_TAU, GraphBasis
-from distpolar.linalg.lagrangian import LagrangianGraphBasis, basis_of_hermitian, swap_permutation, swap_signs
-from distpolar.linalg.lu_panel import checked_pivoting
-from distpolar.linalg.swap_rounds import checked_tau
-from distpolar.linalg.symplectic_swaps import SymplecticSwaps
+from distpolar.linalg.graph_basis.general import DEFAULT_TAU, GraphBasis
+from distpolar.linalg.graph_basis.lagrangian import (
+    LagrangianGraphBasis,
+    basis_of_hermitian,
+    swap_permutation,
+    swap_signs,
+)
+from distpolar.linalg.graph_basis.swap_rounds import checked_tau
+from distpolar.linalg.graph_basis.symplectic_swaps import SymplecticSwaps
+from distpolar.linalg.lu.panel import checked_pivoting
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import scale
 from distpolar.matrix.symmetry import average_into_lower
@@ -40,6 +45,6 @@ class LagrangianTerm:
         swaps, block = self.basis(x, column_signs, c)
         self._start = swaps
         basis = GraphBasis(swap_permutation(swaps), scale(block, swap_signs(swaps)))
-        term = coupling(basis, np.tile(column_signs, 2))
+        term = term_from_basis(basis, np.tile(column_signs, 2))
         term.local /= math.sqrt(c)
         return term

@@ -3,8 +3,8 @@
 import math
 
 from distpolar.kernels.arrays import Array
-from distpolar.linalg.ldlh import LdlFactors, factor_ldl
-from distpolar.linalg.ldliqr import orthogonalize
+from distpolar.linalg.ldl.factorization import LdlFactors, factor_ldl
+from distpolar.linalg.ldl.ldliqr import orthogonalize
 from distpolar.linalg.product import gram, multiply
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import add_to_diagonal, scale, set_diagonal

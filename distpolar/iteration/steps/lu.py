@@ -1,7 +1,7 @@
 """The Halley term by a plain linear solve, the paper's "Backslash"."""
 
 from distpolar.kernels.arrays import Array
-from distpolar.linalg.lu import factor_lu
+from distpolar.linalg.lu.factorization import factor_lu
 from distpolar.linalg.product import gram
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import add_to_diagonal, scale

@@ -6,13 +6,13 @@ from distpolar.errors import BreakdownError
 from distpolar.iteration.problem import Problem
 from distpolar.iteration.state import State
 from distpolar.kernels.arrays import Array
-from distpolar.linalg.ldlh import factor_ldl
-from distpolar.linalg.lu import factor_lu
+from distpolar.linalg.ldl.factorization import factor_ldl
+from distpolar.linalg.lu.factorization import factor_lu
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import scale
 from distpolar.matrix.redistribute import adjoint
 
-_LAST_SCALED_OVERTIME = 10
+_SCALED_EXTRA_STEPS = 10
 
 
 def newton_weights(kind: str, state: State, mean_log_modulus: float) -> tuple[float, float]:
@@ -20,11 +20,11 @@ def newton_weights(kind: str, state: State, mean_log_modulus: float) -> tuple[fl
     if kind == "newton-suboptimal":
         return 1 / (1 + state.lower_bound), state.lower_bound / (1 + state.lower_bound)
     # A few stragglers would keep disturbing all other eigenvalues through the determinant.
-    mu = 1 if state.overtime > _LAST_SCALED_OVERTIME else math.exp(-mean_log_modulus)
+    mu = 1 if state.extra_steps > _SCALED_EXTRA_STEPS else math.exp(-mean_log_modulus)
     return mu / 2, 1 / (2 * mu)
 
 
-class Factored:
+class IterateFactors:
     """A square X, factored: ΣX by LDLᴴ if it is pseudosymmetric, at half the cost of the LU of Xᴴ."""
 
     def __init__(self, problem: Problem, x: DistMatrix, pivoting: str) -> None:

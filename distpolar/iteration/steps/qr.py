@@ -2,8 +2,8 @@
 
 import math
 
-from distpolar.linalg.qr import factor, orthonormal_factor
-from distpolar.linalg.stack import add_block_product, stacked_on_identity
+from distpolar.linalg.qr.householder import factor, orthonormal_factor
+from distpolar.linalg.qr.stack import add_block_product, stacked_on_identity
 from distpolar.matrix.distmatrix import DistMatrix
 
 

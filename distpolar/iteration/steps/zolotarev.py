@@ -2,8 +2,9 @@
 
 from collections.abc import Callable, Sequence
 
+from distpolar.iteration.routes import LARGEST_CHOLESKY_WEIGHT
 from distpolar.iteration.state import State
-from distpolar.iteration.steps.cholesky import LARGEST_CHOLESKY_WEIGHT, cholesky_terms
+from distpolar.iteration.steps.cholesky import cholesky_terms
 from distpolar.iteration.steps.qr import qr_term
 from distpolar.iteration.weights import Rational, zolotarev_in_steps
 from distpolar.matrix.distmatrix import DistMatrix

@@ -1,0 +1,79 @@
+"""Checking in full the excitations that an earlier run has stored."""
+
+import math
+from functools import partial
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from distpolar.bse import checks
+from distpolar.bse.optics import as_dipoles, oscillator_strengths
+from distpolar.bse.reduction import Vectors
+from distpolar.bse.units import in_hartree
+from distpolar.errors import VerificationError
+from distpolar.iteration.bounds import two_norm
+from distpolar.iteration.preparation import prepare_block_problem
+from distpolar.iteration.verification.residuals import Errors, require_within_tolerance, residual_tolerance
+from distpolar.kernels.arrays import Array, epsilon
+from distpolar.linalg.probes import matvec
+from distpolar.matrix.distmatrix import DistMatrix
+from distpolar.matrix.elementwise import diagonal, divide
+from distpolar.matrix.paired import Paired
+from distpolar.matrix.redistribute import redistributed
+
+
+def _require(condition: bool | np.bool_, fault: str) -> None:
+    if not condition:
+        raise VerificationError(f"the result failed verification: {fault}")
+
+
+class ExcitationCheck:
+    """Each method raises `VerificationError` unless its arguments belong to the blocks a and b. Collective.
+
+    `stored_dtype` is the precision in which the result was computed. `norm_w` estimates ‖sign H‖₂, which a
+    part of the eigenvectors does not reveal. Matrices must be distributed as a is, in its dtype.
+    """
+
+    def __init__(self, a: DistMatrix, b: DistMatrix, stored_dtype: DTypeLike, norm_w: float) -> None:
+        problem = prepare_block_problem(a, b, True)
+        assert isinstance(problem.a, Paired)
+        self._h, self._scale, self._signs = problem.a, problem.scale, problem.row_signs
+        self._n, self._norm_h, self._norm_w = a.shape[0], two_norm(problem, problem.a, depth=2), norm_w
+        self.tolerance = residual_tolerance(epsilon(stored_dtype), 2 * self._n, norm_w)
+
+    def _accepted(self, errors: Errors) -> Errors:
+        require_within_tolerance(errors, self.tolerance, 2 * self._n, self._norm_w)
+        return errors
+
+    def reduction(self, reduced: DistMatrix, basis: DistMatrix) -> Errors:
+        """HV = VM and VᴴΣV = I, for M = `reduced`, which is overwritten, and V = `basis`."""
+        v = Vectors(redistributed(basis[: self._n, :]), redistributed(basis[self._n :, :]))
+        times_m = partial(matvec, divide(reduced, self._scale))
+        return self._accepted(checks.probed_errors(self._h, self._norm_h, v, times_m))
+
+    def eigenpairs(self, energies: Array, v: Vectors) -> Errors:
+        """HV = VΩ and VᴴΣV = I, and that no lower energy is missing."""
+        energies = energies / self._scale
+        ascending = energies[0] > 0 and (np.diff(energies) >= 0).all()
+        _require(ascending, "the energies are not positive and ascending")
+        errors = self._accepted(checks.eigenpair_errors(self._h, self._norm_h, v, energies, full=True))
+        if len(energies) < self._n:
+            k = Paired(self._h.first, self._h.second, sign=1).assembled()
+            checks.require_lowest(k, self._signs, v.assembled(), energies, self.tolerance * self._norm_h)
+        return errors
+
+    def correlation_energy(self, energies: Array, stored: float) -> None:
+        """`stored` = ½(Σω − tr A)."""
+        terms = [*energies / self._scale, *-diagonal(self._h.first).real]
+        gap, limit = 2 * (stored / self._scale) - math.fsum(terms), self._n * self.tolerance * self._norm_h
+        _require(abs(gap) <= limit, "the correlation energy does not follow from the energies")
+
+    def strengths(self, energies: Array, unit: str | None, v: Vectors, dipoles: Array, stored: Array) -> None:
+        """`stored` are the oscillator strengths that the dipoles give."""
+        hartrees, rows = energies * in_hartree(unit), as_dipoles(dipoles, self._n)
+        # The error is absolute: a dark state's strength is rounding of the largest that the dipoles allow.
+        limit = self.tolerance * self._norm_w * hartrees * np.linalg.norm(rows) ** 2
+        expected = oscillator_strengths(hartrees, rows, *v)
+        agree = stored.shape == expected.shape and (np.abs(stored - expected) <= limit).all()
+        failed = v.top.grid.everyone.any(not agree)
+        _require(not failed, "the oscillator strengths do not follow from the dipoles")

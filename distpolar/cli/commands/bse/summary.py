@@ -1,0 +1,48 @@
+"""Excitations in words."""
+
+import numpy as np
+
+from distpolar.bse.results import Excitations
+from distpolar.bse.units import ELECTRONVOLTS, SYMBOLS, format_energy
+from distpolar.cli.console import plural
+
+_MOST_LISTED = 12
+
+
+def excitation_rows(found: Excitations, unit: str | None) -> list[tuple[str, str]]:
+    report, n = found.report, found.x.shape[0]
+    if not report.count:
+        return [("excitations", "none; the errors above are those of the reduced matrix and its basis")]
+    how = []
+    if report.splits:
+        how.append(f"{plural(report.splits, 'split')}, {plural(report.levels, 'level')} deep")
+    if report.largest_lapack_block:
+        how.append(f"LAPACK up to the order {report.largest_lapack_block}")
+    which = f"all {n}" if report.count == n else f"the lowest {report.count} of {n}"
+    rows = [("excitations", f"{which} ({'; '.join(how) or 'the reduced matrix is diagonal'})")]
+    if found.correlation_energy is not None:
+        rows.append(("correlation", f"½(Σω − tr A) = {format_energy(found.correlation_energy, unit, '.9g')}"))
+    return rows
+
+
+def _column(title: str, values: np.ndarray, form: str) -> list[str]:
+    cells = [title, *(f"{value:{form}}" for value in values[:_MOST_LISTED].tolist())]
+    return [cell.rjust(max(map(len, cells))) for cell in cells]
+
+
+def state_table(found: Excitations, unit: str | None) -> str:
+    """The lowest excitations, one to a line."""
+    columns = [["state", *(f"{k + 1:5d}" for k in range(min(len(found.energies), _MOST_LISTED)))]]
+    cases = [("", found.energies, found.oscillator_strengths)]
+    cases += [("TDA ", *found.tamm_dancoff)] if found.tamm_dancoff else []
+    for prefix, energies, strengths in cases:
+        digits = "#.10g" if energies.itemsize == 8 else "#.7g"
+        columns.append(_column(f"{prefix}energy{f' ({SYMBOLS[unit]})' if unit else ''}", energies, digits))
+        if unit and unit != "ev":
+            columns.append(_column(f"{prefix}eV", energies.astype(float) * ELECTRONVOLTS[unit], "#.6g"))
+        if strengths is not None:
+            columns.append(_column(f"{prefix}f", strengths, ".6f" if strengths.max() < 1e6 else ".6e"))
+    lines = ["  " + "   ".join(cells) for cells in zip(*columns, strict=True)]
+    if (more := len(found.energies) - _MOST_LISTED) > 0:
+        lines.append(f"  … and {more:,} more")
+    return "\n".join(lines)

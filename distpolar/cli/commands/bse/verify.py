@@ -1,0 +1,84 @@
+"""What the command `verify` reads and prints for a result of `bse`."""
+
+import math
+
+import numpy as np
+
+from distpolar.bse.recheck import ExcitationCheck
+from distpolar.bse.reduction import Vectors
+from distpolar.cli.commands.bse.blocks import block_workload, load_blocks
+from distpolar.cli.console import Rows
+from distpolar.cli.job import Job
+from distpolar.cli.run.loading import read_stored, stored_source
+from distpolar.cli.run.memory_check import require_memory
+from distpolar.cli.summary import deviation_rows
+from distpolar.errors import InputError
+from distpolar.io.inputs import Input
+from distpolar.io.results.hdf5_layout import StoredResults
+from distpolar.iteration.verification.residuals import Errors
+from distpolar.matrix.distmatrix import DistMatrix
+from distpolar.matrix.redistribute import converted
+from distpolar.planning.memory import COPIES
+
+
+class _StoredExcitations:
+    """Reads a result's datasets. Matrices are distributed as `block` is, in its dtype."""
+
+    def __init__(self, name: str, stored: StoredResults, block: DistMatrix) -> None:
+        self._name, self._stored, self._block = name, stored, block
+
+    def matrix(self, name: str, *shape: int) -> DistMatrix:
+        return read_stored(stored_source(self._name, self._stored, name, shape), self._block)
+
+    def vector(self, name: str) -> np.ndarray:
+        values = self._stored.arrays.get(name)
+        if values is None or values.ndim != 1 or values.dtype.kind != "f" or not values.size:
+            raise InputError(f"{self._name}: it holds no real vector {name}")
+        return values.astype(float)
+
+
+def recheck_excitations(job: Job, stored: StoredResults, found: Input) -> Rows:
+    require_memory(job, block_workload(job, found), COPIES["bse"])
+    loaded = load_blocks(job, found)
+    dtypes = [source.dtype for source in stored.matrices.values()] or [loaded.matrices[0].dtype]
+    a, b = (converted(block, np.result_type(block.dtype, *dtypes)) for block in loaded.matrices)
+    norm_w, notes = stored.attributes.get("norm_w"), stored.attributes
+    check = ExcitationCheck(
+        a, b, dtypes[0], norm_w if isinstance(norm_w, float) and math.isfinite(norm_w) else 1
+    )
+    read, n, rows = (
+        _StoredExcitations(job.arguments.result, stored, a),
+        a.shape[0],
+        deviation_rows(loaded.deviation),
+    )
+
+    def error_rows(errors: Errors, prefix: str = "") -> Rows:
+        return [
+            (f"{prefix}residual", f"{errors.residual:.1e} (tolerance {check.tolerance:.1e})"),
+            (f"{prefix}orthogonality", f"{errors.orthogonality:.1e}"),
+        ]
+
+    def excitation_rows() -> Rows:
+        energies = read.vector("energies")
+        v = Vectors(*(read.matrix(name, n, len(energies)) for name in "XY"))
+        yield from error_rows(check.eigenpairs(energies, v))
+        yield "energies", f"the lowest {len(energies)}; none is missing" if len(energies) < n else f"all {n}"
+        if isinstance(notes.get("correlation_energy"), float):
+            check.correlation_energy(energies, notes["correlation_energy"])
+        if "oscillator_strengths" in stored.arrays:
+            if (dipoles := stored.arrays.get("dipole", found.dipoles)) is None:
+                yield "strengths", "not rechecked, since the input holds no dipoles"
+            else:
+                check.strengths(energies, notes.get("unit"), v, dipoles, read.vector("oscillator_strengths"))
+                yield "strengths", "follow from the dipoles"
+        if "tamm_dancoff_energies" in stored.arrays:
+            yield "Tamm–Dancoff", "not rechecked, since its vectors are not stored"
+
+    job.console.activity("checking")
+    with np.errstate(all="ignore"):
+        if "reduced" not in stored.matrices or "X" in stored.matrices:
+            rows += excitation_rows()
+        if "reduced" in stored.matrices:
+            errors = check.reduction(read.matrix("reduced", n, n), read.matrix("basis", 2 * n, n))
+            rows += error_rows(errors, "reduced: ")
+    return rows

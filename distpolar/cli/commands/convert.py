@@ -1,0 +1,39 @@
+"""The command `convert`."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from distpolar.cli.job import Job
+from distpolar.cli.run import loading
+from distpolar.cli.run.destinations import Destinations
+from distpolar.cli.run.memory_check import require_memory
+from distpolar.io.recognition import split_path
+from distpolar.io.results.outputs import write_results
+from distpolar.planning.memory import COPIES
+from distpolar.version import __version__
+
+
+def run(job: Job) -> None:
+    """Entries are copied as they are: blocks are not symmetrized."""
+    given, found = job.arguments, loading.inspect(job)
+    names = ["A", "B"] if found.blocks else ["A"]
+    given.out = given.out or job.team.on_root(
+        lambda: f"{Path(split_path(given.input)[0].removesuffix('.gz')).stem}.h5"
+    )
+    beside = {
+        "signature": found.signature,
+        "column_signature": found.column_signature,
+        "dipole": found.dipoles,
+    }
+    small = {name: np.asarray(values) for name, values in beside.items() if values is not None}
+    load = loading.workload(job, found)._replace(blocks=False)
+    require_memory(job, load, COPIES["copy"] * len(names))
+    Destinations(job, [*names, *small], len(names) * load.matrix_bytes).check()
+
+    datasets: dict[str, Any] = dict(zip(names, loading.read_as_stored(job, found), strict=True)) | small
+    notes = {"command": "convert", "version": __version__, "unit": found.unit, "broadening": found.broadening}
+    attributes = {name: value for name, value in notes.items() if value is not None}
+    paths = write_results(job.team, given.out, datasets, attributes, overwrite=given.overwrite)
+    job.console.say(f"Wrote {', '.join(datasets)} to {', '.join(map(str, paths))}.")

@@ -1,0 +1,34 @@
+"""The run without arguments."""
+
+from distpolar import gallery
+from distpolar.cli.job import Job
+from distpolar.cli.run.signatures import block_signatures
+from distpolar.cli.summary import cost_rows, iteration_rows, step_line
+from distpolar.iteration.options import Options
+from distpolar.iteration.preparation import prepare_block_problem
+from distpolar.iteration.solve import solve
+from distpolar.runtime.counters import Meter
+
+# Few panels, since many ranks may be sharing few cores.
+_ORDER, _BLOCK_SIZE = 256, 64
+
+_NEXT = """
+Nothing was written. To go on, with or without mpirun -n RANKS in front:
+
+  distpolar generate excitonic --size 500 --out blocks.h5    a test Hamiltonian
+  distpolar polar blocks.h5 --out factors.h5                 W and S, of it or of your own matrix
+  distpolar bse blocks.h5 --out excitations.h5               its excitations
+  distpolar --help                                           all commands"""
+
+
+def run(job: Job) -> None:
+    console = job.console
+    console.say(f"The sign function of a generated excitonic Hamiltonian of order {2 * _ORDER}.\n")
+    a, b, _ = gallery.excitonic(_ORDER, grid=job.grid, block_size=_BLOCK_SIZE)
+    report = solve(
+        prepare_block_problem(a, b, True), Options(), Meter(), lambda s: console.event(step_line(s))
+    ).report
+    console.say()
+    signature = "signature", block_signatures(_ORDER).text
+    console.table([signature, *iteration_rows(report), *cost_rows(job, report)])
+    console.say(_NEXT)

@@ -1,0 +1,103 @@
+"""The command `verify`."""
+
+import os
+from dataclasses import replace
+
+import numpy as np
+
+from distpolar.cli.commands.bse.verify import recheck_excitations
+from distpolar.cli.console import Rows
+from distpolar.cli.job import Job
+from distpolar.cli.run import loading
+from distpolar.cli.run.loading import read_stored, stored_source
+from distpolar.cli.run.memory_check import require_memory
+from distpolar.cli.run.signatures import signatures
+from distpolar.cli.run.solver_run import RECORDED_FILES
+from distpolar.cli.summary import deviation_rows
+from distpolar.errors import InputError
+from distpolar.io.inputs import Input, Source, inspect_input
+from distpolar.io.results.outputs import StoredResults, open_results, result_paths
+from distpolar.iteration.verification.recheck import recheck_factors
+from distpolar.matrix.elementwise import require_finite
+from distpolar.matrix.paired import Paired
+from distpolar.matrix.redistribute import converted
+from distpolar.planning.memory import COPIES
+
+
+def _opened(job: Job) -> StoredResults:
+    name = job.arguments.result
+    if not name.lower().endswith(".npy"):
+        return open_results(job.team, name)
+    w, s = result_paths(name, ["W", "S"])
+    files = {"W": w, "S": s} if job.team.on_root(s.exists) else {"W": w}
+    matrices = {key: loading.sources(inspect_input(job.team, path))[0] for key, path in files.items()}
+    return StoredResults({"command": "polar" if "S" in files else "sign"}, {}, matrices)
+
+
+def _recall_input(job: Job, stored: StoredResults) -> None:
+    """Fill in what the command line leaves open from what the result records."""
+    given, noted = job.arguments, stored.attributes
+    recalled = [] if given.input else RECORDED_FILES[:2]
+    if not (given.signature or given.inner_product):
+        recalled = [*recalled, *RECORDED_FILES[2:]]
+    for key in recalled:
+        if isinstance(noted.get(key), str):
+            setattr(given, key, noted[key])
+    if not given.input:
+        raise InputError(f"{given.result} does not record its input; name it after the result")
+    if job.team.on_root(lambda: os.path.abspath(given.input)) == noted.get("input"):
+        given.transposed = given.transposed or bool(noted.get("transposed"))
+    if noted.get("triangle") in ("lower", "upper"):
+        given.triangle = given.triangle or noted["triangle"]
+
+
+def _stored_factors(job: Job, stored: StoredResults, found: Input) -> list[Source]:
+    """W, and S unless it is a sign function."""
+    names = ["W"] if stored.attributes["command"] == "sign" else ["W", "S"]
+    m, n = (side * (2 if found.blocks else 1) for side in loading.sources(found)[0].shape)
+    shapes = zip(names, ((m, n), (n, n)), strict=False)
+    return [stored_source(job.arguments.result, stored, name, shape) for name, shape in shapes]
+
+
+def _recheck_factors(job: Job, stored: StoredResults, found: Input) -> Rows:
+    parts = _stored_factors(job, stored, found)
+    require_memory(job, loading.workload(job, found), COPIES["verify"])
+    product_sources, origin = loading.inspect_inner_products(job), "stored with the input"
+    if "signature" in stored.arrays:
+        used, origin = stored.arrays, "stored with the result"
+        found = replace(found, signature=used["signature"], column_signature=used.get("column_signature"))
+    signs, loaded = signatures(job, found, origin), loading.load(job, found)
+    a = Paired(loaded.matrices[0], loaded.matrices[1]).assembled() if found.blocks else loaded.matrices[0]
+    loaded.matrices.clear()
+    require_finite(a)
+    a = converted(a, np.result_type(a.dtype, *(source.dtype for source in parts + product_sources)))
+    w, *s = (read_stored(source, a) for source in parts)
+
+    job.console.activity("checking")
+    products = [source.read(a.grid, a.block_size) for source in product_sources]
+    errors, tolerance, norm_w = recheck_factors(
+        a, w, s[0] if s else None, (signs.rows, signs.columns), products, parts[0].dtype
+    )
+    return [
+        *deviation_rows(loaded.deviation),
+        ("signature", "none; an inner product" if products else signs.text),
+        ("residual", f"{errors.residual:.1e} (tolerance {tolerance:.1e})"),
+        ("orthogonality", f"{errors.orthogonality:.1e} (‖W‖₂ is about {norm_w:.3g})"),
+        ("eigenvalues", "those of S lie in the right half-plane"),
+    ]
+
+
+# For each command that writes results: a function that returns the summary's rows if they pass.
+_RECHECKS = {"polar": _recheck_factors, "sign": _recheck_factors, "bse": recheck_excitations}
+
+
+def run(job: Job) -> None:
+    stored = _opened(job)
+    recheck = _RECHECKS.get(str(stored.attributes.get("command")))
+    if recheck is None:
+        raise InputError(f"{job.arguments.result}: it is not a result of {' or '.join(_RECHECKS)}")
+    _recall_input(job, stored)
+    found = loading.inspect(job)
+    rows = recheck(job, stored, found)
+    job.console.say()
+    job.console.table([("input", loading.described(found)), *rows, ("verified", job.arguments.result)])

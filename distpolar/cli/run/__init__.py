@@ -1,0 +1,1 @@
+"""What every solving command does around its solve: loading, checks of memory and destinations, output."""

@@ -1,0 +1,102 @@
+"""Checking every place that a command will write to, before the work starts."""
+
+import os
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from distpolar.cli.job import Job
+from distpolar.cli.run.receipt import RECEIPT_NAME
+from distpolar.errors import InputError
+from distpolar.io.recognition import split_path
+from distpolar.io.results.checkpoints import CHECKPOINT_NAME
+from distpolar.io.results.outputs import check_destination, result_paths
+from distpolar.io.results.staging import writing
+
+_INPUT_FLAGS = ("input", "second", "signature", "column_signature", "inner_product", "column_inner_product")
+
+
+class Destinations:
+    """--out with these datasets, the checkpoint folder, and the files of `others` by their flags."""
+
+    def __init__(
+        self,
+        job: Job,
+        names: Sequence[str],
+        result_bytes: int,
+        others: Mapping[str, str | None] | None = None,
+        checkpoint_bytes: int = 0,
+    ) -> None:
+        self._job, self._names = job, names
+        self._result_bytes, self._checkpoint_bytes = result_bytes, checkpoint_bytes
+        self._others = {flag: name for flag, name in (others or {}).items() if name}
+        self.results = result_paths(job.arguments.out, names) if job.arguments.out else []
+        self._inputs = [getattr(job.arguments, flag, None) for flag in (*_INPUT_FLAGS, "dipoles")]
+        self.paths = [*self.results, *map(Path, self._others.values())]
+        # Real paths of files that an earlier run of this very computation left.
+        self.own: Collection[str] = ()
+
+    def may_replace(self, name: str | os.PathLike[str]) -> bool:
+        """Collective."""
+        paths = self.results if name == self._job.arguments.out else [Path(name)]
+        if self._job.arguments.overwrite or not self.own:
+            return bool(self._job.arguments.overwrite)
+        return self._job.team.on_root(
+            lambda: all(os.path.realpath(path) in self.own or not path.exists() for path in paths)
+        )
+
+    def _claims(self) -> Iterator[tuple[str, Path]]:
+        yield from (("--out", path) for path in self.results)
+        yield from ((flag, Path(name)) for flag, name in self._others.items())
+        if folder := self._job.arguments.checkpoint:
+            yield from (("--checkpoint", Path(folder, name)) for name in ("", CHECKPOINT_NAME, RECEIPT_NAME))
+
+    def _require_distinct(self) -> None:
+        inputs = {os.path.realpath(split_path(name)[0]) for name in self._inputs if name}
+        taken: dict[str, str] = {}
+        for flag, path in self._claims():
+            real = os.path.realpath(path)
+            if real in taken:
+                raise InputError(f"{taken[real]} and {flag} would both write {path}")
+            if real in inputs and os.path.exists(real):
+                raise InputError(f"{flag} {path}: it is an input, which is never replaced; name another")
+            taken[real] = flag
+
+    def _prepare_folder(self, folder: str) -> int:
+        """The space that checkpoints have yet to take: the new one is written beside the old."""
+        if os.path.lexists(folder) and not os.path.isdir(folder):
+            raise InputError(f"--checkpoint {folder}: it is not a directory")
+        with writing(folder, InputError):
+            os.makedirs(folder, exist_ok=True)
+        return self._checkpoint_bytes * (1 if Path(folder, CHECKPOINT_NAME).exists() else 2)
+
+    def _share_a_disk(self, folder: str) -> bool:
+        with suppress(OSError):
+            return os.stat(folder).st_dev == os.stat(Path(os.path.realpath(self.results[0])).parent).st_dev
+        return False
+
+    def check(self, *, space: bool = True) -> None:
+        """Collective. It makes the checkpoint folder."""
+        team, given, needed = self._job.team, self._job.arguments, self._result_bytes
+        team.on_root(self._require_distinct)
+        if folder := given.checkpoint:
+            to_come = team.on_root(lambda: self._prepare_folder(folder))
+            check_destination(
+                team, Path(folder, CHECKPOINT_NAME), overwrite=True, needed_bytes=to_come * space
+            )
+            if given.out and team.on_root(lambda: self._share_a_disk(folder)):
+                needed += to_come - self._checkpoint_bytes
+        if given.out:
+            check_destination(
+                team,
+                given.out,
+                overwrite=self.may_replace(given.out),
+                needed_bytes=needed * space,
+                inputs=self._inputs,
+                names=self._names,
+            )
+        for flag, name in self._others.items():
+            shared = flag == "--trace"
+            check_destination(
+                team, name, overwrite=self.may_replace(name), inputs=self._inputs, shared=shared
+            )

@@ -1,0 +1,121 @@
+"""From the files on a command line to distributed matrices."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from distpolar.cli.job import Job
+from distpolar.errors import InputError, VerificationError
+from distpolar.io.inputs import Input, Source, inspect_input
+from distpolar.io.results.checksums import matrix_checksum
+from distpolar.io.results.hdf5_layout import StoredResults
+from distpolar.io.source import format_shape
+from distpolar.matrix.distmatrix import DistMatrix
+from distpolar.matrix.elementwise import keep_lower, largest_magnitude, require_finite
+from distpolar.planning.workload import Workload
+
+
+def inspect(job: Job) -> Input:
+    """What INPUT and B hold, from their headers."""
+    given = job.arguments
+    found = inspect_input(job.team, given.input, given.second, transposed=given.transposed)
+    if found.matrix is not None and getattr(given, "triangle", None):
+        raise InputError(f"--triangle applies to blocks A and B, but {found.matrix.name} is one matrix")
+    return found
+
+
+def sources(found: Input) -> list[Source]:
+    return [source for source in found.blocks or [found.matrix] if source is not None]
+
+
+def dtype_of(found: Input) -> np.dtype[Any]:
+    return np.result_type(*(source.dtype for source in sources(found)))
+
+
+def described(found: Input) -> str:
+    first = sources(found)[0]
+    names = " and ".join(source.name for source in sources(found))
+    size = f"blocks of order {first.shape[0]}" if found.blocks else format_shape(first.shape)
+    return f"{names} ({size}, {dtype_of(found)})"
+
+
+def read_as_stored(job: Job, found: Input) -> list[DistMatrix]:
+    """The matrix, or blocks A and B in one dtype."""
+    job.console.activity(f"reading {described(found)}")
+    return [source.read(job.grid, job.arguments.block_size, dtype_of(found)) for source in sources(found)]
+
+
+@dataclass
+class Loaded:
+    """The matrix, or blocks A and B made exactly Hermitian and symmetric.
+
+    `deviation` is how far the blocks were from that. `fingerprint` is filled only for a run with checkpoints.
+    """
+
+    matrices: list[DistMatrix]
+    deviation: float | None = None
+    fingerprint: dict[str, Any] = field(default_factory=dict)
+
+
+def load(job: Job, found: Input) -> Loaded:
+    loaded = Loaded(read_as_stored(job, found))
+    if job.arguments.checkpoint:
+        checksums = [matrix_checksum(matrix) for matrix in loaded.matrices]
+        loaded.fingerprint = {"input": checksums, "--triangle": job.arguments.triangle}
+    if found.blocks:
+        from distpolar.bse.structure import structured_blocks
+
+        (a, b), triangle = loaded.matrices, job.arguments.triangle
+        for source, block in zip(found.blocks, (a, b), strict=True):
+            if triangle:
+                # The triangle that is not used may hold anything.
+                keep_lower(block if triangle == "lower" else block.T)
+            require_finite(block, source.name)
+        a, b, loaded.deviation = structured_blocks(a, b, triangle=triangle, overwrite=True)
+        loaded.matrices = [a, b]
+    return loaded
+
+
+def inspect_inner_products(job: Job) -> list[Source]:
+    """Nothing, or M, or M and N."""
+    given, found = job.arguments, []
+    if given.column_inner_product and not given.inner_product:
+        raise InputError("--column-inner-product needs --inner-product")
+    if given.inner_product and (given.signature or given.column_signature):
+        raise InputError("give either signatures or inner products")
+    for name in filter(None, (given.inner_product, given.column_inner_product)):
+        if (source := inspect_input(job.team, name, transposed=given.transposed).matrix) is None:
+            raise InputError(f"{name}: it holds blocks A and B, but an inner product is one matrix")
+        found.append(source)
+    return found
+
+
+def workload(job: Job, found: Input | None) -> Workload:
+    """The size of the input, or else the one that --size gives."""
+    if found is not None:
+        return Workload(sources(found)[0].shape, dtype_of(found), bool(found.blocks))
+    given = job.arguments
+    if given.blocks and given.size[0] != given.size[1]:
+        raise InputError(f"blocks are square, not {format_shape(given.size)}")
+    return Workload(given.size, np.dtype(given.dtype or "float64"), given.blocks)
+
+
+def stored_source(path: str, stored: StoredResults, name: str, shape: tuple[int, ...]) -> Source:
+    """A matrix of the result in `path`. Another shape than the expected one fails verification."""
+    if (source := stored.matrices.get(name)) is None:
+        raise InputError(f"{path}: it holds no matrix {name}")
+    if source.shape != shape:
+        raise VerificationError(
+            f"the result is not of this input: its {name} is {format_shape(source.shape)}, "
+            f"not {format_shape(shape)}"
+        )
+    return source
+
+
+def read_stored(source: Source, like: DistMatrix) -> DistMatrix:
+    """A matrix of a result, with the grid, block size and dtype of `like`."""
+    matrix = source.read(like.grid, like.block_size, like.dtype)
+    if largest_magnitude(matrix) == np.inf:
+        raise VerificationError(f"the result failed verification: {source.name} holds NaN or infinity")
+    return matrix

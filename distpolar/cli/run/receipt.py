@@ -1,0 +1,89 @@
+"""A note in the checkpoint folder that says which files a run wrote, or was writing when it was killed.
+
+It lets the same command run again without --overwrite, while files of anyone else stay protected.
+"""
+
+import json
+import os
+from argparse import Namespace
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from distpolar.errors import InputError
+from distpolar.io.results.outputs import open_results, write_small
+from distpolar.io.source import FORMAT_VERSION, naming, require_known_version
+from distpolar.runtime.team import Team
+
+RECEIPT_NAME = "receipt.json"
+
+# These arguments may change between the runs of one computation.
+_INCIDENTAL = ("module", "grid", "block_size", "quiet", "overwrite", "no_memory_check", "checkpoint_interval")
+
+
+def _essential(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Flags that were not given are left out, so that a release with more flags accepts older receipts."""
+    return {k: v for k, v in arguments.items() if k not in _INCIDENTAL and v is not None and v is not False}
+
+
+def request_of(arguments: Namespace) -> str:
+    return json.dumps(_essential(vars(arguments)), sort_keys=True)
+
+
+def stamp(path: str) -> list[int] | None:
+    with suppress(OSError):
+        status = os.stat(path)
+        return [status.st_size, status.st_mtime_ns]
+    return None
+
+
+@dataclass(frozen=True)
+class Receipt:
+    """`files` has the stamp of each file by its real path. Until the run has `finished`, they are None."""
+
+    request: str
+    fingerprint: str
+    files: dict[str, list[int] | None]
+    finished: bool
+
+    @classmethod
+    def of(cls, request: str, fingerprint: str, paths: Iterable[Path], finished: bool) -> "Receipt":
+        files = {name: stamp(name) if finished else None for name in map(os.path.realpath, paths)}
+        return cls(request, fingerprint, files, finished)
+
+    @classmethod
+    def read(cls, folder: str) -> "Receipt | None":
+        """One that is missing or damaged only means that no file is known to be ours."""
+        path = Path(folder, RECEIPT_NAME)
+        try:
+            fields = json.loads(path.read_bytes())
+            with naming(path):
+                require_known_version(fields.pop("format_version"))
+            return cls(**fields | {"files": dict(fields["files"])})
+        except InputError:
+            raise
+        except (OSError, ValueError, TypeError, KeyError, AttributeError):
+            return None
+
+    def is_for(self, arguments: Namespace) -> bool:
+        with suppress(ValueError, TypeError, AttributeError):
+            return _essential(json.loads(self.request)) == json.loads(request_of(arguments))
+        return False
+
+    def write(self, team: Team, folder: str) -> None:
+        text = json.dumps({"format_version": FORMAT_VERSION, **asdict(self)}, indent=1)
+        write_small(team, Path(folder, RECEIPT_NAME), text, overwrite=True)
+
+    def own_files(self) -> set[str]:
+        """The files that are still as this run left them."""
+        if self.finished:
+            return {name for name, noted in self.files.items() if noted and stamp(name) == noted}
+        return {name for name in self.files if self._may_be_ours(name)}
+
+    def _may_be_ours(self, name: str) -> bool:
+        try:
+            return open_results(Team(), name).attributes.get("fingerprint") == self.fingerprint
+        except InputError:
+            return not name.endswith((".h5", ".hdf5"))

@@ -1,0 +1,164 @@
+"""What every solving command does around its solve: destinations, checkpoints, progress and output.
+
+solver_run = SolverRun(job, names, result_bytes, checkpoint_bytes)  # checks all destinations
+loaded = load(job, found)
+if solver_run.begin(loaded):                                        # False if an earlier run did it all
+    with solver_run.tracing():
+        ... = solve(..., solver_run.progress, solver_run.checkpoints)
+    solver_run.finish(datasets, attributes, report, rows)
+"""
+
+import json
+import os
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
+from pathlib import Path
+from typing import Any
+
+from distpolar.cli.console import Rows
+from distpolar.cli.job import Job
+from distpolar.cli.run.destinations import Destinations
+from distpolar.cli.run.loading import Loaded
+from distpolar.cli.run.receipt import Receipt, request_of
+from distpolar.cli.run.trace import write_trace
+from distpolar.cli.summary import report_text, step_line
+from distpolar.io.results.checkpoints import CheckpointFolder, Fingerprint
+from distpolar.io.results.checksums import bytes_checksum
+from distpolar.io.results.hdf5_layout import Attributes, Datasets
+from distpolar.io.results.outputs import write_results, write_small
+from distpolar.iteration.report import Step
+from distpolar.runtime.tasks import TaskRecord, recording
+from distpolar.version import __version__
+
+# The flags that name what `verify` has to read again.
+RECORDED_FILES = ("input", "second", "inner_product", "column_inner_product")
+
+Content = str | bytes | Callable[[Path], object]
+
+
+class SolverRun:
+    """Every method is collective. `others` are a command's further output files, by their flags."""
+
+    def __init__(
+        self,
+        job: Job,
+        names: Sequence[str],
+        result_bytes: int,
+        checkpoint_bytes: int,
+        others: Mapping[str, str | None] | None = None,
+    ) -> None:
+        self._job, given = job, job.arguments
+        self._others = {"--report": given.report, "--trace": given.trace, **(others or {})}
+        self._destinations = Destinations(job, names, result_bytes, self._others, checkpoint_bytes)
+        self._records: list[TaskRecord] = []
+        self._digest = ""
+        self._receipt: Receipt | None = None
+        self.checkpoints: CheckpointFolder | None = None
+        if given.checkpoint:
+            receipt = job.team.on_root(lambda: Receipt.read(given.checkpoint))
+            if receipt is not None and receipt.is_for(given):
+                self._receipt, self._destinations.own = receipt, job.team.on_root(receipt.own_files)
+        self._destinations.check(space=not self._is_done())
+        if not given.out:
+            job.console.event("no --out was given, so the result will be checked but not kept")
+
+    def _is_done(self) -> bool:
+        if self._receipt is None or not self._receipt.finished or self._job.arguments.overwrite:
+            return False
+        paths = self._job.team.on_root(lambda: set(map(os.path.realpath, self._destinations.paths)))
+        return bool(paths) and paths == self._destinations.own
+
+    def begin(self, loaded: Loaded, also: Fingerprint | None = None, *, keep_converged: bool = False) -> bool:
+        """Open the checkpoints, and say whether anything is left to do. `also` adds to the fingerprint."""
+        job, given = self._job, self._job.arguments
+        if given.checkpoint:
+            options = {f"--{name}": getattr(given, name) for name in ("method", "bounds", "tau", "pivoting")}
+            fingerprint = {"command": given.command, **loaded.fingerprint, **options, **(also or {})}
+            self._digest = bytes_checksum(json.dumps(fingerprint, sort_keys=True).encode())
+            if self._receipt is not None and self._receipt.fingerprint != self._digest:
+                self._receipt, self._destinations.own = None, ()
+                self._destinations.check()
+            self.checkpoints = CheckpointFolder(
+                given.checkpoint,
+                fingerprint,
+                job.grid,
+                loaded.matrices[0].block_size,
+                interval=given.checkpoint_interval,
+                stop=job.stop,
+                keep_converged=keep_converged,
+                announce=job.console.event,
+            )
+            if self._is_done():
+                job.console.say(
+                    f"Nothing to do: an earlier run of this command on this input wrote {self._listed()}. "
+                    "--overwrite computes it again."
+                )
+                return False
+        job.console.activity("estimating the bounds, and iterating")
+        return True
+
+    def progress(self, step: Step) -> None:
+        self._job.console.event(step_line(step))
+
+    @contextmanager
+    def tracing(self) -> Iterator[None]:
+        with recording() if self._job.arguments.trace else nullcontext(self._records) as records:
+            self._records = records
+            yield
+
+    def _listed(self) -> str:
+        return ", ".join(map(str, self._destinations.paths))
+
+    def _note(self, finished: bool) -> None:
+        team, given, paths = self._job.team, self._job.arguments, self._destinations.paths
+        if given.checkpoint:
+            receipt = team.on_root(lambda: Receipt.of(request_of(given), self._digest, paths, finished))
+            receipt.write(team, given.checkpoint)
+
+    def _provenance(self) -> Attributes:
+        given = self._job.arguments
+        files = {key: os.path.abspath(name) for key in RECORDED_FILES if (name := getattr(given, key, None))}
+        optional = {
+            "triangle": given.triangle,
+            "transposed": int(given.transposed),
+            "fingerprint": self._digest,
+        }
+        stated = {key: value for key, value in optional.items() if value}
+        return {"command": given.command, "version": __version__, **files, **stated}
+
+    def finish(
+        self,
+        datasets: Datasets,
+        attributes: Attributes,
+        report: Mapping[str, Any],
+        rows: Rows,
+        contents: Mapping[str, Content] | None = None,
+    ) -> None:
+        """Write all files, drop the checkpoint, and print the summary. `contents` go by flag."""
+        job, team, given, may_replace = (
+            self._job,
+            self._job.team,
+            self._job.arguments,
+            self._destinations.may_replace,
+        )
+        self._note(finished=False)
+        if given.out:
+            job.console.activity(f"writing {given.out}")
+            attributes = {**self._provenance(), **attributes}
+            write_results(team, given.out, datasets, attributes, overwrite=may_replace(given.out))
+        if given.report:
+            contents = {"--report": report_text(job, report), **(contents or {})}
+        for flag, content in (contents or {}).items():
+            if name := self._others[flag]:
+                write_small(team, name, content, overwrite=may_replace(name))
+        if given.trace:
+            write_trace(team, given.trace, self._records, overwrite=may_replace(given.trace))
+        self._note(finished=True)
+        if self.checkpoints is not None:
+            self.checkpoints.discard()
+        kept = f"{', '.join(datasets)} in {given.out}" if given.out else "not kept; --out FILE.h5 writes it"
+        others = [(flag.removeprefix("--"), name) for flag, name in self._others.items() if name]
+        if given.out and len(results := self._destinations.results) > 1:
+            kept = ", ".join(f"{name} in {path}" for name, path in zip(datasets, results, strict=True))
+        job.console.say()
+        job.console.table([*rows, ("result", kept), *others])

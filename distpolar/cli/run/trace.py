@@ -1,0 +1,56 @@
+"""Each rank's tasks as a timeline, in the JSON of Chrome's trace events. Each rank writes its own part."""
+
+import json
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from distpolar.io.access import RankFile
+from distpolar.io.results.staging import Stage, writing
+from distpolar.io.source import FORMAT_VERSION
+from distpolar.runtime.tasks import TaskRecord
+from distpolar.runtime.team import Team
+
+
+def _events(rank: int, records: Sequence[TaskRecord], origin: float) -> Iterator[dict[str, Any]]:
+    track = {"pid": rank + 1, "tid": rank + 1}
+    yield {**track, "ph": "M", "name": "process_name", "args": {"name": f"rank {rank}"}}
+    yield {**track, "ph": "M", "name": "process_sort_index", "args": {"sort_index": rank}}
+    for record in records:
+        # Whole microseconds, so that rounding cannot make neighbours overlap.
+        start, stop = (round((moment - origin) * 1e6) for moment in (record.start, record.stop))
+        yield {
+            **track,
+            "ph": "X",
+            "name": f"{record.operation}: {record.key[0]}",
+            "cat": record.operation,
+            "ts": start,
+            "dur": stop - start,
+            "args": {"key": str(record.key), "after": [str(key) for key in record.after]},
+        }
+
+
+def write_trace(team: Team, path: str, records: Sequence[TaskRecord], *, overwrite: bool) -> None:
+    """Collective."""
+    origin = -float(team.max(-min((record.start for record in records), default=np.inf)))
+    opening = f'{{"format_version": {FORMAT_VERSION}, "displayTimeUnit": "ms", "traceEvents": [\n'
+    text = ",\n".join(map(json.dumps, _events(team.rank, records, origin)))
+    part = (",\n" if team.rank else opening) + text + ("\n]}\n" if team.rank == team.size - 1 else "")
+    offset = sum(team.allgather(len(part))[: team.rank])
+    with ExitStack() as cleanup:
+        stage = Stage(Path(path))
+
+        def prepare() -> Path:
+            with writing(path):
+                return cleanup.enter_context(stage).file
+
+        staged = team.on_root(prepare)
+        with team.agreement(), writing(path), RankFile(team, staged, writing=True) as file:
+            file.write(offset, np.frombuffer(part.encode("ascii"), np.uint8))
+            file.sync()
+        with team.agreement(), writing(path):
+            if team.rank == 0:
+                stage.publish(overwrite)

@@ -1,0 +1,1 @@
+"""Hermitian eigensolvers: spectral divide-and-conquer across the ranks, and LAPACK on one rank."""

@@ -1,0 +1,1 @@
+"""Readers of the Hamiltonians that physics codes write."""

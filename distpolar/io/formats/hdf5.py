@@ -1,0 +1,177 @@
+"""Reading HDF5 files, those of MATLAB 7.3 among them."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from distpolar.errors import InputError
+from distpolar.io.access import fill_contiguous
+from distpolar.io.formats.hdf5_file import attribute, open_for_entries, open_for_headers, plain
+from distpolar.io.source import (
+    HARMLESS_ENTRIES,
+    Catalog,
+    Source,
+    format_shape,
+    require_known_version,
+    require_room,
+)
+from distpolar.io.tiles import Fetch, read_tiles
+from distpolar.kernels.arrays import Array, floating_dtype
+from distpolar.matrix.distmatrix import DistMatrix
+
+MATLAB_FORMAT = "MATLAB 7.3"
+
+_REAL_NAMES = ("r", "re", "real", "x")
+_IMAGINARY_NAMES = ("i", "im", "imag", "imaginary", "y")
+_NOTES = ("unit", "broadening")
+_LONGEST_NOTE = 256
+_DEEPEST_GROUP = 8
+
+
+def scan_hdf5(path: str, name: str) -> Catalog:
+    catalog = Catalog()
+    with open_for_headers(path) as file:
+        # Other programs use this attribute's name too, for strings.
+        if isinstance(version := attribute(file, "format_version"), int):
+            require_known_version(version)
+        _scan_group(catalog, file, path, name, "", [file])
+    return catalog
+
+
+def _scan_group(catalog: Catalog, group: Any, path: str, name: str, prefix: str, parents: list[Any]) -> None:
+    import h5py
+
+    catalog.notes |= {prefix + key: attribute(group, key) for key in _NOTES if key in group.attrs}
+    for member in group:
+        key = prefix + member
+        if key in ("#refs#", "#subsystem#"):
+            continue
+        with catalog.entry(key):
+            if isinstance(link := group.get(member, getlink=True), h5py.ExternalLink):
+                raise InputError(f"it is a link to another file; name {link.filename}:{link.path} instead")
+            item = group[member]
+            if isinstance(item, h5py.Dataset):
+                _scan_dataset(catalog, item, path, f"{name}:/{key}", key)
+            elif "MATLAB_sparse" in item.attrs:
+                raise InputError("sparse matrices of MATLAB 7.3 are not read; save full(A), or use -v7")
+            elif isinstance(item, h5py.Group) and item not in parents and len(parents) < _DEEPEST_GROUP:
+                _scan_group(catalog, item, path, name, f"{key}/", [*parents, item])
+
+
+def _scan_dataset(catalog: Catalog, dataset: Any, path: str, name: str, key: str) -> None:
+    import h5py
+
+    matlab_class = attribute(dataset, "MATLAB_class")
+    if dataset.shape is None or attribute(dataset, "MATLAB_empty"):
+        raise InputError("it is empty")
+    if matlab_class == "char" or h5py.check_string_dtype(dataset.dtype):
+        if key.rpartition("/")[2] not in _NOTES or dataset.nbytes > _LONGEST_NOTE:
+            raise InputError("it holds text, not numbers")
+        text = dataset[()]
+        catalog.notes[key] = "".join(map(chr, text.ravel())) if matlab_class == "char" else plain(text)
+        return
+    if "unit" in dataset.attrs:
+        catalog.notes[f"{key}/unit"] = attribute(dataset, "unit")
+
+    paired = dataset.ndim in (3, 5) and dataset.shape[-1] == 2 and dataset.dtype.kind in "fiu"
+    paired = paired and matlab_class is None
+    shape = dataset.shape[:-1] if paired else dataset.shape
+    # Decoding no entries gives the dtype, and refuses types that are not numbers.
+    dtype = floating_dtype(_numbers(np.empty((0, 2), dataset.dtype), paired).dtype)
+    _require_stored(dataset)
+
+    stored, offset = dataset.dtype, dataset.id.get_offset()
+    if paired and stored.kind == "f" and stored.itemsize in (4, 8):
+        stored = np.dtype(f"{stored.str[0]}c{2 * stored.itemsize}")
+    if offset is not None and (stored.kind == "c" or not paired) and _lies_as_in_numpy(dataset):
+        require_room(dataset.nbytes, os.path.getsize(path) - offset, shape)
+        fill = partial(fill_contiguous, path, offset, stored)
+    else:
+        fill = partial(_fill_decoded, path, key, shape, dataset.chunks, paired)
+    source = Source(name, "HDF5" if matlab_class is None else MATLAB_FORMAT, shape, dtype, fill)
+    catalog.arrays[key] = source if matlab_class is None else source.transposed()
+
+
+def _lies_as_in_numpy(dataset: Any) -> bool:
+    """Whether the file's bytes are those of the NumPy dtype: no odd precision, padding or order of parts."""
+    import h5py
+
+    return dataset.dtype.kind in "iufc" and dataset.id.get_type() == h5py.h5t.py_create(dataset.dtype)
+
+
+def _require_stored(dataset: Any) -> None:
+    """HDF5 makes up the entries that were never written, however many a header claims."""
+    if dataset.is_virtual or dataset.external:
+        raise InputError("its entries lie in other files; copy them into an ordinary dataset")
+    if dataset.size and not dataset.id.get_storage_size():
+        raise InputError("its entries were never written")
+    if dataset.chunks:
+        counts = [-(-side // chunk) for side, chunk in zip(dataset.shape, dataset.chunks, strict=True)]
+        if dataset.size > HARMLESS_ENTRIES and dataset.id.get_num_chunks() < max(counts):
+            raise InputError(
+                f"its header claims the size {format_shape(dataset.shape)}, but most was never written"
+            )
+        properties = dataset.id.get_create_plist()
+        for code, _, _, label in map(properties.get_filter, range(properties.get_nfilters())):
+            _require_filter(code, plain(label))
+    else:
+        require_room(
+            dataset.size * dataset.id.get_type().get_size(), dataset.id.get_storage_size(), dataset.shape
+        )
+
+
+def _require_filter(code: int, label: str) -> None:
+    import h5py
+
+    if not h5py.h5z.filter_avail(code):
+        raise InputError(f"it needs the HDF5 filter {code} ({label}); repack it, or set HDF5_PLUGIN_PATH")
+
+
+def _numbers(values: Array, paired: bool) -> Array:
+    """Entries as real or complex numbers, whether their parts are fields or lie along the last axis."""
+    if fields := values.dtype.names:
+        real = [values[field] for field in fields if field.lower() in _REAL_NAMES]
+        imaginary = [values[field] for field in fields if field.lower() in _IMAGINARY_NAMES]
+        if len(fields) != 2 or len(real) != 1 or len(imaginary) != 1:
+            raise InputError(f"its compound type with the fields {', '.join(fields)} is not a complex number")
+        parts = real[0], imaginary[0]
+    elif paired:
+        parts = values[..., 0], values[..., 1]
+    else:
+        return values
+    joined = np.empty(parts[0].shape, np.result_type(np.complex64, *(floating_dtype(p.dtype) for p in parts)))
+    joined.real, joined.imag = parts
+    return joined
+
+
+def _fill_decoded(
+    path: str,
+    key: str,
+    shape: tuple[int, ...],
+    chunks: tuple[int, ...] | None,
+    paired: bool,
+    target: DistMatrix,
+) -> None:
+    """Let the HDF5 library decode the tiles. A matrix's tiles are whole chunks, each inflated once."""
+    rows_per_index = target.shape[0] // shape[0] if shape else 1
+    chunk = (rows_per_index, target.shape[1])
+    if chunks and len(shape) == 2:
+        chunk = (chunks[0], chunks[1])
+
+    @contextmanager
+    def opener() -> Iterator[Fetch]:
+        with open_for_entries(path) as file:
+            dataset = file[key]
+
+            def fetch(rows: slice, columns: slice) -> Array:
+                first = slice(rows.start // rows_per_index, rows.stop // rows_per_index)
+                index = (first, columns) if len(shape) == 2 else (first,) if shape else ()
+                return _numbers(np.asarray(dataset[index]), paired)
+
+            yield fetch
+
+    read_tiles(target, opener, chunk)

@@ -1,0 +1,1 @@
+"""What distpolar writes: results and checkpoints."""

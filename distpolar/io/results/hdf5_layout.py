@@ -1,0 +1,123 @@
+"""The HDF5 files that distpolar writes: their layout, and reading them back."""
+
+import io
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from distpolar.errors import InputError
+from distpolar.io.formats.hdf5_file import attribute, is_hdf5, open_for_headers
+from distpolar.io.recognition import PathLike, scan
+from distpolar.io.source import (
+    FORMAT_VERSION,
+    LARGEST_SMALL_ARRAY,
+    Source,
+    decoding,
+    naming,
+    require_known_version,
+)
+from distpolar.kernels.arrays import Array
+from distpolar.matrix.distmatrix import DistMatrix
+from distpolar.runtime.team import Team
+
+Attributes = Mapping[str, str | int | float]
+Datasets = Mapping[str, DistMatrix | Array]
+
+# Marks the datasets that were written from a DistMatrix.
+_DISTRIBUTED = "distributed"
+# Matrices start on a page of their own.
+_ALIGNMENT = 4096
+
+
+class Skeleton(io.RawIOBase):
+    """A file without its matrices, in memory: the HDF5 library does not recover from a full disk."""
+
+    def __init__(self) -> None:
+        self.writes: list[tuple[int, bytes]] = []
+        self.size = self._position = 0
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        self._position = (
+            offset + {os.SEEK_SET: 0, os.SEEK_CUR: self._position, os.SEEK_END: self.size}[whence]
+        )
+        return self._position
+
+    def truncate(self, size: int | None = None) -> int:
+        self.size = self._position if size is None else size
+        return self.size
+
+    def write(self, data: Any) -> int:
+        self.writes.append((self._position, bytes(data)))
+        self._position += len(data)
+        self.size = max(self.size, self._position)
+        return len(data)
+
+    def readinto(self, buffer: Any) -> int:
+        start, window = self._position, bytearray(len(buffer))
+        for offset, data in self.writes:
+            first, last = max(offset, start), min(offset + len(data), start + len(window))
+            if first < last:
+                window[first - start : last - start] = data[first - offset : last - offset]
+        memoryview(buffer)[:] = window
+        self._position += len(window)
+        return len(window)
+
+
+def lay_out(datasets: Datasets, attributes: Attributes) -> tuple[Skeleton, dict[str, int]]:
+    """All of an HDF5 file but the entries of distributed matrices, and the offsets at which these belong."""
+    import h5py
+
+    skeleton, offsets = Skeleton(), {}
+    with h5py.File(skeleton, "w", alignment_threshold=16 * _ALIGNMENT, alignment_interval=_ALIGNMENT) as file:
+        for key, value in {**attributes, "format_version": FORMAT_VERSION}.items():
+            # File names need not be valid Unicode, but HDF5 strings must.
+            file.attrs[key] = value.encode(errors="replace").decode() if isinstance(value, str) else value
+        for key, data in datasets.items():
+            if isinstance(data, DistMatrix):
+                unwritten = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+                unwritten.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+                unwritten.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
+                dataset = file.create_dataset(key, data.shape, data.dtype, dcpl=unwritten)
+                dataset.attrs[_DISTRIBUTED] = 1
+                offsets[key] = dataset.id.get_offset() or 0
+            else:
+                array = np.asarray(data)
+                file[key] = array.astype(h5py.string_dtype()) if array.dtype.kind == "U" else array
+    return skeleton, offsets
+
+
+@dataclass(frozen=True)
+class StoredResults:
+    """What `write_results` was given: small `arrays` in their own dtypes, and `matrices` yet to be read."""
+
+    attributes: dict[str, Any]
+    arrays: dict[str, Array]
+    matrices: dict[str, Source]
+
+
+def open_results(team: Team, path: PathLike) -> StoredResults:
+    """Open an HDF5 file that distpolar wrote. Collective."""
+    return team.on_root(lambda: _opened(os.fspath(path)))
+
+
+def _opened(name: str) -> StoredResults:
+    catalog = scan(name)
+    with naming(name), decoding():
+        if not is_hdf5(name):
+            raise InputError("it is not an HDF5 file, so it does not say how it was computed")
+        with open_for_headers(name) as file:
+            stored = StoredResults({key: attribute(file, key) for key in file.attrs}, {}, {})
+            if "format_version" not in stored.attributes:
+                raise InputError("it was not written by distpolar: it has no format_version")
+            require_known_version(stored.attributes["format_version"])
+            for key, reason in catalog.refused.items():
+                raise InputError(f"{key}: {reason}")
+            for key, source in catalog.arrays.items():
+                if _DISTRIBUTED in file[key].attrs or file[key].size > LARGEST_SMALL_ARRAY:
+                    stored.matrices[key] = source
+                else:
+                    stored.arrays[key] = file[key][...]
+    return stored

@@ -1,0 +1,124 @@
+"""Which iteration a method runs on which kind of matrix. The solver and --dry-run both read this table."""
+
+from collections.abc import Callable
+from enum import Flag, auto
+from typing import NamedTuple
+
+from distpolar.errors import InputError
+from distpolar.iteration.weights import bound_has_converged, halley
+
+# Up to this weight c, I + cXᴴX is so well conditioned that its Cholesky factorization loses nothing.
+LARGEST_CHOLESKY_WEIGHT = 100.0
+# While c‖X‖₂² stays below this, one LDLᴴ factorization of Σ + cXᴴΣX is as accurate as a graph basis.
+_LARGEST_LDL_GROWTH = 100.0
+
+
+class Properties(Flag):
+    """What a matrix A with its signatures is known, or assumed, to be."""
+
+    ANY = 0
+    SQUARE = auto()
+    FULL_RANK = auto()
+    # Both signatures are the identity, or both are its negative: the standard polar decomposition.
+    STANDARD = auto()
+    # A = ΣAᴴΣ.
+    PSEUDOSYMMETRIC = auto()
+    # ΣA is Hermitian and definite.
+    DEFINITE = auto()
+
+
+class Route(NamedTuple):
+    """One way in which `method` may solve a matrix that has the properties `requires`.
+
+    `name` is stored in checkpoints. "definite" iterates on ΣX without pivoting, "general" iterates on X, and
+    "stable" is the second attempt of `auto`. `choose_step` picks each step's kind from `steps`.
+    """
+
+    method: str
+    requires: Properties
+    name: str
+    steps: tuple[str, ...]
+
+    @property
+    def definite(self) -> bool:
+        return self.name == "definite"
+
+
+_P = Properties
+_NEWTON = ("newton-determinantal", "newton-suboptimal")
+
+# A method tries one route of each name, in this order: the first of that name whose requirements hold.
+_ROUTES = (
+    # The polar factor of a definite Hermitian matrix is ±I, so the test of definiteness is all the work.
+    Route("auto", _P.DEFINITE | _P.STANDARD, "definite", ()),
+    Route("auto", _P.DEFINITE, "definite", ("newton-suboptimal",)),
+    Route("auto", _P.STANDARD | _P.SQUARE | _P.FULL_RANK, "general", ("newton-suboptimal", "cholesky")),
+    Route("auto", _P.STANDARD, "general", ("qr", "cholesky")),
+    # Inverting ΣX does not square its condition number, as the Gram product of a ΣDWH step does.
+    Route("auto", _P.PSEUDOSYMMETRIC, "general", ("newton-suboptimal",)),
+    Route("auto", _P.ANY, "general", ("graph", "ldl")),
+    Route("auto", _P.STANDARD, "stable", ("qr", "cholesky")),
+    Route("auto", _P.ANY, "stable", ("graph",)),
+    *(Route(method, _P.DEFINITE, "definite", (method,)) for method in (*_NEWTON, "cholesky", "zolotarev")),
+    *(Route(method, _P.SQUARE, "general", (method,)) for method in _NEWTON),
+    *(
+        Route(method, _P.ANY, "general", (method,))
+        for method in ("lu", "ldl", "ldliqr2", "hyperbolic-qr", "graph")
+    ),
+    Route("lagrangian", _P.PSEUDOSYMMETRIC, "general", ("lagrangian",)),
+    Route("qr", _P.STANDARD, "general", ("qr", "cholesky")),
+    Route("zolotarev", _P.STANDARD, "general", ("zolotarev",)),
+)
+
+_REQUIREMENTS = {
+    _P.SQUARE: "a square matrix",
+    _P.STANDARD: "the identity signature",
+    _P.PSEUDOSYMMETRIC: "a pseudosymmetric matrix, A = ΣAᴴΣ",
+    _P.DEFINITE: "a pseudosymmetric matrix with a definite ΣA",
+}
+
+
+def routes_of(method: str, properties: Properties) -> dict[str, Route]:
+    """The routes to try in turn, by name. Raises `InputError` if the method does not apply."""
+    known = [route for route in _ROUTES if route.method == method]
+    found: dict[str, Route] = {}
+    for route in known:
+        if route.requires in properties:
+            found.setdefault(route.name, route)
+    if not found:
+        # A definite matrix is square, so that alternative needs no mention beside "square".
+        wanted = [known[-1].requires] if method in _NEWTON else [route.requires for route in known]
+        needs = " or ".join(_REQUIREMENTS[requirement] for requirement in wanted)
+        raise InputError(f"the method {method} needs {needs}; auto applies to any input")
+    return found
+
+
+def first_route(method: str, properties: Properties) -> Route:
+    return next(iter(routes_of(method, properties).values()))
+
+
+def choose_step(route: Route, lower_bound: float, eps: float, two_norm: Callable[[], float]) -> str:
+    """The kind of the next step. Of two kinds, the second takes over once it is accurate enough.
+
+    `two_norm` estimates ‖X‖₂, and is called only if the choice depends on it.
+    """
+    first, last = route.steps[0], route.steps[-1]
+    if first == last:
+        return first
+    step = halley(lower_bound)
+    c = step.terms[0][1]
+    if first == "qr":
+        switch = c <= LARGEST_CHOLESKY_WEIGHT
+    elif first == "graph":
+        switch = c * two_norm() ** 2 <= _LARGEST_LDL_GROWTH
+    else:
+        # Per flop, Newton narrows the bounds fastest, but a last Halley step gives better orthogonality.
+        switch = bound_has_converged(step(lower_bound), eps)
+    return last if switch else first
+
+
+def structure_of(route: Route, properties: Properties, block_kind: str | None) -> str:
+    """What a report calls the iterate. `block_kind` is the `dtype.kind` of blocks A and B, or None."""
+    if route.definite:
+        return {None: "definite", "f": "real blocks", "c": "complex blocks"}[block_kind]
+    return "pseudosymmetric" if _P.PSEUDOSYMMETRIC in properties else "general"

@@ -1,0 +1,151 @@
+"""Iterations on any square or tall matrix."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+from distpolar.errors import NoDecompositionError
+from distpolar.iteration import bounds as estimates
+from distpolar.iteration.options import Options
+from distpolar.iteration.problem import Problem
+from distpolar.iteration.routes import Properties, Route, choose_step, routes_of
+from distpolar.iteration.state import State
+from distpolar.iteration.steps.cholesky import cholesky_term
+from distpolar.iteration.steps.graph import GraphTerm
+from distpolar.iteration.steps.hyperbolic import hyperbolic_term
+from distpolar.iteration.steps.lagrangian import LagrangianTerm
+from distpolar.iteration.steps.ldl import ldl_term, ldliqr2_term
+from distpolar.iteration.steps.lu import lu_term
+from distpolar.iteration.steps.newton import IterateFactors, newton_weights
+from distpolar.iteration.steps.qr import qr_term
+from distpolar.iteration.steps.zolotarev import standard_terms, sum_over_groups, zolotarev_step
+from distpolar.iteration.verification.existence import require_existence
+from distpolar.iteration.verification.residuals import probe_defect
+from distpolar.iteration.weights import halley, newton_bound
+from distpolar.kernels.arrays import Array
+from distpolar.kernels.noise import uniform
+from distpolar.matrix.distmatrix import DistMatrix
+from distpolar.matrix.elementwise import combine, frobenius_norm, set_diagonal
+from distpolar.matrix.paired import dense
+from distpolar.matrix.redistribute import redistributed
+from distpolar.matrix.symmetry import pseudosymmetrize
+
+Term = Callable[[DistMatrix, Array, Array, float], DistMatrix]
+
+
+def _term_of(kind: str, options: Options) -> Term:
+    if kind in ("graph", "lagrangian"):
+        return (GraphTerm if kind == "graph" else LagrangianTerm)(options.tau, options.pivoting)
+    terms: dict[str, Term] = {
+        "lu": partial(lu_term, pivoting=options.pivoting),
+        "ldl": ldl_term,
+        "ldliqr2": ldliqr2_term,
+        "hyperbolic-qr": hyperbolic_term,
+        "qr": lambda x, _, __, c: qr_term(x, c),
+        "cholesky": lambda x, _, __, c: cholesky_term(x, c),
+    }
+    return terms[kind]
+
+
+class General:
+    """The iterate X is one dense matrix, and `route` says which kinds of step advance it."""
+
+    def __init__(self, problem: Problem, options: Options, route: Route, state: State | None) -> None:
+        self._problem, self._options, self._route = problem, options, route
+        self._terms: dict[str, Term] = {}
+        # The factors from the estimate serve a first Newton step.
+        self._factored: IterateFactors | None = None
+        if state is not None and state.matrices[0].block_size != problem.template.block_size:
+            state.matrices = [redistributed(state.matrices[0], problem.template.block_size)]
+        self.state = state or self._start(route.name)
+        if self.state.singular:
+            properties = problem.assumed_properties & ~Properties.FULL_RANK
+            self._route = routes_of(options.method, properties)[route.name]
+
+    @property
+    def _x(self) -> DistMatrix:
+        return self.state.matrices[0]
+
+    def _start(self, route: str) -> State:
+        problem, given = self._problem, self._options.bounds
+        x = dense(problem.a)
+        x = x.copy() if x is problem.a else x
+        highest = given[1] if given else estimates.two_norm(problem, x)
+        size = highest if given else estimates.with_safety_margins(highest, highest)[1]
+        x.local *= 1 / (size or 1)
+        if given:
+            return State(route, [x], max(given[0] / size, problem.eps**2), given)
+        if not highest:
+            lowest = 0.0
+        elif problem.square:
+            self._factored = IterateFactors(problem, x, self._options.pivoting)
+            lowest = size * estimates.smallest_singular_value(x, self._factored)
+        else:
+            lowest = size * estimates.smallest_modulus_of_tall(problem, x)
+        bounds = estimates.with_safety_margins(lowest, highest)
+        if lowest > problem.rank_threshold * highest:
+            return State(route, [x], bounds[0] / size, bounds)
+        if problem.sign_only or not problem.standard:
+            wanted = "sign function" if problem.sign_only else "unique decomposition for this signature"
+            raise NoDecompositionError(
+                f"the matrix is singular to working precision, so it has no {wanted} "
+                f"(σ_min / σ_max is about {lowest / (highest or 1):.1g})"
+            )
+        if not highest:
+            return State(route, [set_diagonal(x, 1)], 1.0, bounds, singular=True, converged=True)
+        return State(route, [x], 1.0, bounds, singular=True)
+
+    def _lift_null_space(self) -> None:
+        """Add noise at the level of rounding. It grows into the columns of W that A leaves open."""
+        x, eps = self._x, self._problem.eps
+        size = 8 * eps * frobenius_norm(x) / math.sqrt(x.shape[0] * x.shape[1])
+        for strip, i, j in x.strips():
+            strip += size * (2 * uniform(len(self.state.steps), i, j) - 1)
+        self.state.lower_bound, self.state.extra_steps = size / (100 * math.sqrt(x.shape[1])), 0
+
+    def _newton(self, kind: str) -> None:
+        factored = self._factored or IterateFactors(self._problem, self._x, self._options.pivoting)
+        self._factored, state = None, self.state
+        inverse, log_determinant = factored.inverse_star()
+        keep, weight = newton_weights(kind, state, log_determinant / self._x.shape[0])
+        combine(self._x, keep, inverse, weight)
+        state.lower_bound = newton_bound(state.lower_bound)
+
+    def _rational(self, kind: str) -> None:
+        self._factored, problem, state = None, self._problem, self.state
+        if kind == "zolotarev":
+            step, weight = zolotarev_step(state, problem.eps), 1.0
+            (term,) = sum_over_groups([self._x], step.terms, standard_terms)
+        else:
+            step = halley(state.lower_bound)
+            ((weight, c),) = step.terms
+            if kind not in self._terms:
+                self._terms[kind] = _term_of(kind, self._options)
+            term = self._terms[kind](self._x, problem.row_signs, problem.column_signs, c)
+        combine(self._x, step.linear, term, weight)
+        state.lower_bound = step(state.lower_bound)
+
+    def advance(self) -> str:
+        problem, state = self._problem, self.state
+        # Only once the bounds promise convergence does a large defect show a null space that is left.
+        if state.singular and (
+            not state.steps or (state.extra_steps and (state.steps[-1].defect or 0) > 0.1)
+        ):
+            self._factored = None
+            self._lift_null_space()
+        norm = partial(estimates.two_norm, problem, self._x, depth=2)
+        kind = choose_step(self._route, state.lower_bound, problem.eps, norm)
+        (self._newton if kind.startswith("newton") else self._rational)(kind)
+        if problem.pseudosymmetric and not state.singular and not kind.startswith("newton"):
+            pseudosymmetrize(self._x, problem.row_signs)
+        return kind
+
+    def measure(self) -> tuple[float, float]:
+        return probe_defect(self._problem, self._x)
+
+    def diagnose(self) -> None:
+        if not self._problem.standard:
+            require_existence(self._problem, self._x, self.state.bounds[1])
+
+    def result(self) -> DistMatrix:
+        return self.state.matrices.pop()

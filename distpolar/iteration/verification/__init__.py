@@ -1,0 +1,1 @@
+"""Checks of a result: its residuals, the eigenvalues of S, and whether a decomposition exists at all."""

@@ -1,0 +1,1 @@
+"""Permuted graph bases with bounded entries, general and Lagrangian."""

@@ -1,0 +1,91 @@
+"""Congruences that turn the matrix of an inner product into a signature."""
+
+import math
+
+import numpy as np
+
+from distpolar.errors import InputError
+from distpolar.kernels.arrays import epsilon
+from distpolar.linalg.ldl.factorization import factor_ldl
+from distpolar.linalg.product import multiply
+from distpolar.linalg.triangular import solve_right
+from distpolar.matrix.distmatrix import DistMatrix
+from distpolar.matrix.elementwise import binary_scale, divide, keep_lower, largest_magnitude
+from distpolar.matrix.redistribute import adjoint, converted, permute_rows
+from distpolar.matrix.symmetry import average_into_lower, within_rounding
+
+
+def _is_skew(m: DistMatrix, order: int, name: str) -> bool:
+    """Whether m is skew-Hermitian rather than Hermitian."""
+    if m.shape != (order, order):
+        raise InputError(f"{name} must be {order} × {order}, but is {m.shape[0]} × {m.shape[1]}")
+    for sign in (1, -1):
+        if within_rounding(average_into_lower(m.copy(), sign=sign), largest_magnitude(m), m):
+            return sign < 0
+    raise InputError(f"{name} is neither Hermitian nor skew-Hermitian")
+
+
+class Congruence:
+    """M = Cᴴ Σ C, with Cᴴ = P L V |Λ|^(1/2) from the LDLᴴ factorization of M, or of iM if M is skew."""
+
+    def __init__(self, m: DistMatrix, skew: bool, dtype: np.dtype, name: str) -> None:
+        self.dtype, unit = dtype, binary_scale(largest_magnitude(m))
+        hermitian = divide(converted(m, dtype).copy(), unit)
+        hermitian.local *= 1j if skew else 1
+        self._factors = factor_ldl(hermitian)
+        keep_lower(self._factors.l)
+        values, vectors = self._factors.d.eigh()
+        sizes = np.abs(values)
+        if sizes.min() <= epsilon(dtype) * sizes.max():
+            raise InputError(f"{name} is singular to working precision, so it gives no inner product")
+        self.signs, self.condition = np.sign(values), math.sqrt(sizes.max() / sizes.min())
+        roots = np.sqrt(sizes) * math.sqrt(unit)
+        self._stretch, self._shrink = vectors.scaled(roots), vectors.scaled(1 / roots)
+
+    def times_adjoint(self, x: DistMatrix) -> DistMatrix:
+        """x Cᴴ. Uses up x, like the other three."""
+        permute_rows(x.T, self._factors.permutation)
+        return self._stretch.multiply(multiply(x, self._factors.l))
+
+    def times(self, x: DistMatrix) -> DistMatrix:
+        """x C."""
+        return self._unpermuted(
+            multiply(self._stretch.adjoint().multiply(x), self._factors.l, adjoint_b=True)
+        )
+
+    def over(self, x: DistMatrix) -> DistMatrix:
+        """x C⁻¹."""
+        return self._shrink.multiply(self._factors.divide_by_factor(x))
+
+    def over_adjoint(self, x: DistMatrix) -> DistMatrix:
+        """x C⁻ᴴ."""
+        return self._unpermuted(
+            solve_right(self._shrink.adjoint().multiply(x), self._factors.l, lower=True, unit=True)
+        )
+
+    def _unpermuted(self, x: DistMatrix) -> DistMatrix:
+        permute_rows(x.T, np.argsort(self._factors.permutation))
+        return x
+
+
+def congruences(a: DistMatrix, m: DistMatrix, n: DistMatrix | None) -> tuple[Congruence, Congruence]:
+    """Those of M and N, the inner products of the rows and columns of a. N defaults to M."""
+    names = "the inner product's matrix", "the column inner product's matrix"
+    if n is None and a.shape[0] != a.shape[1]:
+        raise InputError("a rectangular matrix needs a column inner product too")
+    skew = _is_skew(m, a.shape[0], names[0])
+    if n is not None and _is_skew(n, a.shape[1], names[1]) != skew:
+        raise InputError("the two inner products must be both Hermitian or both skew-Hermitian")
+    dtype = np.result_type(a.dtype, m.dtype, (n or m).dtype, np.complex64 if skew else np.float32)
+    rows = Congruence(m, skew, dtype, names[0])
+    return rows, rows if n is None else Congruence(n, skew, dtype, names[1])
+
+
+def to_signature_bases(x: DistMatrix, left: Congruence, right: Congruence) -> DistMatrix:
+    """C_left x C_right⁻¹, as a new matrix."""
+    return right.over(adjoint(left.times_adjoint(adjoint(converted(x, left.dtype)))))
+
+
+def from_signature_bases(x: DistMatrix, left: Congruence, right: Congruence) -> DistMatrix:
+    """C_left⁻¹ x C_right, as a new matrix."""
+    return right.times(adjoint(left.over_adjoint(adjoint(x))))

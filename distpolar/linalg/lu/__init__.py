@@ -1,0 +1,1 @@
+"""The LU factorization with tournament or partial pivoting."""

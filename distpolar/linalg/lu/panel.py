@@ -1,0 +1,89 @@
+"""Factoring one LU panel within its process column, and interchanging rows as it prescribes."""
+
+from typing import Literal, get_args
+
+import numpy as np
+from scipy.linalg import get_lapack_funcs
+
+from distpolar.errors import InputError
+from distpolar.kernels.arrays import Array
+from distpolar.kernels.blas import gemm, trsm
+from distpolar.linalg.lu.tournament import factored_tournament, local_lu, pivot_order
+from distpolar.matrix.axis import Axis
+from distpolar.matrix.gather import move_rows
+
+Pivoting = Literal["tournament", "partial"]
+
+
+def checked_pivoting(pivoting: str) -> Pivoting:
+    for known in get_args(Pivoting):
+        if isinstance(pivoting, str) and pivoting == known:
+            return known
+    raise InputError(f"pivoting is 'tournament' or 'partial', not {pivoting!r}")
+
+
+def interchange(local: Array, rows: Axis, first: int, swaps: Array) -> None:
+    """Exchange rows first + i and first + swaps[i], for i = 0, 1, …, of an array dealt out along `rows`."""
+    if not local.shape[1]:
+        return
+    if rows.team.size == 1 and local.flags.f_contiguous:
+        pivots = np.concatenate([np.arange(first), first + swaps])
+        get_lapack_funcs("laswp", dtype=local.dtype)(local, pivots, k1=first, overwrite_a=True)
+        return
+    order = pivot_order(swaps, rows.size - first)
+    moved = np.flatnonzero(order != np.arange(len(order)))
+    move_rows(local, rows, first + order[moved], local, rows, first + moved, "F")
+
+
+def _swaps_to_front(winners: Array) -> Array:
+    """The successive interchanges that bring `winners` to the front, in their order."""
+    place: dict[int, int] = {}
+    occupant: dict[int, int] = {}
+    swaps = []
+    for i, winner in enumerate(winners.tolist()):
+        j, displaced = place.get(winner, winner), occupant.get(i, i)
+        place[displaced], occupant[j] = j, displaced
+        swaps.append(j)
+    return np.array(swaps, np.intp)
+
+
+def _by_tournament(panel: Array, rows: Axis) -> Array:
+    factors, winners = factored_tournament(rows.team, panel, rows.indices)
+    if not factors.diagonal().all():
+        # Winners that are singular cannot eliminate the other rows.
+        return _by_columns(panel, rows)
+    trsm(panel, factors, lower=False)
+    mine = rows.owners(winners) == rows.team.rank
+    panel[rows.positions(winners[mine])] = factors[mine]
+    return winners
+
+
+def _by_columns(panel: Array, rows: Axis) -> Array:
+    """Partial pivoting at one message a column: every rank's best row travels with the search."""
+    team, width = rows.team, panel.shape[1]
+    free, winners = np.ones(len(panel), bool), np.empty(width, np.intp)
+    for j in range(width):
+        # Each offer is a row's index plus 1, then its entries. The double precision holds any index.
+        offers = np.zeros((team.size, width + 1), np.result_type(panel.dtype, np.float64))
+        if free.any():
+            best = int(np.where(free, np.abs(panel[:, j]), -1).argmax())
+            offers[team.rank, 0], offers[team.rank, 1:] = rows.indices[best] + 1, panel[best]
+        offers = team.sum(offers)
+        owner = int(np.where(offers[:, 0] != 0, np.abs(offers[:, 1 + j]), -1).argmax())
+        winners[j], pivot_row = int(offers[owner, 0].real) - 1, offers[owner, 1:].astype(panel.dtype)
+        if owner == team.rank:
+            free[best] = False
+        if pivot_row[j]:
+            panel[free, j] /= pivot_row[j]
+            multipliers = np.where(free, panel[:, j], 0)[:, None]
+            gemm(-1, multipliers, pivot_row[None, j + 1 :], 1, panel[:, j + 1 :])
+    return winners
+
+
+def factor_panel(panel: Array, rows: Axis, pivoting: Pivoting) -> Array:
+    """Overwrite a contiguous, column-major panel along `rows` with its factors. Returns the interchanges."""
+    if rows.team.size == 1:
+        return local_lu(panel, overwrite=True)[1]
+    swaps = _swaps_to_front((_by_tournament if pivoting == "tournament" else _by_columns)(panel, rows))
+    interchange(panel, rows, 0, swaps)
+    return swaps

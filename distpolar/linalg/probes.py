@@ -1,0 +1,124 @@
+"""Products and solves with a few replicated vectors. The matrix stays where it is."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from distpolar.kernels.arrays import Array, conjugate
+from distpolar.kernels.blas import gemm, product, trsm
+from distpolar.kernels.updates import staircase
+from distpolar.matrix.distmatrix import DistMatrix
+from distpolar.matrix.elementwise import diagonal, keep_lower, sum_of_squares
+from distpolar.matrix.gather import gather_rows
+from distpolar.matrix.paired import Matrix, Paired
+from distpolar.runtime.tasks import finish
+
+Operator = Callable[[Array], Array]
+
+# With this many Gaussian probes, the chance of missing an error by a factor of 10 is below 1e-6.
+PROBES = 8
+# A pass over the matrix takes about as long for this many vectors as for one.
+_KRYLOV_WIDTH = 4
+
+
+def random_vectors(length: int, count: int, dtype: np.dtype, seed: int) -> Array:
+    """Gaussian vectors with entries of variance 1, the same on every rank."""
+    generator = np.random.default_rng(seed)
+    vectors = generator.standard_normal((length, count))
+    if dtype.kind == "c":
+        return ((vectors + 1j * generator.standard_normal(vectors.shape)) / np.sqrt(2)).astype(dtype)
+    return vectors.astype(dtype)
+
+
+def probe_norms(a: DistMatrix, *images: Array) -> list[float]:
+    """The Frobenius norms of operators, from their images of the probes. The same on all ranks of a."""
+    squares = a.grid.everyone.max([sum_of_squares(image) / PROBES for image in images])
+    return np.sqrt(squares).tolist()
+
+
+def _assembled(a: DistMatrix, partial: Array) -> Array:
+    return np.array(finish(gather_rows(a.columns.team.sum(partial), a.rows, None, "C")))
+
+
+def matvec(a: Matrix, vectors: Array, *, adjoint: bool = False) -> Array:
+    """a · vectors or aᴴ · vectors, in the dtype of a."""
+    if isinstance(a, Paired):
+        return _paired_matvec(a, vectors, adjoint)
+    if adjoint:
+        return conjugate(matvec(a.T, conjugate(vectors)))
+    return _assembled(a, product(a.local, vectors[a.column_indices].astype(a.dtype, copy=False)))
+
+
+def _paired_matvec(a: Paired, vectors: Array, adjoint: bool) -> Array:
+    """`matvec`, in one pass over each block."""
+    n, count = a.first.shape[0], vectors.shape[1]
+    top, bottom = vectors[:n], conjugate(vectors[n:])
+    if adjoint:
+        bottom = a.sign * bottom
+    result = matvec(a.first, np.hstack([top, bottom]), adjoint=adjoint)
+    result += matvec(a.second.T if adjoint else a.second, conjugate(np.hstack([bottom, top])))
+    return np.vstack([result[:, :count], (1 if adjoint else a.sign) * conjugate(result[:, count:])])
+
+
+def norm_estimate(
+    a: DistMatrix, forward: Operator, backward: Operator | None, length: int, depth: int = 5
+) -> float:
+    """A close lower bound of an operator's 2-norm from a block Krylov space, the same on all ranks of a.
+
+    `backward` is its adjoint, or None if it is Hermitian. An operator that overflows has an infinite norm.
+    """
+    wide, finite = np.result_type(a.dtype, np.float64), True
+    block = random_vectors(length, min(length, _KRYLOV_WIDTH), wide, seed=1)
+    basis = block[:, :0]
+    images: list[Array] = []
+    with np.errstate(all="ignore"):
+        for level in range(min(depth, -(-length // _KRYLOV_WIDTH))):
+            if level:
+                block = images[-1] / max(np.abs(images[-1]).max(), np.finfo(float).tiny)
+                block = block if backward is None else backward(block.astype(a.dtype))
+            known = basis.shape[1]
+            basis = np.hstack([basis, np.linalg.qr(np.hstack([basis, np.nan_to_num(block)]))[0][:, known:]])
+            images.append(forward(basis[:, known:].astype(a.dtype)).astype(wide))
+            finite = finite and bool(np.isfinite(images[-1]).all())
+    return float(a.grid.everyone.max(np.linalg.norm(np.hstack(images), 2) if finite else np.inf))
+
+
+def hermitian_operator(a: DistMatrix) -> Operator:
+    """Multiplication by the Hermitian matrix whose lower triangle a holds. Zeroes the scratch above it."""
+    keep_lower(a)
+    stairs = list(staircase(a.row_indices, a.column_indices))
+    counted_twice = conjugate(diagonal(a))[:, None]
+
+    def multiply(vectors: Array) -> Array:
+        vectors = vectors.astype(a.dtype, copy=False)
+        right, left = vectors[a.column_indices], conjugate(vectors[a.row_indices])
+        down, across = np.zeros_like(left), np.zeros_like(right)
+        for i, j in stairs:
+            gemm(1, a.local[i, j], right[j], 1, down[i])
+            gemm(1, a.local[i, j].T, left[i], 1, across[j])
+        return _assembled(a, down) + conjugate(_assembled(a.T, across)) - counted_twice * vectors
+
+    return multiply
+
+
+def solve_triangular(
+    t: DistMatrix, vectors: Array, *, lower: bool, adjoint: bool = False, unit: bool = False
+) -> Array:
+    """t⁻¹ · vectors or t⁻ᴴ · vectors."""
+    if adjoint:
+        return conjugate(solve_triangular(t.T, conjugate(vectors), lower=not lower, unit=unit))
+    x, team = np.array(vectors, t.dtype, order="C"), t.grid.everyone
+    # Every rank keeps its own part of t · x so far; a block's parts are added up when its turn comes.
+    partial = np.zeros((t.rows.count, x.shape[1]), t.dtype)
+    for k in t.columns.blocks()[:: 1 if lower else -1]:
+        owner = t.owner(k.start, k.start)
+        if len(mine := partial[t.rows.local(k)]):
+            total = t.columns.team.sum(mine)
+            if team.rank == owner:
+                x[k] -= total
+                trsm(x[k].T, t[k, k].local.T, lower=not lower, unit=unit)
+        team.broadcast(x[k], owner)
+        rest = slice(k.stop, None) if lower else slice(k.start)
+        if t[rest, k].local.size:
+            gemm(1, t[rest, k].local, x[k], 1, partial[t.rows.local(rest)])
+    return x

@@ -1,0 +1,1 @@
+"""The Householder and hyperbolic QR factorizations."""

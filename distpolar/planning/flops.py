@@ -1,0 +1,97 @@
+"""The steps and flops of a solve. The constants are rounded from the counters of real runs."""
+
+import math
+from typing import NamedTuple
+
+from distpolar.eigen.lapack import cutoff_within, lapack_flops
+from distpolar.iteration.routes import Properties, Route, choose_step
+from distpolar.iteration.weights import bound_has_converged, halley, newton_bound
+from distpolar.kernels.arrays import epsilon
+from distpolar.planning.workload import Workload
+
+# Real flops of one step in units of mn², on the definite route and on the others.
+DEFINITE_STEP_FLOPS = {"newton": 1.0, "cholesky": 2.0, "zolotarev": 8.0}
+STEP_FLOPS = {
+    "newton": 2.0,
+    "pseudosymmetric newton": 1.2,
+    "cholesky": 3.4,
+    "lu": 3.9,
+    "ldl": 3.6,
+    "ldliqr2": 10.0,
+    "hyperbolic-qr": 6.5,
+    "graph": 4.5,
+    "lagrangian": 5.0,
+    "qr": 5.0,
+    "zolotarev": 25.0,
+}
+# S = W^⋆A is one product.
+_S_FLOPS = 2.0
+# Eigenvalues of S off the real axis take about this many steps more than the bounds predict.
+_EXTRA_NEWTON_STEPS, _EXTRA_HALLEY_STEPS = 8, 4
+# In units of n³: from sign H to the Hermitian matrix of half the order, and one split of divide-and-conquer.
+_REDUCTION_FLOPS, _SPLIT_FLOPS = 3.0, 20.0
+
+
+class Prediction(NamedTuple):
+    """The kind of each step, and the real flops of all ranks."""
+
+    steps: list[str]
+    flops: float
+
+
+def _predicted_steps(route: Route, properties: Properties, condition: float, eps: float) -> list[str]:
+    """Follow the lower bound ℓ through the scalar maps of the steps, as the driver does."""
+    if not route.steps or "zolotarev" in route.steps:
+        return 2 * list(route.steps)
+    lower, kinds = max(1 / condition, eps), list[str]()
+    while not kinds or not bound_has_converged(lower, eps):
+        kinds.append(choose_step(route, lower, eps, lambda: 1.0))
+        lower = newton_bound(lower) if kinds[-1].startswith("newton") else halley(lower)(lower)
+    if not properties & (Properties.DEFINITE | Properties.STANDARD):
+        kinds += kinds[-1:] * (_EXTRA_NEWTON_STEPS if kinds[-1].startswith("newton") else _EXTRA_HALLEY_STEPS)
+    return kinds
+
+
+def step_flops(kind: str, route: Route, properties: Properties) -> float:
+    """In units of mn²."""
+    kind = "newton" if kind.startswith("newton") else kind
+    if route.definite:
+        return DEFINITE_STEP_FLOPS[kind]
+    hermitian = kind == "newton" and Properties.PSEUDOSYMMETRIC in properties
+    return STEP_FLOPS["pseudosymmetric newton" if hermitian else kind]
+
+
+def _flops_per_cube(load: Workload) -> float:
+    return float(load.shape[0]) * load.shape[1] ** 2 * (4 if load.dtype.kind == "c" else 1)
+
+
+def predict_solve(
+    load: Workload, route: Route, properties: Properties, condition: float, with_s: bool
+) -> Prediction:
+    steps = _predicted_steps(route, properties, condition, epsilon(load.dtype))
+    # Without a step, the factorization that bounds the spectrum is still paid for.
+    cubes = (sum(step_flops(kind, route, properties) for kind in steps) or 1) + _S_FLOPS * with_s
+    # H has twice the order of its blocks, but the definite route needs a quarter of those flops.
+    return Prediction(
+        steps, cubes * _flops_per_cube(load) * ((2 if route.definite else 8) if load.blocks else 1)
+    )
+
+
+def _eigenpair_flops(n: float, count: float, cutoff: int) -> float:
+    """Divide-and-conquer halves the order, and drops an upper half from which no eigenpair is wanted."""
+    if n <= cutoff:
+        return lapack_flops(n, count)
+    lower = min(count, n / 2)
+    upper = _eigenpair_flops(n / 2, count - lower, cutoff) if count > lower else 0
+    return _SPLIT_FLOPS * n**3 + _eigenpair_flops(n / 2, lower, cutoff) + upper
+
+
+def excitation_flops(
+    load: Workload, ranks: int, count: int | None, cutoff: int | None, tamm_dancoff: bool
+) -> float:
+    """What `bse` adds to the sign function: the reduction, the eigenpairs and their back-transformation."""
+    n = load.shape[0]
+    count = n if count is None else count
+    eigenpairs = _eigenpair_flops(n, count, cutoff or cutoff_within(n, ranks, math.inf)) if count else 0
+    total = _REDUCTION_FLOPS * n**3 + 3 * n**2 * count + eigenpairs * (1 + tamm_dancoff)
+    return total * _flops_per_cube(load) / n**3

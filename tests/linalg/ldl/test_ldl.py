@@ -1,0 +1,149 @@
+import numpy as np
+import pytest
+import scipy.linalg
+from hypothesis import given
+from hypothesis import strategies as st
+
+import distpolar
+from distpolar import BreakdownError, DistMatrix, InputError
+from distpolar.linalg.ldl import pivots
+from distpolar.linalg.ldl.factorization import factor_ldl
+from distpolar.runtime.counters import Meter
+from tests.support.matrices import (
+    DOUBLES,
+    DTYPES,
+    eps,
+    gaussian,
+    hermitian,
+    peer_or_rounding,
+    random_signs,
+    relative_error,
+    with_singular_values,
+)
+
+
+def hard_matrix(kind, n, dtype):
+    a = hermitian(n, dtype)
+    if kind == "zero-diagonal":
+        np.fill_diagonal(a, 0)
+    elif kind == "saddle-point":
+        a[: n // 2, : n // 2] = 0
+    elif kind == "graded":
+        grades = np.logspace(-8, 0, n)
+        a = a * np.outer(grades, grades)
+    elif kind == "anti-diagonal":
+        a = a * np.eye(n)[::-1]
+    elif kind == "nearly-anti-diagonal":
+        a = a * (np.eye(n)[::-1] + 1e-9)
+    elif kind == "rising-chain":
+        a = np.diag(3.0 ** np.arange(n - 1), -1).astype(dtype)
+        a = a + a.T
+    return a
+
+
+def rebuilt(factors):
+    lower = factors.l.to_numpy()
+    d = np.diag(factors.diagonal) + np.diag(factors.subdiagonal, -1) + np.diag(factors.subdiagonal.conj(), 1)
+    assert np.array_equal(np.triu(lower), np.eye(len(lower)))
+    assert np.abs(lower).max() <= 8
+    return lower @ d @ lower.conj().T
+
+
+@pytest.mark.grids((1, 1), (2, 3))
+@pytest.mark.parametrize("dtype", DOUBLES)
+@pytest.mark.parametrize(
+    "kind",
+    [
+        "random",
+        "zero-diagonal",
+        "saddle-point",
+        "graded",
+        "anti-diagonal",
+        "nearly-anti-diagonal",
+        "rising-chain",
+    ],
+)
+def test_backward_error_is_within_ten_times_lapacks(grid, kind, dtype):
+    a = hard_matrix(kind, 150, dtype)
+    factors = distpolar.ldl(DistMatrix.from_numpy(a, grid, 8))
+    p, (lower, d, _) = factors.permutation, scipy.linalg.ldl(a)
+    ours, lapacks = (
+        relative_error(rebuilt(factors), a[p][:, p]),
+        relative_error(lower @ d @ lower.conj().T, a),
+    )
+    assert ours <= peer_or_rounding(10 * lapacks, dtype)
+
+
+@given(n=st.integers(1, 40), block=st.sampled_from([1, 2, 5, 16]), dtype=st.sampled_from(DTYPES))
+def test_solves_and_inertia(grid, n, block, dtype):
+    a, b = hermitian(n, dtype, n), gaussian((n, 3), dtype)
+    factors = distpolar.ldl(DistMatrix.from_numpy(a, grid, block))
+    negative = int((np.linalg.eigvalsh(a) < 0).sum())
+    assert factors.inertia == (n - negative, negative, 0)
+    x = factors.solve(DistMatrix.from_numpy(b, grid, 3)).to_numpy()
+    by_vectors = factor_ldl(DistMatrix.from_numpy(a, grid, block)).solve_vectors(b)
+    for solution in (x, by_vectors):
+        assert solution.dtype == dtype
+        assert np.linalg.norm(a @ solution - b) < 30 * eps(dtype) * np.linalg.norm(a) * np.linalg.norm(
+            solution
+        )
+
+
+@pytest.mark.parametrize("dtype", DOUBLES)
+def test_the_complete_pivoting_fallback_factors_a_block(dtype):
+    a = hard_matrix("zero-diagonal", 12, dtype)
+    order, lower, d = pivots._bunch_parlett(a, 12)
+    diagonal, below = d.bands()
+    middle = np.diag(diagonal) + np.diag(below, -1) + np.diag(below.conj(), 1)
+    assert relative_error(lower @ middle @ lower.conj().T, a[order][:, order]) < 10 * eps(dtype)
+
+
+@pytest.mark.grids((2, 2))
+def test_messages_go_by_panel(grid):
+    a, meter = DistMatrix.from_numpy(hermitian(512), grid, 128), Meter()
+    factor_ldl(a)
+    assert meter.read().messages < 512 / 2
+
+
+def test_a_singular_matrix_is_factored_but_not_solved():
+    factors = distpolar.ldl(np.diag([2.0, 0.0, -1.0]))
+    assert factors.inertia == (1, 1, 1)
+    with pytest.raises(BreakdownError, match="singular"):
+        factors.solve(np.ones(3))
+
+
+def test_a_real_factorization_solves_complex_vectors():
+    a, b = hermitian(9), gaussian(9, "complex128")
+    assert relative_error(distpolar.ldl(a).solve(b), np.linalg.solve(a, b)) < 1e-13
+
+
+def test_a_matrix_that_is_not_hermitian_is_refused():
+    with pytest.raises(InputError, match="not Hermitian"):
+        distpolar.ldl(gaussian((4, 4)))
+
+
+@pytest.mark.parametrize("dtype", DOUBLES)
+def test_the_second_pass_restores_orthogonality(grid, dtype):
+    a, signs = 1e200 * with_singular_values(50, np.logspace(0, -5, 31), dtype), random_signs(50)
+    losses = []
+    for passes in (1, 2):
+        result = distpolar.indefinite_qr(
+            DistMatrix.from_numpy(a, grid, 4), signs, passes=passes, compute_r=True
+        )
+        h = result.h.to_numpy()
+        assert relative_error(h @ (result.r.to_numpy() / 1e200), a / 1e200) < 1e-12
+        assert not any(np.tril(t.to_numpy(), -2).any() for t in result.triangles)
+        losses.append(np.linalg.norm((h.conj().T * signs) @ h - np.diag(result.signs)))
+    assert losses[1] < 1e-11 < losses[0]
+
+
+def test_neutral_columns_have_no_indefinite_qr():
+    with pytest.raises(BreakdownError, match="singular"):
+        distpolar.indefinite_qr(np.ones((2, 1)), [1, -1])
+
+
+@pytest.mark.grids((3, 1))
+def test_a_signature_that_is_bad_on_one_rank_is_refused_on_all(grid):
+    a = DistMatrix.from_numpy(gaussian((6, 4)), grid, 2)
+    with pytest.raises(InputError, match="has length 5"):
+        distpolar.indefinite_qr(a, np.ones(5 if grid.rank == 1 else 6))

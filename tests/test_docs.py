@@ -25,9 +25,8 @@ def folder(tmp_path):
     return tmp_path
 
 
-@pages_with("sh")
-def test_commands(page, folder):
-    for line in "".join(blocks(page, "sh")).replace("\\\n", "").splitlines():
+def test_the_commands_of_all_pages_run_in_one_folder(folder):
+    for line in "".join(b for page in PAGES for b in blocks(page, "sh")).replace("\\\n", "").splitlines():
         ranks, arguments = re.fullmatch(r"(?:mpirun -n (\d+) )?(?:python -m )?distpolar(.*)", line).groups()
         job = run_distpolar(*shlex.split(arguments, comments=True), ranks=ranks and int(ranks), cwd=folder)
         assert job.returncode == 0, f"{line}\n{job.stderr}"

@@ -32,11 +32,11 @@ class VerificationError(NoResultError):
 
 
 class BreakdownError(NoResultError):
-    """A factorization met a pivot that it cannot use."""
+    """A factorization broke down on a pivot that it cannot use."""
 
 
 class NotDefiniteError(NoResultError):
-    """A matrix that has to be positive definite is not."""
+    """A matrix that must be positive definite turned out not to be."""
 
 
 class StoppedError(DistpolarError):

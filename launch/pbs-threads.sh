@@ -10,7 +10,7 @@
 #PBS -j oe
 #PBS -r y
 
-# PBS gives no warning, so keep this about ten minutes below the walltime.
+# PBS sends no signal ahead of the time limit, so keep this about ten minutes below the walltime.
 seconds_to_work=${DISTPOLAR_SECONDS:-13800}
 
 # Load the site's MPI module and activate the environment here.

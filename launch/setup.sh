@@ -17,7 +17,7 @@ find_python() {
     fail "Python 3.11 or newer was not found; name one in PYTHON"
 }
 
-# Some systems ship Python without ensurepip. Their own pip, or uv, can fill the environment then.
+# Some systems ship Python without ensurepip. Their own pip, or uv, can then install the packages.
 install() {
     if "$venv/bin/python" -m pip --version >/dev/null 2>&1; then
         "$venv/bin/python" -m pip install --disable-pip-version-check "$@"
@@ -26,7 +26,8 @@ install() {
     elif command -v uv >/dev/null; then
         uv pip install --python "$venv/bin/python" "$@"
     else
-        fail "$python has no pip; install it (on Debian and Ubuntu: apt install python3-venv), and remove $venv"
+        fail "$python has no pip; install it (on Debian and Ubuntu: apt install python3-venv)," \
+            "and remove $venv"
     fi
 }
 
@@ -37,7 +38,8 @@ set_up() {
         python=$(find_python)
         echo "launch: installing distpolar[$1] into $venv" >&2
         if [ ! -x "$venv/bin/python" ]; then
-            "$python" -m venv --clear "$venv" >/dev/null 2>&1 || "$python" -m venv --clear --without-pip "$venv"
+            "$python" -m venv --clear "$venv" >/dev/null 2>&1 ||
+                "$python" -m venv --clear --without-pip "$venv"
         fi
         (cd "$root" && install --quiet --editable ".[$1]") >&2 || fail "the installation failed"
         echo "$wanted" >"$stamp"

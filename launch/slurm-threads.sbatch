@@ -1,5 +1,5 @@
 #!/bin/bash
-# Fewer ranks, with threads. Ten minutes before the time limit, the job saves a checkpoint and requeues itself.
+# Fewer ranks, with threads. Ten minutes before the time limit, the job checkpoints and requeues itself.
 #
 #     sbatch launch/slurm-threads.sbatch polar input.h5 --out factors.h5
 #

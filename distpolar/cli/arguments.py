@@ -24,14 +24,14 @@ exit status:
 
 
 class Answered(Exception):
-    """The text that --help or --version asks for."""
+    """Ends parsing at --help or --version. The exception's message is the text to print."""
 
 
 class _Parser(ArgumentParser):
-    """Raises in place of printing, since only one rank may print."""
+    """A parser that raises exceptions instead of printing, since only one rank may print."""
 
     def __init__(self, **settings: Any) -> None:
-        # An abbreviation that works today would break with the next new flag.
+        # Flags cannot be abbreviated, since a new flag could make an abbreviation ambiguous.
         super().__init__(**settings, allow_abbrev=False, formatter_class=RawDescriptionHelpFormatter)
 
     def error(self, message: str) -> NoReturn:
@@ -52,7 +52,7 @@ def _add_generator(parser: ArgumentParser) -> None:
         help="the order of the matrix, or of each excitonic block (default: %(default)s)",
     )
     add("--condition", type=float, metavar="K", help="the condition number (default: 1e5)")
-    add("--spacing", choices=("equal", "geometric"), help="of the singular values (default: equal)")
+    add("--spacing", choices=("equal", "geometric"), help="spacing of the singular values (default: equal)")
     add("--seed", type=int, default=0, metavar="N", help="default: %(default)s")
     add("--dtype", choices=flags.DTYPES, default="float64", help="default: %(default)s")
 
@@ -66,7 +66,7 @@ def _parser() -> ArgumentParser:
     commands = parser.add_subparsers(title="commands", dest="command", metavar="COMMAND", prog="distpolar")
 
     def command(name: str, module: str, operands: str, purpose: str) -> ArgumentParser:
-        """The command runs as `distpolar.cli.commands.MODULE.run(job)`."""
+        """Add a command, which runs as `distpolar.cli.commands.MODULE.run(job)`."""
         usage = f"%(prog)s {operands} [options]"
         added = commands.add_parser(name, help=purpose, usage=usage, description=f"It {purpose}.")
         added.set_defaults(module=module)

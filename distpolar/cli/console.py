@@ -1,4 +1,4 @@
-"""Printing from one rank, whatever the terminal, the locale or the reader of a pipe does."""
+"""Printing from one rank. Neither an ASCII-only locale nor a closed pipe makes it fail."""
 
 import os
 import shutil
@@ -29,7 +29,7 @@ _PLAIN = str.maketrans(
 
 
 def emit(stream: TextIO | None, text: str) -> None:
-    """Write at once. Output that nobody reads any more must not cost the result."""
+    """Write and flush. Write errors are ignored, so that a closed pipe does not end the computation."""
     if stream is None:
         return
     encoding = stream.encoding or "utf-8"
@@ -47,16 +47,16 @@ def emit(stream: TextIO | None, text: str) -> None:
 
 
 class Console:
-    """Only the console that `speaks` prints, and a `quiet` one prints only to standard error."""
+    """A console prints only if it is `enabled`. A `quiet` one prints only to standard error."""
 
-    def __init__(self, speaks: bool, quiet: bool = False) -> None:
-        self.speaks, self.quiet = speaks, quiet
+    def __init__(self, enabled: bool, quiet: bool = False) -> None:
+        self.enabled, self.quiet = enabled, quiet
         self._started = time.monotonic()
         self._terminal = sys.stdout is not None and sys.stdout.isatty() and os.environ.get("TERM") != "dumb"
         self._transient = False
 
     def _print(self, text: str) -> None:
-        if self.speaks and not self.quiet:
+        if self.enabled and not self.quiet:
             emit(sys.stdout, "\r\033[K" * self._transient + text)
             self._transient = False
 
@@ -64,11 +64,11 @@ class Console:
         self._print(f"{text}\n")
 
     def event(self, text: str) -> None:
-        """A line with the time since the start."""
+        """Print a line, prefixed with the time since the start."""
         self.say(f"[{time.monotonic() - self._started:7.1f} s] {text}")
 
     def activity(self, text: str) -> None:
-        """What is going on now. On a terminal the next line replaces it; a log keeps it."""
+        """Print a status line. On a terminal the next line replaces it; a log keeps it."""
         if self._terminal:
             self._print(f"{text} ..."[: shutil.get_terminal_size().columns - 1])
             self._transient = True
@@ -80,9 +80,9 @@ class Console:
         width = max(len(name) for name, _ in rows)
         self.say("\n".join(f"  {name:{width}}  {value}" for name, value in rows))
 
-    def complain(self, text: str) -> None:
+    def error(self, text: str) -> None:
         self._print("")
-        if self.speaks:
+        if self.enabled:
             emit(sys.stderr, f"distpolar: {text}\n")
 
 

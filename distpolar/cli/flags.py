@@ -99,7 +99,7 @@ def add_iteration(parser: ArgumentParser) -> None:
     add("--method", choices=METHODS, default=Options.method, metavar="NAME", help=", ".join(METHODS))
     add("--verify", choices=VERIFICATIONS, default=Options.verify, help="default: %(default)s")
     add("--no-verify", dest="verify", action="store_const", const="none", help="the same as --verify none")
-    add("--bounds", type=_bounds, metavar="LOW,HIGH", help="on the moduli of the eigenvalues of S")
+    add("--bounds", type=_bounds, metavar="LOW,HIGH", help="bounds on the moduli of the eigenvalues of S")
     add(
         "--max-iterations",
         type=positive_integer,
@@ -126,7 +126,7 @@ def add_output(parser: ArgumentParser, default: str = "none is written", *, reco
 
 def add_job(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("job").add_argument
-    add("--grid", type=_grid_shape, metavar="PxQ", help="the process grid (default: the squarest)")
+    add("--grid", type=_grid_shape, metavar="PxQ", help="the process grid (default: closest to square)")
     add("--block-size", type=positive_integer, metavar="N", help="default: chosen from order and grid")
     add("--no-memory-check", action="store_true", help="start even if the memory seems too small")
     add("--quiet", action="store_true", help="print only warnings and errors")
@@ -134,12 +134,12 @@ def add_job(parser: ArgumentParser) -> None:
 
 def add_checkpoints(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("checkpoints").add_argument
-    add("--checkpoint", type=path, metavar="DIR", help="save as it goes; the same command run again resumes")
+    add("--checkpoint", type=path, metavar="DIR", help="save checkpoints here; rerun the command to resume")
     add(
         "--checkpoint-interval",
         type=_seconds,
         metavar="SECONDS",
-        help="the least time between two checkpoints; 0 saves every step (default: chosen from their cost)",
+        help="the least time between two checkpoints; 0 saves every step (default: from the time to save)",
     )
 
 
@@ -153,6 +153,6 @@ def add_dry_run(parser: ArgumentParser) -> None:
 
 
 def add_solver(parser: ArgumentParser) -> None:
-    """All that a command needs for a `SolverRun`, after `add_input`."""
+    """Add the flags that a `SolverRun` reads, other than those of `add_input`."""
     for add in (add_iteration, add_output, add_job, add_checkpoints, add_dry_run):
         add(parser)

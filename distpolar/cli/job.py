@@ -1,4 +1,4 @@
-"""What every command is given."""
+"""The context in which a command runs: its arguments, process grid, console and stop signals."""
 
 from argparse import Namespace
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from distpolar.runtime.team import Team
 
 @dataclass(frozen=True)
 class Job:
-    """`arguments` are the same on all ranks, and `console` speaks on rank 0."""
+    """`arguments` are the same on all ranks, and `console` prints only on rank 0."""
 
     arguments: Namespace
     grid: Grid

@@ -1,4 +1,4 @@
-"""From a command line to an exit status, with one message from one rank if it fails."""
+"""The entry point. It runs a command line and returns an exit status; one rank reports any failure."""
 
 import math
 import os
@@ -17,17 +17,18 @@ from distpolar.errors import DistpolarError, InputError
 from distpolar.runtime.launcher import current_launch, launcher_rank
 from distpolar.runtime.signals import StopRequest
 
-# An expected failure is raised on all ranks at the same point. One that is not must still end the job.
-_MEETING_SECONDS = 15.0
-# A launcher may kill rank 0 as soon as another rank fails, so its message gets a head start.
-_HEAD_START_SECONDS = 1.5
+# An expected failure is raised on all ranks, which then enter a barrier. If some have not arrived after this
+# time, the failure was local after all, and the job is aborted.
+_BARRIER_SECONDS = 15.0
+# A launcher may kill rank 0 as soon as another rank fails, so the others wait while rank 0 prints.
+_PRINT_DELAY_SECONDS = 1.5
 
 
-class _Launch:
-    """This process's part in a run. `world` is set once MPI has started."""
+class _Process:
+    """One process of a run. `world` is `MPI.COMM_WORLD` once MPI has started, and None before."""
 
     def __init__(self) -> None:
-        self.console = Console(speaks=launcher_rank() == 0)
+        self.console = Console(enabled=launcher_rank() == 0)
         self.world: Any = None
 
     def join(self) -> None:
@@ -35,7 +36,7 @@ class _Launch:
 
         require_joined_world()
         self.world = load_mpi().COMM_WORLD
-        self.console.speaks = self.world.Get_rank() == 0
+        self.console.enabled = self.world.Get_rank() == 0
 
     def run(self, argv: Sequence[str], stop: StopRequest) -> None:
         try:
@@ -50,7 +51,7 @@ class _Launch:
             raise
         if request.checkpoint:
             stop.listen()
-        # A lone process plans without MPI, which some login nodes cannot start.
+        # A dry run without a launcher does not start MPI, since some login nodes cannot.
         if current_launch() is not None or not request.dry_run:
             self.join()
         self._dispatch(request, stop)
@@ -75,10 +76,10 @@ class _Launch:
         with grid.threads():
             command.run(Job(request, grid, self.console, stop))
 
-    def _all_meet(self) -> bool:
-        # The library's traffic runs on duplicates, so nothing else is under way on this communicator.
-        meeting, deadline = self.world.Ibarrier(), time.monotonic() + _MEETING_SECONDS
-        while not meeting.Test():
+    def _all_reach_barrier(self) -> bool:
+        # The library uses duplicates of this communicator, so no other operation is pending on it.
+        barrier, deadline = self.world.Ibarrier(), time.monotonic() + _BARRIER_SECONDS
+        while not barrier.Test():
             if time.monotonic() > deadline:
                 return False
             time.sleep(1e-3)
@@ -87,23 +88,27 @@ class _Launch:
     def fail(self, error: BaseException) -> int:
         status = error.exit_status if isinstance(error, DistpolarError) else 1
         if self.world is None or self.world.Get_size() == 1:
-            self.console.complain(_message(error))
-            if not self.console.speaks:
-                time.sleep(_HEAD_START_SECONDS)
-        elif isinstance(error, DistpolarError) and self._all_meet():
-            self.console.complain(_message(error))
+            self.console.error(_message(error))
+            if not self.console.enabled:
+                time.sleep(_PRINT_DELAY_SECONDS)
+        elif isinstance(error, DistpolarError) and self._all_reach_barrier():
+            self.console.error(_message(error))
         else:
             self._abort(error, status)
         return status
 
     def _abort(self, error: BaseException, status: int) -> None:
-        """Ranks that fail together cannot agree on a speaker, so the lowest gets to end the others first."""
+        """Print the error and call MPI_Abort.
+
+        Ranks that fail at the same time cannot agree on which of them prints. So each waits for a time that
+        grows with its rank, and the lowest aborts the others before they print.
+        """
         rank = self.world.Get_rank()
         try:
-            time.sleep(_HEAD_START_SECONDS * math.log2(1 + rank) / 2)
-            self.console.speaks = True
-            self.console.complain(_message(error, f" on rank {rank}"))
-            # Let the launcher pass that on, and keep the MPI library from adding its own account.
+            time.sleep(_PRINT_DELAY_SECONDS * math.log2(1 + rank) / 2)
+            self.console.enabled = True
+            self.console.error(_message(error, f" on rank {rank}"))
+            # Give the launcher time to forward the message, then suppress the MPI library's own.
             time.sleep(0.1)
             os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
         finally:
@@ -122,12 +127,12 @@ def _message(error: BaseException, where: str = "") -> str:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command line on all ranks of `MPI.COMM_WORLD`, and return its exit status."""
-    launch = _Launch()
+    process = _Process()
     with StopRequest() as stop:
         try:
-            launch.run(sys.argv[1:] if argv is None else argv, stop)
+            process.run(sys.argv[1:] if argv is None else argv, stop)
         except Answered as answer:
-            launch.console.say(str(answer))
+            process.console.say(str(answer))
         except (Exception, KeyboardInterrupt) as error:
-            return launch.fail(error)
+            return process.fail(error)
     return 0

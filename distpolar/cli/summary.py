@@ -1,4 +1,4 @@
-"""A solve in words, and as JSON."""
+"""The printed summary of a solve, and its JSON report."""
 
 import json
 import math
@@ -38,7 +38,7 @@ def deviation_rows(deviation: float | None) -> list[tuple[str, str]]:
 
 
 def iteration_rows(report: Report) -> list[tuple[str, str]]:
-    """What the iteration did, and how well."""
+    """The summary's rows on the method, the steps and the accuracy."""
     kinds = ", ".join(f"{len(list(run))} {kind}" for kind, run in groupby(s.kind for s in report.steps))
     steps = f"{report.iterations}{f' ({kinds})' * bool(kinds)}"
     if report.resumed_iterations:
@@ -54,20 +54,20 @@ def iteration_rows(report: Report) -> list[tuple[str, str]]:
 
 
 def cost_rows(job: Job, report: Any) -> list[tuple[str, str]]:
-    """From any report with `seconds`, `ranks` and `block_size`."""
+    """The summary's rows on grid, time and memory. `report` must have `seconds`, `ranks` and `block_size`."""
     rate = sum(rank.flops for rank in report.ranks) / report.seconds / 1e9
     peak = max(rank.peak_memory_bytes for rank in report.ranks)
-    crowding = (
+    threads = (
         "more ranks than cores" if job.team.oversubscribed else f"{plural(blas_threads(), 'thread')} each"
     )
     return [
-        ("grid", f"{layout(job.grid.shape, report.block_size)}; {crowding}"),
+        ("grid", f"{layout(job.grid.shape, report.block_size)}; {threads}"),
         ("time", f"{report.seconds:.2f} s, at {rate:.3g} GFLOP/s; at most {format_bytes(peak)} on a rank"),
     ]
 
 
-def circumstances(job: Job) -> dict[str, Any]:
-    """Where a run took place. Collective."""
+def _environment(job: Job) -> dict[str, Any]:
+    """The nodes, threads, cores and software versions of this run. Collective."""
     mine = socket.gethostname(), blas_threads(), cores_per_rank(job.team)
     hosts, threads, cores = zip(*job.team.allgather(mine), strict=True)
     name, version = load_mpi().get_vendor()
@@ -83,18 +83,18 @@ def circumstances(job: Job) -> dict[str, Any]:
     }
 
 
-def _strict(value: Any) -> Any:
-    """JSON has neither NaN nor infinity, so these become null."""
+def _json_value(value: Any) -> Any:
+    """Convert a value to JSON's types. JSON has neither NaN nor infinity, so these become null."""
     if isinstance(value, np.generic | np.ndarray):
         value = value.tolist()
     if isinstance(value, Mapping):
-        return {key: _strict(entry) for key, entry in value.items()}
+        return {key: _json_value(entry) for key, entry in value.items()}
     if isinstance(value, list | tuple):
-        return [_strict(entry) for entry in value]
+        return [_json_value(entry) for entry in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def report_text(job: Job, report: Mapping[str, Any]) -> str:
     """The contents of --report. Collective."""
     head = {"format_version": FORMAT_VERSION, "version": __version__, "command": job.arguments.command}
-    return json.dumps(_strict({**head, **report, **circumstances(job)}), indent=1, allow_nan=False) + "\n"
+    return json.dumps(_json_value({**head, **report, **_environment(job)}), indent=1, allow_nan=False) + "\n"

@@ -1,1 +1,1 @@
-"""Files: one module per format, and checkpoints."""
+"""Reading matrices from files, and writing results and checkpoints."""

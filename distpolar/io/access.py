@@ -21,10 +21,10 @@ _ENDS_EARLY = "it is truncated: the data end before the last entry"
 
 
 class RankFile:
-    """An open file. Each access is one run of bytes, no longer than a message may be."""
+    """An open file. Accesses are contiguous, and are split into pieces within the limit on MPI messages."""
 
     def __init__(self, team: Team, path: str | os.PathLike[str], *, writing: bool = False) -> None:
-        # The system names the cause of a failure better than MPI does.
+        # The operating system gives clearer error messages than MPI-IO, so it opens the file first.
         self._descriptor = os.open(path, os.O_WRONLY if writing else os.O_RDONLY)
         self._handle: Any = None
         # MPI-IO takes what precedes a colon for the type of a file system, and some libraries overrun
@@ -40,7 +40,7 @@ class RankFile:
         return self
 
     def __exit__(self, *_: object) -> None:
-        # Whether written data arrived is settled by `sync`.
+        # Errors on closing are ignored, since `sync` is what reports a failed write.
         if self._handle is not None:
             with suppress(load_mpi().Exception):
                 self._handle.Close()
@@ -48,7 +48,10 @@ class RankFile:
             os.close(self._descriptor)
 
     def _through_mpi(self, operation: str, offset: int, piece: Array) -> int:
-        """How many bytes MPI-IO moved. The caller repeats the rest, which brings out the system's error."""
+        """Transfer a piece through MPI-IO, and return its size, or 0 if MPI-IO is not used or fails.
+
+        After a 0, the caller uses POSIX calls, which report the operating system's error if there is one.
+        """
         if self._handle is None:
             return 0
         mpi = load_mpi()

@@ -1,4 +1,4 @@
-"""Choosing, from what files hold, the matrix or the blocks and what belongs to them."""
+"""Selecting the input among a file's arrays: the matrix or blocks A and B, signatures and dipoles."""
 
 import logging
 from dataclasses import dataclass, replace
@@ -29,9 +29,10 @@ _MOST_LISTED = 12
 
 @dataclass(frozen=True)
 class Input:
-    """Either a `matrix` or the `blocks` A and B of a Hamiltonian, with the small things stored beside them.
+    """Either a `matrix` or the `blocks` A and B of a Hamiltonian, with the small data stored beside them.
 
-    `dipoles` has one row for each direction. `unit` is "hartree", "rydberg" or "ev"; `broadening` is in it.
+    `dipoles` has one row for each direction. `unit` is "hartree", "rydberg" or "ev", and is also the unit
+    of `broadening`.
     """
 
     matrix: Source | None = None
@@ -48,7 +49,7 @@ def inspect_input(
 ) -> Input:
     """Find the input in one file, or blocks A and B in two, without reading a matrix. Collective.
 
-    A path may be `FILE:/name`. With `transposed`, the arrays' axes are reversed, as a Fortran writer needs.
+    A path may be `FILE:/name`. `transposed` reverses the axes, for files that Fortran programs wrote.
     """
     if second is None:
         return team.on_root(lambda: _Selection(path, transposed).input())
@@ -93,7 +94,9 @@ class _Selection:
                 raise InputError(f"{self.file}:{key}: {self.catalog.refused[key]}")
             if source := self.catalog.arrays.get(key):
                 if self.transposed and source.format == MATLAB_FORMAT:
-                    raise InputError(f"{source.name}: MATLAB's order is undone already; drop --transposed")
+                    raise InputError(
+                        f"{source.name}: MATLAB's column-major order is handled already; drop --transposed"
+                    )
                 return source.transposed() if self.transposed else source
         return None
 
@@ -163,7 +166,7 @@ class _Selection:
         return float(value.item().real)
 
     def completed(self, found: Input) -> Input:
-        """`found` with what is stored beside its matrices."""
+        """Add to `found` the signatures, dipoles, unit and broadening stored beside its matrices."""
         rows, columns, dipoles = (
             self._beside("signature"),
             self._beside("column_signature"),
@@ -243,7 +246,7 @@ def _signs(source: Source) -> Array:
 
 
 def _dipoles(source: Source, order: int | None = None) -> Array:
-    """The transitions run along the longer axis, unless the blocks' order says otherwise."""
+    """The axis of the transitions is the one of length `order`, or failing that the longer one."""
     values = np.atleast_2d(source.read_small())
     with naming(source.name):
         if values.ndim > 3 or not values.size:

@@ -30,7 +30,7 @@ _REFUSED = {
 
 
 def split_path(path: PathLike) -> tuple[str, str | None]:
-    """`FILE:/name` as the file and the name. A colon may also belong to the file's own name."""
+    """Split `FILE:/name` into the file and the name. A colon may also belong to the file's own name."""
     text = os.fspath(path)
     cut = len(text)
     while cut > 0 and not os.path.exists(text):
@@ -41,7 +41,7 @@ def split_path(path: PathLike) -> tuple[str, str | None]:
 
 
 def scan(name: str) -> Catalog:
-    """What the file holds, from its headers."""
+    """List what the file holds, without loading its arrays."""
     with naming(name), decoding():
         path = os.path.realpath(name)
         if not os.path.exists(name):

@@ -19,9 +19,9 @@ FORMAT_VERSION = 1
 
 # Signatures and dipoles are held whole by every rank.
 LARGEST_SMALL_ARRAY = 1 << 24
-# A sparse or compressed file may claim this many entries whatever its length.
-HARMLESS_ENTRIES = 1 << 22
-# No machine holds more entries.
+# Up to this many entries, the size of a sparse or chunked array is accepted however little is stored.
+LARGEST_UNCHECKED_SIZE = 1 << 22
+# A header that claims more entries is taken to be damaged, since no machine could hold them.
 _MOST_ENTRIES = 1 << 48
 # Deflate cannot shrink data by more than this factor.
 DEFLATE_RATIO = 1032
@@ -35,7 +35,7 @@ def cause_of(error: BaseException) -> str:
 
 @contextmanager
 def decoding() -> Iterator[None]:
-    """Blame the file for whatever a decoder raises: damaged files provoke exceptions of any type."""
+    """Turn a decoder's exceptions into `InputError`, since a damaged file can cause any type of them."""
     try:
         yield
     except DistpolarError:
@@ -61,7 +61,7 @@ def format_shape(shape: tuple[int, ...]) -> str:
     return " × ".join(map(str, shape)) or "a scalar"
 
 
-def require_room(needed: int, available: int, shape: tuple[int, ...], unit: str = "bytes") -> None:
+def require_capacity(needed: int, available: int, shape: tuple[int, ...], unit: str = "bytes") -> None:
     if needed > available:
         raise InputError(
             f"it is truncated or its header is wrong: {format_shape(shape)} entries need {needed} {unit}, "
@@ -70,8 +70,8 @@ def require_room(needed: int, available: int, shape: tuple[int, ...], unit: str 
 
 
 def require_populated(shape: tuple[int, ...], stored: int) -> None:
-    """Refuse a large sparse matrix whose size nothing in the file bears out."""
-    if math.prod(shape) > HARMLESS_ENTRIES and 2 * stored < max(shape):
+    """Refuse a large sparse matrix with far fewer entries than rows or columns: its header is suspect."""
+    if math.prod(shape) > LARGEST_UNCHECKED_SIZE and 2 * stored < max(shape):
         raise InputError(
             f"its header claims the absurd size {format_shape(shape)} for {stored} stored entries"
         )
@@ -79,7 +79,7 @@ def require_populated(shape: tuple[int, ...], stored: int) -> None:
 
 @dataclass(frozen=True)
 class Source:
-    """A stored array, seen as a matrix whose rows are the first half of its `dimensions`.
+    """A stored array, seen as a matrix. The first half of its `dimensions` index the rows.
 
     `fill` is collective, and writes the entries into a zero matrix, or into its transposed view if the array
     is stored in `fortran_order`.
@@ -125,7 +125,7 @@ class Source:
             matrix = DistMatrix.zeros(self.shape, grid, dtype, block_size)
         if not min(self.shape):
             return matrix
-        # Entries that are or become NaN or infinite are reported by whoever uses the matrix.
+        # The caller checks for entries that are NaN or infinite, or that overflow in the conversion.
         with np.errstate(all="ignore"):
             self.fill(matrix.T if self.fortran_order else matrix)
         for view, sides in zip((matrix, matrix.T), self._axes, strict=True):
@@ -150,17 +150,18 @@ class Catalog:
     arrays: dict[str, Source] = field(default_factory=dict)
     # Strings, and numbers that are not stored as arrays.
     notes: dict[str, Any] = field(default_factory=dict)
-    # Entries that are no usable arrays, each with the reason.
+    # The names that are not usable arrays, each with the reason.
     refused: dict[str, str] = field(default_factory=dict)
     # "A" or "B", if the file says that it is one block of a Hamiltonian.
     block: str | None = None
-    # For a file that stores one triangle of either block: how to read it as B, and its diagonal's mean size.
+    # For a file that stores one triangle of a block, which may be A or B: the source that reads it as B,
+    # and the mean modulus of its diagonal.
     as_b: Source | None = None
     diagonal_size: float | None = None
 
     @contextmanager
     def entry(self, key: str) -> Iterator[None]:
-        """Keep a fault of one entry for the time when that entry is asked for."""
+        """Record an error in scanning `key` under `refused`, to be raised only if that array is asked for."""
         try:
             with decoding():
                 yield

@@ -1,8 +1,8 @@
 """Moving a matrix between its owners and the ranks that read or write it, one bounded tile at a time.
 
-A rank's entries lie scattered over a file in short runs. So each rank accesses an equal share of the file in
-long runs instead, and the entries change hands in between. No file access is collective, so a rank that
-fails cannot leave others waiting inside the MPI library.
+The entries of a rank's local array are scattered over the file in short runs. So this is two-phase I/O: each
+rank accesses an equal fraction of the file in long contiguous runs, and the ranks exchange entries with their
+owners. No file access is collective, so a rank that fails cannot leave others waiting inside the MPI library.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -108,7 +108,7 @@ def read_tiles(
 
 
 def gathered_tiles(a: DistMatrix) -> Iterator[tuple[int, Array] | None]:
-    """Round by round, the whole rows that this rank is to write, after the index of the first. Collective."""
+    """In each round, yield (index of the first row, rows) for this rank to write, or None. Collective."""
     rank = a.grid.rank
     for tiles in _rounds(tiles_of(a), a.grid.size):
         with Communicating():

@@ -28,7 +28,7 @@ STEP_FLOPS = {
 _S_FLOPS = 2.0
 # Eigenvalues of S off the real axis take about this many steps more than the bounds predict.
 _EXTRA_NEWTON_STEPS, _EXTRA_HALLEY_STEPS = 8, 4
-# In units of n³: from sign H to the Hermitian matrix of half the order, and one split of divide-and-conquer.
+# In units of n³: from sign H to the Hermitian matrix of half the order, and one divide-and-conquer split.
 _REDUCTION_FLOPS, _SPLIT_FLOPS = 3.0, 20.0
 
 
@@ -53,7 +53,7 @@ def _predicted_steps(route: Route, properties: Properties, condition: float, eps
 
 
 def step_flops(kind: str, route: Route, properties: Properties) -> float:
-    """In units of mn²."""
+    """The real flops of one step, in units of mn²."""
     kind = "newton" if kind.startswith("newton") else kind
     if route.definite:
         return DEFINITE_STEP_FLOPS[kind]
@@ -61,7 +61,8 @@ def step_flops(kind: str, route: Route, properties: Properties) -> float:
     return STEP_FLOPS["pseudosymmetric newton" if hermitian else kind]
 
 
-def _flops_per_cube(load: Workload) -> float:
+def _flop_unit(load: Workload) -> float:
+    """mn², times 4 for complex entries, since a complex multiply-add takes four real ones."""
     return float(load.shape[0]) * load.shape[1] ** 2 * (4 if load.dtype.kind == "c" else 1)
 
 
@@ -69,12 +70,10 @@ def predict_solve(
     load: Workload, route: Route, properties: Properties, condition: float, with_s: bool
 ) -> Prediction:
     steps = _predicted_steps(route, properties, condition, epsilon(load.dtype))
-    # Without a step, the factorization that bounds the spectrum is still paid for.
-    cubes = (sum(step_flops(kind, route, properties) for kind in steps) or 1) + _S_FLOPS * with_s
+    # A route without steps still costs the factorization that bounds the spectrum.
+    units = (sum(step_flops(kind, route, properties) for kind in steps) or 1) + _S_FLOPS * with_s
     # H has twice the order of its blocks, but the definite route needs a quarter of those flops.
-    return Prediction(
-        steps, cubes * _flops_per_cube(load) * ((2 if route.definite else 8) if load.blocks else 1)
-    )
+    return Prediction(steps, units * _flop_unit(load) * ((2 if route.definite else 8) if load.blocks else 1))
 
 
 def _eigenpair_flops(n: float, count: float, cutoff: int) -> float:
@@ -89,9 +88,9 @@ def _eigenpair_flops(n: float, count: float, cutoff: int) -> float:
 def excitation_flops(
     load: Workload, ranks: int, count: int | None, cutoff: int | None, tamm_dancoff: bool
 ) -> float:
-    """What `bse` adds to the sign function: the reduction, the eigenpairs and their back-transformation."""
+    """The flops of `bse` after the sign function: reduction, eigenpairs and back-transformation."""
     n = load.shape[0]
     count = n if count is None else count
     eigenpairs = _eigenpair_flops(n, count, cutoff or cutoff_within(n, ranks, math.inf)) if count else 0
     total = _REDUCTION_FLOPS * n**3 + 3 * n**2 * count + eigenpairs * (1 + tamm_dancoff)
-    return total * _flops_per_cube(load) / n**3
+    return total * _flop_unit(load) / n**3

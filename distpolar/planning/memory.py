@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from distpolar.iteration.routes import Route
 from distpolar.planning.workload import Workload
 
-# Python, its libraries and bounded buffers.
+# The memory of a rank apart from its matrices: Python, its libraries, and buffers of bounded size.
 BASE_BYTES = 250e6
 # Copies of the whole matrix (of H, given blocks) that all ranks together hold at their peak.
 COPIES = {
@@ -39,5 +39,5 @@ def largest_local_bytes(load: Workload, grid_shape: tuple[int, int], block_size:
 
 
 def checkpoint_bytes(load: Workload, routes: Sequence[Route]) -> int:
-    """Of one checkpoint on the first of `routes`. Definite blocks are iterated as half as many numbers."""
+    """The size of one checkpoint on the first of `routes`. For definite blocks it is half the size of H."""
     return load.matrix_bytes // (2 if load.blocks and routes and routes[0].definite else 1)

@@ -9,10 +9,10 @@ from distpolar.planning.flops import DEFINITE_STEP_FLOPS
 from distpolar.runtime.grid import default_shape
 
 _ENTRY_BYTES = 8
-# Vectors that go through the matrix for the estimates and checks, and the passes that carry them.
+# The estimates and checks multiply the matrix by this many vectors, in this many passes over it.
 _PROBE_VECTORS, _PROBE_PASSES = 184, 35
 _STAIR_WIDTH = 32
-# Passes over a rank's share: to prepare and finish, and in each step.
+# Passes over a rank's local array: before and after the iteration, and in each step.
 _FIXED_PASSES, _STEP_PASSES = 16, 6
 
 
@@ -26,7 +26,10 @@ class Machine(NamedTuple):
 
 
 class Costs(NamedTuple):
-    """Of the busiest rank, but for `mean_flops`. Other ranks have to wait for the `panel_flops`."""
+    """The costs of the busiest rank, except that `mean_flops` is the mean over all ranks.
+
+    `panel_flops` lie on the critical path: the other ranks wait while they are done.
+    """
 
     mean_flops: float
     flops: float
@@ -58,7 +61,7 @@ def costs(n: int, ranks: int, block: int, steps: int) -> Costs:
     alone = ranks == 1
     sweep_messages = panels * (1 + (p > 1) * (1 + p / common) + (q > 1) * (1 + q / common))
     probe_messages = _PROBE_PASSES * 0.8 * (p + q + 2)
-    # The estimates and checks, and the part of each rank's staircase that lies above the diagonal.
+    # The estimates and checks, and the entries above the diagonal that a blocked triangular update computes.
     lower_order = n * n * (2 * _PROBE_VECTORS + steps * _STAIR_WIDTH * q) / ranks
     return Costs(
         mean_flops=flops / ranks + lower_order,

@@ -1,4 +1,4 @@
-"""What is known of a job before its matrix is read, and the cases that remain open."""
+"""What is known of a job before its matrix is read, and the kinds of matrix that it may turn out to be."""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -14,7 +14,7 @@ from distpolar.matrix.signature import is_standard
 
 
 class Workload(NamedTuple):
-    """A matrix of this `shape`, or blocks A and B that each have it."""
+    """The size of a job: one matrix of this `shape`, or, with `blocks`, A and B of this shape each."""
 
     shape: tuple[int, int]
     dtype: np.dtype[Any]
@@ -22,7 +22,7 @@ class Workload(NamedTuple):
 
     @property
     def matrix_bytes(self) -> int:
-        """Of the whole matrix, or of the Hamiltonian that the blocks form."""
+        """The bytes of the whole matrix, or of the Hamiltonian that the blocks form."""
         return math.prod(self.shape) * self.dtype.itemsize * (4 if self.blocks else 1)
 
 

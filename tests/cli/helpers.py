@@ -24,7 +24,7 @@ class Outcome(NamedTuple):
 
 
 def call(grid, *argv):
-    """What rank 0 printed. All ranks must return one status, and the others must print nothing."""
+    """Run a command line, and return rank 0's outcome. The others must return its status and not print."""
     handlers = {number: signal.getsignal(number) for number in STOP_SIGNALS}
     grid.everyone.barrier()
     with redirect_stdout(io.StringIO()) as out, redirect_stderr(io.StringIO()) as err:
@@ -43,7 +43,7 @@ def succeed(grid, *argv):
 
 
 def fail(grid, *argv, status=2):
-    """The one line of the message."""
+    """Run a command line that must fail with `status`, and return its one-line error message."""
     outcome = call(grid, *argv)
     assert outcome.status == status, outcome
     (line,) = outcome.err.splitlines()

@@ -1,4 +1,4 @@
-"""What only a process of its own can show: start-up, signals, pipes and locales."""
+"""Tests that need a separate process: start-up, signals, pipes and locales."""
 
 import os
 import signal
@@ -33,7 +33,7 @@ def test_help_loads_neither_mpi_nor_numpy():
     assert "--checkpoint DIR" in job.stdout
 
 
-def test_one_rank_speaks_without_an_mpi_library():
+def test_one_rank_prints_without_an_mpi_library():
     job = run_distpolar("--version", ranks=3, env=NO_MPI)
     assert (job.returncode, job.stdout) == (0, f"distpolar {__version__}\n")
     for arguments, cause in ((["--wrong"], "unrecognized"), ([], "no MPI library")):
@@ -78,7 +78,7 @@ def test_a_failure_on_some_ranks_ends_the_job(source, ranks, failure, words):
     assert ("Traceback" in job.stderr) == ("unexpected" in words)
 
 
-def test_a_closed_pipe_does_not_cost_the_result(source, tmp_path):
+def test_the_result_is_written_despite_a_closed_pipe(source, tmp_path):
     reader, writer = os.pipe()
     os.close(reader)
     job = run_distpolar("sign", source, "--out", tmp_path / "o.h5", stdout=writer)
@@ -101,7 +101,7 @@ def test_an_ascii_terminal_and_a_name_that_is_no_text(source, tmp_path):
     assert "iterating ...\r\033[K" in shown
 
 
-# Holds the job in its second step until the signal has come through the launcher.
+# This script waits in the second step until the launcher has forwarded the signal.
 WAITING = """
 import sys, time
 from distpolar.cli.run.solver_run import SolverRun

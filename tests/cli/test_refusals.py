@@ -93,7 +93,7 @@ def test_each_refusal_names_its_cause_and_changes_nothing(grid, tmp_path):
     assert {path.name: path.read_bytes() for path in tmp_path.iterdir()} == before
 
 
-def test_what_only_one_rank_sees(grid, tmp_path):
+def test_an_error_on_one_rank_is_reported_once(grid, tmp_path):
     source, last = saved(grid, tmp_path / "a.npy", gaussian((9, 9))), grid.rank == 2
     assert "invalid choice" in fail(grid, "polar", source, "--method", "magic" if last else "qr")
     assert "different command lines" in fail(grid, "polar", source, "--method", "ldl" if last else "qr")

@@ -1,4 +1,4 @@
-"""Reading on a grid or alone, and lowering limits inside a rank."""
+"""Reading on a grid or alone, and lowering the tile size on a rank."""
 
 from pathlib import Path
 from unittest import mock

@@ -48,5 +48,5 @@ def relative_error(computed, expected):
 
 
 def peer_or_rounding(peer_error, dtype="float64"):
-    """The error to beat. Below a few ε the CPU's BLAS kernels decide which solver wins, so that is a tie."""
+    """Another solver's error, but at least 8ε. Below that, the CPU's BLAS kernels decide which is smaller."""
     return max(peer_error, 8 * eps(dtype))

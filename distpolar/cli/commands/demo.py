@@ -1,4 +1,4 @@
-"""The run without arguments."""
+"""The demonstration that runs when no command is given."""
 
 from distpolar import gallery
 from distpolar.cli.job import Job
@@ -9,14 +9,14 @@ from distpolar.iteration.preparation import prepare_block_problem
 from distpolar.iteration.solve import solve
 from distpolar.runtime.counters import Meter
 
-# Few panels, since many ranks may be sharing few cores.
+# Few panels mean few synchronizations, which are slow when there are more ranks than cores.
 _ORDER, _BLOCK_SIZE = 256, 64
 
 _NEXT = """
 Nothing was written. To go on, with or without mpirun -n RANKS in front:
 
   distpolar generate excitonic --size 500 --out blocks.h5    a test Hamiltonian
-  distpolar polar blocks.h5 --out factors.h5                 W and S, of it or of your own matrix
+  distpolar polar blocks.h5 --out factors.h5                 its factors W and S; your own matrix works too
   distpolar bse blocks.h5 --out excitations.h5               its excitations
   distpolar --help                                           all commands"""
 

@@ -15,7 +15,7 @@ from distpolar.planning.memory import COPIES
 from distpolar.planning.workload import Workload
 from distpolar.version import __version__
 
-# Each kind's datasets, in the order in which the gallery returns them, and the flags that shape it.
+# Each kind's datasets, in the order in which the gallery returns them, and the flags that apply to it.
 _MATRIX = ("A", "signature"), ("condition", "spacing")
 _KINDS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
     "example1": _MATRIX,
@@ -29,12 +29,12 @@ _KINDS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
 def run(job: Job) -> None:
     given, blocks = job.arguments, job.arguments.kind == "excitonic"
     names, accepted = _KINDS[given.kind]
-    shaping: dict[str, Any] = {"seed": given.seed}
+    parameters: dict[str, Any] = {"seed": given.seed}
     for name in ("condition", "spacing"):
         if getattr(given, name) is not None:
             if name not in accepted:
                 raise InputError(f"--{name} does not apply to {given.kind}")
-            shaping[name] = getattr(given, name)
+            parameters[name] = getattr(given, name)
     given.out = given.out or f"{given.kind}.h5"
     shape, dtype = (given.size, given.size), np.dtype(given.dtype)
     if blocks:
@@ -46,8 +46,8 @@ def run(job: Job) -> None:
 
     job.console.activity(f"generating {given.kind} of order {given.size}")
     make = getattr(gallery, given.kind)
-    made = make(given.size, **shaping, dtype=dtype, grid=job.grid, block_size=given.block_size)
-    attributes = {"command": "generate", "version": __version__, "kind": given.kind, **shaping}
+    made = make(given.size, **parameters, dtype=dtype, grid=job.grid, block_size=given.block_size)
+    attributes = {"command": "generate", "version": __version__, "kind": given.kind, **parameters}
     attributes |= {"seed": str(given.seed)} if abs(given.seed) >= 2**63 else {}
     attributes |= {"unit": "hartree"} if blocks else {}
     datasets = dict(zip(names, made, strict=True))

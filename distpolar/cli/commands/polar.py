@@ -34,7 +34,8 @@ def _fingerprint(job: Job, signs: Signatures, products: list[DistMatrix]) -> dic
         return {}
     if not products:
         return {"signature": [signs_checksum(signs.rows), signs_checksum(signs.columns)]}
-    # The iterate lives in the basis of a pivoted factorization, whose pivots depend on the layout.
+    # The iterate is expressed in a basis from a pivoted factorization of the inner product's matrix, and
+    # the pivots depend on the grid and the block size.
     return {
         "inner product": [matrix_checksum(product) for product in products],
         "grid or block size (which an inner product fixes)": [*job.grid.shape, products[0].block_size],
@@ -42,9 +43,9 @@ def _fingerprint(job: Job, signs: Signatures, products: list[DistMatrix]) -> dic
 
 
 def _solve_blocks(
-    job: Job, solver_run: SolverRun, blocks: list[DistMatrix], memory: MemoryCheck, fallback: float
+    job: Job, solver_run: SolverRun, blocks: list[DistMatrix], memory: MemoryCheck, indefinite_copies: float
 ) -> Solution:
-    """`fallback` is the number of copies that a Hamiltonian takes if it is not definite."""
+    """`indefinite_copies` is the memory, in copies of H, that the solve takes if ΣH is not definite."""
     meter, (a, b) = Meter(), blocks
     try:
         return solve(
@@ -53,10 +54,10 @@ def _solve_blocks(
             meter,
             solver_run.progress,
             solver_run.checkpoints,
-            definite_only=not memory.fits(fallback),
+            definite_only=not memory.fits(indefinite_copies),
         )
     except NotDefiniteError:
-        memory.require(fallback, "the Hamiltonian is not definite, so ")
+        memory.require(indefinite_copies, "the Hamiltonian is not definite, so ")
         raise
 
 
@@ -79,15 +80,13 @@ def _solve_matrix(
 def run(job: Job) -> None:
     given, with_s = job.arguments, job.arguments.command == "polar"
     found = loading.inspect(job) if given.input else None
-    load, product_sources, extra_copies = (
-        loading.workload(job, found),
-        loading.inspect_inner_products(job),
-        0.0,
-    )
+    load = loading.workload(job, found)
+    product_sources, extra_copies = loading.inspect_inner_products(job), 0.0
     if product_sources:
         load = load._replace(dtype=np.result_type(load.dtype, *(source.dtype for source in product_sources)))
         extra_copies = COPIES["inner product"] * load.shape[0] / load.shape[1]
-    # An inner product gets its signatures from a factorization, and a file may store any.
+    # The signatures are not known yet if they come from factoring an inner product, or if --size stands in
+    # for a file, which could store any.
     unknown = product_sources or (found is None and not given.signature and not given.column_signature)
     known = None if unknown else signatures(job, found)
     cases = cases_of(load, given.command, None if known is None else (known.rows, known.columns))
@@ -95,13 +94,12 @@ def run(job: Job) -> None:
         print_plan(job, load, cases, _result_bytes(load, with_s), extra_copies)
         return
 
-    routes, memory, signs = (
-        possible_routes(given.method, cases),
-        MemoryCheck.of(job, load),
-        known or signatures(job, found),
-    )
+    routes = possible_routes(given.method, cases)
+    memory = MemoryCheck.of(job, load)
+    signs = known or signatures(job, found)
     copies = [route_copies(load, route) + extra_copies for route in routes] or [COPIES["general"]]
-    # Blocks are nearly always definite, and the first factorization tells. Of a matrix we know nothing.
+    # Blocks are nearly always definite, and the first factorization shows if they are not, so they need only
+    # fit the first route. Any other matrix must fit every route that it might take.
     advice = "If ΣA is definite, --method cholesky fits here. " * memory.fits(copies[0])
     memory.require(copies[0] if load.blocks else max(copies), alternative=advice)
     vectors = {"signature": signs.rows}

@@ -35,7 +35,7 @@ def _opened(job: Job) -> StoredResults:
 
 
 def _recall_input(job: Job, stored: StoredResults) -> None:
-    """Fill in what the command line leaves open from what the result records."""
+    """Take the input files and flags that the command line omits from the result's attributes."""
     given, noted = job.arguments, stored.attributes
     recalled = [] if given.input else RECORDED_FILES[:2]
     if not (given.signature or given.inner_product):
@@ -52,7 +52,7 @@ def _recall_input(job: Job, stored: StoredResults) -> None:
 
 
 def _stored_factors(job: Job, stored: StoredResults, found: Input) -> list[Source]:
-    """W, and S unless it is a sign function."""
+    """The sources of W and S, or of W alone if the result is a sign function."""
     names = ["W"] if stored.attributes["command"] == "sign" else ["W", "S"]
     m, n = (side * (2 if found.blocks else 1) for side in loading.sources(found)[0].shape)
     shapes = zip(names, ((m, n), (n, n)), strict=False)
@@ -87,7 +87,7 @@ def _recheck_factors(job: Job, stored: StoredResults, found: Input) -> Rows:
     ]
 
 
-# For each command that writes results: a function that returns the summary's rows if they pass.
+# For each command that writes results: a function that checks them and returns the summary's rows.
 _RECHECKS = {"polar": _recheck_factors, "sign": _recheck_factors, "bse": recheck_excitations}
 
 

@@ -17,7 +17,10 @@ _INPUT_FLAGS = ("input", "second", "signature", "column_signature", "inner_produ
 
 
 class Destinations:
-    """--out with these datasets, the checkpoint folder, and the files of `others` by their flags."""
+    """The paths that a command writes: --out, the checkpoint folder, and `others`.
+
+    `names` are the datasets of --out. `others` maps the flags of further output files to their paths.
+    """
 
     def __init__(
         self,
@@ -33,11 +36,11 @@ class Destinations:
         self.results = result_paths(job.arguments.out, names) if job.arguments.out else []
         self._inputs = [getattr(job.arguments, flag, None) for flag in (*_INPUT_FLAGS, "dipoles")]
         self.paths = [*self.results, *map(Path, self._others.values())]
-        # Real paths of files that an earlier run of this very computation left.
+        # Real paths of the files that an earlier run of the same computation wrote. They may be replaced.
         self.own: Collection[str] = ()
 
     def may_replace(self, name: str | os.PathLike[str]) -> bool:
-        """Collective."""
+        """Whether --overwrite was given, or an earlier run of this computation wrote `name`. Collective."""
         paths = self.results if name == self._job.arguments.out else [Path(name)]
         if self._job.arguments.overwrite or not self.own:
             return bool(self._job.arguments.overwrite)
@@ -45,7 +48,7 @@ class Destinations:
             lambda: all(os.path.realpath(path) in self.own or not path.exists() for path in paths)
         )
 
-    def _claims(self) -> Iterator[tuple[str, Path]]:
+    def _paths_by_flag(self) -> Iterator[tuple[str, Path]]:
         yield from (("--out", path) for path in self.results)
         yield from ((flag, Path(name)) for flag, name in self._others.items())
         if folder := self._job.arguments.checkpoint:
@@ -54,7 +57,7 @@ class Destinations:
     def _require_distinct(self) -> None:
         inputs = {os.path.realpath(split_path(name)[0]) for name in self._inputs if name}
         taken: dict[str, str] = {}
-        for flag, path in self._claims():
+        for flag, path in self._paths_by_flag():
             real = os.path.realpath(path)
             if real in taken:
                 raise InputError(f"{taken[real]} and {flag} would both write {path}")
@@ -63,29 +66,32 @@ class Destinations:
             taken[real] = flag
 
     def _prepare_folder(self, folder: str) -> int:
-        """The space that checkpoints have yet to take: the new one is written beside the old."""
+        """Create the checkpoint folder, and return the bytes that checkpoints will add to it.
+
+        Two checkpoints exist at once while a new one replaces the old.
+        """
         if os.path.lexists(folder) and not os.path.isdir(folder):
             raise InputError(f"--checkpoint {folder}: it is not a directory")
         with writing(folder, InputError):
             os.makedirs(folder, exist_ok=True)
         return self._checkpoint_bytes * (1 if Path(folder, CHECKPOINT_NAME).exists() else 2)
 
-    def _share_a_disk(self, folder: str) -> bool:
+    def _same_file_system(self, folder: str) -> bool:
         with suppress(OSError):
             return os.stat(folder).st_dev == os.stat(Path(os.path.realpath(self.results[0])).parent).st_dev
         return False
 
     def check(self, *, space: bool = True) -> None:
-        """Collective. It makes the checkpoint folder."""
+        """Create the checkpoint folder, and raise `InputError` for any unusable destination. Collective."""
         team, given, needed = self._job.team, self._job.arguments, self._result_bytes
         team.on_root(self._require_distinct)
         if folder := given.checkpoint:
-            to_come = team.on_root(lambda: self._prepare_folder(folder))
+            added_bytes = team.on_root(lambda: self._prepare_folder(folder))
             check_destination(
-                team, Path(folder, CHECKPOINT_NAME), overwrite=True, needed_bytes=to_come * space
+                team, Path(folder, CHECKPOINT_NAME), overwrite=True, needed_bytes=added_bytes * space
             )
-            if given.out and team.on_root(lambda: self._share_a_disk(folder)):
-                needed += to_come - self._checkpoint_bytes
+            if given.out and team.on_root(lambda: self._same_file_system(folder)):
+                needed += added_bytes - self._checkpoint_bytes
         if given.out:
             check_destination(
                 team,

@@ -1,4 +1,4 @@
-"""From the files on a command line to distributed matrices."""
+"""Reading the files named on the command line into distributed matrices."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -17,7 +17,7 @@ from distpolar.planning.workload import Workload
 
 
 def inspect(job: Job) -> Input:
-    """What INPUT and B hold, from their headers."""
+    """Find what the files INPUT and B hold, without loading a matrix."""
     given = job.arguments
     found = inspect_input(job.team, given.input, given.second, transposed=given.transposed)
     if found.matrix is not None and getattr(given, "triangle", None):
@@ -78,7 +78,7 @@ def load(job: Job, found: Input) -> Loaded:
 
 
 def inspect_inner_products(job: Job) -> list[Source]:
-    """Nothing, or M, or M and N."""
+    """The sources of the inner products' matrices that were given: none, M (rows), or M and N (columns)."""
     given, found = job.arguments, []
     if given.column_inner_product and not given.inner_product:
         raise InputError("--column-inner-product needs --inner-product")
@@ -102,7 +102,7 @@ def workload(job: Job, found: Input | None) -> Workload:
 
 
 def stored_source(path: str, stored: StoredResults, name: str, shape: tuple[int, ...]) -> Source:
-    """A matrix of the result in `path`. Another shape than the expected one fails verification."""
+    """A matrix of the result in `path`. Raises `VerificationError` unless it has this `shape`."""
     if (source := stored.matrices.get(name)) is None:
         raise InputError(f"{path}: it holds no matrix {name}")
     if source.shape != shape:

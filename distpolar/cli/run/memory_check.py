@@ -16,8 +16,8 @@ def block_size_of(job: Job, load: Workload, grid_shape: tuple[int, int]) -> int:
     return job.arguments.block_size or default_block_size(min(load.shape), grid_shape, load.dtype)
 
 
-def _nodes_that_do(total: float, budget: memory.MemoryBudget) -> str:
-    """For nodes like the tightest one here, with as many ranks each."""
+def _nodes_required(total: float, budget: memory.MemoryBudget) -> str:
+    """Advice on how many nodes hold `total` bytes, if each is like the one with the least memory per rank."""
     usable = budget.ranks_on_node * (budget.bytes_per_rank - BASE_BYTES)
     if usable <= 0:
         return (
@@ -47,7 +47,7 @@ class MemoryCheck:
         return copies * largest_local_bytes(self.load, shape, block_size_of(self.job, self.load, shape))
 
     def fits(self, copies: float) -> bool:
-        # The part of the base that is not resident yet is buffers, which a small matrix keeps small.
+        # The part of BASE_BYTES that is not resident yet is for buffers, which are small for a small matrix.
         matrices = self._matrix_bytes_per_rank(copies)
         needed = matrices + min(BASE_BYTES, self.budget.held_bytes + matrices)
         return self.job.arguments.no_memory_check or needed <= self.budget.bytes_per_rank
@@ -59,7 +59,7 @@ class MemoryCheck:
         if BASE_BYTES + total / self.job.grid.size <= budget.bytes_per_rank:
             advice = "A smaller --block-size or a squarer --grid would spread it more evenly"
         else:
-            advice = f"It would take {_nodes_that_do(total, budget)}"
+            advice = f"It would take {_nodes_required(total, budget)}"
         needed = format_bytes(BASE_BYTES + self._matrix_bytes_per_rank(copies))
         raise InputError(
             f"not enough memory: {reason}each rank needs about {needed}, but has "

@@ -1,6 +1,6 @@
-"""A note in the checkpoint folder that says which files a run wrote, or was writing when it was killed.
+"""A record in the checkpoint folder that says which files a run wrote, or was writing when it was killed.
 
-It lets the same command run again without --overwrite, while files of anyone else stay protected.
+It lets the same command run again without --overwrite, while all other files stay protected.
 """
 
 import json
@@ -41,7 +41,7 @@ def stamp(path: str) -> list[int] | None:
 
 @dataclass(frozen=True)
 class Receipt:
-    """`files` has the stamp of each file by its real path. Until the run has `finished`, they are None."""
+    """`files` maps real paths to [size, modification time], or to None until the run has `finished`."""
 
     request: str
     fingerprint: str
@@ -55,7 +55,7 @@ class Receipt:
 
     @classmethod
     def read(cls, folder: str) -> "Receipt | None":
-        """One that is missing or damaged only means that no file is known to be ours."""
+        """Returns None for a missing or damaged receipt. No existing file then counts as this run's."""
         path = Path(folder, RECEIPT_NAME)
         try:
             fields = json.loads(path.read_bytes())

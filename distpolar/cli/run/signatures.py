@@ -15,7 +15,7 @@ from distpolar.matrix.signature import as_signs, signature
 
 @dataclass(frozen=True)
 class Signatures:
-    """`text` says what they are and where they came from."""
+    """The row and column signatures. `text` describes them and their origin, for the summary."""
 
     rows: np.ndarray
     columns: np.ndarray
@@ -67,7 +67,7 @@ def block_signatures(order: int) -> Signatures:
 
 
 def signatures(job: Job, found: Input | None, origin: str = "stored with the input") -> Signatures:
-    """Those on the command line, or else those in `found`, or else the identity."""
+    """The signatures from the command line, or else those stored in `found`, or else the identity."""
     given, load, found = job.arguments, loading.workload(job, found), found or Input()
     m, n = load.shape
     if load.blocks:

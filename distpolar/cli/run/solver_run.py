@@ -37,7 +37,7 @@ Content = str | bytes | Callable[[Path], object]
 
 
 class SolverRun:
-    """Every method is collective. `others` are a command's further output files, by their flags."""
+    """Every method is collective. `others` maps the flags of further output files to their paths."""
 
     def __init__(
         self,
@@ -69,7 +69,7 @@ class SolverRun:
         return bool(paths) and paths == self._destinations.own
 
     def begin(self, loaded: Loaded, also: Fingerprint | None = None, *, keep_converged: bool = False) -> bool:
-        """Open the checkpoints, and say whether anything is left to do. `also` adds to the fingerprint."""
+        """Open the checkpoints, and return whether any work is left. `also` adds to the fingerprint."""
         job, given = self._job, self._job.arguments
         if given.checkpoint:
             options = {f"--{name}": getattr(given, name) for name in ("method", "bounds", "tau", "pivoting")}
@@ -109,7 +109,7 @@ class SolverRun:
     def _listed(self) -> str:
         return ", ".join(map(str, self._destinations.paths))
 
-    def _note(self, finished: bool) -> None:
+    def _write_receipt(self, finished: bool) -> None:
         team, given, paths = self._job.team, self._job.arguments, self._destinations.paths
         if given.checkpoint:
             receipt = team.on_root(lambda: Receipt.of(request_of(given), self._digest, paths, finished))
@@ -134,14 +134,10 @@ class SolverRun:
         rows: Rows,
         contents: Mapping[str, Content] | None = None,
     ) -> None:
-        """Write all files, drop the checkpoint, and print the summary. `contents` go by flag."""
-        job, team, given, may_replace = (
-            self._job,
-            self._job.team,
-            self._job.arguments,
-            self._destinations.may_replace,
-        )
-        self._note(finished=False)
+        """Write all files, drop the checkpoint, and print the summary. `contents` is keyed by flag."""
+        job, team, given = self._job, self._job.team, self._job.arguments
+        may_replace = self._destinations.may_replace
+        self._write_receipt(finished=False)
         if given.out:
             job.console.activity(f"writing {given.out}")
             attributes = {**self._provenance(), **attributes}
@@ -153,7 +149,7 @@ class SolverRun:
                 write_small(team, name, content, overwrite=may_replace(name))
         if given.trace:
             write_trace(team, given.trace, self._records, overwrite=may_replace(given.trace))
-        self._note(finished=True)
+        self._write_receipt(finished=True)
         if self.checkpoints is not None:
             self.checkpoints.discard()
         kept = f"{', '.join(datasets)} in {given.out}" if given.out else "not kept; --out FILE.h5 writes it"

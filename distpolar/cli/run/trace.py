@@ -20,7 +20,7 @@ def _events(rank: int, records: Sequence[TaskRecord], origin: float) -> Iterator
     yield {**track, "ph": "M", "name": "process_name", "args": {"name": f"rank {rank}"}}
     yield {**track, "ph": "M", "name": "process_sort_index", "args": {"sort_index": rank}}
     for record in records:
-        # Whole microseconds, so that rounding cannot make neighbours overlap.
+        # Whole microseconds, so that rounding cannot make consecutive tasks overlap.
         start, stop = (round((moment - origin) * 1e6) for moment in (record.start, record.stop))
         yield {
             **track,

@@ -13,7 +13,7 @@ import numpy as np
 
 from distpolar.errors import InputError
 from distpolar.io.access import RankFile, read_exactly
-from distpolar.io.source import Catalog, Source, require_room
+from distpolar.io.source import Catalog, Source, require_capacity
 from distpolar.io.tiles import Fetch, read_tiles
 from distpolar.kernels.arrays import Array
 from distpolar.matrix.distmatrix import DistMatrix
@@ -71,7 +71,7 @@ def scan_abinit(path: str, name: str) -> Catalog:
         _require_known_form(stream.read(24))
         n, offset = _order_and_offset(stream)
         available = os.path.getsize(path) - offset
-        require_room(_column_offset(n), available, (n, n))
+        require_capacity(_column_offset(n), available, (n, n))
         if available > _column_offset(n):
             raise InputError(f"it is longer than an ABINIT block of order {n}")
         sample = []
@@ -82,7 +82,8 @@ def scan_abinit(path: str, name: str) -> Catalog:
         name, "ABINIT", (n, n), np.dtype(complex), partial(_fill, path, offset, True), fortran_order=True
     )
     b = replace(a, fill=partial(_fill, path, offset, False))
-    # The headers of BSR and BSC are the same. But only the diagonal of A holds transition energies.
+    # BSR and BSC files have the same header, so the diagonal has to tell them apart: that of A holds
+    # transition energies, which are real and positive.
     with np.errstate(all="ignore"):
         entries = np.array(sample)
         is_b = entries.real.sum() <= 4 * np.abs(entries.imag).sum()

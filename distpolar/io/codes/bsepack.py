@@ -13,7 +13,7 @@ import numpy as np
 
 from distpolar.errors import InputError
 from distpolar.io.formats import text
-from distpolar.io.source import Catalog, Source, format_shape, require_room
+from distpolar.io.source import Catalog, Source, format_shape, require_capacity
 from distpolar.io.tiles import Entries, read_entries
 
 _SECTIONS = ("A", "B", "dipole", "broadening")
@@ -24,7 +24,10 @@ _BERKELEYGW_BLOCKS = {"hbse_a.dat": "A", "hbse_b.dat": "B"}
 
 
 def is_bsepack(path: str) -> bool:
-    """A line `n n` and one number a line; or two, unless that is more likely a table of two columns."""
+    """Whether the file starts with a line `n n`, followed by one or two numbers on each line.
+
+    Two numbers are a complex entry, unless the file is more likely a plain table of two columns.
+    """
     with text.open_lines(path) as lines:
         shape = text.sizes(next(iter(lines), None), 2)
         entries = [line.split() for _, line in islice(lines, 4)]
@@ -48,7 +51,7 @@ def scan_bsepack(path: str, name: str) -> Catalog:
                     f"but is {text.shown(line[1])}"
                 )
             count = expected[0] * expected[1]
-            require_room(count, text.most_numbers(path), expected, "numbers")
+            require_capacity(count, text.most_numbers(path), expected, "numbers")
             _, first = lines.peek() or (0, "")
             lines.skip(count)
             found[key] = expected, start + 1, first

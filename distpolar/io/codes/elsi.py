@@ -1,4 +1,4 @@
-"""ELSI's CSC files: a header of 16 integers, the columns' starts, the row indices and the values."""
+"""ELSI's CSC files: a header of 16 integers, the column pointers, the row indices and the values."""
 
 import os
 from collections.abc import Iterator
@@ -11,7 +11,7 @@ import numpy as np
 from distpolar.errors import InputError
 from distpolar.io.access import RankFile, read_exactly
 from distpolar.io.formats.sparse import dense_columns, require_column_starts
-from distpolar.io.source import Catalog, Source, require_room
+from distpolar.io.source import Catalog, Source, require_capacity
 from distpolar.io.tiles import Fetch, read_tiles
 from distpolar.kernels.arrays import Array
 from distpolar.matrix.distmatrix import DistMatrix
@@ -23,7 +23,7 @@ _VALUE_TYPES = {0: np.dtype("<f8"), 1: np.dtype("<c16")}
 
 
 def _integer_type(head: bytes) -> np.dtype[Any] | None:
-    """The header and the columns' starts have 64 bits, or 32 in older releases of ELSI."""
+    """The header and the column pointers have 64 bits, or 32 in older releases of ELSI."""
     for integer in map(np.dtype, ("<i8", "<i4", ">i8", ">i4")):
         if head[integer.itemsize :].startswith(np.array(_UNSET, integer).tobytes()):
             return integer
@@ -47,7 +47,7 @@ def scan_elsi(path: str, name: str) -> Catalog:
     stored = _VALUE_TYPES[kind]
     size = (_HEADER_INTEGERS + n) * integer.itemsize + count * (_ROW_INDEX.itemsize + stored.itemsize)
     # ELSI overwrites a file without shortening it, so a longer one is no sign of damage.
-    require_room(size, os.path.getsize(path), (n, n))
+    require_capacity(size, os.path.getsize(path), (n, n))
     fill = partial(_fill, path, integer, stored, count)
     return Catalog(
         {"A": Source(name, "ELSI CSC", (n, n), stored.newbyteorder("="), fill, fortran_order=True)}

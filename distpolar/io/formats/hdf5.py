@@ -12,12 +12,12 @@ from distpolar.errors import InputError
 from distpolar.io.access import fill_contiguous
 from distpolar.io.formats.hdf5_file import attribute, open_for_entries, open_for_headers, plain
 from distpolar.io.source import (
-    HARMLESS_ENTRIES,
+    LARGEST_UNCHECKED_SIZE,
     Catalog,
     Source,
     format_shape,
+    require_capacity,
     require_known_version,
-    require_room,
 )
 from distpolar.io.tiles import Fetch, read_tiles
 from distpolar.kernels.arrays import Array, floating_dtype
@@ -80,15 +80,15 @@ def _scan_dataset(catalog: Catalog, dataset: Any, path: str, name: str, key: str
     paired = dataset.ndim in (3, 5) and dataset.shape[-1] == 2 and dataset.dtype.kind in "fiu"
     paired = paired and matlab_class is None
     shape = dataset.shape[:-1] if paired else dataset.shape
-    # Decoding no entries gives the dtype, and refuses types that are not numbers.
+    # Decoding an empty array gives the dtype, and refuses types that are not numbers.
     dtype = floating_dtype(_numbers(np.empty((0, 2), dataset.dtype), paired).dtype)
     _require_stored(dataset)
 
     stored, offset = dataset.dtype, dataset.id.get_offset()
     if paired and stored.kind == "f" and stored.itemsize in (4, 8):
         stored = np.dtype(f"{stored.str[0]}c{2 * stored.itemsize}")
-    if offset is not None and (stored.kind == "c" or not paired) and _lies_as_in_numpy(dataset):
-        require_room(dataset.nbytes, os.path.getsize(path) - offset, shape)
+    if offset is not None and (stored.kind == "c" or not paired) and _has_numpy_layout(dataset):
+        require_capacity(dataset.nbytes, os.path.getsize(path) - offset, shape)
         fill = partial(fill_contiguous, path, offset, stored)
     else:
         fill = partial(_fill_decoded, path, key, shape, dataset.chunks, paired)
@@ -96,7 +96,7 @@ def _scan_dataset(catalog: Catalog, dataset: Any, path: str, name: str, key: str
     catalog.arrays[key] = source if matlab_class is None else source.transposed()
 
 
-def _lies_as_in_numpy(dataset: Any) -> bool:
+def _has_numpy_layout(dataset: Any) -> bool:
     """Whether the file's bytes are those of the NumPy dtype: no odd precision, padding or order of parts."""
     import h5py
 
@@ -104,14 +104,14 @@ def _lies_as_in_numpy(dataset: Any) -> bool:
 
 
 def _require_stored(dataset: Any) -> None:
-    """HDF5 makes up the entries that were never written, however many a header claims."""
+    """Refuse a dataset whose entries are not in the file. HDF5 would return fill values for missing ones."""
     if dataset.is_virtual or dataset.external:
         raise InputError("its entries lie in other files; copy them into an ordinary dataset")
     if dataset.size and not dataset.id.get_storage_size():
         raise InputError("its entries were never written")
     if dataset.chunks:
         counts = [-(-side // chunk) for side, chunk in zip(dataset.shape, dataset.chunks, strict=True)]
-        if dataset.size > HARMLESS_ENTRIES and dataset.id.get_num_chunks() < max(counts):
+        if dataset.size > LARGEST_UNCHECKED_SIZE and dataset.id.get_num_chunks() < max(counts):
             raise InputError(
                 f"its header claims the size {format_shape(dataset.shape)}, but most was never written"
             )
@@ -119,7 +119,7 @@ def _require_stored(dataset: Any) -> None:
         for code, _, _, label in map(properties.get_filter, range(properties.get_nfilters())):
             _require_filter(code, plain(label))
     else:
-        require_room(
+        require_capacity(
             dataset.size * dataset.id.get_type().get_size(), dataset.id.get_storage_size(), dataset.shape
         )
 
@@ -156,7 +156,7 @@ def _fill_decoded(
     paired: bool,
     target: DistMatrix,
 ) -> None:
-    """Let the HDF5 library decode the tiles. A matrix's tiles are whole chunks, each inflated once."""
+    """Let the HDF5 library decode the tiles. A matrix's tiles are whole chunks, decompressed once."""
     rows_per_index = target.shape[0] // shape[0] if shape else 1
     chunk = (rows_per_index, target.shape[1])
     if chunks and len(shape) == 2:

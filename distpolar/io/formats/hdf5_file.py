@@ -18,7 +18,7 @@ _HEADER = struct.Struct("<H6xQ")
 
 
 def is_hdf5(path: str) -> bool:
-    """The signature comes first, or after a user block whose length is a power of two from 512 on."""
+    """HDF5's magic number comes first, or after a user block whose length is a power of two from 512 on."""
     with open(path, "rb") as stream:
         for offset in (0, *(512 << k for k in range(16))):
             stream.seek(offset)

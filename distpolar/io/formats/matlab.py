@@ -20,7 +20,7 @@ import numpy as np
 from distpolar.errors import InputError
 from distpolar.io.access import read_exactly
 from distpolar.io.formats.sparse import dense_columns, require_column_starts
-from distpolar.io.source import DEFLATE_RATIO, Catalog, Source, require_populated, require_room
+from distpolar.io.source import DEFLATE_RATIO, Catalog, Source, require_capacity, require_populated
 from distpolar.io.tiles import Fetch, read_tiles
 from distpolar.kernels.arrays import Array
 from distpolar.matrix.distmatrix import DistMatrix
@@ -84,7 +84,7 @@ class _Fields:
         tag = read_exactly(self._stream, 8, "u1").tobytes()
         code, size = struct.unpack(f"{self._endian}II", tag)
         if code >> 16:
-            # Up to four bytes share the tag.
+            # The small data element format: up to four bytes of data are stored inside the tag.
             code, size, self._data = code & 0xFFFF, code >> 16, io.BytesIO(tag[4:])
         else:
             self._data, self._unread = self._stream, size + -size % 8
@@ -107,7 +107,7 @@ class _Fields:
         return self.take(count).tolist()
 
     def verify(self) -> None:
-        """Reach the end of compressed data, where their checksum is."""
+        """Read to the end of the compressed data, so that zlib verifies their checksum."""
         self._skip()
         if self._stream.read(1):
             raise InputError("it is damaged: a variable holds more data than its header says")
@@ -170,7 +170,7 @@ def _scan_variable(catalog: Catalog, name: str, variable: _Variable, capacity: i
             if kind == _SPARSE:
                 require_populated(shape, min(most_entries, capacity))
             else:
-                require_room(math.prod(shape), min(capacity, fields.advance()), shape, "numbers")
+                require_capacity(math.prod(shape), min(capacity, fields.advance()), shape, "numbers")
             dtype = np.dtype(("fF" if kind == _SINGLE else "dD")[is_complex])
             fill = partial(_fill, variable, kind == _SPARSE, is_complex)
             catalog.arrays[key] = Source(f"{name}:{key}", "MATLAB", shape, dtype, fill, fortran_order=True)

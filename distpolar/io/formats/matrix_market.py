@@ -9,7 +9,7 @@ import numpy as np
 
 from distpolar.errors import InputError
 from distpolar.io.formats import text
-from distpolar.io.source import Catalog, Source, format_shape, require_populated, require_room
+from distpolar.io.source import Catalog, Source, format_shape, require_capacity, require_populated
 from distpolar.io.tiles import Entries, read_entries
 from distpolar.kernels.arrays import Array
 
@@ -50,7 +50,7 @@ def scan_matrix_market(path: str, name: str) -> Catalog:
     else:
         count = rows * (rows + (-1 if symmetry == "skew-symmetric" else 1)) // 2
     body = _Body(path, shape, count, dense, _PARTS[field], symmetry)
-    require_room(count * body.width, text.most_numbers(path), shape, "numbers")
+    require_capacity(count * body.width, text.most_numbers(path), shape, "numbers")
     dtype = np.dtype(complex if field == "complex" else float)
     return Catalog({"A": Source(name, "Matrix Market", shape, dtype, partial(read_entries, body.entries))})
 

@@ -16,7 +16,7 @@ from numpy.lib import format as npy_format
 
 from distpolar.errors import InputError
 from distpolar.io.access import fill_contiguous, read_exactly
-from distpolar.io.source import DEFLATE_RATIO, Catalog, Source, require_room
+from distpolar.io.source import DEFLATE_RATIO, Catalog, Source, require_capacity
 from distpolar.io.tiles import Fetch, read_tiles
 from distpolar.kernels.arrays import floating_dtype
 from distpolar.matrix.distmatrix import DistMatrix
@@ -53,7 +53,7 @@ def _header(stream: IO[bytes], size: int) -> tuple[tuple[int, ...], bool, np.dty
         shape, fortran_order, stored = parse(head)
     if stored.hasobject:
         raise InputError("it holds pickled Python objects, which are never loaded; save an array of numbers")
-    require_room(math.prod(shape) * stored.itemsize, size - head.tell(), shape)
+    require_capacity(math.prod(shape) * stored.itemsize, size - head.tell(), shape)
     return tuple(map(int, shape)), fortran_order, stored, head.tell()
 
 

@@ -19,7 +19,7 @@ from distpolar.matrix.distmatrix import DistMatrix
 
 Line = tuple[int, str]
 
-# The dialect is told from this many lines, or from fewer long ones.
+# The dialect is inferred from this many lines, or from fewer if they are long.
 _SAMPLED_LINES, _SAMPLED_CHARACTERS = 50, 1 << 16
 # Among separators that do equally well, the first wins. Any white space, written None, comes last.
 _SEPARATORS = ";,\t|"
@@ -31,9 +31,9 @@ _COMMA_DECIMAL = re.compile(r"[+-]?\d+(,\d+)?([eE][+-]?\d+)?")
 
 
 def _cells(line: str, separator: str | None) -> list[str]:
-    """Complex numbers written as (1, 2) or 1 + 2i are closed up first."""
+    """Split a line into cells. A complex number written as (1, 2) or 1 + 2i stays one cell."""
     if "(" in line:
-        line = re.sub(r"\( +", "(", _PAIR.sub(_closed_pair, line))
+        line = re.sub(r"\( +", "(", _PAIR.sub(_joined_pair, line))
     if " + " in line or " - " in line:
         line = _SPACED_SUM.sub(r"\1", line)
     if separator is None:
@@ -50,7 +50,7 @@ def _cells(line: str, separator: str | None) -> list[str]:
     return cells
 
 
-def _closed_pair(pair: re.Match[str]) -> str:
+def _joined_pair(pair: re.Match[str]) -> str:
     real, imaginary = text.number(pair[1]), text.number(pair[2])
     if isinstance(real, float) and isinstance(imaginary, float):
         return f"{real!r}{imaginary:+}j"
@@ -107,7 +107,7 @@ def _sample(path: str) -> list[Line]:
 
 
 def _separator(sample: list[Line]) -> str | None:
-    """The one under which the largest share of the cells are numbers."""
+    """The separator for which the largest fraction of the cells are numbers."""
     lines = [line for _, line in sample]
 
     def merit(separator: str | None) -> float:
@@ -121,7 +121,7 @@ def _separator(sample: list[Line]) -> str | None:
 
 
 def _is_header(cells: list[str], width: int) -> bool:
-    """A first row with a slip in it must not pass for a header."""
+    """Whether few cells look like numbers. A first row with a typing error must not count as a header."""
     numeric = sum(bool(_NUMBER_LIKE.match(cell)) or _is_number(cell) for cell in cells)
     return numeric < (0.5 if len(cells) == width else 0.7) * len(cells)
 
@@ -139,8 +139,8 @@ def _dialect(sample: list[Line]) -> _Dialect:
         # After a line with a name for each column, a line with any number in it is a row.
         named = next((k for k, row in enumerate(rows[:headers]) if len(row) == width), headers)
         headers = next((k for k in range(named + 1, headers) if any(map(_is_number, rows[k]))), headers)
-    # pandas and R leave the corner above their row labels empty, or out.
-    if headers + 1 < len(rows) and not rows[headers][0] and _counts(rows[headers][1:]):
+    # pandas and R leave the cell above their row labels empty, or omit it.
+    if headers + 1 < len(rows) and not rows[headers][0] and _are_column_numbers(rows[headers][1:]):
         headers += 1
     body, above = rows[headers:], rows[headers - 1] if headers else []
     labelled = (
@@ -154,7 +154,7 @@ def _dialect(sample: list[Line]) -> _Dialect:
     return _Dialect(separator, len(body[0]) - labels, headers, labels)
 
 
-def _counts(cells: list[str]) -> bool:
+def _are_column_numbers(cells: list[str]) -> bool:
     return bool(cells) and all(cell == str(k) for k, cell in enumerate(cells))
 
 
@@ -188,12 +188,12 @@ def _require_real_columns(body: list[Line]) -> None:
 
 
 def _without_numbered_header(dialect: _Dialect, body: list[Line], rows: int) -> _Dialect:
-    """pandas heads unnamed columns with 0, 1, 2, …"""
+    """Skip the header 0, 1, 2, … that pandas writes for unnamed columns."""
     if (
         dialect.headers
         or dialect.width < 2
         or rows in (1, dialect.width)
-        or not _counts(dialect.cells(body[0]))
+        or not _are_column_numbers(dialect.cells(body[0]))
     ):
         return dialect
     if not any(cell.lstrip("+-").isdigit() for cell in dialect.cells(body[1])):
@@ -207,7 +207,7 @@ def _without_numbered_header(dialect: _Dialect, body: list[Line], rows: int) -> 
 
 
 def scan_table(path: str, name: str) -> Catalog:
-    """Text has no header, so the rows are checked and counted here."""
+    """A text file does not state its size, so the rows are checked and counted here."""
     sample = _sample(path)
     dialect = _dialect(sample)
     body = sample[dialect.headers :]

@@ -143,7 +143,7 @@ def number(cell: str) -> float | complex | None:
         return None
     cell = _FORTRAN_EXPONENT.sub("e", cell.lower())
     if cell.startswith("(") and cell.endswith(")"):
-        # In accounts, (1.5) is negative, so only complex numbers may be in parentheses.
+        # In accounting, (1.5) is negative, so only complex numbers may be in parentheses.
         cell = cell[1:-1].strip()
     elif _REAL.fullmatch(cell):
         return float(cell)
@@ -177,7 +177,7 @@ def real_columns(numbers: Sequence[int], lines: list[str], width: int) -> Array:
 
 
 def joined(parts: Array) -> Array:
-    """One column as real numbers, or two as complex ones."""
+    """A real vector from one column, or a complex vector from two columns of real and imaginary parts."""
     return np.ascontiguousarray(parts).view(complex if parts.shape[1] == 2 else float)[:, 0]
 
 

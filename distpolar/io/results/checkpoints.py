@@ -1,4 +1,4 @@
-"""Keeping the state of an iteration in a folder, so that a run on any grid can take it up."""
+"""Keeping the state of an iteration in a folder, so that a run on any grid can resume from it."""
 
 import json
 import logging
@@ -22,9 +22,10 @@ _log = logging.getLogger(__name__)
 
 CHECKPOINT_NAME = "checkpoint.h5"
 
+# By default, a save that takes longer than _QUICK_SECONDS is followed by _WORK_PER_SAVE times as much work.
 _QUICK_SECONDS, _WORK_PER_SAVE = 1.0, 10
 
-# What a problem consists of, by names that a message can use, with values that JSON can hold.
+# Identifies the problem that a checkpoint belongs to. Keys appear in error messages; values must suit JSON.
 Fingerprint = Mapping[str, Any]
 
 
@@ -59,7 +60,7 @@ class CheckpointFolder:
         self._warned = False
 
     @contextmanager
-    def _refusing(self) -> Iterator[None]:
+    def _explaining_errors(self) -> Iterator[None]:
         try:
             yield
         except InputError as error:
@@ -84,7 +85,7 @@ class CheckpointFolder:
     def load(self) -> State | None:
         if not self._team.on_root(lambda: os.path.lexists(self.path)):
             return None
-        with self._refusing():
+        with self._explaining_errors():
             stored = open_results(self._team, self.path)
             contents, matrices = self._contents(stored), []
             for name, expected in contents["matrices"].items():
@@ -116,14 +117,14 @@ class CheckpointFolder:
 
     def after_step(self, state: State) -> None:
         due = time.monotonic() - self._saved_at >= self._interval
-        # Clocks differ and a signal may reach one rank only, so all follow whoever sees a reason.
+        # Clocks differ and a signal may reach one rank only, so all ranks save if any rank has a reason to.
         if self._team.any(due or bool(self._stop.received) or (state.converged and self._keep_converged)):
             try:
                 self.save(state)
             except DistpolarError as error:
                 if self._team.any(bool(self._stop.received)):
                     raise
-                # The run may well finish, and the disk may have room again at the next step.
+                # The run may well finish, and the disk may have free space again at the next step.
                 if not self._warned and self._team.rank == 0:
                     _log.warning("%s; going on without a new checkpoint", error)
                 self._warned, self._saved_at = True, time.monotonic()
@@ -131,7 +132,7 @@ class CheckpointFolder:
                 self.stop_if_asked()
 
     def stop_if_asked(self) -> None:
-        """A safe point at which there is nothing new to save."""
+        """Raise `StoppedError` if any rank got a stop signal and a checkpoint exists. Saves nothing."""
         number = int(self._team.max(self._stop.received))
         if number and self._saved_steps is not None:
             raise StoppedError(

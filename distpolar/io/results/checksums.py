@@ -14,7 +14,7 @@ def _bits(fractions: Array) -> Array:
 
 
 def matrix_checksum(a: DistMatrix) -> str:
-    """Shape, dtype, and the sum modulo 2⁶⁴ of a hash of each entry's bits and place. Collective."""
+    """Shape, dtype, and the sum modulo 2⁶⁴ of a hash of each entry's bits and indices. Collective."""
     total, row_keys = np.zeros(1, np.uint64), _bits(uniform(2, a.row_indices[:, None], np.zeros(1, int)))
     for strip, _, columns in a.strips():
         for seed, part in enumerate((strip.real, strip.imag) if a.dtype.kind == "c" else (strip,)):

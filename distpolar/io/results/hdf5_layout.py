@@ -33,7 +33,10 @@ _ALIGNMENT = 4096
 
 
 class Skeleton(io.RawIOBase):
-    """A file without its matrices, in memory: the HDF5 library does not recover from a full disk."""
+    """An output file without the entries of its distributed matrices.
+
+    It is built in memory, since the HDF5 library does not recover from a full disk.
+    """
 
     def __init__(self) -> None:
         self.writes: list[tuple[int, bytes]] = []
@@ -67,7 +70,7 @@ class Skeleton(io.RawIOBase):
 
 
 def lay_out(datasets: Datasets, attributes: Attributes) -> tuple[Skeleton, dict[str, int]]:
-    """All of an HDF5 file but the entries of distributed matrices, and the offsets at which these belong."""
+    """Build the skeleton of an HDF5 file, and find the byte offset of each distributed matrix in it."""
     import h5py
 
     skeleton, offsets = Skeleton(), {}

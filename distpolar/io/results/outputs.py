@@ -34,7 +34,7 @@ __all__ = [
     "write_small",
 ]
 
-# HDF5 under one of these names would mislead whoever opens it.
+# These suffixes suggest other formats, so results are not written under them.
 _FOREIGN_SUFFIXES = (".npz", ".mat", ".mtx", ".csv", ".txt", ".json", ".gz")
 
 
@@ -73,7 +73,7 @@ def check_destination(
     names: Iterable[str] = (),
     shared: bool = True,
 ) -> None:
-    """Raise now the InputError that writing to `path` would meet later.
+    """Raise now the InputError that writing to `path` would cause later.
 
     `names` are those of the datasets, in order. `shared=False` is for files that rank 0 writes alone.
     """

@@ -1,4 +1,4 @@
-"""Files that appear whole or not at all. All of this runs on one rank.
+"""Writing files atomically: each appears complete or not at all. All of this runs on one rank.
 
 A file is written in a hidden folder beside its destination, and then renamed. The writer holds a lock in
 that folder, which tells later runs whether the folder is in use or was left by a run that was killed.
@@ -20,7 +20,7 @@ from distpolar.errors import DistpolarError, InputError
 from distpolar.io.source import cause_of
 
 _PREFIX, _SUFFIX = ".distpolar-", ".partial"
-# Locks may not reach across nodes, so folders that other nodes made for other files are kept this long.
+# A lock may be invisible to other nodes, so folders that they made for other files are kept this long.
 _ABANDONED_SECONDS = 24 * 3600
 
 
@@ -47,7 +47,7 @@ def _tag(text: str) -> str:
 
 
 def _is_locked(folder: Path) -> bool | None:
-    """None if locks cannot tell."""
+    """Whether a live process holds the folder's lock, or None if that cannot be determined."""
     try:
         with open(folder / "lock", "r+b") as lock:
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -58,7 +58,7 @@ def _is_locked(folder: Path) -> bool | None:
     return False
 
 
-def _sweep(destination: Path) -> None:
+def _remove_abandoned(destination: Path) -> None:
     for folder in destination.parent.glob(f"{_PREFIX}*-*-*{_SUFFIX}"):
         with suppress(OSError):
             file_tag, host_tag = folder.name.removeprefix(_PREFIX).split("-")[:2]
@@ -72,7 +72,10 @@ def _sweep(destination: Path) -> None:
 
 
 class Stage:
-    """The place where one file is written. Leaving the context removes all that was not published."""
+    """A temporary folder for writing one file. `publish` moves the file to its destination.
+
+    Leaving the context removes the folder and whatever is still in it.
+    """
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -80,7 +83,7 @@ class Stage:
         self.destination = Path(os.path.realpath(path))
 
     def __enter__(self) -> "Stage":
-        _sweep(self.destination)
+        _remove_abandoned(self.destination)
         prefix = f"{_PREFIX}{_tag(self.destination.name)}-{_tag(socket.gethostname())}-"
         self._folder = Path(tempfile.mkdtemp(_SUFFIX, prefix, self.destination.parent))
         # The suffix stays, since plotting libraries choose a format by it.
@@ -143,7 +146,7 @@ def _sync(path: Path) -> None:
 
 
 def publish_all(stages: Sequence[Stage], overwrite: bool) -> None:
-    """Publish every file, or put back what was there."""
+    """Publish every file. If one fails, restore the destinations of those already published."""
     for done, stage in enumerate(stages):
         try:
             with writing(stage.path):

@@ -23,7 +23,7 @@ def stored(grid, folder, dtype="complex128", **more):
     return saved(grid, folder / "in.npz", **{"A": a, "B": b, "dipole": d} | more), a, b, d
 
 
-def test_the_first_run(grid, tmp_path):
+def test_benzene_gives_energies_spectrum_and_plot(grid, tmp_path):
     pytest.importorskip("matplotlib")
     files = "--plot", tmp_path / "s.png", "--spectrum", tmp_path / "s.csv", "--out", tmp_path / "o.h5"
     out = succeed(grid, "bse", ROOT / "examples/benzene.npz", "--tamm-dancoff", *files)
@@ -56,7 +56,7 @@ def test_flags_give_dipoles_unit_and_window(grid, tmp_path):
     assert "follow from the dipoles" in out
 
 
-def test_a_whole_hamiltonian_is_taken_apart(grid, tmp_path):
+def test_a_whole_hamiltonian_is_split_into_blocks(grid, tmp_path):
     a, b, _ = gallery.excitonic(7, dtype="complex128")
     h = hamiltonian(a, b)
     succeed(grid, "bse", saved(grid, tmp_path / "h.npy", h), "--out", tmp_path / "o.h5")
@@ -104,7 +104,7 @@ def test_bad_flags_are_refused_before_the_solve(grid, tmp_path, flags, message):
     assert listing(tmp_path) == ["in.npz", "short.npy"]
 
 
-def test_what_a_plot_lacks_is_found_before_the_solve(grid, tmp_path):
+def test_missing_matplotlib_or_dipoles_are_reported_before_the_solve(grid, tmp_path):
     source, a, b, _ = stored(grid, tmp_path)
     with mock.patch("distpolar.cli.commands.bse.command.solve_excitations", side_effect=AssertionError):
         with mock.patch.dict(sys.modules, {"matplotlib.figure": None}):

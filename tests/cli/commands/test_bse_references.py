@@ -14,7 +14,7 @@ either_way = pytest.mark.parametrize("divided", [False, True], ids=["default", "
 
 
 def solved(grid, folder, order, divided, files, *flags):
-    """A sixth of the order as the cut-off forces three levels."""
+    """With `divided`, a LAPACK cutoff of a sixth of the order forces three levels of divide-and-conquer."""
     flags += ("--lapack-cutoff", order // 6, "--block-size", 16) if divided else ()
     outputs = "--out", folder / "o.h5", "--report", folder / "r.json", "--overwrite"
     succeed(grid, "bse", *(SHARED_DATA / name for name in files), *flags, *outputs)

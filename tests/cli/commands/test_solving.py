@@ -1,4 +1,4 @@
-"""polar and sign, from files to files."""
+"""The commands polar and sign, from input files to result files."""
 
 import numpy as np
 import pytest

@@ -17,9 +17,9 @@ pytestmark = pytest.mark.grids((3, 1))
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("suffix", ["h5", "npy"])
 def test_what_generate_suggests_solves_the_gallery_matrix(grid, tmp_path, kind, suffix):
-    shaping = {} if kind == "excitonic" else {"condition": 10}
-    flags = [f"--{name}={value}" for name, value in shaping.items()] + ["--out=a.npy"] * (suffix == "npy")
-    expected = getattr(gallery, kind)(8, **shaping, seed=4, dtype="complex128")
+    parameters = {} if kind == "excitonic" else {"condition": 10}
+    flags = [f"--{name}={value}" for name, value in parameters.items()] + ["--out=a.npy"] * (suffix == "npy")
+    expected = getattr(gallery, kind)(8, **parameters, seed=4, dtype="complex128")
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(tmp_path)
         out = succeed(grid, "generate", kind, "--size=8", "--seed=4", "--dtype=complex128", *flags)
@@ -91,7 +91,7 @@ def test_verify_refuses_factors_whose_s_is_not_selfadjoint(grid, tmp_path):
     assert "residual" in fail(grid, "verify", result, status=3)
 
 
-def test_verify_recalls_how_the_input_was_read_and_knows_another(grid, tmp_path):
+def test_verify_reuses_the_input_flags_and_rejects_another_input(grid, tmp_path):
     given = {"A": 1e-200 * example("example3", 8)["A"].T}
     result = solved(grid, tmp_path, "polar", given, "--transposed", "--signature", "half")
     for other, cause in ((np.eye(8), "failed verification"), (np.eye(6), "not of this input")):

@@ -12,10 +12,10 @@ from tests.cli.helpers import blocks, example, fail, listing, on_root, saved, su
 two = pytest.mark.grids((1, 2))
 
 
-def room_for(extra_bytes):
-    """Nodes of two ranks that already hold their base."""
-    room = MemoryBudget(BASE_BYTES + extra_bytes, int(BASE_BYTES), 2)
-    return mock.patch("distpolar.runtime.memory.memory_budget", return_value=room)
+def free_memory(extra_bytes):
+    """Mock nodes of two ranks, each of which holds BASE_BYTES already and has `extra_bytes` free."""
+    budget = MemoryBudget(BASE_BYTES + extra_bytes, int(BASE_BYTES), 2)
+    return mock.patch("distpolar.runtime.memory.memory_budget", return_value=budget)
 
 
 @two
@@ -23,23 +23,23 @@ def test_a_refusal_says_how_many_nodes_would_do(grid, tmp_path):
     given = example(order=16)
     command = "polar", saved(grid, tmp_path / "a.npz", **given), "--block-size", 4
     local_bytes = given["A"].nbytes / 2
-    with room_for(COPIES["general"] * local_bytes / 2.5):
+    with free_memory(COPIES["general"] * local_bytes / 2.5):
         assert "3 nodes like this one, with 2 ranks each" in fail(grid, *command)
         succeed(grid, *command, "--no-memory-check")
-    with room_for(COPIES["definite"] * local_bytes):
+    with free_memory(COPIES["definite"] * local_bytes):
         assert "--method cholesky fits" in fail(grid, *command)
         succeed(grid, *command, "--method", "cholesky")
-    with room_for(COPIES["general"] * local_bytes):
+    with free_memory(COPIES["general"] * local_bytes):
         succeed(grid, *command)
         assert "smaller --block-size" in fail(grid, *command, "--block-size", 16)
-    with room_for(-1):
+    with free_memory(-1):
         assert "fewer ranks on each node" in fail(grid, *command)
 
 
 @two
 def test_blocks_are_refused_only_once_they_turn_out_indefinite(grid, tmp_path):
     a, b = blocks(8).values()
-    with room_for(COPIES["blocks"] * 4 * a.nbytes / 2):
+    with free_memory(COPIES["blocks"] * 4 * a.nbytes / 2):
         succeed(grid, "sign", saved(grid, tmp_path / "h.npz", A=a, B=b), "--block-size", 4)
         saved(grid, tmp_path / "h.npz", A=a - np.diag([9] + [0] * 7), B=b)
         message = fail(grid, "sign", tmp_path / "h.npz", "--block-size", 4)

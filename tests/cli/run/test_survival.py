@@ -38,18 +38,18 @@ def problem(tmp_path):
     return tmp_path / "a.npz", distpolar.sign(given["A"], given["signature"])
 
 
-def killed_somewhere(command, folder, chance, while_saving):
-    """Kill a rank some lines of progress into a job. Returns whether the job died of it."""
+def killed_somewhere(command, folder, rng, while_saving):
+    """Start a job, and kill a rank after a random number of output lines. Returns whether the job failed."""
     job = start(["-c", ANNOUNCING, *command], 2, cwd=folder, stderr=subprocess.DEVNULL)
     try:
-        for _ in range(chance.randint(3, 11) if while_saving else chance.randint(1, 17)):
+        for _ in range(rng.randint(3, 11) if while_saving else rng.randint(1, 17)):
             job.stdout.readline()
-        victim = int(chance.choice(sorted(folder.glob("pid*"))).name[3:])
+        victim = int(rng.choice(sorted(folder.glob("pid*"))).name[3:])
         if while_saving:
             while job.poll() is None and not any((folder / "c").glob(".*.partial")):
                 time.sleep(2e-4)
         else:
-            time.sleep(chance.uniform(0, 0.01))
+            time.sleep(rng.uniform(0, 0.01))
         with suppress(ProcessLookupError):
             os.kill(victim, signal.SIGKILL)
         job.communicate(timeout=30)
@@ -60,14 +60,14 @@ def killed_somewhere(command, folder, chance, while_saving):
 
 @pytest.mark.timeout(150 * KILLS)
 def test_a_job_killed_at_any_moment_ends_and_resumes(problem, tmp_path):
-    (source, expected), chance, kills = problem, random.Random(6), 0
+    (source, expected), rng, kills = problem, random.Random(6), 0
     command = ["polar", source, "--out", "o.h5", "--report", "r.json", "--checkpoint", "c", *EVERY_STEP]
     for attempt in range(5 * KILLS):
         (folder := tmp_path / str(attempt)).mkdir()
-        if not killed_somewhere(command, folder, chance, while_saving=kills % 2 == 0):
+        if not killed_somewhere(command, folder, rng, while_saving=kills % 2 == 0):
             continue
         left = sorted(str(path.relative_to(folder)) for path in [*folder.glob("c/*"), *folder.glob("o.h5")])
-        resumed = run_distpolar(*command, ranks=chance.randint(1, 2), cwd=folder)
+        resumed = run_distpolar(*command, ranks=rng.randint(1, 2), cwd=folder)
         assert resumed.returncode == 0, resumed.stderr
         error = relative_error(datasets(folder / "o.h5")["W"], expected)
         steps = strict_json(folder / "r.json")["resumed_iterations"]

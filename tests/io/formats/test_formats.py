@@ -1,4 +1,4 @@
-"""One matrix in every format, and how the work of reading it is shared."""
+"""One matrix in every format, and how reading it is divided among the ranks."""
 
 import tracemalloc
 from unittest import mock
@@ -69,7 +69,7 @@ def test_any_shape_block_and_tile(grid, tmp_path):
 
 @pytest.mark.grids((2, 2))
 @pytest.mark.parametrize("name", ["c.npy", "fortran.npy", "contiguous.h5", "trailing_axis.h5", "unnamed.npz"])
-def test_each_rank_reads_its_share_through_mpi_in_limited_pieces(grid, tmp_path, name):
+def test_each_rank_reads_an_equal_fraction_through_mpi_in_limited_pieces(grid, tmp_path, name):
     a, moved, original = gaussian((24, 20), "complex128"), [], RankFile._through_mpi
     path = on_root(grid, SAVERS[name], tmp_path, a)
 
@@ -91,22 +91,22 @@ def test_each_rank_reads_its_share_through_mpi_in_limited_pieces(grid, tmp_path,
 @pytest.mark.parametrize(
     "name", ["c.npy", "fortran.npy", "chunked.h5", "compressed.npz", "v6.mat", "numpy.txt"]
 )
-def test_reading_needs_little_more_than_the_share(grid, tmp_path, name):
+def test_reading_takes_little_more_memory_than_the_local_array(grid, tmp_path, name):
     a = gaussian((400, 400))
     source = inspect_input(grid.everyone, on_root(grid, SAVERS[name], tmp_path, a)).matrix
     with small_tiles(4000), mock.patch("distpolar.io.formats.text.CHUNK_CHARACTERS", 10000):
         source.read(grid, 20)
         tracemalloc.start()
         try:
-            share = source.read(grid, 20).local.nbytes
+            local_bytes = source.read(grid, 20).local.nbytes
             peak = tracemalloc.get_traced_memory()[1]
         finally:
             tracemalloc.stop()
-    assert peak < 2 * share
+    assert peak < 2 * local_bytes
 
 
 @pytest.mark.grids((3, 1))
-def test_a_fault_that_one_rank_meets_is_raised_on_all(grid, tmp_path):
+def test_a_read_error_on_one_rank_is_raised_on_all(grid, tmp_path):
     path = on_root(grid, SAVERS["c.npy"], tmp_path, gaussian((9, 9)))
     source = inspect_input(grid.everyone, path).matrix
     file = tmp_path / "c.npy"

@@ -1,4 +1,4 @@
-"""Checksums, and checkpoints that are intact or not."""
+"""Checksums, and intact and damaged checkpoints."""
 
 from unittest import mock
 
@@ -44,7 +44,7 @@ def test_a_checksum_does_not_depend_on_the_layout(grid):
         assert checksum(a) == checksum(a, grid, 2) == checksum(a, grid, 16)
 
 
-def test_a_checksum_sees_every_bit_and_every_place():
+def test_a_checksum_depends_on_every_bit_and_every_position():
     a = gaussian((3, 3), "complex128")
     others = [a, a.T, a[::-1], a[:, ::-1], a.conj(), -a, a.imag + 1j * a.real, a.reshape(9, 1), 0 * a]
     for bit in range(8 * a.nbytes):
@@ -62,11 +62,11 @@ def test_a_state_comes_back_on_any_grid(grid, tmp_path):
 
 
 def test_a_damaged_checkpoint_is_refused_or_still_right(tmp_path):
-    folder, chance, refused = folder_on(Grid.alone(), tmp_path), np.random.default_rng(0), 0
+    folder, rng, refused = folder_on(Grid.alone(), tmp_path), np.random.default_rng(0), 0
     folder.save(state_on(Grid.alone()))
     intact = folder.path.read_bytes()
     entries, text = intact.index(ARRAYS[0].tobytes()), intact.index(b"lower_bound") + 17
-    flipped = [entries + 8, text, *chance.choice(np.flatnonzero(np.frombuffer(intact, np.uint8)), 60)]
+    flipped = [entries + 8, text, *rng.choice(np.flatnonzero(np.frombuffer(intact, np.uint8)), 60)]
     variants = [intact[:at] + bytes([intact[at] ^ 1]) + intact[at + 1 :] for at in flipped]
     for k, variant in enumerate([b"", intact[:-1], intact[:1000], *variants]):
         folder.path.write_bytes(variant)

@@ -80,7 +80,7 @@ def test_results_and_inputs_read_back(grid, tmp_path):
 
 
 @pytest.mark.grids((2, 2))
-def test_each_rank_writes_its_share_through_mpi_in_little_memory(grid, tmp_path):
+def test_each_rank_writes_an_equal_fraction_through_mpi_in_little_memory(grid, tmp_path):
     m, moved, original = DistMatrix.from_numpy(gaussian((400, 400)), grid, 20), [], RankFile._through_mpi
 
     def recorded(*arguments):

@@ -1,4 +1,4 @@
-"""Blocks A and B from what `bse` and `verify` are given: the blocks themselves, or the whole of H."""
+"""Loading blocks A and B for `bse` and `verify`. The input holds either the blocks or the whole of H."""
 
 from distpolar.bse.structure import blocks_of
 from distpolar.cli.job import Job
@@ -10,7 +10,7 @@ from distpolar.planning.workload import Workload
 
 
 def block_workload(job: Job, found: Input | None) -> Workload:
-    """That of the input's blocks, or else of blocks of the order --size."""
+    """The workload of the input's blocks. Without an input, --size gives their order."""
     load = loading.workload(job, found)
     rows, columns = load.shape
     if found is None and rows != columns:

@@ -62,9 +62,9 @@ def _dataset_names(given: Namespace, request: Request) -> list[str]:
 
 
 def _datasets(found: Excitations, request: Request) -> dict[str, Any]:
-    alone = found.tamm_dancoff._asdict() if found.tamm_dancoff else {}
+    tamm_dancoff = found.tamm_dancoff._asdict() if found.tamm_dancoff else {}
     others = {"X": found.x, "Y": found.y, "dipole": request.dipoles}
-    return vars(found) | others | {f"tamm_dancoff_{name}": values for name, values in alone.items()}
+    return vars(found) | others | {f"tamm_dancoff_{name}": values for name, values in tamm_dancoff.items()}
 
 
 def _result_bytes(load: Workload, request: Request) -> int:
@@ -100,7 +100,7 @@ def run(job: Job) -> None:
         return
 
     def announce(stage: str) -> None:
-        # So near the end, finishing is the better way to stop.
+        # A stop signal is ignored at the last stage, since the run is about to finish anyway.
         if solver_run.checkpoints is not None and stage != LAST_STAGE:
             solver_run.checkpoints.stop_if_asked()
         job.console.activity(stage)

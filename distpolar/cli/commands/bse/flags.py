@@ -9,7 +9,7 @@ from distpolar.cli.flags import path, positive_integer
 
 
 class Energies(NamedTuple):
-    """Numbers in the input's unit, or else in eV."""
+    """Energies from the command line: in eV if `in_ev`, and otherwise in the input's unit."""
 
     values: tuple[float, ...]
     in_ev: bool
@@ -44,9 +44,14 @@ def _count(text: str) -> int:
 
 def add_excitations(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("excitations").add_argument
-    add("--count", type=_count, metavar="K", help="only the lowest K (default: all)")
-    add("--dipoles", type=path, metavar="FILE", help="3 × n, in bohr (default: those stored in INPUT)")
-    add("--unit", type=str.lower, choices=tuple(ELECTRONVOLTS), help="of A and B (default: as INPUT says)")
+    add("--count", type=_count, metavar="K", help="compute only the lowest K excitations (default: all)")
+    add("--dipoles", type=path, metavar="FILE", help="3 × n transition dipoles in bohr (default: from INPUT)")
+    add(
+        "--unit",
+        type=str.lower,
+        choices=tuple(ELECTRONVOLTS),
+        help="the energy unit of A and B (default: from INPUT)",
+    )
     add("--tamm-dancoff", action="store_true", help="also solve for block A alone, to compare")
     add(
         "--save-reduced",
@@ -57,13 +62,13 @@ def add_excitations(parser: ArgumentParser) -> None:
         "--lapack-cutoff",
         type=positive_integer,
         metavar="N",
-        help="the largest block that one rank finishes with LAPACK (default: what fits its share)",
+        help="the largest block that one rank finishes with LAPACK (default: from the memory per rank)",
     )
     add = parser.add_argument_group(
         "spectrum", "Energies are in the input's unit, or end in eV."
     ).add_argument
     add("--spectrum", type=path, metavar="FILE", help="the broadened absorption, as CSV")
-    add("--plot", type=path, metavar="FILE", help="its picture, as .png, .svg or .pdf")
+    add("--plot", type=path, metavar="FILE", help="a plot of the spectrum, as .png, .svg or .pdf")
     add("--broadening", type=_width, metavar="E", help="half width at half maximum (default: from INPUT)")
     add("--line-shape", choices=("lorentzian", "gaussian"), help="default: lorentzian")
     add("--window", type=_window, metavar="LOW,HIGH", help="the range of energies (default: all lines)")

@@ -1,4 +1,4 @@
-"""The spectrum that `bse` writes: as CSV, and as a picture."""
+"""The spectrum that `bse` writes: as CSV, and as a plot."""
 
 import io
 from dataclasses import dataclass
@@ -41,7 +41,7 @@ def _csv(curves: list[Curve], unit: str | None) -> str:
 
 @dataclass(frozen=True)
 class SpectrumPlan:
-    """What the flags ask for, in the input's unit. What they leave open is chosen from the energies."""
+    """The broadening and window of a spectrum, in the input's unit. Defaults follow from the energies."""
 
     job: Job
     unit: str | None
@@ -52,7 +52,7 @@ class SpectrumPlan:
     def of(
         cls, job: Job, unit: str | None, stored_broadening: float | None, has_dipoles: bool
     ) -> "SpectrumPlan | None":
-        """None if no spectrum is wanted. Collective; whatever is missing shows now, before the solve."""
+        """Check the spectrum's flags before the solve. Returns None if no spectrum is wanted. Collective."""
         given = job.arguments
         if not (given.spectrum or given.plot):
             for name in ("broadening", "line_shape", "window"):
@@ -83,7 +83,7 @@ class SpectrumPlan:
         ]
 
     def contents(self, found: Excitations) -> tuple[dict[str, Content], str]:
-        """The files by their flags, and a description. Collective."""
+        """The content of each file, keyed by its flag, and a description of the broadening. Collective."""
         given = self.job.arguments
         line_shape = given.line_shape or "lorentzian"
         curves = self.job.team.on_root(lambda: self._curves(found, line_shape))

@@ -1,4 +1,4 @@
-"""Excitations in words."""
+"""The printed summary of the excitations."""
 
 import numpy as np
 

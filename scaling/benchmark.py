@@ -2,8 +2,8 @@
 
     python scaling/benchmark.py [--order 4096] [--cases kernels definite blocks polar indefinite]
 
-Every answer is checked. Our times include the estimates and the verification. Contenders take turns, and
-the table gives medians. The peers run on rank 0 while the other ranks sleep, so it gathers whole matrices.
+Every answer is checked. Our times include the estimates and the verification. The solvers run in turn, and
+the table gives medians. The peers run on rank 0 while the other ranks sleep, so rank 0 holds whole matrices.
 Under Open MPI, pass --mpirun "mpirun --bind-to none", or rank 0 cannot use the other cores.
 """
 
@@ -40,7 +40,7 @@ OURS = "distpolar"
 
 
 class Contender(NamedTuple):
-    """`threads` is 0 for a run on all ranks, and else the threads of a run on rank 0 alone."""
+    """A solver to time. It runs on all ranks if `threads` is 0, and else on rank 0 with that many threads."""
 
     name: str
     run: Callable[[], Any]
@@ -49,7 +49,7 @@ class Contender(NamedTuple):
 
 
 class Case(NamedTuple):
-    """`error` gets a contender's result on all ranks; `flops` counts the useful ones, if they are fixed."""
+    """`error` measures a result, on every rank that computed it. `flops` is the useful work, if fixed."""
 
     name: str
     contenders: list[Contender]
@@ -88,7 +88,7 @@ def kernels(grid: Grid, n: int) -> Iterator[Case]:
         return peers.gap(whole_indefinite @ solved, v)
 
     def gram_error(c: Any) -> float:
-        # The peer's product is unsigned, since BLAS has no other.
+        # The peer computes XᵀX without the signature, since syrk takes none.
         signs = sigma[:, None] if isinstance(c, DistMatrix) else 1
         return peers.gap(peers.symmetric_times(_gathered(c), v), whole_x.T @ (signs * (whole_x @ v)))
 

@@ -3,7 +3,7 @@
     python scaling/excitations.py [--orders 2048] [--eig-orders 1024]
 
 Every answer is checked. A time covers the energies, X and Y, from blocks in memory; ours also covers our
-checks of the input and of the result. Contenders take turns, and the table gives medians.
+checks of the input and of the result. The solvers run in turn, and the table gives medians.
 """
 
 import statistics
@@ -36,7 +36,10 @@ def real_lapack(a, b):
 
 
 def complex_lapack(a, b):
-    """With ΣH = LLᴴ, H is similar to LᴴΣL. That is formed by blocks, and only the positive half is lifted."""
+    """With ΣH = LLᴴ, H is similar to LᴴΣL.
+
+    That matrix is formed by blocks, and only the eigenvectors of positive eigenvalues are back-transformed.
+    """
     n = len(a)
     (trmm, herk), lauum = get_blas_funcs(("trmm", "herk"), [a]), get_lapack_funcs("lauum", [a])
     k = np.zeros((2 * n, 2 * n), a.dtype, order="F")
@@ -54,7 +57,10 @@ def complex_lapack(a, b):
 
 
 def lapack(a, b):
-    """Its `eigh` is the call that we finish blocks with: for complex data, twice as fast as SciPy's `evd`."""
+    """The peer calls the same LAPACK eigensolver that distpolar uses for its small diagonal blocks.
+
+    For complex data, that is twice as fast as SciPy's `eigh` with the driver `evd`.
+    """
     return (complex_lapack if a.dtype.kind == "c" else real_lapack)(a, b)
 
 
@@ -97,7 +103,7 @@ def work(name, n, dtype):
         found = a, b, *solver(a, b)
         seconds = time.perf_counter() - started
     if grid:
-        # Gathered, so that our answer meets the very check that the peers' do.
+        # Gather our answer, so that it goes through the same check as the peers' answers.
         found = [x.to_numpy() if isinstance(x, distpolar.DistMatrix) else x for x in found]
         seconds = float(grid.everyone.max(seconds))
     if not grid or grid.rank == 0:
@@ -105,7 +111,7 @@ def work(name, n, dtype):
 
 
 def compare(options, peer, n, dtype):
-    """Each run is a job of its own."""
+    """Time distpolar and one peer, each run in a separate MPI job, and check their answers."""
     runs = {"distpolar": [], peer: []}
     for _ in range(options.repeats):
         runs["distpolar"] += jobs.run_worker(options.mpirun, options.ranks, "distpolar", n, dtype)

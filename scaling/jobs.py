@@ -1,4 +1,4 @@
-"""What the scripts here share: starting MPI jobs, tables, and the description of the machine."""
+"""Helpers for the scripts in this folder: starting MPI jobs, tables, and the description of the machine."""
 
 import argparse
 import json
@@ -29,7 +29,7 @@ def parser_for(description: str | None, out: str | None = None) -> argparse.Argu
 
 
 def run_job(mpirun: str, ranks: int, arguments: Iterable[object], threads: int | None = None) -> list[Any]:
-    """Run `python ARGUMENTS` on so many ranks, and return the lines of JSON that it printed."""
+    """Run `python ARGUMENTS` on `ranks` ranks, and return the lines of JSON that it printed."""
     command = [*shlex.split(mpirun), "-n", str(ranks), sys.executable, *map(str, arguments)]
     environment = {name: value for name, value in os.environ.items() if name not in THREAD_VARIABLES}
     environment |= dict.fromkeys(THREAD_VARIABLES, str(threads)) if threads else {}
@@ -68,7 +68,7 @@ def machine() -> dict[str, Any]:
 
 
 def save(folder: Path, name: str, records: Any, text: str) -> None:
-    """Print a table, and keep it beside the raw records."""
+    """Print a table, and save it and the raw records in `folder`."""
     folder.mkdir(parents=True, exist_ok=True)
     raw = {"format_version": 1, "machine": machine(), "command": sys.argv[1:], "records": records}
     (folder / f"{name}.json").write_text(json.dumps(raw, indent=1) + "\n")

@@ -36,7 +36,7 @@ def calibrate(grid: distpolar.Grid) -> Machine:
     a, c, small = np.ones((2048, 256), order="F"), np.ones((2048, 2048), order="F"), np.zeros(1)
     other = c.copy(order="F")
 
-    def there_and_back(array: Any) -> float:
+    def one_way_seconds(array: Any) -> float:
         return (
             _median_seconds(lambda: [grid.everyone.broadcast(array, root % grid.size) for root in (0, 1)]) / 2
         )
@@ -44,8 +44,8 @@ def calibrate(grid: distpolar.Grid) -> Machine:
     return Machine(
         rate=2 * 256 * c.size / _median_seconds(lambda: gemm(1, a, a.T, 1, c)),
         memory=c.nbytes / _median_seconds(lambda: np.copyto(other, c)),
-        bandwidth=a.nbytes / there_and_back(a),
-        latency=there_and_back(small),
+        bandwidth=a.nbytes / one_way_seconds(a),
+        latency=one_way_seconds(small),
     )
 
 
@@ -111,8 +111,10 @@ def project(options: argparse.Namespace) -> None:
         parts = seconds(model, ranks, machine)
         total = sum(parts.values())
         records.append({"ranks": ranks, "block_size": block, "predicted_seconds": parts})
-        shares = (f"{part / total:.0%}" for part in parts.values())
-        rows.append((ranks, block, f"{total:.0f}", f"{model.mean_flops / machine.rate / total:.0%}", *shares))
+        fractions = (f"{part / total:.0%}" for part in parts.values())
+        rows.append(
+            (ranks, block, f"{total:.0f}", f"{model.mean_flops / machine.rate / total:.0%}", *fractions)
+        )
     header = ("Ranks", "Block", "Seconds", "Of the BLAS rate", "Products", "Panels", "Memory", "Network")
     title = f"A projection, not a measurement: order {n}, {options.steps} steps, {machine}\n\n"
     jobs.save(options.out, "projection", records, title + jobs.table(header, rows))
@@ -129,14 +131,12 @@ def main() -> None:
     parser.add_argument("--counter-ranks", type=int, nargs="+", default=[4, 16, 64])
     parser.add_argument("--time-order", type=int, default=4096)
     parser.add_argument("--time-ranks", type=int, nargs="+", default=[1, 2])
-    parser.add_argument("--order", type=int, default=100_000, help="of the projection")
+    parser.add_argument("--order", type=int, default=100_000, help="the matrix order in the projection")
     parser.add_argument("--ranks", type=int, nargs="+", default=[64, 256, 1024, 4096])
     parser.add_argument("--steps", type=int, default=6)
     parser.add_argument("--rate", type=float, default=30e9, help="flops per second of one rank")
     parser.add_argument("--memory", type=float, default=3e9, help="bytes per second that one rank copies")
-    parser.add_argument(
-        "--bandwidth", type=float, default=0.4e9, help="a rank's share of the network, bytes/s"
-    )
+    parser.add_argument("--bandwidth", type=float, default=0.4e9, help="network bandwidth per rank, bytes/s")
     parser.add_argument("--latency", type=float, default=20e-6, help="seconds, Python's overhead included")
     options = parser.parse_args()
     if options.worker is not None:

@@ -3,8 +3,8 @@
     python scaling/paper.py [--parts figure tables accuracy] [--ranks 4 --group-size 4 --block-size 32]
 
 The part `accuracy` is our own: the accurate methods beside scipy.linalg.signm, with both spacings. All values
-are medians over the seeds 0, 1, …, with verification off. The ranks are dealt into groups of --group-size,
-which share the seeds. Matrices of this size are gathered to measure their errors.
+are medians over the seeds 0, 1, …, with verification off. The ranks are split into groups of --group-size,
+and the runs are divided among the groups. Matrices of this size are gathered to measure their errors.
 """
 
 import argparse
@@ -95,7 +95,7 @@ class Medians:
             self._groups.setdefault(Run(*(record[field] for field in Run._fields)), []).append(record)
 
     def value(self, run: Run, quantity: str) -> float:
-        """A run without a result counts as infinitely bad."""
+        """The median over the seeds. A run without a result counts as infinity."""
         return float(np.median([record.get(quantity, math.inf) for record in self._groups[run]]))
 
     def text(self, run: Run, quantity: str) -> str:

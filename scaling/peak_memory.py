@@ -1,9 +1,9 @@
-"""Measure each method's peak resident memory per rank, in shares of the matrix.
+"""Measure each method's peak resident memory per rank, in multiples of the matrix's local array.
 
     python scaling/peak_memory.py [--order 4096] [--ranks 4] [--runs definite:auto general:qr ...]
 
-A run is KIND:METHOD, and computes W and S in a fresh job from a file, so nothing but the command line's own
-peak is counted. KIND is definite, indefinite, general or blocks.
+A run is KIND:METHOD, and computes W and S in a fresh job from a file, so the peak is that of the distpolar
+command alone. KIND is definite, indefinite, general or blocks.
 """
 
 import json
@@ -31,7 +31,7 @@ def main() -> None:
     parser.add_argument("--condition", type=float, default=1e2)
     parser.add_argument("--runs", nargs="+", default=RUNS)
     options = parser.parse_args()
-    records, rows, share = [], [], 8 * options.order**2 / options.ranks
+    records, rows, local_bytes = [], [], 8 * options.order**2 / options.ranks
     options.out.mkdir(parents=True, exist_ok=True)
 
     def distpolar(*arguments: object) -> None:
@@ -50,10 +50,14 @@ def main() -> None:
             peak = max(rank["peak_memory_bytes"] for rank in record["ranks"])
             flops = sum(rank["flops"] for rank in record["ranks"]) / options.order**3
             records.append({"kind": kind, **record})
-            measured = f"{peak / 1e6:.0f}", f"{(peak - BASE_BYTES) / share:.1f}", f"{record['seconds']:.3g}"
+            measured = (
+                f"{peak / 1e6:.0f}",
+                f"{(peak - BASE_BYTES) / local_bytes:.1f}",
+                f"{record['seconds']:.3g}",
+            )
             rows.append((kind, method, *measured, record["iterations"], f"{flops:.1f}"))
             print(*rows[-1], file=sys.stderr)
-    header = ("Matrix", "Method", "Peak, MB", "Shares above 250 MB", "Seconds", "Steps", "Flops / n³")
+    header = ("Matrix", "Method", "Peak, MB", "Local arrays above 250 MB", "Seconds", "Steps", "Flops / n³")
     jobs.save(options.out, "memory", records, jobs.table(header, rows))
 
 

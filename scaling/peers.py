@@ -1,4 +1,4 @@
-"""Other ways to the same results, on one process with threaded BLAS, and the checks of all answers."""
+"""The peers, other solvers that run on one process with threaded BLAS, and the error measures."""
 
 import contextlib
 import io

@@ -3,7 +3,7 @@
     python scaling/pivoting_messages.py [--order 1024] [--block-size 64] [--ranks 4 16]
 
 This starts one mpirun job for each number of ranks. The subspace is that of the first Halley step on the
-paper's Example 1, [I; √c X Σ], or else a random one. The steps reach their bases by swaps alone, many in
+paper's Example 1, [I; √c X Σ], or else a random one. The steps find their bases by swaps alone, many in
 a round or one at a time. The public functions begin with an LU, in which partial pivoting takes a single
 collective for each column, and only in the process column that owns it.
 
@@ -18,7 +18,7 @@ PIVOTINGS = ("tournament", "partial")
 
 
 def measure(order: int, block_size: int) -> None:
-    """Runs on every rank. Prints a line of JSON for each way to a basis."""
+    """Runs on every rank. Prints a line of JSON for each function that computes a basis."""
     from distpolar import DistMatrix, Grid, gallery, graph_basis, lagrangian_graph_basis
     from distpolar.iteration.steps.graph import GraphTerm
     from distpolar.iteration.steps.lagrangian import LagrangianTerm

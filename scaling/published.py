@@ -1,4 +1,4 @@
-"""Results published by Benner, Nakatsukasa and Penke, to set beside ours."""
+"""Results published by Benner, Nakatsukasa and Penke, for comparison with ours."""
 
 # Figure 1: the residuals on Example 1 for κ = 1e1, 1e2, …, 1e15, rounded to two digits.
 FIGURE_1 = {

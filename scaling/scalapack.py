@@ -1,4 +1,4 @@
-"""A small ctypes binding to the site's ScaLAPACK, working in place on the shares of a `DistMatrix`.
+"""A small ctypes binding to the site's ScaLAPACK, working in place on the local arrays of a `DistMatrix`.
 
     with Scalapack(grid) as scalapack:
         scalapack.pdgemm(a, b, c)
@@ -31,7 +31,7 @@ def _library() -> ctypes.CDLL:
     family = "openmpi" if mpi.get_vendor()[0] == "Open MPI" else "mpich"
     chosen = os.environ.get("DISTPOLAR_SCALAPACK")
     names = [chosen] if chosen else [f"libscalapack-{family}.so{version}" for version in ("", ".2.2", ".2.1")]
-    # ScaLAPACK may be linked to another copy of MPI. Made global, the initialized one gets its calls.
+    # ScaLAPACK may be linked to another copy of MPI. RTLD_GLOBAL binds its calls to the initialized copy.
     ctypes.CDLL(mpi.__file__, os.RTLD_GLOBAL)
     for name in names:
         try:
@@ -84,7 +84,7 @@ class Scalapack:
         """
         path = _file_of(self.library.dgemm_)
         known = (one for one in threadpool_info() if one["user_api"] == "blas")
-        # A distribution's libblas may be a thin front for the library beside it.
+        # A distribution's libblas may be only a wrapper of the library in the same folder.
         info = next((one for one in known if os.path.dirname(one["filepath"]) == os.path.dirname(path)), {})
         return {
             "path": path,

@@ -5,7 +5,7 @@
 
 Runs that have a report are not repeated, so the same command finishes an interrupted study. With --submit it
 hands each missing point to the batch system; when those jobs are done, run it again to get the plot. In a
-weak study the sizes hold for the fewest ranks, and grow so that the flops of a rank stay the same.
+weak-scaling study the sizes are those for the fewest ranks, and grow so that the flops per rank stay fixed.
 """
 
 import argparse
@@ -20,7 +20,7 @@ from typing import Any, NamedTuple
 
 import jobs
 
-SHARES = ("computing", "communicating", "waiting")
+ACTIVITIES = ("computing", "communicating", "waiting")
 
 
 class Point(NamedTuple):
@@ -78,7 +78,7 @@ def run(point: Point, options: argparse.Namespace) -> None:
 
 
 def _require_same_study(options: argparse.Namespace) -> None:
-    """Reports are reused by name, so what is not in their names must not change."""
+    """Reports are reused by name, so settings that are not in their names must not change."""
     path = options.out / "settings.json"
     settings = {name: getattr(options, name) for name in ("command", "generate", "solve", "threads")}
     if path.exists() and json.loads(path.read_text()) != settings:
@@ -98,7 +98,9 @@ def summarized(points: list[Point], options: argparse.Namespace) -> list[dict[st
             report = sorted(reports, key=lambda report: report["seconds"])[len(reports) // 2]
             row = point._asdict() | {"seconds": report["seconds"], "speed_up": None, "efficiency": None}
             row["oversubscribed"] = any(report["oversubscribed"] for report in reports)
-            row |= {name: statistics.mean(r[f"{name}_seconds"] for r in report["ranks"]) for name in SHARES}
+            row |= {
+                name: statistics.mean(r[f"{name}_seconds"] for r in report["ranks"]) for name in ACTIVITIES
+            }
             if not row["oversubscribed"]:
                 base = base or row
                 row["speed_up"] = base["seconds"] / row["seconds"] * (point.size / base["size"]) ** 3
@@ -126,11 +128,11 @@ def plot(rows: list[dict[str, Any]], options: argparse.Namespace) -> None:
     curves["seconds"].legend()
     labels = [f"{r['method']}, {r['size']}, {r['ranks']} ranks{' *' * r['oversubscribed']}" for r in rows]
     left = [0.0] * len(rows)
-    for name in SHARES:
-        widths = [row[name] / sum(row[share] for share in SHARES) for row in rows]
+    for name in ACTIVITIES:
+        widths = [row[name] / sum(row[activity] for activity in ACTIVITIES) for row in rows]
         split.barh(range(len(rows)), widths, left=left, label=name, tick_label=labels)
         left = [x + width for x, width in zip(left, widths, strict=True)]
-    split.set(xlabel="share of the time (* oversubscribed)", xlim=(0, 1))
+    split.set(xlabel="fraction of the time (* oversubscribed)", xlim=(0, 1))
     split.legend(loc="lower left")
     figure.suptitle(f"{'Weak' if options.weak else 'Strong'} scaling of {options.command} on {options.kind}")
     figure.savefig(options.out / "study.png", dpi=100)
@@ -150,9 +152,9 @@ def main() -> None:
     parser.add_argument(
         "--solve", default="", help='flags for the command, as in --solve="--pivoting partial"'
     )
-    parser.add_argument("--threads", type=int, default=1, help="of each rank")
+    parser.add_argument("--threads", type=int, default=1, help="BLAS threads per rank")
     parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--submit", metavar="COMMAND", help="gets each point's script; {ranks} is filled in")
+    parser.add_argument("--submit", metavar="COMMAND", help="submits each run's script; {ranks} is filled in")
     options = parser.parse_args()
     if min(*options.ranks, *options.sizes, options.threads, options.repeats) < 1:
         parser.error("ranks, sizes, threads and repeats must be positive")

@@ -1,1 +1,1 @@
-"""BLAS and LAPACK on one rank. Nothing here knows of MPI."""
+"""BLAS and LAPACK on one rank. This package does not use MPI."""

@@ -12,7 +12,7 @@ Order = Literal["C", "F"]
 
 FLOATING_DTYPES = tuple(np.dtype(code) for code in "fdFD")
 
-# A tile of this edge stays in cache while it is transposed.
+# A square tile of this order stays in cache while it is transposed.
 _TILE = 128
 # Slices beat fancy indexing once consecutive indices come in runs this long.
 _SHORTEST_RUN = 8
@@ -77,7 +77,7 @@ def copy_rows(target: Array, target_rows: Array, source: Array, source_rows: Arr
         if isinstance(to, slice):
             assign(target[to], source[of])
         elif order_of(source) == "F" == order_of(target):
-            # A few columns at a time stay in cache while their rows are picked.
+            # A few columns at a time stay in cache while their rows are copied.
             for j in range(0, target.shape[1], 32):
                 target.T[j : j + 32, to] = np.take(source.T[j : j + 32], of, axis=1)
         else:

@@ -2,7 +2,7 @@
 
 `scipy.linalg.blas` copies views and holds the GIL. The function pointers behind `cython_blas` take a
 leading dimension, so we call those through ctypes. An operand may be row-major or column-major, which
-makes `.T` free. Conjugation is the caller's business.
+makes `.T` free. The caller must conjugate an operand itself.
 """
 
 import ctypes
@@ -18,7 +18,7 @@ from distpolar.kernels.flops import count_flops
 
 _PREFIXES = {np.dtype(code): prefix for code, prefix in zip("fdFD", "sdcz", strict=True)}
 _LARGEST_INTEGER = 2**31 - 1
-# Triangular solves run below the rate of products, so larger ones are split into products.
+# trsm is slower per flop than gemm, so triangles above this order are split recursively.
 _SOLVE_LEAF = 256
 
 _capsule_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", ctypes.pythonapi))
@@ -43,7 +43,7 @@ def _call(name: str, dtype: np.dtype[Any], *arguments: Any) -> None:
             pointers.append(ctypes.byref(ctypes.c_int(argument)))
         elif isinstance(argument, np.ndarray):
             if argument.dtype != dtype:
-                raise TypeError(f"{name} got {argument.dtype} beside {dtype}")
+                raise TypeError(f"{name} got an operand of type {argument.dtype}, but works in {dtype}")
             pointers.append(argument.ctypes.data)
         else:
             pointers.append(argument)
@@ -51,7 +51,7 @@ def _call(name: str, dtype: np.dtype[Any], *arguments: Any) -> None:
 
 
 def _leading_dimension(a: Array) -> int:
-    """The leading dimension of `a` read as column-major, or 0 if it is not."""
+    """The leading dimension of `a` if it is column-major, and otherwise 0."""
     (rows, columns), (down, across), size = a.shape, a.strides, a.itemsize
     if (rows > 1 and down != size) or not a.flags.aligned:
         return 0
@@ -123,7 +123,7 @@ def trsm(x: Array, t: Array, *, lower: bool, unit: bool = False) -> None:
 
 
 def product(a: Array, b: Array) -> Array:
-    """a b as a new column-major array. Unlike `@`, it is counted and runs in SciPy's thread pool."""
+    """a b as a new column-major array. Unlike `@`, this counts its flops and uses SciPy's BLAS threads."""
     dtype = np.result_type(a, b)
     c = np.empty((a.shape[0], b.shape[1]), dtype, order="F")
     gemm(1, a.astype(dtype, copy=False), b.astype(dtype, copy=False), 0, c)

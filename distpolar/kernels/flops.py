@@ -7,7 +7,7 @@ _total = 0
 
 
 def count_flops(operations: float, dtype: DTypeLike) -> None:
-    """Record `operations` as the real formula counts them; complex arithmetic costs four times as much."""
+    """Record `operations`, given as for real data. Complex arithmetic is counted four times."""
     global _total
     _total += int(operations) * (4 if np.dtype(dtype).kind == "c" else 1)
 

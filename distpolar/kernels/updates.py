@@ -1,4 +1,4 @@
-"""Deferred local products, so that a task graph can slot transfers between them."""
+"""Deferred local products, so that a task graph can run transfers between them."""
 
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
@@ -8,8 +8,8 @@ import numpy as np
 from distpolar.kernels.arrays import Array
 from distpolar.kernels.blas import gemm
 
-# Width at which the staircase along the diagonal is no longer refined.
-_STAIR = 64
+# A lower triangle is covered by a staircase of rectangles. Steps of this width are not subdivided.
+_STEP_WIDTH = 64
 
 
 class Update(NamedTuple):
@@ -34,13 +34,13 @@ def staircase(rows: Array, columns: Array) -> Iterator[tuple[slice, slice]]:
         top = int(np.searchsorted(rows, columns[first]))
         if top >= bottom:
             return
-        if last - first <= _STAIR:
+        if last - first <= _STEP_WIDTH:
             yield slice(top, bottom), slice(first, last)
             return
         whole = min(bottom, int(np.searchsorted(rows, columns[last - 1], "right")))
         if whole < bottom:
             yield slice(whole, bottom), slice(first, last)
-        middle = first + -(-(last - first) // (2 * _STAIR)) * _STAIR
+        middle = first + -(-(last - first) // (2 * _STEP_WIDTH)) * _STEP_WIDTH
         yield from cover(whole, first, middle)
         yield from cover(whole, middle, last)
 
@@ -49,20 +49,20 @@ def staircase(rows: Array, columns: Array) -> Iterator[tuple[slice, slice]]:
 
 
 def split_evenly(updates: Iterable[Update], count: int) -> list[list[Update]]:
-    """The same work in `count` shares of about equal cost."""
-    waiting = [update for update in updates if update.target.size]
-    share_size = sum(update.target.size for update in waiting) / count
-    shares: list[list[Update]] = [[] for _ in range(count)]
+    """The same work in `count` batches of about equal cost."""
+    nonempty = [update for update in updates if update.target.size]
+    batch_size = sum(update.target.size for update in nonempty) / count
+    batches: list[list[Update]] = [[] for _ in range(count)]
     done = 0
-    for update in waiting:
+    for update in nonempty:
         rows, columns = update.target.shape
         start = 0
         while start < columns:
-            index = min(count - 1, int(done / share_size))
-            room = ((index + 1) * share_size - done) / rows
-            stop = start + max(2, round(room / _STAIR)) * _STAIR
-            stop = columns if columns - stop < 2 * _STAIR else stop
-            shares[index].append(update.part(slice(None), slice(start, stop)))
+            index = min(count - 1, int(done / batch_size))
+            columns_left = ((index + 1) * batch_size - done) / rows
+            stop = start + max(2, round(columns_left / _STEP_WIDTH)) * _STEP_WIDTH
+            stop = columns if columns - stop < 2 * _STEP_WIDTH else stop
+            batches[index].append(update.part(slice(None), slice(start, stop)))
             done += rows * (stop - start)
             start = stop
-    return shares
+    return batches

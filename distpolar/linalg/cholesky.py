@@ -16,7 +16,7 @@ from distpolar.runtime.tasks import Staged, run_pipeline, together
 
 
 def _factor_diagonal(a: DistMatrix, k: slice) -> Staged[Array]:
-    """The Cholesky factor of a[k, k] on every rank. A failure travels as NaN, so all ranks see it."""
+    """The Cholesky factor of a[k, k] on every rank. A failure is broadcast as NaN, so all ranks raise."""
     block, team, owner = a[k, k].local, a.grid.everyone, a.owner(k.start, k.start)
     factor = np.empty((k.stop - k.start,) * 2, a.dtype, order="F")
     if team.rank == owner:
@@ -34,7 +34,7 @@ def _factor_diagonal(a: DistMatrix, k: slice) -> Staged[Array]:
 
 
 def _along_both_axes(narrow: DistMatrix, across: DistMatrix) -> Staged[tuple[Array, Array]]:
-    """Copies of a panel along its own rows, and along the columns of `across`."""
+    """The panel `narrow`, distributed like its own rows and like the columns of `across`."""
     own = yield from column_panel(narrow, np.arange(narrow.shape[1]))
     return own, (yield from realign(own, narrow.rows, across.columns, narrow.order))
 
@@ -65,13 +65,13 @@ def cholesky(a: DistMatrix) -> DistMatrix:
 def invert_definite(a: DistMatrix) -> float:
     """Overwrite the lower triangle of a with that of a⁻¹, and return log det a. Costs n³ flops.
 
-    Factoring, inverting the factor and multiplying out are fused into one Gauss–Jordan sweep. Every step
-    then updates the whole triangle with one panel, so the load stays even from the first to the last.
+    The work of LAPACK's potrf, trtri and lauum is fused into one Gauss–Jordan sweep. Every step then
+    updates the whole triangle with one panel, so the load stays balanced from the first step to the last.
     """
     log_pivots = []
 
     def finish_panel(k: slice, factor: Array) -> Staged[None]:
-        """a[:, k] ← ±a[:, k] a[k, k]⁻¹ and a[k, k] ← a[k, k]⁻¹, while the half-solved panel travels."""
+        """a[:, k] ← ±a[:, k] a[k, k]⁻¹ and a[k, k] ← a[k, k]⁻¹, overlapped with the panel's broadcast."""
         for part, triangle in ((a[k.stop :, k], factor), (a.T[: k.start, k], -conjugate(factor))):
             if part.local.size:
                 trsm(part.local, triangle, lower=True)

@@ -1,4 +1,4 @@
-"""Products and solves with a few replicated vectors. The matrix stays where it is."""
+"""Products and solves with a few replicated vectors. Only the vectors are communicated."""
 
 from collections.abc import Callable
 
@@ -15,7 +15,7 @@ from distpolar.runtime.tasks import finish
 
 Operator = Callable[[Array], Array]
 
-# With this many Gaussian probes, the chance of missing an error by a factor of 10 is below 1e-6.
+# With this many Gaussian probe vectors, the chance of underestimating a norm tenfold is below 1e-6.
 PROBES = 8
 # A pass over the matrix takes about as long for this many vectors as for one.
 _KRYLOV_WIDTH = 4
@@ -31,12 +31,16 @@ def random_vectors(length: int, count: int, dtype: np.dtype, seed: int) -> Array
 
 
 def probe_norms(a: DistMatrix, *images: Array) -> list[float]:
-    """The Frobenius norms of operators, from their images of the probes. The same on all ranks of a."""
+    """Estimate the Frobenius norms of operators from `images`, their products with the probe vectors.
+
+    The result is the same on all ranks of a.
+    """
     squares = a.grid.everyone.max([sum_of_squares(image) / PROBES for image in images])
     return np.sqrt(squares).tolist()
 
 
 def _assembled(a: DistMatrix, partial: Array) -> Array:
+    """Sum the ranks' partial products over each process row, and replicate the result."""
     return np.array(finish(gather_rows(a.columns.team.sum(partial), a.rows, None, "C")))
 
 
@@ -84,7 +88,7 @@ def norm_estimate(
 
 
 def hermitian_operator(a: DistMatrix) -> Operator:
-    """Multiplication by the Hermitian matrix whose lower triangle a holds. Zeroes the scratch above it."""
+    """Multiplication by the Hermitian matrix whose lower triangle a holds. Zeroes the entries above it."""
     keep_lower(a)
     stairs = list(staircase(a.row_indices, a.column_indices))
     counted_twice = conjugate(diagonal(a))[:, None]
@@ -108,7 +112,7 @@ def solve_triangular(
     if adjoint:
         return conjugate(solve_triangular(t.T, conjugate(vectors), lower=not lower, unit=unit))
     x, team = np.array(vectors, t.dtype, order="C"), t.grid.everyone
-    # Every rank keeps its own part of t · x so far; a block's parts are added up when its turn comes.
+    # Every rank keeps its own part of t · x so far; the parts are summed just before a block is solved.
     partial = np.zeros((t.rows.count, x.shape[1]), t.dtype)
     for k in t.columns.blocks()[:: 1 if lower else -1]:
         owner = t.owner(k.start, k.start)

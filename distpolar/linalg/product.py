@@ -8,7 +8,7 @@ from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.panels import column_panel, panel_updates, realign, spread
 from distpolar.runtime.tasks import Staged, run_pipeline, together
 
-# Narrower panels than this leave BLAS short of its rate, so small blocks are moved several at a time.
+# BLAS runs below its peak rate on narrower panels, so small blocks are broadcast several at a time.
 _PANEL_WIDTH = 256
 
 
@@ -24,7 +24,7 @@ def _weighted(panel: Array, weights: Array | None, span: slice) -> Array:
     return panel * weights[span].astype(panel.dtype)
 
 
-def _prepared(out: DistMatrix, beta: complex) -> DistMatrix:
+def _scaled_output(out: DistMatrix, beta: complex) -> DistMatrix:
     if beta == 0:
         out.local[...] = 0
     elif beta != 1:
@@ -47,25 +47,25 @@ def multiply(
 ) -> DistMatrix:
     """out ← alpha · op(a) diag(weights) op(b) + beta · out, for any views on one grid.
 
-    With `lower`, only the lower triangle is computed, at half the cost; the rest of `out` is scratch.
-    `lower_bandwidth` promises that op(a) and op(b)ᵀ are zero further than that below their diagonals.
+    With `lower`, only the lower triangle is computed, at half the cost; the rest of `out` is undefined.
+    With `lower_bandwidth`, op(a) and op(b)ᵀ must be zero below that many subdiagonals; the zeros are skipped.
     """
     left, right = a.T if adjoint_a else a, b if adjoint_b else b.T
     shape = left.shape[0], right.shape[0]
     if left.shape[1] != right.shape[1] or (out is not None and out.shape != shape):
         raise ValueError(f"cannot multiply {left} by {right.T} into {out}")
-    c = a.new(*shape) if out is None else _prepared(out, beta)
+    c = a.new(*shape) if out is None else _scaled_output(out, beta)
 
-    def filled(k: slice) -> slice:
+    def nonzero(k: slice) -> slice:
         return slice(None if lower_bandwidth is None else k.stop + lower_bandwidth)
 
     def panel(k: slice) -> Staged[list[Array]]:
-        part = filled(k)
+        part = nonzero(k)
         return together(spread(left[part, k], c.rows[part]), spread(right[part, k], c.columns[part]))
 
     def update(k: slice, panels: list[Array]) -> tuple[Iterable[Update], Iterable[Update]]:
         x, y = (conjugate(p) if flag else p for p, flag in zip(panels, (adjoint_a, adjoint_b), strict=True))
-        return (), panel_updates(c[filled(k), filled(k)], alpha, x, _weighted(y, weights, k), lower=lower)
+        return (), panel_updates(c[nonzero(k), nonzero(k)], alpha, x, _weighted(y, weights, k), lower=lower)
 
     run_pipeline("product", _panels(left), panel, update, stages=2 if adjoint_a or adjoint_b else 1)
     return c
@@ -79,9 +79,9 @@ def gram(
     beta: float = 0,
     out: DistMatrix | None = None,
 ) -> DistMatrix:
-    """The lower triangle of out ← alpha · xᴴ diag(signs) x + beta · out. The rest of `out` is scratch."""
+    """The lower triangle of out ← alpha · xᴴ diag(signs) x + beta · out. The rest of `out` is undefined."""
     n = x.shape[1]
-    c = x.new(n, n) if out is None else _prepared(out, beta)
+    c = x.new(n, n) if out is None else _scaled_output(out, beta)
 
     def panel(k: slice) -> Staged[list[Array]]:
         rows = x.T[:, k]

@@ -21,8 +21,8 @@ def solve_right(
 ) -> DistMatrix:
     """x ← x t⁻¹, or x t⁻ᴴ with `adjoint`. Only the triangle of `t` that `lower` names is read.
 
-    `triangular_x` promises that x is square, with the same triangle of zeros as the matrix it is divided
-    by, and saves two thirds of the work.
+    With `triangular_x`, x must be square and triangular on the same side as t (or tᴴ, with `adjoint`).
+    Skipping its zeros saves two thirds of the work.
     """
     n = x.shape[1]
     if t.shape != (n, n):
@@ -38,7 +38,7 @@ def solve_right(
     def remaining(k: slice) -> slice:
         return slice(0, k.start) if lower else slice(k.stop, n)
 
-    def filled(k: slice) -> slice:
+    def nonzero_rows(k: slice) -> slice:
         return slice(None) if not triangular_x else slice(k.start, n) if lower else slice(0, k.stop)
 
     # Each diagonal block is fetched one step early, so that its solve can start at once.
@@ -51,7 +51,7 @@ def solve_right(
     def panel(k: slice) -> Staged[list[Array]]:
         if k.start not in diagonal:
             yield from fetch_diagonal(k)
-        solved, triangle = x[filled(k), k], diagonal.pop(k.start)
+        solved, triangle = x[nonzero_rows(k), k], diagonal.pop(k.start)
         if solved.local.size:
             trsm(solved.local, triangle, lower=lower, unit=unit)
         rest = remaining(k)
@@ -61,7 +61,7 @@ def solve_right(
     def update(k: slice, panels: list[Array]) -> tuple[Iterable[Update], Iterable[Update]]:
         if k.start not in following:
             return (), ()
-        rest, width = x[filled(k), remaining(k)], following[k.start].stop - following[k.start].start
+        rest, width = x[nonzero_rows(k), remaining(k)], following[k.start].stop - following[k.start].start
         cut = rest.shape[1] - width if lower else width
         solved, coupling = panels[0], read(panels[1])
         first, second = (

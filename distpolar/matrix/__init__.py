@@ -1,1 +1,1 @@
-"""Block-cyclic index maps, distributed matrices and the ways their entries move."""
+"""Block-cyclic index maps, distributed matrices and their communication routines."""

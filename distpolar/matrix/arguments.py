@@ -1,4 +1,4 @@
-"""The rule of every public function: arrays in give arrays out, a DistMatrix in gives DistMatrix out."""
+"""Arguments of the public functions, which return arrays for arrays and a DistMatrix for a DistMatrix."""
 
 from typing import Any
 
@@ -15,7 +15,10 @@ MatrixLike = DistMatrix | ArrayLike
 
 
 def distributed(a: MatrixLike, name: str = "the matrix") -> DistMatrix:
-    """`a` as a plainly distributed, finite, non-empty matrix. It may be the caller's: do not change it."""
+    """`a` as a finite, non-empty `DistMatrix` that is not transposed and starts at process (0, 0).
+
+    The result may be the caller's own matrix, so it must not be changed.
+    """
     if not isinstance(a, DistMatrix):
         a = DistMatrix.from_numpy(a, Grid.alone())
     elif a.order != "F" or a.rows.offset or a.columns.offset:
@@ -27,7 +30,7 @@ def distributed(a: MatrixLike, name: str = "the matrix") -> DistMatrix:
 
 
 def like_input(result: DistMatrix, given: MatrixLike) -> Any:
-    """`result` in the form in which the caller gave `given`."""
+    """`result` as a `DistMatrix` if `given` is one, and otherwise as an array."""
     return result if isinstance(given, DistMatrix) else result.local
 
 

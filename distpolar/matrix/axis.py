@@ -17,7 +17,8 @@ SMALLEST_DEFAULT_BLOCK = 32
 def default_block_size(order: int, grid_shape: tuple[int, int], dtype: DTypeLike = float) -> int:
     """The largest block that still gives each process row and column enough blocks to balance a triangle."""
     blocks_wanted = 4 * (sum(grid_shape) - 1)
-    # Complex products reach their rate with half the block, and their real forms double it again.
+    # Complex gemm is at its peak rate with half the block size, and converting a complex problem to its
+    # real form doubles the block size again.
     block = LARGEST_DEFAULT_BLOCK // (2 if np.dtype(dtype).kind == "c" else 1)
     while block > SMALLEST_DEFAULT_BLOCK and order < block * blocks_wanted:
         block //= 2
@@ -26,7 +27,10 @@ def default_block_size(order: int, grid_shape: tuple[int, int], dtype: DTypeLike
 
 @dataclass(frozen=True)
 class Axis:
-    """`size` indices, dealt in blocks to the ranks of `team`; index 0 lies `offset` into the cycle."""
+    """`size` indices, distributed cyclically over the ranks of `team` in blocks of `block`.
+
+    Index i belongs to rank (i + offset) // block mod team.size.
+    """
 
     size: int
     block: int
@@ -42,17 +46,18 @@ class Axis:
     def count(self) -> int:
         return self.count_before(self.size)
 
-    def _dealt(self, stop: int, part: int) -> int:
+    def _numroc(self, stop: int, rank: int) -> int:
+        """How many of the first `stop` indices rank `rank` owns at offset 0, as in ScaLAPACK's NUMROC."""
         cycles, rest = divmod(stop, self.block * self.team.size)
-        return cycles * self.block + min(max(rest - part * self.block, 0), self.block)
+        return cycles * self.block + min(max(rest - rank * self.block, 0), self.block)
 
     def count_before(self, index: int) -> int:
         """How many of this rank's indices are below `index`."""
-        return self._dealt(index + self.offset, self.team.rank) - self._dealt(self.offset, self.team.rank)
+        return self._numroc(index + self.offset, self.team.rank) - self._numroc(self.offset, self.team.rank)
 
-    def indices_of(self, part: int) -> Array:
-        dealt = np.arange(self._dealt(self.offset, part), self._dealt(self.offset + self.size, part))
-        return (dealt // self.block * self.team.size + part) * self.block + dealt % self.block - self.offset
+    def indices_of(self, rank: int) -> Array:
+        local = np.arange(self._numroc(self.offset, rank), self._numroc(self.offset + self.size, rank))
+        return (local // self.block * self.team.size + rank) * self.block + local % self.block - self.offset
 
     def owners(self, indices: Array) -> Array:
         return (indices + self.offset) // self.block % self.team.size
@@ -86,7 +91,7 @@ class Axis:
 
 
 def group_by(owners: Array) -> dict[int, Array]:
-    """For each owner that occurs, ascending, the positions at which it does."""
+    """Map each rank in `owners`, in ascending order, to the positions at which it occurs."""
     if not len(owners):
         return {}
     order = np.argsort(owners, kind="stable")

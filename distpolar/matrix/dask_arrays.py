@@ -1,4 +1,4 @@
-"""Filling a rank's share from a dask array. Imported on first use, since `dask.array` is slow to load."""
+"""Filling a local array from a dask array. Imported on first use, since `dask.array` is slow to load."""
 
 from typing import Any
 
@@ -12,15 +12,15 @@ from distpolar.kernels.arrays import Array, as_matrix, copy_entries
 from distpolar.matrix.axis import Axis
 
 
-def _needed(axis: Axis, sizes: tuple[int, ...]) -> dict[int, tuple[Array, Array]]:
-    """For each chunk along an axis in which this rank owns indices, their places in its share and there."""
-    needed, start = {}, 0
+def _overlaps(axis: Axis, sizes: tuple[int, ...]) -> dict[int, tuple[Array, Array]]:
+    """For each chunk in which this rank owns indices, their positions in the local array and in the chunk."""
+    overlaps, start = {}, 0
     for chunk, size in enumerate(sizes):
         local = axis.local(slice(start, start + size))
         if local.stop > local.start:
-            needed[chunk] = np.arange(local.start, local.stop), axis.indices[local] - start
+            overlaps[chunk] = np.arange(local.start, local.stop), axis.indices[local] - start
         start += size
-    return needed
+    return overlaps
 
 
 def require_dask_matrix(array: Any) -> None:
@@ -34,7 +34,7 @@ def require_dask_matrix(array: Any) -> None:
 
 def fill_from_chunks(local: Array, row_axis: Axis, column_axis: Axis, array: Any) -> None:
     """Compute the chunks of `array` that overlap the local array, and store them. Does not communicate."""
-    rows, columns = _needed(row_axis, array.chunks[0]), _needed(column_axis, array.chunks[1])
+    rows, columns = _overlaps(row_axis, array.chunks[0]), _overlaps(column_axis, array.chunks[1])
 
     def store(chunk: Any, i: int, j: int) -> None:
         values, declared = as_matrix(chunk), (array.chunks[0][i], array.chunks[1][j])

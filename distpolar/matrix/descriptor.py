@@ -85,7 +85,7 @@ def _local_view(local: Any, shape: tuple[int, int], lld: int, rank: int) -> Arra
 
 
 def described_layout(local: Any, descriptor: ArrayLike, grid: Grid) -> tuple[Axis, Axis, Array]:
-    """The axes that a descriptor describes, and this rank's share as a view of `local`."""
+    """The axes that a descriptor describes, and this rank's local array as a view of `local`."""
     d = _parsed(descriptor, grid)
     rows = Axis(d.m, d.mb, grid.process_column, d.rsrc * d.mb)
     columns = Axis(d.n, d.nb, grid.process_row, d.csrc * d.nb)
@@ -93,7 +93,7 @@ def described_layout(local: Any, descriptor: ArrayLike, grid: Grid) -> tuple[Axi
 
 
 def describe(rows: Axis, columns: Axis, local: Array, context: int) -> Array:
-    """The descriptor of a column-major share."""
+    """The descriptor of a matrix whose local array is column-major."""
     (rsrc, row_rest), (csrc, column_rest) = (divmod(axis.offset, axis.block) for axis in (rows, columns))
     if row_rest or column_rest:
         raise InputError("a view that starts inside a block has no descriptor; use the whole matrix's")

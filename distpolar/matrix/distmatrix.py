@@ -20,10 +20,10 @@ _STRIP_ENTRIES = 1 << 16
 
 
 class DistMatrix:
-    """A matrix dealt out over a `Grid` in square blocks, as in ScaLAPACK.
+    """A matrix distributed block-cyclically over a `Grid` in square blocks, as in ScaLAPACK.
 
-    `local` is this rank's share as one column-major array; `row_indices` and `column_indices` say which
-    entries it holds. Build one with the class methods, which are collective.
+    `local` is this rank's column-major local array; `row_indices` and `column_indices` are the global
+    indices of its entries. Build a matrix with the class methods, which are collective.
 
     `a[i:j, k:l]` and `a.T` are views: they share `local` with `a` and move nothing.
     """
@@ -52,7 +52,7 @@ class DistMatrix:
 
     @classmethod
     def from_numpy(cls, array: ArrayLike, grid: Grid, block_size: int | None = None) -> "DistMatrix":
-        """Copy this rank's share out of an array that every rank holds. A memory map is read only there."""
+        """Distribute an array that every rank holds. Of a memory map, a rank reads only its own entries."""
         with grid.everyone.agreement():
             whole = as_matrix(array)
             matrix = cls.zeros((whole.shape[0], whole.shape[1]), grid, whole.dtype, block_size)
@@ -85,8 +85,9 @@ class DistMatrix:
     def from_dask(cls, array: Any, grid: Grid, block_size: int | None = None) -> "DistMatrix":
         """Evaluate a dask array that every rank has built alike.
 
-        Each rank computes, in its own process, only the chunks that overlap its share, and keeps none of
-        them. A chunk is computed whole by every rank that it overlaps, so chunks of one block waste nothing.
+        Each rank computes, in its own process, only the chunks that overlap its local array, and keeps none
+        of them. A chunk is computed whole by every rank that it overlaps, so chunks that coincide with the
+        blocks avoid duplicate work.
         """
         with grid.everyone.agreement():
             from distpolar.matrix.dask_arrays import fill_from_chunks, require_dask_matrix

@@ -1,4 +1,4 @@
-"""Entry-by-entry operations and norms. Vectors are replicated: every rank holds all of one."""
+"""Entry-by-entry operations and norms. Vectors are replicated: every rank holds a full copy."""
 
 import math
 from collections.abc import Iterator
@@ -32,7 +32,10 @@ def _aligned_strips(y: DistMatrix, x: DistMatrix, lower: bool) -> Iterator[tuple
 def combine(
     y: DistMatrix, beta: complex, x: DistMatrix, alpha: complex, *, lower: bool = False
 ) -> DistMatrix:
-    """y ← beta y + alpha x, for matrices that are distributed alike. With `lower`, the rest is scratch."""
+    """y ← beta y + alpha x, for matrices that are distributed alike.
+
+    With `lower`, only the lower triangle is computed, and the rest of y is undefined.
+    """
     for strip, other in _aligned_strips(y, x, lower):
         addend = alpha * other
         if beta != 1:
@@ -42,7 +45,7 @@ def combine(
 
 
 def copy_lower(y: DistMatrix, x: DistMatrix) -> DistMatrix:
-    """Copy the lower triangle of x into y. The rest of y is scratch."""
+    """Copy the lower triangle of x into y. The rest of y is undefined."""
     for strip, other in _aligned_strips(y, x, lower=True):
         strip[...] = other
     return y
@@ -89,7 +92,7 @@ def largest_magnitude(a: DistMatrix) -> float:
 
 
 def largest_entry(a: DistMatrix) -> tuple[float, int, int]:
-    """max |aᵢⱼ| with its row and column; the first NaN counts as infinite."""
+    """max |aᵢⱼ| with its row and column; NaN counts as infinite."""
     best = (0.0, 0, 0)
     for strip, i, j in a.strips():
         sizes = np.nan_to_num(np.abs(strip), nan=np.inf, posinf=np.inf)

@@ -1,4 +1,4 @@
-"""Replicating rows of a local array across the ranks that share an axis."""
+"""Gathering and moving the rows of an array among the ranks of one process row or column."""
 
 import numpy as np
 
@@ -12,7 +12,7 @@ _STRIP_ENTRIES = 1 << 20
 
 
 def gather_rows(local: Array, axis: Axis, wanted: Array | None, order: Order) -> Staged[Array]:
-    """Give every rank of `axis.team` the rows `wanted` (None: all) of an array dealt out along `axis`.
+    """Give every rank of `axis.team` the rows `wanted` (None: all) of an array distributed along `axis`.
 
     Each owner broadcasts its part, and does not wait. The result must not be changed: it may be a send
     buffer or, when all rows are wanted and no other rank has any, `local` itself.
@@ -53,7 +53,7 @@ def move_rows(
     target_rows: Array,
     order: Order,
 ) -> None:
-    """`target[target_rows] = source[source_rows]` for arrays dealt out over one team. They may overlap."""
+    """`target[target_rows] = source[source_rows]` for arrays distributed over one team, even in place."""
     team = source_axis.team
     senders, receivers = source_axis.owners(source_rows), target_axis.owners(target_rows)
     sent, received = np.flatnonzero(senders == team.rank), np.flatnonzero(receivers == team.rank)

@@ -10,7 +10,10 @@ from distpolar.matrix.redistribute import copy_into
 
 @dataclass(frozen=True)
 class Paired:
-    """[[first, second], [sign · conj second, sign · conj first]]. H and W have the sign −1, and S has 1."""
+    """[[first, second], [sign · conj second, sign · conj first]].
+
+    `sign` is −1 for the Hamiltonian H and its polar factor W, and 1 for the self-adjoint factor S.
+    """
 
     first: DistMatrix
     second: DistMatrix

@@ -1,7 +1,9 @@
-"""Panels: a few columns of a matrix, delivered to the ranks that update with them.
+"""Panels: a few columns of a matrix, broadcast to the ranks whose updates use them.
 
 A panel "along" an axis is a local array with one row for each index that this rank owns on that axis, and
 all the panel's columns. For a panel of rows, pass the transposed view. Panels are read-only.
+
+A "stage" is one round of nonblocking transfers; see `Staged` in `runtime/tasks.py`.
 """
 
 import numpy as np
@@ -23,7 +25,7 @@ def column_panel(a: DistMatrix, columns: Array | None = None) -> Staged[Array]:
 
 
 def realign(panel: Array, source: Axis, target: Axis, order: Order = "F") -> Staged[Array]:
-    """A panel along `source` as a panel along `target`. One stage, or none within a team."""
+    """A panel along `source` as a panel along `target`. One stage, or none if both axes have one team."""
     if source.matches(target):
         return panel
     if source.team is not target.team:
@@ -85,7 +87,7 @@ def panel_updates(
     """The local work of `c[rows, columns] += alpha (left rightᵀ)[rows, columns]`.
 
     `left` is a panel along `c.rows` and `right` one along `c.columns`. With `lower`, only the lower
-    triangle of `c` is wanted, and entries just above the diagonal become scratch.
+    triangle of `c` is wanted, and entries just above the diagonal become undefined.
     """
     i, j = c.rows.local(rows), c.columns.local(columns)
     whole = Update(c.local, alpha, left, right).part(i, j)

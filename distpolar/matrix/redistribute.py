@@ -18,7 +18,7 @@ _CACHE_PERIOD, _PADDING = 128, 40
 
 
 class _Layout(NamedTuple):
-    """Who owns what, in a form that ranks outside the matrix's grid can use."""
+    """The distribution of a matrix, in a form that ranks outside its grid can use."""
 
     shape: tuple[int, int]
     blocks: tuple[int, int]
@@ -90,7 +90,10 @@ def copy_into(target: DistMatrix, source: DistMatrix) -> DistMatrix:
 
 
 def copy_across(team: Team, target: DistMatrix | None, source: DistMatrix | None) -> None:
-    """`target[...] = source` between two grids inside `team`. A rank outside one passes None for it."""
+    """`target[...] = source` between two grids inside `team`.
+
+    A rank that is not in the grid of `target` or `source` passes None for that matrix.
+    """
     layouts: list[Any] = []
     for matrix in (source, target):
         members = None if matrix is None else np.array(matrix.grid.everyone.allgather(team.rank))
@@ -102,12 +105,12 @@ def copy_across(team: Team, target: DistMatrix | None, source: DistMatrix | None
 
 
 def redistributed(a: DistMatrix, block_size: int | None = None) -> DistMatrix:
-    """A copy of any view, distributed as a new matrix is."""
+    """A copy of any view in the standard layout: column-major, and starting at process (0, 0)."""
     return copy_into(DistMatrix.zeros(a.shape, a.grid, a.dtype, block_size or a.block_size), a)
 
 
 def workspace(a: DistMatrix) -> DistMatrix:
-    """Zeros distributed as a, for many updates. Its columns are padded to fall into different cache sets."""
+    """Zeros distributed as a, with a leading dimension padded to avoid cache conflicts in many updates."""
     rows, columns = a.local.shape
     padding = _PADDING if rows % _CACHE_PERIOD == 0 else 0
     return DistMatrix(

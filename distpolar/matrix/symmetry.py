@@ -68,7 +68,7 @@ def pseudosymmetrize(a: DistMatrix, signs: Array) -> float:
 
 
 def within_rounding(deviation: float, largest: float, a: DistMatrix) -> bool:
-    """Whether rounding in the products that made `a` explains such a deviation from its structure."""
+    """Whether `deviation` from a structure is at the rounding level of `a`, with entries up to `largest`."""
     return deviation <= 16 * a.shape[0] ** 0.5 * epsilon(a.dtype) * largest
 
 

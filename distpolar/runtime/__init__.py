@@ -1,1 +1,1 @@
-"""Process grids, transfers, task graphs, counters and agreement on failures."""
+"""Process grids, transfers, task graphs, counters and collective error handling."""

@@ -1,4 +1,4 @@
-"""How many cores a rank really has, and the BLAS threads that follow from it."""
+"""The cores available to each rank, and the matching number of BLAS threads."""
 
 import os
 import socket
@@ -22,7 +22,7 @@ def _allowed_cores() -> frozenset[int]:
 
 
 def _container_quota() -> float:
-    """The cores that a container's CPU limit pays for."""
+    """The container's CPU quota in cores; infinite if there is none."""
     root = Path("/sys/fs/cgroup")
     for names in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
         with suppress(OSError, ValueError):
@@ -33,15 +33,18 @@ def _container_quota() -> float:
 
 
 def cores_per_rank(team: Team) -> float:
-    """This rank's share of the cores it may run on; below 1 when ranks outnumber them."""
+    """The cores available to this rank; below 1 when ranks outnumber cores.
+
+    A core that k ranks may run on counts as 1/k for each of them.
+    """
     host, mine = socket.gethostname(), _allowed_cores()
     neighbours = [cores for name, cores in team.allgather((host, mine)) if name == host]
-    claims = Counter(core for cores in neighbours for core in cores)
-    share = sum(1 / claims[core] for core in mine)
+    ranks_per_core = Counter(core for cores in neighbours for core in cores)
+    by_affinity = sum(1 / ranks_per_core[core] for core in mine)
     # The launcher also knows of ranks on this node that are outside the team.
     launched = (os.environ.get(name, "") for name in _RANKS_PER_NODE_VARIABLES)
     on_node = max([len(neighbours), *(int(count) for count in launched if count.isdigit())])
-    return min(share, min(os.cpu_count() or 1, _container_quota()) / on_node)
+    return min(by_affinity, min(os.cpu_count() or 1, _container_quota()) / on_node)
 
 
 @cache
@@ -58,7 +61,7 @@ def blas_threads() -> int:
 
 @contextmanager
 def limited_threads(cores: float) -> Iterator[None]:
-    """Lower the BLAS thread count to `cores` for a while, unless the user has chosen one."""
+    """Lower the BLAS thread count to `cores` within the context, unless the user has chosen one."""
     threads = max(1, int(cores + 1e-6))
     with ExitStack() as stack:
         if threads < blas_threads() and not any(os.environ.get(name) for name in _THREAD_VARIABLES):

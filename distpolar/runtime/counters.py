@@ -1,4 +1,4 @@
-"""What this rank has computed, moved and waited for."""
+"""Counters of this rank's flops, messages, bytes and time."""
 
 import resource
 import sys
@@ -76,12 +76,12 @@ class Meter:
 
 
 class Communicating:
-    """Context that books its time, less any waiting, as communication. It may be nested."""
+    """Context that counts its time, less any waiting, as communication. It may be nested."""
 
     def __enter__(self) -> None:
         self._started = time.perf_counter()
-        self._booked = traffic.communicating_seconds + traffic.waiting_seconds
+        self._counted = traffic.communicating_seconds + traffic.waiting_seconds
 
     def __exit__(self, *_: object) -> None:
-        inside = traffic.communicating_seconds + traffic.waiting_seconds - self._booked
+        inside = traffic.communicating_seconds + traffic.waiting_seconds - self._counted
         traffic.communicating_seconds += time.perf_counter() - self._started - inside

@@ -22,7 +22,7 @@ def default_shape(ranks: int) -> tuple[int, int]:
 
 
 @dataclass
-class _Private:
+class _PrivateComms:
     """Our duplicate of a user's communicator and the teams split from it.
 
     It is cached on that communicator and freed with it, so making grids in a loop leaks nothing.
@@ -49,11 +49,11 @@ def _cache_key() -> int:
 
 
 @cache
-def _lone_process() -> _Private:
-    return _Private(Team(), cores_per_rank(Team()))
+def _lone_process() -> _PrivateComms:
+    return _PrivateComms(Team(), cores_per_rank(Team()))
 
 
-def _private_to(comm: Any) -> _Private:
+def _private_comms(comm: Any) -> _PrivateComms:
     mpi = load_mpi()
     if not isinstance(comm, mpi.Intracomm) or comm == mpi.COMM_NULL:
         raise InputError(f"a grid needs an mpi4py intracommunicator that this rank belongs to, not {comm!r}")
@@ -62,7 +62,7 @@ def _private_to(comm: Any) -> _Private:
         if comm == mpi.COMM_WORLD:
             require_joined_world()
         team = Team(comm.Dup(), oversubscribed=True)
-        private = _Private(team, cores_per_rank(team))
+        private = _PrivateComms(team, cores_per_rank(team))
         team.oversubscribed = team.any(private.cores < 0.999)
         comm.Set_attr(_cache_key(), private)
     if private.team.size > 1:
@@ -81,7 +81,7 @@ class Grid:
         self, comm: Any = None, shape: tuple[int, int] | None = None, *, order: Literal["C", "F"] = "C"
     ) -> None:
         self.comm = load_mpi().COMM_WORLD if comm is None else comm
-        self._arrange(_private_to(self.comm), shape, order)
+        self._arrange(_private_comms(self.comm), shape, order)
 
     @classmethod
     def alone(cls) -> "Grid":
@@ -91,7 +91,9 @@ class Grid:
         grid._arrange(_lone_process(), None, "C")
         return grid
 
-    def _arrange(self, private: _Private, shape: tuple[int, int] | None, order: Literal["C", "F"]) -> None:
+    def _arrange(
+        self, private: _PrivateComms, shape: tuple[int, int] | None, order: Literal["C", "F"]
+    ) -> None:
         self._private = private
         self.everyone = team = private.team
         self.rank, self.size = team.rank, team.size
@@ -123,7 +125,10 @@ class Grid:
         return limited_threads(self._private.cores)
 
     def groups(self, count: int) -> tuple[int, "Grid"]:
-        """Deal consecutive ranks into `count` groups, larger ones first: this rank's group and its grid."""
+        """Split the ranks into `count` consecutive groups, whose sizes differ by at most 1.
+
+        Group 0 is never smaller than another. Returns the index of this rank's group, and that group's grid.
+        """
         group = self.rank * count // self.size
         if count == 1:
             return group, self

@@ -1,4 +1,4 @@
-"""What the launcher that started this process says in the environment. Nothing here needs MPI."""
+"""The launcher's rank and size, read from environment variables. This module does not need MPI."""
 
 import os
 from typing import NamedTuple

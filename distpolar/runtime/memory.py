@@ -1,4 +1,4 @@
-"""How much memory a rank may still take."""
+"""The memory that is still available to a rank."""
 
 import math
 import os
@@ -22,8 +22,8 @@ def _table(path: Path) -> dict[str, int]:
     return {words[0].rstrip(":"): int(words[1]) for words in map(str.split, path.read_text().splitlines())}
 
 
-def _room_in_cgroups() -> Iterator[int]:
-    """What is left under the limit of this process's cgroup and of each one above it."""
+def _available_in_cgroups() -> Iterator[int]:
+    """The bytes left under the limit of this process's cgroup and of each of its ancestors."""
     for line in (_ROOT / "proc/self/cgroup").read_text().splitlines():
         _, controller, name = line.split(":", 2)
         if controller not in _CGROUP_FILES:
@@ -38,25 +38,25 @@ def _room_in_cgroups() -> Iterator[int]:
 
 
 def available_bytes_on_node() -> float:
-    """The least of what the node and this process's cgroups have left; infinite if nothing says."""
-    room: list[float] = [math.inf]
+    """The available memory of the node or, if less, of this process's cgroups; infinite if unknown."""
+    available: list[float] = [math.inf]
     with suppress(OSError, ValueError):
-        room.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+        available.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
     with suppress(OSError, ValueError, KeyError):
-        room.append(1024 * _table(_ROOT / "proc/meminfo")["MemAvailable"])
+        available.append(1024 * _table(_ROOT / "proc/meminfo")["MemAvailable"])
     with suppress(OSError, ValueError):
-        room.extend(_room_in_cgroups())
-    return min(room)
+        available.extend(_available_in_cgroups())
+    return min(available)
 
 
 def available_bytes_per_rank(team: Team) -> float:
-    """The smallest even share of a node's memory among the team's ranks on it. The same on all ranks."""
+    """A node's available memory divided by the team's ranks on it, minimized over the nodes. Collective."""
     host = socket.gethostname()
     return -float(team.max(-available_bytes_on_node() / team.allgather(host).count(host)))
 
 
 def _resident_bytes() -> int:
-    """What this process holds that no other shares, and that the node therefore no longer has."""
+    """This process's private resident memory, which the node's available memory already excludes."""
     with suppress(OSError, ValueError, IndexError):
         _, resident, shared = map(int, (_ROOT / "proc/self/statm").read_text().split()[:3])
         return (resident - shared) * os.sysconf("SC_PAGE_SIZE")
@@ -64,7 +64,7 @@ def _resident_bytes() -> int:
 
 
 class MemoryBudget(NamedTuple):
-    """What a rank may grow to, of which it holds `held_bytes` already, and how many ranks its node has."""
+    """The total memory that a rank may use, the part that it holds already, and the ranks on its node."""
 
     bytes_per_rank: float
     held_bytes: int
@@ -72,7 +72,7 @@ class MemoryBudget(NamedTuple):
 
 
 def memory_budget(team: Team) -> MemoryBudget:
-    """That of the rank with the least. The same on all ranks."""
+    """The smallest budget of any rank in the team. The same on all ranks."""
     host, held = socket.gethostname(), _resident_bytes()
     neighbours = team.allgather(host).count(host)
     return min(

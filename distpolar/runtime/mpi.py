@@ -1,4 +1,4 @@
-"""The one place that loads MPI. A lone process working on arrays never does."""
+"""The one place that loads MPI. A single process that works on NumPy arrays never loads it."""
 
 import ctypes
 import os
@@ -19,11 +19,11 @@ def load_mpi() -> Any:
     try:
         import mpi4py
 
-        # A library that cannot talk to its launcher may abort in MPI_Init, so look at it first.
+        # MPI_Init may abort if the library lacks the launcher's protocol, so delay it until that is checked.
         if only_pmix and "mpi4py.MPI" not in sys.modules and mpi4py.rc.initialize:
             mpi4py.rc(initialize=False, finalize=mpi4py.rc.finalize is not False)
         with warnings.catch_warnings():
-            # Every copy would print this guess; `require_joined_world` knows for certain.
+            # Every process would print this heuristic warning; `require_joined_world` makes an exact check.
             warnings.filterwarnings("ignore", "suspicious MPI execution environment")
             from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
@@ -36,7 +36,7 @@ def load_mpi() -> Any:
         if only_pmix and _lacks_pmix(MPI):
             launch = current_launch()
             raise InputError(
-                f"{launch.launcher if launch else 'the launcher'} speaks PMIx, which the MPI library in use, "
+                f"{launch.launcher if launch else 'the launcher'} uses PMIx, which the MPI library in use, "
                 f"{_library(MPI)}, does not. {_remedy(MPI)}"
             )
         MPI.Init_thread(getattr(MPI, f"THREAD_{mpi4py.rc.thread_level.upper()}"))
@@ -65,11 +65,11 @@ def _remedy(mpi: Any) -> str:
 
 
 def require_joined_world() -> None:
-    """Raise if a launcher started several processes, but MPI believes that this one is alone."""
+    """Raise if a launcher started several processes, but MPI_COMM_WORLD has size 1."""
     mpi, launch = load_mpi(), current_launch()
     if launch is not None and launch.size > 1 and mpi.COMM_WORLD.Get_size() == 1:
         raise InputError(
-            f"{launch.launcher} started several processes, but each believes it is alone: the launcher does "
+            f"{launch.launcher} started several processes, but MPI_COMM_WORLD has size 1: the launcher does "
             f"not match the MPI library in use, {_library(mpi)}. {_remedy(mpi)}. If separate copies are "
             f"what you want, unset {launch.variable} in each"
         )

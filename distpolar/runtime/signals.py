@@ -9,21 +9,21 @@ STOP_SIGNALS = (signal.SIGTERM, signal.SIGUSR1)
 
 
 class StopRequest:
-    """Notes this process's last stop signal in `received`. Leaving the context restores the handlers."""
+    """Records this process's last stop signal in `received`. Leaving the context restores the handlers."""
 
     def __init__(self) -> None:
         self.received = 0
         self._earlier: dict[int, Any] = {}
 
     def listen(self) -> None:
-        """Take over the signals. Call it again after starting MPI, which may install handlers of its own."""
+        """Install the handlers. Call this again after starting MPI, which may install handlers of its own."""
         if threading.current_thread() is threading.main_thread():
             for number in STOP_SIGNALS:
-                self._earlier.setdefault(number, signal.signal(number, self._note))
-                # Not every system call in an MPI library is repeated when it is interrupted.
+                self._earlier.setdefault(number, signal.signal(number, self._record))
+                # Not every system call in an MPI library is restarted when it is interrupted.
                 signal.siginterrupt(number, False)
 
-    def _note(self, number: int, _: FrameType | None) -> None:
+    def _record(self, number: int, _: FrameType | None) -> None:
         self.received = number
 
     def __enter__(self) -> "StopRequest":
@@ -31,5 +31,5 @@ class StopRequest:
 
     def __exit__(self, *_: object) -> None:
         for number, handler in self._earlier.items():
-            # A launcher may repeat its signal while the job is on its way out.
+            # A launcher may repeat its signal while the job is shutting down.
             signal.signal(number, signal.SIG_IGN if self.received else handler or signal.SIG_DFL)

@@ -16,7 +16,8 @@ T = TypeVar("T")
 Step = TypeVar("Step")
 Key = tuple[Any, ...]
 
-# A generator that yields wherever it has posted transfers and would next wait for them.
+# A generator that yields wherever it has posted transfers and would next wait for them. Each such round of
+# transfers is a "stage"; the caller may compute between stages.
 Staged = Generator[None, None, T]
 
 
@@ -53,17 +54,17 @@ class TaskGraph:
 
     def add(self, key: Key, work: Callable[..., Any], *inputs: Key, after: Sequence[Key] = ()) -> Key:
         """Add a task that is called with the results of `inputs`, once `after` have finished too."""
-        needs = (*inputs, *after)
+        dependencies = (*inputs, *after)
 
         def task(*results: Any) -> Any:
             start = time.time()
             result = work(*results[: len(inputs)])
             poll()
             for records in _recorders:
-                records.append(TaskRecord(self._operation, key, needs, start, time.time()))
+                records.append(TaskRecord(self._operation, key, dependencies, start, time.time()))
             return result
 
-        self._tasks[key] = (task, *needs)
+        self._tasks[key] = (task, *dependencies)
         return key
 
     def add_transfer(
@@ -78,7 +79,7 @@ class TaskGraph:
         try:
             value = get_sync(self._tasks, result, callbacks=())
         except DistpolarError:
-            # Raised at the same point on every rank, so all that was posted is matched.
+            # Our errors are raised at the same point on every rank, so every posted transfer can complete.
             drain()
             raise
         finally:
@@ -89,7 +90,7 @@ class TaskGraph:
 
 
 def received(staged: Staged[T]) -> T:
-    """Run staged transfers to their end inside a task graph. What this rank sends may still be under way."""
+    """Run staged transfers inside a task graph until the result has arrived. Sends may still be pending."""
     while True:
         try:
             next(staged)
@@ -98,7 +99,7 @@ def received(staged: Staged[T]) -> T:
 
 
 def finish(staged: Staged[T]) -> T:
-    """Run staged transfers to their end, sends included: MPI moves nothing for a rank that has left."""
+    """Complete staged transfers, sends included, since MPI makes no progress outside MPI calls."""
     result = received(staged)
     drain()
     return result
@@ -120,7 +121,7 @@ def together(*staged: Staged[Any]) -> Staged[list[Any]]:
 
 
 class _Panel:
-    """Staged transfers on their way. `results` gets their value."""
+    """The staged transfers of a panel in progress. Their value is appended to `results` when they finish."""
 
     def __init__(self, staged: Staged[Any]) -> None:
         self._staged, self.yields = staged, 0
@@ -151,8 +152,8 @@ def run_pipeline(
     """Run a blocked algorithm with a look-ahead of one panel.
 
     `panel(step)` prepares and moves a panel, yielding about `stages` times. `update(step, panel)` returns
-    the updates that the next panel needs, and the rest. The rest is cut into shares that run between the
-    stages of the next panel, so its transfers are hidden and at most two panels are alive.
+    the updates that the next panel dependencies, and the rest. The rest is split into batches that run
+    between the stages of the next panel and overlap its transfers. At most two panels are in memory.
     """
     usual_yields = stages
 
@@ -174,13 +175,13 @@ def run_pipeline(
         _apply(urgent)
         return split_evenly(rest, stages)
 
-    def trailing(shares: list[list[Update]]) -> None:
-        _apply(shares.pop(0))
+    def trailing(batches: list[list[Update]]) -> None:
+        _apply(batches.pop(0))
 
     if not steps:
         return
     graph = TaskGraph(operation)
-    shares: Key = ()
+    batches: Key = ()
     last: list[Key] = []
     for k, step in enumerate([*steps, None]):
         state: Key = ()
@@ -189,9 +190,9 @@ def run_pipeline(
                 work, inputs = (advance, [state]) if stage else (partial(start, step), [])
                 state = graph.add_transfer(("panel", k, stage), work, *inputs, after=last)
                 last = [state]
-            if shares:
-                last = [graph.add(("update", k - 1, stage), trailing, shares, after=last)]
+            if batches:
+                last = [graph.add(("update", k - 1, stage), trailing, batches, after=last)]
         if step is not None:
-            shares = graph.add_transfer(("look-ahead", k), partial(look_ahead, step), state, after=last)
-            last = [shares]
+            batches = graph.add_transfer(("look-ahead", k), partial(look_ahead, step), state, after=last)
+            last = [batches]
     graph.run(last[0])

@@ -1,4 +1,4 @@
-"""A set of ranks and the counted, size-limited transfers among them."""
+"""A wrapper of an MPI communicator that counts its traffic and splits long messages."""
 
 import pickle
 from collections.abc import Callable, Iterator, Mapping
@@ -20,7 +20,7 @@ T = TypeVar("T")
 class Team:
     """Wraps a private communicator. A team of one needs none, and moves nothing.
 
-    Every method but `exchange` is collective. Arrays travel as they lie in memory, so all ranks must use
+    Every method but `exchange` is collective. Arrays are sent in their memory order, so all ranks must use
     the same memory order.
     """
 
@@ -31,11 +31,12 @@ class Team:
         self.size: int = 1 if comm is None else comm.Get_size()
 
     def post_broadcast(self, array: Array, root: int) -> Transfer:
-        """Start a broadcast into `array`. The root need not wait, but must leave its array alone."""
+        """Start a broadcast into `array`. The root need not wait, but must not change its array."""
         requests = []
         if self.size > 1:
             with Communicating():
-                # When others pass the data on, MPICH writes into the root's buffer too, which the root reads.
+                # MPICH's scatter–allgather broadcast writes into the root's buffer too, while the root may be
+                # reading it. So the root sends a copy.
                 if self.rank == root and self.size > 2:
                     array = array.copy(order="A")
                 requests = [self.comm.Ibcast(piece, root) for piece in byte_pieces(array)]

@@ -68,12 +68,12 @@ def test_complex_flops_count_four_times():
 
 
 @given(st.integers(1, 900), st.integers(1, 200), st.integers(1, 3), st.integers(1, 3), st.integers(1, 4))
-def test_shares_of_a_staircase_cover_the_triangle_once(n, block, p, q, count):
+def test_batches_of_updates_cover_the_lower_triangle_once(n, block, p, q, count):
     rows, columns = (np.flatnonzero(np.arange(n) // block % parts == 0) for parts in (p, q))
     hits = np.zeros((len(rows), len(columns)), order="F")
     whole = Update(hits, 1, np.ones((len(rows), 1)), np.ones((len(columns), 1)))
-    for share in split_evenly([whole.part(*stair) for stair in staircase(rows, columns)], count):
-        for update in share:
+    for batch in split_evenly([whole.part(*stair) for stair in staircase(rows, columns)], count):
+        for update in batch:
             update.apply()
     assert (hits[rows[:, None] >= columns] == 1).all()
     assert hits.max() == 1

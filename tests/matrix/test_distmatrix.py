@@ -17,7 +17,7 @@ sizes, blocks, dtypes = st.integers(1, 45), st.sampled_from([1, 3, 8, 16, 64]), 
 
 
 @given(m=sizes, n=sizes, block=blocks, dtype=dtypes)
-def test_shares_follow_the_block_cyclic_rule(grid, m, n, block, dtype):
+def test_local_arrays_follow_the_block_cyclic_rule(grid, m, n, block, dtype):
     a = gaussian((m, n), dtype)
     matrix = DistMatrix.from_numpy(a, grid, block)
     i, j = (np.arange(a.shape[k]) // block % grid.shape[k] == grid.position[k] for k in (0, 1))

@@ -75,7 +75,7 @@ def test_from_dask_fails_on_every_rank(grid):
             DistMatrix.from_dask(bad, grid, 2)
 
 
-def dealt(whole, grid, block, source, padding):
+def scalapack_layout(whole, grid, block, source, padding):
     """A padded column-major local array and its descriptor."""
     rows, columns = (
         np.flatnonzero((np.arange(size) // block + first) % parts == mine)
@@ -95,7 +95,7 @@ def test_from_scalapack_is_a_view(grid):
     )
     def check(m, n, block, source, padding, dtype, flat):
         whole = gaussian((m, n), dtype)
-        local, descriptor = dealt(whole, grid, block, source, padding)
+        local, descriptor = scalapack_layout(whole, grid, block, source, padding)
         a = DistMatrix.from_scalapack(local.reshape(-1, order="F") if flat else local, descriptor, grid)
         local *= 2
         assert np.array_equal(a.to_numpy(), 2 * whole)
@@ -117,7 +117,7 @@ def test_from_scalapack_takes_a_c_buffer(grid):
 
 @pytest.mark.grids((2, 2))
 def test_what_cannot_be_a_view_is_refused_on_every_rank(grid):
-    local, descriptor = dealt(gaussian((8, 8)), grid, 2, (0, 0), 1)
+    local, descriptor = scalapack_layout(gaussian((8, 8)), grid, 2, (0, 0), 1)
 
     def changed(place, value):
         return [*descriptor[:place], value, *descriptor[place + 1 :]]

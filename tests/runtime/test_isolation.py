@@ -14,7 +14,7 @@ from tests.support.matrices import gaussian, relative_error
 def test_solves_on_two_halves_leave_each_other_and_the_caller_alone(grid):
     mpi, world, color = load_mpi(), grid.comm, grid.rank % 2
     half = world.Split(color)
-    # Receives that would swallow any message of ours, and messages that any receive of ours would take.
+    # The caller's wildcard receives, and later its pending sends, must not match any message of distpolar.
     inboxes = [np.full(1, -1), np.full(1, -1)]
     comms = world, half
     receives = [
@@ -26,16 +26,16 @@ def test_solves_on_two_halves_leave_each_other_and_the_caller_alone(grid):
         w, _ = distpolar.polar(DistMatrix.from_numpy(a, Grid(half, [(1, 2), (2, 1)][color]), 2))
         assert relative_error(w.to_numpy(), scipy.linalg.polar(a)[0]) < 1e-13
 
-    def greet(comm):
+    def send_to_next(comm):
         return comm.Isend(np.array([comm.rank]), (comm.rank + 1) % comm.size)
 
     solve()
     assert not any(request.Test() for request in receives)
     world.Barrier()
-    mpi.Request.Waitall([*receives, *map(greet, comms)])
+    mpi.Request.Waitall([*receives, *map(send_to_next, comms)])
     assert [box[0] for box in inboxes] == [(comm.rank - 1) % comm.size for comm in comms]
 
-    sends = list(map(greet, comms))
+    sends = list(map(send_to_next, comms))
     solve()
     for comm, box in zip(comms, inboxes, strict=True):
         box[0] = -1
@@ -48,8 +48,8 @@ def test_solves_on_two_halves_leave_each_other_and_the_caller_alone(grid):
 
 @pytest.mark.grids((1, 2))
 def test_a_thousand_solves_leak_no_communicators(grid):
-    # MPI hands out the numbers of freed communicators again, so a leak shows as ever new numbers.
-    numbers = set()
+    # MPI reuses the handles of freed communicators, so a leak shows as a growing set of handles.
+    handles = set()
     for turn in range(250):
         comm = grid.comm.Dup()
         # Zolotarev's terms run on groups of ranks, which have communicators of their own.
@@ -57,6 +57,6 @@ def test_a_thousand_solves_leak_no_communicators(grid):
         for used in (grid, Grid(grid.comm), Grid(comm), Grid(comm, (2, 1))):
             w = distpolar.sign(DistMatrix.from_numpy([[2.0]], used), method=method, bounds=bounds)
             assert np.allclose(w.local, 1)
-            numbers |= {team.comm.py2f() for team in (used.everyone, used.process_row, used.process_column)}
+            handles |= {team.comm.py2f() for team in (used.everyone, used.process_row, used.process_column)}
         comm.Free()
-    assert len(numbers) < 30
+    assert len(handles) < 30

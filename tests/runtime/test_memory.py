@@ -1,4 +1,4 @@
-"""The memory that is left, from mock files of the kernel."""
+"""The available memory, read from mock /proc and cgroup files."""
 
 import os
 from unittest import mock
@@ -52,7 +52,7 @@ def test_without_the_files_of_linux_the_physical_memory_counts(tmp_path, monkeyp
 
 
 @pytest.mark.grids((3, 1))
-def test_all_ranks_learn_the_tightest_share(grid):
+def test_all_ranks_get_the_smallest_memory_per_rank(grid):
     host, available = [("a", 900), ("b", 1000), ("b", 1000)][grid.rank]
     with (
         mock.patch("socket.gethostname", return_value=host),

@@ -22,14 +22,15 @@ def equilibrated(u: DistMatrix) -> DistMatrix:
 
 
 def probe(u: DistMatrix) -> Array:
-    """A few random vectors of the subspace, replicated. Their norm estimates ‖u‖_F."""
+    """A few random vectors in the span of u, replicated. Their Frobenius norm estimates ‖u‖_F."""
     return matvec(u, random_vectors(u.shape[1], _PROBES, u.dtype, seed=1) / _PROBES**0.5)
 
 
 def has_lost_pivot(factors: LuFactors) -> bool:
     """Whether a pivot of an equilibrated matrix is no more than the rounding error of its own elimination.
 
-    A pivot that is small because its row is small does not count.
+    That error is judged from the diagonal of |L| |U|, so a pivot that is small only because its whole row is
+    small does not count.
     """
     n, pivots = len(factors.pivots), np.abs(factors.pivots)
     noise = 8 * (n + 8) ** 0.5 * epsilon(factors.lu.dtype)
@@ -43,10 +44,10 @@ def has_lost_pivot(factors: LuFactors) -> bool:
 
 
 def span_error(vectors: Array, permutation: Array, block: DistMatrix) -> float:
-    """How far a graph basis misses `vectors`, relative to what rounding explains."""
+    """The relative residual of `vectors` in the span of a graph basis, in units of (n + 16) ε."""
     n, team = block.shape[1], block.grid.everyone
     size = max(float(np.abs(vectors).max()), np.finfo(vectors.dtype).tiny)
     vectors = vectors[permutation] / size
-    missed = sum_of_squares(matvec(block, vectors[:n]) - vectors[n:])
-    error = (missed / max(sum_of_squares(vectors), 1)) ** 0.5 / ((n + 16) * epsilon(block.dtype))
+    residual = sum_of_squares(matvec(block, vectors[:n]) - vectors[n:])
+    error = (residual / max(sum_of_squares(vectors), 1)) ** 0.5 / ((n + 16) * epsilon(block.dtype))
     return float(team.max(error))

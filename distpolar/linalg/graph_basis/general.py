@@ -27,8 +27,9 @@ from distpolar.matrix.redistribute import assign_rows, redistributed, selected_r
 from distpolar.runtime.grid import Grid
 
 DEFAULT_TAU = 2.0
-# A row of the start loses its place only to one this many times larger. Scaling by it is exact.
-_PREFERENCE = 16.0
+# The identity rows of `start` are scaled by this before the LU, so pivoting prefers them to any row that is
+# not this many times larger. It is a power of two, so the scaling is exact.
+_START_WEIGHT = 16.0
 _ATTEMPTS = 5
 
 
@@ -57,8 +58,11 @@ def _basis_rows(block: DistMatrix, places: Array) -> DistMatrix:
     return rows
 
 
-def _trusted_size(n: int) -> float:
-    """Swaps leave errors of ε times the entries that they remove. Up to this size an LU does no better."""
+def _largest_safe_entry(n: int) -> float:
+    """The largest entry that swaps may remove without the basis being recomputed.
+
+    A swap leaves an error of ε times the entry that it removes. Up to this size, a new LU is no better.
+    """
     return 4 * math.sqrt(n + 16)
 
 
@@ -70,7 +74,7 @@ def shuffled_columns(u: DistMatrix, attempt: int) -> DistMatrix:
 
 
 def _basis_of(factors: LuFactors, weights: Array) -> GraphBasis:
-    """The block L₂ L₁⁻¹, freed of the weights that the rows had in the LU. U plays no part."""
+    """The block L₂ L₁⁻¹, with the row scaling `weights` of the LU undone. U cancels out."""
     n, weights = factors.lu.shape[1], weights[factors.permutation]
     block = redistributed(factors.lu[n:, :])
     if block.shape[0]:
@@ -79,12 +83,12 @@ def _basis_of(factors: LuFactors, weights: Array) -> GraphBasis:
 
 
 def _find_basis(u: DistMatrix, tau: float, start: Array | None, pivoting: str) -> GraphBasis:
-    """The graph basis of u. It is computed afresh from its own rows if the way there lost accuracy."""
+    """The graph basis of u. If the LU or the swaps lose accuracy, restart from the permutation found."""
     (m, n), vectors = u.shape, probe(u)
     for attempt in range(_ATTEMPTS):
         weights = np.ones(m)
         if start is not None:
-            weights[start[:n]] = _PREFERENCE
+            weights[start[:n]] = _START_WEIGHT
         with np.errstate(all="ignore"):
             factors = factor_lu(scale(shuffled_columns(u, attempt), weights), pivoting)
             if not attempt and u.grid.everyone.any(has_lost_pivot(factors)):
@@ -97,12 +101,12 @@ def _find_basis(u: DistMatrix, tau: float, start: Array | None, pivoting: str) -
         if math.isfinite(maxima.largest):
             swap_until_bounded(RowSwaps(*basis), tau, pivoting, maxima)
             slack = 4**attempt
-            trusted = maxima.largest <= max(tau, slack * _trusted_size(n))
-            if trusted and span_error(vectors, *basis) <= slack * max(1, min(tau, maxima.largest)):
+            safe = maxima.largest <= max(tau, slack * _largest_safe_entry(n))
+            if safe and span_error(vectors, *basis) <= slack * max(1, min(tau, maxima.largest)):
                 return basis
             start = basis.permutation
         del basis
-    raise BreakdownError("no accurate graph basis was found: the elimination grew in every order tried")
+    raise BreakdownError("no accurate graph basis was found: the LU had large growth in every column order")
 
 
 def _checked_start(start: Any, m: int) -> Array | None:
@@ -131,8 +135,9 @@ def graph_basis(
     """A permuted graph basis of the columns of the m × n matrix u, with no entry above `tau` > 1.
 
     `start` is an earlier basis or its permutation; its rows are preferred as long as they are good pivots.
-    `pivoting="partial"` picks and swaps one row at a time, for many more messages. Costs 2mn² − 4n³/3
-    flops, and 2(m − n)n for each swap. See Mehrmann and Poloni, SIAM J. Matrix Anal. Appl. 33 (2012).
+    `pivoting="partial"` picks and swaps one row at a time, which takes many more messages. Costs
+    2mn² − 4n³/3 flops, and 2(m − n)n for each swap.
+    See Mehrmann and Poloni, SIAM J. Matrix Anal. Appl. 33 (2012).
     """
     matrix = require_tall(distributed(u))
     with matrix.grid.everyone.agreement():

@@ -69,7 +69,7 @@ def swap_signs(swaps: Array) -> Array:
     return np.where(swaps, -1.0, 1.0)
 
 
-def _bounded(swaps: SymplecticSwaps, tau: float, pivoting: str) -> LagrangianGraphBasis:
+def _bounded_basis(swaps: SymplecticSwaps, tau: float, pivoting: str) -> LagrangianGraphBasis:
     swap_until_bounded(swaps, tau, pivoting)
     return LagrangianGraphBasis(swaps.swaps, mirror_lower(swaps.block))
 
@@ -77,13 +77,13 @@ def _bounded(swaps: SymplecticSwaps, tau: float, pivoting: str) -> LagrangianGra
 def basis_of_hermitian(k: DistMatrix, tau: float, start: Array | None, pivoting: str) -> LagrangianGraphBasis:
     """The basis of [I; K], by swaps alone. `k` holds the lower triangle of K, and becomes the block.
 
-    The indices that `start` has swapped are tried first, but must be as good pivots as any.
+    The indices that `start` has swapped are tried first, but must pass the same pivot tests as the others.
     """
-    return _bounded(SymplecticSwaps(np.zeros(k.shape[0], bool), k, start), tau, pivoting)
+    return _bounded_basis(SymplecticSwaps(np.zeros(k.shape[0], bool), k, start), tau, pivoting)
 
 
 def _hermitian_block(u: DistMatrix, swaps: Array, shear: float, pivoting: str) -> DistMatrix | None:
-    """The lower triangle of U₂ (U₁ + shear U₂)⁻¹ for the swapped halves of u, or None if there is none."""
+    """The lower triangle of U₂ (U₁ + shear U₂)⁻¹ for the swapped halves of u, or None if singular."""
     top, bottom = (selected_rows(u, rows) for rows in np.split(swap_permutation(swaps), 2))
     scale(bottom, swap_signs(swaps))
     with np.errstate(all="ignore"):
@@ -94,11 +94,13 @@ def _hermitian_block(u: DistMatrix, swaps: Array, shear: float, pivoting: str) -
     return bottom if math.isfinite(asymmetry) else None
 
 
-def _straightened(u: DistMatrix) -> DistMatrix:
+def _restore_lagrangian(u: DistMatrix) -> DistMatrix:
     """An orthonormal basis that is Lagrangian to rounding, and spans u to rounding.
 
-    Rounding an ill-conditioned u tilts its weak directions, and averaging the block would pass that on to
-    the strong ones. A QR after random mixing puts the weak last, and each yields to those before it.
+    If u is ill conditioned, rounding perturbs the directions of its small singular values by much more than
+    ε, and symmetrizing the block would spread that error to the dominant directions. A QR factorization of u
+    times a random orthogonal matrix puts the dominant directions first. Newton steps then restore
+    Qᴴ J Q = 0, correcting each column only against the columns up to it.
     """
     n = u.shape[1]
     noise = DistMatrix.from_function(
@@ -107,12 +109,12 @@ def _straightened(u: DistMatrix) -> DistMatrix:
     q = multiply(u, qr(noise)[0])
     for _ in range(_NEWTON_STEPS):
         q = qr(q)[0]
-        turned = scale(selected_rows(q, np.roll(np.arange(2 * n), n)), np.repeat([1.0, -1.0], n))
-        defect = multiply(q, turned, adjoint_a=True)
+        jq = scale(selected_rows(q, np.roll(np.arange(2 * n), n)), np.repeat([1.0, -1.0], n))
+        defect = multiply(q, jq, adjoint_a=True)
         worst = largest_magnitude(defect)
         # Q ← Q + J Q T removes Qᴴ J Q = T − Tᴴ to first order, and T is upper triangular.
         set_diagonal(keep_lower(defect.T).T, diagonal(defect) / 2)
-        multiply(turned, defect, beta=1, out=q)
+        multiply(jq, defect, beta=1, out=q)
         if worst**2 * n <= epsilon(u.dtype):
             break
     return q
@@ -122,9 +124,10 @@ def _find_basis(
     u: DistMatrix, vectors: Array, tau: float, swaps: Array, pivoting: str
 ) -> LagrangianGraphBasis:
     """Solve for the block, swap, and solve again with the new swaps until the basis is accurate."""
-    n, sheared, singular, misses = u.shape[1], False, 0, 0
+    n, sheared, singular, failures = u.shape[1], False, 0, 0
     for attempt in range(_ATTEMPTS):
-        # A slight shear keeps the subspace Lagrangian and its good swaps good, and makes U₁ regular.
+        # The shear U₁ ← U₁ + shear U₂ is symplectic and makes a singular U₁ nonsingular. It is small, so
+        # swaps that bound the sheared block are also good for the original one.
         shear = math.cos(attempt) / (4 * n) if sheared else 0
         block = _hermitian_block(shuffled_columns(u, attempt), swaps, shear, pivoting)
         if block is None:
@@ -133,16 +136,16 @@ def _find_basis(
                 raise InputError(DEPENDENT_COLUMNS)
             continue
         bound = min(tau, DEFAULT_TAU) if attempt else tau
-        basis = _bounded(SymplecticSwaps(swaps.copy(), block), bound, pivoting)
+        basis = _bounded_basis(SymplecticSwaps(swaps.copy(), block), bound, pivoting)
         swaps, sheared = basis.swaps, False
         if shear:
             continue
         signed = vectors * np.concatenate([swap_signs(swaps), np.ones(n)])[:, None].astype(u.dtype)
-        if span_error(signed, swap_permutation(swaps), block) <= 2 * 4 ** max(0, misses - 1):
+        if span_error(signed, swap_permutation(swaps), block) <= 2 * 4 ** max(0, failures - 1):
             return basis
-        misses += 1
-        if misses == 2:
-            u = _straightened(u)
+        failures += 1
+        if failures == 2:
+            u = _restore_lagrangian(u)
     raise InputError("the subspace is not Lagrangian: no Hermitian block spans it to rounding")
 
 
@@ -173,8 +176,8 @@ def lagrangian_graph_basis(
     """A Lagrangian graph basis of the columns of u = [U₁; U₂], with no entry above `tau` > √2.
 
     u is 2n × n with U₁ᴴ U₂ = U₂ᴴ U₁. `start` is an earlier basis or its swaps. `pivoting="partial"` picks
-    pivots and swaps one at a time, for many more messages. Costs 8n³/3 flops, again if the start was
-    poor, and n² for each swap. See Mehrmann and Poloni, SIAM J. Matrix Anal. Appl. 33 (2012).
+    pivots and swaps one at a time, which takes many more messages. Costs 8n³/3 flops, as much again if the
+    start was poor, and n² for each swap. See Mehrmann and Poloni, SIAM J. Matrix Anal. Appl. 33 (2012).
     """
     matrix = distributed(u)
     rows, n = matrix.shape

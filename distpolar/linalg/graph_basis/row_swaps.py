@@ -21,7 +21,7 @@ from distpolar.matrix.distmatrix import DistMatrix
 
 
 class _Candidates(NamedTuple):
-    """Rows and columns of the block, their panels along its columns and rows, and where they cross."""
+    """Indices of candidate rows and columns, this rank's part of each, and the submatrix where they cross."""
 
     rows: Array
     columns: Array
@@ -32,7 +32,7 @@ class _Candidates(NamedTuple):
 
 @dataclass
 class RowSwaps:
-    """Changes `permutation` and `block` in place, and keeps the subspace that they stand for.
+    """Row swaps that update `permutation` and `block` in place, and preserve the subspace.
 
     `start` is an earlier permutation. Swaps that lead to it are tried first.
     """
@@ -45,17 +45,19 @@ class RowSwaps:
 
     def gather(self, maxima: Maxima, count: int) -> _Candidates:
         b, n = self.block, self.block.shape[1]
-        belongs = np.isin(self.permutation, (self.permutation if self.start is None else self.start)[:n])
-        columns = ranked(maxima.of_columns, ~belongs[:n])[:count]
+        in_start_identity = np.isin(
+            self.permutation, (self.permutation if self.start is None else self.start)[:n]
+        )
+        columns = ranked(maxima.of_columns, ~in_start_identity[:n])[:count]
         rows = first_distinct(
-            np.concatenate([maxima.rows[columns], ranked(maxima.of_rows, belongs[n:])]), count
+            np.concatenate([maxima.rows[columns], ranked(maxima.of_rows, in_start_identity[n:])]), count
         )
         column_panel = b.columns.team.sum(own_rows(b.local.T, b.columns, columns)).T
         both = b.rows.team.sum(np.hstack([own_rows(part, b.rows, rows) for part in (column_panel, b.local)]))
         return _Candidates(rows, columns, both[:, len(columns) :].T, column_panel, both[:, : len(columns)])
 
     def choose(self, candidates: _Candidates, threshold: float, most: int) -> Array:
-        """Which candidate rows enter the identity, and then which candidate columns leave it."""
+        """A mask of the candidate rows that enter the identity, followed by the columns that leave it."""
         b = np.array(candidates.crossing, order="C")
         height, labels = len(b), np.arange(sum(b.shape))
         for swap in range(most):
@@ -75,7 +77,7 @@ class RowSwaps:
         b, n = self.block, self.block.shape[1]
         i, j = (np.flatnonzero(part) for part in np.split(chosen, [len(candidates.rows)]))
         lu, swaps = local_lu(candidates.crossing[np.ix_(i, j)])
-        # The pairing comes from the candidates' order alone, so it does not depend on this rank's rounding.
+        # Rows are paired with columns in the candidates' order, not the LU's, which may differ between ranks.
         rows, columns, order = candidates.rows[i], candidates.columns[j], pivot_order(swaps, len(i))
         (my_rows, at_rows), (my_columns, at_columns) = owned(b.rows, rows), owned(b.columns, columns)
         left, right = candidates.column_panel.T[j].T, candidates.row_panel.T[i[order]].T

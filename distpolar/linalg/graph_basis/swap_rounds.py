@@ -1,8 +1,8 @@
 """Rounds of blocked swaps: what general and symplectic swaps have in common.
 
-In a round, one reduction elects the rows and columns with the largest entries. Greedy pivoting on the small
-block where they cross picks the swaps, and one product applies them all. Every swap enlarges the volume of
-the rows that hold the identity, so the rounds end.
+In a round, one reduction selects the rows and columns with the largest entries as candidates. Greedy pivoting
+on the submatrix where they cross picks the swaps, and one product applies them all. Every swap increases
+|det| of the rows that hold the identity, so the rounds terminate.
 """
 
 import math
@@ -19,12 +19,13 @@ from distpolar.matrix.axis import Axis
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.runtime.tasks import TaskGraph
 
-# A round takes no pivot below this share of the largest entry: smaller ones would let the others grow.
-_SMALLEST_PIVOT_SHARE = 0.1
-# Pivots that are fine within the candidates may not be beyond them. Larger multipliers refuse them.
+# A round takes no pivot below this fraction of the largest entry: smaller ones would let the others grow.
+_SMALLEST_PIVOT_FRACTION = 0.1
+# Pivots are chosen within the candidates' submatrix, and may give large multipliers outside it. If any
+# multiplier exceeds this bound, the pivots are rejected.
 _LARGEST_MULTIPLIER = 32.0
-# A swap that the start has made counts as this much larger in the election.
-_PREFERENCE = 2.0
+# When candidates are ranked, a swap that leads towards the starting basis is weighted by this factor.
+_START_WEIGHT = 2.0
 _FEWEST_CANDIDATES, _MOST_CANDIDATES = 8, 256
 
 
@@ -48,20 +49,20 @@ class Plan(NamedTuple):
 
 
 class Swaps(Protocol):
-    """One kind of swap. `limit` is the bound on the entries that it can always reach."""
+    """One kind of swap. Such swaps can always reduce the entries to at most `limit`."""
 
     block: DistMatrix
     limit: float
     lower: bool
 
     def gather(self, maxima: Maxima, count: int) -> Any:
-        """The panels of `count` candidates, the largest entry among them."""
+        """Gather the panels of `count` candidates, chosen so that they include the largest entry."""
 
     def choose(self, candidates: Any, threshold: float, most: int) -> Array:
-        """The net effect, as a mask, of greedy swaps on entries above `threshold`: at least 1, at `most`."""
+        """Make 1 to `most` greedy swaps on entries above `threshold`. Returns their net effect as a mask."""
 
     def plan(self, candidates: Any, chosen: Array) -> Plan:
-        """Solve with the chosen pivots, and change nothing yet."""
+        """Compute the multipliers of the chosen pivots. The block is unchanged until the plan is applied."""
 
 
 def checked_tau(tau: object, limit: float, name: str) -> float:
@@ -83,7 +84,8 @@ def find_maxima(a: DistMatrix, lower: bool = False) -> Maxima:
             sizes[m + j[0]], rows[j[0]] = magnitudes[best, np.arange(len(best))], i[top + best, 0]
             np.maximum(local[top:], magnitudes.max(axis=1), out=local[top:])
     sizes[a.row_indices] = local
-    # Magnitudes sort as their bit patterns do, so a column's last bits can carry its row through the maximum.
+    # Nonnegative floats sort as their bit patterns do. Storing the row index in the low bits of a column's
+    # maximum therefore gives the effect of MPI_MAXLOC from a plain MPI_MAX.
     keys = np.where(np.isnan(sizes), np.inf, sizes).view(np.int64)
     keys[m:] = keys[m:] >> row_bits << row_bits | rows
     keys = a.grid.everyone.max(keys)
@@ -92,8 +94,8 @@ def find_maxima(a: DistMatrix, lower: bool = False) -> Maxima:
 
 
 def ranked(sizes: Array, preferred: Array) -> Array:
-    """Indices by falling size, with a bonus for the `preferred`. The very largest still comes first."""
-    weighted = np.where(preferred, sizes, sizes / _PREFERENCE)
+    """Indices by decreasing size, with the `preferred` weighted up. The largest always comes first."""
+    weighted = np.where(preferred, sizes, sizes / _START_WEIGHT)
     weighted[sizes.argmax()] = np.inf
     return np.argsort(-weighted, kind="stable")
 
@@ -107,13 +109,13 @@ def first_distinct(indices: Array, count: int) -> Array:
 
 
 def owned(axis: Axis, indices: Array) -> tuple[Array, Array]:
-    """Which of `indices` this rank owns, as places in that list, and where it stores them."""
+    """Which of `indices` this rank owns, as positions in that list, and their local indices."""
     places = np.flatnonzero(axis.owners(indices) == axis.team.rank)
     return places, axis.positions(indices[places])
 
 
 def own_rows(local: Array, axis: Axis, wanted: Array) -> Array:
-    """The rows `wanted` of an array along `axis`, zero where another rank owns them.
+    """The rows `wanted` of an array distributed along `axis`, zero where another rank owns them.
 
     Summing these over the team gathers them with one message, however many ranks own some.
     """
@@ -156,7 +158,7 @@ def swap_until_bounded(swaps: Swaps, tau: float, pivoting: str, maxima: Maxima |
     """
     block, eps = swaps.block, epsilon(swaps.block.dtype)
     maxima = maxima or find_maxima(block, swaps.lower)
-    # Swaps that gain no more than rounding errors could go round in circles.
+    # Swaps that increase the determinant only by a rounding error could cycle.
     bound = max(tau, swaps.limit * (1 + 16 * eps))
     for number in range(64 * (block.shape[1] + 16)):
         if not math.isfinite(maxima.largest):
@@ -165,7 +167,7 @@ def swap_until_bounded(swaps: Swaps, tau: float, pivoting: str, maxima: Maxima |
             if maxima.largest > tau:
                 block.local *= tau / maxima.largest * (1 - 2 * eps)
             return
-        threshold = max(bound, _SMALLEST_PIVOT_SHARE * maxima.largest)
+        threshold = max(bound, _SMALLEST_PIVOT_FRACTION * maxima.largest)
         with np.errstate(all="ignore"):
             maxima = _run_round(swaps, maxima, threshold, pivoting, number)
     raise ConvergenceError(f"swaps did not bring the graph basis down to tau = {tau}; choose a larger tau")

@@ -25,7 +25,7 @@ from distpolar.matrix.panels import panel_updates, set_hermitian_columns
 
 
 class _Candidates(NamedTuple):
-    """Whole columns of the block, along each of its axes, and their principal block."""
+    """Candidate columns, distributed like the block's rows and columns, and their principal submatrix."""
 
     indices: Array
     along_rows: Array
@@ -35,7 +35,7 @@ class _Candidates(NamedTuple):
 
 @dataclass
 class SymplecticSwaps:
-    """Changes `swaps` and `block` in place, and keeps the subspace that they stand for.
+    """Symplectic swaps that update `swaps` and `block` in place, and preserve the subspace.
 
     `start` holds earlier swaps, which are tried first.
     """
@@ -46,13 +46,13 @@ class SymplecticSwaps:
     limit = 2**0.5
     lower = True
 
-    def _elect(self, maxima: Maxima, count: int) -> Array:
+    def _select_candidates(self, maxima: Maxima, count: int) -> Array:
         pending = self.swaps != (self.swaps if self.start is None else self.start)
         columns = ranked(maxima.of_columns, pending)[:count]
         return first_distinct(np.stack([columns, maxima.rows[columns]], axis=1).ravel(), max(count, 2))
 
     def gather(self, maxima: Maxima, count: int) -> _Candidates:
-        b, indices = self.block, self._elect(maxima, count)
+        b, indices = self.block, self._select_candidates(maxima, count)
         # Above the diagonal, a column is read from the row that mirrors it.
         mirrored = own_rows(b.local, b.rows, indices) * (b.column_indices < indices[:, None])
         stored = own_rows(b.local.T, b.columns, indices)
@@ -65,10 +65,10 @@ class SymplecticSwaps:
         return _Candidates(indices, along_rows, both[len(indices) :], principal)
 
     def choose(self, candidates: _Candidates, threshold: float, most: int) -> Array:
-        """Which candidates are swapped an odd number of times.
+        """A mask of the candidates that are swapped an odd number of times.
 
         With μ > √2 the largest entry, a pivot is a diagonal entry of at least μ/√2, or else a 2 × 2 block
-        whose determinant is at least μ²/2. Either way it exceeds 1.
+        whose determinant is at least μ²/2. Either way the pivot's determinant exceeds 1 in magnitude.
         """
         b, chosen = candidates.principal.copy(), np.zeros(len(candidates.indices), bool)
         for swap in range(most):
@@ -93,7 +93,7 @@ class SymplecticSwaps:
         factor, k = factor[order].astype(b.dtype), k[order]
         d = BlockDiagonal.of_hermitian(bands.diagonal(), bands.diagonal(-1).astype(b.dtype))
         indices = candidates.indices[k]
-        # A second swap of an index brings it back negated.
+        # Swapping an index twice negates its row and column, since J² = −I.
         signs = np.ones(b.shape[0], b.dtype)
         signs[indices[self.swaps[indices]]] = -1
 

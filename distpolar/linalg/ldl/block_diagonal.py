@@ -11,11 +11,11 @@ from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import scale
 from distpolar.matrix.redistribute import assign_rows
 
-# Pairs of columns are mixed this many at a time, which bounds the temporaries.
+# This many 2 × 2 blocks are applied at a time, which bounds the temporaries.
 _PAIRS_AT_ONCE = 16
 
 
-def _mix(x: Array, firsts: Array, pairs: Array) -> None:
+def _apply_pairs(x: Array, firsts: Array, pairs: Array) -> None:
     """x[:, j : j + 2] ← x[:, j : j + 2] · pair, for each j in `firsts`."""
     for start in range(0, len(firsts), _PAIRS_AT_ONCE):
         j, pair = firsts[start : start + _PAIRS_AT_ONCE], pairs[start : start + _PAIRS_AT_ONCE]
@@ -26,7 +26,10 @@ def _mix(x: Array, firsts: Array, pairs: Array) -> None:
 
 @dataclass(frozen=True)
 class BlockDiagonal:
-    """`pairs[i]` is the 2 × 2 block at index `firsts[i]`. `singles` has the others, and 1 under pairs."""
+    """`pairs[i]` is the 2 × 2 block at index `firsts[i]`. `singles` holds the 1 × 1 blocks.
+
+    At the indices that a 2 × 2 block covers, `singles` is 1.
+    """
 
     singles: Array
     firsts: Array
@@ -50,7 +53,7 @@ class BlockDiagonal:
         )
 
     def leading(self, count: int) -> "BlockDiagonal":
-        """The whole blocks within the first `count` indices."""
+        """The leading submatrix of order `count`, or `count` − 1 if that would split a 2 × 2 block."""
         count -= int(count - 1 in self.firsts)
         kept = self.firsts < count
         return BlockDiagonal(self.singles[:count], self.firsts[kept], self.pairs[kept])
@@ -86,12 +89,12 @@ class BlockDiagonal:
         return (np.array([[d, -b], [-c, a]]) / (a * d - b * c)).transpose(2, 0, 1) / size
 
     def divided_panel(self, panel: Array) -> Array:
-        """panel · self⁻¹ for a local array. A zero pivot gives 0 under zeros and infinity under the rest."""
+        """panel · self⁻¹ for a local array. For a zero pivot, 0 / 0 gives 0 and any other entry infinity."""
         with np.errstate(all="ignore"):
             result = panel / self.singles
             for j in np.flatnonzero(self.singles == 0):
                 result[:, j] = np.where(panel[:, j] == 0, 0, np.inf)
-            _mix(result, self.firsts, self._inverse_pairs())
+            _apply_pairs(result, self.firsts, self._inverse_pairs())
         return result
 
     def divide(self, x: DistMatrix) -> DistMatrix:
@@ -108,7 +111,7 @@ class BlockDiagonal:
         scale(x, columns=self.singles)
         owners, partners = axis.owners(self.firsts), axis.owners(self.firsts + 1)
         whole = (owners == me) & (partners == me)
-        _mix(x.local, axis.positions(self.firsts[whole]), self.pairs[whole])
+        _apply_pairs(x.local, axis.positions(self.firsts[whole]), self.pairs[whole])
         if (split := owners != partners).any():
             firsts, pairs = self.firsts[split], self.pairs[split]
             columns, others = np.concatenate([firsts, firsts + 1]), np.concatenate([firsts + 1, firsts])

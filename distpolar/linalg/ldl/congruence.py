@@ -40,27 +40,25 @@ class Congruence:
             raise InputError(f"{name} is singular to working precision, so it gives no inner product")
         self.signs, self.condition = np.sign(values), math.sqrt(sizes.max() / sizes.min())
         roots = np.sqrt(sizes) * math.sqrt(unit)
-        self._stretch, self._shrink = vectors.scaled(roots), vectors.scaled(1 / roots)
+        self._root, self._inverse_root = vectors.scaled(roots), vectors.scaled(1 / roots)
 
     def times_adjoint(self, x: DistMatrix) -> DistMatrix:
-        """x Cᴴ. Uses up x, like the other three."""
+        """x Cᴴ. Overwrites x, as do `times`, `over` and `over_adjoint`."""
         permute_rows(x.T, self._factors.permutation)
-        return self._stretch.multiply(multiply(x, self._factors.l))
+        return self._root.multiply(multiply(x, self._factors.l))
 
     def times(self, x: DistMatrix) -> DistMatrix:
         """x C."""
-        return self._unpermuted(
-            multiply(self._stretch.adjoint().multiply(x), self._factors.l, adjoint_b=True)
-        )
+        return self._unpermuted(multiply(self._root.adjoint().multiply(x), self._factors.l, adjoint_b=True))
 
     def over(self, x: DistMatrix) -> DistMatrix:
         """x C⁻¹."""
-        return self._shrink.multiply(self._factors.divide_by_factor(x))
+        return self._inverse_root.multiply(self._factors.divide_by_factor(x))
 
     def over_adjoint(self, x: DistMatrix) -> DistMatrix:
         """x C⁻ᴴ."""
         return self._unpermuted(
-            solve_right(self._shrink.adjoint().multiply(x), self._factors.l, lower=True, unit=True)
+            solve_right(self._inverse_root.adjoint().multiply(x), self._factors.l, lower=True, unit=True)
         )
 
     def _unpermuted(self, x: DistMatrix) -> DistMatrix:
@@ -69,7 +67,7 @@ class Congruence:
 
 
 def congruences(a: DistMatrix, m: DistMatrix, n: DistMatrix | None) -> tuple[Congruence, Congruence]:
-    """Those of M and N, the inner products of the rows and columns of a. N defaults to M."""
+    """The congruences of M and N, the inner products of the rows and columns of a. N defaults to M."""
     names = "the inner product's matrix", "the column inner product's matrix"
     if n is None and a.shape[0] != a.shape[1]:
         raise InputError("a rectangular matrix needs a column inner product too")

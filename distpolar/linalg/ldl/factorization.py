@@ -58,7 +58,7 @@ class LdlFactors:
         return x
 
     def inverse(self) -> DistMatrix:
-        """a⁻¹ in place of L, for 2n³/3 flops and two more matrices."""
+        """Overwrite L with a⁻¹. Costs 2n³/3 flops, and two matrices of workspace."""
         upper = set_diagonal(workspace(self.l), 1)
         solve_right(upper, self.l, lower=True, adjoint=True, unit=True, triangular_x=True)
         divided = self.d.divide(upper.copy())
@@ -78,7 +78,11 @@ class LdlFactors:
 
 
 def _panel_width(a: DistMatrix) -> int:
-    """Up to a block boundary, so that panels realign after pivots were put off; room for a 2 × 2 pivot."""
+    """The next panel ends at a block boundary, which realigns the panels after delayed pivots.
+
+    If only half a block or less remains, the next block is added. A panel has at least two columns, if the
+    matrix does, so that a 2 × 2 pivot fits.
+    """
     width = a.columns.blocks()[0].stop
     return min(a.shape[0], max(2, width if 2 * width > a.block_size else width + a.block_size))
 
@@ -88,7 +92,7 @@ def _eliminate(a: DistMatrix, done: int, permutation: Array) -> BlockDiagonal:
     rest = a[done:, done:]
 
     def interchange(pivots: Pivots) -> tuple[Array, Array]:
-        """Bring the pivots to the front. Their places go to the columns that they displace."""
+        """Permute the pivots to the front, and the columns that they displace to where the pivots were."""
         count = len(pivots.indices)
         displaced, vacated = (
             np.setdiff1d(np.arange(count), pivots.indices),

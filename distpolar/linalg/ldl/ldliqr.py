@@ -18,14 +18,14 @@ from distpolar.matrix.elementwise import binary_scale, divide, keep_lower, large
 from distpolar.matrix.redistribute import adjoint, permute_rows
 from distpolar.matrix.signature import as_signs
 
-# A factor that is this far from Σ-orthogonal is of no use to anyone.
-_USELESS_LOSS = 1e-2
+# A larger loss of Σ-orthogonality is reported as a breakdown.
+_LARGEST_ORTHOGONALITY_LOSS = 1e-2
 
 
 def orthogonalize(parts: Sequence[DistMatrix], factors: LdlFactors) -> Array:
-    """One pass over stacked parts, given the factors of their Gram matrix. Returns the new column signs.
+    """One LDLIQR pass over the row blocks `parts`, given the LDLᴴ factors of their signed Gram matrix.
 
-    With D = V Λ Vᴴ, each part becomes part · P L⁻ᴴ V |Λ|^(−1/2).
+    With D = V Λ Vᴴ, each part becomes part · P L⁻ᴴ V |Λ|^(−1/2). Returns the new column signs, sign Λ.
     """
     values, vectors = factors.d.eigh()
     if not values.all():
@@ -46,9 +46,9 @@ def triangular_factor(factors: LdlFactors) -> DistMatrix:
 class IndefiniteQr:
     """a = h r with hᴴ Σ h = diag(signs).
 
-    `r`, `triangles` and `permutations` are there on request. Pass i factors its input, with the columns in
-    the order `permutations[i]`, into its h and `triangles[i]`, which is upper triangular but for 2 × 2 blocks
-    on the diagonal. `r` is the product of all of them.
+    `r`, `triangles` and `permutations` are set only with `compute_r`. Pass i factors its input, with the
+    columns in the order `permutations[i]`, into its h and `triangles[i]`, which is upper triangular except
+    for 2 × 2 blocks on the diagonal. `r` is the product of these factors, with the permutations undone.
     """
 
     h: Any
@@ -64,14 +64,14 @@ def _require_orthogonal(h: DistMatrix, row_signs: Array, signs: Array) -> None:
     loss = float(
         h.grid.everyone.max(np.linalg.norm(image - signs[:, None] * probes) / np.linalg.norm(probes))
     )
-    if loss > _USELESS_LOSS:
+    if loss > _LARGEST_ORTHOGONALITY_LOSS:
         raise BreakdownError(f"AᴴΣA is too close to singular: the factor lost its orthogonality ({loss:.1e})")
 
 
 def indefinite_qr(
     a: MatrixLike, sigma: ArrayLike | None = None, *, passes: int = 2, compute_r: bool = False
 ) -> IndefiniteQr:
-    """Factor a tall a into Σ-orthogonal columns and a permuted block triangle.
+    """Factor a tall a into Σ-orthogonal columns and a permuted block triangular factor.
 
     A pass costs 2mn² + n³/3 flops and leaves an error of about ε κ(AᴴΣA) in hᴴ Σ h. The second pass
     (LDLIQR2) removes it. Raises `BreakdownError` if AᴴΣA is numerically singular.

@@ -1,4 +1,4 @@
-"""Choosing the pivots of one LDLᴴ panel: threshold pivoting that is checked after the fact.
+"""Choosing the pivots of one LDLᴴ panel: a posteriori threshold pivoting.
 
 A principal block of candidates is factored on one rank, its panel of L is formed, and the leading pivots
 whose columns are bounded are kept. If too few pass, better candidates are tried.
@@ -22,7 +22,7 @@ from distpolar.matrix.gather import gather_rows
 from distpolar.matrix.panels import hermitian_columns
 from distpolar.runtime.tasks import received
 
-# Bunch and Kaufman's own multipliers on dense matrices pass 4 every hundred columns, but hardly ever 8.
+# On dense matrices, Bunch–Kaufman multipliers exceed 4 about once in a hundred columns, but hardly ever 8.
 LARGEST_MULTIPLIER = 8.0
 # Bunch and Parlett's threshold between 1 × 1 and 2 × 2 pivots. It bounds L by 2.79.
 _ALPHA = (1 + 17**0.5) / 8
@@ -32,7 +32,7 @@ _BlockFactors = tuple[Array, Array, BlockDiagonal]
 
 
 class Pivots(NamedTuple):
-    """Accepted pivots. The panels run along the rows of the matrix, which is not yet permuted."""
+    """Accepted pivots. The panels are distributed like the rows of the matrix, which is not yet permuted."""
 
     indices: Array
     d: BlockDiagonal
@@ -50,7 +50,7 @@ def _bunch_kaufman(block: Array, count: int) -> _BlockFactors:
 
 
 def _bunch_parlett(block: Array, count: int) -> _BlockFactors:
-    """Complete pivoting: slow, but its first pivot passes if the block has the matrix's largest entry."""
+    """Complete pivoting: slow, but its first pivot is stable if the block has the largest entry of all."""
     rest, columns, pivots = block.copy(), [], []
     order: list[int] = []
     free = np.ones(len(block), bool)
@@ -78,7 +78,7 @@ def _column_maxima(a: DistMatrix, panel: Array) -> Array:
 
 
 def _largest_columns(a: DistMatrix, count: int) -> Array:
-    """The columns with the largest entries, always with the two that hold the very largest."""
+    """The columns with the largest entries, including both that hold the largest entry of a."""
     sizes = np.zeros(a.shape[0])
     for strip, i, j in keep_lower(a).strips():
         magnitudes = np.abs(strip)
@@ -88,10 +88,13 @@ def _largest_columns(a: DistMatrix, count: int) -> Array:
     return np.union1d(ranked[:count], largest_entry(a)[1:])
 
 
-def _attempts(
+def _candidate_sets(
     a: DistMatrix, width: int
 ) -> Iterator[tuple[Array, Array, Array, Callable[..., _BlockFactors]]]:
-    """Ever better candidates: their indices and columns, the order to try them in, and how to factor them."""
+    """Three sets of candidates, each safer and more costly than the one before.
+
+    Each gives the candidates' indices and columns, the order to try them in, and the function to factor them.
+    """
     window = np.arange(width)
     leading = received(hermitian_columns(a, window))
     yield window, leading, window, _bunch_kaufman
@@ -102,14 +105,14 @@ def _attempts(
         columns[:, :width], columns[:, width:] = leading, received(hermitian_columns(a, more))
         return np.concatenate([window, more]), columns, np.argsort(-_column_maxima(a, columns), kind="stable")
 
-    # One process column plays, so that all ranks are sure to see the same winners.
-    plays = a.columns.team.rank == 0
-    winners = tournament(a.rows.team, leading, a.row_indices)[1] if plays else None
+    # Only one process column runs the tournament, so that all ranks get the same winners.
+    in_first_column = a.columns.team.rank == 0
+    winners = tournament(a.rows.team, leading, a.row_indices)[1] if in_first_column else None
     yield *widened(np.asarray(a.columns.team.broadcast_object(winners))), _bunch_kaufman
     yield *widened(_largest_columns(a, width)), _bunch_parlett
 
 
-def _try(
+def _accepted_pivots(
     a: DistMatrix,
     width: int,
     candidates: Array,
@@ -140,8 +143,8 @@ def _try(
 def choose_pivots(a: DistMatrix, width: int) -> Pivots:
     """Between 1 and `width` stable pivots of the Hermitian matrix whose lower triangle a holds."""
     best = None
-    for attempt, candidates in enumerate(_attempts(a, width)):
-        pivots = _try(a, width, *candidates)
+    for attempt, candidates in enumerate(_candidate_sets(a, width)):
+        pivots = _accepted_pivots(a, width, *candidates)
         if best is None or len(pivots.indices) > len(best.indices):
             best = pivots
         if len(best.indices) >= width / (2, 8, width)[attempt]:

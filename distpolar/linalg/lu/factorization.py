@@ -22,7 +22,7 @@ from distpolar.runtime.tasks import Staged, received, run_pipeline
 
 @dataclass(frozen=True)
 class LuFactors:
-    """a[permutation] = L U. `lu` holds U, whose diagonal is `pivots`, and below it the unit triangle L.
+    """a[permutation] = L U. `lu` holds U, whose diagonal is `pivots`, and below it L, with unit diagonal.
 
     Dividing, solving and inverting need a square a, and raise `BreakdownError` if it is `singular`.
     """

@@ -1,4 +1,4 @@
-"""Factoring one LU panel within its process column, and interchanging rows as it prescribes."""
+"""Factoring one LU panel within its process column, and applying its row interchanges."""
 
 from typing import Literal, get_args
 
@@ -23,7 +23,7 @@ def checked_pivoting(pivoting: str) -> Pivoting:
 
 
 def interchange(local: Array, rows: Axis, first: int, swaps: Array) -> None:
-    """Exchange rows first + i and first + swaps[i], for i = 0, 1, …, of an array dealt out along `rows`."""
+    """Exchange rows first + i and first + swaps[i], for i = 0, 1, …, of an array distributed along `rows`."""
     if not local.shape[1]:
         return
     if rows.team.size == 1 and local.flags.f_contiguous:
@@ -50,27 +50,27 @@ def _swaps_to_front(winners: Array) -> Array:
 def _by_tournament(panel: Array, rows: Axis) -> Array:
     factors, winners = factored_tournament(rows.team, panel, rows.indices)
     if not factors.diagonal().all():
-        # Winners that are singular cannot eliminate the other rows.
-        return _by_columns(panel, rows)
+        # The winners' U is singular, so the other rows cannot be divided by it.
+        return _by_partial_pivoting(panel, rows)
     trsm(panel, factors, lower=False)
     mine = rows.owners(winners) == rows.team.rank
     panel[rows.positions(winners[mine])] = factors[mine]
     return winners
 
 
-def _by_columns(panel: Array, rows: Axis) -> Array:
-    """Partial pivoting at one message a column: every rank's best row travels with the search."""
+def _by_partial_pivoting(panel: Array, rows: Axis) -> Array:
+    """One reduction for each column both finds the pivot and delivers its row to every rank."""
     team, width = rows.team, panel.shape[1]
     free, winners = np.ones(len(panel), bool), np.empty(width, np.intp)
     for j in range(width):
-        # Each offer is a row's index plus 1, then its entries. The double precision holds any index.
-        offers = np.zeros((team.size, width + 1), np.result_type(panel.dtype, np.float64))
+        # A rank's candidate is its best row's index plus 1, then that row. A double holds any index exactly.
+        candidates = np.zeros((team.size, width + 1), np.result_type(panel.dtype, np.float64))
         if free.any():
             best = int(np.where(free, np.abs(panel[:, j]), -1).argmax())
-            offers[team.rank, 0], offers[team.rank, 1:] = rows.indices[best] + 1, panel[best]
-        offers = team.sum(offers)
-        owner = int(np.where(offers[:, 0] != 0, np.abs(offers[:, 1 + j]), -1).argmax())
-        winners[j], pivot_row = int(offers[owner, 0].real) - 1, offers[owner, 1:].astype(panel.dtype)
+            candidates[team.rank, 0], candidates[team.rank, 1:] = rows.indices[best] + 1, panel[best]
+        candidates = team.sum(candidates)
+        owner = int(np.where(candidates[:, 0] != 0, np.abs(candidates[:, 1 + j]), -1).argmax())
+        winners[j], pivot_row = int(candidates[owner, 0].real) - 1, candidates[owner, 1:].astype(panel.dtype)
         if owner == team.rank:
             free[best] = False
         if pivot_row[j]:
@@ -81,9 +81,14 @@ def _by_columns(panel: Array, rows: Axis) -> Array:
 
 
 def factor_panel(panel: Array, rows: Axis, pivoting: Pivoting) -> Array:
-    """Overwrite a contiguous, column-major panel along `rows` with its factors. Returns the interchanges."""
+    """Overwrite a contiguous, column-major panel, distributed along `rows`, with L and U.
+
+    Returns the row interchanges.
+    """
     if rows.team.size == 1:
         return local_lu(panel, overwrite=True)[1]
-    swaps = _swaps_to_front((_by_tournament if pivoting == "tournament" else _by_columns)(panel, rows))
+    swaps = _swaps_to_front(
+        (_by_tournament if pivoting == "tournament" else _by_partial_pivoting)(panel, rows)
+    )
     interchange(panel, rows, 0, swaps)
     return swaps

@@ -1,4 +1,4 @@
-"""Choosing pivot rows of a tall panel with one message per level of a reduction tree."""
+"""Tournament pivoting (CALU): a tall panel's pivot rows, at one message per level of a reduction tree."""
 
 from typing import NamedTuple
 
@@ -31,7 +31,7 @@ class _Winners(NamedTuple):
     factors: Array
 
 
-def _match(rows: Array, labels: Array) -> _Winners:
+def _local_winners(rows: Array, labels: Array) -> _Winners:
     """The rows that partial pivoting would choose, unchanged and in its order."""
     count = min(rows.shape)
     if not count:
@@ -42,7 +42,7 @@ def _match(rows: Array, labels: Array) -> _Winners:
 
 
 def _packed(rows: Array, labels: Array) -> Array:
-    # A fixed size saves a message that would announce it; unused places are labelled −1.
+    # With a fixed size, the receiver needs no message about the length. Unused rows have the label −1.
     width = rows.shape[1]
     message = np.zeros(width, [("label", np.int64), ("row", rows.dtype, (width,))])
     message["label"] = -1
@@ -55,15 +55,15 @@ def _unpacked(message: Array) -> tuple[Array, Array]:
     return message["row"][used], message["label"][used]
 
 
-def _play(team: Team, rows: Array, labels: Array) -> _Winners:
-    """The winners of this rank's subtree. Those of rank 0 are the champions."""
-    mine, distance = _match(rows, labels), 1
+def _reduce_winners(team: Team, rows: Array, labels: Array) -> _Winners:
+    """The winners of this rank's subtree. On rank 0, the root, they are the final winners."""
+    mine, distance = _local_winners(rows, labels), 1
     while distance < team.size and team.rank % (2 * distance) == 0:
         if team.rank + distance < team.size:
             ours = _packed(mine.rows, mine.labels)
             theirs = np.empty_like(ours)
             team.exchange({}, {team.rank + distance: theirs})
-            mine = _match(*_unpacked(np.concatenate([ours, theirs])))
+            mine = _local_winners(*_unpacked(np.concatenate([ours, theirs])))
         distance *= 2
     if team.rank:
         team.exchange({team.rank - distance: _packed(mine.rows, mine.labels)}, {})
@@ -71,16 +71,15 @@ def _play(team: Team, rows: Array, labels: Array) -> _Winners:
 
 
 def tournament(team: Team, rows: Array, labels: Array) -> tuple[Array, Array]:
-    """The winning rows and their labels, on every rank, in the order in which to eliminate with them.
+    """The winning rows and their labels (global row indices), on every rank, in pivot order.
 
-    Each rank enters its own `rows`, possibly none. There are as many winners as columns, or as rows if
-    those are fewer.
+    Each rank contributes its own `rows`, possibly none. An m × n panel has min(m, n) winners.
     """
-    winners = _play(team, rows, labels)
+    winners = _reduce_winners(team, rows, labels)
     return _unpacked(team.broadcast(_packed(winners.rows, winners.labels)))
 
 
 def factored_tournament(team: Team, rows: Array, labels: Array) -> tuple[Array, Array]:
-    """As `tournament`, but with the LU factors of the winning rows, which the final match has computed."""
-    winners = _play(team, rows, labels)
+    """As `tournament`, but returns the LU factors of the winning rows, which the root has computed."""
+    winners = _reduce_winners(team, rows, labels)
     return _unpacked(team.broadcast(_packed(winners.factors, winners.labels)))

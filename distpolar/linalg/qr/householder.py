@@ -17,7 +17,7 @@ def _active_rows(a: DistMatrix, k: slice, dense_rows: int | None) -> slice:
 def factor(a: DistMatrix, dense_rows: int | None = None) -> list[Reflector]:
     """Overwrite a with R and the reflectors, which are returned. Costs 2mn² − 2n³/3 flops.
 
-    `dense_rows` promises that the rows after that many form an upper triangle, whose zeros are skipped.
+    With `dense_rows`, the rows after that many must form an upper triangle, whose zeros are skipped.
     """
     reflectors = []
 
@@ -41,7 +41,7 @@ def upper_factor(factored: DistMatrix) -> DistMatrix:
 
 
 def orthonormal_factor(factored: DistMatrix, reflectors: list[Reflector]) -> DistMatrix:
-    """Overwrite the outcome of `factor` with the thin Q, at the same cost again."""
+    """Overwrite the result of `factor` with the thin Q. Costs as much as `factor`."""
 
     def panel(step: tuple[slice, Reflector]) -> Staged[Reflection]:
         k, reflector = step

@@ -2,7 +2,7 @@
 
 Rows are sorted by sign. In each panel, one block reflector triangularizes the positive rows and one the
 negative rows; a single rank then eliminates the two triangles against each other with hyperbolic rotations.
-Rows keep their signs throughout: a column's row of R is the next unused row of that column's sign.
+Rows keep their signs throughout: row j of R is stored in the next unused row whose sign is that of pivot j.
 """
 
 from collections.abc import Iterable
@@ -48,19 +48,19 @@ class _Step(NamedTuple):
 
 
 def _permute_rows(a: DistMatrix, permutation: Array) -> None:
-    """A quarter of the columns at a time, so that the buffers stay below the size of even a small matrix."""
+    """Permute a quarter of the columns at a time, so that the buffers stay smaller than even a small a."""
     for local in np.array_split(a.local, 4, axis=1):
         move_rows(local, a.rows, permutation, local, a.rows, np.arange(len(permutation)), "F")
 
 
-def _mix_rows(a: DistMatrix, rows: Array, mixing: Array) -> None:
-    """a[rows] ← mixing · a[rows]."""
+def _transform_rows(a: DistMatrix, rows: Array, transform: Array) -> None:
+    """a[rows] ← transform · a[rows]."""
     mine = a.rows.owners(rows) == a.rows.team.rank
     gathered = received(gather_rows(a.local, a.rows, rows, "F"))
-    a.local[a.rows.positions(rows[mine])] = product(mixing[mine], gathered)
+    a.local[a.rows.positions(rows[mine])] = product(transform[mine], gathered)
 
 
-def _delivered(step: _Step, a: DistMatrix) -> Staged[tuple[list[Reflection], Array]]:
+def _broadcast_step(step: _Step, a: DistMatrix) -> Staged[tuple[list[Reflection], Array]]:
     size = len(step.tops)
     g_inverse = np.empty((size, size), a.dtype) if step.g_inverse is None else step.g_inverse
     transfer = a.grid.everyone.post_broadcast(g_inverse, step.root)
@@ -73,7 +73,7 @@ def _delivered(step: _Step, a: DistMatrix) -> Staged[tuple[list[Reflection], Arr
 class Elimination:
     """Factors `a` in place, for the signature `row_signs`; `signs` is the signature of the basis H.
 
-    `dense_rows` promises that the rows after that many form an upper triangle, whose zeros are skipped.
+    With `dense_rows`, the rows after that many must form an upper triangle, whose zeros are skipped.
     """
 
     def __init__(self, a: DistMatrix, row_signs: Array, dense_rows: int | None = None) -> None:
@@ -101,18 +101,18 @@ class Elimination:
                 reflectors.append(triangularize(a[rows[-1], k], split - start))
         root, g_inverse = self._eliminate_tops(k, *tops)
         self._steps.append(_Step(k, rows, reflectors, np.concatenate(tops), root, g_inverse))
-        delivery = yield from _delivered(self._steps[-1], a)
+        transforms = yield from _broadcast_step(self._steps[-1], a)
         a.grid.everyone.broadcast(self.signs[k], root)
         if not self.signs[k].all():
             raise BreakdownError(
-                f"hyperbolic QR broke down at column {np.count_nonzero(self.signs)} (counting from 0): what "
-                "is left of it has equally long positive and negative parts, so a leading block of Aᴴ Σ A "
-                "is singular. A factorization with pivoting avoids this if Aᴴ Σ A itself is not"
+                f"hyperbolic QR broke down at column {np.count_nonzero(self.signs)} (counting from 0): its "
+                "remaining positive and negative parts have equal norms, so a leading block of Aᴴ Σ A is "
+                "singular. A factorization with pivoting avoids this if Aᴴ Σ A itself is nonsingular"
             )
-        return delivery
+        return transforms
 
     def _eliminate_tops(self, k: slice, positive: Array, negative: Array) -> tuple[int, Array | None]:
-        """Turn a panel's two triangles into rows of R. Returns the rank that did it, and there G⁻¹."""
+        """Reduce a panel's two triangles to rows of R on one rank. Returns that rank and, on it, G⁻¹."""
         panel, tops = self._a[:, k], np.concatenate([positive, negative])
         root, g_inverse = panel.owner(tops[0], 0), None
         if panel.columns.count:
@@ -125,8 +125,8 @@ class Elimination:
             panel.local[panel.rows.positions(tops[mine])] = team.broadcast(stack, int(owners[0]))[mine]
         return root, g_inverse
 
-    def _update(self, k: slice, delivery: tuple[list[Reflection], Array]) -> Updates:
-        step, (reflections, g_inverse), trailing = self._steps[-1], delivery, self._a[:, k.stop :]
+    def _update(self, k: slice, transforms: tuple[list[Reflection], Array]) -> Updates:
+        step, (reflections, g_inverse), trailing = self._steps[-1], transforms, self._a[:, k.stop :]
         ahead, urgent, rest = trailing.columns.count_before(trailing.block_size), [], []
         for rows, reflection in zip(step.rows, reflections, strict=True):
             whole = reflection.update(trailing[rows, :], adjoint=True)
@@ -134,7 +134,7 @@ class Elimination:
             whole.part(slice(top), slice(None)).apply()
             urgent.append(whole.part(slice(top, None), slice(ahead)))
             rest.append(whole.part(slice(top, None), slice(ahead, None)))
-        _mix_rows(trailing, step.tops, g_inverse)
+        _transform_rows(trailing, step.tops, g_inverse)
         return urgent, rest
 
     def upper_factor(self) -> DistMatrix:
@@ -146,15 +146,15 @@ class Elimination:
         h, pivot_rows = self._a, self._pivot_rows()
 
         def panel(step: _Step) -> Staged[tuple[list[Reflection], Array]]:
-            delivery = yield from _delivered(step, h)
+            transforms = yield from _broadcast_step(step, h)
             units = h[:, step.columns]
             units.local[...] = units.row_indices[:, None] == pivot_rows[step.columns][units.column_indices]
-            return delivery
+            return transforms
 
-        def update(step: _Step, delivery: tuple[list[Reflection], Array]) -> Updates:
-            (reflections, g_inverse), formed = delivery, h[:, step.columns.start :]
+        def update(step: _Step, transforms: tuple[list[Reflection], Array]) -> Updates:
+            (reflections, g_inverse), formed = transforms, h[:, step.columns.start :]
             sigma = np.where(step.tops < self._positives, 1, -1).astype(h.dtype)
-            _mix_rows(formed, step.tops, sigma[:, None] * conjugate(g_inverse).T * sigma)
+            _transform_rows(formed, step.tops, sigma[:, None] * conjugate(g_inverse).T * sigma)
             return (), [one.update(formed[rows, :]) for rows, one in zip(step.rows, reflections, strict=True)]
 
         run_pipeline("hyperbolic basis", self._steps[::-1], panel, update, stages=1)

@@ -2,7 +2,7 @@
 
 A reduction tree (TSQR) writes the rows below the panel's top square as Q S, with S no taller than wide.
 One rank then triangularizes [top; S] with the vectors [V₁; V₂]. Since Q is an isometry, [V₁; Q V₂] with
-the same T triangularizes the panel itself. Nothing is inverted, so the panel's rank does not matter.
+the same T triangularizes the panel itself. Nothing is inverted, so the panel may be rank-deficient.
 """
 
 from collections.abc import Callable
@@ -24,7 +24,7 @@ Isometry = Callable[[Array], Array]
 
 
 class Reflector(NamedTuple):
-    """Where a block reflector is kept: `panel` holds V below its top square, and rank `root` the rest."""
+    """A stored block reflector: `panel` holds V below its top square, and rank `root` that square and T."""
 
     panel: DistMatrix
     root: int
@@ -32,13 +32,16 @@ class Reflector(NamedTuple):
 
 
 class Reflection(NamedTuple):
-    """A block reflector ready for use: T, and V along the rows that it acts on."""
+    """A block reflector ready for use: T, and V distributed like the rows that it acts on."""
 
     v: Array
     t: Array
 
     def update(self, target: DistMatrix, *, adjoint: bool = False) -> Update:
-        """What is left of target ← (I − V T Vᴴ) target, or of its adjoint, once Vᴴ target is summed."""
+        """Sum Vᴴ target over the ranks, and return the local update for target ← (I − V T Vᴴ) target.
+
+        With `adjoint`, Tᴴ takes the place of T.
+        """
         overlap = target.rows.team.sum(product(conjugate(self.v).T, target.local).T)
         return Update(target.local, -1, self.v, product(overlap, conjugate(self.t) if adjoint else self.t.T))
 
@@ -55,8 +58,8 @@ def _householder(*blocks: Array) -> tuple[Array, Array, Array]:
     return v, np.triu(t), r
 
 
-def _compressed(*blocks: Array) -> tuple[Array, Isometry]:
-    """S and the product with Q, where the stacked blocks are Q S and S is no taller than wide."""
+def _local_qr(*blocks: Array) -> tuple[Array, Isometry]:
+    """S and a function that applies Q, where the stacked blocks are Q S and S is no taller than wide."""
     if sum(map(len, blocks)) <= blocks[0].shape[1]:
         return np.concatenate(blocks), lambda c: c
     v, t, r = _householder(*blocks)
@@ -70,17 +73,18 @@ def _compressed(*blocks: Array) -> tuple[Array, Isometry]:
     return r, times_q
 
 
-def _reduced(part: DistMatrix, root: int) -> tuple[Array, Isometry]:
-    """part = Q S by a binary tree over a process column: S on `root`, and the collective product with Q.
+def _tsqr(part: DistMatrix, root: int) -> tuple[Array, Isometry]:
+    """Factor part = Q S by a binary tree over a process column.
 
-    The product takes its argument from `root` and returns each rank's rows.
+    Returns S, valid on `root`, and a collective function that applies Q. That function takes its argument
+    from `root` and returns each rank's rows of the product.
     """
     team, width = part.rows.team, part.shape[1]
     if team.size == 1:
         return part.local, lambda c: c
     heights = np.roll(np.bincount(part.rows.owners(np.arange(part.shape[0])), minlength=team.size), -root)
     place, distance = (team.rank - root) % team.size, 1
-    s, leaf = _compressed(part.local)
+    s, leaf = _local_qr(part.local)
     merges = []
     while distance < team.size and place % (2 * distance) == 0:
         if height := min(width, heights[place + distance : place + 2 * distance].sum()):
@@ -90,7 +94,7 @@ def _reduced(part: DistMatrix, root: int) -> tuple[Array, Isometry]:
                 len(s),
             )
             team.exchange({}, {child: theirs})
-            s, merge = _compressed(s, theirs)
+            s, merge = _local_qr(s, theirs)
             merges.append((child, own, merge))
         distance *= 2
     parent = (team.rank - distance) % team.size
@@ -112,8 +116,8 @@ def _reduced(part: DistMatrix, root: int) -> tuple[Array, Isometry]:
 def triangularize(panel: DistMatrix, split: int) -> Reflector:
     """Overwrite a panel that lies in one process column with R, and below R's rows with V.
 
-    Rows before and from `split` on are reduced apart, so that rounding errors of large rows do not swamp
-    small ones. The panel must have a row.
+    Rows before and from `split` on are reduced separately, so that rounding errors of large rows do not swamp
+    small ones. The panel must have at least one row.
     """
     root, count = panel.owner(0, 0), min(panel.shape)
     if not panel.columns.count:
@@ -122,7 +126,7 @@ def triangularize(panel: DistMatrix, split: int) -> Reflector:
     top, split = panel[:count, :], max(split, count)
     parts = [part for part in (panel[count:split, :], panel[split:, :]) if part.shape[0]]
     top_rows = received(gather_rows(top.local, top.rows, None, "F"))
-    reductions = [_reduced(part, leader) for part in parts]
+    reductions = [_tsqr(part, leader) for part in parts]
     r, kept, pieces = np.empty(top.shape, panel.dtype), None, [s for s, _ in reductions]
     if team.rank == leader:
         v, t, r[...] = _householder(top_rows, *pieces)
@@ -135,7 +139,7 @@ def triangularize(panel: DistMatrix, split: int) -> Reflector:
 
 
 def broadcast_reflector(reflector: Reflector) -> Staged[Reflection]:
-    """The reflector on every rank, sharing no memory with its panel. One stage."""
+    """Broadcast the reflector, in one communication stage. The result shares no memory with its panel."""
     panel, root, kept = reflector
     count = min(panel.shape)
     small = np.empty((2, count, count), panel.dtype) if kept is None else kept

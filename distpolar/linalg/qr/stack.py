@@ -1,4 +1,4 @@
-"""The stack [η X; I], and the product of the two blocks of a basis that QR finds for it."""
+"""The stacked matrix [η X; I], and the product B₁ B₂ᴴ of the blocks of its QR basis [B₁; B₂]."""
 
 from collections.abc import Iterable
 

@@ -99,7 +99,7 @@ def test_the_complete_pivoting_fallback_factors_a_block(dtype):
 
 
 @pytest.mark.grids((2, 2))
-def test_messages_go_by_panel(grid):
+def test_messages_are_sent_per_panel_not_per_column(grid):
     a, meter = DistMatrix.from_numpy(hermitian(512), grid, 128), Meter()
     factor_ldl(a)
     assert meter.read().messages < 512 / 2

@@ -47,7 +47,7 @@ def test_deficient_and_badly_scaled_matrices(grid):
 
 
 @pytest.mark.grids((3, 1), (2, 2))
-def test_messages_follow_the_panels_not_the_columns(grid):
+def test_messages_are_sent_per_panel_not_per_column(grid):
     def messages(block):
         a = DistMatrix.from_numpy(gaussian((12 * block, 4 * block)), grid, block)
         meter = Meter()

@@ -37,18 +37,18 @@ def test_rotation_and_its_inverse(column):
     assert g_inverse @ column == pytest.approx(result)
     g = sigma @ g_inverse.conj().T @ sigma
     assert g @ g_inverse == pytest.approx(np.eye(2))
-    # With the pivot in first place, as R has it, the signs are switched when the negative row won.
+    # With the pivot in first place, as R has it, the signs are switched if the pivot is the negative row.
     g = g[:, [pivot, 1 - pivot]]
     assert g.conj().T @ sigma @ g == pytest.approx(-sigma if pivot else sigma)
 
 
 def test_any_shape_block_dtype_and_signature(grid):
-    share = st.sampled_from([0.5, 0.5, 0.15, 0.85, 0, 1])
+    fractions = st.sampled_from([0.5, 0.5, 0.15, 0.85, 0, 1])
 
-    @given(st.integers(1, 20), st.integers(0, 25), st.integers(2, 9), st.sampled_from(DTYPES), share)
-    def check(n, extra, block, dtype, positive_share):
+    @given(st.integers(1, 20), st.integers(0, 25), st.integers(2, 9), st.sampled_from(DTYPES), fractions)
+    def check(n, extra, block, dtype, positive_fraction):
         a = gaussian((n + extra, n), dtype, seed=n)
-        sigma = np.where(np.random.default_rng(block).random(len(a)) < positive_share, 1, -1)
+        sigma = np.where(np.random.default_rng(block).random(len(a)) < positive_fraction, 1, -1)
         check_factors(a, sigma, *factored(a, sigma, grid, block))
 
     check()
@@ -80,7 +80,7 @@ def test_breakdown_names_the_column(grid):
 
 
 @pytest.mark.grids((2, 2))
-def test_messages_follow_the_panels_not_the_columns(grid):
+def test_messages_are_sent_per_panel_not_per_column(grid):
     def messages(block):
         a = DistMatrix.from_numpy(gaussian((16 * block, 4 * block)), grid, block)
         meter = Meter()

@@ -152,7 +152,7 @@ def run_pipeline(
     """Run a blocked algorithm with a look-ahead of one panel.
 
     `panel(step)` prepares and moves a panel, yielding about `stages` times. `update(step, panel)` returns
-    the updates that the next panel dependencies, and the rest. The rest is split into batches that run
+    the updates that the next panel needs, and the rest. The rest is split into batches that run
     between the stages of the next panel and overlap its transfers. At most two panels are in memory.
     """
     usual_yields = stages

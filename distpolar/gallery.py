@@ -1,6 +1,7 @@
-"""Test matrices, generated in place. A seed gives the same matrix on every grid, up to rounding.
+"""Test matrices, generated on the ranks. A seed gives the same matrix on every grid, up to rounding.
 
-The examples are those of Benner, Nakatsukasa and Penke. Without a grid, the functions return arrays.
+The examples are those in Section 7 of Benner, Nakatsukasa and Penke. Without a grid, the functions return
+arrays.
 """
 
 import math
@@ -48,8 +49,8 @@ class Excitonic(NamedTuple):
     dipoles: Array
 
 
-class _Maker:
-    """Draws from numbered streams of one seed. Works in double precision, and rounds at the end."""
+class _Generator:
+    """Draws random numbers from numbered streams of one seed. Works in double precision and rounds last."""
 
     def __init__(
         self, order: int, seed: int, dtype: DTypeLike, grid: Grid | None, block_size: int | None
@@ -63,26 +64,36 @@ class _Maker:
         self.grid: Grid = grid or Grid.alone()
         self.block_size: int | None = block_size
         self.dtype: np.dtype = floating_dtype(dtype)
-        self.wide: np.dtype = np.result_type(self.dtype, np.float64)
+        self.double_dtype: np.dtype = np.result_type(self.dtype, np.float64)
 
     def numbers(self, stream: int, count: int) -> Array:
         return uniform(64 * self.seed + stream, np.arange(count), np.zeros(1, int))
 
     def entries(self, stream: int, i: Array, j: Array) -> Array:
         real = uniform(64 * self.seed + stream, i, j)
-        return real + 1j * uniform(64 * self.seed + stream + 32, i, j) if self.wide.kind == "c" else real
+        return (
+            real + 1j * uniform(64 * self.seed + stream + 32, i, j) if self.double_dtype.kind == "c" else real
+        )
 
     def matrix(self, entries: Any, n: int, dtype: DTypeLike | None = None) -> DistMatrix:
-        return DistMatrix.from_function(entries, (n, n), self.grid, dtype or self.wide, self.block_size)
+        return DistMatrix.from_function(
+            entries, (n, n), self.grid, dtype or self.double_dtype, self.block_size
+        )
 
     def orthogonal(self, stream: int, n: int) -> DistMatrix:
-        """Distributed like the left singular vectors of a uniform matrix: the first is nearly constant."""
+        """A random unitary matrix that imitates the left singular vectors of a matrix with uniform entries.
+
+        As for those vectors, the first column is nearly constant.
+        """
         g = self.matrix(lambda i, j: self.entries(stream, i, j), n)
         dominant = matvec(g, matvec(g, np.ones((n, 1)), adjoint=True))
         g[:, :1].local[...] = (dominant / np.abs(dominant).max())[g.row_indices]
         q, r = qr(g)
         return scale(
-            q, columns=np.exp(1j * np.angle(diagonal(r))) if self.wide.kind == "c" else np.sign(diagonal(r))
+            q,
+            columns=np.exp(1j * np.angle(diagonal(r)))
+            if self.double_dtype.kind == "c"
+            else np.sign(diagonal(r)),
         )
 
     def block_orthogonal(self, stream: int, n: int) -> DistMatrix:
@@ -116,7 +127,7 @@ def _spaced(order: int, condition: float, spacing: str) -> Array:
     return (np.linspace if spacing == "equal" else np.geomspace)(1, _checked(condition), order)
 
 
-def _pseudosymmetric(make: _Maker, values: Array) -> Example:
+def _pseudosymmetric(make: _Generator, values: Array) -> Example:
     n = len(values)
     sigma = signature(n - n // 2, n // 2)
     with make.grid.threads():
@@ -136,7 +147,7 @@ def example1(
     block_size: int | None = None,
 ) -> Example:
     """Σ Q D Qᴴ, where D runs from 1 to `condition` with alternating signs: pseudosymmetric and indefinite."""
-    make = _Maker(order, seed, dtype, grid, block_size)
+    make = _Generator(order, seed, dtype, grid, block_size)
     return _pseudosymmetric(make, _spaced(order, condition, spacing) * (-1) ** np.arange(order))
 
 
@@ -151,7 +162,9 @@ def example3(
     block_size: int | None = None,
 ) -> Example:
     """Σ Q D Qᴴ, where D runs from 1 to `condition`: pseudosymmetric and definite."""
-    return _pseudosymmetric(_Maker(order, seed, dtype, grid, block_size), _spaced(order, condition, spacing))
+    return _pseudosymmetric(
+        _Generator(order, seed, dtype, grid, block_size), _spaced(order, condition, spacing)
+    )
 
 
 def general(
@@ -165,7 +178,7 @@ def general(
     block_size: int | None = None,
 ) -> Example:
     """U D Vᴴ with singular values from 1 to `condition`, and the identity signature."""
-    make = _Maker(order, seed, dtype, grid, block_size)
+    make = _Generator(order, seed, dtype, grid, block_size)
     values = _spaced(order, condition, spacing)
     with make.grid.threads():
         a = multiply(make.orthogonal(0, order), make.orthogonal(1, order), adjoint_b=True, weights=values)
@@ -181,8 +194,12 @@ def example2(
     grid: Grid | None = None,
     block_size: int | None = None,
 ) -> Factored:
-    """A product of known factors, of even order. The eigenvalues of S fill a half-ring of that condition."""
-    make = _Maker(order, seed, dtype, grid, block_size)
+    """A = WS with known factors, of even order.
+
+    The eigenvalues of S have random arguments in the right half-plane, and equally spaced moduli whose
+    extremes have the ratio `condition`.
+    """
+    make = _Generator(order, seed, dtype, grid, block_size)
     if order % 2:
         raise InputError(f"example2 needs an even order, not {order}")
     n, smallest = order // 2, 10.0 ** -math.floor(math.log10(_checked(condition)) / 2)
@@ -208,20 +225,22 @@ def excitonic(
 
     A band of free transitions is coupled by a long-range attraction, a low-rank exchange term and disorder.
     """
-    make = _Maker(n, seed, dtype, grid, block_size)
-    place = (np.arange(n) + 0.5) / n
-    energies = 0.3 + 1.7 * place**1.5
-    is_complex = make.wide.kind == "c"
+    make = _Generator(n, seed, dtype, grid, block_size)
+    position = (np.arange(n) + 0.5) / n
+    energies = 0.3 + 1.7 * position**1.5
+    is_complex = make.double_dtype.kind == "c"
     phases = np.exp(2j * math.pi * make.numbers(0, n)) if is_complex else np.sign(make.numbers(0, n) - 0.5)
-    dipoles = np.array([phases * np.cos(k * math.pi * place) * (1 - place) for k in (0, 3, 7)]) / math.sqrt(n)
+    dipoles = np.array(
+        [phases * np.cos(k * math.pi * position) * (1 - position) for k in (0, 3, 7)]
+    ) / math.sqrt(n)
 
     def block(resonant: bool, i: Array, j: Array) -> Array:
         # Entries (i, j) and (j, i) come from the same operations, so the structure is exact.
         low, high = np.minimum(i, j), np.maximum(i, j)
         disorder = make.entries(1 + resonant, low, high) - (0.5 + 0.5j if is_complex else 0.5)
         right = phases[high].conj() if resonant else phases[high]
-        smooth = 0.25 * (1 - place[low]) * (1 - place[high])
-        smooth = smooth - (0.6 if resonant else 0.15) / (1 + (12 * (place[high] - place[low])) ** 2)
+        smooth = 0.25 * (1 - position[low]) * (1 - position[high])
+        smooth = smooth - (0.6 if resonant else 0.15) / (1 + (12 * (position[high] - position[low])) ** 2)
         upper = phases[low] * right * smooth / n + 0.04 * disorder / math.sqrt(n)
         if not resonant:
             return upper

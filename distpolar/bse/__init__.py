@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     from distpolar.bse.optics import spectrum
     from distpolar.bse.results import Excitations
 
-# Loaded on first use, as in the package above.
+# Loaded on first use, as in `distpolar/__init__.py`.
 _MODULES = {
     "Excitations": "results",
     "polar": "interface",

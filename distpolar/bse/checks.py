@@ -50,7 +50,10 @@ def _full_errors(h: Matrix, norm: float, v: Blocks, energies: Array) -> Errors:
 
 
 def eigenpair_errors(h: Matrix, norm: float, v: Blocks, energies: Array, full: bool) -> Errors:
-    """‖hV − VΩ‖_F / (norm ‖V‖_F) and ‖VᴴΣV − I‖_F: from probes, or `full` for 10n² flops a pair."""
+    """‖hV − VΩ‖_F / (norm ‖V‖_F) and ‖VᴴΣV − I‖_F.
+
+    They are estimated with random vectors or, if `full`, computed in 10n² flops per eigenpair.
+    """
     if full:
         return _full_errors(h, norm, v, energies)
     return probed_errors(h, norm, v, lambda probes: (energies[:, None] * probes).astype(probes.dtype))
@@ -59,17 +62,18 @@ def eigenpair_errors(h: Matrix, norm: float, v: Blocks, energies: Array, full: b
 def require_lowest(k: DistMatrix, signs: Array, v: DistMatrix, energies: Array, slack: float) -> None:
     """Raise if k z = ω Σ z has another positive ω more than `slack` below the highest of `energies`.
 
-    The eigenvectors v are lifted out of the way. Then k − ωΣ is positive definite exactly if nothing is
-    left below ω, which one Cholesky factorization shows. Uses up the lower triangle of k.
+    The known eigenpairs are deflated: adding (Σv) diag(shifts) (Σv)ᴴ to k moves their eigenvalues above
+    ω = highest − slack. Then k − ωΣ is positive definite if and only if no positive eigenvalue is left below
+    ω, which one Cholesky factorization tests. Reads the lower triangle of k, and overwrites k.
     """
     highest = float(energies[-1])
     add_to_diagonal(keep_lower(k), -max(highest - slack, 0) * signs)
     signed = v if (signs > 0).all() else scale(v.copy(), signs)
-    lift = 2 * highest + slack - energies
+    shifts = 2 * highest + slack - energies
     try:
-        cholesky(multiply(signed, signed, adjoint_b=True, weights=lift, beta=1, out=k, lower=True))
+        cholesky(multiply(signed, signed, adjoint_b=True, weights=shifts, beta=1, out=k, lower=True))
     except NotDefiniteError:
         raise VerificationError(
             f"the result failed verification: its {len(energies)} energies are not the lowest, "
-            "since another root lies below the highest of them"
+            "since another energy lies below the highest of them"
         ) from None

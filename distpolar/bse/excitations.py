@@ -1,4 +1,4 @@
-"""One verified excitation solve: sign function, reduction, eigenpairs, and what follows from them."""
+"""One verified excitation solve: sign function, reduction, eigenpairs, and derived quantities."""
 
 import math
 from collections.abc import Callable
@@ -48,14 +48,14 @@ class Request:
     lapack_cutoff: int | None = None
 
     def check(self, n: int) -> None:
-        """Raise an `InputError` unless this can be asked of blocks of order n."""
+        """Raise an `InputError` unless the request is valid for blocks of order n."""
         in_hartree(self.unit)
         for name, value, least in (
             ("the count", self.count, 0 if self.keep_reduced else 1),
             ("the LAPACK cut-off", self.lapack_cutoff, 1),
         ):
-            whole = isinstance(value, Integral) and not isinstance(value, bool)
-            if value is not None and not (whole and value >= least):
+            is_integer = isinstance(value, Integral) and not isinstance(value, bool)
+            if value is not None and not (is_integer and value >= least):
                 raise InputError(f"{name} must be a positive integer, not {value!r}")
         if self.count == 0 and self.tamm_dancoff:
             raise InputError("a count of 0 stops at the reduced matrix, so it has no Tamm–Dancoff energies")
@@ -64,8 +64,8 @@ class Request:
 
 
 @dataclass(frozen=True)
-class _Judge:
-    """Holds results to the tolerance of the sign function that they came from. `norm` is ‖H‖₂."""
+class _Verifier:
+    """Checks results against the tolerance in the report of their sign function. `norm` is ‖H‖₂."""
 
     sign: Report
     norm: float
@@ -89,18 +89,21 @@ class _Judge:
         return self.accepted(checks.eigenpair_errors(h, self.norm, v, energies, full))
 
 
-def _surely_lowest(m: DistMatrix, count: int, cutoff: int, judge: _Judge) -> Eigenpairs:
-    """The eigenpairs of the lower triangle of m, which is used up."""
+def _verified_lowest(m: DistMatrix, count: int, cutoff: int, verifier: _Verifier) -> Eigenpairs:
+    """The `count` lowest eigenpairs of m, with a check that none is missing unless verification is off.
+
+    Reads the lower triangle of m, and overwrites m.
+    """
     n = m.shape[0]
-    if count == n or not judge.active:
+    if count == n or not verifier.active:
         return lowest_eigenpairs(m, count, cutoff)
     pairs = lowest_eigenpairs(m.copy(), count, cutoff)
-    checks.require_lowest(m, np.ones(n), pairs.vectors, pairs.values, judge.sign.tolerance * judge.norm)
+    checks.require_lowest(m, np.ones(n), pairs.vectors, pairs.values, verifier.sign.tolerance * verifier.norm)
     return pairs
 
 
 def _rounded(values: Array, like: DistMatrix, name: str) -> Array:
-    """The same on all ranks, in the precision of the input."""
+    """The values rounded to the precision of `like`, and broadcast so that all ranks have the same."""
     with np.errstate(over="ignore"):
         result = like.grid.everyone.broadcast(values.astype(like.local.real.dtype))
     if not np.isfinite(result).all():
@@ -108,22 +111,24 @@ def _rounded(values: Array, like: DistMatrix, name: str) -> Array:
     return result
 
 
-def _observed(
-    values: Array, unit: float, request: Request, x: DistMatrix, y: DistMatrix | None
+def _energies_and_strengths(
+    values: Array, scale: float, request: Request, x: DistMatrix, y: DistMatrix | None
 ) -> tuple[Array, Array | None]:
     """The energies in the caller's unit, and their oscillator strengths."""
     with np.errstate(all="ignore"):
-        energies = _rounded(values * unit, x, "energies")
+        energies = _rounded(values * scale, x, "energies")
         if request.dipoles is None or not len(values):
             return energies, None
-        hartrees = np.maximum(values, 0) * (unit * in_hartree(request.unit))
+        hartrees = np.maximum(values, 0) * (scale * in_hartree(request.unit))
         return energies, _rounded(oscillator_strengths(hartrees, request.dipoles, x, y), x, "strengths")
 
 
-def _tamm_dancoff(a: DistMatrix, unit: float, request: Request, count: int, judge: _Judge) -> TammDancoff:
-    values, q, _ = _surely_lowest(a.copy(), count, request.lapack_cutoff or default_cutoff(a), judge)
-    judge.eigenpairs(a, (q,), values)
-    return TammDancoff(*_observed(values, unit, request, q, None))
+def _tamm_dancoff(
+    a: DistMatrix, scale: float, request: Request, count: int, verifier: _Verifier
+) -> TammDancoff:
+    values, q, _ = _verified_lowest(a.copy(), count, request.lapack_cutoff or default_cutoff(a), verifier)
+    verifier.eigenpairs(a, (q,), values)
+    return TammDancoff(*_energies_and_strengths(values, scale, request, q, None))
 
 
 class _Stages:
@@ -158,40 +163,40 @@ def solve_excitations(
     n, team, stages = a.shape[0], a.grid.everyone, _Stages(meter, announce)
     count = n if request.count is None else int(request.count)
     problem = prepare_block_problem(a, b, sign_only=True)
-    h, unit = problem.a, problem.scale
+    h, scale = problem.a, problem.scale
     assert isinstance(h, Paired)
     w, _, sign = stable_sign(problem, request.options, meter, progress, checkpoints)
 
     stages.enter("reduction")
-    judge, basis = _Judge(sign, two_norm(problem, h, depth=2)), positive_basis(w)
+    verifier, basis = _Verifier(sign, two_norm(problem, h, depth=2)), positive_basis(w)
     del w
     m = half_order_matrix(h, basis)
     if count < n:
-        # Some eigenpairs do not vouch for the whole of M, as all of them do.
-        errors = judge.accepted(checks.probed_errors(h, judge.norm, basis, hermitian_operator(m)))
+        # The residuals of a subset of the eigenpairs do not verify all of M, so check HV = VM too.
+        errors = verifier.accepted(checks.probed_errors(h, verifier.norm, basis, hermitian_operator(m)))
     reduced = mirror_lower(m.copy()) if request.keep_reduced else None
     cutoff = int(request.lapack_cutoff or default_cutoff(m))
 
     values, v, split_counts = np.empty(0), Vectors(m.new(n, 0), m.new(n, 0)), SplitCounts()
     if count:
         stages.enter("eigenpairs")
-        values, q, split_counts = _surely_lowest(m, count, cutoff, judge)
+        values, q, split_counts = _verified_lowest(m, count, cutoff, verifier)
         del m
         stages.enter(LAST_STAGE)
         v = back_transform(basis, q)
         del q
-        errors = judge.eigenpairs(h, v, values)
-    energies, strengths = _observed(values, unit, request, *v)
-    correlation = unit * (math.fsum([*values, *-diagonal(h.first).real]) / 2) if count == n else None
-    whole_basis = basis.assembled() if request.keep_reduced else None
+        errors = verifier.eigenpairs(h, v, values)
+    energies, strengths = _energies_and_strengths(values, scale, request, *v)
+    correlation = scale * (math.fsum([*values, *-diagonal(h.first).real]) / 2) if count == n else None
+    full_basis = basis.assembled() if request.keep_reduced else None
     del basis
     if reduced is not None:
-        reduced.local *= unit
+        reduced.local *= scale
 
     tamm_dancoff = None
     if request.tamm_dancoff:
         stages.enter("Tamm–Dancoff")
-        tamm_dancoff = _tamm_dancoff(h.first, unit, request, count, judge)
+        tamm_dancoff = _tamm_dancoff(h.first, scale, request, count, verifier)
 
     report = ExcitationReport(
         stage_seconds=stages.seconds(team),
@@ -203,4 +208,4 @@ def solve_excitations(
         count=count,
         lapack_cutoff=cutoff,
     )
-    return Excitations(energies, *v, report, correlation, strengths, tamm_dancoff, reduced, whole_basis)
+    return Excitations(energies, *v, report, correlation, strengths, tamm_dancoff, reduced, full_basis)

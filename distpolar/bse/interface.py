@@ -32,9 +32,9 @@ def _block(x: MatrixLike, name: str) -> DistMatrix:
 
 
 def _blocks(a: MatrixLike, b: MatrixLike, triangle: str | None) -> tuple[DistMatrix, DistMatrix, float]:
-    # Arrays have been copied by now, and the copies are ours.
-    ours = not isinstance(a, DistMatrix) and not isinstance(b, DistMatrix)
-    return structured_blocks(_block(a, "block A"), _block(b, "block B"), triangle, overwrite=ours)
+    # Distributing an array copies it, so the result may be overwritten.
+    copied = not isinstance(a, DistMatrix) and not isinstance(b, DistMatrix)
+    return structured_blocks(_block(a, "block A"), _block(b, "block B"), triangle, overwrite=copied)
 
 
 def solve(
@@ -58,8 +58,8 @@ def solve(
     a is Hermitian and b symmetric, up to 1e-4 of the largest entry; both may have PySCF's four indices.
     Arrays give arrays; `DistMatrix` blocks give `DistMatrix` results, collectively.
 
-    count: compute only so many of the lowest. The sign function costs the same; the rest costs less.
-    dipoles: ⟨transition|r|ground state⟩ in bohr, with a row for each direction, whole on every rank.
+    count: compute only this many of the lowest. The sign function costs the same; the rest costs less.
+    dipoles: ⟨transition|r|ground state⟩ in bohr, with a row for each direction, replicated on every rank.
         They give the oscillator strengths f = ⅔ ω ‖conj(d) x + d y‖².
     unit: "hartree", "rydberg" or "ev", that of a and b. It only converts the ω in f to Hartree.
     tamm_dancoff: also solve for a alone, which costs a second Hermitian eigenproblem.
@@ -68,9 +68,9 @@ def solve(
     triangle: "lower" or "upper" reads only that triangle of a and b.
     method, max_iterations, progress: for the sign function, as in `distpolar.polar`.
     verify: "probe" checks with random vectors, and "full" forms the residuals. With `count`, both prove
-        that no lower energy is missing. "none" reports the probes, but accepts any result.
-    lapack_cutoff: the largest block that one rank finishes with LAPACK. The default is n √(2 / ranks),
-        within the free memory, and at least 512.
+        that no lower energy is missing. "none" reports the estimates, but accepts any result.
+    lapack_cutoff: the largest order of a block that one rank solves with LAPACK. The default is
+        n √(2 / ranks), or less if memory is short, but at least 512.
 
     Raises `InputError` for bad input, `NotDefiniteError` if the reference state is unstable, and another
     `NoResultError` if no result could be verified.
@@ -83,8 +83,8 @@ def solve(
         rows = None if dipoles is None else as_dipoles(dipoles, n)
         request = Request(options, count, rows, unit, bool(tamm_dancoff), bool(keep_reduced), lapack_cutoff)
         request.check(n)
-    outline = repr(replace(request, dipoles=None)), None if rows is None else rows.shape
-    if team.any(team.broadcast_object(outline) != outline):
+    settings = repr(replace(request, dipoles=None)), None if rows is None else rows.shape
+    if team.any(team.broadcast_object(settings) != settings):
         raise InputError("the ranks disagree on the options or on the shape of the dipoles")
     with first.grid.threads():
         result = solve_excitations(first, second, deviation, request, meter, progress)
@@ -120,8 +120,8 @@ def polar(
 ) -> PolarResult:
     """H = WS for Σ = diag(I, −I), with the arguments of `solve`.
 
-    A definite H is never formed, and costs a quarter of the flops of `distpolar.polar`. Any other H takes
-    the general route.
+    A definite H is never formed, and costs a quarter of the flops of `distpolar.polar`. Any other H is
+    assembled and solved as a full matrix.
     """
     return _decomposed(a, b, triangle, Options(method, verify, None, max_iterations), progress, False)
 

@@ -14,7 +14,7 @@ from distpolar.matrix.distmatrix import DistMatrix
 
 LINE_SHAPES = ("lorentzian", "gaussian")
 _POINTS_PER_WIDTH = 5
-_FEWEST_POINTS, _MOST_POINTS = 1001, 100_001
+_MIN_POINTS, _MAX_POINTS = 1001, 100_001
 # Lines are summed in batches of about this many values.
 _BATCH_ENTRIES = 1 << 20
 
@@ -30,7 +30,7 @@ def _numbers(values: ArrayLike, name: str, kinds: str) -> Array:
 
 
 def as_dipoles(dipoles: ArrayLike, n: int) -> Array:
-    """One row for each direction, from the shapes n, k × n, n × k and k × occupied × virtual."""
+    """The dipoles with a row per direction, from the shapes n, k × n, n × k or k × occupied × virtual."""
     given = _numbers(dipoles, "the dipoles", "iufc")
     rows = np.atleast_2d(given)
     rows = rows.reshape(len(rows), -1) if rows.ndim == 3 else rows
@@ -40,7 +40,7 @@ def as_dipoles(dipoles: ArrayLike, n: int) -> Array:
 
 
 def _moments(block: DistMatrix, dipoles: Array) -> Array:
-    """blockᵀ dipolesᵀ. Real and imaginary parts go apart, since the block may be real."""
+    """blockᵀ dipolesᵀ. Real and imaginary parts are multiplied separately, since the block may be real."""
     size = float(np.abs(dipoles).max()) or 1.0
     parts = matvec(block.T, np.vstack([dipoles.real, dipoles.imag]).T / size).astype(complex)
     return size * (parts[:, : len(dipoles)] + 1j * parts[:, len(dipoles) :])
@@ -61,14 +61,14 @@ class Spectrum(NamedTuple):
 
 
 def default_broadening(energies: Array) -> float:
-    """Narrow beside the lowest energy, but wide enough to be seen in a plot of all."""
+    """A half width that is small relative to the lowest energy, but visible in a plot of all energies."""
     return float(max(energies.min() / 100, np.ptp(energies) / 300))
 
 
 def sample_points(low: float, high: float, broadening: float) -> Array:
     """Evenly spaced energies that resolve lines of this width."""
-    needed = min(_POINTS_PER_WIDTH * ((high - low) / broadening), _MOST_POINTS - 1)
-    return np.linspace(low, high, max(math.ceil(needed) + 1, _FEWEST_POINTS))
+    needed = min(_POINTS_PER_WIDTH * ((high - low) / broadening), _MAX_POINTS - 1)
+    return np.linspace(low, high, max(math.ceil(needed) + 1, _MIN_POINTS))
 
 
 def default_window(energies: Array, broadening: float) -> tuple[float, float]:
@@ -93,8 +93,9 @@ def spectrum(
 ) -> Spectrum:
     """The absorption Σ fⱼ g(E − ωⱼ), where each line g has the area 1. Needs no communication.
 
-    broadening: the half width at half maximum, in the unit of the energies. The default suits a plot of all.
-    at: the energies E. By default they are evenly spaced, and reach ten widths beyond the outer lines.
+    broadening: the half width at half maximum, in the unit of the energies. The default suits a plot of all
+        lines.
+    at: the energies E. By default they are evenly spaced, and extend ten widths beyond the outer lines.
     line_shape: "lorentzian" or "gaussian".
     """
     if oscillator_strengths is None:

@@ -1,4 +1,4 @@
-"""The picture of a spectrum. Only this module needs matplotlib."""
+"""Plotting a spectrum. Only this module needs matplotlib."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -22,7 +22,7 @@ class Curve(NamedTuple):
 
 
 def require_plotting(path: Path) -> None:
-    """Raise now the `InputError` that `draw` would meet later."""
+    """Raise `InputError` if `draw` would fail for the file's suffix or for lack of matplotlib."""
     if path.suffix.lower() not in _SUFFIXES:
         raise InputError(f"{path}: the name of a plot must end in {', '.join(_SUFFIXES)}")
     try:
@@ -32,7 +32,7 @@ def require_plotting(path: Path) -> None:
 
 
 def draw(path: Path, curves: Sequence[Curve], unit: str | None, title: str) -> None:
-    """The first curve is the result, and any other a dashed comparison. A known unit gives an axis in eV."""
+    """Plot the first curve solid and any others dashed. If the unit is known, the energy axis is in eV."""
     from matplotlib.figure import Figure
 
     factor = ELECTRONVOLTS[unit] if unit else 1.0

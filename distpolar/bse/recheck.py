@@ -28,10 +28,11 @@ def _require(condition: bool | np.bool_, fault: str) -> None:
 
 
 class ExcitationCheck:
-    """Each method raises `VerificationError` unless its arguments belong to the blocks a and b. Collective.
+    """Checks stored results against the blocks a and b. Each method is collective.
 
-    `stored_dtype` is the precision in which the result was computed. `norm_w` estimates ‖sign H‖₂, which a
-    part of the eigenvectors does not reveal. Matrices must be distributed as a is, in its dtype.
+    A method raises `VerificationError` if its check fails. `stored_dtype` is the precision in which the
+    result was computed. `norm_w` estimates ‖sign H‖₂, which cannot be recovered from a subset of the
+    eigenvectors. Matrices must have the distribution and dtype of a.
     """
 
     def __init__(self, a: DistMatrix, b: DistMatrix, stored_dtype: DTypeLike, norm_w: float) -> None:
@@ -46,13 +47,13 @@ class ExcitationCheck:
         return errors
 
     def reduction(self, reduced: DistMatrix, basis: DistMatrix) -> Errors:
-        """HV = VM and VᴴΣV = I, for M = `reduced`, which is overwritten, and V = `basis`."""
+        """Check HV = VM and VᴴΣV = I, for M = `reduced`, which is overwritten, and V = `basis`."""
         v = Vectors(redistributed(basis[: self._n, :]), redistributed(basis[self._n :, :]))
         times_m = partial(matvec, divide(reduced, self._scale))
         return self._accepted(checks.probed_errors(self._h, self._norm_h, v, times_m))
 
     def eigenpairs(self, energies: Array, v: Vectors) -> Errors:
-        """HV = VΩ and VᴴΣV = I, and that no lower energy is missing."""
+        """Check HV = VΩ and VᴴΣV = I, and that no lower energy is missing."""
         energies = energies / self._scale
         ascending = energies[0] > 0 and (np.diff(energies) >= 0).all()
         _require(ascending, "the energies are not positive and ascending")
@@ -63,15 +64,16 @@ class ExcitationCheck:
         return errors
 
     def correlation_energy(self, energies: Array, stored: float) -> None:
-        """`stored` = ½(Σω − tr A)."""
+        """Check that `stored` = ½(Σω − tr A)."""
         terms = [*energies / self._scale, *-diagonal(self._h.first).real]
         gap, limit = 2 * (stored / self._scale) - math.fsum(terms), self._n * self.tolerance * self._norm_h
         _require(abs(gap) <= limit, "the correlation energy does not follow from the energies")
 
     def strengths(self, energies: Array, unit: str | None, v: Vectors, dipoles: Array, stored: Array) -> None:
-        """`stored` are the oscillator strengths that the dipoles give."""
+        """Check that `stored` equals the oscillator strengths computed from the dipoles."""
         hartrees, rows = energies * in_hartree(unit), as_dipoles(dipoles, self._n)
-        # The error is absolute: a dark state's strength is rounding of the largest that the dipoles allow.
+        # The tolerance is absolute. The computed strength of a dark state is only rounding error, on the
+        # scale of the largest strength that the dipoles allow.
         limit = self.tolerance * self._norm_w * hartrees * np.linalg.norm(rows) ** 2
         expected = oscillator_strengths(hartrees, rows, *v)
         agree = stored.shape == expected.shape and (np.abs(stored - expected) <= limit).all()

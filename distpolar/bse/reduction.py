@@ -16,7 +16,7 @@ from distpolar.matrix.elementwise import add_to_diagonal, keep_lower
 from distpolar.matrix.paired import Matrix, Paired
 from distpolar.matrix.redistribute import copy_into, redistributed
 
-# A triangle is treated as this many rectangles. More would save few flops, for more messages.
+# A triangular matrix is processed in at most this many strips. More would save few flops and add messages.
 _STRIPS = 8
 
 
@@ -35,7 +35,7 @@ class Vectors(NamedTuple):
 
 
 def _strips(a: DistMatrix) -> list[slice]:
-    # Whole cycles of blocks keep every rank busy in every strip.
+    # A width that is a multiple of the block-cyclic period gives every rank work in every strip.
     n, cycle = a.shape[0], a.block_size * max(a.grid.shape)
     width = cycle * -(-n // (_STRIPS * cycle))
     return [slice(start, start + width) for start in range(0, n, width)]
@@ -51,7 +51,7 @@ def _left_blocks(w: Matrix) -> list[DistMatrix]:
 
 
 def positive_basis(w: Matrix) -> Vectors:
-    """V, whose top block C is lower triangular. Uses up W. Costs 4n³/3 flops."""
+    """The basis V, whose top block C is lower triangular. May overwrite W. Costs 4n³/3 flops."""
     p11, p21 = _left_blocks(w)
     for block in (add_to_diagonal(p11, 1), p21):
         block.local *= 0.5
@@ -65,7 +65,7 @@ def positive_basis(w: Matrix) -> Vectors:
 def half_order_matrix(h: Paired, v: Vectors) -> DistMatrix:
     """The lower triangle of M = (CᴴA + V₂ᴴBᴴ) C⁻ᴴ, from the top block row of HV = VM. Costs 5n³/3 flops.
 
-    That triangle needs only the same one of the bracket, and there Cᴴ meets only the lower triangle of A.
+    It depends only on the lower triangle of CᴴA + V₂ᴴBᴴ, and that only on the lower triangle of A.
     """
     c = v.top
     m = multiply(c, h.first, adjoint_a=True, lower=True, lower_bandwidth=0)

@@ -12,8 +12,9 @@ class ExcitationReport(Report):
     """`seconds` and `ranks` cover the whole solve; `iterations` and `steps` are those of the sign function.
 
     With V = [X; Y], `residual` is ‖HV − VΩ‖_F / (‖H‖₂ ‖V‖_F) and `orthogonality` is ‖XᴴX − YᴴY − I‖_F.
-    `deviation` is what was symmetrized away, relative to the largest entry. Divide-and-conquer made
-    `splits` splits, `levels` deep, and gave LAPACK blocks up to the order `largest_lapack_block`.
+    `deviation` is the largest asymmetry of the input blocks, relative to their largest entry. The spectral
+    divide-and-conquer made `splits` splits in `levels` levels of recursion, and LAPACK solved blocks up to
+    the order `largest_lapack_block`.
     """
 
     sign_residual: float
@@ -28,7 +29,7 @@ class ExcitationReport(Report):
 
 
 class TammDancoff(NamedTuple):
-    """The excitations of block A alone."""
+    """The excitations in the Tamm–Dancoff approximation, which sets B = 0."""
 
     energies: Array
     oscillator_strengths: Array | None
@@ -40,7 +41,7 @@ class Excitations:
 
     `correlation_energy` is ½(Σω − tr A), or None unless all energies were computed. `oscillator_strengths`
     is None without dipoles. `tamm_dancoff`, `reduced` and `basis` are None unless asked for; the last two
-    satisfy H · basis = basis · reduced. Every rank holds the vectors whole.
+    satisfy H · basis = basis · reduced. The energies and strengths are replicated on every rank.
     """
 
     energies: Array

@@ -1,4 +1,4 @@
-"""The sign function of a stable reference state, and the refusal of an unstable one."""
+"""The sign function of H for a stable reference state, that is, for a positive definite ΣH."""
 
 from distpolar.errors import NotDefiniteError
 from distpolar.iteration.driver import Progress
@@ -13,13 +13,13 @@ from distpolar.linalg.ldl.factorization import factor_ldl
 from distpolar.runtime.counters import Meter
 
 
-def _instability(problem: Problem) -> NotDefiniteError:
+def _instability_error(problem: Problem) -> NotDefiniteError:
     counts = [factor_ldl(part).inertia.negative for part in form_of(problem).split(problem.a)]
     negative, order = sum(counts), len(problem.row_signs)
     if not negative:
         return NotDefiniteError(
-            "the reference state is unstable or on the edge of it: no direction is negative, but ΣH is "
-            f"singular to the precision of {problem.template.dtype}, so an excitation energy is zero "
+            "the reference state is unstable or on the edge of it: no eigenvalue of ΣH is negative, but "
+            f"ΣH is singular to the precision of {problem.template.dtype}, so an excitation energy is zero "
             "or cannot be told from zero"
         )
     where = " ({} of A + B and {} of A − B)".format(*counts) if len(counts) == 2 else ""
@@ -37,7 +37,7 @@ def stable_sign(
     progress: Progress | None,
     checkpoints: Checkpoints | None,
 ) -> Solution:
-    """sign H if ΣH is positive definite. Otherwise the error counts the negative directions."""
+    """sign H if ΣH is positive definite. Otherwise the error counts the negative eigenvalues of ΣH."""
     try:
         # The definite route tests definiteness by its own first Cholesky factorization.
         if not first_route(options.method, problem.assumed_properties).definite:
@@ -46,6 +46,7 @@ def stable_sign(
                 cholesky(parts.pop())
         return solve(problem, options, meter, progress, checkpoints, definite_only=True)
     except NotDefiniteError:
-        # Outside this block, the failed iteration's matrices are freed before the count needs room.
+        # Raise outside this handler, so that the matrices of the failed iteration are freed before the LDLᴴ
+        # factorization that counts the negative eigenvalues.
         pass
-    raise _instability(problem)
+    raise _instability_error(problem)

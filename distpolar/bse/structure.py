@@ -12,23 +12,24 @@ from distpolar.matrix.redistribute import converted, copy_into, redistributed
 from distpolar.matrix.symmetry import mirror_lower, symmetrize
 
 TRIANGLES = ("lower", "upper")
-# Relative to the largest entry. More than this is a mistake, and no longer the writer's rounding.
+# The largest asymmetry that is averaged away, relative to the largest entry. More than this indicates wrong
+# input, and not rounding by the program that wrote it.
 LARGEST_DEVIATION = 1e-4
-# A block meets its transpose in this many pieces, which bounds the workspace.
-_PIECES = 16
+# A block is compared with its transpose in at most this many column panels, which bounds the workspace.
+_PANELS = 16
 
 
-class _Gap(NamedTuple):
-    """How far an entry lies from its mirror image."""
+class _Asymmetry(NamedTuple):
+    """The size and position of an entry of x − xᴴ or x − xᵀ."""
 
     size: float
     row: int
     column: int
 
 
-def _worst_gap(x: DistMatrix, conjugated: bool) -> _Gap:
-    n, worst = x.shape[0], _Gap(0.0, 0, 0)
-    width = x.block_size * -(-n // (_PIECES * x.block_size))
+def _largest_asymmetry(x: DistMatrix, conjugated: bool) -> _Asymmetry:
+    n, worst = x.shape[0], _Asymmetry(0.0, 0, 0)
+    width = x.block_size * -(-n // (_PANELS * x.block_size))
     for start in range(0, n, width):
         below = x[start:, start : start + width]
         gaps = copy_into(below.zeros_like(), x.T[start:, start : start + width])
@@ -36,20 +37,20 @@ def _worst_gap(x: DistMatrix, conjugated: bool) -> _Gap:
             np.subtract(below.local, conjugate(gaps.local) if conjugated else gaps.local, out=gaps.local)
         if largest_magnitude(gaps) > worst.size:
             size, row, column = largest_entry(gaps)
-            worst = _Gap(size, start + max(row, column), start + min(row, column))
+            worst = _Asymmetry(size, start + max(row, column), start + min(row, column))
     return worst
 
 
-def _worst_on_diagonal(x: DistMatrix) -> _Gap:
+def _largest_diagonal_asymmetry(x: DistMatrix) -> _Asymmetry:
     parts = np.abs(diagonal(x).imag)
-    return _Gap(2 * float(parts.max()), int(parts.argmax()), int(parts.argmax()))
+    return _Asymmetry(2 * float(parts.max()), int(parts.argmax()), int(parts.argmax()))
 
 
 def _is_zero_above_diagonal(x: DistMatrix) -> bool:
     return not x.grid.everyone.any(any(strip[i < j].any() for strip, i, j in x.strips()))
 
 
-def _advice(x: DistMatrix, gap: _Gap) -> str:
+def _advice(x: DistMatrix, gap: _Asymmetry) -> str:
     if gap.row == gap.column:
         return "Its diagonal must be real"
     for view, empty, filled in ((x, "upper", "lower"), (x.T, "lower", "upper")):
@@ -60,7 +61,7 @@ def _advice(x: DistMatrix, gap: _Gap) -> str:
     return "If only one triangle is valid, name it with --triangle (triangle= in Python)"
 
 
-def _refusal(name: str, x: DistMatrix, gap: _Gap, largest: float) -> InputError:
+def _asymmetry_error(name: str, x: DistMatrix, gap: _Asymmetry, largest: float) -> InputError:
     kind, image = ("Hermitian", "conjugate transpose") if name == "A" else ("symmetric", "transpose")
     return InputError(
         f"block {name} is not {kind}: at row {gap.row}, column {gap.column} (counting from 0) it differs "
@@ -69,7 +70,7 @@ def _refusal(name: str, x: DistMatrix, gap: _Gap, largest: float) -> InputError:
     )
 
 
-def _alike(a: DistMatrix, b: DistMatrix) -> list[DistMatrix]:
+def _with_common_layout(a: DistMatrix, b: DistMatrix) -> list[DistMatrix]:
     if a.shape[0] != a.shape[1] or a.shape != b.shape:
         raise InputError(
             "blocks A and B must be square and of one order, but A is {} × {} and B is {} × {}".format(
@@ -88,20 +89,20 @@ def structured_blocks(
     """An exactly Hermitian a and an exactly symmetric b, with one dtype and block size. Collective.
 
     The third value is the largest entry of a − aᴴ and b − bᵀ, relative to the largest of a and b. With
-    `triangle`, the other one is ignored, so only the diagonal of a can deviate. A block that needs no
-    change is returned itself; with `overwrite`, one that does is changed in place.
+    `triangle`, the other triangle is ignored, so only the diagonal of a can deviate. A block that needs no
+    change is returned without a copy; with `overwrite`, one that does is changed in place.
     """
     if triangle is not None and triangle not in TRIANGLES:
         raise InputError(f"the triangle must be lower or upper, not {triangle!r}")
-    blocks = _alike(a, b)
+    blocks = _with_common_layout(a, b)
 
     def writable(x: DistMatrix) -> DistMatrix:
         return x.copy() if not overwrite and (x is a or x is b) else x
 
     if triangle is None:
-        gaps = [_worst_gap(blocks[0], True), _worst_gap(blocks[1], False)]
+        gaps = [_largest_asymmetry(blocks[0], True), _largest_asymmetry(blocks[1], False)]
     else:
-        gaps = [_worst_on_diagonal(blocks[0]), _Gap(0.0, 0, 0)]
+        gaps = [_largest_diagonal_asymmetry(blocks[0]), _Asymmetry(0.0, 0, 0)]
         blocks = [writable(x) for x in blocks]
         for x, conjugated in zip(blocks, (True, False), strict=True):
             mirror_lower(x if triangle == "lower" else x.T, conjugated=conjugated)
@@ -110,7 +111,7 @@ def structured_blocks(
         return blocks[0], blocks[1], 0.0
     largest = max(map(largest_magnitude, blocks)) or gaps[worst].size
     if gaps[worst].size > LARGEST_DEVIATION * largest:
-        raise _refusal("AB"[worst], blocks[worst], gaps[worst], largest)
+        raise _asymmetry_error("AB"[worst], blocks[worst], gaps[worst], largest)
     for k, gap in enumerate(gaps):
         if gap.size and triangle is None:
             blocks[k] = writable(blocks[k])
@@ -119,7 +120,7 @@ def structured_blocks(
 
 
 def blocks_of(h: DistMatrix) -> tuple[DistMatrix, DistMatrix, float]:
-    """`structured_blocks` of a whole H of even order, whose lower blocks must repeat the upper ones."""
+    """`structured_blocks` for a full H of even order, which must be close to [[A, B], [−conj B, −conj A]]."""
     n, largest = h.shape[0] // 2, largest_magnitude(h) or 1.0
     top, bottom, blocks, worst = slice(n), slice(n, None), [], 0.0
     for upper, lower in ((top, bottom), (bottom, top)):

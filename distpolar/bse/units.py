@@ -17,7 +17,7 @@ def in_hartree(unit: str | None) -> float:
 
 
 def format_energy(value: float, unit: str | None, form: str) -> str:
-    """With its unit, and beside that in eV."""
+    """The value in the format `form` with its unit, followed by the value in eV if the unit is another."""
     if unit is None:
         return f"{value:{form}}"
     return f"{value:{form}} {SYMBOLS[unit]}" + f" ({value * ELECTRONVOLTS[unit]:{form}} eV)" * (unit != "ev")

@@ -16,8 +16,9 @@ from distpolar.matrix.redistribute import copy_across
 from distpolar.matrix.symmetry import mirror_lower
 from distpolar.runtime.cores import cores_per_rank
 
-# Groups are of equal size, so below this ratio of orders the smaller half's would mostly idle.
-_LEAST_BALANCE = 0.7
+# The two groups of ranks have equal sizes. If the ratio of the blocks' orders is below this, the group with
+# the smaller block would mostly be idle, so all ranks solve the blocks one after the other.
+_MIN_ORDER_RATIO = 0.7
 
 
 class SplitCounts(NamedTuple):
@@ -34,23 +35,29 @@ class Eigenpairs(NamedTuple):
     split_counts: SplitCounts
 
 
-class _Rules(NamedTuple):
-    """`noise` is the rounding in the eigenvalues of the first matrix; `cores` is this rank's share."""
+class _Parameters(NamedTuple):
+    """Settings of the recursion. LAPACK solves blocks up to the order `cutoff`.
+
+    `cores` is the number of cores per rank, which may be fractional. `rounding_level` is the absolute
+    rounding error in the eigenvalues of the original matrix.
+    """
 
     cutoff: int
     cores: float
-    noise: float = 0.0
+    rounding_level: float = 0.0
 
 
-def _of_diagonal(m: DistMatrix, entries: Array, count: int) -> Eigenpairs:
+def _diagonal_eigenpairs(m: DistMatrix, entries: Array, count: int) -> Eigenpairs:
     lowest = np.argsort(entries, kind="stable")[:count]
     shape = m.shape[0], count
     vectors = DistMatrix.from_function(lambda i, j: i == lowest[j], shape, m.grid, m.dtype, m.block_size)
     return Eigenpairs(entries[lowest].astype(float), vectors, SplitCounts())
 
 
-def _in_groups(blocks: list[DistMatrix], counts: list[int], rules: _Rules) -> list[Eigenpairs]:
-    """Each of two blocks on its own half of the ranks. The larger group takes the larger block."""
+def _solve_in_groups(
+    blocks: list[DistMatrix], counts: list[int], parameters: _Parameters
+) -> list[Eigenpairs]:
+    """Solve each of two blocks on its own half of the ranks. The larger group takes the larger block."""
     grid, dtype, block_size = blocks[0].grid, blocks[0].dtype, blocks[0].block_size
     team, orders = grid.everyone, [block.shape[0] for block in blocks]
     group, subgrid = grid.groups(2)
@@ -61,7 +68,7 @@ def _in_groups(blocks: list[DistMatrix], counts: list[int], rules: _Rules) -> li
     for half in range(2):
         copy_across(team, block if half == mine else None, blocks.pop(0))
     with team.agreement():
-        found = _lowest(block, counts[mine], rules)
+        found = _lowest(block, counts[mine], parameters)
     del block
     halves = []
     for half in range(2):
@@ -73,31 +80,33 @@ def _in_groups(blocks: list[DistMatrix], counts: list[int], rules: _Rules) -> li
     return halves
 
 
-def _conquered(blocks: list[DistMatrix], count: int, rules: _Rules) -> list[Eigenpairs]:
-    """Empties `blocks`, so that each is freed once it is done."""
+def _solve_blocks(blocks: list[DistMatrix], count: int, parameters: _Parameters) -> list[Eigenpairs]:
+    """The eigenpairs of the one or two blocks of a split. Empties `blocks` to free each when solved."""
     orders = [block.shape[0] for block in blocks]
     counts = [min(count, orders[0]), count - orders[0]]
-    balanced = min(orders) >= _LEAST_BALANCE * max(orders) or max(orders) <= rules.cutoff
+    balanced = min(orders) >= _MIN_ORDER_RATIO * max(orders) or max(orders) <= parameters.cutoff
     if len(blocks) == 2 and blocks[0].grid.size > 1 and balanced:
-        return _in_groups(blocks, counts, rules)
-    return [_lowest(blocks.pop(0), counts[half], rules) for half in range(len(orders))]
+        return _solve_in_groups(blocks, counts, parameters)
+    return [_lowest(blocks.pop(0), counts[half], parameters) for half in range(len(orders))]
 
 
-def _lowest(m: DistMatrix, count: int, rules: _Rules) -> Eigenpairs:
+def _lowest(m: DistMatrix, count: int, parameters: _Parameters) -> Eigenpairs:
     n, team = m.shape[0], m.grid.everyone
-    if n <= rules.cutoff:
-        values, vectors = on_one_rank(m, count, rules.cores)
+    if n <= parameters.cutoff:
+        values, vectors = on_one_rank(m, count, parameters.cores)
         return Eigenpairs(values.astype(float), vectors, SplitCounts(largest_lapack_block=n))
     entries = diagonal(mirror_lower(m)).real
-    rules = rules._replace(noise=rules.noise or 2 * epsilon(m.dtype) * float(np.abs(entries).max()))
-    if frobenius_norm(set_diagonal(m, 0)) <= rules.noise * math.sqrt(n):
-        return _of_diagonal(m, entries, count)
-    # About its centre, a tight cluster is a spectrum like any other.
+    parameters = parameters._replace(
+        rounding_level=parameters.rounding_level or 2 * epsilon(m.dtype) * float(np.abs(entries).max())
+    )
+    if frobenius_norm(set_diagonal(m, 0)) <= parameters.rounding_level * math.sqrt(n):
+        return _diagonal_eigenpairs(m, entries, count)
+    # Subtracting the mean eigenvalue makes the gaps in a tight cluster large relative to the norm.
     centre = float(team.max(entries.mean()))
     parts = split(add_to_diagonal(m, entries - centre), count)
     bases, blocks = [part.basis for part in parts], [part.block for part in parts]
     del parts
-    halves = _conquered(blocks, count, rules)
+    halves = _solve_blocks(blocks, count, parameters)
     vectors, start = m if count == n else m.new(n, count), 0
     for basis, half in zip(bases, halves, strict=True):
         multiply(basis, half.vectors, out=vectors[:, start : start + len(half.values)])
@@ -109,9 +118,9 @@ def _lowest(m: DistMatrix, count: int, rules: _Rules) -> Eigenpairs:
 
 
 def lowest_eigenpairs(m: DistMatrix, count: int, cutoff: int) -> Eigenpairs:
-    """Of the positive definite matrix in the lower triangle of m, which is used up. Collective.
+    """The `count` lowest eigenpairs of the positive definite matrix in the lower triangle of m. Collective.
 
-    LAPACK finishes blocks up to the order `cutoff`.
+    Overwrites m. Blocks up to the order `cutoff` are not split further, but solved by LAPACK on one rank.
     """
     with m.grid.threads():
-        return _lowest(m, count, _Rules(min(cutoff, LARGEST_ORDER), cores_per_rank(m.grid.everyone)))
+        return _lowest(m, count, _Parameters(min(cutoff, LARGEST_ORDER), cores_per_rank(m.grid.everyone)))

@@ -1,4 +1,4 @@
-"""Finishing a Hermitian block with LAPACK on one rank: the one place where a rank holds a whole block."""
+"""Solving a Hermitian block with LAPACK on one rank. Only here does one rank hold an entire block."""
 
 import math
 import os
@@ -24,12 +24,12 @@ from distpolar.runtime.team import Team
 SMALL_ORDER = 512
 # Beyond this, the size of LAPACK's workspace no longer fits its 32-bit integers.
 LARGEST_ORDER = 32000
-# Matrices of the block's order: LAPACK needs the block and its workspace, and the sign iteration held
-# A, B, the iterate and its inverse.
+# Memory in units of one square matrix. LAPACK needs the block and a workspace of two more. The sign iteration
+# held six of order n: A, B, and two each for the iterate and its inverse.
 _LAPACK_MATRICES, _ITERATION_MATRICES = 3, 6
 # Below this fraction of the eigenpairs, computing only those is faster than computing all.
-_FEW = 0.1
-_NAP_SECONDS = 0.005
+_SUBSET_FRACTION = 0.1
+_POLL_SECONDS = 0.005
 
 
 def cutoff_within(n: int, ranks: int, free_entries: float) -> int:
@@ -45,15 +45,15 @@ def default_cutoff(m: DistMatrix) -> int:
 
 
 def lapack_flops(n: float, count: float) -> float:
-    """Of tridiagonalization, tridiagonal eigenproblem and back-transformation, for real entries."""
-    return 4 * n**3 / 3 + 2 * n**2 * count + (0 if count < _FEW * n else 4 * n**3 / 3)
+    """The flops of tridiagonalization, tridiagonal eigenproblem and back-transformation, for real entries."""
+    return 4 * n**3 / 3 + 2 * n**2 * count + (0 if count < _SUBSET_FRACTION * n else 4 * n**3 / 3)
 
 
 def lapack_eigenpairs(a: Array, count: int) -> tuple[Array, Array]:
-    """The lowest eigenpairs of the Hermitian matrix in the lower triangle of `a`, which is used up."""
+    """The lowest eigenpairs of the Hermitian matrix in the lower triangle of `a`. Overwrites `a`."""
     n, is_complex = len(a), a.dtype.kind == "c"
     count_flops(4 * n**3 / 3 + 2 * n**2 * count, a.dtype)
-    if count < _FEW * n:
+    if count < _SUBSET_FRACTION * n:
         try:
             subset = (0, count - 1)
             return eigh(a, subset_by_index=subset, driver="evx", overwrite_a=True, check_finite=False)
@@ -69,44 +69,45 @@ def lapack_eigenpairs(a: Array, count: int) -> tuple[Array, Array]:
     return values[:count], vectors[:, :count]
 
 
-def _borrowed_threads(team: Team, cores: float) -> AbstractContextManager[object]:
-    """Context in which the first rank runs the threads of all the team's ranks on its node."""
+def _threads_of_idle_ranks(team: Team, cores: float) -> AbstractContextManager[object]:
+    """A context in which rank 0 runs as many BLAS threads as all the team's ranks on its node together."""
     host = socket.gethostname()
-    lent = sum(share for name, share in team.allgather((host, min(cores, blas_threads()))) if name == host)
+    total = sum(each for name, each in team.allgather((host, min(cores, blas_threads()))) if name == host)
     allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else math.inf
-    threads = int(min(lent + 1e-6, allowed))
+    threads = int(min(total + 1e-6, allowed))
     return (
         threadpool_limits(threads, "blas") if team.rank == 0 and threads > blas_threads() else nullcontext()
     )
 
 
 def _sleep_until_first_rank_arrives(team: Team) -> None:
-    """Waiting as usual would keep the cores that were lent busy."""
+    """Wait for rank 0 by sleeping. A busy wait in MPI would occupy the cores that its BLAS threads use."""
     arrival, started = team.post_broadcast(np.zeros(1), 0), time.perf_counter()
     while not arrival.finished():
-        time.sleep(_NAP_SECONDS)
+        time.sleep(_POLL_SECONDS)
     traffic.waiting_seconds += time.perf_counter() - started
 
 
 def on_one_rank(m: DistMatrix, count: int, cores: float) -> tuple[Array, DistMatrix]:
-    """`lapack_eigenpairs` on the grid's first rank. `cores` is this rank's share of its node. Uses up m."""
+    """`lapack_eigenpairs` on the grid's first rank. Overwrites m. `cores` is the number of cores per rank."""
     n, team = m.shape[0], m.grid.everyone
-    whole, values, borrowing = m if team.size == 1 else None, np.empty(0), team.size > 1 and n > SMALL_ORDER
+    gathered, values = m if team.size == 1 else None, np.empty(0)
+    more_threads = team.size > 1 and n > SMALL_ORDER
     if team.size > 1:
         with team.agreement():
             if team.rank == 0:
-                whole = DistMatrix.zeros(m.shape, Grid.alone(), m.dtype, m.block_size)
-        copy_across(team, whole, m)
-    with _borrowed_threads(team, cores) if borrowing else nullcontext(), team.agreement():
+                gathered = DistMatrix.zeros(m.shape, Grid.alone(), m.dtype, m.block_size)
+        copy_across(team, gathered, m)
+    with _threads_of_idle_ranks(team, cores) if more_threads else nullcontext(), team.agreement():
         try:
-            if whole is not None:
-                values, local = lapack_eigenpairs(whole.local, count)
-                whole = DistMatrix(whole.grid, whole.rows, whole.columns[:count], local)
+            if gathered is not None:
+                values, local = lapack_eigenpairs(gathered.local, count)
+                gathered = DistMatrix(gathered.grid, gathered.rows, gathered.columns[:count], local)
         finally:
-            if borrowing:
+            if more_threads:
                 _sleep_until_first_rank_arrives(team)
-    if whole is not None and team.size == 1:
-        return values, whole if count == n else whole.copy()
+    if gathered is not None and team.size == 1:
+        return values, gathered if count == n else gathered.copy()
     vectors = m if count == n else m.new(n, count)
-    copy_across(team, vectors, whole)
+    copy_across(team, vectors, gathered)
     return team.broadcast_object(values), vectors

@@ -1,4 +1,8 @@
-"""One step of spectral divide-and-conquer: the sign function at a shift cuts a Hermitian matrix in two."""
+"""One step of spectral divide-and-conquer for a Hermitian matrix M.
+
+(I ± sign(M − σI)) / 2 are the projectors on the invariant subspaces above and below the shift σ. Orthonormal
+bases of these subspaces reduce M to two independent blocks.
+"""
 
 import math
 from collections.abc import Iterable
@@ -32,20 +36,20 @@ from distpolar.runtime.tasks import run_pipeline
 
 _ATTEMPTS = 4
 # Counting the eigenvalues below a shift costs about a fortieth of a split.
-_MOST_COUNTS = 8
-# Halves may differ by twice this fraction of the order. Their costs go with the cube.
+_MAX_INERTIA_COUNTS = 8
+# The orders of the two blocks may differ by twice this fraction of n. Their costs are cubic in the order.
 _IMBALANCE = 0.02
 
 
 class Part(NamedTuple):
-    """An invariant subspace, and the lower triangle of the matrix within it."""
+    """An orthonormal basis Q of an invariant subspace of M, and the lower triangle of the block QᴴMQ."""
 
     basis: DistMatrix
     block: DistMatrix
 
 
 def _shift(m: DistMatrix, count: int, attempt: int) -> float:
-    """A point with about half the eigenvalues below it, or just over `count` if that is fewer."""
+    """A shift with about half the eigenvalues below it, or just over `count` if that is fewer."""
     n = m.shape[0]
     fewest, most = math.floor((0.5 - _IMBALANCE) * n), math.ceil((0.5 + _IMBALANCE) * n)
     if count < fewest:
@@ -53,16 +57,16 @@ def _shift(m: DistMatrix, count: int, attempt: int) -> float:
     target = (fewest + most) / 2
     radius = 1.1 * norm_estimate(m, lambda vectors: matvec(m, vectors), None, n)
     (low, below_low), (high, below_high) = (-radius, 0), (radius, n)
-    # A diagonal entry may be an eigenvalue, and a multiple one; a random step aside is not.
-    aside = 1e-3 * 4**attempt * radius * np.random.default_rng(attempt).uniform(0.5, 1) * (-1) ** attempt
-    shift = float(np.sort(diagonal(m).real)[min(int(target), n - 1)] + aside)
+    # A diagonal entry may be an eigenvalue, even a multiple one. A random offset avoids that.
+    offset = 1e-3 * 4**attempt * radius * np.random.default_rng(attempt).uniform(0.5, 1) * (-1) ** attempt
+    shift = float(np.sort(diagonal(m).real)[min(int(target), n - 1)] + offset)
     work: dict[float, int] = {}
-    for tried in range(4 * _MOST_COUNTS):
+    for tried in range(4 * _MAX_INERTIA_COUNTS):
         below = factor_ldl(add_to_diagonal(m.copy(), -shift)).inertia.negative
         if 0 < below < n:
             work[shift] = below**3 + (below < count) * (n - below) ** 3
-        # A cluster at the target draws the search ever closer to it, so later attempts search less.
-        if work and (fewest <= below <= most or tried + 1 >= _MOST_COUNTS >> attempt):
+        # The search converges to any cluster at the target, so later attempts stop it earlier.
+        if work and (fewest <= below <= most or tried + 1 >= _MAX_INERTIA_COUNTS >> attempt):
             break
         if below < target:
             low, below_low = shift, below
@@ -73,7 +77,7 @@ def _shift(m: DistMatrix, count: int, attempt: int) -> float:
 
 
 def _complement(factored: DistMatrix, reflectors: list[Reflector]) -> DistMatrix:
-    """The columns that complete the thin Q of a QR factorization to a unitary matrix."""
+    """The columns that complete the n × k factor Q of a QR factorization to a unitary matrix."""
     n, k = factored.shape
     rest = factored.new(n, n - k)
     set_diagonal(rest[k:, :], 1)
@@ -97,7 +101,8 @@ def _bases(m: DistMatrix, shift: float, count: int, seed: int) -> list[DistMatri
     side = -1 if below >= count or 2 * below <= n else 1
     projector, shape = add_to_diagonal(w, side), (n, below if side < 0 else n - below)
     q = DistMatrix.from_function(lambda i, j: uniform(seed, i, j) - 0.5, shape, m.grid, m.dtype, m.block_size)
-    # The first pass magnifies rounding by the condition of the random start, and the second removes that.
+    # Two passes of subspace iteration. The first magnifies rounding errors by the condition number of the
+    # random start, and the second removes that error.
     q = multiply(projector, q)
     q = multiply(projector, orthonormal_factor(q, factor(q)))
     reflectors = factor(q)
@@ -105,7 +110,7 @@ def _bases(m: DistMatrix, shift: float, count: int, seed: int) -> list[DistMatri
     return [orthonormal_factor(q, reflectors), *others][::-side]
 
 
-def _restricted(m: DistMatrix, basis: DistMatrix, limit: float) -> Part:
+def _projected(m: DistMatrix, basis: DistMatrix, limit: float) -> Part:
     block = multiply(basis, multiply(m, basis), adjoint_a=True, lower=True)
     probes = random_vectors(basis.shape[1], PROBES, m.dtype, seed=6)
     inside = matvec(basis, hermitian_operator(block)(probes))
@@ -116,16 +121,17 @@ def _restricted(m: DistMatrix, basis: DistMatrix, limit: float) -> Part:
 
 
 def split(m: DistMatrix, count: int) -> list[Part]:
-    """The lower part of a whole Hermitian m and, unless that holds `count` eigenvalues, the upper part.
+    """The `Part` below a shift and, unless that holds `count` eigenvalues, the `Part` above it.
 
-    m must not be a multiple of the identity. The shift may fall into a cluster: a backward stable sign
-    function still decouples the parts. If it does not, another shift is tried.
+    Both triangles of the Hermitian m must be set, and m must not be a multiple of the identity. The shift may
+    fall into a cluster: a backward stable sign function still decouples the two blocks. If it does not,
+    another shift is tried.
     """
     limit = residual_tolerance(epsilon(m.dtype), m.shape[0], 1) * frobenius_norm(m) / 2
     for attempt in range(_ATTEMPTS):
         try:
             bases = _bases(m, _shift(m, count, attempt), count, seed=attempt)
-            return [_restricted(m, basis, limit) for basis in bases]
+            return [_projected(m, basis, limit) for basis in bases]
         except NoResultError as error:
             reason = str(error)
     raise ConvergenceError(

@@ -1,4 +1,7 @@
-"""Bounds on the moduli of the eigenvalues of S, and what they reveal about existence."""
+"""Bounds on the moduli of the eigenvalues of S, and tests of existence that the estimates allow.
+
+For a square A, the extreme singular values are such bounds (Lemma 5.3 of Benner, Nakatsukasa and Penke).
+"""
 
 import math
 from functools import partial
@@ -14,7 +17,7 @@ from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import diagonal
 from distpolar.matrix.paired import Matrix
 
-# Krylov estimates lie inside the spectrum, nearly always by less than these factors.
+# Krylov methods underestimate σ_max and overestimate σ_min, nearly always by less than these factors.
 _MARGIN_ABOVE, _MARGIN_BELOW = 1.05, 1.1
 
 
@@ -34,7 +37,11 @@ def smallest_singular_value(x: DistMatrix, factored: IterateFactors) -> float:
 
 
 def require_matching_inertia(problem: Problem, positive: int, negative: int, name: str) -> None:
-    """Σₙ is congruent to AᴴΣₘA and to WᴴΣₘW, so neither may have fewer signs of a kind."""
+    """Raise if Σₙ has more positive or more negative entries than the given inertia of the matrix `name`.
+
+    If a decomposition exists, Σₙ equals WᴴΣₘW and is congruent to AᴴΣₘA. Hence neither Σₘ nor AᴴΣₘA can have
+    fewer eigenvalues of either sign than Σₙ.
+    """
     wanted = int((problem.column_signs > 0).sum()), int((problem.column_signs < 0).sum())
     if wanted[0] > positive or wanted[1] > negative:
         raise NoDecompositionError(
@@ -44,9 +51,10 @@ def require_matching_inertia(problem: Problem, positive: int, negative: int, nam
 
 
 def smallest_modulus_of_tall(problem: Problem, x: DistMatrix) -> float:
-    """A lower bound for S of a tall x with ‖x‖₂ ≤ 1, or 0 if its columns are dependent.
+    """A lower bound on the moduli of the eigenvalues of S, for a tall x with ‖x‖₂ ≤ 1.
 
-    σ_min(x) alone would not do: columns that are nearly Σ-neutral make S far smaller.
+    It is 0 if the columns of x are dependent. σ_min(x) is no such bound: if a vector v in the range of x is
+    nearly Σ-neutral, vᴴΣv ≈ 0, then S can have far smaller eigenvalues.
     """
     n, factors = x.shape[1], factor_ldl(gram(x, problem.row_signs))
     if not factors.inertia.zero:

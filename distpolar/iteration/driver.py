@@ -1,4 +1,9 @@
-"""The one loop behind every method."""
+"""The iteration loop and the stopping test, which all methods have in common.
+
+The defect of an iterate X is ‖X^⋆X − I‖_F. The iteration stops when the lower bound ℓ has reached 1 and the
+defect is at the level of rounding errors. The weights are optimal for real eigenvalues within the bounds, so
+others may take extra steps after ℓ has reached 1.
+"""
 
 import logging
 import math
@@ -17,12 +22,12 @@ logger = logging.getLogger("distpolar")
 
 Progress = Callable[[Step], object]
 
-# Complex eigenvalues need about this many steps beyond the bounds' promise. After them, look for a cause.
+# Complex eigenvalues usually take about this many extra steps. Beyond them, existence is tested.
 _USUAL_EXTRA_STEPS = 5
 
 
 class Scheme(Protocol):
-    """An iterate and the way it advances."""
+    """Stores the iterate and applies the steps to it."""
 
     state: State
 
@@ -30,35 +35,45 @@ class Scheme(Protocol):
         """Take one step, and return its kind."""
 
     def measure(self) -> tuple[float, float]:
-        """Estimates of ‖X^⋆X − I‖_F and of ‖X‖_F."""
+        """Estimates of the defect ‖X^⋆X − I‖_F and of ‖X‖_F."""
 
     def diagnose(self) -> None:
-        """Raise `NoDecompositionError` if the iterate shows that there is none."""
+        """Raise `NoDecompositionError` if the iterate shows that no decomposition exists."""
 
     def result(self) -> Matrix:
-        """W. Uses up the iterate."""
+        """Return W. The scheme no longer holds an iterate afterwards."""
 
 
 def _order(kind: str) -> int:
     return 2 if kind.startswith("newton") else 3
 
 
-def _has_converged(problem: Problem, kind: str, before: float | None, defect: float, norm: float) -> bool:
-    """Whether what is left of the defect is rounding, so that another step would be wasted."""
+def _has_converged(
+    problem: Problem, kind: str, previous_defect: float | None, defect: float, norm: float
+) -> bool:
+    """Whether the remaining defect is due to rounding errors, so that another step would not reduce it.
+
+    That holds if it is tiny, or if the order of convergence predicts a negligible truncation error from the
+    previous defect.
+    """
     eps, n = problem.eps, len(problem.column_signs)
     root_n, growth = math.sqrt(n), max(0, norm**2 - n)
     if defect <= min(eps * (10 * root_n + n + 8 * growth), eps ** (1 / 3)):
         return True
-    if before is None or before > 0.3:
+    if previous_defect is None or previous_defect > 0.3:
         return False
-    truncation = before ** _order(kind) / 4 ** (_order(kind) - 1)
+    truncation = previous_defect ** _order(kind) / 4 ** (_order(kind) - 1)
     return truncation <= max(eps * root_n, defect / 8)
 
 
-def _most_extra_steps(problem: Problem, state: State) -> float:
-    """Enough for an eigenvalue √ε off the imaginary axis; too few for rounding to move one off it."""
+def _max_extra_steps(problem: Problem, state: State) -> float:
+    """The limit on extra steps.
+
+    It suffices for an eigenvalue at a distance of √ε from the imaginary axis. It is too low for rounding
+    errors to move an eigenvalue off that axis and let it converge to a meaningless result.
+    """
     kind = state.steps[-1].kind
-    # Determinantal scaling ignores the bounds, and may do no more than halve an outlier.
+    # Determinantal scaling ignores the bounds, and may only halve an outlying eigenvalue in each step.
     spread = 1 / problem.eps if kind == "newton-determinantal" else 1
     return math.log(spread * problem.eps**-0.5, _order(kind)) + 4
 
@@ -66,14 +81,14 @@ def _most_extra_steps(problem: Problem, state: State) -> float:
 def _step(problem: Problem, scheme: Scheme) -> Step:
     state, started, defect = scheme.state, time.perf_counter(), None
     kind = scheme.advance()
-    # Measuring one step early tells, after the next, whether a defect is rounding that no step removes.
+    # Start measuring one step before ℓ reaches 1, since the stopping test compares two successive defects.
     if 1 - state.lower_bound <= 4 * problem.eps ** (1 / _order(kind)):
         defect, norm = scheme.measure()
         if not math.isfinite(defect):
             raise ConvergenceError(f"the iterate overflowed in step {len(state.steps) + 1}")
     if defect is not None and bound_has_converged(state.lower_bound, problem.eps):
-        before = state.steps[-1].defect if state.steps else None
-        state.converged = _has_converged(problem, kind, before, defect, norm)
+        previous_defect = state.steps[-1].defect if state.steps else None
+        state.converged = _has_converged(problem, kind, previous_defect, defect, norm)
         state.extra_steps += 1
     return Step(len(state.steps) + 1, kind, state.lower_bound, defect, time.perf_counter() - started)
 
@@ -88,7 +103,7 @@ def iterate(
             scheme.diagnose()
         if len(state.steps) >= limit:
             raise ConvergenceError(f"no convergence within the limit of {limit} iterations")
-        if state.steps and state.extra_steps > _most_extra_steps(problem, state):
+        if state.steps and state.extra_steps > _max_extra_steps(problem, state):
             raise ConvergenceError(
                 f"no convergence after {len(state.steps)} iterations: ‖X^⋆X − I‖ is still "
                 f"{state.steps[-1].defect:.1e}. Either eigenvalues of S lie on or very near the imaginary "

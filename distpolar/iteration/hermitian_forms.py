@@ -1,6 +1,8 @@
-"""Ways to hold K = ΣX for a pseudosymmetric X, as a list of Hermitian parts.
+"""Storage of the Hermitian matrix K = ΣX, for a pseudosymmetric X.
 
-In each form, `sigma_similarity` is K ↦ ΣKΣ. The parts together are unitarily similar to K.
+A form is a representation of K as a list of Hermitian matrices, its parts. K is unitarily similar to the
+block diagonal matrix of its parts, so sums, products and inverses can be computed part by part. For X = [[A,
+B], [−conj B, −conj A]], the parts are real or of half the order, which saves three quarters of the flops.
 """
 
 from typing import Protocol
@@ -21,10 +23,10 @@ class Form(Protocol):
     block_size: int
 
     def split(self, x: Matrix) -> Parts:
-        """The parts of Σx, as new matrices. Of S, which has no factor Σ, the parts of S."""
+        """The parts of Σx, as new matrices. If x is S in `Paired` storage, the parts of S itself."""
 
     def join(self, parts: Parts, *, signed: bool = True) -> Matrix:
-        """ΣK, or K if not `signed`. Uses up the parts."""
+        """The matrix ΣK from the parts of K, or K itself if not `signed`. May overwrite the parts."""
 
     def sigma_similarity(self, parts: Parts) -> Parts:
         """K ← ΣKΣ, in place."""
@@ -33,8 +35,8 @@ class Form(Protocol):
         """Multiply by Σ, or by iΣ in a form where only that is real."""
 
 
-class Whole:
-    """K itself."""
+class FullMatrix:
+    """The form whose only part is K itself."""
 
     def __init__(self, signs: Array, block_size: int, orientation: float) -> None:
         # A negative definite K is a positive definite one for −Σ.
@@ -55,7 +57,7 @@ class Whole:
 
 
 class RealBlocks:
-    """A + B and A − B."""
+    """The form for real blocks A and B, whose parts are A + B and A − B."""
 
     def __init__(self, block_size: int) -> None:
         self.block_size = block_size
@@ -85,9 +87,10 @@ def _complex_columns(m: DistMatrix) -> tuple[Array, Array]:
 
 
 class ComplexBlocks:
-    """The real matrix of z ↦ Az + B conj z, with real and imaginary parts interleaved.
+    """The form for complex blocks A and B, whose only part is the real matrix of z ↦ Az + B conj z.
 
-    With blocks of twice the size, every entry stays on the rank that holds it in A and B.
+    Real and imaginary components are interleaved, and the block size of the distribution is doubled. Every
+    entry therefore stays on the rank that holds it in A and B.
     """
 
     def __init__(self, block_size: int) -> None:
@@ -118,9 +121,9 @@ class ComplexBlocks:
         return parts
 
     def sigma_times(self, vectors: list[Array]) -> list[Array]:
-        turned = np.empty_like(vectors[0])
-        turned[::2], turned[1::2] = -vectors[0][1::2], vectors[0][::2]
-        return [turned]
+        rotated = np.empty_like(vectors[0])
+        rotated[::2], rotated[1::2] = -vectors[0][1::2], vectors[0][::2]
+        return [rotated]
 
 
 def form_of(problem: Problem) -> Form:
@@ -128,14 +131,14 @@ def form_of(problem: Problem) -> Form:
     if isinstance(a, Paired):
         return (ComplexBlocks if a.first.dtype.kind == "c" else RealBlocks)(a.first.block_size)
     corner = problem.row_signs[0] * diagonal(a[:1, :1])[0].real
-    return Whole(problem.row_signs, a.block_size, -1 if corner < 0 else 1)
+    return FullMatrix(problem.row_signs, a.block_size, -1 if corner < 0 else 1)
 
 
 def invert_iterate(form: Form, parts: Parts) -> tuple[Parts, float]:
-    """ΣK⁻¹Σ in place of the lower triangles of K, and log det K."""
+    """The parts of ΣK⁻¹Σ, which overwrite the lower triangles of the parts of K, and log det K."""
     log_determinant = sum(invert_definite(part) for part in parts)
     if isinstance(form, ComplexBlocks):
-        # The sigma_similarity moves entries within 2 × 2 blocks, so those on the diagonal have to be whole.
+        # K ↦ ΣKΣ moves entries within 2 × 2 blocks, so the diagonal blocks need their upper entry too.
         m = parts[0]
         firsts = np.intersect1d(m.row_indices[::2], m.column_indices)
         i, j = m.rows.positions(firsts), m.columns.positions(firsts)

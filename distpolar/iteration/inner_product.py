@@ -17,7 +17,7 @@ from distpolar.matrix.redistribute import converted
 
 
 def _errors(a: DistMatrix, w: DistMatrix, s: DistMatrix, m: DistMatrix, n: DistMatrix) -> Errors:
-    """Probes of ‖WS − A‖_F / ‖A‖_F and of √n ‖WᴴMW − N‖_F / ‖N‖_F."""
+    """Estimates of ‖WS − A‖_F / ‖A‖_F and of √n ‖WᴴMW − N‖_F / ‖N‖_F, from products with random vectors."""
     vectors = random_vectors(a.shape[1], PROBES, a.dtype, seed=6)
     a_image, n_image = matvec(a, vectors), matvec(n, vectors)
     gaps = (
@@ -36,7 +36,10 @@ def _errors(a: DistMatrix, w: DistMatrix, s: DistMatrix, m: DistMatrix, n: DistM
 def solve_in_inner_products(
     a: DistMatrix, m: DistMatrix, n: DistMatrix | None, solve: Callable[[DistMatrix, Array, Array], Solution]
 ) -> Solution:
-    """Solve for C_M A C_N⁻¹ with signatures, transform back, and verify again. N defaults to M."""
+    """Decompose C_M A C_N⁻¹ with respect to signatures, transform the factors back, and verify them again.
+
+    C_M and C_N are the congruences that reduce M and N to signatures. N defaults to M.
+    """
     rows, columns = congruences(a, m, n)
     given, dtype = np.result_type(a.dtype, m.dtype, (n or m).dtype), rows.dtype
 

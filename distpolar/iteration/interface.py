@@ -49,7 +49,7 @@ def decompose(
     progress: Progress | None = None,
     checkpoints: Checkpoints | None = None,
 ) -> Solution:
-    """What `polar`, `sign` and the command line share."""
+    """The common implementation of `polar`, `sign` and the command line."""
     meter, matrix = Meter(), require_tall(distributed(a))
 
     def with_signatures(x: DistMatrix, rows: ArrayLike | None, columns: ArrayLike | None) -> Solution:
@@ -94,11 +94,11 @@ def polar(
     inner_product, column_inner_product: Hermitian or skew-Hermitian M and N in place of the signatures,
         for WᴴMW = N. They cost an LDLᴴ factorization each, and about ten n³ flops more.
     verify: "probe" checks with random vectors for O(n²) flops. "full" forms the residuals and checks the
-        eigenvalues of S, for 5 to 30 n³. "none" reports the probes, but accepts any result.
+        eigenvalues of S, for 5 to 30 n³. "none" reports the estimates, but accepts any result.
     bounds: a lower and an upper bound on the moduli of the eigenvalues of S. They replace the estimates and
         the test for singularity. Wrong ones cost iterations or accuracy.
     tau: the bound on the entries of graph bases. A smaller one costs more swaps.
-    pivoting: "partial" picks pivots column by column, for many times the messages of "tournament".
+    pivoting: "partial" picks pivots column by column, which sends far more messages than "tournament".
     progress: called with each finished step.
 
     Raises `InputError` for bad input, and a `NoResultError` if no result exists or none could be verified.

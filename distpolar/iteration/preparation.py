@@ -1,4 +1,4 @@
-"""From a caller's matrix and signatures to a checked problem."""
+"""Checking a caller's matrix and signatures, and building the `Problem` from them."""
 
 import math
 from dataclasses import replace
@@ -26,13 +26,13 @@ from distpolar.matrix.redistribute import adjoint
 from distpolar.matrix.signature import as_signs, signature
 
 
-def _moderate(parts: list[DistMatrix]) -> tuple[list[DistMatrix], float]:
-    """The matrices, or scaled copies and their unit if squares of their entries could leave the range."""
-    unit = binary_scale(max(map(largest_magnitude, parts)))
+def _scaled_into_range(parts: list[DistMatrix]) -> tuple[list[DistMatrix], float]:
+    """The matrices and 1, or scaled copies and the divisor if squared entries could overflow or underflow."""
+    divisor = binary_scale(max(map(largest_magnitude, parts)))
     limit = 2.0 ** (np.finfo(parts[0].dtype).maxexp // 8)
-    if 1 / limit <= unit <= limit:
+    if 1 / limit <= divisor <= limit:
         return parts, 1.0
-    return [divide(part.copy(), unit) for part in parts], unit
+    return [divide(part.copy(), divisor) for part in parts], divisor
 
 
 def _signs(a: DistMatrix, sigma: ArrayLike | None, column_signature: ArrayLike | None) -> tuple[Array, Array]:
@@ -48,19 +48,19 @@ def _signs(a: DistMatrix, sigma: ArrayLike | None, column_signature: ArrayLike |
 
 
 def _is_selfadjoint(problem: Problem) -> bool:
-    """Whether A = A^⋆ to rounding. Probes show that in two passes, without a transposition."""
+    """Whether A = A^⋆ to rounding. Two products with random vectors test this without transposing A."""
     vectors = problem.probes(seed=5)
     image = matvec(problem.a, vectors)
-    gap, norm = probe_norms(problem.template, problem.star(problem.a, vectors) - image, image)
-    return gap <= 8 * math.sqrt(len(vectors)) * problem.eps * norm
+    difference, norm = probe_norms(problem.template, problem.star(problem.a, vectors) - image, image)
+    return difference <= 8 * math.sqrt(len(vectors)) * problem.eps * norm
 
 
-def _refuse_sign(a: DistMatrix, signs: Array, unit: float) -> InputError:
+def _sign_input_error(a: DistMatrix, signs: Array, divisor: float) -> InputError:
     if a.shape[0] != a.shape[1]:
         return InputError(f"the sign function needs a square matrix, not one of {a.shape[0]} × {a.shape[1]}")
     size, row, column = largest_entry(combine(scale(adjoint(a), signs, signs), 1, a, -1))
     return InputError(
-        f"the sign function needs a pseudosymmetric matrix, but A and ΣAᴴΣ differ by {size * unit:.2g} at "
+        f"the sign function needs a pseudosymmetric matrix, but A and ΣAᴴΣ differ by {size * divisor:.2g} at "
         f"row {row}, column {column} (counting from 0). Check the signature, or use polar"
     )
 
@@ -70,18 +70,18 @@ def prepare_problem(
 ) -> Problem:
     """The problem for a finite matrix that is not empty."""
     rows, columns = _signs(require_tall(a), sigma, column_signature)
-    (a,), unit = _moderate([a])
-    problem = Problem(a, rows, columns, False, sign_only, unit)
+    (a,), divisor = _scaled_into_range([a])
+    problem = Problem(a, rows, columns, False, sign_only, divisor)
     if np.array_equal(rows, columns) and _is_selfadjoint(problem):
         problem = replace(problem, pseudosymmetric=True)
     elif sign_only:
-        raise _refuse_sign(a, rows, unit)
+        raise _sign_input_error(a, rows, divisor)
     require_matching_inertia(problem, int((rows > 0).sum()), int((rows < 0).sum()), "the signature")
     return problem
 
 
 def prepare_block_problem(a: DistMatrix, b: DistMatrix, sign_only: bool) -> Problem:
     """The problem for [[a, b], [−conj b, −conj a]], with a exactly Hermitian and b exactly symmetric."""
-    (a, b), unit = _moderate([a, b])
+    (a, b), divisor = _scaled_into_range([a, b])
     signs = signature(a.shape[0], a.shape[0])
-    return Problem(Paired(a, b), signs, signs, True, sign_only, unit)
+    return Problem(Paired(a, b), signs, signs, True, sign_only, divisor)

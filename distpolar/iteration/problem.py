@@ -61,7 +61,7 @@ class Problem:
         return properties
 
     def probes(self, seed: int) -> Array:
-        """Random vectors that a matrix of the shape of a can multiply."""
+        """Random vectors of length n. Products with these probes estimate the Frobenius norm of a matrix."""
         return random_vectors(len(self.column_signs), PROBES, self.template.dtype, seed)
 
     def star(self, x: Matrix, vectors: Array) -> Array:

@@ -11,8 +11,8 @@ from distpolar.runtime.team import Team
 class Step:
     """One iteration.
 
-    `lower_bound` is ℓ after the step: the iterate's eigenvalues lie in [ℓ, 1] if they are real. `defect`
-    estimates ‖X^⋆X − I‖_F, and is measured only once ℓ is within one step of 1.
+    `lower_bound` is ℓ after the step: the eigenvalues of the iterate's self-adjoint factor lie in [ℓ, 1] if
+    they are real. `defect` estimates ‖X^⋆X − I‖_F. It is None until ℓ is within one step of 1.
     """
 
     number: int
@@ -24,11 +24,12 @@ class Step:
 
 @dataclass(frozen=True)
 class Report:
-    """`residual` is ‖WS − A‖_F / ‖A‖_F and `orthogonality` is ‖W^⋆W − I‖_F.
+    """The accuracy and cost of a solve. `residual` is ‖WS − A‖_F / ‖A‖_F and `orthogonality` is ‖W^⋆W − I‖_F.
 
-    Both are estimates from random probes, unless `verification` is "full". `structure` says what the
-    iteration ran on, `steps` which step was chosen when, and `abandoned` why earlier attempts were dropped.
-    The first `resumed_iterations` steps came from a checkpoint, and are not in `seconds`.
+    Both are estimated from products with random vectors, unless `verification` is "full". `structure` names
+    the structure of the matrix that the iteration exploited, `steps` lists the iterations, and `abandoned`
+    says why earlier attempts failed. The first `resumed_iterations` steps came from a checkpoint, and are not
+    counted in `seconds`.
     """
 
     method: str

@@ -1,4 +1,8 @@
-"""Which iteration a method runs on which kind of matrix. The solver and --dry-run both read this table."""
+"""Which iteration a method runs on which kind of matrix. The solver and --dry-run both read this table.
+
+A route is one row of the table: a method, the properties that it requires of the matrix, and the kinds of
+step that it then takes. If a route fails, the solver may try the next one that applies.
+"""
 
 from collections.abc import Callable
 from enum import Flag, auto
@@ -7,7 +11,7 @@ from typing import NamedTuple
 from distpolar.errors import InputError
 from distpolar.iteration.weights import bound_has_converged, halley
 
-# Up to this weight c, I + cXᴴX is so well conditioned that its Cholesky factorization loses nothing.
+# Up to this weight c, I + cXᴴX is so well conditioned that its Cholesky factorization is accurate.
 LARGEST_CHOLESKY_WEIGHT = 100.0
 # While c‖X‖₂² stays below this, one LDLᴴ factorization of Σ + cXᴴΣX is as accurate as a graph basis.
 _LARGEST_LDL_GROWTH = 100.0
@@ -49,12 +53,12 @@ _NEWTON = ("newton-determinantal", "newton-suboptimal")
 
 # A method tries one route of each name, in this order: the first of that name whose requirements hold.
 _ROUTES = (
-    # The polar factor of a definite Hermitian matrix is ±I, so the test of definiteness is all the work.
+    # The polar factor of a definite Hermitian matrix is ±I, so no step follows the test of definiteness.
     Route("auto", _P.DEFINITE | _P.STANDARD, "definite", ()),
     Route("auto", _P.DEFINITE, "definite", ("newton-suboptimal",)),
     Route("auto", _P.STANDARD | _P.SQUARE | _P.FULL_RANK, "general", ("newton-suboptimal", "cholesky")),
     Route("auto", _P.STANDARD, "general", ("qr", "cholesky")),
-    # Inverting ΣX does not square its condition number, as the Gram product of a ΣDWH step does.
+    # Newton inverts ΣX itself, whereas the Gram product of a ΣDWH step squares the condition number.
     Route("auto", _P.PSEUDOSYMMETRIC, "general", ("newton-suboptimal",)),
     Route("auto", _P.ANY, "general", ("graph", "ldl")),
     Route("auto", _P.STANDARD, "stable", ("qr", "cholesky")),
@@ -88,8 +92,8 @@ def routes_of(method: str, properties: Properties) -> dict[str, Route]:
     if not found:
         # A definite matrix is square, so that alternative needs no mention beside "square".
         wanted = [known[-1].requires] if method in _NEWTON else [route.requires for route in known]
-        needs = " or ".join(_REQUIREMENTS[requirement] for requirement in wanted)
-        raise InputError(f"the method {method} needs {needs}; auto applies to any input")
+        required = " or ".join(_REQUIREMENTS[requirement] for requirement in wanted)
+        raise InputError(f"the method {method} needs {required}; auto applies to any input")
     return found
 
 
@@ -118,7 +122,7 @@ def choose_step(route: Route, lower_bound: float, eps: float, two_norm: Callable
 
 
 def structure_of(route: Route, properties: Properties, block_kind: str | None) -> str:
-    """What a report calls the iterate. `block_kind` is the `dtype.kind` of blocks A and B, or None."""
+    """The `structure` entry of a report. `block_kind` is the `dtype.kind` of blocks A and B, or None."""
     if route.definite:
         return {None: "definite", "f": "real blocks", "c": "complex blocks"}[block_kind]
     return "pseudosymmetric" if _P.PSEUDOSYMMETRIC in properties else "general"

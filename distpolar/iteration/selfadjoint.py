@@ -1,4 +1,4 @@
-"""The factor S, from W."""
+"""Computing the self-adjoint factor S from W and A."""
 
 from distpolar.iteration.hermitian_forms import form_of
 from distpolar.iteration.problem import Problem

@@ -1,4 +1,4 @@
-"""One verified solve: the routes that a method may take, and what happens when one fails."""
+"""One verified solve: try the method's routes (see `routes`) in turn until one gives an accepted result."""
 
 import math
 from dataclasses import replace
@@ -44,12 +44,15 @@ class Solution(NamedTuple):
 
 
 def _may_flip_signs(problem: Problem, state: State) -> bool:
-    """Whether a step formed I + c X^⋆X with so large a c that rounding outweighed the identity."""
+    """Whether a step formed I + c X^⋆X with so large a c that its rounding errors were comparable to I.
+
+    An eigenvalue of S may then have crossed into the left half-plane, which the residual does not show.
+    """
     first_weight = (state.bounds[1] / state.bounds[0]) ** (4 / 3) if state.bounds[0] else math.inf
     return bool(state.steps) and state.steps[0].kind in ("lu", "ldl") and first_weight * problem.eps > 1e-2
 
 
-def _in_callers_unit(problem: Problem, s: Matrix) -> Matrix:
+def _undo_scaling(problem: Problem, s: Matrix) -> Matrix:
     if problem.scale != 1:
         for part in (s.first, s.second) if isinstance(s, Paired) else (s,):
             part.local *= problem.scale
@@ -73,7 +76,8 @@ def _verified(
     if options.verify != "none":
         require_within_tolerance(errors, tolerance, n, norm_w)
     if options.method == "auto" and route.name == "general" and options.verify != "none":
-        # The cheap steps are accurate on all but rare matrices; this finds those while a retry is left.
+        # The cheaper steps of auto are inaccurate on rare matrices. This stricter tolerance detects those, so
+        # that the "stable" route is tried next.
         require_within_tolerance(errors, 20 * problem.eps * math.sqrt(n) * norm_w**2, n, norm_w)
     if check_branch and s is not None:
         slack = max(errors.residual, problem.eps) * 10
@@ -98,7 +102,7 @@ def _verified(
         block_size=first.block_size,
         **costs(first.grid.everyone, meter),
     )
-    return Solution(w, None if s is None or problem.sign_only else _in_callers_unit(problem, s), report)
+    return Solution(w, None if s is None or problem.sign_only else _undo_scaling(problem, s), report)
 
 
 def solve(
@@ -110,7 +114,10 @@ def solve(
     *,
     definite_only: bool = False,
 ) -> Solution:
-    """Collective. With `definite_only`, a method's pivot-free route raises `NotDefiniteError` if it fails."""
+    """Compute and verify the decomposition. Collective.
+
+    With `definite_only`, a `NotDefiniteError` of the "definite" route is raised, and no other route is tried.
+    """
     team, asked = problem.template.grid.everyone, (options, problem.sign_only)
     if team.any(team.broadcast_object(asked) != asked):
         raise InputError("the ranks disagree on the options")
@@ -134,7 +141,7 @@ def solve(
     while True:
         route = routes.pop(0)
         try:
-            # Overflow is found by the checks, on all ranks alike; a warning would come from some only.
+            # The checks detect overflow on all ranks alike, whereas NumPy would warn on only some ranks.
             with problem.template.grid.threads(), np.errstate(all="ignore"):
                 solution = attempt(route, state)
             return solution._replace(report=replace(solution.report, resumed_iterations=resumed))

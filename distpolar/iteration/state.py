@@ -12,9 +12,11 @@ _STORED_NAMES = {"extra_steps": "overtime"}
 
 @dataclass
 class State:
-    """`matrices` are the iterate, scaled so that real eigenvalues have moduli in [`lower_bound`, 1].
+    """`matrices` hold the iterate, or its parts on the "definite" route (see `hermitian_forms`).
 
-    `extra_steps` counts the steps taken since the bounds promised convergence.
+    The iterate is scaled so that the real eigenvalues of its self-adjoint factor lie in [ℓ, 1], where ℓ is
+    `lower_bound`. `bounds` are the initial bounds on the moduli of the eigenvalues of S. `extra_steps` counts
+    the steps that ended with ℓ = 1 to working precision, including the one in which ℓ reached 1.
     """
 
     route: str
@@ -47,4 +49,4 @@ class Checkpoints(Protocol):
         """The last state saved for this problem, on the problem's grid, with any block size."""
 
     def after_step(self, state: State) -> None:
-        """A safe point, at which to save the state. May raise `StoppedError`."""
+        """Called between steps, when the state can be saved. May raise `StoppedError`."""

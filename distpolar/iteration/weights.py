@@ -1,4 +1,8 @@
-"""The scalar functions behind the steps. Each maps [ℓ, 1] into a narrower [ℓ', 1]."""
+"""The scalar rational functions that the steps apply to the eigenvalues of the self-adjoint factor.
+
+Each maps [ℓ, 1] into a narrower interval, whose lower end is the next ℓ. "The paper" is that of Benner,
+Nakatsukasa and Penke, whose Corollary 5.2 shows that a step acts on those eigenvalues in this way.
+"""
 
 import math
 from dataclasses import dataclass
@@ -13,7 +17,7 @@ MOST_ZOLOTAREV_TERMS = 8
 
 @dataclass(frozen=True)
 class Rational:
-    """x ↦ linear · x + Σ weight · x / (1 + c x²), over `terms` of (weight, c)."""
+    """x ↦ linear · x + the sum of weight · x / (1 + c x²) over the pairs (weight, c) in `terms`."""
 
     linear: float
     terms: tuple[tuple[float, float], ...]
@@ -27,12 +31,23 @@ def bound_has_converged(lower_bound: float, eps: float) -> bool:
 
 
 def newton_bound(lower_bound: float) -> float:
-    """ℓ' of x ↦ (x + ℓ/x) / (1 + ℓ), which is Newton's step with the suboptimal scaling."""
+    """The next ℓ after x ↦ (x + ℓ/x) / (1 + ℓ), the Newton step with suboptimal scaling in `steps.newton`.
+
+    It is the minimum 2√ℓ / (1 + ℓ) of that function, which is attained at x = √ℓ.
+    """
     return min(1.0, 2 * math.sqrt(lower_bound) / (1 + lower_bound))
 
 
 def halley(lower_bound: float) -> Rational:
-    """The dynamically weighted Halley step x (a + b x²) / (1 + c x²)."""
+    """The dynamically weighted Halley function, in partial fractions.
+
+        x (a + b x²) / (1 + c x²) = (b/c) x + (a − b/c) x / (1 + c x²).
+
+    The weights maximize the next ℓ. They are those of Nakatsukasa, Bai and Gygi, from Section 4 of the paper:
+
+        d = ∛(4 (1 − ℓ²) / ℓ⁴),  a = √(1 + d) + ½ √(8 − 4d + 8 (2 − ℓ²) / (ℓ² √(1 + d))),
+        b = (a − 1)² / 4,  c = a + b − 1.
+    """
     square = lower_bound**2
     d = (4 * (1 - square)) ** (1 / 3) / lower_bound ** (4 / 3)
     root = math.sqrt(1 + d)
@@ -43,7 +58,11 @@ def halley(lower_bound: float) -> Rational:
 
 
 def zolotarev_poles(lower_bound: float, terms: int) -> Array:
-    """cᵢ = ℓ² sc²(i K′ / (2r + 1), ℓ′) for i = 1 … 2r, where ℓ′² = 1 − ℓ²."""
+    """Zolotarev's coefficients cᵢ = ℓ² sc²(i K′ / (2r + 1), ℓ′) for i = 1 … 2r, with r = `terms`.
+
+    sc = sn/cn is Jacobi's elliptic function of modulus ℓ′ = √(1 − ℓ²), and K′ is the complete elliptic
+    integral of that modulus. The second half of the coefficients follows from cᵢ c₂ᵣ₊₁₋ᵢ = ℓ².
+    """
     square = lower_bound**2
     period = ellipkm1(square)
     u = np.arange(1, terms + 1) * period / (2 * terms + 1)
@@ -51,7 +70,7 @@ def zolotarev_poles(lower_bound: float, terms: int) -> Array:
         sn, cn, _, _ = ellipj(u, 1 - square)
         first = square * (sn / cn) ** 2
     else:
-        # ℓ′ rounds to 1 for tiny ℓ. Theta series in the nome of ℓ itself need no ℓ′, and converge at once.
+        # ℓ′ rounds to 1 for tiny ℓ. Theta series in the nome of ℓ avoid ℓ′, and four terms suffice.
         log_nome, v, n = -math.pi * period / ellipk(square), math.pi * u / (2 * ellipk(square)), np.arange(4)
         odd = np.sinh(np.outer(v, 2 * n + 1)) @ (2 * (-1) ** n * np.exp(log_nome * (n + 0.5) ** 2))
         even = np.cosh(np.outer(v, 2 * n)) @ (2 * (-1) ** n * np.exp(log_nome * n**2)) - 1
@@ -60,7 +79,14 @@ def zolotarev_poles(lower_bound: float, terms: int) -> Array:
 
 
 def zolotarev(lower_bound: float, terms: int) -> Rational:
-    """The best rational function of type (2r + 1, 2r), with r = `terms`."""
+    """Zolotarev's best rational approximation of type (2r + 1, 2r) to sign x on ±[ℓ, 1], with r = `terms`.
+
+        Z(x) = C x ∏ⱼ (x² + c₂ⱼ) / (x² + c₂ⱼ₋₁)  for j = 1 … r.
+
+    The cᵢ are `zolotarev_poles`, and C is chosen so that Z(1) = 1. The result is the expansion of Z into
+    partial fractions in x², where term j has c = 1 / c₂ⱼ₋₁. For r = 1 it equals `halley`. Section 4 of the
+    paper refers to Nakatsukasa and Freund for these functions.
+    """
     poles = zolotarev_poles(lower_bound, terms)
     odd, even = poles[::2], poles[1::2]
     # Ratios of neighbouring factors keep the products in range.
@@ -73,7 +99,10 @@ def zolotarev(lower_bound: float, terms: int) -> Rational:
 
 
 def zolotarev_in_steps(lower_bound: float, steps: int, eps: float) -> Rational:
-    """The step with the fewest terms that converges when taken `steps` times."""
+    """The Zolotarev function with the fewest terms that bring ℓ to 1 within `steps` steps.
+
+    The number of terms is at most `MOST_ZOLOTAREV_TERMS`, even if that is not enough.
+    """
     for terms in range(1, MOST_ZOLOTAREV_TERMS):
         bound = lower_bound
         for _ in range(steps):

@@ -25,8 +25,8 @@ def test_strengths_give_the_polarizability(grid, dtype):
 def test_strengths_depend_neither_on_phases_nor_on_the_unit():
     a, b, d = gallery.excitonic(10)
     p, expected = np.exp(1j * np.arange(10))[:, None], bse.solve(a, b, dipoles=d).oscillator_strengths
-    turned = bse.solve(p * a * p.conj().T, p * b * p.T, dipoles=d * p.T)
-    assert relative_error(turned.oscillator_strengths, expected) < 1e-12
+    rephased = bse.solve(p * a * p.conj().T, p * b * p.T, dipoles=d * p.T)
+    assert relative_error(rephased.oscillator_strengths, expected) < 1e-12
     doubled = bse.solve(2 * a, 2 * b, dipoles=d, unit="rydberg")
     assert relative_error(doubled.oscillator_strengths, expected) < 1e-12
     assert ELECTRONVOLTS["hartree"] == pytest.approx(scipy.constants.value("Hartree energy in eV"), rel=1e-12)

@@ -37,7 +37,7 @@ def test_all_excitations(grid, dtype):
 
 @pytest.mark.grids((2, 3))
 @pytest.mark.parametrize("n", [1, 2])
-def test_ranks_may_own_nothing(grid, n):
+def test_ranks_may_have_empty_local_arrays(grid, n):
     a, b = strongly_coupled(n, "complex128")
     assert_lowest_pairs(solved(grid, a, b, lapack_cutoff=1), a, b)
 
@@ -96,7 +96,7 @@ def test_four_indices_are_accepted():
 
 
 @pytest.mark.parametrize("dtype", DOUBLES)
-def test_negative_directions_are_counted(grid, dtype):
+def test_negative_eigenvalues_of_sigma_h_are_counted(grid, dtype):
     a, b = strongly_coupled(14, dtype)
     negative = (np.linalg.eigvalsh(np.block([[a, 3 * b], [3 * b.conj(), a.conj()]])) < 0).sum()
     with pytest.raises(NotDefiniteError, match=f"reference state is unstable: {negative} of the 28 "):
@@ -152,7 +152,7 @@ def with_a_wrong_value(m, count, cutoff):
     return pairs
 
 
-def with_a_long_vector(m, count, cutoff):
+def with_an_unnormalized_vector(m, count, cutoff):
     pairs = lowest_eigenpairs(m, count, cutoff)
     pairs.vectors.local[:, 1] *= 1 + 1e-8
     return pairs
@@ -164,7 +164,7 @@ def with_a_long_vector(m, count, cutoff):
     [
         (skipping_the_lowest, "not the lowest"),
         (with_a_wrong_value, "residual"),
-        (with_a_long_vector, "orthog"),
+        (with_an_unnormalized_vector, "orthog"),
     ],
 )
 def test_wrong_results_are_refused(monkeypatch, fault, message, verify):

@@ -61,7 +61,7 @@ def test_the_limit_is_relative_to_the_largest_entry():
         structured(Grid.alone(), a, 1.02 * b)
 
 
-def test_blocks_are_made_alike_or_refused(grid):
+def test_blocks_get_one_dtype_and_block_size_or_are_refused(grid):
     a = DistMatrix.from_numpy(hermitian(7, "float32"), grid, 2)
     first, second, _ = structured_blocks(a, DistMatrix.from_numpy(1j * np.eye(7), grid, 3))
     assert (first.dtype, first.block_size) == (second.dtype, second.block_size) == (np.complex128, 2)

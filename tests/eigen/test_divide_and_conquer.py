@@ -21,7 +21,7 @@ SPECTRA = {
 
 
 def checked(grid, m, count, cutoff):
-    """Solve with rubbish above the diagonal, compare with NumPy, and return the split_counts."""
+    """Solve with wrong entries above the diagonal, compare with NumPy, and return the split counts."""
     given = np.tril(m) + np.triu(np.full_like(m, 7), 1)
     values, vectors, split_counts = lowest_eigenpairs(DistMatrix.from_numpy(given, grid, 4), count, cutoff)
     q, expected, limit = vectors.to_numpy(), np.linalg.eigvalsh(m), 100 * eps(m.dtype)
@@ -34,14 +34,14 @@ def checked(grid, m, count, cutoff):
 
 
 @pytest.mark.parametrize("dtype", ["float32", "complex128"])
-def test_groups_take_the_halves(grid, dtype):
+def test_blocks_are_solved_on_groups_of_ranks(grid, dtype):
     split_counts = checked(grid, with_eigenvalues(np.linspace(1, 2, 27), dtype), 27, 5)
     assert (split_counts.splits, split_counts.levels) == (7, 3)
 
 
 @pytest.mark.grids((1, 1), (3, 1))
 @pytest.mark.parametrize(("count", "most_splits"), [(2, 1), (20, 3)])
-def test_a_count_prunes(grid, count, most_splits):
+def test_fewer_eigenpairs_take_fewer_splits(grid, count, most_splits):
     assert 1 <= checked(grid, with_eigenvalues(np.linspace(1, 2, 32)), count, 9).splits <= most_splits
 
 
@@ -67,12 +67,12 @@ def test_a_shift_on_a_multiple_eigenvalue(monkeypatch, rotated):
     m = with_eigenvalues(SPECTRA["degenerate at the median"])
     m = m if rotated else np.kron(np.eye(8), [[2.0, 0, 1], [0, 2, 0], [1, 0, 2]])
     shift = splitting._shift
-    # The matrix arrives centred, so 0 is its eightfold eigenvalue.
+    # The mean eigenvalue is subtracted before the split, so 0 is an eigenvalue of multiplicity 8.
     monkeypatch.setattr(splitting, "_shift", lambda x, k, attempt: shift(x, k, attempt) if attempt else 0.0)
     checked(Grid.alone(), m, 24, 5)
 
 
-def test_parts_that_stay_coupled_are_refused(monkeypatch):
+def test_a_split_into_coupled_blocks_raises(monkeypatch):
     monkeypatch.setattr(
         splitting, "_bases", lambda m, *_, **__: [DistMatrix.from_numpy(np.eye(8, 4), m.grid)]
     )
@@ -93,7 +93,7 @@ def test_a_failure_in_one_group_reaches_all_ranks(grid):
 
 
 @pytest.mark.grids((1, 1), (2, 2), (2, 3))
-def test_the_default_cutoff_shrinks_with_the_share(grid):
+def test_the_default_cutoff_shrinks_with_the_memory_per_rank(grid):
     small, large = DistMatrix.zeros((100, 100), grid), DistMatrix.zeros((3000, 3000), grid)
     assert lapack.default_cutoff(small) == lapack.SMALL_ORDER
     assert lapack.default_cutoff(large) == {1: 4242, 4: 2121, 6: 1732}[grid.size]
@@ -103,7 +103,7 @@ def test_the_default_cutoff_shrinks_with_the_share(grid):
 
 
 @pytest.mark.grids((2, 2))
-def test_lapack_borrows_the_cores_of_waiting_ranks(grid):
+def test_lapack_uses_the_cores_of_waiting_ranks(grid):
     seen, solver = [], lapack.lapack_eigenpairs
     m = DistMatrix.from_numpy(np.diag([4.0, 3, 2, 1]), grid, 1)
     with pytest.MonkeyPatch.context() as patch, threadpool_limits(1):

@@ -21,7 +21,7 @@ def matrices(example, condition):
 
 
 def medians(example, condition, method):
-    """The residual and the iterations."""
+    """The median residual and the median number of iterations."""
     runs = [(distpolar.polar(a, s, method, verify="none"), a, s) for a, s in matrices(example, condition)]
     return np.median([(sign_residual(r.w, a, s), r.report.iterations) for r, a, s in runs], axis=0)
 

@@ -41,7 +41,7 @@ def test_stable_methods_take_singular_input_too(name, method):
 
 
 @pytest.mark.parametrize("name", ["zero", "ones", "rank one", "zero column", "last value zero"])
-def test_singular_input_with_a_signature_is_named(name):
+def test_singular_input_with_a_signature_raises(name):
     a = SINGULAR[name]
     rows, columns = ((-1.0) ** np.arange(n) for n in a.shape)
     with pytest.raises(NoDecompositionError, match="singular"):
@@ -158,7 +158,7 @@ def test_sign_names_the_entry_that_breaks_pseudosymmetry():
 
 
 @pytest.mark.grids((2, 2))
-def test_what_one_rank_sees_is_raised_on_all(grid):
+def test_an_error_on_one_rank_is_raised_on_all(grid):
     a, last = DistMatrix.from_numpy(gaussian((6, 6)), grid, 2), grid.rank == 3
     with pytest.raises(InputError, match="disagree on the signature"):
         distpolar.polar(a, distpolar.signature(6 - last, int(last)))

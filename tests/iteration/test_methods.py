@@ -85,7 +85,7 @@ def test_indefinite_and_negative_definite_signs(grid, dtype):
 
 @pytest.mark.parametrize("dtype", DOUBLES)
 @pytest.mark.parametrize("method", ["auto", "cholesky", "zolotarev"])
-def test_blocks_run_without_the_hamiltonian(grid, method, dtype):
+def test_definite_blocks_are_solved_in_block_form(grid, method, dtype):
     a, b, _ = gallery.excitonic(11, dtype=dtype)
     a -= (np.linalg.eigvalsh(np.block([[a, b], [b.conj(), a.conj()]]))[0] - 1e-4) * np.eye(11)
     h, problem = (

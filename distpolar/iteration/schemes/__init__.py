@@ -1,1 +1,1 @@
-"""How the iterate is stored and advanced: one scheme for definite matrices, and one for all others."""
+"""A scheme stores the iterate and applies the steps: one for definite matrices, and one for all others."""

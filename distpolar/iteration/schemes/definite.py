@@ -1,4 +1,16 @@
-"""Iterations on a positive definite K = ΣX. They need no pivoting, and touch lower triangles only."""
+"""Iterations on a positive definite K = ΣX. They need no pivoting, and touch lower triangles only.
+
+The steps are derived here from those for X (`steps.newton`, `steps` and `steps.zolotarev`) by substituting
+X = ΣK. With K̃ = ΣK⁻¹Σ, that gives X^(−⋆) = X⁻¹ = ΣK̃ and X (I + cX²)⁻¹ = (X⁻¹ + cX)⁻¹ = (K̃ + cK)⁻¹ Σ, so
+
+    Newton:     K ← (μK + K̃/μ) / 2,
+    ΣDWH:       K ← (b/c) K + (a − b/c) Σ (K̃ + cK)⁻¹ Σ,
+    Zolotarev:  K ← w₀ K + the sum of wⱼ Σ (K̃ + cⱼK)⁻¹ Σ over j = 1 … r.
+
+Benner, Nakatsukasa and Penke give the steps for X in Section 7 (Newton) and Section 5.2 (ΣDWH), and suggest
+Zolotarev's functions in Section 8. All coefficients are positive, so K stays positive definite and every
+inverse comes from a Cholesky factorization. K is stored as a list of parts; see `hermitian_forms`.
+"""
 
 import math
 from functools import partial
@@ -29,14 +41,17 @@ def _norm(parts: Parts) -> float:
 
 
 class Definite:
-    """Raises `NotDefiniteError` when a Cholesky factorization fails; the first one is the test."""
+    """The scheme for a definite ΣA. It raises `NotDefiniteError` when a Cholesky factorization fails.
+
+    The first factorization, which gives the lower bound, also serves as the test of definiteness.
+    """
 
     def __init__(self, problem: Problem, options: Options, route: Route, state: State | None) -> None:
         self._problem, self._route = problem, route
         self._form = form_of(problem)
-        self._spare: Parts = []
-        # K̃ and log det K of the first step, known from the estimate.
-        self._first: tuple[Parts, float] | None = None
+        self._workspace: Parts = []
+        # K̃ and log det K are computed for the lower bound, and reused in the first step.
+        self._first_inverse: tuple[Parts, float] | None = None
         if state is not None and state.matrices[0].block_size != self._form.block_size:
             state.matrices = [redistributed(part, self._form.block_size) for part in state.matrices]
         self.state = state or self._start(options)
@@ -49,8 +64,8 @@ class Definite:
         size = highest if options.bounds else with_safety_margins(highest, highest)[1]
         for part in k:
             part.local *= 1 / size
-        self._first = self._inverse(k)
-        lowest = options.bounds[0] if options.bounds else size / _norm(self._first[0])
+        self._first_inverse = self._inverse(k)
+        lowest = options.bounds[0] if options.bounds else size / _norm(self._first_inverse[0])
         if not options.bounds and lowest <= self._problem.rank_threshold * highest:
             raise NotDefiniteError("ΣA is singular to working precision")
         bounds = options.bounds or with_safety_margins(lowest, highest)
@@ -60,19 +75,20 @@ class Definite:
         return state
 
     def _inverse(self, k: Parts) -> tuple[Parts, float]:
-        if self._first is not None:
-            known, self._first = self._first, None
+        if self._first_inverse is not None:
+            known, self._first_inverse = self._first_inverse, None
             return known
-        self._spare = self._spare or [workspace(part) for part in k]
+        self._workspace = self._workspace or [workspace(part) for part in k]
         return invert_iterate(
-            self._form, [copy_lower(spare, part) for spare, part in zip(self._spare, k, strict=True)]
+            self._form, [copy_lower(spare, part) for spare, part in zip(self._workspace, k, strict=True)]
         )
 
-    def _update(self, keep: float, addends: Parts, weight: float) -> None:
+    def _update(self, coefficient: float, addends: Parts, weight: float) -> None:
         for part, addend in zip(self.state.matrices, addends, strict=True):
-            combine(part, keep, addend, weight, lower=True)
+            combine(part, coefficient, addend, weight, lower=True)
 
     def _rational(self, step: Rational, k_tilde: Parts) -> None:
+        """A ΣDWH step, which has one term, or a Zolotarev step. Overwrites `k_tilde` if there is one term."""
         k = self.state.matrices
         if len(step.terms) == 1:
             ((weight, c),) = step.terms
@@ -91,8 +107,8 @@ class Definite:
         elif kind == "zolotarev":
             self._rational(zolotarev_step(state, self._problem.eps), k_tilde)
         else:
-            keep, weight = newton_weights(kind, state, log_determinant / len(self._problem.row_signs))
-            self._update(keep, k_tilde, weight)
+            coefficient, weight = newton_weights(kind, state, log_determinant / len(self._problem.row_signs))
+            self._update(coefficient, k_tilde, weight)
             state.lower_bound = newton_bound(state.lower_bound)
         return kind
 
@@ -114,5 +130,5 @@ class Definite:
         """A definite matrix always has a decomposition."""
 
     def result(self) -> Matrix:
-        parts, self.state.matrices, self._spare, self._first = self.state.matrices, [], [], None
+        parts, self.state.matrices, self._workspace, self._first_inverse = self.state.matrices, [], [], None
         return self._form.join([mirror_lower(part) for part in parts])

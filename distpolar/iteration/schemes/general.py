@@ -53,7 +53,7 @@ class General:
     def __init__(self, problem: Problem, options: Options, route: Route, state: State | None) -> None:
         self._problem, self._options, self._route = problem, options, route
         self._terms: dict[str, Term] = {}
-        # The factors from the estimate serve a first Newton step.
+        # X is factored for the lower bound, and a first Newton step reuses those factors.
         self._factored: IterateFactors | None = None
         if state is not None and state.matrices[0].block_size != problem.template.block_size:
             state.matrices = [redistributed(state.matrices[0], problem.template.block_size)]
@@ -95,8 +95,12 @@ class General:
             return State(route, [set_diagonal(x, 1)], 1.0, bounds, singular=True, converged=True)
         return State(route, [x], 1.0, bounds, singular=True)
 
-    def _lift_null_space(self) -> None:
-        """Add noise at the level of rounding. It grows into the columns of W that A leaves open."""
+    def _perturb_to_full_rank(self) -> None:
+        """Add a random perturbation of the size of rounding errors to a singular X, and reset ℓ.
+
+        The iteration takes the perturbed zero singular values to 1. That completes W on the null space of A,
+        where A does not determine it.
+        """
         x, eps = self._x, self._problem.eps
         size = 8 * eps * frobenius_norm(x) / math.sqrt(x.shape[0] * x.shape[1])
         for strip, i, j in x.strips():
@@ -107,8 +111,8 @@ class General:
         factored = self._factored or IterateFactors(self._problem, self._x, self._options.pivoting)
         self._factored, state = None, self.state
         inverse, log_determinant = factored.inverse_star()
-        keep, weight = newton_weights(kind, state, log_determinant / self._x.shape[0])
-        combine(self._x, keep, inverse, weight)
+        coefficient, weight = newton_weights(kind, state, log_determinant / self._x.shape[0])
+        combine(self._x, coefficient, inverse, weight)
         state.lower_bound = newton_bound(state.lower_bound)
 
     def _rational(self, kind: str) -> None:
@@ -127,12 +131,13 @@ class General:
 
     def advance(self) -> str:
         problem, state = self._problem, self.state
-        # Only once the bounds promise convergence does a large defect show a null space that is left.
+        # A singular X is perturbed before the first step. It is perturbed again if the defect ‖X^⋆X − I‖ is
+        # still large after ℓ has reached 1, since only then does that indicate a remaining null space.
         if state.singular and (
             not state.steps or (state.extra_steps and (state.steps[-1].defect or 0) > 0.1)
         ):
             self._factored = None
-            self._lift_null_space()
+            self._perturb_to_full_rank()
         norm = partial(estimates.two_norm, problem, self._x, depth=2)
         kind = choose_step(self._route, state.lower_bound, problem.eps, norm)
         (self._newton if kind.startswith("newton") else self._rational)(kind)

@@ -1,4 +1,10 @@
-"""Halley and Zolotarev terms for the identity signature, when their weights are small."""
+"""Halley and Zolotarev terms for the identity signature, by Cholesky factorization.
+
+    X (I + c XᴴX)⁻¹ = X L⁻ᴴ L⁻¹,  where I + c XᴴX = L Lᴴ.
+
+This is the Cholesky variant of QDWH in Section 4 of Benner, Nakatsukasa and Penke. It is accurate only for
+small c, since the condition number of I + c XᴴX can be as large as 1 + c.
+"""
 
 from collections.abc import Sequence
 
@@ -19,7 +25,10 @@ def cholesky_term(x: DistMatrix, c: float) -> DistMatrix:
 
 
 def cholesky_terms(x: DistMatrix, terms: Sequence[tuple[float, float]]) -> DistMatrix:
-    """X Σ weight · (I + c XᴴX)⁻¹. The terms share the Gram product and the final one."""
+    """X times the sum of weight · (I + c XᴴX)⁻¹ over `terms`, for a Zolotarev step.
+
+    Summing the explicit inverses first takes only one Gram product and one multiplication by X in all.
+    """
     square = gram(x)
     total, inverse = square.zeros_like(), square.zeros_like()
     for weight, c in terms:

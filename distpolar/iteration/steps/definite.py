@@ -1,4 +1,12 @@
-"""The terms (K⁻¹ + c ΣKΣ)⁻¹ of a Zolotarev step on a positive definite K, in lower triangles."""
+"""The terms of a Zolotarev step for X = ΣK with a positive definite K. Only lower triangles are used.
+
+The formula is derived here. X is pseudosymmetric, so X^⋆X = X², and X⁻¹ = ΣK̃ with K̃ = ΣK⁻¹Σ. Therefore
+
+    Σ X (I + c X²)⁻¹ = Σ (X⁻¹ + cX)⁻¹ = Σ (K̃ + cK)⁻¹ Σ = (K⁻¹ + c ΣKΣ)⁻¹.
+
+Once K̃ is known, each term costs one inverse of a positive definite matrix. Where the rounding errors of K̃
+would dominate, the term is computed from a QR factorization instead.
+"""
 
 import math
 
@@ -14,12 +22,13 @@ from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import combine, keep_lower
 from distpolar.matrix.symmetry import mirror_lower
 
-# K̃ carries errors of ε/ℓ, so the sum K̃ + cK loses a factor 1/(ℓc) of accuracy. This much is accepted.
+# The computed K̃ has errors of size ε/ℓ, which magnifies the error of a term by about 1/(ℓc). If that factor
+# exceeds this limit, the term is computed by QR.
 _LARGEST_LOSS = 10.0
 
 
-def _factored(form: Form, k: Parts) -> list[tuple[DistMatrix, DistMatrix]]:
-    """For each part, L and N = FᴴL, where K = LLᴴ and ΣKΣ = FFᴴ."""
+def _cholesky_factors(form: Form, k: Parts) -> list[tuple[DistMatrix, DistMatrix]]:
+    """The pair (L, N) for each part of K, where K = LLᴴ, ΣKΣ = FFᴴ and N = FᴴL."""
     sigma_k_sigma = form.sigma_similarity([mirror_lower(part.copy()) for part in k])
     factors = [keep_lower(cholesky(part.copy())) for part in k]
     return [
@@ -29,7 +38,10 @@ def _factored(form: Form, k: Parts) -> list[tuple[DistMatrix, DistMatrix]]:
 
 
 def _term_by_qr(factor: DistMatrix, coupling: DistMatrix, c: float) -> DistMatrix:
-    """L (I + c NᴴN)⁻¹ Lᴴ, which needs no inverse of K."""
+    """(K⁻¹ + c ΣKΣ)⁻¹ without the inverse of K, from L = `factor` and N = `coupling`.
+
+    K⁻¹ + c FFᴴ = L⁻ᴴ (I + c NᴴN) L⁻¹, so the term is (LR⁻¹)(LR⁻¹)ᴴ, where [√c N; I] = QR.
+    """
     stack = stacked_on_identity(coupling, math.sqrt(c))
     factor_qr(stack, dense_rows=coupling.shape[0])
     half = solve_right(factor.copy(), upper_factor(stack), lower=False)
@@ -37,7 +49,7 @@ def _term_by_qr(factor: DistMatrix, coupling: DistMatrix, c: float) -> DistMatri
 
 
 def definite_terms(form: Form, lower_bound: float, shared: Parts, terms: Terms) -> Parts:
-    """The weighted sum of the terms, from the parts of K followed by those of K̃ = ΣK⁻¹Σ."""
+    """The sum of weight · (K⁻¹ + c ΣKΣ)⁻¹ over `terms`. `shared` lists the parts of K, then those of K̃."""
     k, k_tilde = shared[: len(shared) // 2], shared[len(shared) // 2 :]
     total, factored = [part.zeros_like() for part in k], None
     for weight, c in terms:
@@ -46,7 +58,7 @@ def definite_terms(form: Form, lower_bound: float, shared: Parts, terms: Terms) 
                 form, [combine(y.copy(), 1, x, c, lower=True) for x, y in zip(k, k_tilde, strict=True)]
             )
         else:
-            factored = factored or _factored(form, k)
+            factored = factored or _cholesky_factors(form, k)
             term = [_term_by_qr(factor, coupling, c) for factor, coupling in factored]
         for sum_part, part in zip(total, term, strict=True):
             combine(sum_part, 1, part, weight, lower=True)

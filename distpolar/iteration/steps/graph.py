@@ -1,4 +1,11 @@
-"""The Halley term from a permuted graph basis of [I; √c X]: the paper's Algorithm 2."""
+"""The Halley term from a permuted graph basis V = [V₁; V₂] of the column space of [I; √c X].
+
+    X (I + c X^⋆X)⁻¹ = V₂ (Vᴴ diag(Σₙ, Σₘ) V)⁻¹ V₁ᴴ Σₙ / √c.
+
+Up to a row permutation, V is an identity on top of a block whose entries are at most τ in modulus. The matrix
+that is inverted therefore has moderate entries however large c is. This is Lemma 6.1 and Algorithm 2 of
+Benner, Nakatsukasa and Penke. The update in that algorithm omits the factor 1/√c, which the lemma requires.
+"""
 
 import math
 from itertools import pairwise
@@ -17,26 +24,31 @@ from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import add_to_diagonal, scale, set_diagonal
 from distpolar.matrix.redistribute import assign_rows, permute_rows
 
-# The last product is cut into this many parts, each of which skips the rows that are still zero.
-_STAIRS = 6
+# The product H₂ D⁻¹ H₁ᴴ is summed over at most this many column panels, each without its zero rows.
+_PRODUCT_PANELS = 6
 
 
-def _staircase(triangle: DistMatrix, block: DistMatrix, rows: Array) -> tuple[DistMatrix, Array, Array]:
-    """Rows of [triangle; block] sorted by their leading zeros, the counts of those, and the way back."""
+def _sorted_by_leading_zeros(
+    triangle: DistMatrix, block: DistMatrix, rows: Array
+) -> tuple[DistMatrix, Array, Array]:
+    """The given rows of [triangle; block], sorted by their number of leading zeros.
+
+    Also returns those numbers, and the permutation that undoes the sorting. `triangle` is upper triangular.
+    """
     n = block.shape[1]
     zeros = np.where(rows < n, rows, 0)
     order = np.argsort(zeros, kind="stable")
-    rows, stairs = rows[order], block.new(len(rows), n)
-    assign_rows(stairs, np.flatnonzero(rows < n), triangle, rows[rows < n])
-    assign_rows(stairs, np.flatnonzero(rows >= n), block, rows[rows >= n] - n)
-    return stairs, zeros[order], np.argsort(order)
+    rows, sorted_rows = rows[order], block.new(len(rows), n)
+    assign_rows(sorted_rows, np.flatnonzero(rows < n), triangle, rows[rows < n])
+    assign_rows(sorted_rows, np.flatnonzero(rows >= n), block, rows[rows >= n] - n)
+    return sorted_rows, zeros[order], np.argsort(order)
 
 
 def term_from_basis(basis: GraphBasis, signs: Array) -> DistMatrix:
     """V₂ Z⁻¹ V₁ᴴ with Z = Vᴴ diag(signs) V, where V₁ is the first n rows of V. Overwrites the block.
 
-    With Z = P L D Lᴴ Pᵀ and H = V P L⁻ᴴ, this is H₂ D⁻¹ H₁ᴴ. Solving with all of Z on one side would lose
-    more. The identity rows of V give rows of the triangle L⁻ᴴ, whose zeros are skipped.
+    With Z = P L D Lᴴ Pᵀ and H = V P L⁻ᴴ, this is H₂ D⁻¹ H₁ᴴ, which is more accurate than applying all of
+    Z⁻¹ to one side. The identity rows of V give rows of the triangular L⁻ᴴ, whose zeros the product skips.
     """
     block, n, signs = basis.block, basis.block.shape[1], signs[basis.permutation]
     z = factor_ldl(add_to_diagonal(gram(block, signs[n:]), signs[:n]))
@@ -46,26 +58,25 @@ def term_from_basis(basis: GraphBasis, signs: Array) -> DistMatrix:
     d, rows = z.d, np.argsort(basis.permutation)
     rows[rows < n] = np.argsort(z.permutation)[rows[rows < n]]
     del z
-    (h1, zeros1, back1), (h2, zeros2, back2) = (_staircase(triangle, block, r) for r in np.split(rows, [n]))
+    (h1, zeros1, inverse1), (h2, zeros2, inverse2) = (
+        _sorted_by_leading_zeros(triangle, block, r) for r in np.split(rows, [n])
+    )
     del triangle
     d.divide(h2)
     result = block.zeros_like()
-    width = block.block_size * -(-n // (_STAIRS * block.block_size))
+    width = block.block_size * -(-n // (_PRODUCT_PANELS * block.block_size))
     for start, stop in pairwise([*range(0, n, width), n]):
         # A 2 × 2 pivot of D lets a row of H₂ begin one column early.
         i, j, k = slice((zeros2 <= stop).sum()), slice((zeros1 < stop).sum()), slice(start, stop)
         multiply(h2[i, k], h1[j, k], adjoint_b=True, beta=1, out=result[i, j])
     del h1, h2
-    permute_rows(result, back2)
-    permute_rows(result.T, back1)
+    permute_rows(result, inverse2)
+    permute_rows(result.T, inverse1)
     return result
 
 
 class GraphTerm:
-    """X (I + c Σₙ Xᴴ Σₘ X)⁻¹ = V₂ (Vᴴ diag(Σₙ, Σₘ) V)⁻¹ V₁ᴴ Σₙ / √c, for any basis V of [I; √c X].
-
-    Each call tries the swaps of the one before first.
-    """
+    """Evaluates the Halley term. Each call starts its search for a basis from the previous permutation."""
 
     def __init__(self, tau: float | None = None, pivoting: str = "tournament") -> None:
         self._tau = checked_tau(DEFAULT_TAU if tau is None else tau, RowSwaps.limit, "1")
@@ -73,7 +84,10 @@ class GraphTerm:
         self._start: Array | None = None
 
     def basis(self, x: DistMatrix, c: float) -> GraphBasis:
-        """The graph basis of [I; √c X]. That is one already, so swaps reach the bound without an LU."""
+        """A permuted graph basis of [I; √c X] with entries at most τ.
+
+        [I; √c X] is itself a graph basis, so row swaps can start from it without an LU factorization.
+        """
         basis = GraphBasis(np.arange(sum(x.shape)), x.copy())
         basis.block.local *= math.sqrt(c)
         fits = self._start is not None and len(self._start) == sum(x.shape)

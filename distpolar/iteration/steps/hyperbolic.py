@@ -1,4 +1,10 @@
-"""The inverse-free step by a hyperbolic QR factorization."""
+"""The Halley term without an inverse, by a hyperbolic QR factorization.
+
+    X (I + c X^⋆X)⁻¹ = H₁ Σ̂ H₂ᴴ Σₙ / √c,  where [√c X; I] = [H₁; H₂] R.
+
+H = [H₁; H₂] satisfies Hᴴ diag(Σₘ, Σₙ) H = Σ̂, which is another signature. The formula is from Section 5.2 of
+Benner, Nakatsukasa and Penke (by their Lemmas 5.4 and 5.5), and the factorization is their Theorem 3.1.
+"""
 
 import math
 
@@ -12,7 +18,7 @@ from distpolar.matrix.elementwise import scale
 
 
 def hyperbolic_term(x: DistMatrix, row_signs: Array, column_signs: Array, c: float) -> DistMatrix:
-    """X (I + c Σₙ Xᴴ Σₘ X)⁻¹ = H₁ Σ̂ H₂ᴴ Σₙ / √c, where [√c X; I] = [H₁; H₂] R. Costs 5mn² flops."""
+    """X (I + c X^⋆X)⁻¹, in 5mn² flops."""
     m, root = x.shape[0], math.sqrt(c)
     elimination = Elimination(stacked_on_identity(x, root), np.concatenate([row_signs, column_signs]), m)
     h = elimination.basis()

@@ -1,4 +1,12 @@
-"""The Halley term of a pseudosymmetric X from a Lagrangian graph basis: the paper's Algorithm 3."""
+"""The Halley term of a pseudosymmetric X, from a permuted Lagrangian graph basis V = [V₁; V₂].
+
+    X (I + c X^⋆X)⁻¹ = V₂ (Σ + B Σ B)⁻¹ V₁ᴴ / √c,  where V = Πᵀ [I; B] spans the columns of [Σ; √c X].
+
+Π is a symplectic swap matrix, and B is Hermitian with entries at most τ in modulus. The basis is computed
+from [I; √c XΣ], which has the same column space and a Hermitian lower block. This is Lemma 6.4 and
+Algorithm 3 of Benner, Nakatsukasa and Penke. The update in that algorithm omits the factor 1/√c, which the
+lemma requires.
+"""
 
 import math
 
@@ -22,10 +30,7 @@ from distpolar.matrix.symmetry import average_into_lower
 
 
 class LagrangianTerm:
-    """X (I + c Σ Xᴴ Σ X)⁻¹ = V₂ (Σ + B Σ B)⁻¹ V₁ᴴ / √c, for the basis V of [I; √c X Σ] with the block B.
-
-    Each call tries the swaps of the one before first.
-    """
+    """Evaluates the Halley term. Each call starts its search for a basis from the previous swaps."""
 
     def __init__(self, tau: float | None = None, pivoting: str = "tournament") -> None:
         self._tau = checked_tau(DEFAULT_TAU if tau is None else tau, SymplecticSwaps.limit, "√2")

@@ -1,4 +1,4 @@
-"""Halley terms from one factorization of the shifted Gram matrix, and from two (Algorithm 1)."""
+"""The Halley term from one or two pivoted LDLᴴ factorizations, after Benner, Nakatsukasa and Penke."""
 
 import math
 
@@ -15,12 +15,20 @@ def _factor_shifted_gram(x: DistMatrix, row_signs: Array, column_signs: Array, c
 
 
 def ldl_term(x: DistMatrix, row_signs: Array, column_signs: Array, c: float) -> DistMatrix:
-    """X (Σₙ + c XᴴΣₘX)⁻¹ Σₙ."""
+    """X (I + c X^⋆X)⁻¹ = X Z⁻¹ Σₙ, where Z = Σₙ + c XᴴΣₘX = P L D Lᴴ Pᵀ.
+
+    This is the LDLᵀ-based iteration in Section 5.2 of the paper. Its error grows with the condition of Z.
+    """
     return scale(_factor_shifted_gram(x, row_signs, column_signs, c).divide(x.copy()), columns=column_signs)
 
 
 def ldliqr2_term(x: DistMatrix, row_signs: Array, column_signs: Array, c: float) -> DistMatrix:
-    """H₁ Σ̂ H₂ᴴ Σₙ / √c, where [√c X; I] = [H₁; H₂] R."""
+    """X (I + c X^⋆X)⁻¹ = H₁ Σ̂ H₂ᴴ Σₙ / √c, where [√c X; I] = [H₁; H₂] R.
+
+    H = [H₁; H₂] satisfies Hᴴ diag(Σₘ, Σₙ) H = Σ̂, which is another signature (Section 5.2 of the paper). It
+    is computed by LDLIQR2, Algorithm 1 there. Each of two passes factors the indefinite Gram matrix of the
+    current basis and divides the basis by that factor, as CholeskyQR2 does in the definite case.
+    """
     top, bottom = x.copy(), set_diagonal(x.new(x.shape[1], x.shape[1]), 1)
     top.local *= math.sqrt(c)
     orthogonalize([top, bottom], _factor_shifted_gram(x, row_signs, column_signs, c))

@@ -1,4 +1,9 @@
-"""The Halley term by a plain linear solve, the paper's "Backslash"."""
+"""The Halley term by a linear solve with an LU factorization, which does not exploit symmetry.
+
+    X (I + c X^⋆X)⁻¹ = X Z⁻¹ Σₙ,  where Z = Σₙ + c Xᴴ Σₘ X.
+
+This is the direct evaluation in Section 5.2 of Benner, Nakatsukasa and Penke, "Backslash" in their Figure 1.
+"""
 
 from distpolar.kernels.arrays import Array
 from distpolar.linalg.lu.factorization import factor_lu
@@ -11,6 +16,6 @@ from distpolar.matrix.symmetry import mirror_lower
 def lu_term(
     x: DistMatrix, row_signs: Array, column_signs: Array, c: float, pivoting: str = "tournament"
 ) -> DistMatrix:
-    """X (I + c Σₙ Xᴴ Σₘ X)⁻¹ = X Z⁻¹ Σₙ with Z = Σₙ + c Xᴴ Σₘ X. Its error grows with the condition of Z."""
+    """X (I + c X^⋆X)⁻¹. The error grows with the condition number of Z."""
     z = mirror_lower(add_to_diagonal(gram(x, row_signs, alpha=c), column_signs))
     return scale(factor_lu(z, pivoting).divide(x.copy()), columns=column_signs)

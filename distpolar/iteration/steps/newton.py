@@ -1,4 +1,14 @@
-"""Scaled Newton steps, X ← (μX + X^(−⋆)/μ) / 2."""
+"""The scaled Newton step for a square X.
+
+    X ← (μX + X^(−⋆)/μ) / 2,  where X^(−⋆) = Σₘ X⁻ᴴ Σₙ.
+
+Section 7 of Benner, Nakatsukasa and Penke states it for Σₘ = Σₙ, and compares two choices of μ: the
+determinantal scaling μ = |det X|^(−1/n) of Byers, and the suboptimal scaling of Byers and Xu. For the
+interval [ℓ, 1] the latter is μ = 1/√ℓ. Here that step is also divided by (1 + ℓ) / (2√ℓ), its largest value
+on the interval, so that the upper bound stays 1:
+
+    X ← (X + ℓ X^(−⋆)) / (1 + ℓ).
+"""
 
 import math
 
@@ -16,16 +26,17 @@ _SCALED_EXTRA_STEPS = 10
 
 
 def newton_weights(kind: str, state: State, mean_log_modulus: float) -> tuple[float, float]:
-    """The factors of X and of X^(−⋆). `mean_log_modulus` is log |det X| / n."""
+    """The coefficients of X and of X^(−⋆). `mean_log_modulus` is log |det X| / n."""
     if kind == "newton-suboptimal":
         return 1 / (1 + state.lower_bound), state.lower_bound / (1 + state.lower_bound)
-    # A few stragglers would keep disturbing all other eigenvalues through the determinant.
+    # Scaling is switched off eventually. A few unconverged eigenvalues would keep μ away from 1, and so move
+    # the converged ones away from 1 again in every step.
     mu = 1 if state.extra_steps > _SCALED_EXTRA_STEPS else math.exp(-mean_log_modulus)
     return mu / 2, 1 / (2 * mu)
 
 
 class IterateFactors:
-    """A square X, factored: ΣX by LDLᴴ if it is pseudosymmetric, at half the cost of the LU of Xᴴ."""
+    """A factorization of a square X: LDLᴴ of ΣX if X is pseudosymmetric, else LU of Xᴴ at twice the cost."""
 
     def __init__(self, problem: Problem, x: DistMatrix, pivoting: str) -> None:
         self._problem = problem
@@ -46,7 +57,7 @@ class IterateFactors:
         return self._lu.solve_vectors(vectors, adjoint=True)
 
     def inverse_star(self) -> tuple[DistMatrix, float]:
-        """X^(−⋆) = Σₘ X⁻ᴴ Σₙ and log |det X|. Uses up the factors."""
+        """X^(−⋆) = Σₘ X⁻ᴴ Σₙ and log |det X|. Overwrites the factors."""
         if self.singular:
             raise BreakdownError("a Newton iterate is singular")
         problem = self._problem

@@ -1,4 +1,9 @@
-"""The step of classical QDWH, for the identity signature."""
+"""The Halley term for the identity signature, by a QR factorization.
+
+    X (I + c XᴴX)⁻¹ = Q₁ Q₂ᴴ / √c,  where [√c X; I] = [Q₁; Q₂] R.
+
+This is the QDWH step of Nakatsukasa, Bai and Gygi, as given in Section 4 of Benner, Nakatsukasa and Penke.
+"""
 
 import math
 
@@ -8,7 +13,7 @@ from distpolar.matrix.distmatrix import DistMatrix
 
 
 def qr_term(x: DistMatrix, c: float) -> DistMatrix:
-    """X (I + c Xᴴ X)⁻¹ = Q₁ Q₂ᴴ / √c, where [√c X; I] = [Q₁; Q₂] R. Costs 5mn² flops."""
+    """X (I + c XᴴX)⁻¹, in 5mn² flops."""
     root = math.sqrt(c)
     stack = stacked_on_identity(x, root)
     q = orthonormal_factor(stack, factor(stack, dense_rows=x.shape[0]))

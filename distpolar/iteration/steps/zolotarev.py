@@ -1,4 +1,12 @@
-"""Zolotarev steps, whose terms are independent and run on separate groups of ranks."""
+"""The Zolotarev step, a generalization of the Halley step to r terms.
+
+    X ← w₀ X + w₁ X (I + c₁ X^⋆X)⁻¹ + … + wᵣ X (I + cᵣ X^⋆X)⁻¹.
+
+The coefficients come from `weights.zolotarev`. The terms are independent, so separate groups of ranks can
+evaluate them. Benner, Nakatsukasa and Penke refer to Nakatsukasa and Freund for this iteration (Section 4)
+and suggest it for definite matrices (Section 8), but give no formulas. It has the form X h(X^⋆X) of their
+Theorem 5.1. This module has the terms for the identity signature, and `steps.definite` those for definite X.
+"""
 
 from collections.abc import Callable, Sequence
 
@@ -19,14 +27,15 @@ _MATRICES_PER_GROUP = 8
 
 
 def zolotarev_step(state: State, eps: float) -> Rational:
+    """The rational function of the next step. The first aims to converge in two steps, later ones in one."""
     return zolotarev_in_steps(state.lower_bound, 1 if state.steps else 2, eps)
 
 
 def standard_terms(shared: list[DistMatrix], terms: Terms) -> list[DistMatrix]:
-    """Σ weight · X (I + c XᴴX)⁻¹ for X = `shared[0]`."""
+    """The sum of weight · X (I + c XᴴX)⁻¹ over `terms`, for X = `shared[0]`."""
     (x,) = shared
-    mild = [(weight, c) for weight, c in terms if c <= LARGEST_CHOLESKY_WEIGHT]
-    total = cholesky_terms(x, mild) if mild else x.zeros_like()
+    well_conditioned = [(weight, c) for weight, c in terms if c <= LARGEST_CHOLESKY_WEIGHT]
+    total = cholesky_terms(x, well_conditioned) if well_conditioned else x.zeros_like()
     for weight, c in terms:
         if c > LARGEST_CHOLESKY_WEIGHT:
             combine(total, 1, qr_term(x, c), weight)
@@ -34,12 +43,12 @@ def standard_terms(shared: list[DistMatrix], terms: Terms) -> list[DistMatrix]:
 
 
 def group_count(x: DistMatrix, terms: int) -> int:
-    """The most groups that fit into memory and leave under a quarter of the ranks' time idle."""
-    ranks, room = x.grid.size, available_bytes_per_rank(x.grid.everyone)
+    """The largest number of groups that fits into memory and leaves the ranks at most a quarter idle."""
+    ranks, available = x.grid.size, available_bytes_per_rank(x.grid.everyone)
     needed = _MATRICES_PER_GROUP * x.shape[0] * x.shape[1] * x.dtype.itemsize
     for count in range(min(terms, ranks), 1, -1):
         smallest, rounds = ranks // count, -(-terms // count)
-        if terms * smallest >= 0.75 * rounds * ranks and needed / smallest <= room:
+        if terms * smallest >= 0.75 * rounds * ranks and needed / smallest <= available:
             return count
     return 1
 
@@ -47,7 +56,10 @@ def group_count(x: DistMatrix, terms: int) -> int:
 def sum_over_groups(
     shared: list[DistMatrix], terms: Terms, evaluate: Callable[[list[DistMatrix], Terms], list[DistMatrix]]
 ) -> list[DistMatrix]:
-    """`evaluate(shared, terms)`, with each group of ranks taking a copy of `shared` and some terms."""
+    """`evaluate(shared, terms)`, computed as a sum over groups of ranks.
+
+    Each group receives a copy of the matrices in `shared`, and evaluates a subset of the terms.
+    """
     grid, count = shared[0].grid, group_count(shared[0], len(terms))
     if count == 1:
         return evaluate(shared, terms)
@@ -59,9 +71,9 @@ def sum_over_groups(
     with grid.everyone.agreement():
         sums = evaluate(copies, terms[mine::count])
     del copies
-    totals, arrived = [shared[0].zeros_like() for _ in sums], shared[0].zeros_like()
+    totals, received = [shared[0].zeros_like() for _ in sums], shared[0].zeros_like()
     for group in range(count):
         for total, part in zip(totals, sums, strict=True):
-            copy_across(grid.everyone, arrived, part if group == mine else None)
-            combine(total, 1, arrived, 1)
+            copy_across(grid.everyone, received, part if group == mine else None)
+            combine(total, 1, received, 1)
     return totals

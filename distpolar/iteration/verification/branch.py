@@ -11,23 +11,26 @@ from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import add_to_diagonal, combine, frobenius_norm
 from distpolar.matrix.paired import Matrix, dense
 
-_MOST_STEPS = 60
+_MAX_STEPS = 60
 
 
 def _sign_is_identity(x: DistMatrix) -> bool:
-    """Newton's iteration keeps each eigenvalue in its half-plane, and takes those on the right to 1."""
-    for _ in range(_MOST_STEPS):
+    """Whether sign x = I, that is, whether all eigenvalues of x lie in the right half-plane. Overwrites x.
+
+    Newton's iteration keeps each eigenvalue in its half-plane, and takes those on the right to 1.
+    """
+    for _ in range(_MAX_STEPS):
         factors = factor_lu(x.copy())
         if factors.singular:
             return False
         mu = math.exp(-factors.log_abs_determinant / x.shape[0])
         inverse = factors.inverse()
-        settled = frobenius_norm(x, minus=inverse) < 0.1
+        converged = frobenius_norm(x, minus=inverse) < 0.1
         combine(x, mu / 2, inverse, 1 / (2 * mu))
         del factors, inverse
         if frobenius_norm(add_to_diagonal(x.copy(), -1)) < 0.9:
             return True
-        if settled:
+        if converged:
             break
     return False
 
@@ -42,7 +45,10 @@ def _are_definite(parts: list[DistMatrix]) -> bool:
 
 
 def require_principal_branch(problem: Problem, w: Matrix, s: Matrix, definite: bool, slack: float) -> None:
-    """Raise if S has an eigenvalue left of −slack · ‖S‖_F. For a `definite` ΣA, ΣW has to be definite too."""
+    """Raise `VerificationError` if an eigenvalue of S has a real part below −slack · ‖S‖_F.
+
+    If ΣA is `definite`, the test is instead that ΣW is definite with the same sign.
+    """
     if definite:
         right = _are_definite(form_of(problem).split(w))
     else:

@@ -1,7 +1,8 @@
-"""Finding the eigenvalue that keeps an iteration from converging.
+"""Deciding whether an iteration fails to converge because no decomposition exists.
 
-A decomposition is ruled out by an imaginary eigenvalue of a pseudosymmetric A, and in general by a negative
-eigenvalue of A^⋆A. Both operators are scaled to norm 1 here.
+None exists if a pseudosymmetric A has an imaginary eigenvalue or, in general, if A^⋆A has a negative real one
+(Theorem 2.2 of Benner, Nakatsukasa and Penke). The Rayleigh–Ritz method searches for such an eigenvalue of A
+or of A^⋆A, each scaled to norm 1.
 """
 
 from typing import NamedTuple
@@ -19,18 +20,22 @@ from distpolar.matrix.elementwise import add_to_diagonal, scale
 from distpolar.matrix.paired import dense
 from distpolar.matrix.redistribute import converted
 
-_MOST_VECTORS = 64
+_MAX_VECTORS = 64
 _INVERSE_ITERATIONS = 4
 
 
-class _Suspect(NamedTuple):
-    """A Ritz value that is on the forbidden axis to within its error."""
+class _Candidate(NamedTuple):
+    """A Ritz value that lies, to within its error, on the imaginary (A) or negative real (A^⋆A) axis.
+
+    It is `certain` if that error is small enough to conclude that no decomposition exists.
+    """
 
     value: complex
     certain: bool
 
 
-def _suspect(problem: Problem, basis: Array, image: Array) -> _Suspect | None:
+def _ritz_candidate(problem: Problem, basis: Array, image: Array) -> _Candidate | None:
+    """The candidate with the least relative error, if any. `image` is the operator times `basis`."""
     values, vectors = np.linalg.eig(conjugate(basis).T @ image)
     errors = 10 * (np.linalg.norm(image @ vectors - basis @ vectors * values, axis=0) + problem.eps)
     off, along = (
@@ -43,11 +48,11 @@ def _suspect(problem: Problem, basis: Array, image: Array) -> _Suspect | None:
         return None
     best = found[np.argmin(errors[found] / along[found])]
     limit = min(along[best] * problem.eps**0.25, problem.eps**0.6)
-    return _Suspect(complex(values[best]), bool(errors[best] < max(limit, 100 * problem.eps)))
+    return _Candidate(complex(values[best]), bool(errors[best] < max(limit, 100 * problem.eps)))
 
 
-def _refined(problem: Problem, norm: float, shift: complex) -> _Suspect | None:
-    """Inverse iteration, for a suspect from an iterate that an unstable step has blurred."""
+def _refine_candidate(problem: Problem, norm: float, shift: complex) -> _Candidate | None:
+    """Refine a candidate by inverse iteration, since an unstable step may have perturbed its subspace."""
     a = dense(problem.a)
     if not problem.pseudosymmetric:
         a = scale(
@@ -57,39 +62,39 @@ def _refined(problem: Problem, norm: float, shift: complex) -> _Suspect | None:
     shifted = shifted.copy() if shifted is problem.a else shifted
     factors = factor_lu(add_to_diagonal(shifted, -shift * norm))
     if factors.singular:
-        return _Suspect(shift, True)
+        return _Candidate(shift, True)
     vector = previous = random_vectors(a.shape[1], 1, shifted.dtype, seed=2)
     for _ in range(_INVERSE_ITERATIONS):
         solved = factors.solve_vectors(vector * norm)
         size = np.linalg.norm(solved)
         previous, vector = vector / size, solved / size
-    return a.grid.everyone.on_root(lambda: _suspect(problem, vector, shift * vector + previous))
+    return a.grid.everyone.on_root(lambda: _ritz_candidate(problem, vector, shift * vector + previous))
 
 
 def require_existence(problem: Problem, x: DistMatrix, norm: float) -> None:
-    """Raise if the iterate x leads to such an eigenvalue. `norm` is about ‖A‖₂.
+    """Raise `NoDecompositionError` if such an eigenvalue is found from the iterate x. `norm` is about ‖A‖₂.
 
-    The range of X^⋆X − I is the invariant subspace that has not converged, so that is where to look.
+    The search space is the range of X^⋆X − I, the invariant subspace on which X has not converged.
     """
     n, team = x.shape[1], x.grid.everyone
-    unconverged = problem.defect(x, random_vectors(n, min(n, _MOST_VECTORS), x.dtype, seed=2))
+    unconverged = problem.defect(x, random_vectors(n, min(n, _MAX_VECTORS), x.dtype, seed=2))
     if team.any(not np.isfinite(unconverged).all()):
         return
     basis = np.linalg.qr(unconverged)[0]
     image = matvec(problem.a, basis) / norm
     if not problem.pseudosymmetric:
         image = problem.star(problem.a, image) / norm
-    suspect = team.on_root(lambda: _suspect(problem, basis, image))
-    if suspect is not None and not suspect.certain:
-        suspect = _refined(problem, norm, suspect.value)
-    if suspect is None or not suspect.certain:
+    candidate = team.on_root(lambda: _ritz_candidate(problem, basis, image))
+    if candidate is not None and not candidate.certain:
+        candidate = _refine_candidate(problem, norm, candidate.value)
+    if candidate is None or not candidate.certain:
         return
     if problem.pseudosymmetric:
         raise NoDecompositionError(
             "no sign function or polar decomposition exists: the matrix has eigenvalues on the imaginary "
-            f"axis, among them ±{abs(suspect.value) * norm * problem.scale:.4g}i"
+            f"axis, among them ±{abs(candidate.value) * norm * problem.scale:.4g}i"
         )
     raise NoDecompositionError(
         "no polar decomposition exists for these signatures: A^⋆A has eigenvalues on the negative real "
-        f"axis, among them −({abs(suspect.value) ** 0.5 * norm * problem.scale:.4g})²"
+        f"axis, among them −({abs(candidate.value) ** 0.5 * norm * problem.scale:.4g})²"
     )

@@ -25,7 +25,7 @@ from distpolar.matrix.elementwise import divide
 
 
 class Recheck(NamedTuple):
-    """The errors of factors that passed, the tolerance of the residual, and an estimate of ‖W‖₂."""
+    """The errors of the accepted factors, the tolerance of the residual, and an estimate of ‖W‖₂."""
 
     errors: Errors
     tolerance: float
@@ -57,7 +57,8 @@ def recheck_factors(
             "the result is not of this input: a W without S is a sign function, which needs A = ΣAᴴΣ"
         )
     with np.errstate(all="ignore"):
-        # A stored S need not be self-adjoint, so both it and the S that W implies have to give A.
+        # A stored S need not be self-adjoint, so the residual is checked both for it and for the self-adjoint
+        # S that is recomputed from W.
         n, implied = w.shape[1], selfadjoint_factor(problem, w)
         errors = full_errors(problem, w, implied)
         if s is not None:

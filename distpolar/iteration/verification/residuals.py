@@ -20,7 +20,7 @@ class Errors(NamedTuple):
 
 
 def residual_tolerance(eps: float, n: int, norm_w: float) -> float:
-    """The largest residual accepted: rounding grows with ‖W‖², but a third of the digits must be left."""
+    """The largest residual accepted. It grows with ‖W‖₂² as rounding errors do, but never exceeds ε^(1/3)."""
     return min(eps**0.8 * math.sqrt(n) * max(1.0, min(norm_w, 1 / eps)) ** 2, eps ** (1 / 3))
 
 
@@ -35,7 +35,7 @@ def require_within_tolerance(errors: Errors, limit: float, n: int, norm_w: float
 
 
 def probe_defect(problem: Problem, x: Matrix) -> tuple[float, float]:
-    """Estimates of ‖X^⋆X − I‖_F and ‖X‖_F."""
+    """Estimates of the defect ‖X^⋆X − I‖_F and of ‖X‖_F, from products with random vectors."""
     vectors = problem.probes(seed=3)
     image = matvec(x, vectors)
     defect, norm = probe_norms(problem.template, problem.star(x, image) - vectors, image)
@@ -43,7 +43,10 @@ def probe_defect(problem: Problem, x: Matrix) -> tuple[float, float]:
 
 
 def probe_errors(problem: Problem, w: Matrix, s: Matrix | None) -> Errors:
-    """Without S, the probes go through (W^⋆A + A^⋆W) / 2. They differ from those that ended the iteration."""
+    """Estimate the errors from products with random vectors. If s is None, S = (W^⋆A + A^⋆W) / 2 is applied.
+
+    The vectors differ from those of the stopping test, so that the two checks are independent.
+    """
     vectors = problem.probes(seed=4)
     a_image, w_image = matvec(problem.a, vectors), matvec(w, vectors)
     if s is None:

@@ -51,7 +51,7 @@ def test_terms_match_the_formula(grid, name, n, extra, block, dtype, pivoting):
 
 @pytest.mark.grids((1, 1), (2, 2))
 @pytest.mark.parametrize("name", ["graph", "lagrangian"])
-def test_graph_bases_stay_accurate_where_the_gram_matrix_loses_everything(grid, name):
+def test_graph_bases_stay_accurate_for_an_ill_conditioned_gram_matrix(grid, name):
     n, c, signs = 12, 1e16, random_signs(12)
     grades = np.logspace(0, -6, n)
     x = signs[:, None] * np.outer(grades, grades) * with_eigenvalues(np.linspace(0.4, 1, n))
@@ -68,8 +68,8 @@ def test_graph_bases_stay_accurate_where_the_gram_matrix_loses_everything(grid, 
 
 @pytest.mark.grids((1, 1), (2, 3))
 @pytest.mark.parametrize("name", ["graph", "lagrangian"])
-def test_growth_beyond_the_candidates_is_refused(grid, name):
-    # Pivoting down the diagonal doubles the last columns each time, and they are too small to be elected.
+def test_element_growth_outside_the_pivot_candidates_costs_no_accuracy(grid, name):
+    # Each diagonal pivot doubles the last columns, whose entries start too small to win the tournament.
     n, c = 56, 1e40
     w = np.eye(n) - 0.99 * np.tril(np.ones((n, n)), -1)
     w[:, -4:] = gaussian((n, 4)) / 5

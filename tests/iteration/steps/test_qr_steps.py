@@ -24,7 +24,8 @@ def test_qr_term_against_the_svd(grid):
         x = with_singular_values(m, np.linspace(1, 0.2, n), dtype)
         u, s, vh = np.linalg.svd(x.astype(complex), full_matrices=False)
         for c in (3, 1e6, 1e24):
-            # Relative to T, whose norm is about 1 / c: the identity's rows must not drown in rounding.
+            # The error is relative to the term, whose norm is about 1/c. That requires the identity rows of
+            # [√c X; I] to keep their relative accuracy.
             expected = (u * (c * s / (1 + c * s**2))) @ vh
             assert relative_error(c * term(qr_term, x, grid, block, c), expected) < 30 * eps(dtype)
 
@@ -33,7 +34,7 @@ def test_qr_term_against_the_svd(grid):
 def test_qr_term_keeps_the_polar_factor_of_an_ill_conditioned_matrix(grid):
     x = with_singular_values(22, np.logspace(0, -15, 22))
     for c in (1e8, 1e16, 1e24):
-        # Xᴴ T is Hermitian exactly when T has the singular vectors of X.
+        # Xᴴ T is Hermitian exactly when the term T has the singular vectors of X.
         product = x.T @ term(qr_term, x, grid, 4, c) * np.sqrt(c)
         assert np.linalg.norm(product - product.T) < 20 * eps(x.dtype)
 
@@ -44,7 +45,7 @@ def test_qr_term_skips_the_zeros(grid):
     x = DistMatrix.from_numpy(gaussian((n, n)) / n, grid, 8)
     meter = Meter()
     qr_term(x, 100.0)
-    # Without the zeros it would take 26/3 n³.
+    # Without exploiting the zeros of the identity block it would take 26/3 n³.
     assert 5 * n**3 < grid.everyone.sum(meter.read().flops) < 6 * n**3
 
 

@@ -32,7 +32,7 @@ def test_probes_agree_with_the_full_errors(grid):
     assert probe_errors(problem, w, s) == pytest.approx(true, rel=0.3)
 
 
-def test_no_norm_of_w_excuses_a_meaningless_result():
+def test_the_tolerance_is_bounded_for_any_norm_of_w_and_rejects_nan():
     assert residual_tolerance(2.2e-16, 10**6, np.inf) < 1e-5
     with pytest.raises(VerificationError, match="residual is nan"):
         require_within_tolerance(Errors(np.nan, 0), 1e-5, 4, 1)
@@ -41,7 +41,7 @@ def test_no_norm_of_w_excuses_a_meaningless_result():
 @pytest.mark.parametrize(
     ("signs", "is_definite"), [([1, 1, 1], False), ([1, -1, 1], False), ([1, -1, 1], True)]
 )
-def test_a_flipped_eigenvalue_with_no_residual_is_caught(signs, is_definite):
+def test_a_negative_eigenvalue_of_s_is_caught_despite_a_zero_residual(signs, is_definite):
     def check(flip):
         w = np.diag(np.array(signs) * [1.0, 1, flip])
         a = np.diag(np.array(signs) * [3, 2, 1e-6])

@@ -5,7 +5,7 @@ import shlex
 
 import pytest
 
-from distpolar.cli.arguments import Answered, parse
+from distpolar.cli.arguments import HelpRequested, parse
 from tests.support.launcher import ROOT, run_distpolar, run_python
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -51,7 +51,7 @@ def test_links_lead_somewhere(page):
 def test_the_manual_names_only_flags_that_exist():
     known = ""
     for command in ("polar", "bse", "generate"):
-        with pytest.raises(Answered) as answer:
+        with pytest.raises(HelpRequested) as answer:
             parse([command, "--help"])
         known += str(answer.value)
     for name in ("command-line", "excitations", "formats"):

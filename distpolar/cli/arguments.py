@@ -23,7 +23,7 @@ exit status:
   1  anything else"""
 
 
-class Answered(Exception):
+class HelpRequested(Exception):
     """Ends parsing at --help or --version. The exception's message is the text to print."""
 
 
@@ -38,7 +38,7 @@ class _Parser(ArgumentParser):
         raise InputError(f"{message} (see {self.prog} --help)")
 
     def print_help(self, file: Any = None) -> NoReturn:
-        raise Answered(self.format_help().rstrip())
+        raise HelpRequested(self.format_help().rstrip())
 
 
 def _add_generator(parser: ArgumentParser) -> None:
@@ -104,10 +104,10 @@ def _parser() -> ArgumentParser:
 
 
 def parse(argv: Sequence[str]) -> Namespace:
-    """Raises `InputError` for bad usage, and `Answered` for --help and --version."""
+    """Raises `InputError` for bad usage, and `HelpRequested` for --help and --version."""
     arguments = _parser().parse_args(argv)
     if vars(arguments).pop("version"):
-        raise Answered(f"distpolar {__version__}")
+        raise HelpRequested(f"distpolar {__version__}")
     given = {name for name, value in vars(arguments).items() if value is not None and value is not False}
     if "method" in given:
         flags.options_of(arguments)

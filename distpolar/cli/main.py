@@ -11,7 +11,7 @@ from contextlib import suppress
 from importlib import import_module
 from typing import Any
 
-from distpolar.cli.arguments import Answered, parse
+from distpolar.cli.arguments import HelpRequested, parse
 from distpolar.cli.console import Console
 from distpolar.errors import DistpolarError, InputError
 from distpolar.runtime.launcher import current_launch, launcher_rank
@@ -131,7 +131,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     with StopRequest() as stop:
         try:
             process.run(sys.argv[1:] if argv is None else argv, stop)
-        except Answered as answer:
+        except HelpRequested as answer:
             process.console.say(str(answer))
         except (Exception, KeyboardInterrupt) as error:
             return process.fail(error)

@@ -34,10 +34,10 @@ class Scheme(Protocol):
     def advance(self) -> str:
         """Take one step, and return its kind."""
 
-    def measure(self) -> tuple[float, float]:
+    def estimate_defect(self) -> tuple[float, float]:
         """Estimates of the defect ‖X^⋆X − I‖_F and of ‖X‖_F."""
 
-    def diagnose(self) -> None:
+    def check_existence(self) -> None:
         """Raise `NoDecompositionError` if the iterate shows that no decomposition exists."""
 
     def result(self) -> Matrix:
@@ -83,7 +83,7 @@ def _step(problem: Problem, scheme: Scheme) -> Step:
     kind = scheme.advance()
     # Start measuring one step before ℓ reaches 1, since the stopping test compares two successive defects.
     if 1 - state.lower_bound <= 4 * problem.eps ** (1 / _order(kind)):
-        defect, norm = scheme.measure()
+        defect, norm = scheme.estimate_defect()
         if not math.isfinite(defect):
             raise ConvergenceError(f"the iterate overflowed in step {len(state.steps) + 1}")
     if defect is not None and bound_has_converged(state.lower_bound, problem.eps):
@@ -100,7 +100,7 @@ def iterate(
     state, team = scheme.state, problem.template.grid.everyone
     while not state.converged:
         if state.extra_steps > _USUAL_EXTRA_STEPS:
-            scheme.diagnose()
+            scheme.check_existence()
         if len(state.steps) >= limit:
             raise ConvergenceError(f"no convergence within the limit of {limit} iterations")
         if state.steps and state.extra_steps > _max_extra_steps(problem, state):
@@ -112,7 +112,7 @@ def iterate(
         try:
             step = _step(problem, scheme)
         except BreakdownError:
-            scheme.diagnose()
+            scheme.check_existence()
             raise
         state.steps.append(step)
         logger.debug("%s", step)

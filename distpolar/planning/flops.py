@@ -13,7 +13,6 @@ from distpolar.planning.workload import Workload
 DEFINITE_STEP_FLOPS = {"newton": 1.0, "cholesky": 2.0, "zolotarev": 8.0}
 STEP_FLOPS = {
     "newton": 2.0,
-    "pseudosymmetric newton": 1.2,
     "cholesky": 3.4,
     "lu": 3.9,
     "ldl": 3.6,
@@ -52,13 +51,10 @@ def _predicted_steps(route: Route, properties: Properties, condition: float, eps
     return kinds
 
 
-def step_flops(kind: str, route: Route, properties: Properties) -> float:
+def step_flops(kind: str, route: Route) -> float:
     """The real flops of one step, in units of mn²."""
     kind = "newton" if kind.startswith("newton") else kind
-    if route.definite:
-        return DEFINITE_STEP_FLOPS[kind]
-    hermitian = kind == "newton" and Properties.PSEUDOSYMMETRIC in properties
-    return STEP_FLOPS["pseudosymmetric newton" if hermitian else kind]
+    return (DEFINITE_STEP_FLOPS if route.definite else STEP_FLOPS)[kind]
 
 
 def _flop_unit(load: Workload) -> float:
@@ -71,7 +67,7 @@ def predict_solve(
 ) -> Prediction:
     steps = _predicted_steps(route, properties, condition, epsilon(load.dtype))
     # A route without steps still costs the factorization that bounds the spectrum.
-    units = (sum(step_flops(kind, route, properties) for kind in steps) or 1) + _S_FLOPS * with_s
+    units = (sum(step_flops(kind, route) for kind in steps) or 1) + _S_FLOPS * with_s
     # H has twice the order of its blocks, but the definite route needs a quarter of those flops.
     return Prediction(steps, units * _flop_unit(load) * ((2 if route.definite else 8) if load.blocks else 1))
 

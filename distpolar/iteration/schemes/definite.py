@@ -112,7 +112,7 @@ class Definite:
             state.lower_bound = newton_bound(state.lower_bound)
         return kind
 
-    def measure(self) -> tuple[float, float]:
+    def estimate_defect(self) -> tuple[float, float]:
         parts = self.state.matrices
         operators = [hermitian_operator(part) for part in parts]
 
@@ -126,7 +126,7 @@ class Definite:
         defect, norm = parts[0].grid.everyone.max(squares) / PROBES
         return math.sqrt(defect), math.sqrt(norm)
 
-    def diagnose(self) -> None:
+    def check_existence(self) -> None:
         """A definite matrix always has a decomposition."""
 
     def result(self) -> Matrix:

@@ -110,7 +110,7 @@ class General:
     def _newton(self, kind: str) -> None:
         factored = self._factored or IterateFactors(self._problem, self._x, self._options.pivoting)
         self._factored, state = None, self.state
-        inverse, log_determinant = factored.inverse_star()
+        inverse, log_determinant = factored.inverse_adjoint()
         coefficient, weight = newton_weights(kind, state, log_determinant / self._x.shape[0])
         combine(self._x, coefficient, inverse, weight)
         state.lower_bound = newton_bound(state.lower_bound)
@@ -145,10 +145,10 @@ class General:
             pseudosymmetrize(self._x, problem.row_signs)
         return kind
 
-    def measure(self) -> tuple[float, float]:
+    def estimate_defect(self) -> tuple[float, float]:
         return probe_defect(self._problem, self._x)
 
-    def diagnose(self) -> None:
+    def check_existence(self) -> None:
         if not self._problem.standard:
             require_existence(self._problem, self._x, self.state.bounds[1])
 

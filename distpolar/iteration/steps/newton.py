@@ -56,7 +56,7 @@ class IterateFactors:
             return self.solve(vectors)
         return self._lu.solve_vectors(vectors, adjoint=True)
 
-    def inverse_star(self) -> tuple[DistMatrix, float]:
+    def inverse_adjoint(self) -> tuple[DistMatrix, float]:
         """X^(−⋆) = Σₘ X⁻ᴴ Σₙ and log |det X|. Overwrites the factors."""
         if self.singular:
             raise BreakdownError("a Newton iterate is singular")

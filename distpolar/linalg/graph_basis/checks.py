@@ -26,7 +26,7 @@ def probe(u: DistMatrix) -> Array:
     return matvec(u, random_vectors(u.shape[1], _PROBES, u.dtype, seed=1) / _PROBES**0.5)
 
 
-def has_lost_pivot(factors: LuFactors) -> bool:
+def has_negligible_pivot(factors: LuFactors) -> bool:
     """Whether a pivot of an equilibrated matrix is no more than the rounding error of its own elimination.
 
     That error is judged from the diagonal of |L| |U|, so a pivot that is small only because its whole row is

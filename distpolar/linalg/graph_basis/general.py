@@ -11,7 +11,7 @@ from distpolar.kernels.arrays import Array
 from distpolar.linalg.graph_basis.checks import (
     DEPENDENT_COLUMNS,
     equilibrated,
-    has_lost_pivot,
+    has_negligible_pivot,
     probe,
     span_error,
 )
@@ -91,7 +91,7 @@ def _find_basis(u: DistMatrix, tau: float, start: Array | None, pivoting: str) -
             weights[start[:n]] = _START_WEIGHT
         with np.errstate(all="ignore"):
             factors = factor_lu(scale(shuffled_columns(u, attempt), weights), pivoting)
-            if not attempt and u.grid.everyone.any(has_lost_pivot(factors)):
+            if not attempt and u.grid.everyone.any(has_negligible_pivot(factors)):
                 raise InputError(DEPENDENT_COLUMNS)
             basis = _basis_of(factors, weights)
         del factors

@@ -12,7 +12,7 @@ from distpolar.kernels.noise import uniform
 from distpolar.linalg.graph_basis.checks import (
     DEPENDENT_COLUMNS,
     equilibrated,
-    has_lost_pivot,
+    has_negligible_pivot,
     probe,
     span_error,
 )
@@ -88,7 +88,7 @@ def _hermitian_block(u: DistMatrix, swaps: Array, shear: float, pivoting: str) -
     scale(bottom, swap_signs(swaps))
     with np.errstate(all="ignore"):
         factors = factor_lu(combine(top, 1, bottom, shear) if shear else top, pivoting)
-        if u.grid.everyone.any(has_lost_pivot(factors)):
+        if u.grid.everyone.any(has_negligible_pivot(factors)):
             return None
         asymmetry = average_into_lower(factors.divide(bottom))
     return bottom if math.isfinite(asymmetry) else None

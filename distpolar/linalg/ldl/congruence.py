@@ -43,7 +43,7 @@ class Congruence:
         self._root, self._inverse_root = vectors.scaled(roots), vectors.scaled(1 / roots)
 
     def times_adjoint(self, x: DistMatrix) -> DistMatrix:
-        """x Cᴴ. Overwrites x, as do `times`, `over` and `over_adjoint`."""
+        """x Cᴴ. Overwrites x, as do `times`, `over` and `times_inverse_adjoint`."""
         permute_rows(x.T, self._factors.permutation)
         return self._root.multiply(multiply(x, self._factors.l))
 
@@ -51,11 +51,11 @@ class Congruence:
         """x C."""
         return self._unpermuted(multiply(self._root.adjoint().multiply(x), self._factors.l, adjoint_b=True))
 
-    def over(self, x: DistMatrix) -> DistMatrix:
+    def times_inverse(self, x: DistMatrix) -> DistMatrix:
         """x C⁻¹."""
         return self._inverse_root.multiply(self._factors.divide_by_factor(x))
 
-    def over_adjoint(self, x: DistMatrix) -> DistMatrix:
+    def times_inverse_adjoint(self, x: DistMatrix) -> DistMatrix:
         """x C⁻ᴴ."""
         return self._unpermuted(
             solve_right(self._inverse_root.adjoint().multiply(x), self._factors.l, lower=True, unit=True)
@@ -81,9 +81,9 @@ def congruences(a: DistMatrix, m: DistMatrix, n: DistMatrix | None) -> tuple[Con
 
 def to_signature_bases(x: DistMatrix, left: Congruence, right: Congruence) -> DistMatrix:
     """C_left x C_right⁻¹, as a new matrix."""
-    return right.over(adjoint(left.times_adjoint(adjoint(converted(x, left.dtype)))))
+    return right.times_inverse(adjoint(left.times_adjoint(adjoint(converted(x, left.dtype)))))
 
 
 def from_signature_bases(x: DistMatrix, left: Congruence, right: Congruence) -> DistMatrix:
     """C_left⁻¹ x C_right, as a new matrix."""
-    return right.times(adjoint(left.over_adjoint(adjoint(x))))
+    return right.times(adjoint(left.times_inverse_adjoint(adjoint(x))))

@@ -61,13 +61,6 @@ def _gathered(result: Any) -> Any:
     return result.to_numpy() if isinstance(result, DistMatrix) else result
 
 
-def _sleep_until_all_arrive(grid: Grid) -> None:
-    request = grid.comm.Ibarrier()
-    while not request.Test():
-        time.sleep(0.02)
-    grid.everyone.barrier()
-
-
 def kernels(grid: Grid, n: int) -> Iterator[Case]:
     definite, sigma = gallery.example3(n, 1e2, spacing="geometric", grid=grid)
     x, k = definite.copy(), scale(definite, sigma)
@@ -227,7 +220,7 @@ CASES = {make.__name__: make for make in (kernels, definite, blocks, polar, inde
 
 
 def _time(grid: Grid, case: Case, contender: Contender) -> dict[str, Any]:
-    _sleep_until_all_arrive(grid)
+    jobs.sleep_until_all_arrive(grid)
     record = {"case": case.name, "contender": contender.name, "flops": case.flops}
     if not contender.threads or grid.rank == 0:
         with threadpool_limits(contender.threads or 1, "blas"):
@@ -238,7 +231,7 @@ def _time(grid: Grid, case: Case, contender: Contender) -> dict[str, Any]:
             record |= {"seconds": time.perf_counter() - started, "error": case.error(result)}
     # Idle BLAS threads spin for a moment before they give up their cores.
     time.sleep(0.2 if contender.threads else 0)
-    _sleep_until_all_arrive(grid)
+    jobs.sleep_until_all_arrive(grid)
     return record
 
 

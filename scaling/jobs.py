@@ -8,6 +8,7 @@ import shlex
 import shutil
 import subprocess
 import sys
+import time
 from collections.abc import Iterable, Sequence
 from importlib.metadata import version
 from pathlib import Path
@@ -52,6 +53,13 @@ def run_worker(mpirun: str, ranks: int, *task: object, threads: int | None = Non
 def emit(rank: int, record: dict[str, Any]) -> None:
     if rank == 0:
         print(json.dumps(record), flush=True)
+
+
+def sleep_until_all_arrive(grid: Any) -> None:
+    request = grid.comm.Ibarrier()
+    while not request.Test():
+        time.sleep(0.02)
+    grid.everyone.barrier()
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:

@@ -9,7 +9,7 @@ import jobs
 import numpy as np
 
 import distpolar
-from distpolar.runtime.tasks import recording
+from distpolar.runtime.scheduling import recording
 
 COLORS = {"panel": "#cfe2f3", "update": "#d9ead3", "look-ahead": "#fff2cc", "pivots": "#f4cccc"}
 

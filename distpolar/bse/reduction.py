@@ -68,7 +68,7 @@ def half_order_matrix(h: Paired, v: Vectors) -> DistMatrix:
     It depends only on the lower triangle of CᴴA + V₂ᴴBᴴ, and that only on the lower triangle of A.
     """
     c = v.top
-    m = multiply(c, h.first, adjoint_a=True, lower=True, lower_bandwidth=0)
+    m = multiply(c, h.first, adjoint_a=True, lower=True, bandwidths=(0, 0))
     multiply(v.bottom, h.second.T, adjoint_a=True, adjoint_b=True, beta=1, out=m, lower=True)
     for rows in _strips(m):
         solve_right(m[rows, : rows.stop], c[: rows.stop, : rows.stop], lower=True, adjoint=True)

@@ -61,7 +61,14 @@ def _parser() -> ArgumentParser:
     parser = _Parser(prog="distpolar", description=_ABOUT, epilog=_STATUSES)
     parser.add_argument("--version", action="store_true", help="show the version and exit")
     parser.set_defaults(
-        module="demo", grid=None, block_size=None, quiet=False, checkpoint=None, dry_run=False
+        module="demo",
+        grid=None,
+        block_size=None,
+        look_ahead=None,
+        workers=None,
+        quiet=False,
+        checkpoint=None,
+        dry_run=False,
     )
     commands = parser.add_subparsers(title="commands", dest="command", metavar="COMMAND", prog="distpolar")
 

@@ -16,6 +16,10 @@ def positive_integer(text: str) -> int:
     return int(text)
 
 
+def whole_number(text: str) -> int:
+    return 0 if text == "0" else positive_integer(text)
+
+
 def _sides(text: str) -> list[int]:
     return [positive_integer(side) for side in re.split("[xX×]", text)]
 
@@ -128,6 +132,13 @@ def add_job(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("job").add_argument
     add("--grid", type=_grid_shape, metavar="PxQ", help="the process grid (default: closest to square)")
     add("--block-size", type=positive_integer, metavar="N", help="default: chosen from order and grid")
+    add("--look-ahead", type=whole_number, metavar="N", help="panels sent ahead of the update (default: 1)")
+    add(
+        "--workers",
+        type=positive_integer,
+        metavar="N",
+        help="computing threads of a rank's task graphs (default: one for each core, where that pays)",
+    )
     add("--no-memory-check", action="store_true", help="start even if the memory seems too small")
     add("--quiet", action="store_true", help="print only warnings and errors")
 

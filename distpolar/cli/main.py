@@ -59,6 +59,7 @@ class _Process:
     def _dispatch(self, request: Namespace | InputError, stop: StopRequest) -> None:
         from distpolar.cli.job import Job
         from distpolar.runtime.grid import Grid
+        from distpolar.runtime.scheduling import scheduled
 
         grid = Grid.alone() if self.world is None else Grid(self.world)
         first = grid.everyone.broadcast_object(request)
@@ -73,7 +74,7 @@ class _Process:
             grid = Grid(self.world, request.grid)
         self.console.quiet = request.quiet
         command = import_module(f"distpolar.cli.commands.{request.module}")
-        with grid.threads():
+        with grid.threads(), scheduled(look_ahead=request.look_ahead, workers=request.workers):
             command.run(Job(request, grid, self.console, stop))
 
     def _all_reach_barrier(self) -> bool:

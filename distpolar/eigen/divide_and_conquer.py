@@ -7,6 +7,7 @@ import numpy as np
 
 from distpolar.eigen.lapack import LARGEST_ORDER, on_one_rank
 from distpolar.eigen.splitting import split
+from distpolar.errors import DistpolarError
 from distpolar.kernels.arrays import Array, epsilon
 from distpolar.linalg.product import multiply
 from distpolar.matrix.axis import default_block_size
@@ -67,7 +68,8 @@ def _solve_in_groups(
         block = DistMatrix.zeros((orders[mine], orders[mine]), subgrid, dtype, smaller_blocks)
     for half in range(2):
         copy_across(team, block if half == mine else None, blocks.pop(0))
-    with team.agreement():
+    # A group raises expected errors on all its ranks. After any other, the rest of the group would never arrive.
+    with team.agreement(DistpolarError):
         found = _lowest(block, counts[mine], parameters)
     del block
     halves = []

@@ -85,7 +85,7 @@ def _sleep_until_first_rank_arrives(team: Team) -> None:
     arrival, started = team.post_broadcast(np.zeros(1), 0), time.perf_counter()
     while not arrival.finished():
         time.sleep(_POLL_SECONDS)
-    traffic.waiting_seconds += time.perf_counter() - started
+    traffic.add_wait(time.perf_counter() - started, hidden=False)
 
 
 def on_one_rank(m: DistMatrix, count: int, cores: float) -> tuple[Array, DistMatrix]:

@@ -5,7 +5,6 @@ bases of these subspaces reduce M to two independent blocks.
 """
 
 import math
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +15,6 @@ from distpolar.iteration.options import Options
 from distpolar.iteration.verification.residuals import residual_tolerance
 from distpolar.kernels.arrays import epsilon
 from distpolar.kernels.noise import uniform
-from distpolar.kernels.updates import Update
 from distpolar.linalg.ldl.factorization import factor_ldl
 from distpolar.linalg.probes import (
     PROBES,
@@ -27,12 +25,10 @@ from distpolar.linalg.probes import (
     random_vectors,
 )
 from distpolar.linalg.product import multiply
-from distpolar.linalg.qr.householder import factor, orthonormal_factor
-from distpolar.linalg.qr.reflectors import Reflection, Reflector, broadcast_reflector
+from distpolar.linalg.qr.householder import factor, orthonormal_complement, orthonormal_factor
 from distpolar.matrix.distmatrix import DistMatrix
-from distpolar.matrix.elementwise import add_to_diagonal, diagonal, frobenius_norm, set_diagonal
+from distpolar.matrix.elementwise import add_to_diagonal, diagonal, frobenius_norm
 from distpolar.matrix.paired import dense
-from distpolar.runtime.tasks import run_pipeline
 
 _ATTEMPTS = 4
 # Counting the eigenvalues below a shift costs about a fortieth of a split.
@@ -76,19 +72,6 @@ def _shift(m: DistMatrix, count: int, attempt: int) -> float:
     return min(work, key=work.__getitem__, default=shift)
 
 
-def _complement(factored: DistMatrix, reflectors: list[Reflector]) -> DistMatrix:
-    """The columns that complete the n × k factor Q of a QR factorization to a unitary matrix."""
-    n, k = factored.shape
-    rest = factored.new(n, n - k)
-    set_diagonal(rest[k:, :], 1)
-
-    def update(reflector: Reflector, reflection: Reflection) -> tuple[Iterable[Update], Iterable[Update]]:
-        return (), [reflection.update(rest[n - reflector.panel.shape[0] :, :])]
-
-    run_pipeline("orthonormal complement", reflectors[::-1], broadcast_reflector, update, stages=1)
-    return rest
-
-
 def _bases(m: DistMatrix, shift: float, count: int, seed: int) -> list[DistMatrix]:
     """Orthonormal bases of the eigenvectors below the shift and, if `count` needs some, of those above."""
     n, shifted = m.shape[0], add_to_diagonal(m.copy(), -shift)
@@ -106,7 +89,7 @@ def _bases(m: DistMatrix, shift: float, count: int, seed: int) -> list[DistMatri
     q = multiply(projector, q)
     q = multiply(projector, orthonormal_factor(q, factor(q)))
     reflectors = factor(q)
-    others = [] if below >= count else [_complement(q, reflectors)]
+    others = [] if below >= count else [orthonormal_complement(q, reflectors)]
     return [orthonormal_factor(q, reflectors), *others][::-side]
 
 

@@ -130,3 +130,10 @@ def as_matrix(array: ArrayLike) -> Array:
     if matrix.ndim != 2:
         raise InputError(f"a matrix has 2 dimensions, but this array has shape {matrix.shape}")
     return matrix
+
+
+def column_maxima(array: Array) -> Array:
+    """The largest magnitude in each column, or 0 if there are no rows. NaN is kept."""
+    if array.dtype.kind == "c":
+        return np.abs(array).max(axis=0, initial=0)
+    return np.maximum(array.max(axis=0, initial=0), -array.min(axis=0, initial=0))

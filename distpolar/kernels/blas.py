@@ -11,7 +11,8 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from scipy.linalg import cython_blas
+from scipy.linalg import cython_blas, cython_lapack
+from scipy.linalg.blas import idamax, isamax
 
 from distpolar.kernels.arrays import Array, packed
 from distpolar.kernels.flops import count_flops
@@ -29,7 +30,8 @@ _capsule_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c
 
 @cache
 def _routine(name: str, dtype: np.dtype[Any], arguments: int) -> Callable[..., None]:
-    capsule = cython_blas.__pyx_capi__[_PREFIXES[dtype] + name]
+    full_name = _PREFIXES[dtype] + name
+    capsule = cython_blas.__pyx_capi__.get(full_name) or cython_lapack.__pyx_capi__[full_name]
     address = _capsule_pointer(capsule, _capsule_name(capsule))
     return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * arguments)(address)
 
@@ -128,3 +130,19 @@ def product(a: Array, b: Array) -> Array:
     c = np.empty((a.shape[0], b.shape[1]), dtype, order="F")
     gemm(1, a.astype(dtype, copy=False), b.astype(dtype, copy=False), 0, c)
     return c
+
+
+def laswp(a: Array, swaps: Array) -> None:
+    """Exchange rows i and swaps[i] of a column-major array, for i = 0, 1, …"""
+    if a.size:
+        pivots = (swaps + 1).astype(np.intc)
+        _call("laswp", a.dtype, a.shape[1], a, _leading_dimension(a), 1, len(pivots), pivots.ctypes, 1)
+
+
+def place_of_largest(a: Array) -> tuple[int, int]:
+    """The row and column of the largest magnitude in a contiguous column-major array."""
+    flat = a.reshape(-1, order="F")
+    # For complex entries, BLAS would compare |re| + |im|.
+    largest = np.abs(flat).argmax() if a.dtype.kind == "c" else (isamax if a.itemsize == 4 else idamax)(flat)
+    column, row = divmod(int(largest), len(a))
+    return row, column

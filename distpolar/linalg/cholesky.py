@@ -1,106 +1,137 @@
 """The Cholesky factorization and the inverse of a positive definite matrix, in its lower triangle."""
 
-from collections.abc import Iterable
+from functools import partial
 
 import numpy as np
 from scipy.linalg import get_lapack_funcs
 
 from distpolar.errors import NotDefiniteError
-from distpolar.kernels.arrays import Array, conjugate
+from distpolar.kernels.arrays import assign, conjugate
 from distpolar.kernels.blas import trsm
 from distpolar.kernels.flops import count_flops
-from distpolar.kernels.updates import Update
+from distpolar.linalg.updates import add_panel_solve, add_update, look_ahead_spans
 from distpolar.matrix.distmatrix import DistMatrix
-from distpolar.matrix.panels import column_panel, panel_updates, realign
-from distpolar.runtime.tasks import Staged, run_pipeline, together
+from distpolar.matrix.panels import column_panel, realigned, transformed
+from distpolar.runtime.regions import Region
+from distpolar.runtime.tasks import TaskGraph, operation
 
 
-def _factor_diagonal(a: DistMatrix, k: slice) -> Staged[Array]:
-    """The Cholesky factor of a[k, k] on every rank. A failure is broadcast as NaN, so all ranks raise."""
-    block, team, owner = a[k, k].local, a.grid.everyone, a.owner(k.start, k.start)
-    factor = np.empty((k.stop - k.start,) * 2, a.dtype, order="F")
-    if team.rank == owner:
-        factor[...], info = get_lapack_funcs("potrf", dtype=a.dtype)(block, lower=True)
-        count_flops(len(factor) ** 3 / 3, a.dtype)
-        if info:
-            factor[...] = np.nan
-    transfer = team.post_broadcast(factor, owner)
-    yield
-    if team.rank != owner:
-        transfer.wait()
-    if not np.isfinite(factor.diagonal()).all():
-        raise NotDefiniteError(f"the matrix is not positive definite within its first {k.stop} rows")
-    return factor
+def _factor_diagonal(graph: TaskGraph, a: DistMatrix, k: slice, *, for_row: bool = False) -> Region:
+    """Factor a(k, k) in place, and return the factor for its process column and, with `for_row`, its process row.
+
+    The other ranks receive only its last entry. That is NaN after a failure, so all raise at the same point.
+    """
+    width, block = k.stop - k.start, a[k, k].region
+    row, column = a.rows.owner(k.start), a.columns.owner(k.start)
+    in_row, in_column = a.rows.team.rank == row, a.columns.team.rank == column
+    factor = graph.buffer(
+        "diagonal", (width, width) if in_column or (for_row and in_row) else (1, 1), a.dtype
+    )
+
+    def potrf() -> None:
+        factor.array[...], info = get_lapack_funcs("potrf", dtype=a.dtype)(block.array, lower=True)
+        count_flops(width**3 / 3, a.dtype)
+        if info or not np.isfinite(factor.array.diagonal()).all():
+            factor.array[...] = np.nan
+        else:
+            block.array[...] = factor.array
+
+    def broadcast() -> None:
+        if in_column:
+            a.rows.team.broadcast(factor.array, row)
+        a.columns.team.broadcast(factor.array if for_row and in_row else factor.array[-1:, -1:], column)
+        if np.isnan(factor.array[-1, -1]):
+            raise NotDefiniteError(f"the matrix is not positive definite within its first {k.stop} rows")
+
+    if block.size:
+        graph.task("factor", potrf, writes=[block, factor], urgent=True, flops=width**3)
+    graph.transfer(a.grid.everyone, "diagonal", broadcast, writes=[factor])
+    return block if block.size else factor
 
 
-def _along_both_axes(narrow: DistMatrix, across: DistMatrix) -> Staged[tuple[Array, Array]]:
-    """The panel `narrow`, distributed like its own rows and like the columns of `across`."""
-    own = yield from column_panel(narrow, np.arange(narrow.shape[1]))
-    return own, (yield from realign(own, narrow.rows, across.columns, narrow.order))
-
-
-def cholesky(a: DistMatrix) -> DistMatrix:
+def cholesky(a: DistMatrix, graph: TaskGraph | None = None) -> DistMatrix:
     """Overwrite the lower triangle of a with L, where a = L Lᴴ. Costs n³/3 flops."""
+    with operation("cholesky", graph) as graph:
+        for graph.panel, k in enumerate(a.columns.blocks()):
+            below, trailing = a[k.stop :, k], a[k.stop :, k.stop :]
 
-    def panel(k: slice) -> Staged[tuple[Array, Array]]:
-        factor = yield from _factor_diagonal(a, k)
-        diagonal, below = a[k, k].local, a[k.stop :, k]
-        if diagonal.size:
-            diagonal[...] = factor
-        if below.local.size:
-            trsm(below.local, conjugate(factor).T, lower=False)
-        return (yield from _along_both_axes(below, a[:, k.stop :]))
+            # a(k+1:, k) ← a(k+1:, k) L(k, k)⁻ᴴ
+            add_panel_solve(
+                graph, below.region, _factor_diagonal(graph, a, k).T, lower=False, conjugated=True
+            )
 
-    def update(k: slice, panels: tuple[Array, Array]) -> tuple[Iterable[Update], Iterable[Update]]:
-        trailing, left, right = a[k.stop :, k.stop :], panels[0], conjugate(panels[1])
-        return (
-            panel_updates(trailing, -1, left, right, columns=slice(a.block_size), lower=True),
-            panel_updates(trailing, -1, left, right, columns=slice(a.block_size, None), lower=True),
-        )
-
-    run_pipeline("cholesky", a.columns.blocks(), panel, update, stages=3)
+            # a(k+1:, k+1:) −= a(k+1:, k) a(k+1:, k)ᴴ
+            left = column_panel(graph, "left", below)
+            right = realigned(graph, "right", left, trailing.columns)
+            right = transformed(graph, "right, scaled", right, a, conjugated=True)
+            for j, urgent in look_ahead_spans(graph, trailing.columns.blocks()):
+                add_update(graph, trailing, -1, left.region, right, columns=j, lower=True, urgent=urgent)
     return a
+
+
+def _half_solved(graph: TaskGraph, role: str, part: DistMatrix, factor: Region, sign: int) -> Region:
+    """Return part · L⁻ᴴ in a buffer, and overwrite part with sign · part · (L Lᴴ)⁻¹.
+
+    With the sign −1, `part` is the transposed view of a block row, and L is conjugated.
+    """
+    half = graph.buffer(role, part.region.shape, part.dtype, part.order)
+
+    def solve(tile: Region, copy: Region) -> None:
+        lower = factor.array if sign > 0 else conjugate(factor.array)
+        trsm(tile.array, conjugate(lower).T, lower=False)
+        assign(copy.array, tile.array)
+
+    def finish(tile: Region) -> None:
+        trsm(tile.array, factor.array if sign > 0 else -conjugate(factor.array), lower=True)
+
+    tiles = [(part.region[rows], half[rows]) for rows in part.region.tile_spans(0)]
+    for tile, copy in tiles:
+        graph.task(
+            "solve",
+            partial(solve, tile, copy),
+            [factor],
+            [tile, copy],
+            urgent=True,
+            flops=tile.size * tile.shape[1],
+        )
+    for tile, _ in tiles:
+        graph.task("finish", partial(finish, tile), [factor], [tile], flops=tile.size * tile.shape[1])
+    return half
 
 
 def invert_definite(a: DistMatrix) -> float:
     """Overwrite the lower triangle of a with that of a⁻¹, and return log det a. Costs n³ flops.
 
-    The work of LAPACK's potrf, trtri and lauum is fused into one Gauss–Jordan sweep. Every step then
-    updates the whole triangle with one panel, so the load stays balanced from the first step to the last.
+    Factoring, inverting the factor and multiplying out are fused into one Gauss–Jordan sweep. Every step
+    then updates the whole triangle with one panel, so the load stays even from the first to the last.
     """
-    log_pivots = []
+    log_pivots = np.zeros(a.shape[0])
 
-    def finish_panel(k: slice, factor: Array) -> Staged[None]:
-        """a[:, k] ← ±a[:, k] a[k, k]⁻¹ and a[k, k] ← a[k, k]⁻¹, overlapped with the panel's broadcast."""
-        for part, triangle in ((a[k.stop :, k], factor), (a.T[: k.start, k], -conjugate(factor))):
-            if part.local.size:
-                trsm(part.local, triangle, lower=True)
-        if a[k, k].local.size:
-            a[k, k].local[...] = get_lapack_funcs("potri", dtype=a.dtype)(factor, lower=True)[0]
-            count_flops(2 * len(factor) ** 3 / 3, a.dtype)
-        yield from ()
+    def invert_diagonal(k: slice, block: Region) -> None:
+        log_pivots[k] = np.log(block.array.diagonal().real.astype(float))
+        block.array[...] = get_lapack_funcs("potri", dtype=a.dtype)(block.array, lower=True)[0]
+        count_flops(2 * block.shape[0] ** 3 / 3, a.dtype)
 
-    def panel(k: slice) -> Staged[list[tuple[Array, Array]]]:
-        factor = yield from _factor_diagonal(a, k)
-        log_pivots.append(np.log(factor.diagonal().real.astype(float)).sum())
-        below, beside = a[k.stop :, k], a.T[: k.start, k]
-        for part, triangle in ((below, conjugate(factor).T), (beside, factor.T)):
-            if part.local.size:
-                trsm(part.local, triangle, lower=False)
-        moves = _along_both_axes(below, a[:, k.stop :]), _along_both_axes(beside, a.T[:, : k.start])
-        return (yield from together(*moves, finish_panel(k, factor)))
+    with operation("definite inverse") as graph:
+        for graph.panel, k in enumerate(a.columns.blocks()):
+            swept, coupling, trailing = a[: k.start, : k.start], a[k.stop :, : k.start], a[k.stop :, k.stop :]
+            factor, block = _factor_diagonal(graph, a, k, for_row=True), a[k, k].region
 
-    def update(k: slice, panels: list[tuple[Array, Array]]) -> tuple[Iterable[Update], Iterable[Update]]:
-        (below, below_flipped), (beside, beside_flipped) = panels[:2]
-        swept, coupling, trailing = a[: k.start, : k.start], a[k.stop :, : k.start], a[k.stop :, k.stop :]
-        ahead, later, mirrored = slice(a.block_size), slice(a.block_size, None), conjugate(below_flipped)
-        return (
-            panel_updates(coupling, -1, below, beside, rows=ahead)
-            + panel_updates(trailing, -1, below, mirrored, columns=ahead, lower=True),
-            panel_updates(swept, 1, conjugate(beside_flipped), beside, lower=True)
-            + panel_updates(coupling, -1, below, beside, rows=later)
-            + panel_updates(trailing, -1, below, mirrored, columns=later, lower=True),
-        )
+            # With a(k, k) = L Lᴴ, the panels are below = a(k+1:, k) L⁻ᴴ and beside = (L⁻¹ a(k, :k))ᵀ.
+            panels = []
+            for role, part, sign in (("below", a[k.stop :, k], 1), ("beside", a.T[: k.start, k], -1)):
+                half = _half_solved(graph, f"{role}, solved", part, factor, sign)
+                panels.append(column_panel(graph, role, part, half))
+            graph.task("invert", partial(invert_diagonal, k, block), [factor], [block], flops=block.size**1.5)
+            below, beside = (panel.region for panel in panels)
+            below_across = realigned(graph, "below, realigned", panels[0], trailing.columns)
+            beside_across = realigned(graph, "beside, realigned", panels[1], swept.rows)
+            below_across = transformed(graph, "below, scaled", below_across, a, conjugated=True)
+            beside_across = transformed(graph, "beside, scaled", beside_across, a.T, conjugated=True)
 
-    run_pipeline("definite inverse", a.columns.blocks(), panel, update, stages=3)
-    return 2 * float(sum(log_pivots))
+            # The next panel is block column k+1 of `trailing` together with block row k+1 of `coupling`.
+            for j, urgent in look_ahead_spans(graph, trailing.columns.blocks()):
+                add_update(graph, trailing, -1, below, below_across, columns=j, lower=True, urgent=urgent)
+                add_update(graph, coupling, -1, below, beside, rows=j, urgent=urgent)
+            add_update(graph, swept, 1, beside_across, beside, lower=True)
+    return 2 * float(a.grid.everyone.sum(log_pivots.sum()))

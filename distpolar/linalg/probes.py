@@ -6,12 +6,11 @@ import numpy as np
 
 from distpolar.kernels.arrays import Array, conjugate
 from distpolar.kernels.blas import gemm, product, trsm
-from distpolar.kernels.updates import staircase
+from distpolar.kernels.staircase import staircase
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import diagonal, keep_lower, sum_of_squares
 from distpolar.matrix.gather import gather_rows
 from distpolar.matrix.paired import Matrix, Paired
-from distpolar.runtime.tasks import finish
 
 Operator = Callable[[Array], Array]
 
@@ -41,7 +40,7 @@ def probe_norms(a: DistMatrix, *images: Array) -> list[float]:
 
 def _assembled(a: DistMatrix, partial: Array) -> Array:
     """Sum the ranks' partial products over each process row, and replicate the result."""
-    return np.array(finish(gather_rows(a.columns.team.sum(partial), a.rows, None, "C")))
+    return np.array(gather_rows(a.columns.team.sum(partial), a.rows, None, "C"))
 
 
 def matvec(a: Matrix, vectors: Array, *, adjoint: bool = False) -> Array:

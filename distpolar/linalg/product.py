@@ -1,14 +1,19 @@
 """General products and signed Gram products, by panel broadcasts with a stationary result (SUMMA)."""
 
-from collections.abc import Iterable
+from functools import partial
 
-from distpolar.kernels.arrays import Array, conjugate
-from distpolar.kernels.updates import Update
+import numpy as np
+from numpy.typing import ArrayLike
+
+from distpolar.kernels.arrays import Array
+from distpolar.linalg.updates import add_update
 from distpolar.matrix.distmatrix import DistMatrix
-from distpolar.matrix.panels import column_panel, panel_updates, realign, spread
-from distpolar.runtime.tasks import Staged, run_pipeline, together
+from distpolar.matrix.elementwise import add_to_diagonal
+from distpolar.matrix.panels import column_panel, panel_along, realigned, transformed
+from distpolar.runtime.regions import Region
+from distpolar.runtime.tasks import TaskGraph, operation
 
-# BLAS runs below its peak rate on narrower panels, so small blocks are broadcast several at a time.
+# Narrower panels than this leave BLAS short of its rate, so small blocks are moved several at a time.
 _PANEL_WIDTH = 256
 
 
@@ -18,18 +23,20 @@ def _panels(a: DistMatrix) -> list[slice]:
     return [slice(max(0, stop - width), stop) for stop in range(first, a.shape[1] + width, width)]
 
 
-def _weighted(panel: Array, weights: Array | None, span: slice) -> Array:
-    if weights is None or (weights[span] == 1).all():
-        return panel
-    return panel * weights[span].astype(panel.dtype)
+def _common_factor(weights: Array | None, span: slice) -> tuple[complex, Array | None]:
+    """A panel's weights as a scalar times a vector. Equal weights need no vector, and so no scaled copy."""
+    if weights is None or not len(part := weights[span]):
+        return 1, None
+    return (part[0].item(), None) if (part == part[0]).all() else (1, part)
 
 
-def _scaled_output(out: DistMatrix, beta: complex) -> DistMatrix:
-    if beta == 0:
-        out.local[...] = 0
-    elif beta != 1:
-        out.local *= beta
-    return out
+def _scale_result(graph: TaskGraph, c: DistMatrix, beta: complex) -> None:
+    def scale(tile: Region) -> None:
+        tile.array[...] = beta * tile.array if beta else 0
+
+    for columns in c.region.tile_spans(1) if beta != 1 else ():
+        tile = c.region[:, columns]
+        graph.task("scale", partial(scale, tile), writes=[tile])
 
 
 def multiply(
@@ -43,31 +50,35 @@ def multiply(
     beta: complex = 0,
     out: DistMatrix | None = None,
     lower: bool = False,
-    lower_bandwidth: int | None = None,
+    bandwidths: tuple[int | None, int | None] = (None, None),
+    graph: TaskGraph | None = None,
 ) -> DistMatrix:
     """out ← alpha · op(a) diag(weights) op(b) + beta · out, for any views on one grid.
 
-    With `lower`, only the lower triangle is computed, at half the cost; the rest of `out` is undefined.
-    With `lower_bandwidth`, op(a) and op(b)ᵀ must be zero below that many subdiagonals; the zeros are skipped.
+    With `lower`, only the lower triangle is computed, at half the cost; the rest of `out` is scratch.
+    `bandwidths` are the numbers of subdiagonals of op(a) and of op(b)ᵀ that are not zero, where known.
+    With a `graph`, the tasks are only added to it.
     """
     left, right = a.T if adjoint_a else a, b if adjoint_b else b.T
     shape = left.shape[0], right.shape[0]
     if left.shape[1] != right.shape[1] or (out is not None and out.shape != shape):
         raise ValueError(f"cannot multiply {left} by {right.T} into {out}")
-    c = a.new(*shape) if out is None else _scaled_output(out, beta)
-
-    def nonzero(k: slice) -> slice:
-        return slice(None if lower_bandwidth is None else k.stop + lower_bandwidth)
-
-    def panel(k: slice) -> Staged[list[Array]]:
-        part = nonzero(k)
-        return together(spread(left[part, k], c.rows[part]), spread(right[part, k], c.columns[part]))
-
-    def update(k: slice, panels: list[Array]) -> tuple[Iterable[Update], Iterable[Update]]:
-        x, y = (conjugate(p) if flag else p for p, flag in zip(panels, (adjoint_a, adjoint_b), strict=True))
-        return (), panel_updates(c[nonzero(k), nonzero(k)], alpha, x, _weighted(y, weights, k), lower=lower)
-
-    run_pipeline("product", _panels(left), panel, update, stages=2 if adjoint_a or adjoint_b else 1)
+    c = a.new(*shape) if out is None else out
+    with operation("product", graph) as graph:
+        if bandwidths != (None, None):
+            # The first panel does not reach all of the result.
+            _scale_result(graph, c, 1 if out is None else beta)
+            beta = 1
+        for graph.panel, k in enumerate(_panels(left)):
+            rows, columns = (slice(None if width is None else k.stop + width) for width in bandwidths)
+            factor, vector = _common_factor(weights, k)
+            x = panel_along(graph, "left", left[rows, k], c.rows[rows])
+            y = panel_along(graph, "right", right[columns, k], c.columns[columns])
+            x = transformed(graph, "left, scaled", x, left, conjugated=adjoint_a)
+            y = transformed(graph, "right, scaled", y, right, conjugated=adjoint_b, weights=vector)
+            add_update(
+                graph, c[rows, columns], alpha * factor, x, y, beta=1 if graph.panel else beta, lower=lower
+            )
     return c
 
 
@@ -78,22 +89,28 @@ def gram(
     alpha: float = 1,
     beta: float = 0,
     out: DistMatrix | None = None,
+    shift: ArrayLike | None = None,
+    bandwidth: int | None = None,
+    graph: TaskGraph | None = None,
 ) -> DistMatrix:
-    """The lower triangle of out ← alpha · xᴴ diag(signs) x + beta · out. The rest of `out` is undefined."""
-    n = x.shape[1]
-    c = x.new(n, n) if out is None else _scaled_output(out, beta)
+    """The lower triangle of out ← alpha · xᴴ diag(signs) x + beta · out + diag(shift). The rest is scratch.
 
-    def panel(k: slice) -> Staged[list[Array]]:
-        rows = x.T[:, k]
-        arrived = yield from column_panel(rows)
-        return (
-            yield from together(
-                *(realign(arrived, rows.rows, axis, rows.order) for axis in (c.rows, c.columns))
-            )
-        )
-
-    def update(k: slice, panels: list[Array]) -> tuple[Iterable[Update], Iterable[Update]]:
-        return (), panel_updates(c, alpha, conjugate(panels[0]), _weighted(panels[1], signs, k), lower=True)
-
-    run_pipeline("gram", _panels(x.T), panel, update, stages=2)
+    `bandwidth` is the number of subdiagonals of x that are not zero, if known. With a `graph`, the tasks are
+    only added to it.
+    """
+    c = x.new(x.shape[1], x.shape[1]) if out is None else out
+    with operation("gram", graph) as graph:
+        for graph.panel, k in enumerate(_panels(x.T)):
+            # x(k, :) goes down the process columns, and from there along the process rows.
+            first = 0 if bandwidth is None else max(0, k.start - bandwidth)
+            rows, (factor, vector) = column_panel(graph, "right", x.T[first:, k]), _common_factor(signs, k)
+            part = c[first:, first:]
+            left = realigned(graph, "left", rows, part.rows)
+            right = realigned(graph, "right, realigned", rows, part.columns)
+            left = transformed(graph, "left, scaled", left, x.T, conjugated=True)
+            right = transformed(graph, "right, scaled", right, x.T, weights=vector)
+            add_update(graph, part, alpha * factor, left, right, beta=1 if graph.panel else beta, lower=True)
+        for k in c.columns.blocks() if shift is not None else ():
+            block, values = c[k, k], np.broadcast_to(np.asarray(shift), c.shape[0])[k]
+            graph.task("shift", partial(add_to_diagonal, block, values), writes=[block.region], flops=0)
     return c

@@ -1,13 +1,9 @@
 """Triangular solves with many right-hand sides."""
 
-from collections.abc import Iterable
-
-from distpolar.kernels.arrays import Array, conjugate
-from distpolar.kernels.blas import trsm
-from distpolar.kernels.updates import Update
+from distpolar.linalg.updates import add_panel_solve, add_update, look_ahead_spans
 from distpolar.matrix.distmatrix import DistMatrix
-from distpolar.matrix.panels import column_panel, panel_updates, replicate, spread
-from distpolar.runtime.tasks import Staged, run_pipeline, together
+from distpolar.matrix.panels import column_panel, panel_along, transformed
+from distpolar.runtime.tasks import TaskGraph, operation
 
 
 def solve_right(
@@ -17,12 +13,13 @@ def solve_right(
     lower: bool,
     adjoint: bool = False,
     unit: bool = False,
-    triangular_x: bool = False,
+    bandwidth: int | None = None,
+    graph: TaskGraph | None = None,
 ) -> DistMatrix:
     """x ← x t⁻¹, or x t⁻ᴴ with `adjoint`. Only the triangle of `t` that `lower` names is read.
 
-    With `triangular_x`, x must be square and triangular on the same side as t (or tᴴ, with `adjoint`).
-    Skipping its zeros saves two thirds of the work.
+    A `bandwidth` states that x is square and triangular like the matrix that it is divided by, but for so many
+    diagonals on the other side. That saves two thirds of the work. With a `graph`, the tasks are only added.
     """
     n = x.shape[1]
     if t.shape != (n, n):
@@ -30,44 +27,26 @@ def solve_right(
     if adjoint:
         t, lower = t.T, not lower
     blocks = x.columns.blocks()[:: -1 if lower else 1]
-    following = dict(zip((k.start for k in blocks), blocks[1:], strict=False))
+    with operation("triangular solve", graph) as graph:
+        for graph.panel, k in enumerate(blocks):
+            rows = slice(None)
+            if bandwidth is not None:
+                rows = slice(max(0, k.start - bandwidth), n) if lower else slice(0, k.stop + bandwidth)
+            unsolved = slice(0, k.stop) if lower else slice(k.start, n)
+            active, first = x[rows, unsolved], unsolved.start
 
-    def read(part: Array) -> Array:
-        return conjugate(part) if adjoint else part
+            # t(k, unsolved) goes to the process columns. The one that holds x(:, k) gets t(k, k) with it.
+            row_of_t = panel_along(graph, "right", t.T[unsolved, k], active.columns)
+            row_of_t = transformed(graph, "right, scaled", row_of_t, t.T, conjugated=adjoint)
+            diagonal = row_of_t[active.columns.local(slice(k.start - first, k.stop - first))].T
 
-    def remaining(k: slice) -> slice:
-        return slice(0, k.start) if lower else slice(k.stop, n)
+            # x(:, k) ← x(:, k) t(k, k)⁻¹
+            add_panel_solve(graph, x[rows, k].region, diagonal, lower=lower, unit=unit)
 
-    def nonzero_rows(k: slice) -> slice:
-        return slice(None) if not triangular_x else slice(k.start, n) if lower else slice(0, k.stop)
-
-    # Each diagonal block is fetched one step early, so that its solve can start at once.
-    diagonal: dict[int, Array] = {}
-
-    def fetch_diagonal(k: slice | None) -> Staged[None]:
-        if k is not None:
-            diagonal[k.start] = read((yield from replicate(t[k, k])))
-
-    def panel(k: slice) -> Staged[list[Array]]:
-        if k.start not in diagonal:
-            yield from fetch_diagonal(k)
-        solved, triangle = x[nonzero_rows(k), k], diagonal.pop(k.start)
-        if solved.local.size:
-            trsm(solved.local, triangle, lower=lower, unit=unit)
-        rest = remaining(k)
-        coupling = spread(t.T[rest, k], x.columns[rest])
-        return (yield from together(column_panel(solved), coupling, fetch_diagonal(following.get(k.start))))
-
-    def update(k: slice, panels: list[Array]) -> tuple[Iterable[Update], Iterable[Update]]:
-        if k.start not in following:
-            return (), ()
-        rest, width = x[nonzero_rows(k), remaining(k)], following[k.start].stop - following[k.start].start
-        cut = rest.shape[1] - width if lower else width
-        solved, coupling = panels[0], read(panels[1])
-        first, second = (
-            panel_updates(rest, -1, solved, coupling, columns=span) for span in (slice(cut), slice(cut, None))
-        )
-        return (second, first) if lower else (first, second)
-
-    run_pipeline("triangular solve", blocks, panel, update, stages=2)
+            # x(:, j) −= x(:, k) t(k, j) for the later blocks j
+            if later := blocks[graph.panel + 1 :]:
+                solved = column_panel(graph, "left", x[rows, k]).region
+                for j, urgent in look_ahead_spans(graph, later):
+                    columns = slice(j.start - first, j.stop - first)
+                    add_update(graph, active, -1, solved, row_of_t, columns=columns, urgent=urgent)
     return x

@@ -1,6 +1,7 @@
 """The block-cyclic map of one axis."""
 
-from dataclasses import dataclass, replace
+import math
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
 
@@ -12,6 +13,8 @@ from distpolar.runtime.team import Team
 
 LARGEST_DEFAULT_BLOCK = 256
 SMALLEST_DEFAULT_BLOCK = 32
+SMALLEST_TILE_EDGE, _PREFERRED_TILE_EDGE = 512, 1024
+_FEWEST_TILES, _MOST_TILES = 8, 64
 
 
 def default_block_size(order: int, grid_shape: tuple[int, int], dtype: DTypeLike = float) -> int:
@@ -23,6 +26,16 @@ def default_block_size(order: int, grid_shape: tuple[int, int], dtype: DTypeLike
     while block > SMALLEST_DEFAULT_BLOCK and order < block * blocks_wanted:
         block //= 2
     return block
+
+
+def tile_edge(rows: "Axis", columns: "Axis") -> int:
+    """The edge of the tiles, each one task, into which updates of a local array are cut. The same on all ranks.
+
+    More tiles give the scheduler more freedom, but BLAS packs its operands again for each.
+    """
+    entries = rows.size * columns.size / (rows.team.size * columns.team.size)
+    tiles = min(max(entries / _PREFERRED_TILE_EDGE**2, _FEWEST_TILES), _MOST_TILES)
+    return rows.block * math.ceil(max(math.sqrt(entries / tiles), SMALLEST_TILE_EDGE) / rows.block)
 
 
 @dataclass(frozen=True)
@@ -62,6 +75,9 @@ class Axis:
     def owners(self, indices: Array) -> Array:
         return (indices + self.offset) // self.block % self.team.size
 
+    def owner(self, index: int) -> int:
+        return (index + self.offset) // self.block % self.team.size
+
     def positions(self, indices: Array) -> Array:
         """Where this rank stores `indices`, all of which it must own."""
         return np.searchsorted(self.indices, indices)
@@ -76,7 +92,7 @@ class Axis:
         if step != 1:
             raise IndexError("a distributed matrix is sliced in steps of 1")
         offset = (self.offset + start) % (self.block * self.team.size)
-        return replace(self, size=max(stop - start, 0), offset=offset)
+        return Axis(max(stop - start, 0), self.block, self.team, offset)
 
     def matches(self, other: "Axis") -> bool:
         """Whether both axes give every index to the same rank."""

@@ -9,11 +9,11 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from distpolar.errors import InputError
 from distpolar.kernels.arrays import Array, Order, as_matrix, copy_entries, floating_dtype
-from distpolar.matrix.axis import Axis, default_block_size
+from distpolar.matrix.axis import Axis, default_block_size, tile_edge
 from distpolar.matrix.descriptor import describe, described_layout
 from distpolar.matrix.gather import gather_rows
 from distpolar.runtime.grid import Grid
-from distpolar.runtime.tasks import finish
+from distpolar.runtime.regions import Region
 
 # Elementwise work goes in strips of about this many entries, which keeps temporaries in cache.
 _STRIP_ENTRIES = 1 << 16
@@ -28,11 +28,22 @@ class DistMatrix:
     `a[i:j, k:l]` and `a.T` are views: they share `local` with `a` and move nothing.
     """
 
-    def __init__(self, grid: Grid, rows: Axis, columns: Axis, local: Array) -> None:
+    def __init__(self, grid: Grid, rows: Axis, columns: Axis, local: Array | Region) -> None:
         self.grid = grid
         self.rows = rows
         self.columns = columns
-        self.local = local
+        # The local array as tasks name it. Views share its storage, so their overlaps become dependencies.
+        self.region = local if isinstance(local, Region) else Region.of(local, tile_edge(rows, columns))
+        self._local = local.array if isinstance(local, Region) else local
+
+    @property
+    def local(self) -> Array:
+        return self._local
+
+    @local.setter
+    def local(self, array: Array) -> None:
+        if array is not self._local:
+            self._local, self.region = array, Region.of(array, tile_edge(self.rows, self.columns))
 
     @classmethod
     def zeros(
@@ -120,8 +131,8 @@ class DistMatrix:
 
     def to_numpy(self) -> Array:
         """The whole matrix, on every rank. For matrices that are small enough for that."""
-        wide = finish(gather_rows(self.local.T, self.columns, None, self.T.order))
-        return np.array(finish(gather_rows(wide.T, self.rows, None, self.order)), order="F")
+        wide = gather_rows(self.local.T, self.columns, None, self.T.order)
+        return np.array(gather_rows(wide.T, self.rows, None, self.order), order="F")
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -150,11 +161,11 @@ class DistMatrix:
 
     @property
     def T(self) -> "DistMatrix":
-        return DistMatrix(self.grid, self.columns, self.rows, self.local.T)
+        return DistMatrix(self.grid, self.columns, self.rows, self.region.T)
 
     def __getitem__(self, spans: tuple[slice, slice]) -> "DistMatrix":
         rows, columns = spans
-        local = self.local[self.rows.local(rows), self.columns.local(columns)]
+        local = self.region[self.rows.local(rows), self.columns.local(columns)]
         return DistMatrix(self.grid, self.rows[rows], self.columns[columns], local)
 
     def __repr__(self) -> str:
@@ -180,7 +191,7 @@ class DistMatrix:
     def owner(self, row: int, column: int) -> int:
         """The rank of the grid that holds this entry."""
         ranks = self.grid.ranks if self.order == "F" else self.grid.ranks.T
-        return int(ranks[self.rows.owners(np.array(row)), self.columns.owners(np.array(column))])
+        return int(ranks[self.rows.owner(row), self.columns.owner(column)])
 
     def matches(self, other: "DistMatrix") -> bool:
         """Whether both matrices keep each entry on the same rank, so that `local` arrays can be combined."""

@@ -5,43 +5,41 @@ import numpy as np
 from distpolar.kernels.arrays import Array, Order, copy_rows, take_rows
 from distpolar.matrix.axis import Axis, group_by
 from distpolar.runtime.counters import Communicating
-from distpolar.runtime.tasks import Staged
 
 # Rows are exchanged in strips of about this many entries per rank.
 _STRIP_ENTRIES = 1 << 20
 
 
-def gather_rows(local: Array, axis: Axis, wanted: Array | None, order: Order) -> Staged[Array]:
+def gather_rows(
+    local: Array, axis: Axis, wanted: Array | None, order: Order, out: Array | None = None
+) -> Array:
     """Give every rank of `axis.team` the rows `wanted` (None: all) of an array distributed along `axis`.
 
-    Each owner broadcasts its part, and does not wait. The result must not be changed: it may be a send
-    buffer or, when all rows are wanted and no other rank has any, `local` itself.
+    Each owner broadcasts its part. Without `out`, the result must not be changed, since it may be `local`.
     """
     team = axis.team
-    if team.size == 1 and wanted is None:
+    if team.size == 1 and wanted is None and out is None:
         return _read_only(local)
-    if wanted is None:
-        wanted = np.arange(axis.size)
-    parts = []
+    wanted = np.arange(axis.size) if wanted is None else wanted
+    gathered = np.empty((len(wanted), local.shape[1]), local.dtype, order=order) if out is None else out
+    groups, parts = group_by(axis.owners(wanted)), []
     with Communicating():
-        for owner, places in group_by(axis.owners(wanted)).items():
+        for owner, places in groups.items():
+            whole = len(groups) == 1 and gathered.flags[order]
+            part = gathered if whole else np.empty((len(places), local.shape[1]), local.dtype, order=order)
             if owner == team.rank:
-                part = take_rows(local, axis.positions(wanted[places]), order)
-            else:
-                part = np.empty((len(places), local.shape[1]), local.dtype, order=order)
-            parts.append((owner, places, part, team.post_broadcast(part, owner)))
-    if team.size > 1:
-        yield
-    with Communicating():
-        for owner, _, _, transfer in parts:
-            if owner != team.rank:
-                transfer.wait()
-        if len(parts) == 1:
-            return _read_only(parts[0][2])
-        gathered = np.empty((len(wanted), local.shape[1]), local.dtype, order=order)
-        for _, places, part, _ in parts:
-            copy_rows(gathered, places, part, np.arange(len(places)))
-    return _read_only(gathered)
+                copy_rows(part, np.arange(len(places)), local, axis.positions(wanted[places]))
+            parts.append((places, part, team.post_broadcast(part, owner)))
+        for places, part, transfer in parts:
+            transfer.wait()
+            if part is not gathered:
+                copy_rows(gathered, places, part, np.arange(len(places)))
+    return gathered
+
+
+def gather_along(local: Array, source: Axis, target: Axis, out: Array | None = None) -> Array:
+    """The rows of a column-major panel along `source` that this rank owns on the grid's other axis."""
+    return gather_rows(local, source, None if target.team.size == 1 else target.indices, "F", out)
 
 
 def move_rows(

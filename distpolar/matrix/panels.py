@@ -1,96 +1,143 @@
-"""Panels: a few columns of a matrix, broadcast to the ranks whose updates use them.
+"""Tasks that deliver a panel, a few columns of a matrix, to the ranks that update with it.
 
-A panel "along" an axis is a local array with one row for each index that this rank owns on that axis, and
-all the panel's columns. For a panel of rows, pass the transposed view. Panels are read-only.
-
-A "stage" is one round of nonblocking transfers; see `Staged` in `runtime/tasks.py`.
+A panel "along" an axis has one row for each index that this rank owns on that axis, and all the panel's
+columns. For a panel of rows, pass the transposed view. On a rank that holds a panel already it is a region of
+the matrix itself, so it must only be read. `role` names the graph's buffers that the other ranks receive it in.
 """
+
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from distpolar.kernels.arrays import Array, Order, conjugate
-from distpolar.kernels.updates import Update, staircase
+from distpolar.kernels.arrays import Array, Order, assign, copy_rows
 from distpolar.matrix.axis import Axis
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.gather import gather_rows, move_rows
-from distpolar.runtime.tasks import Staged, together
+from distpolar.runtime.counters import Communicating
+from distpolar.runtime.regions import Region
+from distpolar.runtime.tasks import TaskGraph
+from distpolar.runtime.team import Team
 
 
-def column_panel(a: DistMatrix, columns: Array | None = None) -> Staged[Array]:
-    """The given columns of `a` (None: all), along `a.rows`. One stage.
+class Panel(NamedTuple):
+    """`order` is the memory order in which the panel travels."""
 
-    If `a` has a single process column and all its columns are wanted, this is a view of `a.local`.
-    """
-    return (yield from gather_rows(a.local.T, a.columns, columns, a.T.order)).T
+    region: Region
+    axis: Axis
+    dtype: np.dtype[Any]
+    order: Order
 
 
-def realign(panel: Array, source: Axis, target: Axis, order: Order = "F") -> Staged[Array]:
-    """A panel along `source` as a panel along `target`. One stage, or none if both axes have one team."""
+def _broadcast(
+    graph: TaskGraph, team: Team, root: int, source: Region, buffer: Region, order: Order
+) -> Region:
+    """The root's `source` on every rank of the team. The root computes with it while it is being sent."""
+    if not buffer.size:
+        return buffer
+    if team.rank != root:
+        graph.transfer(team, "receive", lambda: team.broadcast(buffer.array, root), writes=[buffer])
+        return buffer
+
+    def send() -> None:
+        array = source.array
+        if not graph.look_ahead or team.broadcast_overwrites_root or not array.flags[order]:
+            with Communicating():
+                assign(array := buffer.array, source.array)
+        team.broadcast(array, root)
+
+    graph.transfer(team, "send", send, reads=[source], writes=[buffer])
+    # Without look-ahead the root uses the buffer too, so that its next transfer waits for this panel's update.
+    return source if graph.look_ahead else buffer
+
+
+def broadcast_panel(
+    graph: TaskGraph, role: str, team: Team, root: int, source: Region, dtype: np.dtype[Any]
+) -> Region:
+    """The root's column-major `source` on every rank of the team. On the others, only its shape is used."""
+    if team.size == 1:
+        return source
+    return _broadcast(graph, team, root, source, graph.buffer(role, source.shape, dtype), "F")
+
+
+def _gather(graph: TaskGraph, role: str, source: Panel, wanted: Array | None) -> Region:
+    """The rows `wanted` (None: all) of a panel, on every rank of its axis's team."""
+    region, axis, dtype, order = source
+    team = axis.team
+    if team.size == 1 and wanted is None:
+        return region
+    rows = np.arange(axis.size) if wanted is None else wanted
+    buffer, owners = graph.buffer(role, (len(rows), region.shape[1]), dtype, order), axis.owners(rows)
+    if not buffer.size:
+        return buffer
+    if owners.min() != owners.max():
+        graph.transfer(
+            team,
+            "gather",
+            lambda: gather_rows(region.array, axis, wanted, order, buffer.array),
+            [region],
+            [buffer],
+        )
+        return buffer
+    if wanted is not None and team.rank == owners[0]:
+        whole, region = (
+            region,
+            graph.buffer(f"{role}, packed", buffer.shape, dtype, order) if team.size > 1 else buffer,
+        )
+
+        def pack() -> None:
+            copy_rows(region.array, np.arange(len(wanted)), whole.array, axis.positions(wanted))
+
+        graph.task("pack", pack, [whole], [region], urgent=True)
+    return region if team.size == 1 else _broadcast(graph, team, int(owners[0]), region, buffer, order)
+
+
+def column_panel(graph: TaskGraph, role: str, a: DistMatrix, entries: Region | None = None) -> Panel:
+    """All columns of the narrow matrix a, along `a.rows`. `entries` stands in for its local array."""
+    gathered = _gather(graph, role, Panel((entries or a.region).T, a.columns, a.dtype, a.T.order), None)
+    return Panel(gathered.T, a.rows, a.dtype, a.order)
+
+
+def realigned(graph: TaskGraph, role: str, panel: Panel, target: Axis) -> Region:
+    """The same panel along another axis of the same length."""
+    region, source, dtype, order = panel
     if source.matches(target):
-        return panel
+        return region
     if source.team is not target.team:
-        wanted = None if target.team.size == 1 else target.indices
-        return (yield from gather_rows(panel, source, wanted, order))
-    moved = np.empty((target.count, panel.shape[1]), panel.dtype, order=order)
-    everything = np.arange(source.size)
-    move_rows(panel, source, everything, moved, target, everything, order)
+        return _gather(graph, role, panel, None if target.team.size == 1 else target.indices)
+    moved = graph.buffer(role, (target.count, region.shape[1]), dtype, order)
+
+    def move() -> None:
+        everything = np.arange(source.size)
+        move_rows(region.array, source, everything, moved.array, target, everything, order)
+
+    graph.transfer(source.team, "shift", move, [region], [moved])
     return moved
 
 
-def spread(a: DistMatrix, target: Axis) -> Staged[Array]:
-    """All columns of the narrow matrix `a`, along `target`. At most two stages."""
-    panel = yield from column_panel(a)
-    return (yield from realign(panel, a.rows, target, a.order))
+def panel_along(graph: TaskGraph, role: str, a: DistMatrix, target: Axis) -> Region:
+    """All columns of the narrow matrix a, along `target`."""
+    return realigned(graph, f"{role}, realigned", column_panel(graph, role, a), target)
 
 
-def replicate(a: DistMatrix) -> Staged[Array]:
-    """The whole of a small matrix, on every rank. Two stages."""
-    panel = yield from column_panel(a)
-    return (yield from gather_rows(panel, a.rows, None, a.order))
-
-
-def hermitian_columns(a: DistMatrix, columns: Array) -> Staged[Array]:
-    """Whole columns, along `a.rows`, of a Hermitian matrix of which the lower triangle is stored."""
-
-    def mirrored_rows() -> Staged[Array]:
-        last = int(columns.max(initial=0))
-        rows = yield from column_panel(a.T[:last, :], columns)
-        return (yield from realign(rows, a.columns[:last], a.rows[:last], a.T.order))
-
-    stored, mirrored = yield from together(column_panel(a, columns), mirrored_rows())
-    panel = np.array(stored, order="F")
-    above = a.row_indices[: len(mirrored), None] < columns
-    np.copyto(panel[: len(mirrored)], conjugate(mirrored), where=above)
-    if a.dtype.kind == "c":
-        panel.imag[a.row_indices[:, None] == columns] = 0
-    return panel
-
-
-def set_hermitian_columns(a: DistMatrix, columns: Array, along_rows: Array, along_columns: Array) -> None:
-    """Overwrite whole columns of a Hermitian matrix, and so its rows, from one panel along each axis."""
-    mine = a.rows.owners(columns) == a.rows.team.rank
-    a.local[a.rows.positions(columns[mine]), :] = conjugate(along_columns[:, mine]).T
-    mine = a.columns.owners(columns) == a.columns.team.rank
-    a.local[:, a.columns.positions(columns[mine])] = along_rows[:, mine]
-
-
-def panel_updates(
-    c: DistMatrix,
-    alpha: complex,
-    left: Array,
-    right: Array,
-    rows: slice = slice(None),
-    columns: slice = slice(None),
+def transformed(
+    graph: TaskGraph,
+    role: str,
+    panel: Region,
+    like: DistMatrix,
     *,
-    lower: bool = False,
-) -> list[Update]:
-    """The local work of `c[rows, columns] += alpha (left rightᵀ)[rows, columns]`.
+    conjugated: bool = False,
+    weights: Array | None = None,
+) -> Region:
+    """conj(panel) · diag(weights) in a buffer with the dtype and order of `like`, unless that is the panel."""
+    conjugated = conjugated and like.dtype.kind == "c"
+    if not conjugated and weights is None:
+        return panel
+    result = graph.buffer(role, panel.shape, like.dtype, like.order)
 
-    `left` is a panel along `c.rows` and `right` one along `c.columns`. With `lower`, only the lower
-    triangle of `c` is wanted, and entries just above the diagonal become undefined.
-    """
-    i, j = c.rows.local(rows), c.columns.local(columns)
-    whole = Update(c.local, alpha, left, right).part(i, j)
-    if not lower:
-        return [whole]
-    return [whole.part(*stair) for stair in staircase(c.row_indices[i], c.column_indices[j])]
+    def transform() -> None:
+        values = np.conjugate(panel.array, out=result.array) if conjugated else panel.array
+        if weights is not None:
+            np.multiply(values, weights.astype(like.dtype), out=result.array)
+
+    graph.task("scale", transform, [panel], [result], urgent=True)
+    return result

@@ -4,7 +4,7 @@ import os
 import socket
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -67,3 +67,8 @@ def limited_threads(cores: float) -> Iterator[None]:
         if threads < blas_threads() and not any(os.environ.get(name) for name in _THREAD_VARIABLES):
             stack.enter_context(_blas_libraries().limit(limits=threads))
         yield
+
+
+def exact_threads(count: int) -> AbstractContextManager[object]:
+    """Set the BLAS thread count within the context."""
+    return _blas_libraries().limit(limits=count)

@@ -17,6 +17,12 @@ class Traffic:
     bytes_received: int = 0
     communicating_seconds: float = 0.0
     waiting_seconds: float = 0.0
+    # All the time spent on transfers that had not finished, including that in which workers computed.
+    blocked_seconds: float = 0.0
+
+    def add_wait(self, seconds: float, hidden: bool) -> None:
+        self.blocked_seconds += seconds
+        self.waiting_seconds += 0 if hidden else seconds
 
 
 traffic = Traffic()
@@ -26,8 +32,8 @@ traffic = Traffic()
 class RankUsage:
     """One rank's costs over a stretch of work.
 
-    Communicating is packing, posting and unpacking; waiting is being blocked on a transfer; computing is
-    the rest. The peak memory is the resident size of the process since it started.
+    Communicating is packing, posting and unpacking; waiting is being blocked on a transfer with
+    nothing to compute; computing is the rest. The peak memory is the resident size of the process since it started.
     """
 
     flops: int
@@ -80,8 +86,8 @@ class Communicating:
 
     def __enter__(self) -> None:
         self._started = time.perf_counter()
-        self._counted = traffic.communicating_seconds + traffic.waiting_seconds
+        self._counted = traffic.communicating_seconds + traffic.blocked_seconds
 
     def __exit__(self, *_: object) -> None:
-        inside = traffic.communicating_seconds + traffic.waiting_seconds - self._counted
+        inside = traffic.communicating_seconds + traffic.blocked_seconds - self._counted
         traffic.communicating_seconds += time.perf_counter() - self._started - inside

@@ -21,6 +21,11 @@ def default_shape(ranks: int) -> tuple[int, int]:
     return rows, ranks // rows
 
 
+def squarish_size(most: int) -> int:
+    """The largest number of ranks, up to `most`, whose squarest grid is at most three times as wide as tall."""
+    return next(size for size in range(most, 0, -1) if 3 * default_shape(size)[0] ** 2 >= size)
+
+
 @dataclass
 class _PrivateComms:
     """Our duplicate of a user's communicator and the teams split from it.
@@ -124,15 +129,16 @@ class Grid:
         """Context in which BLAS uses no more threads than this rank has cores."""
         return limited_threads(self._private.cores)
 
-    def groups(self, count: int) -> tuple[int, "Grid"]:
+    def groups(self, count: int, size: int | None = None) -> tuple[int, "Grid"]:
         """Split the ranks into `count` consecutive groups, whose sizes differ by at most 1.
 
         Group 0 is never smaller than another. Returns the index of this rank's group, and that group's grid.
+        With `size`, each group has that many ranks, and the ranks left over form the group `count`.
         """
-        group = self.rank * count // self.size
-        if count == 1:
+        group = self.rank * count // self.size if size is None else min(self.rank // size, count)
+        if count == 1 and size is None:
             return group, self
-        grid = Grid(self._private.split(("groups", count), group, self.rank).comm)
+        grid = Grid(self._private.split(("groups", count, size), group, self.rank).comm)
         grid._private.cores, grid.everyone.oversubscribed = self._private.cores, self.everyone.oversubscribed
         return group, grid
 

@@ -1,198 +1,144 @@
-"""Rank-local dask task graphs."""
+"""Building the task graph that one rank runs for one or more operations."""
 
-import time
-from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+import math
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any
 
-from dask.local import get_sync
+import numpy as np
 
-from distpolar.errors import DistpolarError
-from distpolar.kernels.updates import Update, split_evenly
-from distpolar.runtime.transfers import drain, poll
+from distpolar.kernels.arrays import Order
+from distpolar.runtime.regions import Dependencies, Region, Storage, Value
+from distpolar.runtime.scheduling import Task, current_schedule, run_tasks
+from distpolar.runtime.team import Team
 
-T = TypeVar("T")
-Step = TypeVar("Step")
-Key = tuple[Any, ...]
+# A product takes about as long for this many flops as a pass over memory for one entry.
+FLOPS_PER_ENTRY = 40
 
-# A generator that yields wherever it has posted transfers and would next wait for them. Each such round of
-# transfers is a "stage"; the caller may compute between stages.
-Staged = Generator[None, None, T]
+_Use = tuple[Storage, tuple[int, int], np.dtype[Any], Order]
 
 
-class TaskRecord(NamedTuple):
-    """One executed task. Times are seconds of `time.time`; `key` starts with the kind of task."""
-
-    operation: str
-    key: Key
-    after: tuple[Key, ...]
-    start: float
-    stop: float
-
-
-_recorders: list[list[TaskRecord]] = []
-
-
-@contextmanager
-def recording() -> Iterator[list[TaskRecord]]:
-    """Collect every task that this rank runs."""
-    _recorders.append([])
-    try:
-        yield _recorders[-1]
-    finally:
-        _recorders.pop()
+def _run_if(condition: Value[bool], work: Callable[[], object]) -> None:
+    if condition.value:
+        work()
 
 
 class TaskGraph:
-    """Tasks of one operation on this rank, run by dask's synchronous scheduler."""
+    """Tasks are added in the order of the serial algorithm, and name the regions that they read and write.
+
+    All ranks of a team must add its transfers in the same order. `operation` and `panel` label the tasks
+    that are added next, for the trace.
+    """
 
     def __init__(self, operation: str) -> None:
-        self._operation = operation
-        self._tasks: dict[Key, Any] = {}
-        self._last_transfer: list[Key] = []
+        self.operation, self.panel = operation, 0
+        self.look_ahead = current_schedule().look_ahead
+        # While this is set, each new task reads it, and does its work only if its value is true.
+        self.condition: Value[bool] | None = None
+        self._clear()
 
-    def add(self, key: Key, work: Callable[..., Any], *inputs: Key, after: Sequence[Key] = ()) -> Key:
-        """Add a task that is called with the results of `inputs`, once `after` have finished too."""
-        dependencies = (*inputs, *after)
+    def _clear(self) -> None:
+        self._tasks: list[Task] = []
+        self._dependencies = Dependencies()
+        self._last_transfer: list[int] = []
+        self._requests: Counter[str] = Counter()
+        self._buffers: dict[tuple[str, int], list[_Use]] = {}
 
-        def task(*results: Any) -> Any:
-            start = time.time()
-            result = work(*results[: len(inputs)])
-            poll()
-            for records in _recorders:
-                records.append(TaskRecord(self._operation, key, dependencies, start, time.time()))
-            return result
+    def _add(
+        self,
+        kind: str,
+        work: Callable[[], object],
+        after: set[int],
+        communicates: bool,
+        urgent: bool,
+        flops: float,
+    ) -> None:
+        if self.condition is not None:
+            after |= self._dependencies.add(len(self._tasks), [self.condition], [])
+            work = partial(_run_if, self.condition, work)
+        key = kind, self.panel, len(self._tasks)
+        self._tasks.append(Task(self.operation, key, work, sorted(after), communicates, urgent, flops))
 
-        self._tasks[key] = (task, *dependencies)
-        return key
+    def task(
+        self,
+        kind: str,
+        work: Callable[[], object],
+        reads: Sequence[Region] = (),
+        writes: Sequence[Region] = (),
+        *,
+        urgent: bool = False,
+        flops: float | None = None,
+    ) -> None:
+        """Add a task that computes and does not communicate. It is left out if it writes nothing.
 
-    def add_transfer(
-        self, key: Key, work: Callable[..., Any], *inputs: Key, after: Sequence[Key] = ()
-    ) -> Key:
-        """Add a task that communicates. These run in the order added, so collectives match across ranks."""
-        self._last_transfer = [self.add(key, work, *inputs, after=(*after, *self._last_transfer))]
-        return key
+        An `urgent` task is on the way to the next panel, and goes before others that are ready. `flops`
+        estimates its cost, and defaults to that of one pass over what it writes.
+        """
+        if entries := sum(region.size for region in writes):
+            after = self._dependencies.add(len(self._tasks), reads, writes)
+            cost = FLOPS_PER_ENTRY * entries if flops is None else flops
+            self._add(kind, work, after, False, urgent and self.look_ahead > 0, cost)
 
-    def run(self, result: Key) -> Any:
-        """Run everything that `result` depends on, and return its value."""
-        try:
-            value = get_sync(self._tasks, result, callbacks=())
-        except DistpolarError:
-            # Our errors are raised at the same point on every rank, so every posted transfer can complete.
-            drain()
-            raise
-        finally:
-            # The tasks refer back to the graph; a cycle would keep their matrices alive.
-            self._tasks.clear()
-        drain()
-        return value
+    def transfer(
+        self,
+        team: Team,
+        kind: str,
+        work: Callable[[], object],
+        reads: Sequence[Region] = (),
+        writes: Sequence[Region] = (),
+        *,
+        urgent: bool = True,
+        flops: float | None = None,
+    ) -> None:
+        """Add a task that communicates over `team`, and may wait for other ranks.
 
+        It follows the previous transfer, since MPI needs collectives in one order on all ranks. In a team of
+        one rank nothing is sent, so it becomes a computing task.
+        """
+        if team.size == 1:
+            self.task(kind, work, reads, writes, urgent=urgent, flops=flops)
+            return
+        after = self._dependencies.add(len(self._tasks), reads, writes) | set(self._last_transfer)
+        self._last_transfer = [len(self._tasks)]
+        self._add(kind, work, after, True, True, flops or 0)
 
-def received(staged: Staged[T]) -> T:
-    """Run staged transfers inside a task graph until the result has arrived. Sends may still be pending."""
-    while True:
-        try:
-            next(staged)
-        except StopIteration as done:
-            return done.value
+    def buffer(self, role: str, shape: tuple[int, int], dtype: np.dtype[Any], order: Order = "F") -> Region:
+        """A contiguous array with undefined entries, for one panel.
 
+        Each role cycles through `look_ahead` + 1 pieces of memory. Writing a buffer follows all uses of the
+        one that had its memory before, and this bounds the number of panels in flight.
+        """
+        uses = self._buffers.setdefault((role, self._requests[role] % (self.look_ahead + 1)), [])
+        self._requests[role] += 1
+        storage = Storage(None, max(*shape, 1))
+        if uses:
+            self._dependencies.reuse(uses[-1][0], storage)
+        uses.append((storage, shape, dtype, order))
+        return Region(storage, (0, shape[0], 0, shape[1]))
 
-def finish(staged: Staged[T]) -> T:
-    """Complete staged transfers, sends included, since MPI makes no progress outside MPI calls."""
-    result = received(staged)
-    drain()
-    return result
+    def _allocate_buffers(self) -> None:
+        for uses in self._buffers.values():
+            sizes = [math.prod(shape) * dtype.itemsize for _, shape, dtype, _ in uses]
+            memory = np.empty(max(sizes), np.uint8)
+            for size, (storage, shape, dtype, order) in zip(sizes, uses, strict=True):
+                storage.array = memory[:size].view(dtype).reshape(shape, order=order)
 
-
-def together(*staged: Staged[Any]) -> Staged[list[Any]]:
-    """Advance several staged transfers side by side, and return their results."""
-    results: dict[int, Any] = {}
-    while True:
-        for index, one in enumerate(staged):
-            if index not in results:
-                try:
-                    next(one)
-                except StopIteration as done:
-                    results[index] = done.value
-        if len(results) == len(staged):
-            return [results[index] for index in range(len(staged))]
-        yield
-
-
-class _Panel:
-    """The staged transfers of a panel in progress. Their value is appended to `results` when they finish."""
-
-    def __init__(self, staged: Staged[Any]) -> None:
-        self._staged, self.yields = staged, 0
-        self.results: list[Any] = []
-
-    def advance(self) -> "_Panel":
-        if not self.results:
-            try:
-                next(self._staged)
-                self.yields += 1
-            except StopIteration as done:
-                self.results.append(done.value)
-        return self
-
-
-def _apply(updates: Iterable[Update]) -> None:
-    for update in updates:
-        update.apply()
+    def run(self) -> None:
+        """Run the tasks added so far. The graph is then empty, and can take more."""
+        self._allocate_buffers()
+        tasks = self._tasks
+        self._clear()
+        run_tasks(tasks)
 
 
-def run_pipeline(
-    operation: str,
-    steps: Sequence[Step],
-    panel: Callable[[Step], Staged[T]],
-    update: Callable[[Step, T], tuple[Iterable[Update], Iterable[Update]]],
-    stages: int,
-) -> None:
-    """Run a blocked algorithm with a look-ahead of one panel.
-
-    `panel(step)` prepares and moves a panel, yielding about `stages` times. `update(step, panel)` returns
-    the updates that the next panel needs, and the rest. The rest is split into batches that run
-    between the stages of the next panel and overlap its transfers. At most two panels are in memory.
-    """
-    usual_yields = stages
-
-    def advance(state: _Panel) -> _Panel:
-        # The stage after the last yield only waits, so it is put off until the updates are done.
-        if state.yields < usual_yields:
-            state.advance()
-        return state
-
-    def start(step: Step) -> _Panel:
-        return _Panel(panel(step)).advance()
-
-    def look_ahead(step: Step, state: _Panel) -> list[list[Update]]:
-        nonlocal usual_yields
-        while not state.results:
-            state.advance()
-        usual_yields = state.yields
-        urgent, rest = update(step, state.results.pop())
-        _apply(urgent)
-        return split_evenly(rest, stages)
-
-    def trailing(batches: list[list[Update]]) -> None:
-        _apply(batches.pop(0))
-
-    if not steps:
-        return
-    graph = TaskGraph(operation)
-    batches: Key = ()
-    last: list[Key] = []
-    for k, step in enumerate([*steps, None]):
-        state: Key = ()
-        for stage in range(stages):
-            if step is not None:
-                work, inputs = (advance, [state]) if stage else (partial(start, step), [])
-                state = graph.add_transfer(("panel", k, stage), work, *inputs, after=last)
-                last = [state]
-            if batches:
-                last = [graph.add(("update", k - 1, stage), trailing, batches, after=last)]
-        if step is not None:
-            batches = graph.add_transfer(("look-ahead", k), partial(look_ahead, step), state, after=last)
-            last = [batches]
-    graph.run(last[0])
+@contextmanager
+def operation(name: str, graph: TaskGraph | None = None) -> Iterator[TaskGraph]:
+    """The graph to add an operation's tasks to: the caller's, or else a new one that runs on leaving."""
+    used = graph or TaskGraph(name)
+    outer, used.operation, used.panel = used.operation, name, 0
+    yield used
+    used.operation = outer
+    if graph is None:
+        used.run()

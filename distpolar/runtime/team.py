@@ -12,7 +12,7 @@ from distpolar.errors import DistpolarError
 from distpolar.kernels.arrays import Array
 from distpolar.runtime.counters import Communicating, traffic
 from distpolar.runtime.mpi import load_mpi
-from distpolar.runtime.transfers import Transfer, byte_pieces, drain, pieces
+from distpolar.runtime.transfers import Transfer, byte_pieces, pieces
 
 T = TypeVar("T")
 
@@ -30,15 +30,16 @@ class Team:
         self.rank: int = 0 if comm is None else comm.Get_rank()
         self.size: int = 1 if comm is None else comm.Get_size()
 
+    @property
+    def broadcast_overwrites_root(self) -> bool:
+        """MPICH's scatter–allgather broadcast writes into the root's buffer too, unless the team is a pair."""
+        return self.size > 2
+
     def post_broadcast(self, array: Array, root: int) -> Transfer:
-        """Start a broadcast into `array`. The root need not wait, but must not change its array."""
+        """Start a broadcast into `array`. No rank may use the array until the transfer has finished."""
         requests = []
         if self.size > 1:
             with Communicating():
-                # MPICH's scatter–allgather broadcast writes into the root's buffer too, while the root may be
-                # reading it. So the root sends a copy.
-                if self.rank == root and self.size > 2:
-                    array = array.copy(order="A")
                 requests = [self.comm.Ibcast(piece, root) for piece in byte_pieces(array)]
             if self.rank == root:
                 traffic.bytes_sent += array.nbytes
@@ -50,8 +51,7 @@ class Team:
         self.post_broadcast(array, root).wait()
         return array
 
-    def _reduce(self, values: ArrayLike, operation: str) -> Array:
-        result = np.array(values, order="C")
+    def _reduce(self, result: Array, operation: str) -> Array:
         if self.size > 1:
             mpi = load_mpi()
             with Communicating():
@@ -63,11 +63,14 @@ class Team:
         return result
 
     def sum(self, values: ArrayLike) -> Array:
-        return self._reduce(values, "SUM")
+        return self.sum_in_place(np.array(values, order="C"))
+
+    def sum_in_place(self, array: Array) -> Array:
+        return self._reduce(array, "SUM")
 
     def max(self, values: ArrayLike) -> Array:
         """The elementwise maximum. NaN counts as infinity, since MPI may drop it on some ranks only."""
-        array = np.asarray(values)
+        array = np.array(values, order="C")
         return self._reduce(
             np.where(np.isnan(array), np.inf, array) if array.dtype.kind == "f" else array, "MAX"
         )
@@ -116,19 +119,19 @@ class Team:
         return [pickle.loads(part.data) for part in np.split(joined, np.cumsum(lengths)[:-1])]
 
     @contextmanager
-    def agreement(self) -> Iterator[None]:
+    def agreement(self, kind: type[Exception] = Exception) -> Iterator[None]:
         """Run rank-local code; if it raises anywhere, the lowest such rank's exception is raised everywhere.
 
-        The block itself must not communicate over this team.
+        The block itself must not communicate over this team. Exceptions that are not of this `kind` leave the
+        block at once, on their own rank only.
         """
         failure: Exception | None = None
         try:
             yield
-        except Exception as error:
+        except kind as error:
             failure = error
         first = self.size - int(self.max(self.size - self.rank if failure else 0))
         if first < self.size:
-            drain()
             shared = self.broadcast_object(_portable(failure), first)
             raise failure if failure is not None and self.rank == first else shared
 

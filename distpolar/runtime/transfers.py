@@ -1,9 +1,11 @@
-"""Nonblocking transfers in flight, and how a rank waits for them."""
+"""Nonblocking transfers, and how a rank waits for them."""
 
 import os
 import threading
 import time
 from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -16,14 +18,13 @@ MAX_MESSAGE_BYTES = 1 << 30
 
 _SPINS_BEFORE_SLEEP = 200
 _SLEEP_SECONDS = 1e-4
+# While workers compute, the pause between two polls doubles within this range.
+_SHORTEST_PAUSE, _LONGEST_PAUSE = 1e-4, 2e-3
+# A poll that takes this long has moved data, so the next one follows at once.
+_BUSY_POLL_SECONDS = 3e-5
 
-
-class _InFlight(threading.local):
-    def __init__(self) -> None:
-        self.transfers: list[Transfer] = []
-
-
-_in_flight = _InFlight()
+# MPI may still write into the buffers of a transfer that was given up.
+_abandoned: list["Transfer"] = []
 
 
 def pieces(array: Array) -> Iterator[Array]:
@@ -39,6 +40,38 @@ def byte_pieces(array: Array) -> Iterator[Array]:
     return (piece.view(np.uint8) for piece in pieces(array))
 
 
+class Overlap:
+    """What the thread that waits for transfers needs to know of the workers beside it."""
+
+    def __init__(self) -> None:
+        self.idle, self._cancelled = threading.Event(), False
+
+    def set_computing(self, computing: bool) -> None:
+        if computing == self.idle.is_set():
+            (self.idle.clear if computing else self.idle.set)()
+
+    def cancel(self) -> None:
+        """The graph has ended. If a task failed, other ranks may never match the transfer under way."""
+        self._cancelled = True
+        self.idle.set()
+
+    def raise_if_cancelled(self) -> None:
+        if self._cancelled:
+            raise InterruptedError("the task graph was cancelled")
+
+
+_overlap: ContextVar[Overlap | None] = ContextVar("overlap", default=None)
+
+
+@contextmanager
+def overlapping(overlap: Overlap) -> Iterator[None]:
+    token = _overlap.set(overlap)
+    try:
+        yield
+    finally:
+        _overlap.reset(token)
+
+
 class Transfer:
     """Posted requests, with the buffers that have to outlive them."""
 
@@ -47,34 +80,32 @@ class Transfer:
         self._buffers = buffers
         self._oversubscribed = oversubscribed
         traffic.messages += len(requests)
-        _in_flight.transfers.append(self)
 
     def finished(self) -> bool:
         while self._requests and self._requests[-1].Test():
             self._requests.pop()
-        if not self._requests:
-            self._buffers = None
         return not self._requests
 
     def wait(self) -> None:
-        started, spins = time.perf_counter(), 0
-        while not self.finished():
-            # MPI's own waits spin, which starves the awaited rank when ranks share cores.
-            spins += 1
-            if self._oversubscribed and spins > _SPINS_BEFORE_SLEEP:
-                time.sleep(_SLEEP_SECONDS)
-            else:
-                os.sched_yield()
-        traffic.waiting_seconds += time.perf_counter() - started
-        poll()
-
-
-def poll() -> None:
-    """Let MPI progress, and release the buffers of finished transfers."""
-    _in_flight.transfers = [transfer for transfer in _in_flight.transfers if not transfer.finished()]
-
-
-def drain() -> None:
-    """Wait for every transfer that this thread has posted."""
-    while _in_flight.transfers:
-        _in_flight.transfers[0].wait()
+        """Poll until the transfer has finished. MPI's own waits spin, and would take a worker's core."""
+        overlap, spins, pause = _overlap.get(), 0, _SHORTEST_PAUSE
+        started = time.perf_counter()
+        try:
+            while not self.finished():
+                hidden = overlap is not None and not overlap.idle.is_set()
+                if overlap is not None:
+                    overlap.raise_if_cancelled()
+                if overlap is not None and hidden:
+                    if time.perf_counter() - started < _BUSY_POLL_SECONDS:
+                        overlap.idle.wait(pause)
+                        pause = min(2 * pause, _LONGEST_PAUSE)
+                elif self._oversubscribed and (spins := spins + 1) > _SPINS_BEFORE_SLEEP:
+                    time.sleep(_SLEEP_SECONDS)
+                else:
+                    os.sched_yield()
+                now = time.perf_counter()
+                traffic.add_wait(now - started, hidden)
+                started = now
+        except BaseException:
+            _abandoned.append(self)
+            raise

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from distpolar.kernels import blas
 from distpolar.kernels.arrays import copy_entries
 from distpolar.kernels.flops import flops_so_far
-from distpolar.kernels.updates import Update, split_evenly, staircase
+from distpolar.kernels.staircase import staircase
 from tests.support.matrices import DTYPES, eps, gaussian, relative_error
 
 orders = st.sampled_from("CF")
@@ -67,14 +67,12 @@ def test_complex_flops_count_four_times():
     assert flops_so_far() - before == 4 * 2 * 3 * 5 * 7
 
 
-@given(st.integers(1, 900), st.integers(1, 200), st.integers(1, 3), st.integers(1, 3), st.integers(1, 4))
-def test_batches_of_updates_cover_the_lower_triangle_once(n, block, p, q, count):
+@given(st.integers(1, 900), st.integers(1, 200), st.integers(1, 3), st.integers(1, 3))
+def test_a_staircase_covers_the_triangle_once(n, block, p, q):
     rows, columns = (np.flatnonzero(np.arange(n) // block % parts == 0) for parts in (p, q))
-    hits = np.zeros((len(rows), len(columns)), order="F")
-    whole = Update(hits, 1, np.ones((len(rows), 1)), np.ones((len(columns), 1)))
-    for batch in split_evenly([whole.part(*stair) for stair in staircase(rows, columns)], count):
-        for update in batch:
-            update.apply()
+    hits = np.zeros((len(rows), len(columns)))
+    for stair in staircase(rows, columns):
+        hits[stair] += 1
     assert (hits[rows[:, None] >= columns] == 1).all()
     assert hits.max() == 1
 

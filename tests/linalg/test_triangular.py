@@ -27,7 +27,7 @@ def test_solves_from_both_sides(grid, m, n, block, dtype, flags):
     left = solve_right(DistMatrix.from_numpy(b.T, grid, block).T, t.T, **transposed).T.to_numpy()
     assert relative_error(triangle @ left, b.T) < 20 * eps(dtype)
     inverse = solve_right(
-        DistMatrix.from_numpy(np.eye(n, dtype=dtype), grid, block), t, triangular_x=True, **options
+        DistMatrix.from_numpy(np.eye(n, dtype=dtype), grid, block), t, bandwidth=0, **options
     )
     assert relative_error(inverse.to_numpy() @ triangle, np.eye(n)) < 20 * eps(dtype)
 

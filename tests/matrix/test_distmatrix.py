@@ -4,13 +4,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from distpolar import DistMatrix, InputError
+from distpolar.linalg.ldl.wide_search import _hermitian_columns
 from distpolar.matrix import elementwise as each
 from distpolar.matrix import gather, symmetry
 from distpolar.matrix import redistribute as moves
-from distpolar.matrix.panels import hermitian_columns, spread
+from distpolar.matrix.panels import panel_along
 from distpolar.matrix.signature import as_signs, signature
 from distpolar.runtime import transfers
-from distpolar.runtime.tasks import finish
+from distpolar.runtime.tasks import operation
 from tests.support.matrices import DTYPES, gaussian, hermitian, random_signs
 
 sizes, blocks, dtypes = st.integers(1, 45), st.sampled_from([1, 3, 8, 16, 64]), st.sampled_from(DTYPES)
@@ -71,10 +72,12 @@ def test_panels(grid, n, block, dtype):
     a = hermitian(n + 3, dtype)
     matrix = DistMatrix.from_numpy(a, grid, block)
     for axis in (matrix.rows[:n], matrix.columns[1 : n + 1]):
-        assert np.array_equal(finish(spread(matrix[3:, 1:4], axis)), a[3:, 1:4][axis.indices])
+        with operation("test") as graph:
+            panel = panel_along(graph, "panel", matrix[3:, 1:4], axis)
+        assert np.array_equal(panel.array, a[3:, 1:4][axis.indices])
     wanted = np.random.default_rng(n).permutation(n)[:5]
     lower = each.keep_lower(matrix)[3:, 3:]
-    assert np.array_equal(finish(hermitian_columns(lower, wanted)), a[3:, 3:][lower.row_indices][:, wanted])
+    assert np.array_equal(_hermitian_columns(lower, wanted), a[3:, 3:][lower.row_indices][:, wanted])
 
 
 @given(n=sizes, block=blocks, dtype=dtypes, conjugated=st.booleans(), sign=st.sampled_from([1, -1]))

@@ -1,4 +1,4 @@
-import os
+from functools import partial
 
 import numpy as np
 import pytest
@@ -6,10 +6,13 @@ import pytest
 import distpolar
 from distpolar import DistMatrix, Grid, InputError
 from distpolar.linalg.product import multiply
+from distpolar.matrix.panels import broadcast_panel
 from distpolar.runtime import cores
 from distpolar.runtime.counters import Meter
-from distpolar.runtime.grid import default_shape
-from distpolar.runtime.tasks import recording
+from distpolar.runtime.grid import default_shape, squarish_size
+from distpolar.runtime.regions import Region, Value
+from distpolar.runtime.scheduling import scheduled
+from distpolar.runtime.tasks import operation
 from distpolar.runtime.team import Team
 from tests.support.launcher import run_python
 
@@ -51,18 +54,8 @@ def test_counters_of_a_product(grid):
     assert (usage.flops, usage.messages, usage.bytes_received) == (32**3, 4, 32 * 16 * 8)
 
 
-@pytest.mark.grids((1, 2))
-def test_the_next_panel_is_posted_before_the_update(grid):
-    a = DistMatrix.from_numpy(np.ones((32, 32)), grid, 8)
-    with recording() as records:
-        multiply(a, a)
-    order = [record.key for record in records]
-    for k in range(2):
-        assert (
-            order.index(("panel", k + 1, 0))
-            < order.index(("update", k, 0))
-            < order.index(("panel", k + 2, 0))
-        )
+def test_groups_of_ranks_get_no_narrow_grids():
+    assert [squarish_size(ranks) for ranks in (1, 2, 3, 5, 7, 43, 46, 64)] == [1, 2, 3, 4, 6, 42, 45, 64]
 
 
 @pytest.mark.grids((1, 2))
@@ -112,14 +105,16 @@ def test_an_uncaught_exception_on_one_rank_ends_the_job():
 @pytest.mark.grids((1, 8), (8, 1))
 def test_a_root_may_read_what_it_is_broadcasting(grid):
     """From 8 ranks on, MPICH scatters a long broadcast and gathers it again, on the root too."""
-    team, expected = grid.everyone, np.arange(20_000.0)
-    for _ in range(8):
-        arrays = [expected + root if team.rank == root else np.zeros(len(expected)) for root in range(8)]
-        transfers, intact = [team.post_broadcast(array, root) for root, array in enumerate(arrays)], True
-        while not all([transfer.finished() for transfer in transfers]):  # noqa: C419  (polls each one)
-            intact = intact and np.array_equal(arrays[team.rank], expected + team.rank)
-            os.sched_yield()
-        assert not team.any(not intact)
-        assert np.array_equal(arrays, expected + np.arange(8)[:, None])
+    team, expected, intact = grid.everyone, np.arange(20_000.0)[:, None], []
+
+    def watch(panel, root):
+        intact.extend(np.array_equal(panel.array, expected + root) for _ in range(50))
+
+    with scheduled(workers=1, look_ahead=7), operation("test") as graph:
+        for root in range(8):
+            source = Region.of(np.asfortranarray(expected + root if team.rank == root else 0 * expected))
+            panel = broadcast_panel(graph, "panel", team, root, source, expected.dtype)
+            graph.task("watch", partial(watch, panel, root), [panel], [Value()])
+    assert not team.any(not all(intact))
     blocks = distpolar.gallery.excitonic(256, grid=grid, block_size=64)[:2]
     assert distpolar.bse.polar(*blocks, method="cholesky").report.residual < 1e-14

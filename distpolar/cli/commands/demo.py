@@ -23,10 +23,13 @@ Nothing was written. To go on, with or without mpirun -n RANKS in front:
 
 def run(job: Job) -> None:
     console = job.console
-    console.say(f"The sign function of a generated excitonic Hamiltonian of order {2 * _ORDER}.\n")
+    console.say(
+        f"The sign function of a generated excitonic Hamiltonian of order {2 * _ORDER}, by the ΣDWH iteration.\n"
+        "Each step is two LDLIQR2 passes: Gram products, LDLᵀ factorizations and solves, as task graphs.\n"
+    )
     a, b, _ = gallery.excitonic(_ORDER, grid=job.grid, block_size=_BLOCK_SIZE)
     report = solve(
-        prepare_block_problem(a, b, True), Options(), Meter(), lambda s: console.event(step_line(s))
+        prepare_block_problem(a, b, True), Options("ldliqr2"), Meter(), lambda s: console.event(step_line(s))
     ).report
     console.say()
     signature = "signature", block_signatures(_ORDER).text

@@ -20,7 +20,17 @@ from distpolar.runtime.team import Team
 RECEIPT_NAME = "receipt.json"
 
 # These arguments may change between the runs of one computation.
-_INCIDENTAL = ("module", "grid", "block_size", "quiet", "overwrite", "no_memory_check", "checkpoint_interval")
+_INCIDENTAL = (
+    "module",
+    "grid",
+    "block_size",
+    "look_ahead",
+    "workers",
+    "quiet",
+    "overwrite",
+    "no_memory_check",
+    "checkpoint_interval",
+)
 
 
 def _essential(arguments: Mapping[str, Any]) -> dict[str, Any]:

@@ -27,7 +27,7 @@ from distpolar.io.results.checksums import bytes_checksum
 from distpolar.io.results.hdf5_layout import Attributes, Datasets
 from distpolar.io.results.outputs import write_results, write_small
 from distpolar.iteration.report import Step
-from distpolar.runtime.tasks import TaskRecord, recording
+from distpolar.runtime.scheduling import TaskRecord, recording
 from distpolar.version import __version__
 
 # The flags that name what `verify` has to read again.

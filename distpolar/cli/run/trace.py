@@ -11,25 +11,41 @@ import numpy as np
 from distpolar.io.access import RankFile
 from distpolar.io.results.staging import Stage, writing
 from distpolar.io.source import FORMAT_VERSION
-from distpolar.runtime.tasks import TaskRecord
+from distpolar.runtime.scheduling import TaskRecord
 from distpolar.runtime.team import Team
+
+# Viewers want the numbers of threads to differ across processes too.
+_TRACKS_PER_RANK = 1000
 
 
 def _events(rank: int, records: Sequence[TaskRecord], origin: float) -> Iterator[dict[str, Any]]:
-    track = {"pid": rank + 1, "tid": rank + 1}
-    yield {**track, "ph": "M", "name": "process_name", "args": {"name": f"rank {rank}"}}
-    yield {**track, "ph": "M", "name": "process_sort_index", "args": {"sort_index": rank}}
+    """One process for each rank, and one track for each of its threads."""
+    threads = sorted({"MainThread", *(record.thread for record in records)})
+    tracks = {
+        name: {"pid": rank + 1, "tid": _TRACKS_PER_RANK * (rank + 1) + k} for k, name in enumerate(threads)
+    }
+    yield {**tracks["MainThread"], "ph": "M", "name": "process_name", "args": {"name": f"rank {rank}"}}
+    yield {**tracks["MainThread"], "ph": "M", "name": "process_sort_index", "args": {"sort_index": rank}}
+    for name, track in tracks.items():
+        yield {**track, "ph": "M", "name": "thread_name", "args": {"name": name}}
     for record in records:
-        # Whole microseconds, so that rounding cannot make consecutive tasks overlap.
-        start, stop = (round((moment - origin) * 1e6) for moment in (record.start, record.stop))
+        # Whole microseconds, so that rounding cannot make consecutive tasks overlap. The time that a transfer
+        # waited for other ranks is not work, so its event starts that much later.
+        moments = record.start, min(record.start + record.waited, record.stop), record.stop
+        posted, start, stop = (round((moment - origin) * 1e6) for moment in moments)
         yield {
-            **track,
+            **tracks[record.thread],
             "ph": "X",
             "name": f"{record.operation}: {record.key[0]}",
             "cat": record.operation,
             "ts": start,
             "dur": stop - start,
-            "args": {"key": str(record.key), "after": [str(key) for key in record.after]},
+            "args": {
+                "graph": record.graph,
+                "key": str(record.key),
+                "after": [str(key) for key in record.after],
+                "waited": start - posted,
+            },
         }
 
 

@@ -15,13 +15,16 @@ from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import add_to_diagonal, combine
 from distpolar.matrix.redistribute import copy_into, workspace
 from distpolar.matrix.symmetry import mirror_lower
+from distpolar.runtime.tasks import operation
 
 
 def cholesky_term(x: DistMatrix, c: float) -> DistMatrix:
     """X L⁻ᴴ L⁻¹, where L Lᴴ = I + c XᴴX."""
-    factor = cholesky(add_to_diagonal(gram(x, alpha=c), 1))
-    half = solve_right(copy_into(workspace(x), x), factor, lower=True, adjoint=True)
-    return solve_right(half, factor, lower=True)
+    term = copy_into(workspace(x), x)
+    with operation("cholesky step") as graph:
+        factor = cholesky(gram(x, alpha=c, shift=1, graph=graph), graph)
+        solve_right(term, factor, lower=True, adjoint=True, graph=graph)
+        return solve_right(term, factor, lower=True, graph=graph)
 
 
 def cholesky_terms(x: DistMatrix, terms: Sequence[tuple[float, float]]) -> DistMatrix:

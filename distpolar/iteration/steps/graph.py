@@ -19,10 +19,10 @@ from distpolar.linalg.graph_basis.swap_rounds import checked_tau, swap_until_bou
 from distpolar.linalg.ldl.factorization import factor_ldl
 from distpolar.linalg.lu.panel import checked_pivoting
 from distpolar.linalg.product import gram, multiply
-from distpolar.linalg.triangular import solve_right
 from distpolar.matrix.distmatrix import DistMatrix
-from distpolar.matrix.elementwise import add_to_diagonal, scale, set_diagonal
+from distpolar.matrix.elementwise import scale, set_diagonal
 from distpolar.matrix.redistribute import assign_rows, permute_rows
+from distpolar.runtime.tasks import TaskGraph
 
 # The product H₂ D⁻¹ H₁ᴴ is summed over at most this many column panels, each without its zero rows.
 _PRODUCT_PANELS = 6
@@ -51,10 +51,12 @@ def term_from_basis(basis: GraphBasis, signs: Array) -> DistMatrix:
     Z⁻¹ to one side. The identity rows of V give rows of the triangular L⁻ᴴ, whose zeros the product skips.
     """
     block, n, signs = basis.block, basis.block.shape[1], signs[basis.permutation]
-    z = factor_ldl(add_to_diagonal(gram(block, signs[n:]), signs[:n]))
-    z.divide_by_factor(block)
-    triangle = set_diagonal(block.new(n, n), 1)
-    solve_right(triangle, z.l, lower=True, adjoint=True, unit=True, triangular_x=True)
+    graph = TaskGraph("graph step")
+    z = factor_ldl(gram(block, signs[n:], shift=signs[:n], graph=graph), graph)
+    permute_rows(block.T, z.permutation)
+    z.solve_adjoint_factor(block, graph)
+    triangle = z.solve_adjoint_factor(set_diagonal(block.new(n, n), 1), graph, bandwidth=0)
+    graph.run()
     d, rows = z.d, np.argsort(basis.permutation)
     rows[rows < n] = np.argsort(z.permutation)[rows[rows < n]]
     del z
@@ -62,13 +64,14 @@ def term_from_basis(basis: GraphBasis, signs: Array) -> DistMatrix:
         _sorted_by_leading_zeros(triangle, block, r) for r in np.split(rows, [n])
     )
     del triangle
-    d.divide(h2)
+    d.divide(h2, graph)
     result = block.zeros_like()
     width = block.block_size * -(-n // (_PRODUCT_PANELS * block.block_size))
     for start, stop in pairwise([*range(0, n, width), n]):
         # A 2 × 2 pivot of D lets a row of H₂ begin one column early.
         i, j, k = slice((zeros2 <= stop).sum()), slice((zeros1 < stop).sum()), slice(start, stop)
-        multiply(h2[i, k], h1[j, k], adjoint_b=True, beta=1, out=result[i, j])
+        multiply(h2[i, k], h1[j, k], adjoint_b=True, beta=1, out=result[i, j], graph=graph)
+    graph.run()
     del h1, h2
     permute_rows(result, inverse2)
     permute_rows(result.T, inverse1)

@@ -2,16 +2,21 @@
 
 import math
 
+import numpy as np
+
 from distpolar.kernels.arrays import Array
 from distpolar.linalg.ldl.factorization import LdlFactors, factor_ldl
-from distpolar.linalg.ldl.ldliqr import orthogonalize
+from distpolar.linalg.ldl.ldliqr import normalizer_of
 from distpolar.linalg.product import gram, multiply
 from distpolar.matrix.distmatrix import DistMatrix
-from distpolar.matrix.elementwise import add_to_diagonal, scale, set_diagonal
+from distpolar.matrix.elementwise import scale, set_diagonal
+from distpolar.matrix.redistribute import permute_rows
+from distpolar.runtime.tasks import TaskGraph
 
 
 def _factor_shifted_gram(x: DistMatrix, row_signs: Array, column_signs: Array, c: float) -> LdlFactors:
-    return factor_ldl(add_to_diagonal(gram(x, row_signs, alpha=c), column_signs))
+    graph = TaskGraph("shifted gram")
+    return factor_ldl(gram(x, row_signs, alpha=c, shift=column_signs, graph=graph), graph)
 
 
 def ldl_term(x: DistMatrix, row_signs: Array, column_signs: Array, c: float) -> DistMatrix:
@@ -19,7 +24,7 @@ def ldl_term(x: DistMatrix, row_signs: Array, column_signs: Array, c: float) -> 
 
     This is the LDLᵀ-based iteration in Section 5.2 of the paper. Its error grows with the condition of Z.
     """
-    return scale(_factor_shifted_gram(x, row_signs, column_signs, c).divide(x.copy()), columns=column_signs)
+    return scale(_factor_shifted_gram(x, row_signs, column_signs, c).divided(x), columns=column_signs)
 
 
 def ldliqr2_term(x: DistMatrix, row_signs: Array, column_signs: Array, c: float) -> DistMatrix:
@@ -29,11 +34,35 @@ def ldliqr2_term(x: DistMatrix, row_signs: Array, column_signs: Array, c: float)
     is computed by LDLIQR2, Algorithm 1 there. Each of two passes factors the indefinite Gram matrix of the
     current basis and divides the basis by that factor, as CholeskyQR2 does in the definite case.
     """
-    top, bottom = x.copy(), set_diagonal(x.new(x.shape[1], x.shape[1]), 1)
+    n, graph = x.shape[1], TaskGraph("ldliqr2")
+
+    # First pass: H₁ = √c X P L⁻ᴴ N and H₂ = P L⁻ᴴ N. `bottom` is PᵀH₂, which is triangular but for N's blocks.
+    factors = _factor_shifted_gram(x, row_signs, column_signs, c)
+    (normalizer, _), order = normalizer_of(factors), factors.permutation
+    top, bottom = factors.permuted(x), set_diagonal(x.new(n, n), 1)
     top.local *= math.sqrt(c)
-    orthogonalize([top, bottom], _factor_shifted_gram(x, row_signs, column_signs, c))
-    signs = orthogonalize(
-        [top, bottom], factor_ldl(gram(bottom, column_signs, beta=1, out=gram(top, row_signs)))
+    normalizer.multiply(factors.solve_adjoint_factor(top, graph), graph)
+    normalizer.multiply(factors.solve_adjoint_factor(bottom, graph, bandwidth=0), graph)
+    del factors
+
+    # Second pass. Its pivoting widens the band of `bottom` by as far as it moves a column to the left.
+    square = gram(top, row_signs, graph=graph)
+    factors = factor_ldl(
+        gram(bottom, column_signs[order], beta=1, out=square, bandwidth=1, graph=graph), graph
     )
-    term = multiply(top, bottom, adjoint_b=True, weights=signs, alpha=1 / math.sqrt(c))
+    (normalizer, signs), bandwidth = (
+        normalizer_of(factors),
+        1 + int((factors.permutation - np.arange(n)).max()),
+    )
+    for part, band in ((top, None), (bottom, bandwidth)):
+        permute_rows(part.T, factors.permutation)
+        normalizer.multiply(factors.solve_adjoint_factor(part, graph, band), graph)
+    del factors, square
+
+    bandwidths = None, bandwidth + 1
+    term = multiply(
+        top, bottom, adjoint_b=True, weights=signs, alpha=1 / math.sqrt(c), bandwidths=bandwidths, graph=graph
+    )
+    graph.run()
+    permute_rows(term.T, np.argsort(order))
     return scale(term, columns=column_signs)

@@ -9,7 +9,7 @@ from distpolar.kernels.arrays import Array
 from distpolar.linalg.lu.factorization import factor_lu
 from distpolar.linalg.product import gram
 from distpolar.matrix.distmatrix import DistMatrix
-from distpolar.matrix.elementwise import add_to_diagonal, scale
+from distpolar.matrix.elementwise import scale
 from distpolar.matrix.symmetry import mirror_lower
 
 
@@ -17,5 +17,5 @@ def lu_term(
     x: DistMatrix, row_signs: Array, column_signs: Array, c: float, pivoting: str = "tournament"
 ) -> DistMatrix:
     """X (I + c X^⋆X)⁻¹. The error grows with the condition number of Z."""
-    z = mirror_lower(add_to_diagonal(gram(x, row_signs, alpha=c), column_signs))
+    z = mirror_lower(gram(x, row_signs, alpha=c, shift=column_signs))
     return scale(factor_lu(z, pivoting).divide(x.copy()), columns=column_signs)

@@ -10,6 +10,7 @@ Theorem 5.1. This module has the terms for the identity signature, and `steps.de
 
 from collections.abc import Callable, Sequence
 
+from distpolar.errors import DistpolarError
 from distpolar.iteration.routes import LARGEST_CHOLESKY_WEIGHT
 from distpolar.iteration.state import State
 from distpolar.iteration.steps.cholesky import cholesky_terms
@@ -18,6 +19,7 @@ from distpolar.iteration.weights import Rational, zolotarev_in_steps
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import combine
 from distpolar.matrix.redistribute import copy_across
+from distpolar.runtime.grid import squarish_size
 from distpolar.runtime.memory import available_bytes_per_rank
 
 Terms = Sequence[tuple[float, float]]
@@ -47,8 +49,8 @@ def group_count(x: DistMatrix, terms: int) -> int:
     ranks, available = x.grid.size, available_bytes_per_rank(x.grid.everyone)
     needed = _MATRICES_PER_GROUP * x.shape[0] * x.shape[1] * x.dtype.itemsize
     for count in range(min(terms, ranks), 1, -1):
-        smallest, rounds = ranks // count, -(-terms // count)
-        if terms * smallest >= 0.75 * rounds * ranks and needed / smallest <= available:
+        size, rounds = squarish_size(ranks // count), -(-terms // count)
+        if terms * size >= 0.75 * rounds * ranks and needed / size <= available:
             return count
     return 1
 
@@ -58,22 +60,24 @@ def sum_over_groups(
 ) -> list[DistMatrix]:
     """`evaluate(shared, terms)`, computed as a sum over groups of ranks.
 
-    Each group receives a copy of the matrices in `shared`, and evaluates a subset of the terms.
+    Each group receives a copy of the matrices in `shared`, and evaluates a subset of the terms. A few ranks
+    stay idle if that avoids a long and narrow grid, such as 1 × 43, whose panels would not shrink.
     """
     grid, count = shared[0].grid, group_count(shared[0], len(terms))
     if count == 1:
         return evaluate(shared, terms)
-    mine, subgrid = grid.groups(count)
-    copies = [DistMatrix.zeros(x.shape, subgrid, x.dtype, x.block_size) for x in shared]
+    (mine, subgrid), team = grid.groups(count, squarish_size(grid.size // count)), grid.everyone
+    copies = [DistMatrix.zeros(x.shape, subgrid, x.dtype, x.block_size) for x in shared if mine < count]
     for group in range(count):
-        for copy, x in zip(copies, shared, strict=True):
-            copy_across(grid.everyone, copy if group == mine else None, x)
-    with grid.everyone.agreement():
-        sums = evaluate(copies, terms[mine::count])
+        for k, x in enumerate(shared):
+            copy_across(team, copies[k] if group == mine else None, x)
+    # A group raises expected errors on all its ranks. After any other, the rest of the group would never arrive.
+    with team.agreement(DistpolarError):
+        sums = evaluate(copies, terms[mine::count]) if copies else []
     del copies
-    totals, received = [shared[0].zeros_like() for _ in sums], shared[0].zeros_like()
+    totals, received = [shared[0].zeros_like() for _ in range(team.max(len(sums)))], shared[0].zeros_like()
     for group in range(count):
-        for total, part in zip(totals, sums, strict=True):
-            copy_across(grid.everyone, received, part if group == mine else None)
+        for k, total in enumerate(totals):
+            copy_across(team, received, sums[k] if group == mine else None)
             combine(total, 1, received, 1)
     return totals

@@ -3,7 +3,7 @@
 import numpy as np
 
 from distpolar.kernels.arrays import Array, epsilon
-from distpolar.linalg.graph_basis.swap_rounds import find_maxima
+from distpolar.linalg.graph_basis.maxima import find_maxima
 from distpolar.linalg.lu.factorization import LuFactors
 from distpolar.linalg.probes import matvec, random_vectors
 from distpolar.matrix.distmatrix import DistMatrix

@@ -15,8 +15,9 @@ from distpolar.linalg.graph_basis.checks import (
     probe,
     span_error,
 )
+from distpolar.linalg.graph_basis.maxima import find_maxima
 from distpolar.linalg.graph_basis.row_swaps import RowSwaps
-from distpolar.linalg.graph_basis.swap_rounds import checked_tau, find_maxima, owned, swap_until_bounded
+from distpolar.linalg.graph_basis.swap_rounds import checked_tau, owned, swap_until_bounded
 from distpolar.linalg.lu.factorization import LuFactors, factor_lu
 from distpolar.linalg.lu.panel import checked_pivoting
 from distpolar.linalg.triangular import solve_right

@@ -5,18 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distpolar.kernels.arrays import Array
-from distpolar.kernels.blas import gemm, trsm
+from distpolar.kernels.arrays import Array, column_maxima, copy_rows, take_rows
+from distpolar.kernels.blas import gemm, place_of_largest, trsm
+from distpolar.linalg.graph_basis.maxima import Maxima
 from distpolar.linalg.graph_basis.swap_rounds import (
-    Maxima,
-    Plan,
+    LARGEST_SWAP_MULTIPLIER,
+    Exchange,
+    agreed_multipliers,
     first_distinct,
-    largest_in,
-    own_rows,
     owned,
     ranked,
+    summed_rows,
 )
-from distpolar.linalg.lu.tournament import local_lu, pivot_order
 from distpolar.matrix.distmatrix import DistMatrix
 
 
@@ -30,9 +30,41 @@ class _Candidates(NamedTuple):
     crossing: Array
 
 
+class _Factored(NamedTuple):
+    """The pivots P = L U at the block's `rows` and `columns`, and the panels C U⁻¹ and (L⁻¹ R)ᵀ."""
+
+    rows: Array
+    columns: Array
+    l_inverse: Array
+    u_inverse: Array
+    left: Array
+    right: Array
+    multipliers: Array
+    most: int
+
+
+def _complete_pivoting(crossing: Array, threshold: float) -> tuple[Array, Array, Array, Array]:
+    """The pivot rows and columns, and L and U of their submatrix. It stops at entries of at most `threshold`."""
+    rest, rows, columns = np.array(crossing, order="F"), list[int](), list[int]()
+    lower, upper = np.empty_like(rest), np.empty_like(rest, order="C")
+    for k in range(min(rest.shape)):
+        i, j = place_of_largest(rest)
+        if k and not abs(rest[i, j]) > threshold:
+            break
+        lower[:, k], upper[k] = rest[:, j] / rest[i, j], rest[i]
+        gemm(-1, lower[:, k : k + 1], upper[k : k + 1], 1, rest)
+        rest[i], rest[:, j] = 0, 0
+        rows.append(i)
+        columns.append(j)
+    return np.array(rows), np.array(columns), lower[rows, : len(rows)], upper[: len(rows), columns]
+
+
 @dataclass
 class RowSwaps:
     """Row swaps that update `permutation` and `block` in place, and preserve the subspace.
+
+    With the pivots P, they turn [[P, R], [C, E]] into [[P⁻¹, −P⁻¹ R], [C P⁻¹, E − C P⁻¹ R]]. That is
+    [[0, 0], [0, E]] − [I; C] P⁻¹ [−I, R], one product.
 
     `start` is an earlier permutation. Swaps that lead to it are tried first.
     """
@@ -43,57 +75,52 @@ class RowSwaps:
     limit = 1.0
     lower = False
 
-    def gather(self, maxima: Maxima, count: int) -> _Candidates:
+    def gather(self, maxima: Maxima, threshold: float, count: int) -> _Candidates:
         b, n = self.block, self.block.shape[1]
         in_start_identity = np.isin(
             self.permutation, (self.permutation if self.start is None else self.start)[:n]
         )
-        columns = ranked(maxima.of_columns, ~in_start_identity[:n])[:count]
+        columns = ranked(maxima.of_columns, ~in_start_identity[:n], threshold)[:count]
         rows = first_distinct(
-            np.concatenate([maxima.rows[columns], ranked(maxima.of_rows, in_start_identity[n:])]), count
+            np.concatenate([maxima.rows[columns], ranked(maxima.of_rows, in_start_identity[n:], threshold)]),
+            count,
         )
-        column_panel = b.columns.team.sum(own_rows(b.local.T, b.columns, columns)).T
-        both = b.rows.team.sum(np.hstack([own_rows(part, b.rows, rows) for part in (column_panel, b.local)]))
+        column_panel = summed_rows(b.local.T, b.columns, columns, "C").T
+        # The crossing travels with the rows, in one message.
+        places, stored = owned(b.rows, rows)
+        both = np.zeros((len(rows), len(columns) + b.columns.count), b.dtype, "F")
+        copy_rows(both[:, : len(columns)], places, column_panel, stored)
+        copy_rows(both[:, len(columns) :], places, b.local, stored)
+        b.rows.team.sum_in_place(both)
         return _Candidates(rows, columns, both[:, len(columns) :].T, column_panel, both[:, : len(columns)])
 
-    def choose(self, candidates: _Candidates, threshold: float, most: int) -> Array:
-        """A mask of the candidate rows that enter the identity, followed by the columns that leave it."""
-        b = np.array(candidates.crossing, order="C")
-        height, labels = len(b), np.arange(sum(b.shape))
-        for swap in range(most):
-            i, j = divmod(int(np.abs(b).argmax()), b.shape[1])
-            if swap and not abs(b[i, j]) > threshold:
-                break
-            pivot, row, column = b[i, j], b[i].copy(), b[:, j] / b[i, j]
-            gemm(-1, column[:, None], row[None, :], 1, b)
-            b[:, j], b[i], b[i, j] = column, -row / pivot, 1 / pivot
-            labels[[i, height + j]] = labels[[height + j, i]]
-        moved = np.zeros(len(labels), bool)
-        moved[labels] = (labels < height) != (np.arange(len(labels)) < height)
-        return moved
+    def factor(self, candidates: _Candidates, threshold: float) -> _Factored:
+        i, j, lower, upper = _complete_pivoting(candidates.crossing, threshold)
+        left, right = (
+            take_rows(candidates.column_panel.T, j, "C").T,
+            take_rows(candidates.row_panel.T, i, "F").T,
+        )
+        u_inverse, l_inverse = np.eye(len(i), dtype=left.dtype), np.eye(len(i), dtype=left.dtype)
+        for panel in (left, u_inverse):
+            trsm(panel, upper, lower=False)
+        for panel in (right, l_inverse.T):
+            trsm(panel, lower.T, lower=False, unit=True)
+        # With U = D Û, the update multiplies C U⁻¹ by D⁻¹L⁻¹R, and each of these by L⁻¹ or Û⁻¹.
+        sizes = np.abs(upper.diagonal())
+        parts = left, l_inverse.T, u_inverse * sizes
+        multipliers = np.max([column_maxima(right) / sizes, *map(column_maxima, parts)], axis=0)
+        rows, columns, most = candidates.rows[i], candidates.columns[j], min(candidates.crossing.shape)
+        return _Factored(rows, columns, l_inverse, u_inverse, left, right, multipliers, most)
 
-    def plan(self, candidates: _Candidates, chosen: Array) -> Plan:
-        """[[P, R], [C, E]] ← [[P⁻¹, −P⁻¹ R], [C P⁻¹, E − C P⁻¹ R]], with the chosen pivots P."""
-        b, n = self.block, self.block.shape[1]
-        i, j = (np.flatnonzero(part) for part in np.split(chosen, [len(candidates.rows)]))
-        lu, swaps = local_lu(candidates.crossing[np.ix_(i, j)])
-        # Rows are paired with columns in the candidates' order, not the LU's, which may differ between ranks.
-        rows, columns, order = candidates.rows[i], candidates.columns[j], pivot_order(swaps, len(i))
+    def accept(self, factored: _Factored) -> Exchange:
+        b, n, p = self.block, self.block.shape[1], self.permutation
+        rows, columns, l_inverse, u_inverse, left, right, multipliers, most = factored
+        count = 1
+        if most > 1:
+            agreed = agreed_multipliers(b.grid.everyone, multipliers, np.column_stack([rows, columns]), most)
+            count = max(1, int(np.cumprod(agreed <= LARGEST_SWAP_MULTIPLIER).sum()))
+        rows, columns, left, right = rows[:count], columns[:count], left[:, :count], right[:, :count]
         (my_rows, at_rows), (my_columns, at_columns) = owned(b.rows, rows), owned(b.columns, columns)
-        left, right = candidates.column_panel.T[j].T, candidates.row_panel.T[i[order]].T
-        right[at_columns] = -np.eye(len(j))[np.ix_(my_columns, order)]
-        # With P = L U, these are C U⁻¹ and (L⁻¹ R)ᵀ, and then C P⁻¹ and (P⁻¹ R)ᵀ.
-        trsm(left, lu, lower=False)
-        trsm(right, lu.T, lower=False, unit=True)
-        new_columns, new_rows = left.copy(order="F"), right.copy(order="F")
-        trsm(new_columns, lu, lower=True, unit=True)
-        trsm(new_rows, lu.T, lower=True)
-
-        def apply() -> None:
-            gemm(-1, left, right.T, 1, b.local)
-            b.local[:, at_columns] = new_columns[:, np.argsort(order)[my_columns]]
-            b.local[at_rows] = -new_rows.T[my_rows]
-            p = self.permutation
-            p[columns], p[n + rows] = p[n + rows], p[columns]
-
-        return Plan(largest_in(new_columns, new_rows), apply)
+        left[at_rows], right[at_columns] = u_inverse[my_rows, :count], -l_inverse.T[my_columns, :count]
+        p[columns], p[n + rows] = p[n + rows], p[columns]
+        return Exchange(rows, columns, left, right)

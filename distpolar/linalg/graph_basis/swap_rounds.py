@@ -1,12 +1,11 @@
 """Rounds of blocked swaps: what general and symplectic swaps have in common.
 
-In a round, one reduction selects the rows and columns with the largest entries as candidates. Greedy pivoting
+In a round, one reduction selects the rows and columns with the largest entries as candidates. Complete pivoting
 on the submatrix where they cross picks the swaps, and one product applies them all. Every swap increases
 |det| of the rows that hold the identity, so the rounds terminate.
 """
 
 import math
-from collections.abc import Callable
 from functools import partial
 from numbers import Real
 from typing import Any, NamedTuple, Protocol
@@ -14,38 +13,36 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from distpolar.errors import BreakdownError, ConvergenceError, InputError
-from distpolar.kernels.arrays import Array, epsilon
+from distpolar.kernels.arrays import Array, Order, copy_rows, epsilon
+from distpolar.kernels.blas import gemm
+from distpolar.kernels.staircase import staircase
+from distpolar.linalg.graph_basis.maxima import Maxima, TileMaxima, find_maxima, reduce_maxima, scan_tile
 from distpolar.matrix.axis import Axis
 from distpolar.matrix.distmatrix import DistMatrix
-from distpolar.runtime.tasks import TaskGraph
+from distpolar.runtime.regions import Value
+from distpolar.runtime.tasks import operation
+from distpolar.runtime.team import Team
 
 # A round takes no pivot below this fraction of the largest entry: smaller ones would let the others grow.
 _SMALLEST_PIVOT_FRACTION = 0.1
-# Pivots are chosen within the candidates' submatrix, and may give large multipliers outside it. If any
-# multiplier exceeds this bound, the pivots are rejected.
-_LARGEST_MULTIPLIER = 32.0
+# Pivots are chosen within the candidates' submatrix, and may give large multipliers outside it. A round ends
+# before the first pivot with a multiplier above this bound.
+LARGEST_SWAP_MULTIPLIER = 32.0
 # When candidates are ranked, a swap that leads towards the starting basis is weighted by this factor.
 _START_WEIGHT = 2.0
 _FEWEST_CANDIDATES, _MOST_CANDIDATES = 8, 256
 
 
-class Maxima(NamedTuple):
-    """The largest magnitude in each row and column, and the row in which each column has it."""
+class Exchange(NamedTuple):
+    """Swaps as one update: zero the block's pivot `rows` and `columns`, and then subtract left · rightᵀ.
 
-    of_rows: Array
-    of_columns: Array
+    `left` is along the block's rows, and `right` along its columns.
+    """
+
     rows: Array
-
-    @property
-    def largest(self) -> float:
-        return float(self.of_rows.max(initial=0))
-
-
-class Plan(NamedTuple):
-    """Swaps that are ready to `apply`, and the largest of their multipliers on this rank."""
-
-    largest_multiplier: float
-    apply: Callable[[], None]
+    columns: Array
+    left: Array
+    right: Array
 
 
 class Swaps(Protocol):
@@ -55,14 +52,14 @@ class Swaps(Protocol):
     limit: float
     lower: bool
 
-    def gather(self, maxima: Maxima, count: int) -> Any:
+    def gather(self, maxima: Maxima, threshold: float, count: int) -> Any:
         """Gather the panels of `count` candidates, chosen so that they include the largest entry."""
 
-    def choose(self, candidates: Any, threshold: float, most: int) -> Array:
-        """Make 1 to `most` greedy swaps on entries above `threshold`. Returns their net effect as a mask."""
+    def factor(self, candidates: Any, threshold: float) -> Any:
+        """Choose pivots above `threshold`, but at least one, and compute their multipliers. Does not communicate."""
 
-    def plan(self, candidates: Any, chosen: Array) -> Plan:
-        """Compute the multipliers of the chosen pivots. The block is unchanged until the plan is applied."""
+    def accept(self, factored: Any) -> Exchange:
+        """Agree on the leading pivots that are stable on all ranks, and record them as swapped."""
 
 
 def checked_tau(tau: object, limit: float, name: str) -> float:
@@ -71,37 +68,14 @@ def checked_tau(tau: object, limit: float, name: str) -> float:
     return float(tau)
 
 
-def find_maxima(a: DistMatrix, lower: bool = False) -> Maxima:
-    """Scan a, or its lower triangle, with one reduction. NaN counts as infinite."""
-    (m, n), row_bits = a.shape, a.shape[0].bit_length()
-    sizes, rows, local = np.zeros(m + n), np.zeros(n, np.int64), np.zeros(a.rows.count)
-    for strip, i, j in a.strips():
-        top, whole = np.searchsorted(a.row_indices, [j[0, 0], j[0, -1]]) if lower else (0, 0)
-        if top < len(strip):
-            magnitudes = np.abs(strip[top:])
-            magnitudes[: whole - top][i[top:whole] < j] = 0
-            best = magnitudes.argmax(axis=0)
-            sizes[m + j[0]], rows[j[0]] = magnitudes[best, np.arange(len(best))], i[top + best, 0]
-            np.maximum(local[top:], magnitudes.max(axis=1), out=local[top:])
-    sizes[a.row_indices] = local
-    # Nonnegative floats sort as their bit patterns do. Storing the row index in the low bits of a column's
-    # maximum therefore gives the effect of MPI_MAXLOC from a plain MPI_MAX.
-    keys = np.where(np.isnan(sizes), np.inf, sizes).view(np.int64)
-    keys[m:] = keys[m:] >> row_bits << row_bits | rows
-    keys = a.grid.everyone.max(keys)
-    rows = keys[m:] & ((1 << row_bits) - 1)
-    return Maxima(keys[:m].view(np.float64), (keys[m:] - rows).view(np.float64), rows)
+def ranked(sizes: Array, preferred: Array, threshold: float) -> Array:
+    """Indices by decreasing size. Among the sizes above `threshold`, the `preferred` are weighted up.
 
-
-def ranked(sizes: Array, preferred: Array) -> Array:
-    """Indices by decreasing size, with the `preferred` weighted up. The largest always comes first."""
-    weighted = np.where(preferred, sizes, sizes / _START_WEIGHT)
+    The largest always comes first.
+    """
+    weighted = np.where(preferred & (sizes > threshold), _START_WEIGHT * sizes, sizes)
     weighted[sizes.argmax()] = np.inf
     return np.argsort(-weighted, kind="stable")
-
-
-def largest_in(*panels: Array) -> float:
-    return float(np.max([np.abs(panel).max(initial=0) for panel in panels]))
 
 
 def first_distinct(indices: Array, count: int) -> Array:
@@ -114,41 +88,77 @@ def owned(axis: Axis, indices: Array) -> tuple[Array, Array]:
     return places, axis.positions(indices[places])
 
 
-def own_rows(local: Array, axis: Axis, wanted: Array) -> Array:
-    """The rows `wanted` of an array distributed along `axis`, zero where another rank owns them.
+def summed_rows(local: Array, axis: Axis, wanted: Array, order: Order) -> Array:
+    """The rows `wanted` of an array distributed along `axis`, on every rank of its team.
 
-    Summing these over the team gathers them with one message, however many ranks own some.
+    Each rank adds its own rows to zeros, so this takes one message however many ranks own some.
     """
-    rows = np.zeros((len(wanted), local.shape[1]), local.dtype)
     places, stored = owned(axis, wanted)
-    rows[places] = local[stored]
-    return rows
+    rows = (np.zeros if len(places) < len(wanted) else np.empty)(
+        (len(wanted), local.shape[1]), local.dtype, order
+    )
+    copy_rows(rows, places, local, stored)
+    return axis.team.sum_in_place(rows)
 
 
-def _stable_plan(swaps: Swaps, threshold: float, most: int, candidates: Any) -> Plan:
-    """Try ever fewer swaps until their multipliers are small. A single one, on the largest entry, is safe."""
-    while True:
-        chosen = swaps.choose(candidates, threshold, most)
-        if most == 1:
-            return swaps.plan(candidates, chosen)
-        plan = swaps.plan(candidates, chosen) if chosen.any() else None
-        # The same reduction tells whether all ranks chose alike, for their rounding may differ.
-        refused = plan is None or not plan.largest_multiplier <= _LARGEST_MULTIPLIER
-        anywhere = swaps.block.grid.everyone.max(np.concatenate([[refused], chosen, ~chosen]).astype(np.int8))
-        if plan is not None and not anywhere[0] and anywhere.sum() == len(chosen):
-            return plan
-        most = max(1, min(most, int(anywhere[1 : 1 + len(chosen)].sum())) // 3)
+def agreed_multipliers(team: Team, multipliers: Array, pivots: Array, most: int) -> Array:
+    """The largest of each pivot's `multipliers` over all ranks, in one reduction. There are at most `most` pivots.
+
+    Every rank has chosen the pivots for itself, and their rounding may differ. A pivot on whose row of
+    `pivots` they disagree gets infinity. The first pivot, on the largest entry, is always stable.
+    """
+    mine = np.full((most, 1 + pivots.shape[1]), -1.0)
+    mine[: len(pivots)] = np.column_stack([multipliers, pivots])
+    highest, lowest = team.max([mine, -mine])[:, : len(pivots)]
+    return np.where((highest == -lowest)[:, 1:].all(axis=1), highest[:, 0], np.inf)
+
+
+def _exchange_tile(
+    swaps: Swaps, exchange: Value[Exchange], i: slice, j: slice, found: Value[TileMaxima]
+) -> None:
+    """Apply the swaps to one tile, and scan it for the next round while it is in cache."""
+    block, (rows, columns, left, right) = swaps.block, exchange.value
+    tile, row_indices, column_indices = block.local[i, j], block.row_indices[i], block.column_indices[j]
+    tile[np.isin(row_indices, rows)] = 0
+    tile[:, np.isin(column_indices, columns)] = 0
+    for down, across in staircase(row_indices, column_indices) if swaps.lower else [(slice(None),) * 2]:
+        gemm(-1, left[i][down], right[j][across].T, 1, tile[down, across])
+    found.value = scan_tile(tile, row_indices, column_indices, swaps.lower)
 
 
 def _run_round(swaps: Swaps, maxima: Maxima, threshold: float, pivoting: str, number: int) -> Maxima:
-    count = min(max(2 * swaps.block.block_size, _FEWEST_CANDIDATES), _MOST_CANDIDATES)
-    count, most = (1, 1) if pivoting == "partial" else (count, 2 * count)
-    graph = TaskGraph("swaps")
-    candidates = graph.add_transfer(("candidates", number), partial(swaps.gather, maxima, count))
-    plan = graph.add_transfer(("pivots", number), partial(_stable_plan, swaps, threshold, most), candidates)
-    updated = graph.add(("update", number), lambda ready: ready.apply(), plan)
-    search = partial(find_maxima, swaps.block, swaps.lower)
-    return graph.run(graph.add_transfer(("search", number), search, after=[updated]))
+    block, team = swaps.block, swaps.block.grid.everyone
+    count = (
+        1 if pivoting == "partial" else min(max(2 * block.block_size, _FEWEST_CANDIDATES), _MOST_CANDIDATES)
+    )
+    state, exchange, result = Value[Any](), Value[Exchange](), Value[Maxima]()
+    scans: list[Value[TileMaxima]] = []
+
+    def gather() -> None:
+        state.value = swaps.gather(maxima, threshold, count)
+
+    def factor() -> None:
+        state.value = swaps.factor(state.value, threshold)
+
+    def accept() -> None:
+        exchange.value = swaps.accept(state.value)
+
+    def reduce() -> None:
+        result.value = reduce_maxima(block, [scan.value for scan in scans])
+
+    with operation("swaps") as graph:
+        graph.panel = number
+        graph.transfer(team, "candidates", gather, [block.region], [state])
+        graph.task("factor", factor, writes=[state], flops=count**2 * sum(block.local.shape))
+        graph.transfer(team, "pivot test", accept, [state], [exchange])
+        for j in block.region.tile_spans(1):
+            for i in block.region.tile_spans(0):
+                if not swaps.lower or block.row_indices[i][-1] >= block.column_indices[j][0]:
+                    scans.append(Value())
+                    tile, work = block.region[i, j], partial(_exchange_tile, swaps, exchange, i, j, scans[-1])
+                    graph.task("update", work, [exchange], [tile, scans[-1]], flops=2 * count * tile.size)
+        graph.transfer(team, "search", reduce, scans, [result])
+    return result.value
 
 
 def swap_until_bounded(swaps: Swaps, tau: float, pivoting: str, maxima: Maxima | None = None) -> None:

@@ -4,38 +4,50 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
-from distpolar.kernels.arrays import Array, conjugate
-from distpolar.kernels.blas import gemm, product, trsm
-from distpolar.kernels.flops import count_flops
+from distpolar.kernels.arrays import Array, column_maxima, conjugate, copy_rows, take_rows
+from distpolar.kernels.blas import trsm
+from distpolar.linalg.graph_basis.maxima import Maxima
 from distpolar.linalg.graph_basis.swap_rounds import (
-    Maxima,
-    Plan,
+    LARGEST_SWAP_MULTIPLIER,
+    Exchange,
+    agreed_multipliers,
     first_distinct,
-    largest_in,
-    own_rows,
     owned,
     ranked,
+    summed_rows,
 )
 from distpolar.linalg.ldl.block_diagonal import BlockDiagonal
-from distpolar.matrix.axis import Axis
+from distpolar.linalg.ldl.pivots import bounded_pivots, bunch_parlett
 from distpolar.matrix.distmatrix import DistMatrix
-from distpolar.matrix.panels import panel_updates, set_hermitian_columns
 
 
 class _Candidates(NamedTuple):
-    """Candidate columns, distributed like the block's rows and columns, and their principal submatrix."""
+    """Candidate columns along the block's rows, and their principal submatrix."""
 
     indices: Array
-    along_rows: Array
-    along_columns: Array
+    panel: Array
     principal: Array
+
+
+class _Factored(NamedTuple):
+    """The pivots P = L D Lᴴ at `indices`, and the panels C L⁻ᴴ and C L⁻ᴴ D⁻¹ along the block's rows."""
+
+    indices: Array
+    l_inverse_adjoint: Array
+    d: BlockDiagonal
+    ld: Array
+    left: Array
+    multipliers: Array
+    most: int
 
 
 @dataclass
 class SymplecticSwaps:
     """Symplectic swaps that update `swaps` and `block` in place, and preserve the subspace.
+
+    With the pivots P, they turn [[P, Cᴴ], [C, E]] into [[−P⁻¹, P⁻¹ Cᴴ], [C P⁻¹, E − C P⁻¹ Cᴴ]]. That is
+    [[0, 0], [0, E]] − [−I; C] P⁻¹ [−I; C]ᴴ, one product.
 
     `start` holds earlier swaps, which are tried first.
     """
@@ -46,75 +58,56 @@ class SymplecticSwaps:
     limit = 2**0.5
     lower = True
 
-    def _select_candidates(self, maxima: Maxima, count: int) -> Array:
+    def _select_candidates(self, maxima: Maxima, threshold: float, count: int) -> Array:
         pending = self.swaps != (self.swaps if self.start is None else self.start)
-        columns = ranked(maxima.of_columns, pending)[:count]
+        columns = ranked(maxima.of_columns, pending, threshold)[:count]
         return first_distinct(np.stack([columns, maxima.rows[columns]], axis=1).ravel(), max(count, 2))
 
-    def gather(self, maxima: Maxima, count: int) -> _Candidates:
-        b, indices = self.block, self._select_candidates(maxima, count)
+    def gather(self, maxima: Maxima, threshold: float, count: int) -> _Candidates:
+        b, indices = self.block, self._select_candidates(maxima, threshold, count)
         # Above the diagonal, a column is read from the row that mirrors it.
-        mirrored = own_rows(b.local, b.rows, indices) * (b.column_indices < indices[:, None])
-        stored = own_rows(b.local.T, b.columns, indices)
-        stored[b.row_indices < indices[:, None]] = 0
-        mirrored = own_rows(conjugate(b.rows.team.sum(mirrored)).T, b.columns, b.row_indices)
-        along_rows = b.columns.team.sum(stored.T + mirrored)
-        both = b.rows.team.sum(own_rows(along_rows, b.rows, np.concatenate([indices, b.column_indices])))
-        principal = both[: len(indices)]
+        rows, panel = (
+            summed_rows(b.local, b.rows, indices, "F"),
+            np.zeros((b.rows.count, len(indices)), b.dtype, "F"),
+        )
+        places, stored = owned(b.columns, b.row_indices)
+        copy_rows(panel, places, conjugate(rows).T, stored)
+        for column, index, first in zip(
+            panel.T, indices, np.searchsorted(b.row_indices, indices), strict=True
+        ):
+            mine = b.columns.owner(index) == b.columns.team.rank
+            column[first:] = b.local[first:, b.columns.count_before(index)] if mine else 0
+        principal = summed_rows(b.columns.team.sum_in_place(panel), b.rows, indices, "F")
         np.fill_diagonal(principal, principal.diagonal().real)
-        return _Candidates(indices, along_rows, both[len(indices) :], principal)
+        return _Candidates(indices, panel, principal)
 
-    def choose(self, candidates: _Candidates, threshold: float, most: int) -> Array:
-        """A mask of the candidates that are swapped an odd number of times.
-
-        With μ > √2 the largest entry, a pivot is a diagonal entry of at least μ/√2, or else a 2 × 2 block
+    def factor(self, candidates: _Candidates, threshold: float) -> _Factored:
+        """With μ > √2 the largest entry, a pivot is a diagonal entry of at least μ/√2, or else a 2 × 2 block
         whose determinant is at least μ²/2. Either way the pivot's determinant exceeds 1 in magnitude.
         """
-        b, chosen = candidates.principal.copy(), np.zeros(len(candidates.indices), bool)
-        for swap in range(most):
-            sizes = np.abs(b)
-            pair, single = divmod(int(sizes.argmax()), len(b)), int(sizes.diagonal().argmax())
-            if swap and not sizes[pair] > threshold:
-                break
-            k = list(pair) if sizes[single, single] < sizes[pair] / self.limit else [single]
-            inverse, columns = np.linalg.inv(b[np.ix_(k, k)]), b[:, k]
-            solved = product(columns, inverse)
-            gemm(-1, solved, conjugate(columns).T, 1, b)
-            b[:, k], b[k] = solved, conjugate(solved).T
-            b[np.ix_(k, k)] = -inverse
-            chosen[k] ^= True
-        return chosen
+        indices, panel, principal = candidates
+        # Two candidates are one swap of partial pivoting, on one of them or on both.
+        most = len(indices) if len(indices) > 2 else 1
+        order, lower, d = bunch_parlett(principal, most, 1 / self.limit, threshold)
+        ld, inverse = take_rows(panel.T, order, "C").T, np.eye(len(order), dtype=panel.dtype)
+        for part in (ld, inverse):
+            trsm(part, conjugate(lower).T, lower=False, unit=True)
+        left = d.divide_panel(ld.copy(order="F"))
+        multipliers = np.maximum(column_maxima(left), column_maxima(inverse))
+        return _Factored(indices[order], inverse, d, ld, left, multipliers, most)
 
-    def plan(self, candidates: _Candidates, chosen: Array) -> Plan:
-        """[[P, Cᴴ], [C, E]] ← [[−P⁻¹, P⁻¹ Cᴴ], [C P⁻¹, E − C P⁻¹ Cᴴ]], with the chosen pivots P = L D Lᴴ."""
-        b, k = self.block, np.flatnonzero(chosen)
-        factor, bands, order = scipy.linalg.ldl(candidates.principal[np.ix_(k, k)], check_finite=False)
-        count_flops(len(k) ** 3 / 3, b.dtype)
-        factor, k = factor[order].astype(b.dtype), k[order]
-        d = BlockDiagonal.of_hermitian(bands.diagonal(), bands.diagonal(-1).astype(b.dtype))
-        indices = candidates.indices[k]
+    def accept(self, factored: _Factored) -> Exchange:
+        b, (indices, inverse, d, ld, left, multipliers, most) = self.block, factored
+        if most > 1:
+            pivots = np.column_stack([indices, np.isin(np.arange(len(indices)), d.firsts)])
+            agreed = agreed_multipliers(b.grid.everyone, multipliers, pivots, most)
+            agreed[: 1 + (0 in d.firsts)] = 0
+            d = bounded_pivots(d, agreed, LARGEST_SWAP_MULTIPLIER)
+        count = len(d.singles)
+        indices, ld, left = indices[:count], ld[:, :count], left[:, :count]
         # Swapping an index twice negates its row and column, since J² = −I.
-        signs = np.ones(b.shape[0], b.dtype)
-        signs[indices[self.swaps[indices]]] = -1
-
-        def solve(panel: Array, axis: Axis) -> tuple[Array, Array]:
-            """C L⁻ᴴ and C P⁻¹, with −I in the rows of P."""
-            half, (places, stored) = np.asfortranarray(panel[:, k]), owned(axis, indices)
-            half[stored] = -np.eye(len(k))[places]
-            trsm(half, conjugate(factor).T, lower=False, unit=True)
-            whole = d.divided_panel(half)
-            trsm(whole, factor, lower=True, unit=True)
-            whole *= signs[axis.indices, None]
-            whole *= signs[indices]
-            return half, whole
-
-        left, along_rows = solve(candidates.along_rows, b.rows)
-        right, along_columns = solve(candidates.along_columns, b.columns)
-
-        def apply() -> None:
-            for part in panel_updates(b, -1, d.divided_panel(left), conjugate(right), lower=True):
-                part.apply()
-            set_hermitian_columns(b, indices, along_rows, along_columns)
-            self.swaps[indices] ^= True
-
-        return Plan(largest_in(along_rows), apply)
+        pivot_rows = np.where(self.swaps[indices, None], inverse[:count, :count], -inverse[:count, :count])
+        places, stored = owned(b.rows, indices)
+        ld[stored], left[stored] = pivot_rows[places], d.divide_panel(pivot_rows[places])
+        self.swaps[indices] ^= True
+        return Exchange(indices, indices, left, conjugate(summed_rows(ld, b.rows, b.column_indices, "F")))

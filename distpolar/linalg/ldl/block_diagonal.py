@@ -2,14 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
 from distpolar.errors import BreakdownError
 from distpolar.kernels.arrays import Array
 from distpolar.matrix.distmatrix import DistMatrix
-from distpolar.matrix.elementwise import scale
 from distpolar.matrix.redistribute import assign_rows
+from distpolar.runtime.tasks import TaskGraph, operation
 
 # This many 2 × 2 blocks are applied at a time, which bounds the temporaries.
 _PAIRS_AT_ONCE = 16
@@ -22,6 +24,17 @@ def _apply_pairs(x: Array, firsts: Array, pairs: Array) -> None:
         left, right = x.T[j].T, x.T[j + 1].T
         x[:, j] = left * pair[:, 0, 0] + right * pair[:, 1, 0]
         x[:, j + 1] = left * pair[:, 0, 1] + right * pair[:, 1, 1]
+
+
+def _apply_split_pairs(x: DistMatrix, firsts: Array, pairs: Array) -> None:
+    """As `_apply_pairs`, for pairs of columns that lie on two ranks."""
+    columns, others = np.concatenate([firsts, firsts + 1]), np.concatenate([firsts + 1, firsts])
+    mine = x.columns.owners(columns) == x.columns.team.rank
+    places = x.columns.positions(columns[mine])
+    own = x.local[:, places] * np.concatenate([pairs[:, 0, 0], pairs[:, 1, 1]])[mine]
+    assign_rows(x.T, columns, x.T, others)
+    x.local[:, places] *= np.concatenate([pairs[:, 1, 0], pairs[:, 0, 1]])[mine]
+    x.local[:, places] += own
 
 
 @dataclass(frozen=True)
@@ -88,37 +101,49 @@ class BlockDiagonal:
         (a, b), (c, d) = (self.pairs / size).transpose(1, 2, 0)
         return (np.array([[d, -b], [-c, a]]) / (a * d - b * c)).transpose(2, 0, 1) / size
 
-    def divided_panel(self, panel: Array) -> Array:
-        """panel · self⁻¹ for a local array. For a zero pivot, 0 / 0 gives 0 and any other entry infinity."""
+    def divide_panel(self, panel: Array) -> Array:
+        """panel ← panel · self⁻¹ for a local array. A zero pivot gives 0 for 0 / 0, and else infinity."""
         with np.errstate(all="ignore"):
-            result = panel / self.singles
+            panel /= np.where(self.singles == 0, 1, self.singles)
             for j in np.flatnonzero(self.singles == 0):
-                result[:, j] = np.where(panel[:, j] == 0, 0, np.inf)
-            _apply_pairs(result, self.firsts, self._inverse_pairs())
-        return result
+                panel[:, j] = np.where(panel[:, j] == 0, 0, np.inf)
+            _apply_pairs(panel, self.firsts, self._inverse_pairs())
+        return panel
 
-    def divide(self, x: DistMatrix) -> DistMatrix:
+    def multiply_panel(self, panel: Array) -> Array:
+        """panel ← panel · self for a local array."""
+        panel *= self.singles
+        _apply_pairs(panel, self.firsts, self.pairs)
+        return panel
+
+    def divide(self, x: DistMatrix, graph: TaskGraph | None = None) -> DistMatrix:
         """x ← x · self⁻¹."""
         with np.errstate(all="ignore"):
             inverse = BlockDiagonal(1 / self.singles, self.firsts, self._inverse_pairs())
         if not (np.isfinite(inverse.singles).all() and np.isfinite(inverse.pairs).all()):
             raise BreakdownError("the LDLᴴ factorization has a zero pivot: its matrix is singular")
-        return inverse.multiply(x)
+        return inverse.multiply(x, graph)
 
-    def multiply(self, x: DistMatrix) -> DistMatrix:
-        """x ← x · self."""
-        axis, me = x.columns, x.columns.team.rank
-        scale(x, columns=self.singles)
-        owners, partners = axis.owners(self.firsts), axis.owners(self.firsts + 1)
-        whole = (owners == me) & (partners == me)
-        _apply_pairs(x.local, axis.positions(self.firsts[whole]), self.pairs[whole])
-        if (split := owners != partners).any():
-            firsts, pairs = self.firsts[split], self.pairs[split]
-            columns, others = np.concatenate([firsts, firsts + 1]), np.concatenate([firsts + 1, firsts])
-            mine = axis.owners(columns) == me
-            places = axis.positions(columns[mine])
-            own = x.local[:, places] * np.concatenate([pairs[:, 0, 0], pairs[:, 1, 1]])[mine]
-            assign_rows(x.T, columns, x.T, others)
-            x.local[:, places] *= np.concatenate([pairs[:, 1, 0], pairs[:, 0, 1]])[mine]
-            x.local[:, places] += own
+    def multiply(self, x: DistMatrix, graph: TaskGraph | None = None) -> DistMatrix:
+        """x ← x · self. With a `graph`, the tasks are only added to it."""
+        axis, owners = x.columns, x.columns.owners(self.firsts)
+        split = owners != axis.owners(self.firsts + 1)
+        local = (owners == axis.team.rank) & ~split
+        singles, firsts, pairs = (
+            self.singles[axis.indices],
+            axis.positions(self.firsts[local]),
+            self.pairs[local],
+        )
+        with operation("block diagonal product", graph) as graph:
+            # A tile that would end inside a 2 × 2 block takes all of it.
+            edges = [0, *(span.stop + (span.stop - 1 in firsts) for span in x.region.tile_spans(1))]
+            for start, stop in pairwise(edges):
+                inside = (start <= firsts) & (firsts < stop)
+                part = BlockDiagonal(singles[start:stop], firsts[inside] - start, pairs[inside])
+                tile = x.region[:, start:stop]
+                graph.task("scale", partial(part.multiply_panel, tile.array), writes=[tile])
+            if split.any():
+                columns = [x[:, j : j + 2].region for j in self.firsts[split].tolist()]
+                work = partial(_apply_split_pairs, x, self.firsts[split], self.pairs[split])
+                graph.transfer(axis.team, "exchange", work, writes=columns)
         return x

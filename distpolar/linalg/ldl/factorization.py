@@ -1,7 +1,6 @@
 """The pivoted LDLᴴ factorization of a Hermitian indefinite matrix."""
 
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,18 +8,23 @@ import numpy as np
 from distpolar.errors import InputError
 from distpolar.kernels.arrays import Array, conjugate
 from distpolar.linalg.ldl.block_diagonal import BlockDiagonal
-from distpolar.linalg.ldl.pivots import Pivots, choose_pivots
+from distpolar.linalg.ldl.diagonal_blocks import eliminate_diagonal_blocks
+from distpolar.linalg.ldl.wide_search import eliminate_by_wide_search
 from distpolar.linalg.probes import solve_triangular
 from distpolar.linalg.product import multiply
 from distpolar.linalg.triangular import solve_right
 from distpolar.matrix.arguments import MatrixLike, distributed, like_input, second_operand
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import keep_lower, set_diagonal
-from distpolar.matrix.gather import move_rows
-from distpolar.matrix.panels import panel_updates, realign, set_hermitian_columns
-from distpolar.matrix.redistribute import adjoint, assign_rows, converted, permute_rows, workspace
+from distpolar.matrix.redistribute import (
+    adjoint,
+    converted,
+    permute_rows,
+    selected_rows,
+    workspace,
+)
 from distpolar.matrix.symmetry import hermitian_copy, mirror_lower
-from distpolar.runtime.tasks import TaskGraph, received
+from distpolar.runtime.tasks import TaskGraph, operation
 
 
 class Inertia(NamedTuple):
@@ -46,24 +50,36 @@ class LdlFactors:
     def log_abs_determinant(self) -> float:
         return float(np.log(np.abs(self.d.eigh()[0]).astype(float)).sum())
 
+    def permuted(self, x: DistMatrix) -> DistMatrix:
+        """x P as a new matrix."""
+        return selected_rows(x.T, self.permutation).T
+
+    def solve_adjoint_factor(
+        self, x: DistMatrix, graph: TaskGraph | None = None, bandwidth: int | None = None
+    ) -> DistMatrix:
+        """x ← x L⁻ᴴ, with the arguments of `solve_right`."""
+        return solve_right(x, self.l, lower=True, adjoint=True, unit=True, bandwidth=bandwidth, graph=graph)
+
     def divide_by_factor(self, x: DistMatrix) -> DistMatrix:
         """x ← x P L⁻ᴴ."""
         permute_rows(x.T, self.permutation)
-        return solve_right(x, self.l, lower=True, adjoint=True, unit=True)
+        return self.solve_adjoint_factor(x)
 
-    def divide(self, x: DistMatrix) -> DistMatrix:
-        """x ← x a⁻¹."""
-        solve_right(self.d.divide(self.divide_by_factor(x)), self.l, lower=True, unit=True)
-        permute_rows(x.T, np.argsort(self.permutation))
-        return x
+    def divided(self, x: DistMatrix) -> DistMatrix:
+        """x a⁻¹ as a new matrix."""
+        result = self.permuted(x)
+        with operation("ldl solve") as graph:
+            self.d.divide(self.solve_adjoint_factor(result, graph), graph)
+            solve_right(result, self.l, lower=True, unit=True, graph=graph)
+        permute_rows(result.T, np.argsort(self.permutation))
+        return result
 
     def inverse(self) -> DistMatrix:
         """Overwrite L with a⁻¹. Costs 2n³/3 flops, and two matrices of workspace."""
-        upper = set_diagonal(workspace(self.l), 1)
-        solve_right(upper, self.l, lower=True, adjoint=True, unit=True, triangular_x=True)
+        upper = self.solve_adjoint_factor(set_diagonal(workspace(self.l), 1), bandwidth=0)
         divided = self.d.divide(upper.copy())
         inverse = mirror_lower(
-            multiply(divided, upper, adjoint_b=True, out=self.l, lower=True, lower_bandwidth=1)
+            multiply(divided, upper, adjoint_b=True, out=self.l, lower=True, bandwidths=(1, 0))
         )
         for view in (inverse, inverse.T):
             permute_rows(view, np.argsort(self.permutation))
@@ -72,73 +88,28 @@ class LdlFactors:
     def solve_vectors(self, vectors: Array) -> Array:
         """a⁻¹ · vectors, for a few replicated vectors."""
         half = solve_triangular(self.l, vectors[self.permutation], lower=True, unit=True)
-        half = conjugate(self.d.divided_panel(conjugate(half).T)).T
+        half = conjugate(self.d.divide_panel(conjugate(half).T)).T
         solved = solve_triangular(self.l, half, lower=True, adjoint=True, unit=True)
         return solved[np.argsort(self.permutation)]
 
 
-def _panel_width(a: DistMatrix) -> int:
-    """The next panel ends at a block boundary, which realigns the panels after delayed pivots.
+def factor_ldl(a: DistMatrix, graph: TaskGraph | None = None) -> LdlFactors:
+    """Factor in place the Hermitian matrix whose lower triangle a holds. Costs n³/3 flops.
 
-    If only half a block or less remains, the next block is added. A panel has at least two columns, if the
-    matrix does, so that a 2 × 2 pivot fits.
+    As long as pivots are found in the diagonal blocks, this is one graph. It starts with the tasks that `graph`
+    holds, if one is given, and has run when the function returns.
     """
-    width = a.columns.blocks()[0].stop
-    return min(a.shape[0], max(2, width if 2 * width > a.block_size else width + a.block_size))
-
-
-def _eliminate(a: DistMatrix, done: int, permutation: Array) -> BlockDiagonal:
-    """Run the task graph of the panel that starts at column `done`, and return its part of D."""
-    rest = a[done:, done:]
-
-    def interchange(pivots: Pivots) -> tuple[Array, Array]:
-        """Permute the pivots to the front, and the columns that they displace to where the pivots were."""
-        count = len(pivots.indices)
-        displaced, vacated = (
-            np.setdiff1d(np.arange(count), pivots.indices),
-            pivots.indices[pivots.indices >= count],
-        )
-        targets, sources = (
-            np.concatenate([np.arange(count), vacated]),
-            np.concatenate([pivots.indices, displaced]),
-        )
-        targets, sources = targets[targets != sources], sources[targets != sources]
-        permutation[done + targets] = permutation[done + sources]
-        assign_rows(a[done:, :done], targets, a[done:, :done], sources)
-        moved = pivots.leading_columns.T[displaced].T
-        for panel in (pivots.l, moved):
-            move_rows(panel, rest.rows, sources, panel, rest.rows, targets, "F")
-        move_rows(pivots.ld, rest.rows, sources, pivots.ld, rest.rows, targets, "F")
-        if len(vacated):
-            set_hermitian_columns(rest, vacated, moved, received(realign(moved, rest.rows, rest.columns)))
-        front = rest[:, :count]
-        front.local[...] = pivots.l[:, front.column_indices]
-        below = rest.rows.local(slice(count, None))
-        return pivots.l[below], pivots.ld[below]
-
-    def transpose(pivots: Pivots, panels: tuple[Array, Array]) -> Array:
-        trailing = rest[len(pivots.indices) :, len(pivots.indices) :]
-        return conjugate(received(realign(panels[1], trailing.rows, trailing.columns)))
-
-    def update(pivots: Pivots, panels: tuple[Array, Array], transposed: Array) -> BlockDiagonal:
-        trailing = rest[len(pivots.indices) :, len(pivots.indices) :]
-        for part in panel_updates(trailing, -1, panels[0], transposed, lower=True):
-            part.apply()
-        return pivots.d
-
-    graph = TaskGraph("ldl")
-    pivots = graph.add_transfer(("pivots", done), partial(choose_pivots, rest, _panel_width(rest)))
-    panels = graph.add_transfer(("interchange", done), interchange, pivots)
-    transposed = graph.add_transfer(("transpose", done), transpose, pivots, panels)
-    return graph.run(graph.add(("update", done), update, pivots, panels, transposed))
-
-
-def factor_ldl(a: DistMatrix) -> LdlFactors:
-    """Factor in place the Hermitian matrix whose lower triangle a holds. Costs n³/3 flops."""
-    permutation, parts, done = np.arange(a.shape[0]), [], 0
-    while done < a.shape[0]:
-        parts.append(_eliminate(a, done, permutation))
-        done += len(parts[-1].singles)
+    n, graph = a.shape[0], graph or TaskGraph("ldl")
+    permutation, parts, done, panels = np.arange(n), list[BlockDiagonal](), 0, n
+    while done < n:
+        d, stalled = eliminate_diagonal_blocks(graph, a, done, panels, permutation)
+        parts.append(d)
+        done += len(d.singles)
+        if stalled:
+            parts.append(eliminate_by_wide_search(graph, a, done, permutation))
+            done += len(parts[-1].singles)
+        # Tasks after a stall are built in vain, so the next graphs start short.
+        panels = 2 if stalled else 2 * panels
     return LdlFactors(a, BlockDiagonal.joined(parts), permutation)
 
 
@@ -171,7 +142,7 @@ class Ldl:
         with rhs.grid.threads():
             if rhs.dtype != factors.l.dtype:
                 factors = LdlFactors(converted(factors.l, rhs.dtype), factors.d, factors.permutation)
-            return like_input(adjoint(factors.divide(adjoint(rhs))), b)
+            return like_input(adjoint(factors.divided(adjoint(rhs))), b)
 
 
 def ldl(a: MatrixLike) -> Ldl:

@@ -1,6 +1,5 @@
 """The indefinite QR factorization, through the LDLᴴ factorization of the signed Gram matrix."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from distpolar.errors import BreakdownError, InputError
 from distpolar.kernels.arrays import Array
+from distpolar.linalg.ldl.block_diagonal import BlockDiagonal
 from distpolar.linalg.ldl.factorization import LdlFactors, factor_ldl
 from distpolar.linalg.probes import matvec, random_vectors
 from distpolar.linalg.product import gram, multiply
@@ -17,23 +17,22 @@ from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import binary_scale, divide, keep_lower, largest_magnitude
 from distpolar.matrix.redistribute import adjoint, permute_rows
 from distpolar.matrix.signature import as_signs
+from distpolar.runtime.tasks import TaskGraph
 
 # A larger loss of Σ-orthogonality is reported as a breakdown.
 _LARGEST_ORTHOGONALITY_LOSS = 1e-2
 
 
-def orthogonalize(parts: Sequence[DistMatrix], factors: LdlFactors) -> Array:
-    """One LDLIQR pass over the row blocks `parts`, given the LDLᴴ factors of their signed Gram matrix.
+def normalizer_of(factors: LdlFactors) -> tuple[BlockDiagonal, Array]:
+    """N = V |Λ|^(−1/2) and sign Λ, for D = V Λ Vᴴ.
 
-    With D = V Λ Vᴴ, each part becomes part · P L⁻ᴴ V |Λ|^(−1/2). Returns the new column signs, sign Λ.
+    If `factors` are those of the signed Gram matrix of H, then H P L⁻ᴴ N has the Gram matrix sign Λ. That
+    product is one pass of LDLIQR.
     """
     values, vectors = factors.d.eigh()
     if not values.all():
         raise BreakdownError("the indefinite QR factorization does not exist: AᴴΣA is singular")
-    normalizer = vectors.scaled(np.abs(values) ** -0.5)
-    for part in parts:
-        normalizer.multiply(factors.divide_by_factor(part))
-    return np.sign(values).astype(np.float64)
+    return vectors.scaled(np.abs(values) ** -0.5), np.sign(values).astype(np.float64)
 
 
 def triangular_factor(factors: LdlFactors) -> DistMatrix:
@@ -85,16 +84,22 @@ def indefinite_qr(
     h = divide(matrix.copy(), size)
     r, triangles, permutations = None, [], []
     with matrix.grid.threads():
+        # A pass's triangular solve shares its graph with the next pass's Gram product and factorization.
+        graph = TaskGraph("ldliqr")
         for _ in range(passes):
-            factors = factor_ldl(gram(h, row_signs))
-            signs = orthogonalize([h], factors)
+            factors = factor_ldl(gram(h, row_signs, graph=graph), graph)
+            normalizer, signs = normalizer_of(factors)
+            permute_rows(h.T, factors.permutation)
+            normalizer.multiply(factors.solve_adjoint_factor(h, graph), graph)
             if compute_r:
+                graph.run()
                 triangles.append(triangular_factor(factors))
                 triangles[-1].local *= size if r is None else 1
                 permutations.append(factors.permutation)
                 unpermuted = triangles[-1].copy()
                 permute_rows(unpermuted.T, np.argsort(factors.permutation))
                 r = unpermuted if r is None else multiply(unpermuted, r)
+        graph.run()
         _require_orthogonal(h, row_signs, signs)
     if r is None:
         return IndefiniteQr(like_input(h, a), signs)

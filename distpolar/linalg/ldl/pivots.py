@@ -1,152 +1,85 @@
-"""Choosing the pivots of one LDLᴴ panel: a posteriori threshold pivoting.
+"""LDLᴴ factorizations of a small block on one rank, and the test that their pivots must pass afterwards."""
 
-A principal block of candidates is factored on one rank, its panel of L is formed, and the leading pivots
-whose columns are bounded are kept. If too few pass, better candidates are tried.
-"""
-
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
+from scipy.linalg import get_lapack_funcs
 
-from distpolar.errors import BreakdownError
 from distpolar.kernels.arrays import Array, conjugate
-from distpolar.kernels.blas import trsm
+from distpolar.kernels.blas import gemm, place_of_largest
 from distpolar.kernels.flops import count_flops
 from distpolar.linalg.ldl.block_diagonal import BlockDiagonal
-from distpolar.linalg.lu.tournament import tournament
-from distpolar.matrix.distmatrix import DistMatrix
-from distpolar.matrix.elementwise import keep_lower, largest_entry
-from distpolar.matrix.gather import gather_rows
-from distpolar.matrix.panels import hermitian_columns
-from distpolar.runtime.tasks import received
+from distpolar.linalg.lu.tournament import pivot_order
 
 # On dense matrices, Bunch–Kaufman multipliers exceed 4 about once in a hundred columns, but hardly ever 8.
 LARGEST_MULTIPLIER = 8.0
 # Bunch and Parlett's threshold between 1 × 1 and 2 × 2 pivots. It bounds L by 2.79.
 _ALPHA = (1 + 17**0.5) / 8
 
-# The order of the pivots, the leading triangle of L, and D.
-_BlockFactors = tuple[Array, Array, BlockDiagonal]
 
+class BlockFactors(NamedTuple):
+    """block[order][:, order] = L D Lᴴ. `order` may list only some of the block's indices."""
 
-class Pivots(NamedTuple):
-    """Accepted pivots. The panels are distributed like the rows of the matrix, which is not yet permuted."""
-
-    indices: Array
-    d: BlockDiagonal
+    order: Array
     l: Array  # noqa: E741
-    ld: Array
-    leading_columns: Array
+    d: BlockDiagonal
+
+    def leading(self, count: int) -> "BlockFactors":
+        d = self.d.leading(count)
+        count = len(d.singles)
+        return BlockFactors(self.order[:count], self.l[:count, :count], d)
 
 
-def _bunch_kaufman(block: Array, count: int) -> _BlockFactors:
-    lower, d, order = scipy.linalg.ldl(block, check_finite=False)
-    count_flops(len(block) ** 3 / 3, block.dtype)
-    pivots = BlockDiagonal.of_hermitian(d.diagonal(), d.diagonal(-1)).leading(count)
-    order = order[: len(pivots.singles)]
-    return order, lower[order, : len(order)], pivots
+def bunch_kaufman(block: Array) -> BlockFactors:
+    """LAPACK's factorization of the Hermitian matrix in the lower triangle of `block`."""
+    n, name = len(block), "hetrf" if block.dtype.kind == "c" else "sytrf"
+    factor, convert = get_lapack_funcs((name, "syconv"), dtype=block.dtype)
+    packed_factors, pivots, _ = factor(block, lower=True, lwork=64 * n)
+    count_flops(n**3 / 3, block.dtype)
+    lower, subdiagonal, _ = convert(packed_factors, pivots, lower=True, overwrite_a=True)
+    d = BlockDiagonal.of_hermitian(lower.diagonal(), subdiagonal[: n - 1])
+    # LAPACK marks both rows of a 2 × 2 pivot with the negated index that the second row was exchanged with.
+    firsts, swaps = np.flatnonzero(pivots < 0)[::2], np.abs(pivots) - 1
+    swaps[firsts] = firsts
+    lower = np.triu(lower.T, 1).T
+    np.fill_diagonal(lower, 1)
+    return BlockFactors(pivot_order(swaps), lower, d)
 
 
-def _bunch_parlett(block: Array, count: int) -> _BlockFactors:
-    """Complete pivoting: slow, but its first pivot is stable if the block has the largest entry of all."""
-    rest, columns, pivots = block.copy(), [], []
-    order: list[int] = []
-    free = np.ones(len(block), bool)
-    while free.any() and len(order) < count:
-        sizes = np.where(np.outer(free, free), np.abs(rest), -1)
-        single = int(sizes.diagonal().argmax())
-        pair = np.unravel_index(sizes.argmax(), sizes.shape)
-        chosen = [single] if sizes[single, single] >= _ALPHA * sizes[pair] else [int(index) for index in pair]
-        pivot = rest[np.ix_(chosen, chosen)]
-        pivots.append(BlockDiagonal.of_hermitian(pivot.diagonal(), pivot.diagonal(-1)))
-        free[chosen] = False
-        coupling = rest[:, chosen] * free[:, None]
-        columns.append(pivots[-1].divided_panel(coupling))
-        rest -= columns[-1] @ conjugate(coupling).T
-        rest = rest / 2 + conjugate(rest).T / 2
-        order += chosen
-    count_flops(2 * len(block) ** 2 * len(order), block.dtype)
-    d = BlockDiagonal.joined(pivots).leading(count)
-    kept = np.array(order[: len(d.singles)])
-    return kept, np.hstack(columns)[kept, : len(kept)] + np.eye(len(kept), dtype=block.dtype), d
+def bunch_parlett(block: Array, most: int, alpha: float = _ALPHA, threshold: float = -1.0) -> BlockFactors:
+    """Complete pivoting on a whole Hermitian block. Its first pivot is stable if it holds the largest entry.
 
-
-def _column_maxima(a: DistMatrix, panel: Array) -> Array:
-    return a.grid.everyone.max(np.abs(panel).max(axis=0, initial=0))
-
-
-def _largest_columns(a: DistMatrix, count: int) -> Array:
-    """The columns with the largest entries, including both that hold the largest entry of a."""
-    sizes = np.zeros(a.shape[0])
-    for strip, i, j in keep_lower(a).strips():
-        magnitudes = np.abs(strip)
-        sizes[i[:, 0]] = np.maximum(sizes[i[:, 0]], magnitudes.max(axis=1))
-        sizes[j[0]] = np.maximum(sizes[j[0]], magnitudes.max(axis=0))
-    ranked = np.argsort(-a.grid.everyone.max(sizes), kind="stable")
-    return np.union1d(ranked[:count], largest_entry(a)[1:])
-
-
-def _candidate_sets(
-    a: DistMatrix, width: int
-) -> Iterator[tuple[Array, Array, Array, Callable[..., _BlockFactors]]]:
-    """Three sets of candidates, each safer and more costly than the one before.
-
-    Each gives the candidates' indices and columns, the order to try them in, and the function to factor them.
+    A diagonal pivot must reach `alpha` times the largest entry. The elimination stops after `most` columns or
+    one more, or once no entry is above `threshold`.
     """
-    window = np.arange(width)
-    leading = received(hermitian_columns(a, window))
-    yield window, leading, window, _bunch_kaufman
-
-    def widened(more: Array) -> tuple[Array, Array, Array]:
-        more = np.setdiff1d(more, window)
-        columns = np.empty((len(leading), width + len(more)), a.dtype, order="F")
-        columns[:, :width], columns[:, width:] = leading, received(hermitian_columns(a, more))
-        return np.concatenate([window, more]), columns, np.argsort(-_column_maxima(a, columns), kind="stable")
-
-    # Only one process column runs the tournament, so that all ranks get the same winners.
-    in_first_column = a.columns.team.rank == 0
-    winners = tournament(a.rows.team, leading, a.row_indices)[1] if in_first_column else None
-    yield *widened(np.asarray(a.columns.team.broadcast_object(winners))), _bunch_kaufman
-    yield *widened(_largest_columns(a, width)), _bunch_parlett
-
-
-def _accepted_pivots(
-    a: DistMatrix,
-    width: int,
-    candidates: Array,
-    columns: Array,
-    order: Array,
-    factor: Callable[..., _BlockFactors],
-) -> Pivots:
-    team = a.grid.everyone
-    factors: Any = None
-    if a.columns.team.rank == 0:
-        block = received(gather_rows(columns, a.rows, candidates[order], "F"))
-        if team.rank == 0:
-            with np.errstate(all="ignore"):
-                factors = factor(block[:, order], width)
-    chosen, triangle, d = team.broadcast_object(factors)
-    chosen = order[chosen]
-    ld = columns.T[chosen].T
-    trsm(ld, conjugate(triangle).T, lower=False, unit=True)
-    multipliers = d.divided_panel(ld)
-    mine = a.rows.owners(candidates[chosen]) == a.rows.team.rank
-    multipliers[a.rows.positions(candidates[chosen][mine])] = triangle[mine]
-    unbounded = np.flatnonzero(_column_maxima(a, multipliers) > LARGEST_MULTIPLIER)
-    d = d.leading(int(unbounded[0])) if len(unbounded) else d
-    kept = slice(len(d.singles))
-    return Pivots(candidates[chosen[kept]], d, multipliers[:, kept], ld[:, kept], columns[:, :width])
+    rest = np.array(block, order="F")
+    lower, diagonal, subdiagonal = np.zeros_like(rest), np.zeros_like(rest[0]), np.zeros_like(rest[0])
+    order: list[int] = []
+    while len(order) < min(most, len(block)):
+        (i, j), single = place_of_largest(rest), int(np.abs(rest.diagonal()).argmax())
+        largest, k = abs(rest[i, j]), len(order)
+        if order and not largest > threshold:
+            break
+        if not largest:
+            order += np.setdiff1d(np.arange(len(block)), order).tolist()
+            break
+        chosen = [i, j] if i != j and abs(rest[single, single]) < alpha * largest else [single]
+        columns, span = rest[:, chosen], slice(k, k + len(chosen))
+        diagonal[span] = rest[chosen, chosen].real
+        if len(chosen) == 1:
+            lower[:, span] = columns / diagonal[k]
+        else:
+            subdiagonal[k], lower[:, span] = rest[j, i], columns
+            BlockDiagonal.of_hermitian(diagonal[span], subdiagonal[k : k + 1]).divide_panel(lower[:, span])
+        gemm(-1, lower[:, span], conjugate(columns).T, 1, rest)
+        rest[chosen], rest[:, chosen], lower[chosen, span] = 0, 0, 0
+        order += chosen
+    count = len(order)
+    d = BlockDiagonal.of_hermitian(diagonal[:count], subdiagonal[: count - 1])
+    return BlockFactors(np.array(order), lower[order, :count] + np.eye(count, dtype=block.dtype), d)
 
 
-def choose_pivots(a: DistMatrix, width: int) -> Pivots:
-    """Between 1 and `width` stable pivots of the Hermitian matrix whose lower triangle a holds."""
-    best = None
-    for attempt, candidates in enumerate(_candidate_sets(a, width)):
-        pivots = _accepted_pivots(a, width, *candidates)
-        if best is None or len(pivots.indices) > len(best.indices):
-            best = pivots
-        if len(best.indices) >= width / (2, 8, width)[attempt]:
-            return best
-    raise BreakdownError("the LDLᴴ factorization met entries that are not finite")
+def bounded_pivots(d: BlockDiagonal, multipliers: Array, bound: float = LARGEST_MULTIPLIER) -> BlockDiagonal:
+    """The leading pivots of d whose columns of L, with the largest entries `multipliers`, are within the bound."""
+    unbounded = np.flatnonzero(~(multipliers <= bound))
+    return d.leading(int(unbounded[0])) if len(unbounded) else d

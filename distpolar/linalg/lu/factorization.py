@@ -1,23 +1,23 @@
 """The LU factorization with tournament pivoting (CALU) or partial pivoting."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from distpolar.errors import BreakdownError
-from distpolar.kernels.arrays import Array
-from distpolar.kernels.blas import trsm
-from distpolar.kernels.updates import Update
+from distpolar.kernels.arrays import Array, packed
 from distpolar.linalg.lu.panel import checked_pivoting, factor_panel, interchange
-from distpolar.linalg.lu.tournament import pivot_order
+from distpolar.linalg.lu.tournament import moved_rows
 from distpolar.linalg.probes import solve_triangular
 from distpolar.linalg.triangular import solve_right
+from distpolar.linalg.updates import add_panel_solve, add_update, column_groups
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import diagonal, set_diagonal
-from distpolar.matrix.panels import column_panel, panel_updates
+from distpolar.matrix.panels import column_panel
 from distpolar.matrix.redistribute import permute_rows, workspace
-from distpolar.runtime.tasks import Staged, received, run_pipeline
+from distpolar.runtime.regions import Value
+from distpolar.runtime.tasks import operation
 
 
 @dataclass(frozen=True)
@@ -48,8 +48,9 @@ class LuFactors:
 
     def _divide(self, x: DistMatrix, upper_triangular: bool) -> DistMatrix:
         self._require_invertible()
-        solve_right(x, self.lu, lower=False, triangular_x=upper_triangular)
-        solve_right(x, self.lu, lower=True, unit=True)
+        with operation("lu solve") as graph:
+            solve_right(x, self.lu, lower=False, bandwidth=0 if upper_triangular else None, graph=graph)
+            solve_right(x, self.lu, lower=True, unit=True, graph=graph)
         permute_rows(x.T, np.argsort(self.permutation))
         return x
 
@@ -80,39 +81,53 @@ def factor_lu(a: DistMatrix, pivoting: str = "tournament") -> LuFactors:
     strategy, team = checked_pivoting(pivoting), a.columns.team
     if a.shape[0] < a.shape[1] or a.order != "F" or (a.rows.offset - a.columns.offset) % a.block_size:
         raise ValueError(f"{a} must be square or tall, not transposed, with whole blocks on its diagonal")
+    all_swaps: list[tuple[int, Value[Array]]] = []
+
+    def factor(tall: DistMatrix, swaps: Value[Array]) -> None:
+        factors = packed(tall.local, "F")
+        swaps.value[...] = factor_panel(factors, tall.rows, strategy)
+        tall.local[...] = factors
+
+    def broadcast(swaps: Value[Array], root: int) -> None:
+        swaps.value = team.broadcast(swaps.value.copy(), root)
+
+    def add_interchanges(part: DistMatrix, swaps: Value[Array], urgent: bool) -> None:
+        if part.columns.count:
+            work = lambda: interchange(part.local, part.rows, swaps.value)  # noqa: E731
+            graph.transfer(a.rows.team, "interchange", work, [swaps], [part.region], urgent=urgent, flops=0)
+
+    with operation("lu") as graph:
+        for graph.panel, k in enumerate(a.columns.blocks()):
+            tall, root, width = a[k.start :, k], a.columns.owner(k.start), k.stop - k.start
+            all_swaps.append((k.start, swaps := Value[Array](np.empty(width, np.int64))))
+
+            # Factor a(k:, k) in its process column, and send it along the process rows.
+            if team.rank == root:
+                work, flops = partial(factor, tall, swaps), tall.region.size * width
+                graph.transfer(a.rows.team, "factor", work, writes=[tall.region, swaps], flops=flops)
+            if team.size > 1:
+                graph.transfer(team, "pivots", partial(broadcast, swaps, root), writes=[swaps])
+            panel, top = column_panel(graph, "left", tall).region, a.rows[k].count
+
+            # a(k, j) ← L(k, k)⁻¹ a(k, j) and a(k+1:, j) −= L(k+1:, k) a(k, j), for each group j of later columns.
+            later = a[k.start :, k.stop :]
+            for group, (j, urgent) in enumerate(column_groups(graph, later)):
+                add_interchanges(later[:, j], swaps, urgent)
+                beside = later[:width, j].T
+                add_panel_solve(
+                    graph,
+                    beside.region,
+                    panel[:top].T,
+                    lower=False,
+                    unit=True,
+                    urgent=urgent or a.rows.team.size > 1,
+                )
+                right = column_panel(graph, f"right {group}", beside).region
+                add_update(graph, later[width:, j], -1, panel[top:], right, urgent=urgent)
+            add_interchanges(a[k.start :, : k.start], swaps, False)
+
     permutation = np.arange(a.shape[0])
-
-    def panel(k: slice) -> Staged[tuple[Array, Array]]:
-        """Factor a[k:, k], and send it along the process rows in one message with its interchanges."""
-        tall, width = a[k.start :, k], k.stop - k.start
-        owner = int(a.columns.owners(np.array(k.start)))
-        message = np.empty(8 * width + tall.rows.count * width * a.dtype.itemsize, np.uint8)
-        swaps = message[-8 * width :].view(np.int64)
-        factors = message[: -8 * width].view(a.dtype).reshape((tall.rows.count, width), order="F")
-        if team.rank == owner:
-            factors[...] = tall.local
-            swaps[...] = factor_panel(factors, tall.rows, strategy)
-        transfer = team.post_broadcast(message, owner)
-        yield
-        if team.rank != owner:
-            transfer.wait()
-        return factors, swaps
-
-    def update(k: slice, factored: tuple[Array, Array]) -> tuple[Iterable[Update], Iterable[Update]]:
-        factors, swaps = factored
-        permutation[k.start :] = permutation[k.start :][pivot_order(swaps, a.shape[0] - k.start)]
-        interchange(a.local, a.rows, k.start, swaps)
-        if (tall := a[k.start :, k].local).size:
-            tall[...] = factors
-        # a[k, k+1:] ← L[k, k]⁻¹ a[k, k+1:]
-        beside, trailing, top = a[k, k.stop :], a[k.stop :, k.stop :], a.rows[k].count
-        if beside.local.size:
-            trsm(beside.local.T, factors[:top].T, lower=False, unit=True)
-        left, right = factors[top:], received(column_panel(beside.T))
-        return (
-            panel_updates(trailing, -1, left, right, columns=slice(a.block_size)),
-            panel_updates(trailing, -1, left, right, columns=slice(a.block_size, None)),
-        )
-
-    run_pipeline("lu", a.columns.blocks(), panel, update, stages=1)
+    for first, swaps in all_swaps:
+        targets, sources = moved_rows(swaps.value)
+        permutation[first + targets] = permutation[first + sources]
     return LuFactors(a, permutation, diagonal(a))

@@ -3,12 +3,11 @@
 from typing import Literal, get_args
 
 import numpy as np
-from scipy.linalg import get_lapack_funcs
 
 from distpolar.errors import InputError
 from distpolar.kernels.arrays import Array
-from distpolar.kernels.blas import gemm, trsm
-from distpolar.linalg.lu.tournament import factored_tournament, local_lu, pivot_order
+from distpolar.kernels.blas import gemm, laswp, trsm
+from distpolar.linalg.lu.tournament import factored_tournament, local_lu, moved_rows
 from distpolar.matrix.axis import Axis
 from distpolar.matrix.gather import move_rows
 
@@ -22,17 +21,13 @@ def checked_pivoting(pivoting: str) -> Pivoting:
     raise InputError(f"pivoting is 'tournament' or 'partial', not {pivoting!r}")
 
 
-def interchange(local: Array, rows: Axis, first: int, swaps: Array) -> None:
-    """Exchange rows first + i and first + swaps[i], for i = 0, 1, …, of an array distributed along `rows`."""
-    if not local.shape[1]:
+def interchange(local: Array, rows: Axis, swaps: Array) -> None:
+    """Exchange rows i and swaps[i], for i = 0, 1, …, of a column-major array distributed along `rows`."""
+    if rows.team.size == 1:
+        laswp(local, swaps)
         return
-    if rows.team.size == 1 and local.flags.f_contiguous:
-        pivots = np.concatenate([np.arange(first), first + swaps])
-        get_lapack_funcs("laswp", dtype=local.dtype)(local, pivots, k1=first, overwrite_a=True)
-        return
-    order = pivot_order(swaps, rows.size - first)
-    moved = np.flatnonzero(order != np.arange(len(order)))
-    move_rows(local, rows, first + order[moved], local, rows, first + moved, "F")
+    targets, sources = moved_rows(swaps)
+    move_rows(local, rows, sources[sources != targets], local, rows, targets[sources != targets], "F")
 
 
 def _swaps_to_front(winners: Array) -> Array:
@@ -90,5 +85,5 @@ def factor_panel(panel: Array, rows: Axis, pivoting: Pivoting) -> Array:
     swaps = _swaps_to_front(
         (_by_tournament if pivoting == "tournament" else _by_partial_pivoting)(panel, rows)
     )
-    interchange(panel, rows, 0, swaps)
+    interchange(panel, rows, swaps)
     return swaps

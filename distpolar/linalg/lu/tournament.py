@@ -10,12 +10,20 @@ from distpolar.kernels.flops import count_flops
 from distpolar.runtime.team import Team
 
 
-def pivot_order(swaps: Array, length: int) -> Array:
-    """The permutation made by LAPACK's successive interchanges i ↔ swaps[i], counted from 0."""
-    order = list(range(length))
+def moved_rows(swaps: Array) -> tuple[Array, Array]:
+    """What LAPACK's interchanges i ↔ swaps[i], for i = 0, 1, …, amount to: row targets[k] gets row sources[k].
+
+    Rows that no interchange names are left out. The first targets are 0, 1, …
+    """
+    occupant = {i: i for i in range(len(swaps))}
     for i, j in enumerate(swaps.tolist()):
-        order[i], order[j] = order[j], order[i]
-    return np.array(order, np.intp)
+        occupant[i], occupant[j] = occupant.get(j, j), occupant[i]
+    return np.array(list(occupant), np.intp), np.array(list(occupant.values()), np.intp)
+
+
+def pivot_order(swaps: Array) -> Array:
+    """The rows that the interchanges bring to the front, in their order."""
+    return moved_rows(swaps)[1][: len(swaps)]
 
 
 def local_lu(rows: Array, *, overwrite: bool = False) -> tuple[Array, Array]:
@@ -37,7 +45,7 @@ def _local_winners(rows: Array, labels: Array) -> _Winners:
     if not count:
         return _Winners(rows[:0], labels[:0], rows[:0])
     factors, swaps = local_lu(rows)
-    chosen = pivot_order(swaps, len(rows))[:count]
+    chosen = pivot_order(swaps)
     return _Winners(rows[chosen], labels[chosen], factors[:count])
 
 

@@ -1,13 +1,18 @@
 """The blocked Householder QR factorization of a tall matrix, in place."""
 
-from collections.abc import Iterable
+from functools import partial
 
-from distpolar.kernels.updates import Update
-from distpolar.linalg.qr.reflectors import Reflection, Reflector, broadcast_reflector, triangularize
+from distpolar.linalg.qr.reflectors import (
+    Reflector,
+    add_reflection,
+    add_reflector,
+    broadcast_reflector,
+)
+from distpolar.linalg.updates import column_groups
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import keep_lower, set_diagonal
 from distpolar.matrix.redistribute import redistributed
-from distpolar.runtime.tasks import Staged, run_pipeline
+from distpolar.runtime.tasks import operation
 
 
 def _active_rows(a: DistMatrix, k: slice, dense_rows: int | None) -> slice:
@@ -20,18 +25,16 @@ def factor(a: DistMatrix, dense_rows: int | None = None) -> list[Reflector]:
     With `dense_rows`, the rows after that many must form an upper triangle, whose zeros are skipped.
     """
     reflectors = []
-
-    def panel(k: slice) -> Staged[Reflection]:
-        split = (a.shape[0] if dense_rows is None else dense_rows) - k.start
-        reflectors.append(triangularize(a[_active_rows(a, k, dense_rows), k], split))
-        return broadcast_reflector(reflectors[-1])
-
-    def update(k: slice, reflection: Reflection) -> tuple[Iterable[Update], Iterable[Update]]:
-        trailing = a[_active_rows(a, k, dense_rows), k.stop :]
-        whole, ahead = reflection.update(trailing, adjoint=True), trailing.columns.count_before(a.block_size)
-        return [whole.part(slice(None), slice(ahead))], [whole.part(slice(None), slice(ahead, None))]
-
-    run_pipeline("qr", a.columns.blocks(), panel, update, stages=1)
+    with operation("qr") as graph:
+        for graph.panel, k in enumerate(a.columns.blocks()):
+            rows, split = (
+                _active_rows(a, k, dense_rows),
+                (a.shape[0] if dense_rows is None else dense_rows) - k.start,
+            )
+            reflectors.append(add_reflector(graph, a[rows, k], split))
+            if (trailing := a[rows, k.stop :]).shape[1]:
+                reflection = broadcast_reflector(graph, reflectors[-1])
+                add_reflection(graph, reflection, trailing, column_groups(graph, trailing), adjoint=True)
     return reflectors
 
 
@@ -43,22 +46,32 @@ def upper_factor(factored: DistMatrix) -> DistMatrix:
 def orthonormal_factor(factored: DistMatrix, reflectors: list[Reflector]) -> DistMatrix:
     """Overwrite the result of `factor` with the thin Q. Costs as much as `factor`."""
 
-    def panel(step: tuple[slice, Reflector]) -> Staged[Reflection]:
-        k, reflector = step
-        reflection = yield from broadcast_reflector(reflector)
+    def set_to_identity(k: slice) -> None:
         factored[:, k].local[...] = 0
         set_diagonal(factored[k, k], 1)
-        return reflection
 
-    def update(
-        step: tuple[slice, Reflector], reflection: Reflection
-    ) -> tuple[Iterable[Update], Iterable[Update]]:
-        k, reflector = step
-        return (), [reflection.update(factored[k.start : k.start + reflector.panel.shape[0], k.start :])]
-
-    steps = list(zip(factored.columns.blocks(), reflectors, strict=True))
-    run_pipeline("orthonormal factor", steps[::-1], panel, update, stages=1)
+    with operation("orthonormal factor") as graph:
+        for graph.panel, (k, reflector) in enumerate(
+            zip(factored.columns.blocks()[::-1], reflectors[::-1], strict=True)
+        ):
+            reflection = broadcast_reflector(graph, reflector)
+            graph.task("identity", partial(set_to_identity, k), writes=[factored[:, k].region])
+            formed = factored[k.start : k.start + reflector.panel.shape[0], k.start :]
+            add_reflection(graph, reflection, formed, column_groups(graph, formed, look_ahead=False))
     return factored
+
+
+def orthonormal_complement(factored: DistMatrix, reflectors: list[Reflector]) -> DistMatrix:
+    """The columns that complete the n × k factor Q of a QR factorization to a unitary matrix."""
+    n, k = factored.shape
+    rest = factored.new(n, n - k)
+    set_diagonal(rest[k:, :], 1)
+    with operation("orthonormal complement") as graph:
+        for graph.panel, reflector in enumerate(reflectors[::-1]):
+            rows = rest[n - reflector.panel.shape[0] :, :]
+            groups = column_groups(graph, rows, look_ahead=False)
+            add_reflection(graph, broadcast_reflector(graph, reflector), rows, groups)
+    return rest
 
 
 def qr(a: DistMatrix) -> tuple[DistMatrix, DistMatrix]:

@@ -6,6 +6,7 @@ the same T triangularizes the panel itself. Nothing is inverted, so the panel ma
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,36 +15,32 @@ from scipy.linalg import get_lapack_funcs
 from distpolar.kernels.arrays import Array, conjugate
 from distpolar.kernels.blas import gemm, product
 from distpolar.kernels.flops import count_flops
-from distpolar.kernels.updates import Update
+from distpolar.linalg.updates import add_update
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.gather import gather_rows
-from distpolar.matrix.panels import column_panel
-from distpolar.runtime.tasks import Staged, received
+from distpolar.matrix.panels import broadcast_panel, transformed
+from distpolar.runtime.regions import Region, Value
+from distpolar.runtime.tasks import TaskGraph
 
 Isometry = Callable[[Array], Array]
 
 
 class Reflector(NamedTuple):
-    """A stored block reflector: `panel` holds V below its top square, and rank `root` that square and T."""
+    """A stored block reflector. `panel` holds V below its top square.
+
+    The rank that owns the panel's first entry keeps T above that square of V, in `t_and_top`.
+    """
 
     panel: DistMatrix
-    root: int
-    v_top_and_t: Array | None
+    t_and_top: Value[Array]
 
 
 class Reflection(NamedTuple):
-    """A block reflector ready for use: T, and V distributed like the rows that it acts on."""
+    """A block reflector ready for use: T, and V and its conjugate along the rows that it acts on."""
 
-    v: Array
-    t: Array
-
-    def update(self, target: DistMatrix, *, adjoint: bool = False) -> Update:
-        """Sum Vᴴ target over the ranks, and return the local update for target ← (I − V T Vᴴ) target.
-
-        With `adjoint`, Tᴴ takes the place of T.
-        """
-        overlap = target.rows.team.sum(product(conjugate(self.v).T, target.local).T)
-        return Update(target.local, -1, self.v, product(overlap, conjugate(self.t) if adjoint else self.t.T))
+    t: Region
+    v: Region
+    conjugate_v: Region
 
 
 def _householder(*blocks: Array) -> tuple[Array, Array, Array]:
@@ -113,40 +110,97 @@ def _tsqr(part: DistMatrix, root: int) -> tuple[Array, Isometry]:
     return s, times_q
 
 
-def triangularize(panel: DistMatrix, split: int) -> Reflector:
+def _triangularize(reflector: Reflector, split: int) -> None:
+    panel, count = reflector.panel, min(reflector.panel.shape)
+    team, leader = panel.rows.team, panel.rows.owner(0)
+    top, split = panel[:count, :], max(split, count)
+    parts = [part for part in (panel[count:split, :], panel[split:, :]) if part.shape[0]]
+    top_rows = gather_rows(top.local, top.rows, None, "F")
+    reductions = [_tsqr(part, leader) for part in parts]
+    r, pieces = np.empty(top.shape, panel.dtype), [s for s, _ in reductions]
+    if team.rank == leader:
+        v, t, r[...] = _householder(top_rows, *pieces)
+        v_top, *pieces = np.split(v, np.cumsum([count, *map(len, pieces)])[:-1])
+        reflector.t_and_top.value = np.ascontiguousarray(np.vstack([t, v_top]))
+    for part, (_, times_q), piece in zip(parts, reductions, pieces, strict=True):
+        part.local[...] = times_q(piece)
+    top.local[...] = team.broadcast(r, leader)[top.row_indices]
+
+
+def add_reflector(graph: TaskGraph, panel: DistMatrix, split: int) -> Reflector:
     """Overwrite a panel that lies in one process column with R, and below R's rows with V.
 
     Rows before and from `split` on are reduced separately, so that rounding errors of large rows do not swamp
     small ones. The panel must have at least one row.
     """
-    root, count = panel.owner(0, 0), min(panel.shape)
-    if not panel.columns.count:
-        return Reflector(panel, root, None)
-    team, leader = panel.rows.team, int(panel.rows.owners(np.array(0)))
-    top, split = panel[:count, :], max(split, count)
-    parts = [part for part in (panel[count:split, :], panel[split:, :]) if part.shape[0]]
-    top_rows = received(gather_rows(top.local, top.rows, None, "F"))
-    reductions = [_tsqr(part, leader) for part in parts]
-    r, kept, pieces = np.empty(top.shape, panel.dtype), None, [s for s, _ in reductions]
-    if team.rank == leader:
-        v, t, r[...] = _householder(top_rows, *pieces)
-        v_top, *pieces = np.split(v, np.cumsum([count, *map(len, pieces)])[:-1])
-        kept = np.array([v_top, t])
-    for part, (_, times_q), piece in zip(parts, reductions, pieces, strict=True):
-        part.local[...] = times_q(piece)
-    top.local[...] = team.broadcast(r, leader)[top.row_indices]
-    return Reflector(panel, root, kept)
+    reflector = Reflector(panel, Value())
+    if panel.columns.count:
+        work, flops = partial(_triangularize, reflector, split), 3 * panel.region.size * panel.shape[1]
+        graph.transfer(
+            panel.rows.team, "factor", work, writes=[panel.region, reflector.t_and_top], flops=flops
+        )
+    return reflector
 
 
-def broadcast_reflector(reflector: Reflector) -> Staged[Reflection]:
-    """Broadcast the reflector, in one communication stage. The result shares no memory with its panel."""
-    panel, root, kept = reflector
-    count = min(panel.shape)
-    small = np.empty((2, count, count), panel.dtype) if kept is None else kept
-    transfer = panel.grid.everyone.post_broadcast(small, root)
-    below = yield from column_panel(panel[count:, :])
-    if kept is None:
-        transfer.wait()
-    v = np.empty((panel.rows.count, count), panel.dtype, order="F")
-    np.concatenate([small[0][panel[:count, :].row_indices], below[:, :count]], out=v)
-    return Reflection(v, small[1])
+def broadcast_reflector(graph: TaskGraph, reflector: Reflector, role: str = "reflector") -> Reflection:
+    """Send T and V along the process rows, in one message. The result shares no memory with the panel."""
+    (panel, kept), count = reflector, min(reflector.panel.shape)
+    team, leader = panel.rows.team, panel.rows.owner(0)
+    both = graph.buffer(role, (count + panel.rows.count, count), panel.dtype)
+
+    def assemble() -> None:
+        small = kept.value if team.rank == leader else np.empty((2 * count, count), panel.dtype)
+        t, top = np.split(team.broadcast(small, leader), 2)
+        parts = [t, top[panel[:count, :].row_indices], panel[count:, :count].local]
+        np.concatenate(parts, out=both.array)
+
+    if panel.columns.count:
+        graph.transfer(team, "assemble", assemble, [panel.region, kept], [both])
+    sent = broadcast_panel(
+        graph, f"{role}, sent", panel.columns.team, panel.columns.owner(0), both, panel.dtype
+    )
+    return Reflection(
+        sent[:count],
+        sent[count:],
+        transformed(graph, f"{role}, conjugate", sent[count:], panel, conjugated=True),
+    )
+
+
+def add_reflection(
+    graph: TaskGraph,
+    reflection: Reflection,
+    target: DistMatrix,
+    groups: list[tuple[slice, bool]],
+    *,
+    adjoint: bool = False,
+    urgent_rows: int = 0,
+    role: str = "reflector",
+) -> None:
+    """target ← (I − V T Vᴴ) target, or with Tᴴ if `adjoint`, for the column `groups` with their urgency.
+
+    Each group sums W = Vᴴ target over the process column on its own. All products W come first in the graph,
+    so the sums are hidden behind the other groups' products and updates. The first `urgent_rows` are
+    updated ahead of the others.
+    """
+    t, v, conjugate_v = reflection
+    team, count = target.rows.team, t.shape[0]
+    sums = graph.buffer(f"{role}, sums", (count, target.columns.count), target.dtype)
+
+    def project(part: Region, w: Region) -> None:
+        small = conjugate(t.array).T if adjoint else t.array
+        gemm(1, small, product(conjugate_v.array.T, part.array), 0, w.array)
+
+    def reduce(w: Region) -> None:
+        team.sum_in_place(w.array)
+
+    for j, urgent in groups:
+        part, w = target[:, j].region, sums[:, target.columns.local(j)]
+        flops = 2 * count * part.size
+        graph.task(
+            "project", partial(project, part, w), [t, conjugate_v, part], [w], urgent=urgent, flops=flops
+        )
+        if team.size > 1:
+            graph.transfer(team, "sum", partial(reduce, w), writes=[w])
+    for j, urgent in groups:
+        add_update(graph, target, -1, v, sums.T, slice(urgent_rows), j, urgent=True)
+        add_update(graph, target, -1, v, sums.T, slice(urgent_rows, None), j, urgent=urgent)

@@ -1,14 +1,9 @@
 """The stacked matrix [η X; I], and the product B₁ B₂ᴴ of the blocks of its QR basis [B₁; B₂]."""
 
-from collections.abc import Iterable
-
-from distpolar.kernels.arrays import Array, conjugate
-from distpolar.kernels.updates import Update
+from distpolar.linalg.product import multiply
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import set_diagonal
-from distpolar.matrix.panels import panel_updates, spread
 from distpolar.matrix.redistribute import copy_into
-from distpolar.runtime.tasks import Staged, run_pipeline, together
 
 
 def stacked_on_identity(x: DistMatrix, eta: float) -> DistMatrix:
@@ -23,14 +18,6 @@ def stacked_on_identity(x: DistMatrix, eta: float) -> DistMatrix:
 def add_block_product(out: DistMatrix, alpha: float, basis: DistMatrix) -> DistMatrix:
     """out ← out + alpha B₁ B₂ᴴ for the basis [B₁; B₂] with B₂ upper triangular. Costs mn² flops."""
     m = out.shape[0]
-
-    def panel(k: slice) -> Staged[list[Array]]:
-        return together(
-            spread(basis[:m, k], out.rows), spread(basis[m : m + k.stop, k], out.columns[: k.stop])
-        )
-
-    def update(k: slice, panels: list[Array]) -> tuple[Iterable[Update], Iterable[Update]]:
-        return (), panel_updates(out[:, : k.stop], alpha, panels[0], conjugate(panels[1]))
-
-    run_pipeline("triangular product", basis.columns.blocks(), panel, update, stages=2)
-    return out
+    return multiply(
+        basis[:m, :], basis[m:, :], adjoint_b=True, alpha=alpha, beta=1, out=out, bandwidths=(None, 0)
+    )

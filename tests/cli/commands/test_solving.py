@@ -137,6 +137,7 @@ def test_report_and_trace(grid, tmp_path):
     source = saved(grid, tmp_path / "a.npz", **example())
     files = "--report", tmp_path / "r.json", "--trace", tmp_path / "t.json"
     flags = "--method", "ldl", "--grid", "4x1", "--block-size", 5, "--bounds", "0.5,2e3", "--quiet"
+    flags += "--workers", 2, "--look-ahead", 2
     assert call(grid, "polar", source, *files, *flags) == (0, "", "")
     report = strict_json(tmp_path / "r.json")
     expected = {"format_version": 1, "method": "ldl", "grid": [4, 1], "block_size": 5, "bounds": [0.5, 2e3]}
@@ -152,12 +153,17 @@ def test_report_and_trace(grid, tmp_path):
     tracks = {event["args"]["name"]: event["pid"] for event in events if event["name"] == "process_name"}
     assert list(tracks) == [f"rank {k}" for k in range(4)]
     for track in tracks.values():
-        spans = np.array(
-            [(e["ts"], e["ts"] + e["dur"]) for e in events if (e["ph"], e["pid"]) == ("X", track)]
-        )
-        assert len(spans) > 10
-        assert spans.min() >= 0
-        assert (np.diff(spans.ravel()) >= 0).all()
+        tasks = [e for e in events if (e["ph"], e["pid"]) == ("X", track)]
+        threads = {e["tid"] for e in events if (e["name"], e["pid"]) == ("thread_name", track)}
+        assert len(tasks) > 10
+        assert len(threads) > 1
+        for thread in threads:
+            spans = np.array([(e["ts"], e["ts"] + e["dur"]) for e in tasks if e["tid"] == thread])
+            assert spans.min() >= 0
+            assert (np.diff(spans.ravel()) >= 0).all()
+        ends = {(e["args"]["graph"], e["args"]["key"]): e["ts"] + e["dur"] for e in tasks}
+        assert len(ends) == len(tasks)
+        assert all(ends[e["args"]["graph"], key] <= e["ts"] for e in tasks for key in e["args"]["after"])
 
 
 @two
@@ -172,5 +178,5 @@ def test_the_run_without_arguments(grid, tmp_path):
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(tmp_path)
         out = succeed(grid)
-    assert all(words in out for words in ("passed", "signature", "distpolar polar"))
+    assert all(words in out for words in ("passed", "ΣDWH", "3 ldliqr2", "signature", "distpolar polar"))
     assert not listing(tmp_path)

@@ -92,7 +92,7 @@ def test_solves_and_inertia(grid, n, block, dtype):
 @pytest.mark.parametrize("dtype", DOUBLES)
 def test_the_complete_pivoting_fallback_factors_a_block(dtype):
     a = hard_matrix("zero-diagonal", 12, dtype)
-    order, lower, d = pivots._bunch_parlett(a, 12)
+    order, lower, d = pivots.bunch_parlett(a, 12)
     diagonal, below = d.bands()
     middle = np.diag(diagonal) + np.diag(below, -1) + np.diag(below.conj(), 1)
     assert relative_error(lower @ middle @ lower.conj().T, a[order][:, order]) < 10 * eps(dtype)

@@ -5,7 +5,7 @@ from argparse import ArgumentParser, ArgumentTypeError
 from typing import NamedTuple
 
 from distpolar.bse.units import ELECTRONVOLTS
-from distpolar.cli.flags import path, positive_integer
+from distpolar.cli.flags import path, positive_integer, whole_number
 
 
 class Energies(NamedTuple):
@@ -38,13 +38,11 @@ def _window(text: str) -> Energies:
     return window
 
 
-def _count(text: str) -> int:
-    return 0 if text == "0" else positive_integer(text)
-
-
 def add_excitations(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("excitations").add_argument
-    add("--count", type=_count, metavar="K", help="compute only the lowest K excitations (default: all)")
+    add(
+        "--count", type=whole_number, metavar="K", help="compute only the lowest K excitations (default: all)"
+    )
     add("--dipoles", type=path, metavar="FILE", help="3 × n transition dipoles in bohr (default: from INPUT)")
     add(
         "--unit",

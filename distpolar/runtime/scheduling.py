@@ -1,0 +1,232 @@
+"""Running a rank's task graph with dask's local scheduler.
+
+Computing tasks run on worker threads. The calling thread runs the transfers, so it alone calls MPI, and MPI
+makes progress while BLAS runs. dask's own loop, which releases each task once its dependencies have finished,
+has a third thread. A graph whose tasks are too short to pay for threads runs on the calling thread alone.
+"""
+
+import heapq
+import itertools
+import random
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager, nullcontext
+from contextvars import ContextVar, copy_context
+from dataclasses import dataclass, replace
+from functools import partial
+from queue import SimpleQueue
+from typing import Any, NamedTuple
+
+from dask.local import get_async, get_sync
+
+from distpolar.runtime.cores import blas_threads, exact_threads
+from distpolar.runtime.counters import traffic
+from distpolar.runtime.transfers import Overlap, overlapping
+
+# The kind of a task, the number of its panel, and its place in the graph's program order.
+Key = tuple[str, int, int]
+
+# Handing a task to another thread takes about as long as this many flops.
+_HANDOVER_FLOPS = 2e6
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """How graphs are built and run. `look_ahead` must be the same on all ranks.
+
+    `look_ahead` panels may be prepared and sent while the update with an earlier one runs. `workers` is the
+    number of computing threads, or None to choose it for each graph. A `seed` replaces the priorities by
+    random ones, to test that results do not depend on the order.
+    """
+
+    look_ahead: int = 1
+    workers: int | None = None
+    seed: int | None = None
+
+
+_schedule: ContextVar[Schedule | None] = ContextVar("schedule", default=None)
+
+
+def current_schedule() -> Schedule:
+    return _schedule.get() or Schedule()
+
+
+@contextmanager
+def scheduled(**settings: int | None) -> Iterator[None]:
+    """Change fields of the `Schedule` for a while. A setting of None keeps the current value."""
+    given: dict[str, Any] = {name: value for name, value in settings.items() if value is not None}
+    token = _schedule.set(replace(current_schedule(), **given))
+    try:
+        yield
+    finally:
+        _schedule.reset(token)
+
+
+@dataclass(slots=True)
+class Task:
+    """`after` holds the places of the tasks that must finish first."""
+
+    operation: str
+    key: Key
+    work: Callable[[], object] | None
+    after: list[int]
+    communicates: bool
+    urgent: bool
+    flops: float
+
+
+class TaskRecord(NamedTuple):
+    """One executed task. Times are seconds of `time.time`. `waited` of them went by waiting for other ranks."""
+
+    graph: int
+    operation: str
+    key: Key
+    after: tuple[Key, ...]
+    thread: str
+    start: float
+    stop: float
+    waited: float
+
+
+_recorders: list[list[TaskRecord]] = []
+_graph_numbers = itertools.count()
+
+
+@contextmanager
+def recording() -> Iterator[list[TaskRecord]]:
+    """Collect every task that this rank runs."""
+    _recorders.append([])
+    try:
+        yield _recorders[-1]
+    finally:
+        _recorders.pop()
+
+
+def _execute(graph: int, tasks: list[Task], place: int, *_: None) -> None:
+    task = tasks[place]
+    # Dropping the function lets go of the matrices that only it refers to.
+    work, task.work = task.work, None
+    start, waited = time.time(), traffic.blocked_seconds
+    assert work is not None
+    work()
+    for records in _recorders:
+        waited = traffic.blocked_seconds - waited if task.communicates else 0.0
+        after, thread = tuple(tasks[earlier].key for earlier in task.after), threading.current_thread().name
+        records.append(TaskRecord(graph, task.operation, task.key, after, thread, start, time.time(), waited))
+
+
+class _Priorities:
+    """Callbacks that let dask start a ready transfer at once, and the most urgent ready task on a free worker.
+
+    With no `workers`, all tasks share the calling thread and run in program order.
+    """
+
+    def __init__(self, tasks: list[Task], workers: int, seed: int | None, overlap: Overlap | None) -> None:
+        self._tasks, self._workers, self._overlap = tasks, workers, overlap
+        self._ranks: list[Any] = [(bool(workers) and not task.urgent, k) for k, task in enumerate(tasks)]
+        if seed is not None:
+            random.Random(seed).shuffle(self._ranks)
+        self._held: list[tuple[Any, Key]] = []
+        self._running = 0
+        self.started: deque[Key] = deque()
+        self.callbacks = [(None, self._choose, self._note_start, self._after_task, None)]
+
+    def _is_transfer(self, key: Key) -> bool:
+        return bool(self._workers) and self._tasks[key[2]].communicates
+
+    def _choose(self, _: object, state: dict[str, Any]) -> None:
+        ready = [key for key in state["ready"] if self._is_transfer(key)]
+        for key in state["ready"]:
+            if not self._is_transfer(key):
+                heapq.heappush(self._held, (self._ranks[key[2]], key))
+        while self._held and self._running < max(1, self._workers):
+            ready.append(heapq.heappop(self._held)[1])
+            self._running += 1
+        state["ready"][:] = ready
+        if self._overlap is not None:
+            self._overlap.set_computing(self._running > 0)
+
+    def _note_start(self, key: Key, *_: object) -> None:
+        if self._overlap is not None:
+            self._overlap.raise_if_cancelled()
+        self.started.append(key)
+
+    def _after_task(self, key: Key, _: object, graph: object, state: dict[str, Any], __: object) -> None:
+        self._running -= not self._is_transfer(key)
+        self._choose(graph, state)
+
+
+def _worker_count(tasks: list[Task], schedule: Schedule) -> int:
+    """0 if threads would not pay. Each core gets a worker if the graph has that much parallelism."""
+    if schedule.workers is not None:
+        return schedule.workers
+    total, threads = sum(task.flops for task in tasks), blas_threads()
+    if total < _HANDOVER_FLOPS * len(tasks):
+        return 0
+    paths: list[float] = []
+    for task in tasks:
+        paths.append(task.flops + max((paths[earlier] for earlier in task.after), default=0))
+    if threads > 1 and total >= 1.5 * threads * max(paths):
+        return threads
+    return int(any(task.communicates for task in tasks))
+
+
+def _run_on_threads(graph: dict[Key, Any], tasks: list[Task], workers: int, seed: int | None) -> None:
+    overlap, context = Overlap(), copy_context()
+    priorities = _Priorities(tasks, workers, seed, overlap)
+    transfers: SimpleQueue[tuple[Future[Any], Callable[[], Any]] | None] = SimpleQueue()
+    pool = ThreadPoolExecutor(workers, "worker")
+
+    def submit(function: Callable[..., Any], *arguments: Any) -> Future[Any]:
+        if not tasks[priorities.started.popleft()[2]].communicates:
+            # NumPy keeps its error state in a context variable.
+            return pool.submit(context.copy().run, function, *arguments)
+        future: Future[Any] = Future()
+        transfers.put((future, partial(function, *arguments)))
+        return future
+
+    def schedule() -> None:
+        try:
+            get_async(submit, workers + 1, graph, list(graph), callbacks=priorities.callbacks, chunksize=1)
+        finally:
+            overlap.cancel()
+            transfers.put(None)
+
+    def serve_transfers() -> None:
+        while (item := transfers.get()) is not None:
+            future, transfer = item
+            try:
+                future.set_result(transfer())
+            except BaseException as error:
+                future.set_exception(error)
+
+    with pool, ThreadPoolExecutor(1, "scheduler") as scheduler, overlapping(overlap):
+        outcome = scheduler.submit(schedule)
+        try:
+            serve_transfers()
+        except BaseException:
+            # Ctrl-C between two transfers. The scheduler stops at its next task.
+            overlap.cancel()
+            serve_transfers()
+            raise
+        outcome.result()
+
+
+def run_tasks(tasks: list[Task]) -> None:
+    """Run tasks that are listed in program order. The first failure of any of them is raised here."""
+    if not tasks:
+        return
+    number, schedule = next(_graph_numbers), current_schedule()
+    graph = {
+        task.key: (partial(_execute, number, tasks, place), *(tasks[earlier].key for earlier in task.after))
+        for place, task in enumerate(tasks)
+    }
+    if workers := _worker_count(tasks, schedule):
+        # Threaded BLAS serves one caller at a time, so several workers each get one thread.
+        with exact_threads(1) if workers > 1 else nullcontext():
+            _run_on_threads(graph, tasks, workers, schedule.seed)
+    else:
+        get_sync(graph, list(graph), callbacks=_Priorities(tasks, 0, schedule.seed, None).callbacks)

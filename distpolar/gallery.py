@@ -19,7 +19,7 @@ from distpolar.linalg.product import multiply
 from distpolar.linalg.qr.householder import qr
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import diagonal, scale
-from distpolar.matrix.redistribute import converted, copy_into
+from distpolar.matrix.redistribute import contiguous, converted, copy_into
 from distpolar.matrix.signature import signature
 from distpolar.matrix.symmetry import mirror_lower
 from distpolar.runtime.grid import Grid
@@ -111,7 +111,7 @@ class _Generator:
         )
 
     def result(self, a: DistMatrix) -> Any:
-        a = converted(a, self.dtype)
+        a = contiguous(converted(a, self.dtype))
         return a.local if self.as_arrays else a
 
 

@@ -1,13 +1,14 @@
-"""A latency–bandwidth–flop model of `sign` on a definite matrix: checked on real runs, then projected.
+"""A latency–bandwidth–flop model of `sign`: checked on real runs, then projected.
 
     python scaling/model.py [--parts counters times projection]
 
 `counters` compares it with the flops, bytes and messages of real jobs, which may oversubscribe the cores.
-`times` compares it with real times, using this machine's measured rates. `projection` is only a prediction,
-for the cluster that the flags describe.
+`times` compares it with real times, on Example 3 and with this machine's measured rates. `projection` is only
+a prediction, for the cluster that the flags describe.
 """
 
 import argparse
+import itertools
 import statistics
 import time
 from collections.abc import Callable
@@ -17,8 +18,11 @@ import jobs
 import numpy as np
 
 import distpolar
+from distpolar.iteration.routes import Properties, first_route
+from distpolar.kernels.arrays import padded_zeros
 from distpolar.kernels.blas import gemm
 from distpolar.matrix.axis import default_block_size
+from distpolar.planning.operations import StepModel, step_model
 from distpolar.planning.timing import Machine, costs, seconds
 from distpolar.runtime.grid import default_shape
 
@@ -33,8 +37,13 @@ def _median_seconds(work: Callable[[], object], repeats: int = 7) -> float:
 
 
 def calibrate(grid: distpolar.Grid) -> Machine:
-    a, c, small = np.ones((2048, 256), order="F"), np.ones((2048, 2048), order="F"), np.zeros(1)
-    other = c.copy(order="F")
+    """All ranks measure at once. The product has the size of one tile's update."""
+    a, c, small = np.ones((2048, 256), order="F"), padded_zeros((2048, 2048), float), np.zeros(1)
+    other, tiles = c.copy(order="F"), [slice(start, start + 512) for start in range(0, 2048, 512)]
+
+    def update() -> None:
+        for i, j in itertools.product(tiles, tiles):
+            gemm(1, a[i], a[j].T, 1, c[i, j])
 
     def one_way_seconds(array: Any) -> float:
         return (
@@ -42,31 +51,41 @@ def calibrate(grid: distpolar.Grid) -> Machine:
         )
 
     return Machine(
-        rate=2 * 256 * c.size / _median_seconds(lambda: gemm(1, a, a.T, 1, c)),
+        rate=2 * 256 * c.size / _median_seconds(update),
         memory=c.nbytes / _median_seconds(lambda: np.copyto(other, c)),
         bandwidth=a.nbytes / one_way_seconds(a),
         latency=one_way_seconds(small),
     )
 
 
-def work(n: int, block: int, repeats: int) -> None:
+def work(n: int, block: int, repeats: int, method: str | None = None) -> None:
+    """With a method, this times it on Example 3. Without, it counts `auto` on an excitonic Hamiltonian."""
     from distpolar.iteration.interface import decompose
     from distpolar.iteration.options import Options
     from distpolar.matrix.paired import Paired
 
     grid = distpolar.Grid()
-    h = Paired(*distpolar.gallery.excitonic(n // 2, grid=grid, block_size=block)[:2]).assembled()
-    sigma = distpolar.signature(n // 2, n // 2)
-    reports = [decompose(h, sigma, Options(), sign_only=True).report for _ in range(repeats)]
-    median = sorted(reports, key=lambda report: report.seconds)[repeats // 2]
-    jobs.emit(grid.rank, median.as_dict() | ({"machine": calibrate(grid)} if repeats > 1 else {}))
+    if method is None:
+        h = Paired(*distpolar.gallery.excitonic(n // 2, grid=grid, block_size=block)[:2]).assembled()
+        sigma = distpolar.signature(n // 2, n // 2)
+    else:
+        h, sigma = distpolar.gallery.example3(n, 1e5, spacing="geometric", grid=grid, block_size=block)
+    for _ in range(repeats):
+        report = decompose(h, sigma, Options(method or "auto"), sign_only=True).report
+        # The machine's rates drift, so they are measured after each run.
+        jobs.emit(grid.rank, report.as_dict() | ({"machine": calibrate(grid)} if method else {}))
+
+
+def steps_of(record: dict[str, Any]) -> tuple[list[StepModel], bool]:
+    definite = record["structure"] == "definite"
+    return [step_model(step["kind"], definite, True) for step in record["steps"]], definite
 
 
 def check_counters(options: argparse.Namespace) -> None:
     n, block, records, rows = options.counter_order, options.counter_block_size, [], []
     for ranks in options.counter_ranks:
         (record,) = jobs.run_worker(options.mpirun, ranks, n, block, 1, threads=1)
-        model, usage = costs(n, ranks, block, record["iterations"]), record["ranks"]
+        model, usage = costs(n, ranks, block, *steps_of(record)), record["ranks"]
         flops, received, messages = (
             max(r[name] for r in usage) for name in ("flops", "bytes_received", "messages")
         )
@@ -91,24 +110,39 @@ def check_counters(options: argparse.Namespace) -> None:
 
 def check_times(options: argparse.Namespace) -> None:
     n, records, rows = options.time_order, [], []
-    for ranks in options.time_ranks:
+    for method, ranks in itertools.product(options.time_methods, options.time_ranks):
         block = default_block_size(n, default_shape(ranks))
-        (record,) = jobs.run_worker(options.mpirun, ranks, n, block, 3, threads=1)
-        predicted = seconds(costs(n, ranks, block, record["iterations"]), ranks, Machine(*record["machine"]))
+        runs = jobs.run_worker(options.mpirun, ranks, n, block, 3, method, threads=1)
+        record = sorted(runs, key=lambda run: run["seconds"])[1]
+        record["machine"] = np.median([run["machine"] for run in runs], axis=0).tolist()
+        predicted = seconds(n, ranks, block, *steps_of(record), Machine(*record["machine"]))
         records.append(record | {"model": predicted})
-        rows.append((ranks, f"{record['seconds']:.2f}", f"{sum(predicted.values()):.2f}"))
-    jobs.save(
-        options.out, "times", records, jobs.table(("Ranks", "Measured seconds", "Predicted seconds"), rows)
-    )
+        total = sum(predicted.values())
+        rows.append(
+            (
+                method,
+                ranks,
+                f"{record['seconds']:.2f}",
+                f"{total:.2f}",
+                f"{total / record['seconds'] - 1:+.0%}",
+            )
+        )
+    header = "Method", "Ranks", "Measured seconds", "Predicted seconds", "Error"
+    jobs.save(options.out, "times", records, jobs.table(header, rows))
 
 
 def project(options: argparse.Namespace) -> None:
     n, machine = options.order, Machine(options.rate, options.memory, options.bandwidth, options.latency)
+    properties = Properties.SQUARE | Properties.PSEUDOSYMMETRIC | Properties.DEFINITE
+    route = first_route(options.method, properties)
+    steps, definite = options.steps * [step_model(route.steps[0], route.definite, True)], route.definite
     records, rows = [], []
     for ranks in options.ranks:
         block = default_block_size(n, default_shape(ranks))
-        model = costs(n, ranks, block, options.steps)
-        parts = seconds(model, ranks, machine)
+        model, parts = (
+            costs(n, ranks, block, steps, definite),
+            seconds(n, ranks, block, steps, definite, machine),
+        )
         total = sum(parts.values())
         records.append({"ranks": ranks, "block_size": block, "predicted_seconds": parts})
         fractions = (f"{part / total:.0%}" for part in parts.values())
@@ -116,7 +150,8 @@ def project(options: argparse.Namespace) -> None:
             (ranks, block, f"{total:.0f}", f"{model.mean_flops / machine.rate / total:.0%}", *fractions)
         )
     header = ("Ranks", "Block", "Seconds", "Of the BLAS rate", "Products", "Panels", "Memory", "Network")
-    title = f"A projection, not a measurement: order {n}, {options.steps} steps, {machine}\n\n"
+    job = f"order {n}, {options.steps} steps of {options.method}"
+    title = f"A projection, not a measurement: {job}, {machine}\n\n"
     jobs.save(options.out, "projection", records, title + jobs.table(header, rows))
 
 
@@ -131,6 +166,8 @@ def main() -> None:
     parser.add_argument("--counter-ranks", type=int, nargs="+", default=[4, 16, 64])
     parser.add_argument("--time-order", type=int, default=4096)
     parser.add_argument("--time-ranks", type=int, nargs="+", default=[1, 2])
+    parser.add_argument("--time-methods", nargs="+", default=["auto"])
+    parser.add_argument("--method", default="auto", help="of the projection, on a definite matrix")
     parser.add_argument("--order", type=int, default=100_000, help="the matrix order in the projection")
     parser.add_argument("--ranks", type=int, nargs="+", default=[64, 256, 1024, 4096])
     parser.add_argument("--steps", type=int, default=6)
@@ -140,7 +177,7 @@ def main() -> None:
     parser.add_argument("--latency", type=float, default=20e-6, help="seconds, Python's overhead included")
     options = parser.parse_args()
     if options.worker is not None:
-        return work(*map(int, options.worker))
+        return work(*map(int, options.worker[:3]), *options.worker[3:])
     for part in options.parts:
         PARTS[part](options)
     return None

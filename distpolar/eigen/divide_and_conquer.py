@@ -68,7 +68,8 @@ def _solve_in_groups(
         block = DistMatrix.zeros((orders[mine], orders[mine]), subgrid, dtype, smaller_blocks)
     for half in range(2):
         copy_across(team, block if half == mine else None, blocks.pop(0))
-    # A group raises expected errors on all its ranks. After any other, the rest of the group would never arrive.
+    # A group raises expected errors on all its ranks. After any other, the rest of the group would never
+    # arrive.
     with team.agreement(DistpolarError):
         found = _lowest(block, counts[mine], parameters)
     del block

@@ -16,6 +16,10 @@ FLOATING_DTYPES = tuple(np.dtype(code) for code in "fdFD")
 _TILE = 128
 # Slices beat fancy indexing once consecutive indices come in runs this long.
 _SHORTEST_RUN = 8
+# Rows of this many entries are copied one by one, which needs no temporary.
+_LONG_ROW = 1024
+# Columns that are a multiple of this period apart fall into the same cache sets, which slows `gemm` down.
+_CACHE_PERIOD, _PADDING = 128, 40
 
 
 def epsilon(dtype: Any) -> float:
@@ -41,6 +45,14 @@ def assign(target: Array, source: Array) -> None:
         for j in range(0, columns, _TILE):
             # The contiguous copy avoids cache conflicts between columns a power of two apart.
             target[i : i + _TILE, j : j + _TILE] = source[i : i + _TILE, j : j + _TILE].copy(order="K")
+
+
+def padded_zeros(shape: tuple[int, ...], dtype: DTypeLike, order: Order = "F") -> Array:
+    """Zeros with a leading dimension that avoids cache conflicts."""
+    if order == "C":
+        return padded_zeros(shape[::-1], dtype).T
+    rows, columns = shape
+    return np.zeros((rows + _PADDING * (rows % _CACHE_PERIOD == 0), columns), dtype, order="F")[:rows]
 
 
 def packed(source: Array, order: Order) -> Array:
@@ -80,6 +92,9 @@ def copy_rows(target: Array, target_rows: Array, source: Array, source_rows: Arr
             # A few columns at a time stay in cache while their rows are copied.
             for j in range(0, target.shape[1], 32):
                 target.T[j : j + 32, to] = np.take(source.T[j : j + 32], of, axis=1)
+        elif target.shape[1] >= _LONG_ROW and order_of(source) == order_of(target):
+            for i, k in zip(to.tolist(), of.tolist(), strict=True):
+                target[i] = source[k]
         else:
             target[to] = source[of]
 

@@ -11,8 +11,7 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from scipy.linalg import cython_blas, cython_lapack
-from scipy.linalg.blas import idamax, isamax
+from scipy.linalg import blas, cython_blas, cython_lapack
 
 from distpolar.kernels.arrays import Array, packed
 from distpolar.kernels.flops import count_flops
@@ -143,6 +142,16 @@ def place_of_largest(a: Array) -> tuple[int, int]:
     """The row and column of the largest magnitude in a contiguous column-major array."""
     flat = a.reshape(-1, order="F")
     # For complex entries, BLAS would compare |re| + |im|.
-    largest = np.abs(flat).argmax() if a.dtype.kind == "c" else (isamax if a.itemsize == 4 else idamax)(flat)
+    largest = (
+        np.abs(flat).argmax() if a.dtype.kind == "c" else getattr(blas, f"i{_PREFIXES[a.dtype]}amax")(flat)
+    )
     column, row = divmod(int(largest), len(a))
     return row, column
+
+
+def subtract_outer_product(a: Array, column: Array, row: Array) -> None:
+    """a −= column · rowᵀ for a contiguous column-major a, with less overhead than `gemm`."""
+    getattr(blas, _PREFIXES[a.dtype] + ("geru" if a.dtype.kind == "c" else "ger"))(
+        -1, column, row, a=a, overwrite_a=True
+    )
+    count_flops(2 * a.size, a.dtype)

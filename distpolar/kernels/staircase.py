@@ -6,7 +6,8 @@ import numpy as np
 
 from distpolar.kernels.arrays import Array
 
-# A lower triangle is covered by a staircase of rectangles. Steps of this width are not subdivided.
+# A lower triangle is covered by a staircase of rectangles. Steps of this width are not subdivided, nor are
+# steps of twice the width within one block.
 _STEP_WIDTH = 64
 
 
@@ -17,13 +18,16 @@ def staircase(rows: Array, columns: Array) -> Iterator[tuple[slice, slice]]:
         top = int(np.searchsorted(rows, columns[first]))
         if top >= bottom:
             return
-        if last - first <= _STEP_WIDTH:
+        if last - first <= _STEP_WIDTH or columns[last - 1] - columns[first] < 2 * _STEP_WIDTH:
             yield slice(top, bottom), slice(first, last)
             return
         whole = min(bottom, int(np.searchsorted(rows, columns[last - 1], "right")))
         if whole < bottom:
             yield slice(whole, bottom), slice(first, last)
+        # Where the columns jump to another block, so does the triangle's edge.
+        jumps = first + 1 + np.flatnonzero(np.diff(columns[first:last]) > 1)
         middle = first + -(-(last - first) // (2 * _STEP_WIDTH)) * _STEP_WIDTH
+        middle = int(jumps[np.abs(jumps - middle).argmin()]) if len(jumps) else middle
         yield from cover(whole, first, middle)
         yield from cover(whole, middle, last)
 

@@ -17,7 +17,7 @@ from distpolar.runtime.tasks import TaskGraph, operation
 
 
 def _factor_diagonal(graph: TaskGraph, a: DistMatrix, k: slice, *, for_row: bool = False) -> Region:
-    """Factor a(k, k) in place, and return the factor for its process column and, with `for_row`, its process row.
+    """Factor a(k, k) in place, and send the factor to its process column and, with `for_row`, its row.
 
     The other ranks receive only its last entry. That is NaN after a failure, so all raise at the same point.
     """
@@ -84,7 +84,7 @@ def _half_solved(graph: TaskGraph, role: str, part: DistMatrix, factor: Region, 
     def finish(tile: Region) -> None:
         trsm(tile.array, factor.array if sign > 0 else -conjugate(factor.array), lower=True)
 
-    tiles = [(part.region[rows], half[rows]) for rows in part.region.tile_spans(0)]
+    tiles = [(part.region[rows], half[rows]) for rows in part.region.tile_spans(0, in_pairs=True)]
     for tile, copy in tiles:
         graph.task(
             "solve",

@@ -17,8 +17,9 @@ from distpolar.runtime.tasks import TaskGraph, operation
 _PANEL_WIDTH = 256
 
 
-def _panels(a: DistMatrix) -> list[slice]:
-    width = a.block_size * max(1, min(_PANEL_WIDTH, a.shape[1] // 8) // a.block_size)
+def _panels(a: DistMatrix, triangular: bool) -> list[slice]:
+    """Narrower panels follow a triangle more closely, and so multiply fewer of its zeros."""
+    width = a.block_size * max(1, min(_PANEL_WIDTH, a.shape[1] // (16 if triangular else 8)) // a.block_size)
     first = width - a.columns.offset % a.block_size
     return [slice(max(0, stop - width), stop) for stop in range(first, a.shape[1] + width, width)]
 
@@ -65,11 +66,11 @@ def multiply(
         raise ValueError(f"cannot multiply {left} by {right.T} into {out}")
     c = a.new(*shape) if out is None else out
     with operation("product", graph) as graph:
-        if bandwidths != (None, None):
+        if banded := bandwidths != (None, None):
             # The first panel does not reach all of the result.
             _scale_result(graph, c, 1 if out is None else beta)
             beta = 1
-        for graph.panel, k in enumerate(_panels(left)):
+        for graph.panel, k in enumerate(_panels(left, banded)):
             rows, columns = (slice(None if width is None else k.stop + width) for width in bandwidths)
             factor, vector = _common_factor(weights, k)
             x = panel_along(graph, "left", left[rows, k], c.rows[rows])
@@ -100,7 +101,7 @@ def gram(
     """
     c = x.new(x.shape[1], x.shape[1]) if out is None else out
     with operation("gram", graph) as graph:
-        for graph.panel, k in enumerate(_panels(x.T)):
+        for graph.panel, k in enumerate(_panels(x.T, bandwidth is not None)):
             # x(k, :) goes down the process columns, and from there along the process rows.
             first = 0 if bandwidth is None else max(0, k.start - bandwidth)
             rows, (factor, vector) = column_panel(graph, "right", x.T[first:, k]), _common_factor(signs, k)

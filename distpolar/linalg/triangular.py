@@ -18,8 +18,9 @@ def solve_right(
 ) -> DistMatrix:
     """x ← x t⁻¹, or x t⁻ᴴ with `adjoint`. Only the triangle of `t` that `lower` names is read.
 
-    A `bandwidth` states that x is square and triangular like the matrix that it is divided by, but for so many
-    diagonals on the other side. That saves two thirds of the work. With a `graph`, the tasks are only added.
+    A `bandwidth` states that x is square and triangular like the matrix that it is divided by, but for so
+    many diagonals on the other side. That saves two thirds of the work. With a `graph`, the tasks are only
+    added.
     """
     n = x.shape[1]
     if t.shape != (n, n):

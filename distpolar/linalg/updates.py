@@ -54,8 +54,8 @@ def add_update(
         return
     row_indices, column_indices = c.row_indices[i], c.column_indices[j]
     flops_per_entry = left.shape[1] * (8 if c.dtype.kind == "c" else 2)
-    for j in target.tile_spans(1):
-        for i in target.tile_spans(0):
+    for j in target.tile_spans(1, in_pairs=True):
+        for i in target.tile_spans(0, in_pairs=True):
             stairs = list(staircase(row_indices[i], column_indices[j])) if lower else [(_ALL, _ALL)]
             if stairs:
                 x, y, tile = left[i], right[j], target[i, j]
@@ -77,7 +77,7 @@ def look_ahead_spans(graph: TaskGraph, blocks: list[slice]) -> list[tuple[slice,
 
 
 def column_groups(graph: TaskGraph, a: DistMatrix, look_ahead: bool = True) -> list[tuple[slice, bool]]:
-    """`look_ahead_spans` of a's columns, cut at this process column's tiles. Ranges that it lacks are left out.
+    """`look_ahead_spans` of a's columns, as far as this process column owns them, cut at its tiles.
 
     An operation that must communicate within a process column does so for each group, and meanwhile updates
     the others.
@@ -106,7 +106,7 @@ def add_panel_solve(
     def solve(tile: Region) -> None:
         trsm(tile.array, conjugate(triangle.array) if conjugated else triangle.array, lower=lower, unit=unit)
 
-    for rows in x.tile_spans(0):
+    for rows in x.tile_spans(0, in_pairs=True):
         tile = x[rows]
         graph.task(
             "solve", partial(solve, tile), [triangle], [tile], urgent=urgent, flops=tile.size * x.shape[1]

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from distpolar.errors import InputError
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import require_finite
-from distpolar.matrix.redistribute import converted, redistributed
+from distpolar.matrix.redistribute import contiguous, converted, redistributed
 from distpolar.runtime.grid import Grid
 
 MatrixLike = DistMatrix | ArrayLike
@@ -31,6 +31,7 @@ def distributed(a: MatrixLike, name: str = "the matrix") -> DistMatrix:
 
 def like_input(result: DistMatrix, given: MatrixLike) -> Any:
     """`result` as a `DistMatrix` if `given` is one, and otherwise as an array."""
+    result = contiguous(result)
     return result if isinstance(given, DistMatrix) else result.local
 
 

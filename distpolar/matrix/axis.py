@@ -29,7 +29,7 @@ def default_block_size(order: int, grid_shape: tuple[int, int], dtype: DTypeLike
 
 
 def tile_edge(rows: "Axis", columns: "Axis") -> int:
-    """The edge of the tiles, each one task, into which updates of a local array are cut. The same on all ranks.
+    """The edge of the tiles, one task each, into which local updates are cut. It is the same on all ranks.
 
     More tiles give the scheduler more freedom, but BLAS packs its operands again for each.
     """

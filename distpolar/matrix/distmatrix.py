@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from distpolar.errors import InputError
-from distpolar.kernels.arrays import Array, Order, as_matrix, copy_entries, floating_dtype
+from distpolar.kernels.arrays import Array, Order, as_matrix, copy_entries, floating_dtype, padded_zeros
 from distpolar.matrix.axis import Axis, default_block_size, tile_edge
 from distpolar.matrix.descriptor import describe, described_layout
 from distpolar.matrix.gather import gather_rows
@@ -185,8 +185,11 @@ class DistMatrix:
         return DistMatrix(self.grid, self.rows, self.columns, local)
 
     def new(self, rows: int, columns: int) -> "DistMatrix":
-        """Zeros of another shape, with this matrix's grid, dtype and block size."""
-        return DistMatrix.zeros((rows, columns), self.grid, self.dtype, self.block_size)
+        """Zeros of another shape, with this grid, dtype and block size, and a padded leading dimension."""
+        row_axis = Axis(int(rows), self.block_size, self.grid.process_column)
+        column_axis = Axis(int(columns), self.block_size, self.grid.process_row)
+        local = padded_zeros((row_axis.count, column_axis.count), self.dtype)
+        return DistMatrix(self.grid, row_axis, column_axis, local)
 
     def owner(self, row: int, column: int) -> int:
         """The rank of the grid that holds this entry."""

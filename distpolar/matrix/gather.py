@@ -65,6 +65,8 @@ def move_rows(
     # Strips of columns bound the buffers. Their width is the same on the whole team.
     width = max(1, _STRIP_ENTRIES * team.size // max(1, len(source_rows)))
     with Communicating():
+        if team.rank in to and not np.may_share_memory(source, target):
+            copy_rows(target, of.pop(team.rank), source, to.pop(team.rank))
         for start in range(0, source.shape[1], width):
             strip, into = source[:, start : start + width], target[:, start : start + width]
             outgoing = {peer: take_rows(strip, rows, order) for peer, rows in to.items()}

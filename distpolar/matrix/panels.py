@@ -2,14 +2,15 @@
 
 A panel "along" an axis has one row for each index that this rank owns on that axis, and all the panel's
 columns. For a panel of rows, pass the transposed view. On a rank that holds a panel already it is a region of
-the matrix itself, so it must only be read. `role` names the graph's buffers that the other ranks receive it in.
+the matrix itself, so it must only be read. `role` names the graph's buffers that the other ranks receive it
+in.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from distpolar.kernels.arrays import Array, Order, assign, copy_rows
+from distpolar.kernels.arrays import Array, Order, copy_rows, packed
 from distpolar.matrix.axis import Axis
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.gather import gather_rows, move_rows
@@ -28,35 +29,23 @@ class Panel(NamedTuple):
     order: Order
 
 
-def _broadcast(
-    graph: TaskGraph, team: Team, root: int, source: Region, buffer: Region, order: Order
-) -> Region:
-    """The root's `source` on every rank of the team. The root computes with it while it is being sent."""
-    if not buffer.size:
-        return buffer
-    if team.rank != root:
-        graph.transfer(team, "receive", lambda: team.broadcast(buffer.array, root), writes=[buffer])
-        return buffer
+def broadcast_panel(graph: TaskGraph, team: Team, root: int, panel: Region, order: Order = "F") -> None:
+    """Send the root's panel into the others', which are contiguous. The root may read its own meanwhile."""
+    if team.size == 1 or not panel.size:
+        return
 
     def send() -> None:
-        array = source.array
-        if not graph.look_ahead or team.broadcast_overwrites_root or not array.flags[order]:
-            with Communicating():
-                assign(array := buffer.array, source.array)
+        with Communicating():
+            array = panel.array
+            array = (
+                packed(array, order) if team.broadcast_overwrites_root or not array.flags[order] else array
+            )
         team.broadcast(array, root)
 
-    graph.transfer(team, "send", send, reads=[source], writes=[buffer])
-    # Without look-ahead the root uses the buffer too, so that its next transfer waits for this panel's update.
-    return source if graph.look_ahead else buffer
-
-
-def broadcast_panel(
-    graph: TaskGraph, role: str, team: Team, root: int, source: Region, dtype: np.dtype[Any]
-) -> Region:
-    """The root's column-major `source` on every rank of the team. On the others, only its shape is used."""
-    if team.size == 1:
-        return source
-    return _broadcast(graph, team, root, source, graph.buffer(role, source.shape, dtype), "F")
+    if team.rank == root:
+        graph.transfer(team, "send", send, reads=[panel])
+    else:
+        graph.transfer(team, "receive", lambda: team.broadcast(panel.array, root), writes=[panel])
 
 
 def _gather(graph: TaskGraph, role: str, source: Panel, wanted: Array | None) -> Region:
@@ -66,29 +55,26 @@ def _gather(graph: TaskGraph, role: str, source: Panel, wanted: Array | None) ->
     if team.size == 1 and wanted is None:
         return region
     rows = np.arange(axis.size) if wanted is None else wanted
-    buffer, owners = graph.buffer(role, (len(rows), region.shape[1]), dtype, order), axis.owners(rows)
-    if not buffer.size:
-        return buffer
-    if owners.min() != owners.max():
-        graph.transfer(
-            team,
-            "gather",
-            lambda: gather_rows(region.array, axis, wanted, order, buffer.array),
-            [region],
-            [buffer],
-        )
-        return buffer
-    if wanted is not None and team.rank == owners[0]:
-        whole, region = (
-            region,
-            graph.buffer(f"{role}, packed", buffer.shape, dtype, order) if team.size > 1 else buffer,
-        )
+    owners = axis.owners(rows)
+    one_owner = len(rows) and owners.min() == owners.max()
+    # Without look-ahead the owner uses the buffer too, so that its next transfer waits for this panel's
+    # update.
+    in_place = one_owner and owners[0] == team.rank and wanted is None and graph.look_ahead
+    buffer = graph.buffer(role, (0 if in_place else len(rows), region.shape[1]), dtype, order)
 
-        def pack() -> None:
-            copy_rows(region.array, np.arange(len(wanted)), whole.array, axis.positions(wanted))
+    def pack() -> None:
+        copy_rows(buffer.array, np.arange(len(rows)), region.array, axis.positions(rows))
 
-        graph.task("pack", pack, [whole], [region], urgent=True)
-    return region if team.size == 1 else _broadcast(graph, team, int(owners[0]), region, buffer, order)
+    def gather() -> None:
+        gather_rows(region.array, axis, wanted, order, buffer.array)
+
+    if one_owner:
+        if owners[0] == team.rank:
+            graph.task("pack", pack, [region], [buffer], urgent=True)
+        broadcast_panel(graph, team, int(owners[0]), region if in_place else buffer, order)
+    elif buffer.size:
+        graph.transfer(team, "gather", gather, [region], [buffer])
+    return region if in_place else buffer
 
 
 def column_panel(graph: TaskGraph, role: str, a: DistMatrix, entries: Region | None = None) -> Panel:
@@ -128,7 +114,7 @@ def transformed(
     conjugated: bool = False,
     weights: Array | None = None,
 ) -> Region:
-    """conj(panel) · diag(weights) in a buffer with the dtype and order of `like`, unless that is the panel."""
+    """conj(panel) · diag(weights) in a buffer of the dtype and order of `like`, or the panel itself."""
     conjugated = conjugated and like.dtype.kind == "c"
     if not conjugated and weights is None:
         return panel

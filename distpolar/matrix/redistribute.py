@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
-from distpolar.kernels.arrays import Array, Order, copy_entries
+from distpolar.kernels.arrays import Array, Order, copy_entries, padded_zeros
 from distpolar.matrix.axis import Axis, group_by
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.gather import move_rows
@@ -14,7 +14,6 @@ from distpolar.runtime.team import Team
 
 # Each round of a redistribution buffers about this many entries per rank.
 _ROUND_ENTRIES = 1 << 20
-_CACHE_PERIOD, _PADDING = 128, 40
 
 
 class _Layout(NamedTuple):
@@ -110,12 +109,17 @@ def redistributed(a: DistMatrix, block_size: int | None = None) -> DistMatrix:
 
 
 def workspace(a: DistMatrix) -> DistMatrix:
-    """Zeros distributed as a, with a leading dimension padded to avoid cache conflicts in many updates."""
-    rows, columns = a.local.shape
-    padding = _PADDING if rows % _CACHE_PERIOD == 0 else 0
-    return DistMatrix(
-        a.grid, a.rows, a.columns, np.zeros((rows + padding, columns), a.dtype, order="F")[:rows]
-    )
+    """Zeros distributed as a, with a padded leading dimension. For matrices that BLAS updates many times."""
+    return DistMatrix(a.grid, a.rows, a.columns, padded_zeros(a.local.shape, a.dtype))
+
+
+def workspace_copy(a: DistMatrix) -> DistMatrix:
+    return copy_into(workspace(a), a)
+
+
+def contiguous(a: DistMatrix) -> DistMatrix:
+    """a without a padded leading dimension, as callers expect results; a itself if it has none."""
+    return a if a.local.flags.f_contiguous else a.copy()
 
 
 def converted(a: DistMatrix, dtype: DTypeLike) -> DistMatrix:
@@ -127,7 +131,7 @@ def converted(a: DistMatrix, dtype: DTypeLike) -> DistMatrix:
 
 def adjoint(a: DistMatrix) -> DistMatrix:
     """aᴴ as a new matrix."""
-    result = redistributed(a.T)
+    result = copy_into(a.new(*a.T.shape), a.T)
     if a.dtype.kind == "c":
         np.conjugate(result.local, out=result.local)
     return result
@@ -150,7 +154,7 @@ def selected_rows(a: DistMatrix, rows: Array) -> DistMatrix:
     """`a[rows, :]` as a new matrix, or as a transposed view of one if `a` is a transposed view."""
     axis = Axis(len(rows), a.block_size, a.rows.team)
     result = DistMatrix(
-        a.grid, axis, a.columns, np.empty((axis.count, a.columns.count), a.dtype, order=a.order)
+        a.grid, axis, a.columns, padded_zeros((axis.count, a.columns.count), a.dtype, a.order)
     )
     assign_rows(result, np.arange(len(rows)), a, rows)
     return result

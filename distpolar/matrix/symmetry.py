@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from distpolar.errors import InputError
-from distpolar.kernels.arrays import Array, conjugate, epsilon
+from distpolar.kernels.arrays import Array, column_maxima, conjugate, epsilon
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import largest_magnitude, scale
 from distpolar.matrix.redistribute import copy_into
@@ -23,14 +23,14 @@ def _column_strips(a: DistMatrix) -> Iterator[tuple[int, int]]:
 def mirror_lower(a: DistMatrix, *, conjugated: bool = True, sign: int = 1) -> DistMatrix:
     """Fill the upper triangle from the lower one, so that a = sign · aᴴ exactly (aᵀ if not `conjugated`)."""
     for start, stop in _column_strips(a):
-        above = a[:stop, start:stop]
-        image = copy_into(above.zeros_like(), a.T[:stop, start:stop]).local
-        image = conjugate(image) if conjugated else image
-        image = image if sign == 1 else -image
-        clear = above.rows.count_before(start)
-        above.local[:clear] = image[:clear]
-        square, image = above.local[clear:], image[clear:]
-        i, j = above.row_indices[clear:, None] - start, above.column_indices
+        above, corner = copy_into(a[:start, start:stop], a.T[:start, start:stop]), a[start:stop, start:stop]
+        square, image = corner.local, copy_into(corner.zeros_like(), corner.T).local
+        for part in (above.local, image):
+            if conjugated and a.dtype.kind == "c":
+                np.conjugate(part, out=part)
+            if sign != 1:
+                np.negative(part, out=part)
+        i, j = corner.row_indices[:, None], corner.column_indices
         np.copyto(square, image, where=i < j)
         on_diagonal = np.nonzero(i == j)
         square[on_diagonal] = square[on_diagonal] / 2 + image[on_diagonal] / 2
@@ -48,7 +48,7 @@ def average_into_lower(a: DistMatrix, *, conjugated: bool = True, sign: int = 1)
             half_gap = conjugate(half_gap) if conjugated else half_gap
             half_gap *= sign / 2
             half_gap -= strip / 2
-            worst = float(np.maximum(worst, 2 * np.abs(half_gap).max()))
+            worst = float(np.maximum(worst, 2 * column_maxima(half_gap).max()))
             strip += half_gap
     return float(a.grid.everyone.max(worst))
 

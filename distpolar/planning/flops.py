@@ -1,4 +1,4 @@
-"""The steps and flops of a solve. The constants are rounded from the counters of real runs."""
+"""The steps and flops of a solve."""
 
 import math
 from typing import NamedTuple
@@ -7,24 +7,9 @@ from distpolar.eigen.lapack import cutoff_within, lapack_flops
 from distpolar.iteration.routes import Properties, Route, choose_step
 from distpolar.iteration.weights import bound_has_converged, halley, newton_bound
 from distpolar.kernels.arrays import epsilon
+from distpolar.planning.operations import PRODUCT, step_model
 from distpolar.planning.workload import Workload
 
-# Real flops of one step in units of mn², on the definite route and on the others.
-DEFINITE_STEP_FLOPS = {"newton": 1.0, "cholesky": 2.0, "zolotarev": 8.0}
-STEP_FLOPS = {
-    "newton": 2.0,
-    "cholesky": 3.4,
-    "lu": 3.9,
-    "ldl": 3.6,
-    "ldliqr2": 10.0,
-    "hyperbolic-qr": 6.5,
-    "graph": 4.5,
-    "lagrangian": 5.0,
-    "qr": 5.0,
-    "zolotarev": 25.0,
-}
-# S = W^⋆A is one product.
-_S_FLOPS = 2.0
 # Eigenvalues of S off the real axis take about this many steps more than the bounds predict.
 _EXTRA_NEWTON_STEPS, _EXTRA_HALLEY_STEPS = 8, 4
 # In units of n³: from sign H to the Hermitian matrix of half the order, and one divide-and-conquer split.
@@ -51,23 +36,23 @@ def _predicted_steps(route: Route, properties: Properties, condition: float, eps
     return kinds
 
 
-def step_flops(kind: str, route: Route) -> float:
-    """The real flops of one step, in units of mn²."""
-    kind = "newton" if kind.startswith("newton") else kind
-    return (DEFINITE_STEP_FLOPS if route.definite else STEP_FLOPS)[kind]
-
-
 def _flop_unit(load: Workload) -> float:
     """mn², times 4 for complex entries, since a complex multiply-add takes four real ones."""
     return float(load.shape[0]) * load.shape[1] ** 2 * (4 if load.dtype.kind == "c" else 1)
 
 
 def predict_solve(
-    load: Workload, route: Route, properties: Properties, condition: float, with_s: bool
+    load: Workload, route: Route, properties: Properties, condition: float, with_s: bool, block_size: int
 ) -> Prediction:
     steps = _predicted_steps(route, properties, condition, epsilon(load.dtype))
-    # A route without steps still costs the factorization that bounds the spectrum.
-    units = (sum(step_flops(kind, route) for kind in steps) or 1) + _S_FLOPS * with_s
+    pseudosymmetric = Properties.PSEUDOSYMMETRIC in properties
+    operations = [
+        one for kind in steps for one in step_model(kind, route.definite, pseudosymmetric).operations
+    ]
+    # A route without steps still costs the inverse that bounds the spectrum.
+    units = (sum(one.flops for one in operations) or 1) + PRODUCT.flops * with_s
+    # Updates treat diagonal blocks as full, which shows when there are few blocks.
+    units += len(operations) * min(block_size / load.shape[1], 1) / 2
     # H has twice the order of its blocks, but the definite route needs a quarter of those flops.
     return Prediction(steps, units * _flop_unit(load) * ((2 if route.definite else 8) if load.blocks else 1))
 

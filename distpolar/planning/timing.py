@@ -1,19 +1,23 @@
-"""A latency–bandwidth–flop model of the time of `sign` on a definite matrix."""
+"""A latency–bandwidth–flop model of the time of `sign` on a real square matrix, with overlap."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from distpolar.planning.flops import DEFINITE_STEP_FLOPS
+from distpolar.planning.operations import FACTORIZATION, Operation, StepModel
 from distpolar.runtime.grid import default_shape
 
 _ENTRY_BYTES = 8
 # The estimates and checks multiply the matrix by this many vectors, in this many passes over it.
 _PROBE_VECTORS, _PROBE_PASSES = 184, 35
-_STAIR_WIDTH = 32
-# Passes over a rank's local array: before and after the iteration, and in each step.
-_FIXED_PASSES, _STEP_PASSES = 16, 6
+# Copies of a rank's local array that the work before and after the iteration amounts to.
+_FIXED_PASSES = 16
+# Rates of triangular solves and of staircase updates, as fractions of a product's.
+_SOLVE_EFFICIENCY, _STAIRCASE_EFFICIENCY = 0.6, 0.88
+# The scheduling of one panel's tasks, and Python's part in them.
+_SECONDS_PER_PANEL = 4e-3
 
 
 class Machine(NamedTuple):
@@ -28,7 +32,7 @@ class Machine(NamedTuple):
 class Costs(NamedTuple):
     """The costs of the busiest rank, except that `mean_flops` is the mean over all ranks.
 
-    `panel_flops` lie on the critical path: the other ranks wait while they are done.
+    `panel_flops` are those of one panel after another, which no other rank can take over.
     """
 
     mean_flops: float
@@ -39,48 +43,98 @@ class Costs(NamedTuple):
     bytes_touched: float
 
 
-def _largest_fraction_of_triangle(blocks: int, p: int, q: int) -> float:
-    i, j = np.tril_indices(blocks)
-    owned = np.bincount(i % p * q + j % q, weights=np.where(i == j, 0.5, 1))
-    return float(owned.max() / owned.sum())
+def _imbalance(operation: Operation, blocks: int, p: int, q: int) -> float:
+    """The busiest rank's flops over the mean."""
+    i, j = np.indices((blocks, blocks))
+    loads = np.bincount(
+        (i % p * q + j % q).ravel(), operation.load((i + 0.5) / blocks, (j + 0.5) / blocks).ravel()
+    )
+    return float(loads.max() / loads.sum() * p * q)
 
 
-def costs(n: int, ranks: int, block: int, steps: int) -> Costs:
-    """Each step is one sweep of n / block panels over the lower triangle."""
+def _operation_costs(operation: Operation, n: int, ranks: int, block: int) -> Costs:
     (p, q), panels = default_shape(ranks), -(-n // block)
-    flops = steps * DEFINITE_STEP_FLOPS["newton"] * n**3
     common = math.gcd(p, q)
-
-    def delivered(across: int, along: int) -> float:
-        """The fraction of a panel that a rank receives: its own rows, and then the transposed ones."""
-        transposed = 1 if common > 1 else 1 - 1 / along
-        return (1 - 1 / across) / along + transposed / across
-
-    sweep = n * (n - block) / 2 * (delivered(q, p) + delivered(p, q)) + n * block * (1 - 1 / ranks)
-    mirror = n * n * (1 - (1 if common == 1 else 0) / ranks) / ranks / 2
-    alone = ranks == 1
-    sweep_messages = panels * (1 + (p > 1) * (1 + p / common) + (q > 1) * (1 + q / common))
-    probe_messages = _PROBE_PASSES * 0.8 * (p + q + 2)
-    # The estimates and checks, and the entries above the diagonal that a blocked triangular update computes.
-    lower_order = n * n * (2 * _PROBE_VECTORS + steps * _STAIR_WIDTH * q) / ranks
+    # The busiest rank owns none of a transposed panel, unless the grid's sides have no common divisor.
+    entries = operation.along_rows * (1 - 1 / q) / p + operation.along_columns * (1 - 1 / p) / q
+    entries += operation.to_rows * (1 if common > 1 else 1 - 1 / q) / p
+    entries += operation.to_columns * (1 if common > 1 else 1 - 1 / p) / q
+    messages = (q > 1) * (bool(operation.along_rows) + bool(operation.to_rows) * q / common)
+    messages += (p > 1) * (bool(operation.along_columns) + bool(operation.to_columns) * p / common)
+    messages += operation.factors_diagonal * ((q > 1) + (p > 1) / q)
+    # A staircase also computes about half a block above the diagonal.
+    flops = operation.flops * n**3 * (1 + operation.lower * min(block, 128) / n) / ranks
     return Costs(
-        mean_flops=flops / ranks + lower_order,
-        flops=flops * _largest_fraction_of_triangle(panels, p, q) + lower_order,
-        panel_flops=0
-        if alone
-        else steps * (n * block**2 / 3 + n * n * block / 2 * ((1 - 1 / q) / p + (1 - 1 / p) / q)),
-        bytes_received=0 if alone else _ENTRY_BYTES * (steps * sweep + mirror + _PROBE_VECTORS * n),
-        messages=0 if alone else steps * sweep_messages + probe_messages,
-        bytes_touched=_ENTRY_BYTES * n * n / ranks * (_FIXED_PASSES + _PROBE_PASSES + steps * _STEP_PASSES),
+        mean_flops=flops,
+        flops=flops * _imbalance(operation, panels, p, q),
+        panel_flops=operation.solves * n * n * block / p + operation.factors_diagonal * n * block**2,
+        bytes_received=_ENTRY_BYTES * entries * n * (n - block),
+        messages=panels * messages,
+        bytes_touched=0,
     )
 
 
-def seconds(work: Costs, ranks: int, machine: Machine) -> dict[str, float]:
-    """No overlap is assumed, and a broadcast takes one latency for each level of its tree."""
-    levels = max(1.0, math.log2(default_shape(ranks)[1]))
-    return {
-        "products": work.flops / machine.rate,
-        "panels": work.panel_flops / machine.rate,
-        "memory": (work.bytes_touched + 2 * work.bytes_received) / machine.memory,
-        "network": work.bytes_received / machine.bandwidth + work.messages * levels * machine.latency,
+def _other_costs(n: int, ranks: int, steps: Sequence[StepModel]) -> Costs:
+    """Estimates, checks and passes over the local array."""
+    p, q = default_shape(ranks)
+    flops, passes = (
+        2 * _PROBE_VECTORS * n * n / ranks,
+        _FIXED_PASSES + _PROBE_PASSES + sum(s.passes for s in steps),
+    )
+    entries, messages = n * n / ranks / 2 + _PROBE_VECTORS * n, _PROBE_PASSES * 0.8 * (p + q + 2)
+    return Costs(
+        flops,
+        flops,
+        0,
+        (ranks > 1) * _ENTRY_BYTES * entries,
+        (ranks > 1) * messages,
+        _ENTRY_BYTES * n * n / ranks * passes,
+    )
+
+
+def _operations(steps: Sequence[StepModel], definite: bool) -> list[Operation]:
+    """Off the definite route, a factorization of its own gives the lower bound."""
+    return [FACTORIZATION] * (not definite) + [operation for step in steps for operation in step.operations]
+
+
+def costs(n: int, ranks: int, block: int, steps: Sequence[StepModel], definite: bool) -> Costs:
+    parts = [_operation_costs(operation, n, ranks, block) for operation in _operations(steps, definite)]
+    return Costs(*np.sum([*parts, _other_costs(n, ranks, steps)], axis=0).tolist())
+
+
+def seconds(
+    n: int, ranks: int, block: int, steps: Sequence[StepModel], definite: bool, machine: Machine
+) -> dict[str, float]:
+    """The time by its cause. `panels` and `network` are the parts that the updates do not hide.
+
+    With look-ahead, an operation takes as long as the slower of its updates and its chain of panels, in which
+    each panel is solved and then sent, plus one panel to start. A broadcast takes one latency for each level
+    of its tree.
+    """
+    q, panels = default_shape(ranks)[1], -(-n // block)
+    levels = max(1.0, math.log2(q))
+
+    def on_network(work: Costs) -> float:
+        return work.bytes_received / machine.bandwidth + work.messages * levels * machine.latency
+
+    other = _other_costs(n, ranks, steps)
+    total = {
+        "products": other.flops / machine.rate,
+        "panels": 0.0,
+        "memory": other.bytes_touched / machine.memory,
+        "network": on_network(other),
     }
+    for operation in _operations(steps, definite):
+        work = _operation_costs(operation, n, ranks, block)
+        products = work.flops / machine.rate / (_STAIRCASE_EFFICIENCY if operation.lower else 1)
+        solves, network = work.panel_flops / machine.rate / _SOLVE_EFFICIENCY, on_network(work)
+        exposed = 1.0
+        if operation.look_ahead:
+            # The process columns take turns at the solves, whose flops `products` has at too high a rate.
+            products += (1 - _SOLVE_EFFICIENCY) * solves / q
+            exposed = max(1 - products / (solves + network or 1), 0) + (ranks > 1) / panels
+        total["products"] += products
+        total["panels"] += exposed * solves + panels * _SECONDS_PER_PANEL
+        total["network"] += exposed * network
+        total["memory"] += 2 * work.bytes_received / machine.memory
+    return total

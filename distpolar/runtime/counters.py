@@ -33,7 +33,8 @@ class RankUsage:
     """One rank's costs over a stretch of work.
 
     Communicating is packing, posting and unpacking; waiting is being blocked on a transfer with
-    nothing to compute; computing is the rest. The peak memory is the resident size of the process since it started.
+    nothing to compute; computing is the rest. The peak memory is the resident size of the process since it
+    started.
     """
 
     flops: int

@@ -22,7 +22,7 @@ def default_shape(ranks: int) -> tuple[int, int]:
 
 
 def squarish_size(most: int) -> int:
-    """The largest number of ranks, up to `most`, whose squarest grid is at most three times as wide as tall."""
+    """The most ranks, up to `most`, whose squarest grid is at most three times as wide as it is tall."""
     return next(size for size in range(most, 0, -1) if 3 * default_shape(size)[0] ** 2 >= size)
 
 

@@ -24,7 +24,7 @@ class Storage:
 
 
 class Region:
-    """A rectangle of a `Storage`, possibly transposed. It is sliced like the NumPy view that it stands for."""
+    """A rectangle of a `Storage`, possibly transposed. It is sliced like a NumPy view."""
 
     __slots__ = ("rectangle", "storage", "transposed")
 
@@ -65,10 +65,14 @@ class Region:
         rectangle = top + i, top + max(i, i_stop), left + j, left + max(j, j_stop)
         return Region(self.storage, rectangle, self.transposed)
 
-    def tile_spans(self, axis: int) -> list[slice]:
-        """The ranges into which the storage's tiles cut this region's rows (axis 0) or columns (axis 1)."""
+    def tile_spans(self, axis: int, in_pairs: bool = False) -> list[slice]:
+        """The ranges into which the storage's tiles cut this region's rows (axis 0) or columns (axis 1).
+
+        With `in_pairs`, a region of at most half a tile across takes two tiles at a time, for fewer tasks.
+        """
         start, stop = self.rectangle[2:] if axis != self.transposed else self.rectangle[:2]
         edge = self.storage.tile_edge
+        edge *= 2 if in_pairs and 2 * self.shape[1 - axis] <= edge else 1
         return [
             slice(max(first, start) - start, min(first + edge, stop) - start)
             for first in range(start - start % edge, stop if stop > start else 0, edge)

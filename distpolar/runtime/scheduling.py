@@ -79,7 +79,7 @@ class Task:
 
 
 class TaskRecord(NamedTuple):
-    """One executed task. Times are seconds of `time.time`. `waited` of them went by waiting for other ranks."""
+    """One executed task. Times are from `time.time`. A transfer `waited` so long for other ranks."""
 
     graph: int
     operation: str
@@ -119,7 +119,7 @@ def _execute(graph: int, tasks: list[Task], place: int, *_: None) -> None:
 
 
 class _Priorities:
-    """Callbacks that let dask start a ready transfer at once, and the most urgent ready task on a free worker.
+    """Callbacks that have dask start a transfer once it is ready, and the most urgent task on a free worker.
 
     With no `workers`, all tasks share the calling thread and run in program order.
     """
@@ -132,7 +132,10 @@ class _Priorities:
         self._held: list[tuple[Any, Key]] = []
         self._running = 0
         self.started: deque[Key] = deque()
-        self.callbacks = [(None, self._choose, self._note_start, self._after_task, None)]
+
+    @property
+    def callbacks(self) -> list[tuple[Any, ...]]:
+        return [(None, self._choose, self._note_start, self._after_task, None)]
 
     def _is_transfer(self, key: Key) -> bool:
         return bool(self._workers) and self._tasks[key[2]].communicates

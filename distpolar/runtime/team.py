@@ -32,7 +32,7 @@ class Team:
 
     @property
     def broadcast_overwrites_root(self) -> bool:
-        """MPICH's scatter–allgather broadcast writes into the root's buffer too, unless the team is a pair."""
+        """MPICH's scatter–allgather broadcast also writes into the root's buffer. A pair sends directly."""
         return self.size > 2
 
     def post_broadcast(self, array: Array, root: int) -> Transfer:

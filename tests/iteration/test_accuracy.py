@@ -8,11 +8,19 @@ import warnings
 import numpy as np
 import pytest
 import scipy.linalg
+from threadpoolctl import threadpool_limits
 
 import distpolar
 from distpolar import gallery
 from tests.support.matrices import peer_or_rounding
 from tests.support.references import sign_residual
+
+
+@pytest.fixture(autouse=True)
+def _one_thread():
+    """At this order, the thread pools of NumPy's and SciPy's BLAS only get in each other's way."""
+    with threadpool_limits(1, "blas"):
+        yield
 
 
 @functools.cache

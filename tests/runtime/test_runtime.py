@@ -112,8 +112,8 @@ def test_a_root_may_read_what_it_is_broadcasting(grid):
 
     with scheduled(workers=1, look_ahead=7), operation("test") as graph:
         for root in range(8):
-            source = Region.of(np.asfortranarray(expected + root if team.rank == root else 0 * expected))
-            panel = broadcast_panel(graph, "panel", team, root, source, expected.dtype)
+            panel = Region.of(np.asfortranarray(expected + root if team.rank == root else 0 * expected))
+            broadcast_panel(graph, team, root, panel)
             graph.task("watch", partial(watch, panel, root), [panel], [Value()])
     assert not team.any(not all(intact))
     blocks = distpolar.gallery.excitonic(256, grid=grid, block_size=64)[:2]

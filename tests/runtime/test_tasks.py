@@ -185,7 +185,7 @@ with mock.patch("distpolar.{module}.{name}", failing):
 
 @pytest.mark.parametrize(
     ("module", "name", "thread", "method"),
-    [("linalg.updates", "gemm", "worker", "zolotarev"), ("matrix.panels", "assign", "Main", "ldl")],
+    [("linalg.updates", "gemm", "worker", "zolotarev"), ("matrix.panels", "packed", "Main", "ldl")],
 )
 def test_a_failure_on_any_thread_ends_all_ranks_with_one_message(tmp_path, module, name, thread, method):
     a, sigma = distpolar.gallery.example3(32, 3)

@@ -81,3 +81,21 @@ def test_the_excitation_benchmark_tells_a_right_answer_from_a_wrong_one(monkeypa
     energies, x, y = script["lapack"](a, b)
     assert max(script["errors"](a, b, energies, x, y).values()) < 1e-13
     assert script["errors"](a, b, energies, x, -y)["residual"] > 1e-3
+
+
+def test_the_steps_are_timed_beside_a_product(tmp_path):
+    run_script("steps", tmp_path, "--order", 48, "--repeats", 1, "--methods", "ldliqr2", "graph")
+    runs = records(tmp_path / "steps.json")
+    assert [(run["method"], run["residual"] < 1e-9, run["product_seconds"] > 0) for run in runs] == [
+        ("ldliqr2", True, True),
+        ("graph", True, True),
+    ]
+
+
+def test_the_overlap_is_measured_on_a_link_that_is_labelled_as_simulated(tmp_path):
+    job = run_script("overlap", tmp_path, "--order", 128, "--repeats", 1)
+    assert "The slow link is simulated" in job.stdout
+    assert len(records(tmp_path / "link.json")) == 5 * 4
+    assert [0 < r["critical_paths"] <= r["work"] for r in records(tmp_path / "parallelism.json")] == [
+        True
+    ] * 2

@@ -24,7 +24,7 @@ Nothing was written. To go on, with or without mpirun -n RANKS in front:
 def run(job: Job) -> None:
     console = job.console
     console.say(
-        f"The sign function of a generated excitonic Hamiltonian of order {2 * _ORDER}, by the ΣDWH iteration.\n"
+        f"The sign function of a generated excitonic Hamiltonian of order {2 * _ORDER}, by ΣDWH.\n"
         "Each step is two LDLIQR2 passes: Gram products, LDLᵀ factorizations and solves, as task graphs.\n"
     )
     a, b, _ = gallery.excitonic(_ORDER, grid=job.grid, block_size=_BLOCK_SIZE)

@@ -40,7 +40,8 @@ class _Plan:
 
     def _flops(self, route: Route, properties: Properties, condition: float) -> str:
         given = self.job.arguments
-        steps, flops = predict_solve(self.load, route, properties, condition, given.command == "polar")
+        with_s, block_size = given.command == "polar", block_size_of(self.job, self.load, self.grid_shape)
+        steps, flops = predict_solve(self.load, route, properties, condition, with_s, block_size)
         if given.command == "bse":
             ranks = math.prod(self.grid_shape)
             flops += excitation_flops(self.load, ranks, given.count, given.lapack_cutoff, given.tamm_dancoff)

@@ -13,14 +13,14 @@ from distpolar.linalg.product import gram, multiply
 from distpolar.linalg.triangular import solve_right
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import add_to_diagonal, combine
-from distpolar.matrix.redistribute import copy_into, workspace
+from distpolar.matrix.redistribute import workspace_copy
 from distpolar.matrix.symmetry import mirror_lower
 from distpolar.runtime.tasks import operation
 
 
 def cholesky_term(x: DistMatrix, c: float) -> DistMatrix:
     """X L⁻ᴴ L⁻¹, where L Lᴴ = I + c XᴴX."""
-    term = copy_into(workspace(x), x)
+    term = workspace_copy(x)
     with operation("cholesky step") as graph:
         factor = cholesky(gram(x, alpha=c, shift=1, graph=graph), graph)
         solve_right(term, factor, lower=True, adjoint=True, graph=graph)

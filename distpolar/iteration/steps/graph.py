@@ -21,11 +21,11 @@ from distpolar.linalg.lu.panel import checked_pivoting
 from distpolar.linalg.product import gram, multiply
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import scale, set_diagonal
-from distpolar.matrix.redistribute import assign_rows, permute_rows
+from distpolar.matrix.redistribute import assign_rows, permute_rows, workspace, workspace_copy
 from distpolar.runtime.tasks import TaskGraph
 
 # The product H₂ D⁻¹ H₁ᴴ is summed over at most this many column panels, each without its zero rows.
-_PRODUCT_PANELS = 6
+_PRODUCT_PANELS = 16
 
 
 def _sorted_by_leading_zeros(
@@ -65,7 +65,7 @@ def term_from_basis(basis: GraphBasis, signs: Array) -> DistMatrix:
     )
     del triangle
     d.divide(h2, graph)
-    result = block.zeros_like()
+    result = workspace(block)
     width = block.block_size * -(-n // (_PRODUCT_PANELS * block.block_size))
     for start, stop in pairwise([*range(0, n, width), n]):
         # A 2 × 2 pivot of D lets a row of H₂ begin one column early.
@@ -91,7 +91,7 @@ class GraphTerm:
 
         [I; √c X] is itself a graph basis, so row swaps can start from it without an LU factorization.
         """
-        basis = GraphBasis(np.arange(sum(x.shape)), x.copy())
+        basis = GraphBasis(np.arange(sum(x.shape)), workspace_copy(x))
         basis.block.local *= math.sqrt(c)
         fits = self._start is not None and len(self._start) == sum(x.shape)
         swap_until_bounded(RowSwaps(*basis, self._start if fits else None), self._tau, self._pivoting)

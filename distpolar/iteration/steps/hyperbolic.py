@@ -15,6 +15,7 @@ from distpolar.linalg.qr.hyperbolic import Elimination
 from distpolar.linalg.qr.stack import add_block_product, stacked_on_identity
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import scale
+from distpolar.matrix.redistribute import workspace
 
 
 def hyperbolic_term(x: DistMatrix, row_signs: Array, column_signs: Array, c: float) -> DistMatrix:
@@ -23,4 +24,4 @@ def hyperbolic_term(x: DistMatrix, row_signs: Array, column_signs: Array, c: flo
     elimination = Elimination(stacked_on_identity(x, root), np.concatenate([row_signs, column_signs]), m)
     h = elimination.basis()
     scale(h[m:, :], column_signs, elimination.signs)
-    return add_block_product(x.zeros_like(), 1 / root, h)
+    return add_block_product(workspace(x), 1 / root, h)

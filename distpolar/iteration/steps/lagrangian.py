@@ -26,6 +26,7 @@ from distpolar.linalg.graph_basis.symplectic_swaps import SymplecticSwaps
 from distpolar.linalg.lu.panel import checked_pivoting
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import scale
+from distpolar.matrix.redistribute import workspace_copy
 from distpolar.matrix.symmetry import average_into_lower
 
 
@@ -39,7 +40,7 @@ class LagrangianTerm:
 
     def basis(self, x: DistMatrix, signs: Array, c: float) -> LagrangianGraphBasis:
         """The Lagrangian graph basis of [I; √c X Σ]."""
-        k = scale(x.copy(), columns=signs * math.sqrt(c))
+        k = scale(workspace_copy(x), columns=signs * math.sqrt(c))
         average_into_lower(k)
         fits = self._start is not None and len(self._start) == len(signs)
         return basis_of_hermitian(k, self._tau, self._start if fits else None, self._pivoting)

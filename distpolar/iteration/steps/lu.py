@@ -10,6 +10,7 @@ from distpolar.linalg.lu.factorization import factor_lu
 from distpolar.linalg.product import gram
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import scale
+from distpolar.matrix.redistribute import workspace_copy
 from distpolar.matrix.symmetry import mirror_lower
 
 
@@ -18,4 +19,4 @@ def lu_term(
 ) -> DistMatrix:
     """X (I + c X^⋆X)⁻¹. The error grows with the condition number of Z."""
     z = mirror_lower(gram(x, row_signs, alpha=c, shift=column_signs))
-    return scale(factor_lu(z, pivoting).divide(x.copy()), columns=column_signs)
+    return scale(factor_lu(z, pivoting).divide(workspace_copy(x)), columns=column_signs)

@@ -20,7 +20,7 @@ from distpolar.linalg.ldl.factorization import factor_ldl
 from distpolar.linalg.lu.factorization import factor_lu
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import scale
-from distpolar.matrix.redistribute import adjoint
+from distpolar.matrix.redistribute import adjoint, workspace_copy
 
 _SCALED_EXTRA_STEPS = 10
 
@@ -41,7 +41,7 @@ class IterateFactors:
     def __init__(self, problem: Problem, x: DistMatrix, pivoting: str) -> None:
         self._problem = problem
         if problem.pseudosymmetric:
-            self._ldl = factor_ldl(scale(x.copy(), problem.row_signs))
+            self._ldl = factor_ldl(scale(workspace_copy(x), problem.row_signs))
             self.singular = self._ldl.inertia.zero > 0
         else:
             self._lu = factor_lu(adjoint(x), pivoting)

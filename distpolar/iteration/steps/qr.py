@@ -10,6 +10,7 @@ import math
 from distpolar.linalg.qr.householder import factor, orthonormal_factor
 from distpolar.linalg.qr.stack import add_block_product, stacked_on_identity
 from distpolar.matrix.distmatrix import DistMatrix
+from distpolar.matrix.redistribute import workspace
 
 
 def qr_term(x: DistMatrix, c: float) -> DistMatrix:
@@ -17,4 +18,4 @@ def qr_term(x: DistMatrix, c: float) -> DistMatrix:
     root = math.sqrt(c)
     stack = stacked_on_identity(x, root)
     q = orthonormal_factor(stack, factor(stack, dense_rows=x.shape[0]))
-    return add_block_product(x.zeros_like(), 1 / root, q)
+    return add_block_product(workspace(x), 1 / root, q)

@@ -71,7 +71,8 @@ def sum_over_groups(
     for group in range(count):
         for k, x in enumerate(shared):
             copy_across(team, copies[k] if group == mine else None, x)
-    # A group raises expected errors on all its ranks. After any other, the rest of the group would never arrive.
+    # A group raises expected errors on all its ranks. After any other, the rest of the group would never
+    # arrive.
     with team.agreement(DistpolarError):
         sums = evaluate(copies, terms[mine::count]) if copies else []
     del copies

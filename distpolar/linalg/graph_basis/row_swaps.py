@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distpolar.kernels.arrays import Array, column_maxima, copy_rows, take_rows
-from distpolar.kernels.blas import gemm, place_of_largest, trsm
+from distpolar.kernels.blas import place_of_largest, subtract_outer_product, trsm
 from distpolar.linalg.graph_basis.maxima import Maxima
 from distpolar.linalg.graph_basis.swap_rounds import (
     LARGEST_SWAP_MULTIPLIER,
@@ -18,6 +18,10 @@ from distpolar.linalg.graph_basis.swap_rounds import (
     summed_rows,
 )
 from distpolar.matrix.distmatrix import DistMatrix
+
+# Complete pivoting scans its whole array for each pivot, so eliminated rows and columns are dropped this
+# often.
+_PIVOTS_BETWEEN_COMPACTIONS = 32
 
 
 class _Candidates(NamedTuple):
@@ -44,18 +48,24 @@ class _Factored(NamedTuple):
 
 
 def _complete_pivoting(crossing: Array, threshold: float) -> tuple[Array, Array, Array, Array]:
-    """The pivot rows and columns, and L and U of their submatrix. It stops at entries of at most `threshold`."""
+    """Rows and columns of the pivots above `threshold`, at least one, and L and U of their submatrix."""
     rest, rows, columns = np.array(crossing, order="F"), list[int](), list[int]()
-    lower, upper = np.empty_like(rest), np.empty_like(rest, order="C")
+    lower, upper = np.zeros_like(rest), np.zeros_like(rest, order="C")
+    kept_rows, kept_columns = np.arange(rest.shape[0]), np.arange(rest.shape[1])
     for k in range(min(rest.shape)):
+        if k and not k % _PIVOTS_BETWEEN_COMPACTIONS:
+            free_rows, free_columns = ~np.isin(kept_rows, rows), ~np.isin(kept_columns, columns)
+            rest = np.asfortranarray(rest.T[free_columns][:, free_rows].T)
+            kept_rows, kept_columns = kept_rows[free_rows], kept_columns[free_columns]
         i, j = place_of_largest(rest)
         if k and not abs(rest[i, j]) > threshold:
             break
-        lower[:, k], upper[k] = rest[:, j] / rest[i, j], rest[i]
-        gemm(-1, lower[:, k : k + 1], upper[k : k + 1], 1, rest)
+        multipliers, pivot_row = rest[:, j] / rest[i, j], rest[i].copy()
+        lower[:, k][kept_rows], upper[k][kept_columns] = multipliers, pivot_row
+        subtract_outer_product(rest, multipliers, pivot_row)
         rest[i], rest[:, j] = 0, 0
-        rows.append(i)
-        columns.append(j)
+        rows.append(kept_rows[i])
+        columns.append(kept_columns[j])
     return np.array(rows), np.array(columns), lower[rows, : len(rows)], upper[: len(rows), columns]
 
 
@@ -115,6 +125,7 @@ class RowSwaps:
     def accept(self, factored: _Factored) -> Exchange:
         b, n, p = self.block, self.block.shape[1], self.permutation
         rows, columns, l_inverse, u_inverse, left, right, multipliers, most = factored
+        # The first pivot is the largest entry of the block, so it is stable whatever the test says.
         count = 1
         if most > 1:
             agreed = agreed_multipliers(b.grid.everyone, multipliers, np.column_stack([rows, columns]), most)

@@ -1,8 +1,8 @@
 """Rounds of blocked swaps: what general and symplectic swaps have in common.
 
-In a round, one reduction selects the rows and columns with the largest entries as candidates. Complete pivoting
-on the submatrix where they cross picks the swaps, and one product applies them all. Every swap increases
-|det| of the rows that hold the identity, so the rounds terminate.
+In a round, one reduction selects the rows and columns with the largest entries as candidates. Complete
+pivoting on the submatrix where they cross picks the swaps, and one product applies them all. Every swap
+increases |det| of the rows that hold the identity, so the rounds terminate.
 """
 
 import math
@@ -56,7 +56,7 @@ class Swaps(Protocol):
         """Gather the panels of `count` candidates, chosen so that they include the largest entry."""
 
     def factor(self, candidates: Any, threshold: float) -> Any:
-        """Choose pivots above `threshold`, but at least one, and compute their multipliers. Does not communicate."""
+        """Choose pivots above `threshold`, at least one, and compute their multipliers on this rank."""
 
     def accept(self, factored: Any) -> Exchange:
         """Agree on the leading pivots that are stable on all ranks, and record them as swapped."""
@@ -102,10 +102,10 @@ def summed_rows(local: Array, axis: Axis, wanted: Array, order: Order) -> Array:
 
 
 def agreed_multipliers(team: Team, multipliers: Array, pivots: Array, most: int) -> Array:
-    """The largest of each pivot's `multipliers` over all ranks, in one reduction. There are at most `most` pivots.
+    """The largest multiplier of each of at most `most` pivots, over all ranks, in one reduction.
 
     Every rank has chosen the pivots for itself, and their rounding may differ. A pivot on whose row of
-    `pivots` they disagree gets infinity. The first pivot, on the largest entry, is always stable.
+    `pivots` they disagree gets infinity.
     """
     mine = np.full((most, 1 + pivots.shape[1]), -1.0)
     mine[: len(pivots)] = np.column_stack([multipliers, pivots])

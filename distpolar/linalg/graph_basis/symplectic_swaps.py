@@ -101,6 +101,7 @@ class SymplecticSwaps:
         if most > 1:
             pivots = np.column_stack([indices, np.isin(np.arange(len(indices)), d.firsts)])
             agreed = agreed_multipliers(b.grid.everyone, multipliers, pivots, most)
+            # The first pivot was chosen from the largest entries of the block, so it is stable.
             agreed[: 1 + (0 in d.firsts)] = 0
             d = bounded_pivots(d, agreed, LARGEST_SWAP_MULTIPLIER)
         count = len(d.singles)

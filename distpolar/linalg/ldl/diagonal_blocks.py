@@ -27,7 +27,7 @@ from distpolar.runtime.team import Team
 
 
 class _Candidates(NamedTuple):
-    """The factors of a step's candidates. `labels` and their principal submatrix `matrix` are in pivot order."""
+    """The factors of a step's candidates. `labels` and the principal `matrix` are in pivot order."""
 
     labels: Array
     matrix: Array
@@ -55,7 +55,7 @@ class _Outcome:
 
 
 class _Step:
-    """The tasks of block k. `panel` is along a(k:, :), and holds columns of L and then the delayed columns."""
+    """The tasks of block k. `panel` is along a(k:, :), and holds columns of L, then delayed columns."""
 
     def __init__(self, graph: TaskGraph, a: DistMatrix, k: slice, previous: "_Step | None") -> None:
         self._graph, self._a, self.k, self._previous = graph, a, k, previous

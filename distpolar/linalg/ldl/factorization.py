@@ -96,8 +96,8 @@ class LdlFactors:
 def factor_ldl(a: DistMatrix, graph: TaskGraph | None = None) -> LdlFactors:
     """Factor in place the Hermitian matrix whose lower triangle a holds. Costs n³/3 flops.
 
-    As long as pivots are found in the diagonal blocks, this is one graph. It starts with the tasks that `graph`
-    holds, if one is given, and has run when the function returns.
+    As long as pivots are found in the diagonal blocks, this is one graph. It starts with the tasks that
+    `graph` holds, if one is given, and has run when the function returns.
     """
     n, graph = a.shape[0], graph or TaskGraph("ldl")
     permutation, parts, done, panels = np.arange(n), list[BlockDiagonal](), 0, n

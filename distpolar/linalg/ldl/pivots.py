@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import get_lapack_funcs
 
 from distpolar.kernels.arrays import Array, conjugate
-from distpolar.kernels.blas import gemm, place_of_largest
+from distpolar.kernels.blas import place_of_largest, subtract_outer_product
 from distpolar.kernels.flops import count_flops
 from distpolar.linalg.ldl.block_diagonal import BlockDiagonal
 from distpolar.linalg.lu.tournament import pivot_order
@@ -71,8 +71,10 @@ def bunch_parlett(block: Array, most: int, alpha: float = _ALPHA, threshold: flo
         else:
             subdiagonal[k], lower[:, span] = rest[j, i], columns
             BlockDiagonal.of_hermitian(diagonal[span], subdiagonal[k : k + 1]).divide_panel(lower[:, span])
-        gemm(-1, lower[:, span], conjugate(columns).T, 1, rest)
-        rest[chosen], rest[:, chosen], lower[chosen, span] = 0, 0, 0
+        for multipliers, column in zip(lower[:, span].T, columns.T, strict=True):
+            subtract_outer_product(rest, multipliers, conjugate(column))
+        for index in chosen:
+            rest[index], rest[:, index], lower[index, span] = 0, 0, 0
         order += chosen
     count = len(order)
     d = BlockDiagonal.of_hermitian(diagonal[:count], subdiagonal[: count - 1])
@@ -80,6 +82,6 @@ def bunch_parlett(block: Array, most: int, alpha: float = _ALPHA, threshold: flo
 
 
 def bounded_pivots(d: BlockDiagonal, multipliers: Array, bound: float = LARGEST_MULTIPLIER) -> BlockDiagonal:
-    """The leading pivots of d whose columns of L, with the largest entries `multipliers`, are within the bound."""
+    """The pivots of d before the first whose largest multiplier exceeds the bound."""
     unbounded = np.flatnonzero(~(multipliers <= bound))
     return d.leading(int(unbounded[0])) if len(unbounded) else d

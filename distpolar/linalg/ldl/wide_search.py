@@ -1,7 +1,7 @@
 """One LDLᴴ panel whose pivots may come from anywhere in the trailing matrix.
 
-This is the fallback for when the diagonal blocks hold too few stable pivots. It needs the whole trailing matrix
-up to date, and all ranks take part, so it has no look-ahead.
+This is the fallback for when the diagonal blocks hold too few stable pivots. It needs the whole trailing
+matrix up to date, and all ranks take part, so it has no look-ahead.
 """
 
 from collections.abc import Callable

@@ -11,7 +11,7 @@ from distpolar.runtime.team import Team
 
 
 def moved_rows(swaps: Array) -> tuple[Array, Array]:
-    """What LAPACK's interchanges i ↔ swaps[i], for i = 0, 1, …, amount to: row targets[k] gets row sources[k].
+    """Targets and sources of the rows that LAPACK's interchanges i ↔ swaps[i], for i = 0, 1, …, move.
 
     Rows that no interchange names are left out. The first targets are 0, 1, …
     """

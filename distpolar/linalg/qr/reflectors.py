@@ -156,14 +156,9 @@ def broadcast_reflector(graph: TaskGraph, reflector: Reflector, role: str = "ref
 
     if panel.columns.count:
         graph.transfer(team, "assemble", assemble, [panel.region, kept], [both])
-    sent = broadcast_panel(
-        graph, f"{role}, sent", panel.columns.team, panel.columns.owner(0), both, panel.dtype
-    )
-    return Reflection(
-        sent[:count],
-        sent[count:],
-        transformed(graph, f"{role}, conjugate", sent[count:], panel, conjugated=True),
-    )
+    broadcast_panel(graph, panel.columns.team, panel.columns.owner(0), both)
+    t, v = both[:count], both[count:]
+    return Reflection(t, v, transformed(graph, f"{role}, conjugate", v, panel, conjugated=True))
 
 
 def add_reflection(

@@ -1,15 +1,17 @@
 """How much of a slow link's time the look-ahead hides, and how much parallelism the task graphs have.
 
-    python scaling/overlap.py [--parts link parallelism] [--order 4096] [--ranks 2]
+    python scaling/overlap.py [--parts link parallelism] [--order 8192] [--ranks 2]
 
 `link` is a SIMULATION of a slow network: after each real transfer, the thread that waits for it sleeps for as
 long as its bytes would take. For each operation, the bandwidth is lowered until the transfers take about a
 third of a run without look-ahead. The hidden part is 1 − (delay with look-ahead) / (delay without), where a
 delay is the time on the slow link less the time on the real one. The four cases take turns; times are
 medians.
+The factorizations are of random symmetric matrices. The Gram product and the solves have half as many rows.
 
-`parallelism` traces `sign --method ldliqr2` at half the order, with blocks of 128. For each rank it divides
-the time in tasks by the summed critical paths of its graphs. Waiting for other ranks counts in neither.
+`parallelism` traces `sign --method ldliqr2` at a quarter of the order, with blocks of 128. For each rank it
+divides the time in tasks by the summed critical paths of its graphs. Waiting for other ranks counts in
+neither.
 """
 
 import itertools
@@ -21,17 +23,20 @@ from collections import Counter
 from pathlib import Path
 
 import jobs
+import numpy as np
 
 import distpolar
+from distpolar.kernels.noise import uniform
 from distpolar.linalg.cholesky import cholesky
 from distpolar.linalg.ldl.factorization import factor_ldl
 from distpolar.linalg.product import gram
 from distpolar.linalg.triangular import solve_right
-from distpolar.matrix.elementwise import scale
-from distpolar.matrix.redistribute import workspace_copy
+from distpolar.matrix.redistribute import redistributed, workspace_copy
 from distpolar.runtime.counters import traffic
 from distpolar.runtime.scheduling import scheduled
 from distpolar.runtime.transfers import Transfer
+
+OPERATIONS = ["gram", "cholesky", "adjoint-solve", "solve", "ldl"]
 
 
 class SlowLink:
@@ -54,16 +59,21 @@ class SlowLink:
 
 def work(options):
     grid, n, link = distpolar.Grid(), options.order, SlowLink()
-    definite, indefinite = (
-        scale(*example(n, 1e2, grid=grid))
-        for example in (distpolar.gallery.example3, distpolar.gallery.example1)
-    )
+
+    def symmetric(shift):
+        def entries(i, j):
+            return uniform(0, np.minimum(i, j), np.maximum(i, j)) - 0.5 + shift * (i == j)
+
+        return distpolar.DistMatrix.from_function(entries, (n, n), grid)
+
+    definite, indefinite = symmetric(n**0.5), symmetric(0)
+    wide = redistributed(indefinite[: n // 2, :])
     factor = cholesky(workspace_copy(definite))
     operations = {
-        "Gram product": (definite, gram),
+        "Gram product": (wide, gram),
         "Cholesky": (definite, cholesky),
-        "Solve with Lᴴ": (definite, lambda x: solve_right(x, factor, lower=True, adjoint=True)),
-        "Solve with L": (definite, lambda x: solve_right(x, factor, lower=True)),
+        "Solve with Lᴴ": (wide, lambda x: solve_right(x, factor, lower=True, adjoint=True)),
+        "Solve with L": (wide, lambda x: solve_right(x, factor, lower=True)),
         "LDLᴴ": (indefinite, factor_ldl),
     }
 
@@ -76,12 +86,11 @@ def work(options):
             operation(matrix)
         return float(grid.everyone.max(time.perf_counter() - started))
 
-    for name in operations:
-        before, fast = traffic.bytes_received, statistics.median(seconds(name, 0, 0) for _ in range(3))
-        slowness = 0.5 * fast / (float(grid.everyone.max(traffic.bytes_received - before)) / 3)
-        # Ranks wait for each other's transfers too, so the first guess is corrected by its effect.
-        delay = statistics.median(seconds(name, 0, slowness) for _ in range(3)) - fast
-        slowness *= 0.5 * fast / max(delay, 0.1 * fast)
+    for name in [name for k, name in enumerate(operations) if OPERATIONS[k] in options.operations]:
+        before, fast = traffic.bytes_received, min(seconds(name, 0, 0) for _ in range(2))
+        # Ranks wait for each other's transfers too. A very slow link shows by how much, well above the noise.
+        slowness = 2 * fast / (float(grid.everyone.max(traffic.bytes_received - before)) / 2)
+        slowness *= 0.5 * fast / max(seconds(name, 0, slowness) - fast, fast)
         for _, look_ahead, slow in itertools.product(range(options.repeats), (0, 1), (False, True)):
             record = {"operation": name, "look_ahead": look_ahead, "slow": slow, "bandwidth": 1 / slowness}
             jobs.emit(grid.rank, record | {"seconds": seconds(name, look_ahead, slow * slowness)})
@@ -119,7 +128,7 @@ def parallelism(options):
     with tempfile.TemporaryDirectory(dir=options.out) as folder:
         matrix, trace = Path(folder, "a.h5"), Path(folder, "trace.json")
         for command in (
-            ("generate", "example3", "--size", options.order // 2, "--out", matrix),
+            ("generate", "example3", "--size", options.order // 4, "--out", matrix),
             ("sign", matrix, "--method", "ldliqr2", "--block-size", 128, "--trace", trace),
         ):
             jobs.run_job(options.mpirun, options.ranks, ["-m", "distpolar", *command, "--quiet"])
@@ -145,9 +154,10 @@ PARTS = {"link": link, "parallelism": parallelism}
 def main():
     parser = jobs.parser_for(__doc__, out="overlap")
     parser.add_argument("--parts", nargs="+", choices=list(PARTS), default=list(PARTS))
-    parser.add_argument("--order", type=int, default=4096)
+    parser.add_argument("--operations", nargs="+", choices=OPERATIONS, default=OPERATIONS)
+    parser.add_argument("--order", type=int, default=8192)
     parser.add_argument("--ranks", type=int, default=2)
-    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--repeats", type=int, default=3)
     options = parser.parse_args()
     if options.ranks < 2:
         parser.error("transfers need at least 2 ranks")

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from distpolar.kernels.arrays import Array, Order, copy_rows, packed
-from distpolar.matrix.axis import Axis
+from distpolar.kernels.arrays import Array, Order, copy_rows, packed, take_rows
+from distpolar.matrix.axis import Axis, group_by
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.gather import gather_rows, move_rows
 from distpolar.runtime.counters import Communicating
@@ -100,9 +100,38 @@ def realigned(graph: TaskGraph, role: str, panel: Panel, target: Axis) -> Region
     return moved
 
 
+def _scatter(graph: TaskGraph, role: str, a: DistMatrix, target: Axis) -> Panel:
+    """As `column_panel` for a single block column, but a rank gets only the rows that it has in `target`."""
+    team, root = a.columns.team, a.columns.owner(0)
+    rows = group_by(target.owners(a.row_indices))
+    needed = team.rank != root and team.rank in rows
+    buffer = graph.buffer(role, (a.rows.count if team.rank != root else 0, a.shape[1]), a.dtype, a.order)
+
+    def send() -> None:
+        with Communicating():
+            parts = {
+                peer: take_rows(a.local, places, a.order) for peer, places in rows.items() if peer != root
+            }
+        team.exchange(parts, {})
+
+    def receive() -> None:
+        part = np.empty((len(rows[team.rank]), a.shape[1]), a.dtype, order=a.order)
+        team.exchange({}, {root: part})
+        with Communicating():
+            copy_rows(buffer.array, rows[team.rank], part, np.arange(len(part)))
+
+    if team.rank == root and rows.keys() - {root}:
+        graph.transfer(team, "send", send, reads=[a.region])
+    elif needed:
+        graph.transfer(team, "receive", receive, writes=[buffer])
+    return Panel(a.region if team.rank == root else buffer, a.rows, a.dtype, a.order)
+
+
 def panel_along(graph: TaskGraph, role: str, a: DistMatrix, target: Axis) -> Region:
     """All columns of the narrow matrix a, along `target`."""
-    return realigned(graph, f"{role}, realigned", column_panel(graph, role, a), target)
+    transposes = target.team is a.columns.team and target.team.size > 1 and len(a.columns.blocks()) == 1
+    panel = _scatter(graph, role, a, target) if transposes else column_panel(graph, role, a)
+    return realigned(graph, f"{role}, realigned", panel, target)
 
 
 def transformed(

@@ -38,7 +38,7 @@ def _lower(i: Array, j: Array) -> Array:
 
 
 PRODUCT = Operation(2, lambda i, j: 1 + 0 * i * j, along_rows=1, along_columns=1)
-_TRIANGULAR_PRODUCT = Operation(1, lambda i, j: 1 - j + 0 * i, along_rows=1.5, to_columns=0.5)
+_TRIANGULAR_PRODUCT = Operation(1, lambda i, j: 1 - j + 0 * i, along_rows=1, to_columns=0.5)
 _GRAM = Operation(1, _lower, along_columns=1, to_rows=1, lower=True)
 _TRIANGULAR_GRAM = Operation(1 / 3, lambda i, j: j * _lower(i, j), along_columns=0.5, to_rows=0.5, lower=True)
 FACTORIZATION = Operation(
@@ -50,9 +50,9 @@ FACTORIZATION = Operation(
     lower=True,
     factors_diagonal=True,
 )
-_SOLVE = Operation(1, lambda i, j: j + 0 * i, along_rows=1.5, to_columns=0.5, solves=1)
+_SOLVE = Operation(1, lambda i, j: j + 0 * i, along_rows=1, to_columns=0.5, solves=1)
 _TRIANGULAR_INVERSE = Operation(
-    1 / 3, lambda i, j: np.maximum(j - i, 0.01), along_rows=1, to_columns=0.5, solves=0.5
+    1 / 3, lambda i, j: np.maximum(j - i, 0.01), along_rows=0.5, to_columns=0.5, solves=0.5
 )
 _DEFINITE_INVERSE = Operation(1, _lower, 0.5, 0.5, 0.5, 0.5, solves=2, lower=True, factors_diagonal=True)
 _LU = Operation(2 / 3, np.minimum, along_rows=0.5, along_columns=0.5, solves=1.5, factors_diagonal=True)

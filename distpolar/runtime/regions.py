@@ -145,9 +145,12 @@ class Dependencies:
 
     def __init__(self) -> None:
         self._histories: dict[Storage, _History] = {}
+        self._replaced: set[Storage] = set()
 
     def _history(self, storage: Storage) -> _History:
         if (history := self._histories.get(storage)) is None:
+            if storage in self._replaced:
+                raise ValueError("a task uses a buffer whose memory a later buffer has taken")
             history = self._histories[storage] = _History(set())
         return history
 
@@ -167,5 +170,6 @@ class Dependencies:
         """`new` takes over the memory of `old`, so writing it must follow every use of `old`."""
         history = self._history(old)
         del self._histories[old]
+        self._replaced.add(old)
         users = {task for _, task in (*history.reads, *history.writes)}
         self._histories[new] = _History(users if history.writes else users | history.earlier_users)

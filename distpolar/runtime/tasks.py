@@ -104,13 +104,16 @@ class TaskGraph:
         self._last_transfer = [len(self._tasks)]
         self._add(kind, work, after, True, True, flops or 0)
 
-    def buffer(self, role: str, shape: tuple[int, int], dtype: np.dtype[Any], order: Order = "F") -> Region:
+    def buffer(
+        self, role: str, shape: tuple[int, int], dtype: np.dtype[Any], order: Order = "F", *, alive: int = 1
+    ) -> Region:
         """A contiguous array with undefined entries, for one panel.
 
         Each role cycles through `look_ahead` + 1 pieces of memory. Writing a buffer follows all uses of the
-        one that had its memory before, and this bounds the number of panels in flight.
+        one that had its memory before, and this bounds the number of panels in flight. `alive` is the number
+        of consecutive buffers that the algorithm needs at once, even without look-ahead.
         """
-        uses = self._buffers.setdefault((role, self._requests[role] % (self.look_ahead + 1)), [])
+        uses = self._buffers.setdefault((role, self._requests[role] % max(self.look_ahead + 1, alive)), [])
         self._requests[role] += 1
         storage = Storage(None, max(*shape, 1))
         if uses:

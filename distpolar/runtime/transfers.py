@@ -19,7 +19,7 @@ MAX_MESSAGE_BYTES = 1 << 30
 _SPINS_BEFORE_SLEEP = 200
 _SLEEP_SECONDS = 1e-4
 # While workers compute, the pause between two polls doubles within this range.
-_SHORTEST_PAUSE, _LONGEST_PAUSE = 1e-4, 2e-3
+_SHORTEST_PAUSE, _LONGEST_PAUSE = 1e-4, 1e-3
 # A poll that takes this long has moved data, so the next one follows at once.
 _BUSY_POLL_SECONDS = 3e-5
 

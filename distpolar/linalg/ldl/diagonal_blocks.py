@@ -62,7 +62,7 @@ class _Step:
         self._width, self._top = k.stop - k.start, a.rows[k].count
         self._below = a[k.stop :, k].region
         self._most = self._width + min(k.start, a.block_size)
-        self.panel = graph.buffer("ldl", (a.rows[k.start :].count, self._most), a.dtype)
+        self.panel = graph.buffer("ldl", (a.rows[k.start :].count, self._most), a.dtype, alive=2)
         self.outcome, self.go_on = Value[_Outcome](), Value[bool](False)
         self._candidates, self._multipliers = Value[_Candidates](), Value[Array]()
         self._inherited: list[Region] = [] if previous is None else [previous.outcome, previous.panel]
@@ -184,6 +184,7 @@ class _Step:
         if row.size > 1:
             reads, writes = (results, []) if in_column else ([], results)
             graph.transfer(row, "send" if in_column else "receive", self._broadcast, reads, writes)
+        graph.task("store", self._store, results, [a[:, k.stop - self._most : k.stop].region])
 
         # a(k+1:, k+1:) −= L(k+1:, :) D L(k+1:, :)ᴴ
         trailing = a[k.stop :, k.stop :]
@@ -195,7 +196,6 @@ class _Step:
                 add_update(
                     graph, trailing, -1, left, right, columns=j, lower=True, urgent=urgent, width=count
                 )
-        graph.task("store", self._store, results, [a[:, k.stop - self._most : k.stop].region], urgent=True)
 
 
 def _permuted(lower: Array, order: Array) -> Array:

@@ -56,9 +56,8 @@ def cholesky(a: DistMatrix, graph: TaskGraph | None = None) -> DistMatrix:
             below, trailing = a[k.stop :, k], a[k.stop :, k.stop :]
 
             # a(k+1:, k) ← a(k+1:, k) L(k, k)⁻ᴴ
-            add_panel_solve(
-                graph, below.region, _factor_diagonal(graph, a, k).T, lower=False, conjugated=True
-            )
+            factor = _factor_diagonal(graph, a, k)
+            add_panel_solve(graph, below.region, factor.T, lower=False, conjugated=True)
 
             # a(k+1:, k+1:) −= a(k+1:, k) a(k+1:, k)ᴴ
             left = column_panel(graph, "left", below)
@@ -86,14 +85,8 @@ def _half_solved(graph: TaskGraph, role: str, part: DistMatrix, factor: Region, 
 
     tiles = [(part.region[rows], half[rows]) for rows in part.region.tile_spans(0, in_pairs=True)]
     for tile, copy in tiles:
-        graph.task(
-            "solve",
-            partial(solve, tile, copy),
-            [factor],
-            [tile, copy],
-            urgent=True,
-            flops=tile.size * tile.shape[1],
-        )
+        flops = tile.size * tile.shape[1]
+        graph.task("solve", partial(solve, tile, copy), [factor], [tile, copy], urgent=True, flops=flops)
     for tile, _ in tiles:
         graph.task("finish", partial(finish, tile), [factor], [tile], flops=tile.size * tile.shape[1])
     return half

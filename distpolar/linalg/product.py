@@ -66,8 +66,8 @@ def multiply(
         raise ValueError(f"cannot multiply {left} by {right.T} into {out}")
     c = a.new(*shape) if out is None else out
     with operation("product", graph) as graph:
-        if banded := bandwidths != (None, None):
-            # The first panel does not reach all of the result.
+        if (banded := bandwidths != (None, None)) or not left.shape[1]:
+            # Otherwise the first panel's update covers all of the result, and applies beta.
             _scale_result(graph, c, 1 if out is None else beta)
             beta = 1
         for graph.panel, k in enumerate(_panels(left, banded)):

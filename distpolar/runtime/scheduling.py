@@ -109,11 +109,11 @@ def _execute(graph: int, tasks: list[Task], place: int, *_: None) -> None:
     task = tasks[place]
     # Dropping the function lets go of the matrices that only it refers to.
     work, task.work = task.work, None
-    start, waited = time.time(), traffic.blocked_seconds
+    start, blocked = time.time(), traffic.blocked_seconds
     assert work is not None
     work()
     for records in _recorders:
-        waited = traffic.blocked_seconds - waited if task.communicates else 0.0
+        waited = traffic.blocked_seconds - blocked if task.communicates else 0.0
         after, thread = tuple(tasks[earlier].key for earlier in task.after), threading.current_thread().name
         records.append(TaskRecord(graph, task.operation, task.key, after, thread, start, time.time(), waited))
 
@@ -126,9 +126,9 @@ class _Priorities:
 
     def __init__(self, tasks: list[Task], workers: int, seed: int | None, overlap: Overlap | None) -> None:
         self._tasks, self._workers, self._overlap = tasks, workers, overlap
-        self._ranks: list[Any] = [(bool(workers) and not task.urgent, k) for k, task in enumerate(tasks)]
+        self._priority: list[Any] = [(bool(workers) and not task.urgent, k) for k, task in enumerate(tasks)]
         if seed is not None:
-            random.Random(seed).shuffle(self._ranks)
+            random.Random(seed).shuffle(self._priority)
         self._held: list[tuple[Any, Key]] = []
         self._running = 0
         self.started: deque[Key] = deque()
@@ -144,7 +144,7 @@ class _Priorities:
         ready = [key for key in state["ready"] if self._is_transfer(key)]
         for key in state["ready"]:
             if not self._is_transfer(key):
-                heapq.heappush(self._held, (self._ranks[key[2]], key))
+                heapq.heappush(self._held, (self._priority[key[2]], key))
         while self._held and self._running < max(1, self._workers):
             ready.append(heapq.heappop(self._held)[1])
             self._running += 1

@@ -1,5 +1,7 @@
 """Every method against independent references."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -115,6 +117,20 @@ def test_zolotarev_terms_run_on_groups(grid):
     w, s, report = solved(grid, a, None, "zolotarev")
     assert report.iterations == 2
     assert relative_error(w @ s, a) < 1e-14
+
+
+@pytest.mark.grids((3, 1))
+def test_a_rank_outside_the_zolotarev_groups_gets_the_result_too(grid):
+    a, sigma = gallery.example3(12, 1e3)
+    with mock.patch("distpolar.iteration.steps.zolotarev.group_count", return_value=2):
+        assert relative_error(solved(grid, a, sigma, "zolotarev")[0], sign_by_eig(a)) < 1e-12
+
+
+@pytest.mark.grids((1, 1), (1, 2))
+def test_results_have_no_padded_leading_dimension(grid):
+    a, sigma = gallery.example3(128, 10, grid=grid)
+    results = [a, *distpolar.polar(a, sigma, "ldl"), distpolar.indefinite_qr(a, sigma, compute_r=True).r]
+    assert [x.local.flags.f_contiguous for x in results] == [True] * 4
 
 
 @pytest.mark.parametrize(

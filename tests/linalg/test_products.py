@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from distpolar import DistMatrix
 from distpolar.linalg.probes import hermitian_operator, matvec, solve_triangular
 from distpolar.linalg.product import gram, multiply
+from distpolar.linalg.triangular import solve_right
 from distpolar.runtime.counters import Meter
 from tests.support.matrices import DTYPES, eps, gaussian, hermitian, random_signs, relative_error
 
@@ -63,3 +64,17 @@ def test_products_and_solves_with_a_few_vectors(grid, n, block, dtype, lower, ad
     assert relative_error(matvec(matrix, v, adjoint=adjoint), stored @ v) < 30 * eps(dtype)
     solved = solve_triangular(matrix, v, lower=lower, adjoint=adjoint)
     assert relative_error(triangle @ solved, v) < 30 * eps(dtype)
+
+
+@pytest.mark.grids((1, 1), (2, 3))
+@given(n=sizes, block=blocks, bandwidth=st.integers(0, 7))
+def test_operands_that_are_triangular_but_for_a_band(grid, n, block, bandwidth):
+    dense, banded, signs = gaussian((n, n)), np.triu(gaussian((n, n), seed=1), -bandwidth), random_signs(n)
+    x, t, out = (DistMatrix.from_numpy(a, grid, block) for a in (dense, banded, dense))
+    multiply(x, t, adjoint_b=True, beta=-1, out=out, bandwidths=(None, bandwidth))
+    assert np.allclose(out.to_numpy(), dense @ banded.T - dense)
+    square = gram(t, signs, shift=signs, bandwidth=bandwidth).to_numpy()
+    assert np.allclose(np.tril(square), np.tril((banded.T * signs) @ banded + np.diag(signs)))
+    upper = np.triu(dense) + 2 * n * np.eye(n)
+    solved = solve_right(t, DistMatrix.from_numpy(upper, grid, block), lower=False, bandwidth=bandwidth)
+    assert np.allclose(solved.to_numpy() @ upper, banded)

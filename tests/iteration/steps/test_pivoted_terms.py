@@ -6,11 +6,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from distpolar import BreakdownError, DistMatrix
+from distpolar import BreakdownError, DistMatrix, Grid
 from distpolar.iteration.steps.graph import GraphTerm
 from distpolar.iteration.steps.lagrangian import LagrangianTerm
 from distpolar.iteration.steps.lu import lu_term
 from distpolar.runtime.counters import Meter
+from distpolar.runtime.scheduling import recording
 from tests.support.matrices import DTYPES, eps, gaussian, random_signs, relative_error, with_eigenvalues
 
 TERMS = {"lu": lambda **_: lu_term, "graph": GraphTerm, "lagrangian": LagrangianTerm}
@@ -101,3 +102,17 @@ def test_an_exactly_singular_step_breaks_down(grid, name):
     signs, x = np.array([1.0, -1.0]), DistMatrix.from_numpy([[0, 0.5], [-0.5, 0]], grid, 1)
     with pytest.raises(BreakdownError, match="singular"):
         TERMS[name]()(x, signs, signs, 4.0)
+
+
+@pytest.mark.parametrize("name", ["graph", "lagrangian"])
+def test_swaps_of_the_previous_step_that_are_not_needed_do_not_crowd_out_those_that_are(name):
+    n, signs, term = 64, np.ones(64), TERMS[name]()
+
+    def diagonal(first, second):
+        return DistMatrix.from_numpy(np.diag(np.repeat([first, second], n // 2)), Grid.alone(), 8)
+
+    term(diagonal(9.0, 1.0), signs, signs, 1.0)
+    with recording() as records:
+        term(diagonal(1.9, 2.1), signs, signs, 1.0)
+    # A round has 16 candidates, and 32 entries are above τ = 2.
+    assert len({record.graph for record in records if record.operation == "swaps"}) == 2

@@ -9,6 +9,7 @@ from distpolar import BreakdownError, DistMatrix, InputError
 from distpolar.linalg.ldl import pivots
 from distpolar.linalg.ldl.factorization import factor_ldl
 from distpolar.runtime.counters import Meter
+from distpolar.runtime.scheduling import recording
 from tests.support.matrices import (
     DOUBLES,
     DTYPES,
@@ -147,3 +148,13 @@ def test_a_signature_that_is_bad_on_one_rank_is_refused_on_all(grid):
     a = DistMatrix.from_numpy(gaussian((6, 4)), grid, 2)
     with pytest.raises(InputError, match="has length 5"):
         distpolar.indefinite_qr(a, np.ones(5 if grid.rank == 1 else 6))
+
+
+@pytest.mark.grids((3, 3))
+def test_a_diagonal_block_is_factored_by_its_owner_and_stays_in_its_process_column(grid):
+    a = DistMatrix.from_numpy(hermitian(24) + 99 * np.eye(24), grid, 4)
+    with recording() as records:
+        factor_ldl(a)
+    row, column = grid.position
+    panels = {kind: [r.key[1] for r in records if r.key[0] == kind] for kind in ("factor", "diagonal")}
+    assert panels == {"factor": [row, row + 3] * (row == column), "diagonal": [column, column + 3]}

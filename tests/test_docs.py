@@ -50,7 +50,7 @@ def test_links_lead_somewhere(page):
 
 def test_the_manual_names_only_flags_that_exist():
     known = ""
-    for command in ("polar", "bse", "generate"):
+    for command in ("polar", "bse", "spectrum", "generate"):
         with pytest.raises(HelpRequested) as answer:
             parse([command, "--help"])
         known += str(answer.value)

@@ -4,20 +4,21 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from distpolar.bse.interface import polar, sign, solve
+    from distpolar.bse.interface import absorption, polar, sign, solve
     from distpolar.bse.optics import spectrum
     from distpolar.bse.results import Excitations
 
 # Loaded on first use, as in `distpolar/__init__.py`.
 _MODULES = {
     "Excitations": "results",
+    "absorption": "interface",
     "polar": "interface",
     "sign": "interface",
     "solve": "interface",
     "spectrum": "optics",
 }
 
-__all__ = ["Excitations", "polar", "sign", "solve", "spectrum"]
+__all__ = ["Excitations", "absorption", "polar", "sign", "solve", "spectrum"]
 
 
 def __getattr__(name: str) -> Any:

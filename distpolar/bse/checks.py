@@ -2,23 +2,19 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
-from distpolar.bse.reduction import Vectors
-from distpolar.errors import NotDefiniteError, VerificationError
-from distpolar.iteration.verification.residuals import Errors
+from distpolar.bse.certificate import Blocks, missed_directions
+from distpolar.errors import VerificationError
+from distpolar.iteration.verification.residuals import Errors, require_within_tolerance, residual_tolerance
 from distpolar.kernels.arrays import Array
-from distpolar.linalg.cholesky import cholesky
-from distpolar.linalg.probes import PROBES, matvec, probe_norms, random_vectors
+from distpolar.linalg.probes import PROBES, matvec, norm_estimate, probe_norms, random_vectors
 from distpolar.linalg.product import gram, multiply
-from distpolar.matrix.distmatrix import DistMatrix
-from distpolar.matrix.elementwise import add_to_diagonal, frobenius_norm, keep_lower, scale
+from distpolar.matrix.elementwise import add_to_diagonal, frobenius_norm, scale
 from distpolar.matrix.paired import Matrix, Paired
 from distpolar.matrix.symmetry import mirror_lower
-
-# Either H and the two blocks of its vectors, or a Hermitian matrix and its vectors in one block.
-Blocks = Vectors | tuple[DistMatrix]
 
 
 def probed_errors(h: Matrix, norm: float, v: Blocks, m: Callable[[Array], Array]) -> Errors:
@@ -49,31 +45,58 @@ def _full_errors(h: Matrix, norm: float, v: Blocks, energies: Array) -> Errors:
     return Errors(math.sqrt(squares) / (norm * size or 1), frobenius_norm(mirror_lower(defect)))
 
 
-def eigenpair_errors(h: Matrix, norm: float, v: Blocks, energies: Array, full: bool) -> Errors:
-    """‖hV − VΩ‖_F / (norm ‖V‖_F) and ‖VᴴΣV − I‖_F.
+def sign_norm(v: Blocks) -> float:
+    """An estimate of 2‖V‖₂² − 1. That is ‖sign H‖₂ if V holds all eigenvectors, and else a lower bound."""
 
-    They are estimated with random vectors or, if `full`, computed in 10n² flops per eigenpair.
+    def gram_times(vectors: Array) -> Array:
+        return sum((matvec(block, matvec(block, vectors), adjoint=True) for block in v), np.zeros(()))
+
+    return max(1.0, 2 * norm_estimate(v[0], gram_times, None, v[0].shape[1], depth=2) - 1)
+
+
+@dataclass(frozen=True)
+class Verifier:
+    """Checks results for an H of this `order`. `mode` is "probe", "full" or "none". Collective.
+
+    `norm` is ‖H‖₂, `norm_w` is ‖sign H‖₂, and `eps` is the precision in which the results were computed.
     """
-    if full:
-        return _full_errors(h, norm, v, energies)
-    return probed_errors(h, norm, v, lambda probes: (energies[:, None] * probes).astype(probes.dtype))
 
+    mode: str
+    order: int
+    eps: float
+    norm: float
+    norm_w: float
 
-def require_lowest(k: DistMatrix, signs: Array, v: DistMatrix, energies: Array, slack: float) -> None:
-    """Raise if k z = ω Σ z has another positive ω more than `slack` below the highest of `energies`.
+    @property
+    def tolerance(self) -> float:
+        return residual_tolerance(self.eps, self.order, self.norm_w)
 
-    The known eigenpairs are deflated: adding (Σv) diag(shifts) (Σv)ᴴ to k moves their eigenvalues above
-    ω = highest − slack. Then k − ωΣ is positive definite if and only if no positive eigenvalue is left below
-    ω, which one Cholesky factorization tests. Reads the lower triangle of k, and overwrites k.
-    """
-    highest = float(energies[-1])
-    add_to_diagonal(keep_lower(k), -max(highest - slack, 0) * signs)
-    signed = v if (signs > 0).all() else scale(v.copy(), signs)
-    shifts = 2 * highest + slack - energies
-    try:
-        cholesky(multiply(signed, signed, adjoint_b=True, weights=shifts, beta=1, out=k, lower=True))
-    except NotDefiniteError:
-        raise VerificationError(
-            f"the result failed verification: its {len(energies)} energies are not the lowest, "
-            "since another energy lies below the highest of them"
-        ) from None
+    def accepted(self, errors: Errors) -> Errors:
+        if self.mode != "none":
+            require_within_tolerance(errors, self.tolerance, self.order, self.norm_w)
+        return errors
+
+    def eigenpairs(self, h: Matrix, v: Blocks, energies: Array) -> Errors:
+        """Check ‖hV − VΩ‖_F / (‖H‖₂ ‖V‖_F) and ‖VᴴΣV − I‖_F. In full, that costs 10n² flops for each pair."""
+        if self.mode != "none" and not energies[0] > 0:
+            raise VerificationError(
+                f"the lowest excitation energy cannot be told from zero in {v[0].dtype}: "
+                "the reference state is on the edge of instability"
+            )
+        if self.mode == "full":
+            return self.accepted(_full_errors(h, self.norm, v, energies))
+        return self.accepted(
+            probed_errors(h, self.norm, v, lambda probes: (energies[:, None] * probes).astype(probes.dtype))
+        )
+
+    def missed_directions(self, h: Matrix, v: Blocks, energies: Array) -> Array:
+        if self.mode == "none" or len(energies) == v[0].shape[0]:
+            return np.empty((h.shape[0], 0))
+        return missed_directions(h, v, energies, self.tolerance * self.norm)
+
+    def require_lowest(self, h: Matrix, v: Blocks, energies: Array) -> None:
+        if self.missed_directions(h, v, energies).size:
+            raise VerificationError(
+                f"the result failed verification: its {len(energies)} energies are not the lowest, "
+                "since another energy lies below the highest of them"
+            )

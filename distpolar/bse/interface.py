@@ -1,4 +1,4 @@
-"""`solve`, `sign` and `polar` for H = [[A, B], [−conj B, −conj A]], given by its blocks."""
+"""`solve`, `absorption`, `sign` and `polar` for H = [[A, B], [−conj B, −conj A]], given by its blocks."""
 
 from dataclasses import replace
 from typing import Any
@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from distpolar.bse.excitations import Request, solve_excitations
-from distpolar.bse.optics import as_dipoles
-from distpolar.bse.results import Excitations
+from distpolar.bse.excitations import solve_excitations
+from distpolar.bse.optics import Sampling, as_dipoles
+from distpolar.bse.request import Request
+from distpolar.bse.results import Absorption, Excitations
+from distpolar.bse.spectra.absorption import DEFAULT_TOLERANCE, SpectrumRequest, solve_spectrum
 from distpolar.bse.structure import structured_blocks
 from distpolar.errors import InputError
 from distpolar.iteration.driver import Progress
@@ -16,9 +18,12 @@ from distpolar.iteration.interface import PolarResult
 from distpolar.iteration.options import Options
 from distpolar.iteration.preparation import prepare_block_problem
 from distpolar.iteration.solve import solve as solve_problem
+from distpolar.kernels.arrays import Array
 from distpolar.matrix.arguments import MatrixLike, distributed, like_input
 from distpolar.matrix.distmatrix import DistMatrix
+from distpolar.monitor import Monitor
 from distpolar.runtime.counters import Meter
+from distpolar.runtime.team import Team
 
 
 def _block(x: MatrixLike, name: str) -> DistMatrix:
@@ -37,6 +42,12 @@ def _blocks(a: MatrixLike, b: MatrixLike, triangle: str | None) -> tuple[DistMat
     return structured_blocks(_block(a, "block A"), _block(b, "block B"), triangle, overwrite=copied)
 
 
+def _require_agreement(team: Team, options: object, dipoles: Array | None) -> None:
+    settings = options, None if dipoles is None else dipoles.shape
+    if team.any(team.broadcast_object(settings) != settings):
+        raise InputError("the ranks disagree on the options or on the shape of the dipoles")
+
+
 def solve(
     a: MatrixLike,
     b: MatrixLike,
@@ -52,13 +63,15 @@ def solve(
     max_iterations: int = 100,
     lapack_cutoff: int | None = None,
     progress: Progress | None = None,
+    solver: str = "auto",
+    eigensolver: str = "auto",
 ) -> Excitations:
     """The positive eigenvalues of H and their eigenvectors [X; Y], for a positive definite ΣH.
 
     a is Hermitian and b symmetric, up to 1e-4 of the largest entry; both may have PySCF's four indices.
     Arrays give arrays; `DistMatrix` blocks give `DistMatrix` results, collectively.
 
-    count: compute only this many of the lowest. The sign function costs the same; the rest costs less.
+    count: compute only this many of the lowest.
     dipoles: ⟨transition|r|ground state⟩ in bohr, with a row for each direction, replicated on every rank.
         They give the oscillator strengths f = ⅔ ω ‖conj(d) x + d y‖².
     unit: "hartree", "rydberg" or "ev", that of a and b. It only converts the ω in f to Hartree.
@@ -66,7 +79,11 @@ def solve(
     keep_reduced: also return the Hermitian matrix of half the order, and its basis. With `count=0`,
         the solve stops there.
     triangle: "lower" or "upper" reads only that triangle of a and b.
-    method, max_iterations, progress: for the sign function, as in `distpolar.polar`.
+    solver: the route. "cholesky" reduces H by one factorization, "sign" by its sign function, and "davidson"
+        iterates for the lowest `count`. "auto" takes the fastest that is accurate.
+    eigensolver: "builtin", "scalapack" or "elpa", for the reduced problem. "auto" takes the best at hand.
+    method, max_iterations, progress: for the sign function, as in `distpolar.polar`. A method other than
+        "auto" selects that route, as `keep_reduced` does.
     verify: "probe" checks with random vectors, and "full" forms the residuals. With `count`, both prove
         that no lower energy is missing. "none" reports the estimates, but accepts any result.
     lapack_cutoff: the largest order of a block that one rank solves with LAPACK. The default is
@@ -81,16 +98,49 @@ def solve(
     with team.agreement():
         options = Options(method, verify, max_iterations=max_iterations)
         rows = None if dipoles is None else as_dipoles(dipoles, n)
-        request = Request(options, count, rows, unit, bool(tamm_dancoff), bool(keep_reduced), lapack_cutoff)
+        switches = bool(tamm_dancoff), bool(keep_reduced)
+        request = Request(options, count, rows, unit, *switches, lapack_cutoff, solver, eigensolver)
         request.check(n)
-    settings = repr(replace(request, dipoles=None)), None if rows is None else rows.shape
-    if team.any(team.broadcast_object(settings) != settings):
-        raise InputError("the ranks disagree on the options or on the shape of the dipoles")
+    _require_agreement(team, repr(replace(request, dipoles=None)), rows)
     with first.grid.threads():
-        result = solve_excitations(first, second, deviation, request, meter, progress)
+        result = solve_excitations(first, second, deviation, request, meter, progress, Monitor())
     matrices = {name: value for name, value in vars(result).items() if isinstance(value, DistMatrix)}
     plain: dict[str, Any] = {name: like_input(value, a) for name, value in matrices.items()}
     return replace(result, **plain)
+
+
+def absorption(
+    a: MatrixLike,
+    b: MatrixLike,
+    dipoles: ArrayLike,
+    broadening: float | None = None,
+    *,
+    at: ArrayLike | None = None,
+    line_shape: str = "lorentzian",
+    tolerance: float = DEFAULT_TOLERANCE,
+    unit: str | None = None,
+    triangle: str | None = None,
+) -> Absorption:
+    """The curve of `spectrum` by the Lanczos method, without computing any excitation.
+
+    The arguments are those of `solve` and `spectrum`. `tolerance` bounds the estimated error, relative to the
+    curve's peak. For the Tamm–Dancoff curve, pass zeros as b.
+
+    Raises `NotDefiniteError` if the reference state is unstable, and `ConvergenceError` if the tolerance
+    cannot be met.
+    """
+    first, second, _ = _blocks(a, b, triangle)
+    team = first.grid.everyone
+    with team.agreement():
+        sampling = Sampling.of(broadening, at, line_shape)
+        request = SpectrumRequest(as_dipoles(dipoles, first.shape[0]), sampling, unit, tolerance)
+        request.check()
+    _require_agreement(
+        team, (sampling.broadening, sampling.highest, line_shape, tolerance, unit), request.dipoles
+    )
+    with first.grid.threads():
+        (found,) = solve_spectrum(first, second, request, Monitor())
+    return Absorption(*sampling.curve(found.lines), found.error, found.steps)
 
 
 def _decomposed(

@@ -1,6 +1,8 @@
 """Oscillator strengths and broadened absorption spectra."""
 
 import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import NamedTuple
 
@@ -60,19 +62,9 @@ class Spectrum(NamedTuple):
     broadening: float
 
 
-def default_broadening(energies: Array) -> float:
-    """A half width that is small relative to the lowest energy, but visible in a plot of all energies."""
-    return float(max(energies.min() / 100, np.ptp(energies) / 300))
-
-
-def sample_points(low: float, high: float, broadening: float) -> Array:
-    """Evenly spaced energies that resolve lines of this width."""
-    needed = min(_POINTS_PER_WIDTH * ((high - low) / broadening), _MAX_POINTS - 1)
-    return np.linspace(low, high, max(math.ceil(needed) + 1, _MIN_POINTS))
-
-
-def default_window(energies: Array, broadening: float) -> tuple[float, float]:
-    return max(0.0, float(energies.min()) - 10 * broadening), float(energies.max()) + 10 * broadening
+class Lines(NamedTuple):
+    energies: Array
+    strengths: Array
 
 
 def _line(distance: Array, line_shape: str) -> Array:
@@ -81,6 +73,60 @@ def _line(distance: Array, line_shape: str) -> Array:
         if line_shape == "lorentzian":
             return 1 / (math.pi * (1 + distance**2))
         return math.sqrt(math.log(2) / math.pi) * np.exp2(-(distance**2))
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """How lines are broadened, and at which energies. What is None follows from the lines."""
+
+    broadening: float | None = None
+    window: tuple[float, float] | None = None
+    line_shape: str = "lorentzian"
+    at: Array | None = None
+
+    @classmethod
+    def of(cls, broadening: float | None, at: ArrayLike | None, line_shape: str) -> "Sampling":
+        """From a caller's arguments, which are checked."""
+        if line_shape not in LINE_SHAPES:
+            raise InputError(f"the line shape must be lorentzian or gaussian, not {line_shape!r}")
+        if broadening is not None and not (isinstance(broadening, Real) and 0 < float(broadening) < math.inf):
+            raise InputError(f"the broadening must be a positive number, not {broadening!r}")
+        points = None if at is None else _numbers(at, "the energies of the spectrum", "iuf").astype(float)
+        return cls(broadening and float(broadening), None, line_shape, points)
+
+    @property
+    def highest(self) -> float | None:
+        """The highest energy at which the curve is wanted, if that does not depend on the lines."""
+        return float(np.abs(self.at).max()) if self.at is not None else self.window and self.window[1]
+
+    def width(self, energies: Array) -> float:
+        """The default is small relative to the lowest energy, but visible in a plot of the whole range."""
+        ends = np.array(self.window or energies, float)
+        return self.broadening or float(max(ends.min() / 100, np.ptp(ends) / 300))
+
+    def fixed_for(self, curves: Sequence[Lines]) -> "Sampling":
+        """With the width for the first curve, and evenly spaced energies that resolve and cover all."""
+        width, everything = self.width(curves[0].energies), np.concatenate([c.energies for c in curves])
+        if not 0 < width < math.inf:
+            raise InputError(f"the broadening must be a positive number, not {width!r}")
+        if self.at is not None:
+            return replace(self, broadening=width)
+        low, high = self.window or (max(0.0, everything.min() - 10 * width), everything.max() + 10 * width)
+        needed = min(_POINTS_PER_WIDTH * ((high - low) / width), _MAX_POINTS - 1)
+        return replace(
+            self, broadening=width, at=np.linspace(low, high, max(math.ceil(needed) + 1, _MIN_POINTS))
+        )
+
+    def curve(self, lines: Lines) -> Spectrum:
+        fixed, (centres, weights) = self.fixed_for([lines]), (x.astype(float) for x in lines)
+        points, width = fixed.at, fixed.broadening
+        assert points is not None
+        assert width is not None
+        absorption, batch = np.zeros(points.shape), max(1, _BATCH_ENTRIES // points.size)
+        for start in range(0, len(centres), batch):
+            j = slice(start, start + batch)
+            absorption += _line((points[..., None] - centres[j]) / width, self.line_shape) @ weights[j]
+        return Spectrum(points, absorption / width, width)
 
 
 def spectrum(
@@ -106,17 +152,4 @@ def spectrum(
         raise InputError(
             f"each energy needs one strength, but their shapes are {centres.shape} and {weights.shape}"
         )
-    if line_shape not in LINE_SHAPES:
-        raise InputError(f"the line shape must be lorentzian or gaussian, not {line_shape!r}")
-    width = default_broadening(centres) if broadening is None else broadening
-    if not isinstance(width, Real) or not 0 < float(width) < math.inf:
-        raise InputError(f"the broadening must be a positive number, not {width!r}")
-    width = float(width)
-    if at is None:
-        at = sample_points(*default_window(centres, width), width)
-    points = _numbers(at, "the energies of the spectrum", "iuf").astype(float)
-    absorption, batch = np.zeros(points.shape), max(1, _BATCH_ENTRIES // points.size)
-    for start in range(0, len(centres), batch):
-        lines = slice(start, start + batch)
-        absorption += _line((points[..., None] - centres[lines]) / width, line_shape) @ weights[lines]
-    return Spectrum(points, absorption / width, width)
+    return Sampling.of(broadening, at, line_shape).curve(Lines(centres, weights))

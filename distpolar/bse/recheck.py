@@ -8,17 +8,16 @@ from numpy.typing import DTypeLike
 
 from distpolar.bse import checks
 from distpolar.bse.optics import as_dipoles, oscillator_strengths
-from distpolar.bse.reduction import Vectors
 from distpolar.bse.units import in_hartree
 from distpolar.errors import VerificationError
 from distpolar.iteration.bounds import two_norm
 from distpolar.iteration.preparation import prepare_block_problem
-from distpolar.iteration.verification.residuals import Errors, require_within_tolerance, residual_tolerance
+from distpolar.iteration.verification.residuals import Errors
 from distpolar.kernels.arrays import Array, epsilon
 from distpolar.linalg.probes import matvec
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import diagonal, divide
-from distpolar.matrix.paired import Paired
+from distpolar.matrix.paired import Paired, Vectors
 from distpolar.matrix.redistribute import redistributed
 
 
@@ -38,35 +37,33 @@ class ExcitationCheck:
     def __init__(self, a: DistMatrix, b: DistMatrix, stored_dtype: DTypeLike, norm_w: float) -> None:
         problem = prepare_block_problem(a, b, True)
         assert isinstance(problem.a, Paired)
-        self._h, self._scale, self._signs = problem.a, problem.scale, problem.row_signs
-        self._n, self._norm_h, self._norm_w = a.shape[0], two_norm(problem, problem.a, depth=2), norm_w
-        self.tolerance = residual_tolerance(epsilon(stored_dtype), 2 * self._n, norm_w)
-
-    def _accepted(self, errors: Errors) -> Errors:
-        require_within_tolerance(errors, self.tolerance, 2 * self._n, self._norm_w)
-        return errors
+        self._h, self._scale, self._n = problem.a, problem.scale, a.shape[0]
+        norm = two_norm(problem, problem.a, depth=2)
+        self._verifier = checks.Verifier("full", 2 * self._n, epsilon(stored_dtype), norm, norm_w)
+        self.tolerance = self._verifier.tolerance
 
     def reduction(self, reduced: DistMatrix, basis: DistMatrix) -> Errors:
         """Check HV = VM and VᴴΣV = I, for M = `reduced`, which is overwritten, and V = `basis`."""
         v = Vectors(redistributed(basis[: self._n, :]), redistributed(basis[self._n :, :]))
         times_m = partial(matvec, divide(reduced, self._scale))
-        return self._accepted(checks.probed_errors(self._h, self._norm_h, v, times_m))
+        return self._verifier.accepted(checks.probed_errors(self._h, self._verifier.norm, v, times_m))
 
     def eigenpairs(self, energies: Array, v: Vectors) -> Errors:
         """Check HV = VΩ and VᴴΣV = I, and that no lower energy is missing."""
         energies = energies / self._scale
         ascending = energies[0] > 0 and (np.diff(energies) >= 0).all()
         _require(ascending, "the energies are not positive and ascending")
-        errors = self._accepted(checks.eigenpair_errors(self._h, self._norm_h, v, energies, full=True))
-        if len(energies) < self._n:
-            k = Paired(self._h.first, self._h.second, sign=1).assembled()
-            checks.require_lowest(k, self._signs, v.assembled(), energies, self.tolerance * self._norm_h)
+        errors = self._verifier.eigenpairs(self._h, v, energies)
+        self._verifier.require_lowest(self._h, v, energies)
         return errors
 
     def correlation_energy(self, energies: Array, stored: float) -> None:
         """Check that `stored` = ½(Σω − tr A)."""
         terms = [*energies / self._scale, *-diagonal(self._h.first).real]
-        gap, limit = 2 * (stored / self._scale) - math.fsum(terms), self._n * self.tolerance * self._norm_h
+        gap, limit = (
+            2 * (stored / self._scale) - math.fsum(terms),
+            self._n * self.tolerance * self._verifier.norm,
+        )
         _require(abs(gap) <= limit, "the correlation energy does not follow from the energies")
 
     def strengths(self, energies: Array, unit: str | None, v: Vectors, dipoles: Array, stored: Array) -> None:
@@ -74,7 +71,7 @@ class ExcitationCheck:
         hartrees, rows = energies * in_hartree(unit), as_dipoles(dipoles, self._n)
         # The tolerance is absolute. The computed strength of a dark state is only rounding error, on the
         # scale of the largest strength that the dipoles allow.
-        limit = self.tolerance * self._norm_w * hartrees * np.linalg.norm(rows) ** 2
+        limit = self.tolerance * self._verifier.norm_w * hartrees * np.linalg.norm(rows) ** 2
         expected = oscillator_strengths(hartrees, rows, *v)
         agree = stored.shape == expected.shape and (np.abs(stored - expected) <= limit).all()
         failed = v.top.grid.everyone.any(not agree)

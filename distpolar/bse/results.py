@@ -15,6 +15,11 @@ class ExcitationReport(Report):
     `deviation` is the largest asymmetry of the input blocks, relative to their largest entry. The spectral
     divide-and-conquer made `splits` splits in `levels` levels of recursion, and LAPACK solved blocks up to
     the order `largest_lapack_block`.
+
+    `solver` is the route that was taken, and `eigensolver` the engine of its Hermitian stage. Davidson's
+    method has no such stage, and multiplied the blocks by `products` vectors. On a route without a sign
+    function, `iterations` is 0, and `sign_residual` and `sign_orthogonality` repeat the errors of the
+    eigenpairs.
     """
 
     sign_residual: float
@@ -26,6 +31,9 @@ class ExcitationReport(Report):
     splits: int
     levels: int
     stage_seconds: dict[str, float]
+    solver: str
+    eigensolver: str | None
+    products: int
 
 
 class TammDancoff(NamedTuple):
@@ -53,3 +61,13 @@ class Excitations:
     tamm_dancoff: TammDancoff | None
     reduced: Any
     basis: Any
+
+
+class Absorption(NamedTuple):
+    """A `Spectrum` from Lanczos `steps`. `error` estimates its largest error, relative to its peak."""
+
+    energies: Array
+    absorption: Array
+    broadening: float
+    error: float
+    steps: int

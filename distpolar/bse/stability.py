@@ -1,16 +1,17 @@
-"""The sign function of H for a stable reference state, that is, for a positive definite ΣH."""
+"""The stability of the reference state, that is, the definiteness of ΣH."""
+
+from collections.abc import Callable
+from typing import TypeVar
 
 from distpolar.errors import NotDefiniteError
-from distpolar.iteration.driver import Progress
 from distpolar.iteration.hermitian_forms import form_of
-from distpolar.iteration.options import Options
 from distpolar.iteration.problem import Problem
-from distpolar.iteration.routes import first_route
-from distpolar.iteration.solve import Solution, solve
-from distpolar.iteration.state import Checkpoints
 from distpolar.linalg.cholesky import cholesky
 from distpolar.linalg.ldl.factorization import factor_ldl
-from distpolar.runtime.counters import Meter
+from distpolar.matrix.elementwise import add_to_diagonal
+from distpolar.matrix.redistribute import workspace_copy
+
+T = TypeVar("T")
 
 
 def _instability_error(problem: Problem) -> NotDefiniteError:
@@ -30,23 +31,19 @@ def _instability_error(problem: Problem) -> NotDefiniteError:
     )
 
 
-def stable_sign(
-    problem: Problem,
-    options: Options,
-    meter: Meter,
-    progress: Progress | None,
-    checkpoints: Checkpoints | None,
-) -> Solution:
-    """sign H if ΣH is positive definite. Otherwise the error counts the negative eigenvalues of ΣH."""
+def require_definite(problem: Problem, margin: float = 0) -> None:
+    """Raise `NotDefiniteError` unless all eigenvalues of ΣH exceed `margin`."""
+    parts = form_of(problem).split(problem.a)
+    while parts:
+        cholesky(add_to_diagonal(workspace_copy(parts.pop()), -margin))
+
+
+def explaining_instability(problem: Problem, work: Callable[[], T]) -> T:
+    """Call `work`. If it finds that ΣH is not definite, the error counts the negative eigenvalues."""
     try:
-        # The definite route tests definiteness by its own first Cholesky factorization.
-        if not first_route(options.method, problem.assumed_properties).definite:
-            parts = form_of(problem).split(problem.a)
-            while parts:
-                cholesky(parts.pop())
-        return solve(problem, options, meter, progress, checkpoints, definite_only=True)
+        return work()
     except NotDefiniteError:
-        # Raise outside this handler, so that the matrices of the failed iteration are freed before the LDLᴴ
+        # Raise outside this handler, so that the matrices of the failed work are freed before the LDLᴴ
         # factorization that counts the negative eigenvalues.
         pass
     raise _instability_error(problem)

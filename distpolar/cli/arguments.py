@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from distpolar.cli import flags
-from distpolar.cli.commands.bse.flags import add_excitations
+from distpolar.cli.commands.bse.flags import add_excitations, add_spectrum
 from distpolar.errors import InputError
 from distpolar.version import __version__
 
@@ -92,6 +92,14 @@ def _parser() -> ArgumentParser:
     add_excitations(bse)
     flags.add_solver(bse)
 
+    purpose = "writes the absorption of blocks A and B without their excitations, or that of a bse result"
+    spectrum = command("spectrum", "bse.spectrum", "INPUT [B] --out FILE.csv", purpose)
+    flags.add_input(spectrum)
+    add_spectrum(spectrum)
+    flags.add_output(spectrum, None)
+    for add in (flags.add_job, flags.add_checkpoints, flags.add_dry_run):
+        add(spectrum)
+
     generate = command("generate", "generate", "KIND", "writes a gallery matrix and its signature")
     _add_generator(generate)
     flags.add_output(generate, "KIND.h5", records=False)
@@ -118,6 +126,7 @@ def parse(argv: Sequence[str]) -> Namespace:
     given = {name for name, value in vars(arguments).items() if value is not None and value is not False}
     if "method" in given:
         flags.options_of(arguments)
+    if "ranks" in arguments:
         for name, needed in (
             *((name, "dry_run") for name in ("size", "ranks")),
             *((name, "size") for name in ("dtype", "blocks")),

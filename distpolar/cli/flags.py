@@ -119,9 +119,13 @@ def options_of(arguments: Namespace) -> Options:
     return Options(**{name: getattr(arguments, name) for name in Options.__dataclass_fields__})
 
 
-def add_output(parser: ArgumentParser, default: str = "none is written", *, records: bool = True) -> None:
+def add_output(
+    parser: ArgumentParser, default: str | None = "none is written", *, records: bool = True
+) -> None:
+    """`default` says what happens without --out. A command that has an --out of its own passes None."""
     add = parser.add_argument_group("output").add_argument
-    add("--out", type=path, metavar="FILE", help=f"an .h5 or .npy file (default: {default})")
+    if default:
+        add("--out", type=path, metavar="FILE", help=f"an .h5 or .npy file (default: {default})")
     add("--overwrite", action="store_true", help="replace files that exist")
     if records:
         add("--report", type=path, metavar="FILE", help="accuracy and each rank's costs, as JSON")

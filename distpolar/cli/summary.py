@@ -37,8 +37,7 @@ def deviation_rows(deviation: float | None) -> list[tuple[str, str]]:
     return [("blocks", text if deviation else "exactly Hermitian and symmetric")]
 
 
-def iteration_rows(report: Report) -> list[tuple[str, str]]:
-    """The summary's rows on the method, the steps and the accuracy."""
+def step_rows(report: Report) -> list[tuple[str, str]]:
     kinds = ", ".join(f"{len(list(run))} {kind}" for kind, run in groupby(s.kind for s in report.steps))
     steps = f"{report.iterations}{f' ({kinds})' * bool(kinds)}"
     if report.resumed_iterations:
@@ -47,10 +46,19 @@ def iteration_rows(report: Report) -> list[tuple[str, str]]:
         ("method", f"{report.method} ({report.structure})"),
         *(("abandoned", reason) for reason in report.abandoned),
         ("iterations", steps),
+    ]
+
+
+def accuracy_rows(report: Report) -> list[tuple[str, str]]:
+    return [
         ("residual", f"{report.residual:.1e} (tolerance {report.tolerance:.1e})"),
         ("orthogonality", f"{report.orthogonality:.1e} (‖W‖₂ is about {report.norm_w:.3g})"),
         ("verification", _VERDICTS[report.verification]),
     ]
+
+
+def iteration_rows(report: Report) -> list[tuple[str, str]]:
+    return [*step_rows(report), *accuracy_rows(report)]
 
 
 def cost_rows(job: Job, report: Any) -> list[tuple[str, str]]:

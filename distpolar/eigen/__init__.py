@@ -1,1 +1,6 @@
-"""Hermitian eigensolvers: spectral divide-and-conquer across the ranks, and LAPACK on one rank."""
+"""Hermitian eigensolvers: our spectral divide-and-conquer, LAPACK on one rank, ScaLAPACK and ELPA.
+
+The parser imports this file, so it must load neither NumPy nor MPI.
+"""
+
+EIGENSOLVERS = ("auto", "builtin", "scalapack", "elpa")

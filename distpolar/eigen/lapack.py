@@ -1,21 +1,17 @@
 """Solving a Hermitian block with LAPACK on one rank. Only here does one rank hold an entire block."""
 
 import math
-import os
-import socket
 import time
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import nullcontext
 
 import numpy as np
-from scipy.linalg import LinAlgError, eigh, get_lapack_funcs
-from threadpoolctl import threadpool_limits
 
-from distpolar.errors import ConvergenceError
+from distpolar.eigen.tridiagonal import Tridiagonalized, eigenvectors
 from distpolar.kernels.arrays import Array
-from distpolar.kernels.flops import count_flops
+from distpolar.kernels.tridiagonal import SUBSET_FRACTION, tridiagonal_eigenpairs, tridiagonalize
 from distpolar.matrix.distmatrix import DistMatrix
-from distpolar.matrix.redistribute import copy_across
-from distpolar.runtime.cores import blas_threads
+from distpolar.matrix.redistribute import copy_across, workspace
+from distpolar.runtime.cores import cores_of_waiting_ranks
 from distpolar.runtime.counters import traffic
 from distpolar.runtime.grid import Grid
 from distpolar.runtime.memory import available_bytes_per_rank
@@ -27,8 +23,6 @@ LARGEST_ORDER = 32000
 # Memory in units of one square matrix. LAPACK needs the block and a workspace of two more. The sign iteration
 # held six of order n: A, B, and two each for the iterate and its inverse.
 _LAPACK_MATRICES, _ITERATION_MATRICES = 3, 6
-# Below this fraction of the eigenpairs, computing only those is faster than computing all.
-_SUBSET_FRACTION = 0.1
 _POLL_SECONDS = 0.005
 
 
@@ -38,46 +32,13 @@ def cutoff_within(n: int, ranks: int, free_entries: float) -> int:
     return max(SMALL_ORDER, math.isqrt(int(max(0, entries)) // _LAPACK_MATRICES))
 
 
-def default_cutoff(m: DistMatrix) -> int:
-    return cutoff_within(
-        m.shape[0], m.grid.size, available_bytes_per_rank(m.grid.everyone) / m.dtype.itemsize
-    )
+def default_cutoff(n: int, dtype: np.dtype, grid: Grid) -> int:
+    return cutoff_within(n, grid.size, available_bytes_per_rank(grid.everyone) / dtype.itemsize)
 
 
 def lapack_flops(n: float, count: float) -> float:
     """The flops of tridiagonalization, tridiagonal eigenproblem and back-transformation, for real entries."""
-    return 4 * n**3 / 3 + 2 * n**2 * count + (0 if count < _SUBSET_FRACTION * n else 4 * n**3 / 3)
-
-
-def lapack_eigenpairs(a: Array, count: int) -> tuple[Array, Array]:
-    """The lowest eigenpairs of the Hermitian matrix in the lower triangle of `a`. Overwrites `a`."""
-    n, is_complex = len(a), a.dtype.kind == "c"
-    count_flops(4 * n**3 / 3 + 2 * n**2 * count, a.dtype)
-    if count < _SUBSET_FRACTION * n:
-        try:
-            subset = (0, count - 1)
-            return eigh(a, subset_by_index=subset, driver="evx", overwrite_a=True, check_finite=False)
-        except LinAlgError as error:
-            raise ConvergenceError(f"LAPACK failed on a block of order {n}: {error}") from None
-    # With the workspace that heevd asks for, its back-transformation is unblocked and the call twice as slow.
-    workspace = (1 if is_complex else 2) * n**2 + 80 * n + 5000
-    solver = get_lapack_funcs("heevd" if is_complex else "syevd", dtype=a.dtype)
-    values, vectors, info = solver(a, lower=True, lwork=workspace, overwrite_a=True)
-    if info:
-        raise ConvergenceError(f"LAPACK failed on a block of order {n}, with the code {info}")
-    count_flops(4 * n**3 / 3, values.dtype)
-    return values[:count], vectors[:, :count]
-
-
-def _threads_of_idle_ranks(team: Team, cores: float) -> AbstractContextManager[object]:
-    """A context in which rank 0 runs as many BLAS threads as all the team's ranks on its node together."""
-    host = socket.gethostname()
-    total = sum(each for name, each in team.allgather((host, min(cores, blas_threads()))) if name == host)
-    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else math.inf
-    threads = int(min(total + 1e-6, allowed))
-    return (
-        threadpool_limits(threads, "blas") if team.rank == 0 and threads > blas_threads() else nullcontext()
-    )
+    return 4 * n**3 / 3 + 2 * n**2 * count + (0 if count < SUBSET_FRACTION * n else 4 * n**3 / 3)
 
 
 def _sleep_until_first_rank_arrives(team: Team) -> None:
@@ -88,26 +49,37 @@ def _sleep_until_first_rank_arrives(team: Team) -> None:
     traffic.add_wait(time.perf_counter() - started, hidden=False)
 
 
-def on_one_rank(m: DistMatrix, count: int, cores: float) -> tuple[Array, DistMatrix]:
-    """`lapack_eigenpairs` on the grid's first rank. Overwrites m. `cores` is the number of cores per rank."""
-    n, team = m.shape[0], m.grid.everyone
-    gathered, values = m if team.size == 1 else None, np.empty(0)
-    more_threads = team.size > 1 and n > SMALL_ORDER
-    if team.size > 1:
-        with team.agreement():
-            if team.rank == 0:
-                gathered = DistMatrix.zeros(m.shape, Grid.alone(), m.dtype, m.block_size)
-        copy_across(team, gathered, m)
-    with _threads_of_idle_ranks(team, cores) if more_threads else nullcontext(), team.agreement():
+def _solved_alone(m: DistMatrix, count: int) -> Tridiagonalized:
+    diagonal, below, tau = tridiagonalize(m.local)
+    values, vectors = tridiagonal_eigenpairs(diagonal, below, count)
+    return Tridiagonalized(m, tau, values, DistMatrix(m.grid, m.rows, m.columns[:count], vectors))
+
+
+def _solved_by_first_rank(m: DistMatrix, count: int, cores: float) -> Tridiagonalized:
+    n, team, gathered, found = m.shape[0], m.grid.everyone, None, None
+    with team.agreement():
+        if team.rank == 0:
+            gathered = workspace(DistMatrix.zeros(m.shape, Grid.alone(), m.dtype, m.block_size))
+    copy_across(team, gathered, m)
+    more_threads = n > SMALL_ORDER
+    with cores_of_waiting_ranks(team, cores) if more_threads else nullcontext(), team.agreement():
         try:
-            if gathered is not None:
-                values, local = lapack_eigenpairs(gathered.local, count)
-                gathered = DistMatrix(gathered.grid, gathered.rows, gathered.columns[:count], local)
+            found = gathered and _solved_alone(gathered, count)
         finally:
             if more_threads:
                 _sleep_until_first_rank_arrives(team)
-    if gathered is not None and team.size == 1:
-        return values, gathered if count == n else gathered.copy()
-    vectors = m if count == n else m.new(n, count)
-    copy_across(team, vectors, gathered)
-    return team.broadcast_object(values), vectors
+    vectors = workspace(DistMatrix.zeros((n, count), m.grid, m.local.real.dtype, m.block_size))
+    copy_across(team, m, gathered)
+    copy_across(team, vectors, found.vectors if found else None)
+    tau, values = team.broadcast_object((found.tau, found.values) if found else (np.empty(0), np.empty(0)))
+    return Tridiagonalized(m, tau, values, vectors)
+
+
+def on_one_rank(m: DistMatrix, count: int, cores: float) -> tuple[Array, DistMatrix]:
+    """The lowest eigenpairs of the matrix in the lower triangle of m, which is overwritten.
+
+    The grid's first rank reduces m and solves the tridiagonal problem, on the `cores` of each rank on its
+    node. All ranks share the back-transformation.
+    """
+    found = _solved_alone(m, count) if m.grid.size == 1 else _solved_by_first_rank(m, count, cores)
+    return found.values, eigenvectors(found)

@@ -12,9 +12,9 @@ import numpy as np
 from distpolar.errors import ConvergenceError, NoResultError
 from distpolar.iteration.interface import decompose
 from distpolar.iteration.options import Options
+from distpolar.iteration.report import Step
 from distpolar.iteration.verification.residuals import residual_tolerance
 from distpolar.kernels.arrays import epsilon
-from distpolar.kernels.noise import uniform
 from distpolar.linalg.ldl.factorization import factor_ldl
 from distpolar.linalg.probes import (
     PROBES,
@@ -25,10 +25,11 @@ from distpolar.linalg.probes import (
     random_vectors,
 )
 from distpolar.linalg.product import multiply
-from distpolar.linalg.qr.householder import factor, orthonormal_complement, orthonormal_factor
+from distpolar.linalg.projector import range_basis
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import add_to_diagonal, diagonal, frobenius_norm
 from distpolar.matrix.paired import dense
+from distpolar.monitor import Monitor
 
 _ATTEMPTS = 4
 # Counting the eigenvalues below a shift costs about a fortieth of a split.
@@ -72,25 +73,28 @@ def _shift(m: DistMatrix, count: int, attempt: int) -> float:
     return min(work, key=work.__getitem__, default=shift)
 
 
-def _bases(m: DistMatrix, shift: float, count: int, seed: int) -> list[DistMatrix]:
+def _bases(m: DistMatrix, shift: float, count: int, monitor: Monitor, method: str) -> list[DistMatrix]:
     """Orthonormal bases of the eigenvectors below the shift and, if `count` needs some, of those above."""
-    n, shifted = m.shape[0], add_to_diagonal(m.copy(), -shift)
-    w = dense(decompose(shifted, None, Options(), sign_only=True).w)
-    del shifted
-    below = round((n - float(m.grid.everyone.max(diagonal(w).real.sum(dtype=float)))) / 2)
+    n = m.shape[0]
+
+    def show(step: Step) -> None:
+        monitor.show(f"splitting a block of order {n}: step {step.number}")
+
+    shifted, options = add_to_diagonal(m.copy(), -shift), Options(method)
+    solution = decompose(
+        shifted, None, options, sign_only=True, progress=show, checkpoints=monitor.checkpoints
+    )
+    projector = dense(solution.w)
+    del shifted, solution
+    projector.local *= -0.5
+    below = round(float(m.grid.everyone.max(diagonal(add_to_diagonal(projector, 0.5)).real.sum(dtype=float))))
     if not 0 < below < n:
         raise ConvergenceError("the shift lies outside the spectrum")
-    # Project on the side that is needed, or else on the smaller one; the other is its complement.
-    side = -1 if below >= count or 2 * below <= n else 1
-    projector, shape = add_to_diagonal(w, side), (n, below if side < 0 else n - below)
-    q = DistMatrix.from_function(lambda i, j: uniform(seed, i, j) - 0.5, shape, m.grid, m.dtype, m.block_size)
-    # Two passes of subspace iteration. The first magnifies rounding errors by the condition number of the
-    # random start, and the second removes that error.
-    q = multiply(projector, q)
-    q = multiply(projector, orthonormal_factor(q, factor(q)))
-    reflectors = factor(q)
-    others = [] if below >= count else [orthonormal_complement(q, reflectors)]
-    return [orthonormal_factor(q, reflectors), *others][::-side]
+    lower = range_basis(projector, below)
+    if below >= count:
+        return [lower]
+    projector.local *= -1
+    return [lower, range_basis(add_to_diagonal(projector, 1), n - below)]
 
 
 def _projected(m: DistMatrix, basis: DistMatrix, limit: float) -> Part:
@@ -103,7 +107,7 @@ def _projected(m: DistMatrix, basis: DistMatrix, limit: float) -> Part:
     return Part(basis, block)
 
 
-def split(m: DistMatrix, count: int) -> list[Part]:
+def split(m: DistMatrix, count: int, monitor: Monitor) -> list[Part]:
     """The `Part` below a shift and, unless that holds `count` eigenvalues, the `Part` above it.
 
     Both triangles of the Hermitian m must be set, and m must not be a multiple of the identity. The shift may
@@ -113,10 +117,13 @@ def split(m: DistMatrix, count: int) -> list[Part]:
     limit = residual_tolerance(epsilon(m.dtype), m.shape[0], 1) * frobenius_norm(m) / 2
     for attempt in range(_ATTEMPTS):
         try:
-            bases = _bases(m, _shift(m, count, attempt), count, seed=attempt)
+            # Newton's steps alone take the fewest flops. `auto` falls back on more stable ones.
+            method = "auto" if attempt else "newton-suboptimal"
+            bases = _bases(m, _shift(m, count, attempt), count, monitor, method)
             return [_projected(m, basis, limit) for basis in bases]
         except NoResultError as error:
             reason = str(error)
+        monitor.checkpoints.discard()
     raise ConvergenceError(
         f"a block of order {m.shape[0]} could not be split at {_ATTEMPTS} shifts: {reason}"
     )

@@ -14,16 +14,17 @@ from typing import Protocol
 from distpolar.errors import BreakdownError, ConvergenceError
 from distpolar.iteration.problem import Problem
 from distpolar.iteration.report import Step
-from distpolar.iteration.state import Checkpoints, State
+from distpolar.iteration.state import State
 from distpolar.iteration.weights import bound_has_converged
 from distpolar.matrix.paired import Matrix
+from distpolar.monitor import Checkpoints
 
 logger = logging.getLogger("distpolar")
 
 Progress = Callable[[Step], object]
 
 # Complex eigenvalues usually take about this many extra steps. Beyond them, existence is tested.
-_USUAL_EXTRA_STEPS = 5
+USUAL_EXTRA_STEPS = 5
 
 
 class Scheme(Protocol):
@@ -99,7 +100,7 @@ def iterate(
     """Advance the scheme until it has converged, and return W."""
     state, team = scheme.state, problem.template.grid.everyone
     while not state.converged:
-        if state.extra_steps > _USUAL_EXTRA_STEPS:
+        if state.extra_steps > USUAL_EXTRA_STEPS:
             scheme.check_existence()
         if len(state.steps) >= limit:
             raise ConvergenceError(f"no convergence within the limit of {limit} iterations")
@@ -120,5 +121,5 @@ def iterate(
             if progress is not None:
                 progress(step)
         if checkpoints is not None:
-            checkpoints.after_step(state)
+            checkpoints.after_step(state.snapshot, last=state.converged)
     return scheme.result()

@@ -13,10 +13,10 @@ from distpolar.iteration.options import Options
 from distpolar.iteration.preparation import prepare_problem
 from distpolar.iteration.report import Report, costs
 from distpolar.iteration.solve import Solution, solve
-from distpolar.iteration.state import Checkpoints
 from distpolar.matrix.arguments import MatrixLike, distributed, like_input, require_tall, second_operand
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.paired import dense
+from distpolar.monitor import Checkpoints
 from distpolar.runtime.counters import Meter
 
 

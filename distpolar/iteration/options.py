@@ -24,7 +24,7 @@ VERIFICATIONS = ("probe", "full", "none")
 PIVOTINGS = ("tournament", "partial")
 
 
-def _require_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
+def require_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
     if value not in choices:
         raise InputError(f"{name} must be one of {', '.join(choices)}; not {value!r}")
 
@@ -41,9 +41,9 @@ class Options:
     pivoting: str = "tournament"
 
     def __post_init__(self) -> None:
-        _require_choice("the method", self.method, METHODS)
-        _require_choice("verify", self.verify, VERIFICATIONS)
-        _require_choice("pivoting", self.pivoting, PIVOTINGS)
+        require_choice("the method", self.method, METHODS)
+        require_choice("verify", self.verify, VERIFICATIONS)
+        require_choice("pivoting", self.pivoting, PIVOTINGS)
         if not isinstance(self.max_iterations, Integral) or self.max_iterations < 1:
             raise InputError(f"the iteration limit must be a positive integer, not {self.max_iterations!r}")
         if self.bounds is not None:

@@ -121,8 +121,12 @@ def choose_step(route: Route, lower_bound: float, eps: float, two_norm: Callable
     return last if switch else first
 
 
+def block_structure(block_kind: str) -> str:
+    return "complex blocks" if block_kind == "c" else "real blocks"
+
+
 def structure_of(route: Route, properties: Properties, block_kind: str | None) -> str:
     """The `structure` entry of a report. `block_kind` is the `dtype.kind` of blocks A and B, or None."""
     if route.definite:
-        return {None: "definite", "f": "real blocks", "c": "complex blocks"}[block_kind]
+        return block_structure(block_kind) if block_kind else "definite"
     return "pseudosymmetric" if _P.PSEUDOSYMMETRIC in properties else "general"

@@ -22,7 +22,7 @@ from distpolar.iteration.routes import Route, routes_of, structure_of
 from distpolar.iteration.schemes.definite import Definite
 from distpolar.iteration.schemes.general import General
 from distpolar.iteration.selfadjoint import selfadjoint_factor
-from distpolar.iteration.state import Checkpoints, State
+from distpolar.iteration.state import State
 from distpolar.iteration.verification.branch import require_principal_branch
 from distpolar.iteration.verification.residuals import (
     full_errors,
@@ -32,6 +32,7 @@ from distpolar.iteration.verification.residuals import (
 )
 from distpolar.matrix.elementwise import largest_magnitude
 from distpolar.matrix.paired import Matrix, Paired
+from distpolar.monitor import ITERATION, Checkpoints
 from distpolar.runtime.counters import Meter
 
 
@@ -126,7 +127,9 @@ def solve(
         options = replace(
             options, bounds=(options.bounds[0] / problem.scale, options.bounds[1] / problem.scale)
         )
-    state = checkpoints.load() if checkpoints else None
+    snapshot = checkpoints.load(ITERATION) if checkpoints else None
+    state = State.restored(snapshot) if snapshot else None
+    del snapshot
     resumed, abandoned = (len(state.steps), state.abandoned) if state else (0, [])
     routes = list(by_name.values())[list(by_name).index(state.route) if state else 0 :]
 

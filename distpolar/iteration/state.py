@@ -1,10 +1,10 @@
 """The state of an iteration: all that a checkpoint has to keep."""
 
-from dataclasses import asdict, dataclass, field, replace
-from typing import Any, Protocol
+from dataclasses import asdict, dataclass, field
 
 from distpolar.iteration.report import Step
 from distpolar.matrix.distmatrix import DistMatrix
+from distpolar.monitor import ITERATION, Snapshot
 
 # Fields that format version 1 stores under another name.
 _STORED_NAMES = {"extra_steps": "overtime"}
@@ -29,24 +29,15 @@ class State:
     steps: list[Step] = field(default_factory=list)
     abandoned: list[str] = field(default_factory=list)
 
-    def scalars(self) -> dict[str, Any]:
-        """Everything but the matrices, ready for JSON, under the names of the checkpoint format."""
+    def snapshot(self) -> Snapshot:
         values = {_STORED_NAMES.get(name, name): x for name, x in vars(self).items() if name != "matrices"}
-        return values | {"steps": [asdict(step) for step in self.steps]}
+        values["steps"] = [asdict(step) for step in self.steps]
+        matrices = {f"iterate{k}": matrix for k, matrix in enumerate(self.matrices)}
+        return Snapshot(ITERATION, f"step {len(self.steps)}", matrices, values)
 
     @classmethod
-    def restored(cls, matrices: list[DistMatrix], scalars: dict[str, Any]) -> "State":
+    def restored(cls, snapshot: Snapshot) -> "State":
         names = {stored: name for name, stored in _STORED_NAMES.items()}
-        values = {names.get(name, name): value for name, value in scalars.items()}
-        steps = [Step(**step) for step in scalars["steps"]]
-        return replace(cls(matrices=matrices, **values), steps=steps, bounds=tuple(scalars["bounds"]))
-
-
-class Checkpoints(Protocol):
-    """Where states are kept. Both methods are collective."""
-
-    def load(self) -> State | None:
-        """The last state saved for this problem, on the problem's grid, with any block size."""
-
-    def after_step(self, state: State) -> None:
-        """Called between steps, when the state can be saved. May raise `StoppedError`."""
+        values = {names.get(name, name): value for name, value in snapshot.values.items()}
+        values |= {"steps": [Step(**step) for step in values["steps"]], "bounds": tuple(values["bounds"])}
+        return cls(matrices=list(snapshot.matrices.values()), **values)

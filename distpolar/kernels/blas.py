@@ -35,7 +35,8 @@ def _routine(name: str, dtype: np.dtype[Any], arguments: int) -> Callable[..., N
     return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * arguments)(address)
 
 
-def _call(name: str, dtype: np.dtype[Any], *arguments: Any) -> None:
+def call(name: str, dtype: np.dtype[Any], *arguments: Any) -> None:
+    """Call a BLAS or LAPACK routine. Arrays of another dtype are passed as their `ctypes`."""
     pointers: list[Any] = []
     for argument in arguments:
         if isinstance(argument, int):
@@ -51,7 +52,7 @@ def _call(name: str, dtype: np.dtype[Any], *arguments: Any) -> None:
     _routine(name, dtype, len(pointers))(*pointers)
 
 
-def _leading_dimension(a: Array) -> int:
+def leading_dimension(a: Array) -> int:
     """The leading dimension of `a` if it is column-major, and otherwise 0."""
     (rows, columns), (down, across), size = a.shape, a.strides, a.itemsize
     if (rows > 1 and down != size) or not a.flags.aligned:
@@ -63,15 +64,15 @@ def _leading_dimension(a: Array) -> int:
 
 def _operand(a: Array) -> tuple[bytes, Array, int]:
     """The transposition flag, storage and leading dimension under which BLAS reads `a`."""
-    if leading := _leading_dimension(a):
+    if leading := leading_dimension(a):
         return b"N", a, leading
-    if leading := _leading_dimension(a.T):
+    if leading := leading_dimension(a.T):
         return b"T", a, leading
     return b"N", packed(a, "F"), a.shape[0]
 
 
 def _require_output(c: Array) -> None:
-    if not c.flags.writeable or not (_leading_dimension(c) or _leading_dimension(c.T)):
+    if not c.flags.writeable or not (leading_dimension(c) or leading_dimension(c.T)):
         raise ValueError("BLAS needs a writable output with one contiguous axis")
 
 
@@ -86,11 +87,11 @@ def gemm(alpha: complex, a: Array, b: Array, beta: complex, c: Array) -> None:
         c[...] = beta * c if beta else 0
         return
     _require_output(c)
-    if not _leading_dimension(c):
+    if not leading_dimension(c):
         a, b, c, m, n = b.T, a.T, c.T, n, m
     (flag_a, a, lda), (flag_b, b, ldb) = _operand(a), _operand(b)
-    scale, keep, ldc = np.array(alpha, c.dtype), np.array(beta, c.dtype), _leading_dimension(c)
-    _call("gemm", c.dtype, flag_a, flag_b, m, n, k, scale, a, lda, b, ldb, keep, c, ldc)
+    scale, keep, ldc = np.array(alpha, c.dtype), np.array(beta, c.dtype), leading_dimension(c)
+    call("gemm", c.dtype, flag_a, flag_b, m, n, k, scale, a, lda, b, ldb, keep, c, ldc)
     count_flops(2 * m * n * k, c.dtype)
 
 
@@ -102,12 +103,12 @@ def _triangular(name: str, x: Array, t: Array, lower: bool, unit: bool) -> None:
     _require_output(x)
     count_flops(x.size * len(t), x.dtype)
     side = b"R"
-    if not _leading_dimension(x):
+    if not leading_dimension(x):
         side, x, t, lower = b"L", x.T, t.T, not lower
     flag, t, ldt = _operand(t)
     stored = b"L" if lower == (flag == b"N") else b"U"
     diagonal, one = b"U" if unit else b"N", np.array(1, x.dtype)
-    _call(name, x.dtype, side, stored, flag, diagonal, *x.shape, one, t, ldt, x, _leading_dimension(x))
+    call(name, x.dtype, side, stored, flag, diagonal, *x.shape, one, t, ldt, x, leading_dimension(x))
 
 
 def trsm(x: Array, t: Array, *, lower: bool, unit: bool = False) -> None:
@@ -131,11 +132,28 @@ def product(a: Array, b: Array) -> Array:
     return c
 
 
+def narrow_product(a: Array, vectors: Array, cached_bytes: int) -> Array:
+    """aᵀ · vectors, for a real, contiguous column-major a and up to about four vectors.
+
+    `gemm` would spend most of its time on packing a. Here each strip of a is read from memory once, and from
+    the cache for the other vectors.
+    """
+    vectors, gemv = np.asfortranarray(vectors, a.dtype), blas.get_blas_funcs("gemv", dtype=a.dtype)
+    result = np.zeros((a.shape[1], vectors.shape[1]), a.dtype, order="F")
+    width = max(1, cached_bytes // max(1, len(a) * a.itemsize))
+    for start in range(0, a.shape[1] if len(a) else 0, width):
+        strip = a[:, start : start + width]
+        for vector, image in zip(vectors.T, result.T, strict=True):
+            image[start : start + width] = gemv(1, strip, vector, trans=1)
+    count_flops(2 * a.size * vectors.shape[1], a.dtype)
+    return result
+
+
 def laswp(a: Array, swaps: Array) -> None:
     """Exchange rows i and swaps[i] of a column-major array, for i = 0, 1, …"""
     if a.size:
         pivots = (swaps + 1).astype(np.intc)
-        _call("laswp", a.dtype, a.shape[1], a, _leading_dimension(a), 1, len(pivots), pivots.ctypes, 1)
+        call("laswp", a.dtype, a.shape[1], a, leading_dimension(a), 1, len(pivots), pivots.ctypes, 1)
 
 
 def place_of_largest(a: Array) -> tuple[int, int]:

@@ -52,13 +52,14 @@ def multiply(
     out: DistMatrix | None = None,
     lower: bool = False,
     bandwidths: tuple[int | None, int | None] = (None, None),
+    a_is_lower: bool = False,
     graph: TaskGraph | None = None,
 ) -> DistMatrix:
     """out ← alpha · op(a) diag(weights) op(b) + beta · out, for any views on one grid.
 
     With `lower`, only the lower triangle is computed, at half the cost; the rest of `out` is scratch.
     `bandwidths` are the numbers of subdiagonals of op(a) and of op(b)ᵀ that are not zero, where known.
-    With a `graph`, the tasks are only added to it.
+    `a_is_lower` says that op(a) is zero above its diagonal. With a `graph`, the tasks are only added to it.
     """
     left, right = a.T if adjoint_a else a, b if adjoint_b else b.T
     shape = left.shape[0], right.shape[0]
@@ -66,12 +67,13 @@ def multiply(
         raise ValueError(f"cannot multiply {left} by {right.T} into {out}")
     c = a.new(*shape) if out is None else out
     with operation("product", graph) as graph:
-        if (banded := bandwidths != (None, None)) or not left.shape[1]:
+        if (banded := a_is_lower or bandwidths != (None, None)) or not left.shape[1]:
             # Otherwise the first panel's update covers all of the result, and applies beta.
             _scale_result(graph, c, 1 if out is None else beta)
             beta = 1
         for graph.panel, k in enumerate(_panels(left, banded)):
             rows, columns = (slice(None if width is None else k.stop + width) for width in bandwidths)
+            rows = slice(k.start * a_is_lower, rows.stop)
             factor, vector = _common_factor(weights, k)
             x = panel_along(graph, "left", left[rows, k], c.rows[rows])
             y = panel_along(graph, "right", right[columns, k], c.columns[columns])

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from distpolar.errors import InputError
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import require_finite
-from distpolar.matrix.redistribute import contiguous, converted, redistributed
+from distpolar.matrix.redistribute import contiguous, converted, redistributed, with_block_size
 from distpolar.runtime.grid import Grid
 
 MatrixLike = DistMatrix | ArrayLike
@@ -40,9 +40,7 @@ def second_operand(b: MatrixLike, a: DistMatrix, name: str) -> DistMatrix:
     other = distributed(b, name)
     if other.grid != a.grid:
         raise InputError(f"{name} must be on the same grid as the matrix, or both must be arrays")
-    if other.block_size != a.block_size:
-        other = redistributed(other, a.block_size)
-    return converted(other, np.result_type(a.dtype, other.dtype))
+    return converted(with_block_size(other, a.block_size), np.result_type(a.dtype, other.dtype))
 
 
 def require_tall(a: DistMatrix) -> DistMatrix:

@@ -1,6 +1,7 @@
 """Matrices with the block structure of excitonic Hamiltonians, kept as their two upper blocks."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -34,6 +35,20 @@ class Paired:
             np.conjugate(mirrored, out=mirrored)
         if self.sign < 0:
             np.negative(mirrored, out=mirrored)
+        return whole
+
+
+class Vectors(NamedTuple):
+    """The columns of [top; bottom], such as the eigenvectors [X; Y] of a `Paired` matrix."""
+
+    top: DistMatrix
+    bottom: DistMatrix
+
+    def assembled(self) -> DistMatrix:
+        n, count = self.top.shape
+        whole = self.top.new(2 * n, count)
+        copy_into(whole[:n, :], self.top)
+        copy_into(whole[n:, :], self.bottom)
         return whole
 
 

@@ -108,6 +108,11 @@ def redistributed(a: DistMatrix, block_size: int | None = None) -> DistMatrix:
     return copy_into(DistMatrix.zeros(a.shape, a.grid, a.dtype, block_size or a.block_size), a)
 
 
+def with_block_size(a: DistMatrix, block_size: int) -> DistMatrix:
+    """a with another block size; a itself if it has that size."""
+    return a if a.block_size == block_size else redistributed(a, block_size)
+
+
 def workspace(a: DistMatrix) -> DistMatrix:
     """Zeros distributed as a, with a padded leading dimension. For matrices that BLAS updates many times."""
     return DistMatrix(a.grid, a.rows, a.columns, padded_zeros(a.local.shape, a.dtype))

@@ -3,7 +3,9 @@
 import math
 from typing import NamedTuple
 
+from distpolar.bse.request import Request
 from distpolar.eigen.lapack import cutoff_within, lapack_flops
+from distpolar.iteration.driver import USUAL_EXTRA_STEPS
 from distpolar.iteration.routes import Properties, Route, choose_step
 from distpolar.iteration.weights import bound_has_converged, halley, newton_bound
 from distpolar.kernels.arrays import epsilon
@@ -11,9 +13,14 @@ from distpolar.planning.operations import PRODUCT, step_model
 from distpolar.planning.workload import Workload
 
 # Eigenvalues of S off the real axis take about this many steps more than the bounds predict.
-_EXTRA_NEWTON_STEPS, _EXTRA_HALLEY_STEPS = 8, 4
-# In units of n³: from sign H to the Hermitian matrix of half the order, and one divide-and-conquer split.
-_REDUCTION_FLOPS, _SPLIT_FLOPS = 3.0, 20.0
+_EXTRA_NEWTON_STEPS, _EXTRA_HALLEY_STEPS = 10, 4
+# Each of them beyond the usual number is followed by a test of existence, of this many n² flops.
+_EXISTENCE_FLOPS = 660
+# In units of n³: one split of divide-and-conquer, and the certificate for real blocks and for complex ones.
+_SPLIT_FLOPS, _CERTIFICATE_FLOPS = 13.0, {"f": 4 / 3, "c": 8 / 3}
+# Typical numbers of vectors for each pair of Davidson's method, and of Lanczos steps at the default
+# broadening.
+_DAVIDSON_VECTORS, _LANCZOS_STEPS = 30, 1000
 
 
 class Prediction(NamedTuple):
@@ -53,6 +60,8 @@ def predict_solve(
     units = (sum(one.flops for one in operations) or 1) + PRODUCT.flops * with_s
     # Updates treat diagonal blocks as full, which shows when there are few blocks.
     units += len(operations) * min(block_size / load.shape[1], 1) / 2
+    if not properties & (Properties.DEFINITE | Properties.STANDARD) and steps[-1].startswith("newton"):
+        units += (_EXTRA_NEWTON_STEPS - USUAL_EXTRA_STEPS) * min(_EXISTENCE_FLOPS / load.shape[1], 2)
     # H has twice the order of its blocks, but the definite route needs a quarter of those flops.
     return Prediction(steps, units * _flop_unit(load) * ((2 if route.definite else 8) if load.blocks else 1))
 
@@ -66,12 +75,32 @@ def _eigenpair_flops(n: float, count: float, cutoff: int) -> float:
     return _SPLIT_FLOPS * n**3 + _eigenpair_flops(n / 2, lower, cutoff) + upper
 
 
-def excitation_flops(
-    load: Workload, ranks: int, count: int | None, cutoff: int | None, tamm_dancoff: bool
-) -> float:
-    """The flops of `bse` after the sign function: reduction, eigenpairs and back-transformation."""
-    n = load.shape[0]
-    count = n if count is None else count
-    eigenpairs = _eigenpair_flops(n, count, cutoff or cutoff_within(n, ranks, math.inf)) if count else 0
-    total = _REDUCTION_FLOPS * n**3 + 3 * n**2 * count + eigenpairs * (1 + tamm_dancoff)
+def excitation_flops(load: Workload, ranks: int, solver: str, request: Request) -> float:
+    """The flops of a route of `bse`, without those of a sign function. `auto` counts as `builtin`."""
+    n, kind = load.shape[0], load.dtype.kind
+    count, on_library = request.count_of(n), request.eigensolver not in ("auto", "builtin")
+    cutoff = 2 * n if on_library else request.lapack_cutoff or cutoff_within(n, ranks, math.inf)
+    hermitian = _eigenpair_flops(n, count, cutoff) if count else 0
+    total: float
+    if solver == "davidson":
+        # Each vector is multiplied by a block, and about ten times by a space of about ten vectors a pair.
+        hermitian = _DAVIDSON_VECTORS * count * 2 * n * (n + min(100 * count, 10 * n))
+        total = 2 * hermitian
+    elif solver == "sign":
+        total = 3 * n**3 + hermitian + 3 * n**2 * count
+    elif kind == "f":
+        total = 5 * n**3 / 3 + hermitian + 2 * n**2 * count
+    else:
+        # Only ELPA solves the skew-symmetric problem in real arithmetic.
+        skew = _eigenpair_flops(2 * n, n, cutoff) / (3 if request.eigensolver == "elpa" else 1)
+        total = 4 * n**3 / 3 + skew + 2 * n**2 * count
+    certified = 0 < count < n
+    total += certified * _CERTIFICATE_FLOPS[kind] * n**3
+    total += request.tamm_dancoff * (hermitian + certified * n**3 / 3)
     return total * _flop_unit(load) / n**3
+
+
+def spectrum_flops(load: Workload, tamm_dancoff: bool) -> float:
+    """The test of stability, and the Lanczos steps on three dipoles and a random vector."""
+    n = load.shape[0]
+    return (2 * n**3 / 3 + (1 + tamm_dancoff) * _LANCZOS_STEPS * 8 * n**2) * _flop_unit(load) / n**3

@@ -15,6 +15,7 @@ COPIES = {
     "zolotarev": 14.0,
     "inner product": 6.0,  # in addition to those of the route
     "bse": 4.0,
+    "spectrum": 2.0,
     "verify": 10.0,
     "generate": 6.0,
     "copy": 1.25,

@@ -72,3 +72,30 @@ def limited_threads(cores: float) -> Iterator[None]:
 def exact_threads(count: int) -> AbstractContextManager[object]:
     """Set the BLAS thread count within the context."""
     return _blas_libraries().limit(limits=count)
+
+
+def _set_affinity(cores: frozenset[int]) -> None:
+    """Bind all threads of this process, those of BLAS included."""
+    for thread in Path("/proc/self/task").glob("*"):
+        with suppress(OSError):
+            os.sched_setaffinity(int(thread.name), cores)
+
+
+@contextmanager
+def cores_of_waiting_ranks(team: Team, cores: float) -> Iterator[None]:
+    """Within the context, rank 0 runs BLAS on the cores of all the team's ranks on its node. Collective.
+
+    Each rank has so many `cores`. A launcher may have bound each rank to its own, so the binding is widened
+    too.
+    """
+    host, own = socket.gethostname(), _allowed_cores()
+    offers = [x for x in team.allgather((host, min(cores, blas_threads()), own)) if x[0] == host]
+    allowed = own.union(*(bound for _, _, bound in offers))
+    threads = int(min(sum(count for _, count, _ in offers) + 1e-6, len(allowed)))
+    with ExitStack() as stack:
+        if team.rank == 0 and threads > blas_threads():
+            if allowed != own:
+                stack.callback(_set_affinity, own)
+                _set_affinity(allowed)
+            stack.enter_context(exact_threads(threads))
+        yield

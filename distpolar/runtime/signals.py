@@ -2,10 +2,13 @@
 
 import signal
 import threading
+import time
 from types import FrameType
 from typing import Any
 
-STOP_SIGNALS = (signal.SIGTERM, signal.SIGUSR1)
+STOP_SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT)
+# One Ctrl-C may arrive twice, from the terminal and from the launcher. A later one ends the run at once.
+_ECHO_SECONDS = 1.0
 
 
 class StopRequest:
@@ -13,6 +16,7 @@ class StopRequest:
 
     def __init__(self) -> None:
         self.received = 0
+        self._interrupted_at: float | None = None
         self._earlier: dict[int, Any] = {}
 
     def listen(self) -> None:
@@ -24,6 +28,10 @@ class StopRequest:
                 signal.siginterrupt(number, False)
 
     def _record(self, number: int, _: FrameType | None) -> None:
+        if number == signal.SIGINT:
+            self._interrupted_at = self._interrupted_at or time.monotonic()
+            if time.monotonic() - self._interrupted_at > _ECHO_SECONDS:
+                raise KeyboardInterrupt
         self.received = number
 
     def __enter__(self) -> "StopRequest":

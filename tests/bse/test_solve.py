@@ -1,3 +1,4 @@
+import itertools
 import json
 
 import numpy as np
@@ -7,26 +8,22 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from distpolar import DistMatrix, InputError, NotDefiniteError, VerificationError, bse, gallery
-from distpolar.bse import excitations
+from distpolar.bse.solver_choice import SOLVERS
+from distpolar.eigen import engines
 from distpolar.eigen.divide_and_conquer import lowest_eigenpairs
 from distpolar.iteration.options import METHODS
-from tests.bse.references import assert_lowest_pairs, energies_of, solved
-from tests.support.matrices import DOUBLES, DTYPES, gaussian, relative_error, with_eigenvalues
+from tests.bse.references import assert_lowest_pairs, energies_of, solved, strongly_coupled
+from tests.support.matrices import DOUBLES, DTYPES, relative_error, with_eigenvalues
 from tests.support.references import hamiltonian
 
 
-def strongly_coupled(n, dtype, seed=0):
-    """Blocks whose Y is not small, unlike the gallery's."""
-    b = gaussian((n, n), dtype, seed)
-    b = b + b.T
-    return with_eigenvalues(np.linspace(1.1, 3, n), dtype, seed + 1), b / np.linalg.norm(b, 2)
-
-
+@pytest.mark.parametrize("solver", ["sign", "cholesky"])
 @pytest.mark.parametrize("dtype", DTYPES)
-def test_all_excitations(grid, dtype):
+def test_all_excitations(grid, dtype, solver):
     a, b = strongly_coupled(19, dtype)
     blocks = [DistMatrix.from_numpy(x, grid, 4) for x in (a, b)]
-    found = bse.solve(*blocks)
+    found = bse.solve(*blocks, solver=solver)
+    assert found.report.solver == solver
     assert_lowest_pairs(found, a, b)
     assert found.x.grid == grid
     correlation = (energies_of(a, b).sum() - np.trace(a).real) / 2
@@ -38,15 +35,16 @@ def test_all_excitations(grid, dtype):
 @pytest.mark.grids((2, 3))
 @pytest.mark.parametrize("n", [1, 2])
 def test_ranks_may_have_empty_local_arrays(grid, n):
-    a, b = strongly_coupled(n, "complex128")
-    assert_lowest_pairs(solved(grid, a, b, lapack_cutoff=1), a, b)
+    for dtype, solver in itertools.product(DOUBLES, SOLVERS[1:]):
+        a, b = strongly_coupled(n, dtype)
+        assert_lowest_pairs(solved(grid, a, b, lapack_cutoff=1, solver=solver, count=n), a, b)
 
 
 @given(st.integers(1, 24), st.sampled_from(DTYPES), st.integers(0, 99), st.integers(3, 24), st.data())
 def test_any_count_and_cutoff(n, dtype, seed, cutoff, data):
     a, b = strongly_coupled(n, dtype, seed)
     count, before = data.draw(st.integers(1, n)), (a.copy(), b.copy())
-    found = bse.solve(a, b, count=count, lapack_cutoff=cutoff)
+    found = bse.solve(a, b, count=count, lapack_cutoff=cutoff, solver=data.draw(st.sampled_from(SOLVERS)))
     assert isinstance(found.x, np.ndarray)
     assert_lowest_pairs(found, a, b, count)
     assert (found.correlation_energy is None) == (count < n)
@@ -95,12 +93,14 @@ def test_four_indices_are_accepted():
     assert np.array_equal(found.oscillator_strengths, bse.solve(a, b, dipoles=d.T).oscillator_strengths)
 
 
+@pytest.mark.grids((1, 1), (2, 3))
+@pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("dtype", DOUBLES)
-def test_negative_eigenvalues_of_sigma_h_are_counted(grid, dtype):
+def test_negative_eigenvalues_of_sigma_h_are_counted(grid, dtype, solver):
     a, b = strongly_coupled(14, dtype)
     negative = (np.linalg.eigvalsh(np.block([[a, 3 * b], [3 * b.conj(), a.conj()]])) < 0).sum()
     with pytest.raises(NotDefiniteError, match=f"reference state is unstable: {negative} of the 28 "):
-        solved(grid, a, 3 * b)
+        solved(grid, a, 3 * b, solver=solver, count=2)
 
 
 @pytest.mark.parametrize("method", ["auto", "ldl"])
@@ -119,6 +119,11 @@ def test_a_zero_mode_is_refused(method, scale):
         ({"lapack_cutoff": 0}, "cut-off must be"),
         ({"dipoles": np.ones((3, 5))}, "3 × 4"),
         ({"dipoles": [np.nan] * 4}, "finite"),
+        ({"solver": "lanczos"}, "auto, sign, cholesky, davidson"),
+        ({"eigensolver": "magma"}, "auto, builtin, scalapack, elpa"),
+        ({"solver": "davidson"}, "needs their count"),
+        ({"solver": "cholesky", "method": "ldl"}, "method ldl belongs to the solver sign"),
+        ({"solver": "davidson", "count": 1, "keep_reduced": True}, "reduced matrix belongs to"),
         ({"unit": "joule"}, "hartree, rydberg, ev"),
         ({"method": "qr"}, "identity signature"),
         ({"b": np.ones((3, 3))}, "of one order"),
@@ -141,19 +146,19 @@ def test_ranks_must_agree(grid):
         solved(grid, a, b, dipoles=np.ones(6 + grid.rank))
 
 
-def skipping_the_lowest(m, count, cutoff):
-    pairs = lowest_eigenpairs(m, count + 1, cutoff)
+def skipping_the_lowest(m, count, *others):
+    pairs = lowest_eigenpairs(m, count + 1, *others)
     return pairs._replace(values=pairs.values[1:], vectors=pairs.vectors[:, 1:].copy())
 
 
-def with_a_wrong_value(m, count, cutoff):
-    pairs = lowest_eigenpairs(m, count, cutoff)
+def with_a_wrong_value(m, count, *others):
+    pairs = lowest_eigenpairs(m, count, *others)
     pairs.values[1] += 1e-8
     return pairs
 
 
-def with_an_unnormalized_vector(m, count, cutoff):
-    pairs = lowest_eigenpairs(m, count, cutoff)
+def with_an_unnormalized_vector(m, count, *others):
+    pairs = lowest_eigenpairs(m, count, *others)
     pairs.vectors.local[:, 1] *= 1 + 1e-8
     return pairs
 
@@ -167,14 +172,15 @@ def with_an_unnormalized_vector(m, count, cutoff):
         (with_an_unnormalized_vector, "orthog"),
     ],
 )
-def test_wrong_results_are_refused(monkeypatch, fault, message, verify):
-    monkeypatch.setattr(excitations, "lowest_eigenpairs", fault)
+@pytest.mark.parametrize("dtype", DOUBLES)
+def test_wrong_results_are_refused(monkeypatch, dtype, fault, message, verify):
+    monkeypatch.setattr(engines, "lowest_eigenpairs", fault)
     with pytest.raises(VerificationError, match=message):
-        bse.solve(*strongly_coupled(12, "complex128"), count=4, verify=verify)
+        bse.solve(*strongly_coupled(12, dtype), count=4, verify=verify)
 
 
 def test_the_report_gives_the_true_errors(monkeypatch):
-    monkeypatch.setattr(excitations, "lowest_eigenpairs", with_a_wrong_value)
+    monkeypatch.setattr(engines, "lowest_eigenpairs", with_a_wrong_value)
     a, b = strongly_coupled(12, "complex128")
     found = bse.solve(a, b, verify="none")
     h, v = hamiltonian(a, b), np.vstack([found.x, found.y])

@@ -115,6 +115,7 @@ def run(job: Job) -> None:
     products = [source.read(job.grid, loaded.matrices[0].block_size) for source in product_sources]
     if not solver_run.begin(loaded, _fingerprint(job, signs, products)):
         return
+    job.console.activity("estimating the bounds, and iterating")
     with solver_run.tracing():
         if load.blocks:
             w, s, report = _solve_blocks(job, solver_run, loaded.matrices, memory, max(copies))

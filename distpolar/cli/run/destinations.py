@@ -9,7 +9,7 @@ from distpolar.cli.job import Job
 from distpolar.cli.run.receipt import RECEIPT_NAME
 from distpolar.errors import InputError
 from distpolar.io.recognition import split_path
-from distpolar.io.results.checkpoints import CHECKPOINT_NAME
+from distpolar.io.results.checkpoints import CHECKPOINT_NAME, PART_NAMES
 from distpolar.io.results.outputs import check_destination, result_paths
 from distpolar.io.results.staging import writing
 
@@ -52,7 +52,8 @@ class Destinations:
         yield from (("--out", path) for path in self.results)
         yield from ((flag, Path(name)) for flag, name in self._others.items())
         if folder := self._job.arguments.checkpoint:
-            yield from (("--checkpoint", Path(folder, name)) for name in ("", CHECKPOINT_NAME, RECEIPT_NAME))
+            names = "", CHECKPOINT_NAME, *PART_NAMES.values(), RECEIPT_NAME
+            yield from (("--checkpoint", Path(folder, name)) for name in names)
 
     def _require_distinct(self) -> None:
         inputs = {os.path.realpath(split_path(name)[0]) for name in self._inputs if name}

@@ -1,18 +1,25 @@
 """The plan that --dry-run prints."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import replace
 
+import numpy as np
+
+from distpolar.bse.request import Request
+from distpolar.bse.solver_choice import widest_ratio
 from distpolar.cli.console import format_bytes, plural
 from distpolar.cli.flags import options_of
 from distpolar.cli.job import Job, layout
 from distpolar.cli.run.memory_check import block_size_of
+from distpolar.eigen.engines import libraries_to_try
+from distpolar.eigen.lapack import cutoff_within
 from distpolar.errors import InputError
 from distpolar.io.source import format_shape
-from distpolar.iteration.routes import Properties, Route, first_route, structure_of
-from distpolar.planning.flops import excitation_flops, predict_solve
-from distpolar.planning.memory import BASE_BYTES, checkpoint_bytes, largest_local_bytes, route_copies
-from distpolar.planning.workload import Case, Workload, possible_routes
+from distpolar.iteration.routes import Properties, block_structure, first_route, structure_of
+from distpolar.planning.flops import excitation_flops, predict_solve, spectrum_flops
+from distpolar.planning.memory import BASE_BYTES, COPIES, checkpoint_bytes, largest_local_bytes, route_copies
+from distpolar.planning.workload import Case, Workload, cases_of, possible_routes
 from distpolar.runtime import memory
 from distpolar.runtime.grid import default_shape
 
@@ -20,80 +27,128 @@ from distpolar.runtime.grid import default_shape
 _CONDITIONS = (1e2, 1e15)
 
 
-@dataclass(frozen=True)
+Section = tuple[tuple[str, str], ...]
+
+
 class _Plan:
-    job: Job
-    load: Workload
-    grid_shape: tuple[int, int]
-    extra_copies: float
-    node_bytes: float
+    def __init__(self, job: Job, load: Workload) -> None:
+        given, budget = job.arguments, memory.memory_budget(job.team)
+        shape = given.grid or default_shape(given.ranks or job.grid.size)
+        if given.ranks and math.prod(shape) != given.ranks:
+            raise InputError(
+                f"a {shape[0]}x{shape[1]} grid needs {math.prod(shape)} ranks, not {given.ranks}"
+            )
+        self.job, self.load, self.grid_shape, self.ranks = job, load, shape, math.prod(shape)
+        self.block_size = block_size_of(job, load, shape)
+        self.node_bytes = budget.bytes_per_rank * budget.ranks_on_node
 
-    def _memory(self, route: Route) -> str:
-        load, shape = self.load, self.grid_shape
-        copies = route_copies(load, route) + self.extra_copies
-        per_rank = BASE_BYTES + copies * largest_local_bytes(
-            load, shape, block_size_of(self.job, load, shape)
-        )
-        total = math.prod(shape) * BASE_BYTES + copies * load.matrix_bytes
+    def memory_row(self, copies: float) -> tuple[str, str]:
+        per_rank = BASE_BYTES + copies * largest_local_bytes(self.load, self.grid_shape, self.block_size)
+        total = self.ranks * BASE_BYTES + copies * self.load.matrix_bytes
         nodes = plural(max(1, math.ceil(total / self.node_bytes)), "node")
-        return f"{format_bytes(per_rank)} per rank, {format_bytes(total)} in all: {nodes} like this one"
+        return (
+            "memory",
+            f"{format_bytes(per_rank)} per rank, {format_bytes(total)} in all: {nodes} like this one",
+        )
 
-    def _flops(self, route: Route, properties: Properties, condition: float) -> str:
-        given = self.job.arguments
-        with_s, block_size = given.command == "polar", block_size_of(self.job, self.load, self.grid_shape)
-        steps, flops = predict_solve(self.load, route, properties, condition, with_s, block_size)
-        if given.command == "bse":
-            ranks = math.prod(self.grid_shape)
-            flops += excitation_flops(self.load, ranks, given.count, given.lapack_cutoff, given.tamm_dancoff)
-        return f"{flops:.1e} in {plural(len(steps), 'step')} at κ = {condition:.0e}"
-
-    def rows(self, properties: Properties) -> tuple[tuple[str, str], ...]:
-        options = options_of(self.job.arguments)
+    def iteration_rows(
+        self, properties: Properties, extra_copies: float = 0, extra_flops: float = 0
+    ) -> Section:
+        load, given = self.load, self.job.arguments
+        options = options_of(given)
         try:
             route = first_route(options.method, properties)
         except InputError as refusal:
             return (("route", f"none: {refusal}"),)
-        structure = structure_of(route, properties, self.load.dtype.kind if self.load.blocks else None)
+
+        def flops(condition: float) -> str:
+            steps, count = predict_solve(
+                load, route, properties, condition, given.command == "polar", self.block_size
+            )
+            return f"{count + extra_flops:.1e} in {plural(len(steps), 'step')} at κ = {condition:.0e}"
+
+        structure = structure_of(route, properties, load.dtype.kind if load.blocks else None)
         conditions = [options.bounds[1] / options.bounds[0]] if options.bounds else _CONDITIONS
         if Properties.FULL_RANK not in properties:
             conditions = [math.inf]
         return (
             ("route", f"{structure}; steps: {', then '.join(route.steps) or 'none'}"),
-            ("memory", self._memory(route)),
-            ("flops", "; ".join(self._flops(route, properties, condition) for condition in conditions)),
+            self.memory_row(route_copies(load, route) + extra_copies),
+            ("flops", "; ".join(map(flops, conditions))),
         )
+
+    def disk_rows(self, result_bytes: int, checkpoint: int) -> Section:
+        both = f"{format_bytes(2 * checkpoint)} for --checkpoint, while one replaces another"
+        return ("method", self.job.arguments.method), (
+            "disk",
+            f"{format_bytes(result_bytes)} for --out; {both}",
+        )
+
+    def show(self, rows: Section, cases: Iterable[tuple[str, Section]]) -> None:
+        """Cases with the same prediction are printed together."""
+        load, console = self.load, self.job.console
+        conditions: dict[Section, list[str]] = {}
+        for condition, section in cases:
+            conditions.setdefault(section, []).append(condition)
+        size = f"blocks of order {load.shape[0]}" if load.blocks else format_shape(load.shape)
+        console.quiet = False
+        console.say("Dry run: a model's prediction. No matrix was read, and nothing was written.")
+        console.table(
+            [("input", f"{size}, {load.dtype}"), ("grid", layout(self.grid_shape, self.block_size)), *rows]
+        )
+        for section, alike in conditions.items():
+            console.say("If " + ",\nor if ".join(alike) + ":")
+            console.table(section)
 
 
 def print_plan(
     job: Job, load: Workload, cases: list[Case], result_bytes: int, extra_copies: float = 0
 ) -> None:
-    """Cases with the same prediction are printed together."""
-    given, console, budget = job.arguments, job.console, memory.memory_budget(job.team)
-    shape = given.grid or default_shape(given.ranks or job.grid.size)
-    if given.ranks and math.prod(shape) != given.ranks:
-        raise InputError(f"a {shape[0]}x{shape[1]} grid needs {math.prod(shape)} ranks, not {given.ranks}")
-    plan = _Plan(job, load, shape, extra_copies, budget.bytes_per_rank * budget.ranks_on_node)
-    conditions: dict[tuple[tuple[str, str], ...], list[str]] = {}
-    for case in cases:
-        conditions.setdefault(plan.rows(case.properties), []).append(case.condition)
-    size = f"blocks of order {load.shape[0]}" if load.blocks else format_shape(load.shape)
-    checkpoints = format_bytes(2 * checkpoint_bytes(load, possible_routes(given.method, cases)))
-    disk = (
-        f"{format_bytes(result_bytes)} for --out; {checkpoints} for --checkpoint, while one replaces another"
-    )
-
-    console.quiet = False
-    console.say("Dry run: a model's prediction. No matrix was read, and nothing was written.")
-    console.table(
-        [
-            ("input", f"{size}, {load.dtype}"),
-            ("grid", layout(shape, block_size_of(job, load, shape))),
-            ("method", given.method),
-            ("disk", disk),
-        ]
-    )
-    for rows, alike in conditions.items():
-        console.say("If " + ",\nor if ".join(alike) + ":")
-        console.table(rows)
+    """For `polar` and `sign`."""
+    plan, routes = _Plan(job, load), possible_routes(job.arguments.method, cases)
+    sections = [(case.condition, plan.iteration_rows(case.properties, extra_copies)) for case in cases]
+    plan.show(plan.disk_rows(result_bytes, checkpoint_bytes(load, routes)), sections)
     if not cases:
-        console.say("No route: the sign function needs a square matrix.")
+        job.console.say("No route: the sign function needs a square matrix.")
+
+
+def _excitation_rows(plan: _Plan, case: Case, solver: str, request: Request) -> Section:
+    load = plan.load
+    flops = excitation_flops(load, plan.ranks, solver, request)
+    if solver == "sign":
+        return ("solver", solver), *plan.iteration_rows(case.properties, extra_flops=flops)
+    route = f"{block_structure(load.dtype.kind)}; steps: none"
+    return ("solver", solver), ("route", route), plan.memory_row(COPIES["bse"]), ("flops", f"{flops:.1e}")
+
+
+def print_excitation_plan(job: Job, load: Workload, request: Request, result_bytes: int) -> None:
+    plan, (case,) = _Plan(job, load), cases_of(load, "bse", None)
+    n, is_complex, ratio = (
+        load.shape[0],
+        load.dtype.kind == "c",
+        widest_ratio(float(np.finfo(load.dtype).eps)),
+    )
+    abandoned_if = {
+        "davidson": "Davidson's method does not converge",
+        "cholesky": "that fails" if is_complex else f"an energy is below ‖H‖₂ / {ratio:.0f}",
+    }
+    solvers = request.solvers(n, is_complex, request.eigensolver)
+    conditions = case.condition, *(abandoned_if[solver] for solver in solvers[:-1])
+    sections = [
+        (c, _excitation_rows(plan, case, s, request)) for c, s in zip(conditions, solvers, strict=True)
+    ]
+    # A dry run loads no library, since it may plan for another machine.
+    open_choice = request.eigensolver == "auto" and request.lapack_cutoff is None
+    libraries = libraries_to_try(n, plan.ranks, cutoff_within(n, plan.ranks, math.inf), is_complex)
+    if open_choice and libraries and request.solvers(n, is_complex, "elpa") != solvers:
+        rows = _excitation_rows(plan, case, "cholesky", replace(request, eigensolver="elpa"))
+        sections.append(("ELPA can be loaded, in place of the solver sign", rows))
+    plan.show(plan.disk_rows(result_bytes, load.matrix_bytes), sections)
+
+
+def print_spectrum_plan(job: Job, load: Workload) -> None:
+    plan, (case,) = _Plan(job, load), cases_of(load, "bse", None)
+    flops = f"{spectrum_flops(load, job.arguments.tamm_dancoff):.1e} at the default broadening"
+    plan.show(
+        (), [(case.condition, (("solver", "Lanczos"), plan.memory_row(COPIES["spectrum"]), ("flops", flops)))]
+    )

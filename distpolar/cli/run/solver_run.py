@@ -27,6 +27,7 @@ from distpolar.io.results.checksums import bytes_checksum
 from distpolar.io.results.hdf5_layout import Attributes, Datasets
 from distpolar.io.results.outputs import write_results, write_small
 from distpolar.iteration.report import Step
+from distpolar.monitor import Checkpoints, Monitor
 from distpolar.runtime.scheduling import TaskRecord, recording
 from distpolar.version import __version__
 
@@ -53,13 +54,13 @@ class SolverRun:
         self._records: list[TaskRecord] = []
         self._digest = ""
         self._receipt: Receipt | None = None
-        self.checkpoints: CheckpointFolder | None = None
+        self.checkpoints = Checkpoints()
         if given.checkpoint:
             receipt = job.team.on_root(lambda: Receipt.read(given.checkpoint))
             if receipt is not None and receipt.is_for(given):
                 self._receipt, self._destinations.own = receipt, job.team.on_root(receipt.own_files)
         self._destinations.check(space=not self._is_done())
-        if not given.out:
+        if names and not given.out:
             job.console.event("no --out was given, so the result will be checked but not kept")
 
     def _is_done(self) -> bool:
@@ -72,7 +73,8 @@ class SolverRun:
         """Open the checkpoints, and return whether any work is left. `also` adds to the fingerprint."""
         job, given = self._job, self._job.arguments
         if given.checkpoint:
-            options = {f"--{name}": getattr(given, name) for name in ("method", "bounds", "tau", "pivoting")}
+            names = (name for name in ("method", "bounds", "tau", "pivoting") if name in given)
+            options = {f"--{name}": getattr(given, name) for name in names}
             fingerprint = {"command": given.command, **loaded.fingerprint, **options, **(also or {})}
             self._digest = bytes_checksum(json.dumps(fingerprint, sort_keys=True).encode())
             if self._receipt is not None and self._receipt.fingerprint != self._digest:
@@ -94,8 +96,11 @@ class SolverRun:
                     "--overwrite computes it again."
                 )
                 return False
-        job.console.activity("estimating the bounds, and iterating")
         return True
+
+    @property
+    def monitor(self) -> Monitor:
+        return Monitor(self.checkpoints, self._job.console.activity)
 
     def progress(self, step: Step) -> None:
         self._job.console.event(step_line(step))
@@ -150,11 +155,10 @@ class SolverRun:
         if given.trace:
             write_trace(team, given.trace, self._records, overwrite=may_replace(given.trace))
         self._write_receipt(finished=True)
-        if self.checkpoints is not None:
-            self.checkpoints.discard()
+        self.checkpoints.discard()
         kept = f"{', '.join(datasets)} in {given.out}" if given.out else "not kept; --out FILE.h5 writes it"
         others = [(flag.removeprefix("--"), name) for flag, name in self._others.items() if name]
         if given.out and len(results := self._destinations.results) > 1:
             kept = ", ".join(f"{name} in {path}" for name, path in zip(datasets, results, strict=True))
         job.console.say()
-        job.console.table([*rows, ("result", kept), *others])
+        job.console.table([*rows, *[("result", kept)] * bool(datasets), *others])

@@ -3,6 +3,7 @@
 import io
 import os
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -104,6 +105,19 @@ class StoredResults:
 def open_results(team: Team, path: PathLike) -> StoredResults:
     """Open an HDF5 file that distpolar wrote. Collective."""
     return team.on_root(lambda: _opened(os.fspath(path)))
+
+
+def result_command(team: Team, path: PathLike) -> str | None:
+    """The command that wrote this result, or None if it is any other file or no file at all. Collective."""
+
+    def command() -> Any:
+        with suppress(InputError), decoding():
+            if os.path.isfile(path) and is_hdf5(os.fspath(path)):
+                with open_for_headers(os.fspath(path)) as file:
+                    return attribute(file, "command") if "format_version" in file.attrs else None
+        return None
+
+    return team.on_root(command)
 
 
 def _opened(name: str) -> StoredResults:

@@ -2,7 +2,7 @@
 
 import os
 import shutil
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
@@ -11,7 +11,7 @@ import numpy as np
 from distpolar.errors import DistpolarError, InputError
 from distpolar.io.access import RankFile
 from distpolar.io.formats.npy import header_for
-from distpolar.io.recognition import PathLike, split_path
+from distpolar.io.recognition import PathLike, scan, split_path
 from distpolar.io.results.hdf5_layout import (
     Attributes,
     Datasets,
@@ -19,6 +19,7 @@ from distpolar.io.results.hdf5_layout import (
     StoredResults,
     lay_out,
     open_results,
+    result_command,
 )
 from distpolar.io.results.staging import Stage, publish_all, require_replaceable, writing
 from distpolar.io.tiles import gathered_tiles
@@ -28,7 +29,9 @@ from distpolar.runtime.team import Team
 __all__ = [
     "StoredResults",
     "check_destination",
+    "open_npy_results",
     "open_results",
+    "result_command",
     "result_paths",
     "write_results",
     "write_small",
@@ -49,6 +52,22 @@ def result_paths(path: PathLike, names: Iterable[str]) -> list[Path]:
         raise InputError(f"{path}: results are written as HDF5 or .npy; name a file that ends in .h5 or .npy")
     others = names[1:] if _is_npy(path) else []
     return [path, *(path.with_suffix(f".{name.replace('/', '.')}{path.suffix}") for name in others)]
+
+
+def open_npy_results(team: Team, path: PathLike, names: Sequence[str]) -> StoredResults:
+    """Those of the files of `result_paths` that exist. They have no attributes."""
+
+    def opened() -> StoredResults:
+        stored = StoredResults({}, {}, {})
+        for name, file in zip(names, result_paths(path, names), strict=True):
+            if file.exists() and (source := scan(str(file)).arrays.get("A")):
+                if len(source.dimensions) == 1:
+                    stored.arrays[name] = source.read_small()
+                else:
+                    stored.matrices[name] = source
+        return stored
+
+    return team.on_root(opened)
 
 
 @contextmanager

@@ -32,7 +32,7 @@ from distpolar.kernels.arrays import Array
 from distpolar.linalg.probes import PROBES, hermitian_operator, norm_estimate, random_vectors
 from distpolar.matrix.elementwise import combine, copy_lower, diagonal, set_diagonal, sum_of_squares
 from distpolar.matrix.paired import Matrix
-from distpolar.matrix.redistribute import redistributed, workspace
+from distpolar.matrix.redistribute import with_block_size, workspace
 from distpolar.matrix.symmetry import mirror_lower
 
 
@@ -52,8 +52,8 @@ class Definite:
         self._workspace: Parts = []
         # K̃ and log det K are computed for the lower bound, and reused in the first step.
         self._first_inverse: tuple[Parts, float] | None = None
-        if state is not None and state.matrices[0].block_size != self._form.block_size:
-            state.matrices = [redistributed(part, self._form.block_size) for part in state.matrices]
+        if state is not None:
+            state.matrices = [with_block_size(part, self._form.block_size) for part in state.matrices]
         self.state = state or self._start(options)
 
     def _start(self, options: Options) -> State:

@@ -27,7 +27,7 @@ from distpolar.kernels.noise import uniform
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import combine, frobenius_norm, set_diagonal
 from distpolar.matrix.paired import dense
-from distpolar.matrix.redistribute import redistributed
+from distpolar.matrix.redistribute import with_block_size
 from distpolar.matrix.symmetry import pseudosymmetrize
 
 Term = Callable[[DistMatrix, Array, Array, float], DistMatrix]
@@ -55,8 +55,8 @@ class General:
         self._terms: dict[str, Term] = {}
         # X is factored for the lower bound, and a first Newton step reuses those factors.
         self._factored: IterateFactors | None = None
-        if state is not None and state.matrices[0].block_size != problem.template.block_size:
-            state.matrices = [redistributed(state.matrices[0], problem.template.block_size)]
+        if state is not None:
+            state.matrices = [with_block_size(state.matrices[0], problem.template.block_size)]
         self.state = state or self._start(route.name)
         if self.state.singular:
             properties = problem.assumed_properties & ~Properties.FULL_RANK

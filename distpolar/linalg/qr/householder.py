@@ -61,19 +61,6 @@ def orthonormal_factor(factored: DistMatrix, reflectors: list[Reflector]) -> Dis
     return factored
 
 
-def orthonormal_complement(factored: DistMatrix, reflectors: list[Reflector]) -> DistMatrix:
-    """The columns that complete the n × k factor Q of a QR factorization to a unitary matrix."""
-    n, k = factored.shape
-    rest = factored.new(n, n - k)
-    set_diagonal(rest[k:, :], 1)
-    with operation("orthonormal complement") as graph:
-        for graph.panel, reflector in enumerate(reflectors[::-1]):
-            rows = rest[n - reflector.panel.shape[0] :, :]
-            groups = column_groups(graph, rows, look_ahead=False)
-            add_reflection(graph, broadcast_reflector(graph, reflector), rows, groups)
-    return rest
-
-
 def qr(a: DistMatrix) -> tuple[DistMatrix, DistMatrix]:
     """The thin Q and the R of a = Q R, as new matrices. Backward stable whatever the rank of a."""
     work = redistributed(a)

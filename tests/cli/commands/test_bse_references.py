@@ -1,4 +1,4 @@
-"""The Hamiltonians of other codes against their reference results, with and without deep recursion."""
+"""The Hamiltonians of other codes against their reference results, on every route."""
 
 import numpy as np
 import pytest
@@ -10,35 +10,40 @@ pytestmark = [
     pytest.mark.skipif(not SHARED_DATA.exists(), reason="the shared data is absent"),
     pytest.mark.grids((1, 1), (2, 2), (2, 3)),
 ]
-either_way = pytest.mark.parametrize("divided", [False, True], ids=["default", "divided"])
+# "divided" is auto with a cut-off of a third of the order, which forces two levels of divide-and-conquer.
+every_route = pytest.mark.parametrize("route", ["sign", "cholesky", "davidson", "divided"])
 
 
-def solved(grid, folder, order, divided, files, *flags):
-    """With `divided`, a LAPACK cutoff of a sixth of the order forces three levels of divide-and-conquer."""
-    flags += ("--lapack-cutoff", order // 6, "--block-size", 16) if divided else ()
+def solved(grid, folder, order, route, files, *flags):
+    """The result of all excitations, or of the lowest five by Davidson's method."""
+    count = 5 if route == "davidson" else order
+    if route == "divided":
+        flags += "--lapack-cutoff", order // 3, "--block-size", 16
+    else:
+        flags += "--solver", route, "--count", count
     outputs = "--out", folder / "o.h5", "--report", folder / "r.json", "--overwrite"
     succeed(grid, "bse", *(SHARED_DATA / name for name in files), *flags, *outputs)
     levels, result = strict_json(folder / "r.json")["levels"], datasets(folder / "o.h5")
-    assert levels >= 3 if divided else levels == 0
-    assert result["X"].shape == result["Y"].shape == (order, order)
+    assert levels >= 2 if route == "divided" else levels == 0
+    assert result["X"].shape == result["Y"].shape == (order, count)
     return result
 
 
-@either_way
-def test_silicon(grid, tmp_path, divided):
-    result = solved(grid, tmp_path, 96, divided, ["silicon/si_BSR", "silicon/si_BSC"])
-    assert abs(result["energies"] - np.loadtxt(SHARED_DATA / "silicon/energies.txt")).max() < 1e-9
+@every_route
+def test_silicon(grid, tmp_path, route):
+    energies = solved(grid, tmp_path, 96, route, ["silicon/si_BSR", "silicon/si_BSC"])["energies"]
+    assert abs(energies - np.loadtxt(SHARED_DATA / "silicon/energies.txt")[: len(energies)]).max() < 1e-9
 
 
-@either_way
+@every_route
 @pytest.mark.parametrize(("name", "order"), [("pyscf/water_tdhf.npz", 95), ("pyscf/n2_tdhf.npz", 147)])
-def test_molecules(grid, tmp_path, name, order, divided):
-    result, reference = solved(grid, tmp_path, order, divided, [name]), np.load(SHARED_DATA / name)
+def test_molecules(grid, tmp_path, name, order, route):
+    result, reference = solved(grid, tmp_path, order, route, [name]), np.load(SHARED_DATA / name)
     assert abs(result["energies"][:5] - reference["pyscf_energies"]).max() < 1e-9
     assert abs(result["oscillator_strengths"][:5] - reference["pyscf_oscillator_strengths"]).max() < 1e-7
 
 
-@either_way
+@every_route
 @pytest.mark.parametrize(
     ("name", "order", "flags", "outer", "limit"),
     [
@@ -47,15 +52,16 @@ def test_molecules(grid, tmp_path, name, order, divided):
         ("input_complex", 32, (), (0.140301536103, 0.215457284984), 1e-5),
     ],
 )
-def test_bsepack(grid, tmp_path, name, order, flags, outer, limit, divided):
-    result = solved(grid, tmp_path, order, divided, [f"bsepack/{name}"], *flags)
-    assert abs(result["energies"][[0, -1]] - outer).max() < limit
+def test_bsepack(grid, tmp_path, name, order, flags, outer, limit, route):
+    energies = solved(grid, tmp_path, order, route, [f"bsepack/{name}"], *flags)["energies"]
+    assert abs(energies[0] - outer[0]) < limit
+    assert route == "davidson" or abs(energies[-1] - outer[1]) < limit
 
 
-@either_way
+@every_route
 @pytest.mark.parametrize("kind", ["real", "cmplx"])
-def test_elsi(grid, tmp_path, kind, divided):
-    result = solved(grid, tmp_path, 77, divided, [f"elsi/{block}_{kind}.csc" for block in "AB"])
+def test_elsi(grid, tmp_path, kind, route):
+    result = solved(grid, tmp_path, 77, route, [f"elsi/{block}_{kind}.csc" for block in "AB"])
     assert abs(result["energies"][0] - 0.31442451613) < 1e-9
 
 

@@ -108,6 +108,8 @@ def test_a_size_alone_leaves_the_signature_open(grid):
         ("general", "A is not Hermitian", "polar"),
         ("excitonic", "ΣH is Hermitian and definite", "bse"),
         ("excitonic", "ΣH is Hermitian and definite", "bse --lapack-cutoff 150"),
+        ("excitonic", "ΣH is Hermitian and definite", "bse --solver sign --count 99"),
+        ("excitonic", "ΣH is Hermitian and definite", "bse --solver davidson --count 9"),
     ],
 )
 def test_predicted_flops_follow_the_route(grid, tmp_path, kind, condition, command):
@@ -116,6 +118,7 @@ def test_predicted_flops_follow_the_route(grid, tmp_path, kind, condition, comma
     succeed(grid, *arguments, "--report", tmp_path / "r.json")
     report = strict_json(tmp_path / "r.json")
     plan = succeed(grid, *arguments, "--dry-run", "--bounds", "{},{}".format(*report["bounds"]))
+    assert predicted(plan, condition).get("solver") == report.get("solver")
     flops = float(predicted(plan, condition)["flops"].split()[0])
     assert 0.6 < flops / sum(rank["flops"] for rank in report["ranks"]) < 1.3
 
@@ -152,3 +155,15 @@ def test_predicted_flops_are_near_the_counted_ones(grid, tmp_path, method, paire
     succeed(grid, *command, "--report", tmp_path / "r.json")
     predicted = float(re.search(r"flops\D+(\S+) in", succeed(grid, *command, "--dry-run"))[1])
     assert 0.6 < predicted / strict_json(tmp_path / "r.json")["ranks"][0]["flops"] < 1.3
+
+
+@one
+def test_the_plan_for_excitations_gives_each_route_that_may_follow(grid):
+    size = "bse", "--dry-run", "--size", 50000, "--ranks", 64
+    plan = succeed(grid, *size, "--count", 20)
+    assert predicted(plan, "ΣH is Hermitian and definite")["solver"] == "davidson"
+    assert predicted(plan, "Davidson's method does not converge")["solver"] == "cholesky"
+    assert predicted(plan, "an energy is below ‖H‖₂ / 100")["solver"] == "sign"
+    plan = succeed(grid, *size, "--dtype", "complex128")
+    assert predicted(plan, "ΣH is Hermitian and definite")["solver"] == "sign"
+    assert predicted(plan, "ELPA can be loaded")["solver"] == "cholesky"

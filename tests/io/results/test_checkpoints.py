@@ -13,6 +13,7 @@ from distpolar.io.results.checkpoints import CheckpointFolder
 from distpolar.io.results.checksums import matrix_checksum
 from distpolar.iteration.report import Step
 from distpolar.iteration.state import State
+from distpolar.monitor import ITERATION, Snapshot
 from tests.support.matrices import gaussian
 
 ARRAYS = gaussian((9, 5)), gaussian((6, 6), "complex64")
@@ -32,8 +33,9 @@ def folder_on(grid, path, **options):
     return CheckpointFolder(path, {"input": (1, 2)}, grid, 4, **options)
 
 
-def assert_intact(state):
-    assert state.scalars() == state_on(Grid.alone()).scalars()
+def assert_intact(snapshot):
+    state = State.restored(snapshot)
+    assert state.snapshot().values == state_on(Grid.alone()).snapshot().values
     for matrix, array in zip(state.matrices, ARRAYS, strict=True):
         np.testing.assert_array_equal(matrix.to_numpy(), array, strict=True)
 
@@ -54,16 +56,16 @@ def test_a_checksum_depends_on_every_bit_and_every_position():
 
 
 def test_a_state_comes_back_on_any_grid(grid, tmp_path):
-    assert folder_on(grid, tmp_path).load() is None
+    assert folder_on(grid, tmp_path).load(ITERATION) is None
     grid.everyone.barrier()
-    folder_on(grid, tmp_path).after_step(state_on(grid))
-    assert_intact(folder_on(grid, tmp_path).load())
-    assert_intact(folder_on(Grid.alone(), tmp_path).load())
+    folder_on(grid, tmp_path).after_step(state_on(grid).snapshot)
+    assert_intact(folder_on(grid, tmp_path).load(ITERATION))
+    assert_intact(folder_on(Grid.alone(), tmp_path).load(ITERATION))
 
 
 def test_a_damaged_checkpoint_is_refused_or_still_right(tmp_path):
     folder, rng, refused = folder_on(Grid.alone(), tmp_path), np.random.default_rng(0), 0
-    folder.save(state_on(Grid.alone()))
+    folder.save(state_on(Grid.alone()).snapshot())
     intact = folder.path.read_bytes()
     entries, text = intact.index(ARRAYS[0].tobytes()), intact.index(b"lower_bound") + 17
     flipped = [entries + 8, text, *rng.choice(np.flatnonzero(np.frombuffer(intact, np.uint8)), 60)]
@@ -71,7 +73,7 @@ def test_a_damaged_checkpoint_is_refused_or_still_right(tmp_path):
     for k, variant in enumerate([b"", intact[:-1], intact[:1000], *variants]):
         folder.path.write_bytes(variant)
         try:
-            state = folder.load()
+            state = folder.load(ITERATION)
         except InputError as error:
             refused += "cannot be used" in str(error)
         else:
@@ -82,11 +84,11 @@ def test_a_damaged_checkpoint_is_refused_or_still_right(tmp_path):
 
 def test_a_newer_format_is_refused_by_name(tmp_path):
     folder = folder_on(Grid.alone(), tmp_path)
-    folder.save(state_on(Grid.alone()))
+    folder.save(state_on(Grid.alone()).snapshot())
     with h5py.File(folder.path, "r+") as file:
         file.attrs["format_version"] = 2
     with pytest.raises(InputError, match="format version 2"):
-        folder.load()
+        folder.load(ITERATION)
 
 
 @pytest.mark.parametrize(
@@ -110,6 +112,16 @@ def test_when_states_are_saved(tmp_path, options, save_seconds, saved):
         folder = folder_on(Grid.alone(), tmp_path, **options)
         for number in range(1, 8):
             clock.monotonic.return_value += 10
-            state.converged = number == 7
-            folder.after_step(state)
+            folder.after_step(state.snapshot, last=number == 7)
     assert numbers == saved
+
+
+def test_a_part_is_kept_beside_the_whole_and_ignored_under_another_key(tmp_path):
+    folder = folder_on(Grid.alone(), tmp_path)
+    folder.after_stage(Snapshot("first", "the first stage", {}, {}))
+    folder.part("eigenpairs", "20").after_stage(Snapshot("second", "more", {}, {"values": np.array([0.1])}))
+    assert (folder.stored_stage(), folder.load("second")) == ("first", None)
+    assert folder.part("eigenpairs", "20").load("second").values == {"values": [0.1]}
+    assert folder.part("eigenpairs", "30").load("second") is None
+    folder.discard()
+    assert not list(tmp_path.iterdir())

@@ -1,11 +1,16 @@
-"""Loading blocks A and B for `bse` and `verify`. The input holds either the blocks or the whole of H."""
+"""Loading blocks A and B with their dipoles and unit. The input holds either the blocks or the whole of H."""
 
+from argparse import Namespace
+
+import numpy as np
+
+from distpolar.bse.optics import as_dipoles
 from distpolar.bse.structure import blocks_of
 from distpolar.cli.job import Job
 from distpolar.cli.run import loading
 from distpolar.errors import InputError
-from distpolar.io.inputs import Input
-from distpolar.io.source import format_shape
+from distpolar.io.inputs import Input, read_dipoles
+from distpolar.io.source import format_shape, naming
 from distpolar.planning.workload import Workload
 
 
@@ -31,3 +36,24 @@ def load_blocks(job: Job, found: Input) -> loading.Loaded:
         a, b, loaded.deviation = blocks_of(loaded.matrices[0])
         loaded.matrices = [a, b]
     return loaded
+
+
+def dipoles_of(job: Job, stored: np.ndarray | None, n: int) -> np.ndarray | None:
+    """The dipoles that --dipoles names, or else the `stored` ones, with a row for each direction."""
+    given = job.arguments
+    dipoles = read_dipoles(job.team, given.dipoles) if given.dipoles else stored
+    with naming(given.dipoles or given.input):
+        return None if dipoles is None else as_dipoles(dipoles, n)
+
+
+def require_dipoles(dipoles: np.ndarray | None) -> np.ndarray:
+    if dipoles is None:
+        raise InputError("a spectrum needs dipoles, but the input holds none; give them with --dipoles")
+    return dipoles
+
+
+def unit_row(given: Namespace, stored: str | None) -> tuple[str, str]:
+    if given.unit:
+        overruled = f", although the input says {stored}" * (stored not in (None, given.unit))
+        return "unit", f"{given.unit}, from --unit{overruled}"
+    return "unit", f"{stored}, as the input says" if stored else "not known; --unit gives it"

@@ -1,11 +1,14 @@
-"""The flags of the command `bse`. Like the parser, this module loads neither MPI nor SciPy."""
+"""The flags of `bse` and `spectrum`. Like the parser, this module loads neither MPI nor SciPy."""
 
 import math
 from argparse import ArgumentParser, ArgumentTypeError
+from collections.abc import Callable
 from typing import NamedTuple
 
+from distpolar.bse.solver_choice import SOLVERS
 from distpolar.bse.units import ELECTRONVOLTS
 from distpolar.cli.flags import path, positive_integer, whole_number
+from distpolar.eigen import EIGENSOLVERS
 
 
 class Energies(NamedTuple):
@@ -38,11 +41,7 @@ def _window(text: str) -> Energies:
     return window
 
 
-def add_excitations(parser: ArgumentParser) -> None:
-    add = parser.add_argument_group("excitations").add_argument
-    add(
-        "--count", type=whole_number, metavar="K", help="compute only the lowest K excitations (default: all)"
-    )
+def _add_optical_input(add: Callable[..., object]) -> None:
     add("--dipoles", type=path, metavar="FILE", help="3 × n transition dipoles in bohr (default: from INPUT)")
     add(
         "--unit",
@@ -51,6 +50,28 @@ def add_excitations(parser: ArgumentParser) -> None:
         help="the energy unit of A and B (default: from INPUT)",
     )
     add("--tamm-dancoff", action="store_true", help="also solve for block A alone, to compare")
+
+
+def _add_curves(parser: ArgumentParser, table_flag: str) -> Callable[..., object]:
+    add = parser.add_argument_group(
+        "spectrum", "Energies are in the input's unit, or end in eV."
+    ).add_argument
+    add(table_flag, dest="spectrum", type=path, metavar="FILE", help="the broadened absorption, as CSV")
+    add("--plot", type=path, metavar="FILE", help="a plot of the spectrum, as .png, .svg or .pdf")
+    add("--broadening", type=_width, metavar="E", help="half width at half maximum (default: from INPUT)")
+    add("--line-shape", choices=("lorentzian", "gaussian"), help="default: lorentzian")
+    add("--window", type=_window, metavar="LOW,HIGH", help="the range of energies (default: all lines)")
+    return add
+
+
+def add_excitations(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("excitations").add_argument
+    add(
+        "--count", type=whole_number, metavar="K", help="compute only the lowest K excitations (default: all)"
+    )
+    _add_optical_input(add)
+    add("--solver", choices=SOLVERS, help="the route to the excitations (default: auto)")
+    add("--eigensolver", choices=EIGENSOLVERS, help="for the reduced Hermitian problem (default: auto)")
     add(
         "--save-reduced",
         action="store_true",
@@ -62,11 +83,11 @@ def add_excitations(parser: ArgumentParser) -> None:
         metavar="N",
         help="the largest block that one rank finishes with LAPACK (default: from the memory per rank)",
     )
-    add = parser.add_argument_group(
-        "spectrum", "Energies are in the input's unit, or end in eV."
-    ).add_argument
-    add("--spectrum", type=path, metavar="FILE", help="the broadened absorption, as CSV")
-    add("--plot", type=path, metavar="FILE", help="a plot of the spectrum, as .png, .svg or .pdf")
-    add("--broadening", type=_width, metavar="E", help="half width at half maximum (default: from INPUT)")
-    add("--line-shape", choices=("lorentzian", "gaussian"), help="default: lorentzian")
-    add("--window", type=_window, metavar="LOW,HIGH", help="the range of energies (default: all lines)")
+    _add_curves(parser, "--spectrum")
+
+
+def add_spectrum(parser: ArgumentParser) -> None:
+    _add_optical_input(parser.add_argument_group("optics").add_argument)
+    add = _add_curves(parser, "--out")
+    add("--tolerance", type=float, metavar="T", help="of the error, relative to the peak (default: 1e-3)")
+    parser.set_defaults(out=None)

@@ -1,95 +1,108 @@
-"""The spectrum that `bse` writes: as CSV, and as a plot."""
+"""The command `spectrum`: by Lanczos from a Hamiltonian, or from the excitations that `bse` has stored."""
 
-import io
-from dataclasses import dataclass
-from functools import partial
-from pathlib import Path
+from dataclasses import asdict
+from types import SimpleNamespace
+from typing import Any
 
-import numpy as np
-
-from distpolar.bse import optics
-from distpolar.bse.plot import Curve, draw, require_plotting
-from distpolar.bse.results import Excitations
-from distpolar.bse.units import ELECTRONVOLTS, format_energy
-from distpolar.cli.commands.bse.flags import Energies
+from distpolar.bse.spectra.absorption import DEFAULT_TOLERANCE, SpectrumRequest, solve_spectrum
+from distpolar.cli.commands.bse.blocks import (
+    block_workload,
+    dipoles_of,
+    load_blocks,
+    require_dipoles,
+    unit_row,
+)
+from distpolar.cli.commands.bse.curves import SpectrumPlan
+from distpolar.cli.commands.bse.stored import open_excitations, stored_lines
+from distpolar.cli.console import plural
 from distpolar.cli.job import Job
-from distpolar.cli.run.solver_run import Content
+from distpolar.cli.run import loading
+from distpolar.cli.run.dry_run import print_spectrum_plan
+from distpolar.cli.run.memory_check import require_memory
+from distpolar.cli.run.solver_run import SolverRun
+from distpolar.cli.summary import cost_rows, deviation_rows
 from distpolar.errors import InputError
+from distpolar.io.results.checksums import bytes_checksum
+from distpolar.io.results.hdf5_layout import StoredResults
+from distpolar.iteration.report import costs
+from distpolar.planning.memory import COPIES
+from distpolar.runtime.counters import Meter
 
 
-def _in_input_unit(given: Energies | None, unit: str | None, flag: str) -> list[float]:
-    if given is None or not given.in_ev:
-        return list(given.values) if given else []
-    if unit is None:
-        raise InputError(f"{flag} is in eV, but the input's unit is not known; give it with --unit")
-    return [value / ELECTRONVOLTS[unit] for value in given.values]
+def _solver_run(job: Job) -> SolverRun:
+    given = job.arguments
+    if not (given.spectrum or given.plot):
+        raise InputError("name a file for the spectrum, with --out FILE.csv or --plot FILE.png")
+    if (given.spectrum or "").lower().endswith((".h5", ".hdf5", ".npy")):
+        raise InputError(f"{given.spectrum}: a spectrum is written as CSV; name a file that ends in .csv")
+    return SolverRun(job, [], 0, 0, {"--out": given.spectrum, "--plot": given.plot})
 
 
-def _csv(curves: list[Curve], unit: str | None) -> str:
-    points = curves[0].spectrum.energies
-    columns = {f"energy_{unit}" if unit else "energy": points}
-    if unit:
-        columns["energy_ev"] = points * ELECTRONVOLTS[unit]
-    names = "absorption", "absorption_tamm_dancoff"
-    columns |= {name: curve.spectrum.absorption for name, curve in zip(names, curves, strict=False)}
-    text = io.StringIO()
-    np.savetxt(
-        text, np.column_stack([*columns.values()]), "%.12g", ",", header=",".join(columns), comments=""
+def _redraw(job: Job, stored: StoredResults) -> None:
+    given, noted = job.arguments, stored.attributes
+    for flag in ("second", "tolerance", "checkpoint", "dry_run", "triangle", "transposed"):
+        if getattr(given, flag):
+            name = "a file of block B" if flag == "second" else f"--{flag.replace('_', '-')}"
+            raise InputError(f"{given.input} is a result of bse, to which {name} does not apply")
+    unit = given.unit or noted.get("unit")
+    plan, solver_run = SpectrumPlan.of(job, unit, noted.get("broadening")), _solver_run(job)
+    spectra, complete = stored_lines(job, stored, unit)
+    table, picture, text = plan.contents(spectra, complete=complete)
+    count = len(spectra[0].energies)
+    rows = [
+        ("input", f"{given.input} ({plural(count, 'stored excitation')})"),
+        unit_row(given, noted.get("unit")),
+        ("broadening", text),
+    ]
+    solver_run.finish({}, {}, {"count": count, "unit": unit}, rows, {"--out": table, "--plot": picture})
+
+
+def run(job: Job) -> None:
+    given = job.arguments
+    if given.input and (stored := open_excitations(job, given.input)):
+        _redraw(job, stored)
+        return
+    found = loading.inspect(job) if given.input else None
+    load = block_workload(job, found)
+    if found is None or given.dry_run:
+        print_spectrum_plan(job, load)
+        return
+    dipoles, unit = require_dipoles(dipoles_of(job, found.dipoles, load.shape[0])), given.unit or found.unit
+    plan = SpectrumPlan.of(job, unit, found.broadening)
+    tolerance = DEFAULT_TOLERANCE if given.tolerance is None else given.tolerance
+    request = SpectrumRequest(dipoles, plan.sampling, unit, tolerance, given.tamm_dancoff)
+    request.check()
+    # Complex dipoles make the recurrence complex.
+    require_memory(
+        job, load, COPIES["spectrum"] * (2 if load.dtype.kind == "f" and dipoles.imag.any() else 1)
     )
-    return text.getvalue()
+    solver_run, loaded = _solver_run(job), load_blocks(job, found)
+    if not solver_run.begin(loaded, {"set of dipoles": bytes_checksum(dipoles.tobytes())}):
+        return
 
-
-@dataclass(frozen=True)
-class SpectrumPlan:
-    """The broadening and window of a spectrum, in the input's unit. Defaults follow from the energies."""
-
-    job: Job
-    unit: str | None
-    broadening: float | None
-    window: list[float]
-
-    @classmethod
-    def of(
-        cls, job: Job, unit: str | None, stored_broadening: float | None, has_dipoles: bool
-    ) -> "SpectrumPlan | None":
-        """Check the spectrum's flags before the solve. Returns None if no spectrum is wanted. Collective."""
-        given = job.arguments
-        if not (given.spectrum or given.plot):
-            for name in ("broadening", "line_shape", "window"):
-                if getattr(given, name):
-                    raise InputError(f"--{name.replace('_', '-')} needs --spectrum or --plot")
-            return None
-        if not has_dipoles:
-            raise InputError("a spectrum needs dipoles, but the input holds none; give them with --dipoles")
-        if given.count == 0:
-            raise InputError("a spectrum needs excitations, but --count is 0")
-        if given.plot:
-            job.team.on_root(lambda: require_plotting(Path(given.plot)))
-        widths = _in_input_unit(given.broadening, unit, "--broadening")
-        broadening = widths[0] if widths else stored_broadening
-        return cls(job, unit, broadening, _in_input_unit(given.window, unit, "--window"))
-
-    def _curves(self, found: Excitations, line_shape: str) -> list[Curve]:
-        lines = [("full", found.energies, found.oscillator_strengths)]
-        lines += [("Tamm–Dancoff", *found.tamm_dancoff)] if found.tamm_dancoff else []
-        width = self.broadening or optics.default_broadening(np.array(self.window or found.energies[[0, -1]]))
-        everything = np.concatenate([energies for _, energies, _ in lines])
-        low, high = self.window or optics.default_window(everything, width)
-        at = optics.sample_points(low, high, width)
-        return [
-            Curve(label, optics.spectrum(energies, f, width, at=at, line_shape=line_shape), energies, f)
-            for label, energies, f in lines
-            if f is not None
-        ]
-
-    def contents(self, found: Excitations) -> tuple[dict[str, Content], str]:
-        """The content of each file, keyed by its flag, and a description of the broadening. Collective."""
-        given = self.job.arguments
-        line_shape = given.line_shape or "lorentzian"
-        curves = self.job.team.on_root(lambda: self._curves(found, line_shape))
-        width = format_energy(curves[0].spectrum.broadening, self.unit, ".3g")
-        text = f"{line_shape.capitalize()} lines of half width {width}"
-        if found.correlation_energy is None:
-            text += f", the lowest {len(found.energies)} only"
-        picture = partial(draw, curves=curves, unit=self.unit, title=f"{Path(given.input).name}: {text}")
-        return {"--spectrum": _csv(curves, self.unit), "--plot": picture}, text
+    (a, b), meter = loaded.matrices, Meter()
+    with solver_run.tracing():
+        results = solve_spectrum(a, b, request, solver_run.monitor)
+    report: dict[str, Any] = {
+        "lanczos_steps": sum(result.steps for result in results),
+        "inverse": results[0].inverse,
+        "error": max(result.error for result in results),
+        "tolerance": tolerance,
+        "unit": unit,
+        "deviation": loaded.deviation,
+        "grid": job.grid.shape,
+        "block_size": a.block_size,
+    }
+    spent = costs(job.team, meter)
+    table, picture, text = plan.contents([result.lines for result in results], are_excitations=False)
+    rows = [
+        ("input", loading.described(found)),
+        *deviation_rows(loaded.deviation),
+        unit_row(given, found.unit),
+        ("solver", f"Lanczos{' on inverses' * report['inverse']}, {plural(report['lanczos_steps'], 'step')}"),
+        ("error", f"an estimated {report['error']:.1e} of the peak (tolerance {tolerance:.1e})"),
+        *cost_rows(job, SimpleNamespace(**spent, block_size=a.block_size)),
+        ("broadening", text),
+    ]
+    report |= {"seconds": spent["seconds"], "ranks": [asdict(rank) for rank in spent["ranks"]]}
+    solver_run.finish({}, {}, report, rows, {"--out": table, "--plot": picture})

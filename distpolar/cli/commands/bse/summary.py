@@ -2,24 +2,41 @@
 
 import numpy as np
 
-from distpolar.bse.results import Excitations
+from distpolar.bse.results import ExcitationReport, Excitations
 from distpolar.bse.units import ELECTRONVOLTS, SYMBOLS, format_energy
 from distpolar.cli.console import plural
+from distpolar.cli.summary import accuracy_rows, step_rows
+from distpolar.eigen.engines import TITLES
 
 _MOST_LISTED = 12
+
+
+def route_rows(report: ExcitationReport) -> list[tuple[str, str]]:
+    """The summary's rows on the route and the accuracy."""
+    if report.solver == "sign":
+        return [("solver", "sign"), *step_rows(report), *accuracy_rows(report)]
+    return [
+        ("solver", f"{report.solver} ({report.structure})"),
+        *(("abandoned", reason) for reason in report.abandoned),
+        *accuracy_rows(report),
+    ]
 
 
 def excitation_rows(found: Excitations, unit: str | None) -> list[tuple[str, str]]:
     report, n = found.report, found.x.shape[0]
     if not report.count:
         return [("excitations", "none; the errors above are those of the reduced matrix and its basis")]
-    how = []
+    how = [TITLES[report.eigensolver]] if report.eigensolver in TITLES else []
+    if report.solver == "davidson":
+        how.append(f"products with {plural(report.products, 'vector')}")
     if report.splits:
         how.append(f"{plural(report.splits, 'split')}, {plural(report.levels, 'level')} deep")
     if report.largest_lapack_block:
         how.append(f"LAPACK up to the order {report.largest_lapack_block}")
     which = f"all {n}" if report.count == n else f"the lowest {report.count} of {n}"
     rows = [("excitations", f"{which} ({'; '.join(how) or 'the reduced matrix is diagonal'})")]
+    if report.count < n and report.verification != "none":
+        rows.append(("certificate", "a factorization shows that no lower energy is missing"))
     if found.correlation_energy is not None:
         rows.append(("correlation", f"½(Σω − tr A) = {format_energy(found.correlation_energy, unit, '.9g')}"))
     return rows

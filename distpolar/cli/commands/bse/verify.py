@@ -5,18 +5,18 @@ import math
 import numpy as np
 
 from distpolar.bse.recheck import ExcitationCheck
-from distpolar.bse.reduction import Vectors
 from distpolar.cli.commands.bse.blocks import block_workload, load_blocks
+from distpolar.cli.commands.bse.stored import stored_vector
 from distpolar.cli.console import Rows
 from distpolar.cli.job import Job
 from distpolar.cli.run.loading import read_stored, stored_source
 from distpolar.cli.run.memory_check import require_memory
 from distpolar.cli.summary import deviation_rows
-from distpolar.errors import InputError
 from distpolar.io.inputs import Input
 from distpolar.io.results.hdf5_layout import StoredResults
 from distpolar.iteration.verification.residuals import Errors
 from distpolar.matrix.distmatrix import DistMatrix
+from distpolar.matrix.paired import Vectors
 from distpolar.matrix.redistribute import converted
 from distpolar.planning.memory import COPIES
 
@@ -31,10 +31,7 @@ class _StoredExcitations:
         return read_stored(stored_source(self._name, self._stored, name, shape), self._block)
 
     def vector(self, name: str) -> np.ndarray:
-        values = self._stored.arrays.get(name)
-        if values is None or values.ndim != 1 or values.dtype.kind != "f" or not values.size:
-            raise InputError(f"{self._name}: it holds no real vector {name}")
-        return values.astype(float)
+        return stored_vector(self._name, self._stored, name)
 
 
 def recheck_excitations(job: Job, stored: StoredResults, found: Input) -> Rows:

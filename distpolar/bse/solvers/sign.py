@@ -4,8 +4,6 @@ P = (I + W)/2 projects on the positive subspace, and P₁₁ = CCᴴ ⪰ I. So V
 with VᴴΣV = I, and HV = VM. All eigenpairs cost about 6n³ flops here, on top of those of W and M.
 """
 
-from typing import NamedTuple
-
 from distpolar.errors import NotDefiniteError, VerificationError
 from distpolar.kernels.arrays import Array
 from distpolar.linalg.cholesky import cholesky
@@ -13,25 +11,11 @@ from distpolar.linalg.product import multiply
 from distpolar.linalg.triangular import solve_right
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import add_to_diagonal, keep_lower
-from distpolar.matrix.paired import Matrix, Paired
-from distpolar.matrix.redistribute import copy_into, redistributed
+from distpolar.matrix.paired import Matrix, Paired, Vectors
+from distpolar.matrix.redistribute import redistributed
 
 # A triangular matrix is processed in at most this many strips. More would save few flops and add messages.
 _STRIPS = 8
-
-
-class Vectors(NamedTuple):
-    """The columns of [top; bottom]."""
-
-    top: DistMatrix
-    bottom: DistMatrix
-
-    def assembled(self) -> DistMatrix:
-        n, count = self.top.shape
-        whole = self.top.new(2 * n, count)
-        copy_into(whole[:n, :], self.top)
-        copy_into(whole[n:, :], self.bottom)
-        return whole
 
 
 def _strips(a: DistMatrix) -> list[slice]:
@@ -75,9 +59,8 @@ def half_order_matrix(h: Paired, v: Vectors) -> DistMatrix:
     return m
 
 
-def back_transform(v: Vectors, q: DistMatrix) -> Vectors:
-    """V q. Costs 3n² flops for each column."""
-    x = q.zeros_like()
-    for k in _strips(v.top):
-        multiply(v.top[k.start :, k], q[k, :], beta=1, out=x[k.start :, :])
-    return Vectors(x, multiply(v.bottom, q))
+def back_transform(
+    values: Array, q: DistMatrix, top: DistMatrix, bottom: DistMatrix
+) -> tuple[Array, Vectors]:
+    """The energies and V q, for V = [top; bottom]. Costs 3n² flops for each column."""
+    return values, Vectors(multiply(top, q, a_is_lower=True), multiply(bottom, q))

@@ -1,0 +1,1 @@
+"""Absorption spectra by Lanczos, and their plots."""

@@ -1,0 +1,61 @@
+"""Reading back the excitations that `bse` has stored."""
+
+import numpy as np
+
+from distpolar.bse.optics import Lines, oscillator_strengths
+from distpolar.bse.units import in_hartree
+from distpolar.cli.commands.bse.blocks import dipoles_of, require_dipoles
+from distpolar.cli.job import Job
+from distpolar.cli.run.loading import stored_source
+from distpolar.errors import InputError
+from distpolar.io.results.hdf5_layout import StoredResults
+from distpolar.io.results.outputs import open_npy_results, open_results, result_command
+
+_VECTORS = ("energies", "oscillator_strengths", "tamm_dancoff_energies", "tamm_dancoff_oscillator_strengths")
+
+
+def open_excitations(job: Job, path: str) -> StoredResults | None:
+    """The result of `bse` in `path`, or None if that is some other file. Collective."""
+    if path.lower().endswith(".npy"):
+        stored = open_npy_results(job.team, path, [_VECTORS[0], "X", "Y", *_VECTORS[1:]])
+        is_result = "energies" in stored.arrays and "X" in stored.matrices
+        return StoredResults({"command": "bse"}, stored.arrays, stored.matrices) if is_result else None
+    return open_results(job.team, path) if result_command(job.team, path) == "bse" else None
+
+
+def stored_vector(path: str, stored: StoredResults, name: str, length: int | None = None) -> np.ndarray:
+    values = stored.arrays.get(name)
+    if values is None or values.ndim != 1 or values.dtype.kind != "f" or not values.size:
+        raise InputError(f"{path}: it holds no real vector {name}")
+    if length is not None and (len(values) != length or not np.isfinite(values).all()):
+        raise InputError(f"{path}: its {name} are not {length} finite numbers")
+    return values.astype(float)
+
+
+def stored_lines(job: Job, stored: StoredResults, unit: str | None) -> tuple[list[Lines], bool]:
+    """The lines of H and any of A alone, with energies in `unit`, and whether they are all that there are."""
+    given, path = job.arguments, job.arguments.input
+    count = len(stored_vector(path, stored, "energies"))
+    n = stored.matrices["X"].shape[0] if "X" in stored.matrices else count
+    # The stored strengths took the energies to be in the stored unit.
+    factor = in_hartree(unit) / in_hartree(
+        stored.attributes.get("unit", unit if path.endswith(".npy") else None)
+    )
+
+    def lines(prefix: str) -> Lines:
+        energies, strengths = (stored_vector(path, stored, prefix + name, count) for name in _VECTORS[:2])
+        return Lines(energies, factor * strengths)
+
+    has_tamm_dancoff = _VECTORS[3] in stored.arrays and not given.dipoles
+    if given.tamm_dancoff and not has_tamm_dancoff:
+        raise InputError(
+            f"{path}: it holds no Tamm–Dancoff strengths for these dipoles; run bse --tamm-dancoff"
+        )
+    if _VECTORS[1] in stored.arrays and not given.dipoles:
+        return [lines(""), *([lines("tamm_dancoff_")] if has_tamm_dancoff else [])], count == n
+    dipoles, energies = (
+        require_dipoles(dipoles_of(job, None, n)),
+        stored_vector(path, stored, "energies", count),
+    )
+    x, y = (stored_source(path, stored, name, (n, count)).read(job.grid, given.block_size) for name in "XY")
+    return [Lines(energies, oscillator_strengths(energies * in_hartree(unit), dipoles, x, y))], count == n

@@ -1,0 +1,81 @@
+"""Calling the site's ScaLAPACK through ctypes, in place on the local arrays of a `DistMatrix`."""
+
+import ctypes
+from contextlib import ExitStack
+from functools import cache
+from typing import Any, Self
+
+import numpy as np
+
+from distpolar.eigen.libraries import (
+    LibraryMissingError,
+    communicator,
+    is_open_mpi,
+    load_library,
+    mpi_in_use,
+    our_threads,
+)
+from distpolar.matrix.distmatrix import DistMatrix
+from distpolar.runtime.grid import Grid
+from distpolar.runtime.mpi import load_mpi
+
+
+def _has_wide_integers(scalapack: ctypes.CDLL) -> bool:
+    """NUMROC of one process returns the order. Its upper half is set here, which only 64-bit integers see."""
+    numbers = np.array([[1, 1], [1, 0], [0, 0], [0, 0], [1, 0]], np.int32)
+    scalapack.numroc_.restype = ctypes.c_int64
+    count = scalapack.numroc_(*(row.ctypes for row in numbers))
+    scalapack.numroc_.restype = ctypes.c_int
+    return bool(count == 2**32 + 1)
+
+
+@cache
+def library() -> ctypes.CDLL:
+    families = ("-openmpi", "-mpich")[:: 1 if is_open_mpi(mpi_in_use()) else -1]
+    stems = families[0], "", families[1]
+    names = [f"libscalapack{stem}.so{version}" for stem in stems for version in ("", ".2.2", ".2.1", ".2")]
+    found = load_library("ScaLAPACK", "DISTPOLAR_SCALAPACK", names, "Cblacs_gridmap", same_file=False)
+    if _has_wide_integers(found):
+        raise LibraryMissingError("this ScaLAPACK has 64-bit integers; name another in DISTPOLAR_SCALAPACK")
+    return found
+
+
+class Blacs:
+    """A BLACS grid that matches `grid`. All methods are collective.
+
+    Until it is closed, ScaLAPACK's BLAS runs with as many threads as distpolar's own.
+    """
+
+    def __init__(self, grid: Grid) -> None:
+        with grid.everyone.agreement():
+            self.library = scalapack = library()
+        mpi = load_mpi()
+        handle_type = ctypes.c_int if mpi._sizeof(mpi.Comm) == 4 else ctypes.c_void_p
+        system = scalapack.Csys2blacs_handle(handle_type(communicator(grid).handle))
+        context, ranks = ctypes.c_int(system), np.asfortranarray(grid.ranks, np.intc)
+        scalapack.Cblacs_gridmap(ctypes.byref(context), ranks.ctypes, grid.shape[0], *grid.shape)
+        self.context = context.value
+        self._cleanup = ExitStack()
+        self._cleanup.callback(scalapack.Cfree_blacs_system_handle, system)
+        self._cleanup.callback(scalapack.Cblacs_gridexit, self.context)
+        self._cleanup.enter_context(our_threads(grid))
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._cleanup.close()
+
+    def call(self, name: str, *arguments: Any) -> None:
+        """Call a Fortran routine. A `DistMatrix` stands for its four arguments A, IA, JA and DESCA."""
+        pointers: list[Any] = []
+        lengths = [ctypes.c_size_t(len(text)) for text in arguments if isinstance(text, bytes)]
+        for argument in arguments:
+            if isinstance(argument, DistMatrix):
+                one = np.array(1, np.intc).ctypes
+                pointers += [argument.local.ctypes, one, one, argument.descriptor(self.context).ctypes]
+            elif isinstance(argument, bytes):
+                pointers.append(argument)
+            else:
+                pointers.append(np.asarray(argument, np.intc if isinstance(argument, int) else None).ctypes)
+        getattr(self.library, f"{name}_")(*pointers, *lengths)

@@ -1,0 +1,20 @@
+"""What the eigensolvers return."""
+
+from typing import NamedTuple
+
+from distpolar.kernels.arrays import Array
+from distpolar.matrix.distmatrix import DistMatrix
+
+
+class SplitCounts(NamedTuple):
+    splits: int = 0
+    levels: int = 0
+    largest_lapack_block: int = 0
+
+
+class Eigenpairs(NamedTuple):
+    """Ascending values in double precision, and orthonormal vectors."""
+
+    values: Array
+    vectors: DistMatrix
+    split_counts: SplitCounts = SplitCounts()

@@ -1,0 +1,61 @@
+"""How a long computation shows its progress, saves it, and is stopped."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+from distpolar.matrix.distmatrix import DistMatrix
+from distpolar.runtime.team import Team
+
+# The stage of a sign or polar iteration. Checkpoints that name no stage hold this one.
+ITERATION = "iteration"
+
+
+class Snapshot(NamedTuple):
+    """What a checkpoint holds. `progress` completes the words "stopped after". `values` must suit JSON."""
+
+    stage: str
+    progress: str
+    matrices: dict[str, DistMatrix]
+    values: dict[str, Any]
+
+
+class Checkpoints:
+    """Holds one snapshot, which each later one replaces. This base class saves nothing, and never stops.
+
+    The methods are collective. Those that save raise `StoppedError` afterwards if a rank was asked to stop.
+    """
+
+    def stored_stage(self) -> str | None:
+        return None
+
+    def load(self, stage: str) -> Snapshot | None:
+        """The snapshot if it is of this stage: on the problem's grid, with the problem's block size."""
+        return None
+
+    def after_step(self, snapshot: Callable[[], Snapshot], *, last: bool = False) -> None:
+        """Save within a stage, if a checkpoint is due. `last` marks the step that ends an iteration."""
+
+    def after_stage(self, snapshot: Snapshot, *, only_to_stop: bool = False) -> None:
+        """Save a finished stage."""
+
+    def stop_if_asked(self, team: Team) -> None:
+        """Stop without saving, where there is nothing to save. It is collective over `team` only."""
+
+    def part(self, name: str, key: str) -> "Checkpoints":
+        """The checkpoints of a subproblem, beside these. A snapshot saved under another key is ignored."""
+        return self
+
+    def discard(self) -> None:
+        """Delete what was saved."""
+
+
+@dataclass(frozen=True)
+class Monitor:
+    """`show` is called with a line of progress, on every rank that takes part in the work."""
+
+    checkpoints: Checkpoints = field(default_factory=Checkpoints)
+    show: Callable[[str], object] = lambda line: None
+
+    def part(self, name: str, key: str) -> "Monitor":
+        return replace(self, checkpoints=self.checkpoints.part(name, key))

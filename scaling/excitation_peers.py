@@ -1,0 +1,154 @@
+"""Other solvers of the excitation problem. Each takes blocks A and B and a count, and returns ω, X and Y.
+
+Those of ScaLAPACK and ELPA do all their distributed work, the reduction included, in these libraries.
+"""
+
+from functools import partial
+
+import numpy as np
+from scalapack import Scalapack
+from scipy.linalg import cholesky, eig, eigh, get_blas_funcs, get_lapack_funcs, solve_triangular
+
+from distpolar import DistMatrix
+from distpolar.eigen import elpa
+from distpolar.iteration.hermitian_forms import ComplexBlocks
+from distpolar.matrix.elementwise import keep_lower
+from distpolar.matrix.paired import Paired
+from distpolar.matrix.symmetry import mirror_lower
+
+# The fastest of 32, 64 and 128 for both libraries.
+LIBRARY_BLOCK = 64
+
+
+def lapack_eigenpairs(a, count):
+    n, is_complex = len(a), a.dtype.kind == "c"
+    if count < n:
+        return eigh(a, subset_by_index=(0, count - 1), driver="evx", overwrite_a=True, check_finite=False)
+    # With the workspace that heevd asks for, its back-transformation is unblocked and the call twice as slow.
+    workspace = (1 if is_complex else 2) * n**2 + 80 * n + 5000
+    solver = get_lapack_funcs("heevd" if is_complex else "syevd", dtype=a.dtype)
+    return solver(a, lower=True, lwork=workspace, overwrite_a=True)[:2]
+
+
+def real_lapack(a, b, count):
+    """With A − B = LLᵀ, the eigenvalues of Lᵀ(A + B)L are the squared energies."""
+    factor = cholesky(a - b, lower=True, overwrite_a=True, check_finite=False)
+    reduced, _ = get_lapack_funcs("sygst", [a])(a + b, factor, itype=2, lower=True, overwrite_a=True)
+    squares, z = lapack_eigenpairs(reduced, count)
+    energies = np.sqrt(squares)
+    total = get_blas_funcs("trmm", [a])(0.5, factor, z, lower=True)
+    difference = solve_triangular(factor, z, trans="T", lower=True, overwrite_b=True, check_finite=False)
+    total /= np.sqrt(energies)
+    difference *= np.sqrt(energies) / 2
+    return energies, total + difference, total - difference
+
+
+def complex_lapack(a, b, count):
+    """With ΣH = LLᴴ, H is similar to LᴴΣL.
+
+    That matrix is formed by blocks, and only the eigenvectors of positive eigenvalues are back-transformed.
+    """
+    n = len(a)
+    (trmm, herk), lauum = get_blas_funcs(("trmm", "herk"), [a]), get_lapack_funcs("lauum", [a])
+    k = np.zeros((2 * n, 2 * n), a.dtype, order="F")
+    k[:n, :n], k[n:, :n], k[n:, n:] = a, b.conj(), a.conj()
+    factor = cholesky(k, lower=True, overwrite_a=True, check_finite=False)
+    reduced = np.zeros_like(factor)
+    top = lauum(factor[:n, :n], lower=True)[0]
+    reduced[:n, :n] = herk(-1, factor[n:, :n], beta=1, c=top, trans=2, lower=True, overwrite_c=True)
+    reduced[n:, :n] = trmm(-1, factor[n:, n:], factor[n:, :n], lower=True, trans_a=2)
+    reduced[n:, n:] = -lauum(factor[n:, n:], lower=True)[0]
+    values, z = lapack_eigenpairs(reduced, 2 * n)
+    v = trmm(1, factor, z[:, n : n + count], lower=True, overwrite_b=True)
+    v /= np.sqrt(values[n : n + count])
+    return values[n : n + count], v[:n], -v[n:]
+
+
+def lapack(a, b, count=None):
+    return (complex_lapack if a.dtype.kind == "c" else real_lapack)(a, b, count or len(a))
+
+
+def unstructured(a, b, count):
+    n = len(a)
+    values, v = eig(np.block([[a, b], [-b.conj(), -a.conj()]]), overwrite_a=True, check_finite=False)
+    positive = np.argsort(values.real)[n : n + count]
+    x, y = v[:n, positive], v[n:, positive]
+    norms = np.sqrt((abs(x) ** 2 - abs(y) ** 2).sum(axis=0))
+    return values[positive].real, x / norms, y / norms
+
+
+def pdsyevd(library, m, count):
+    n, (rows, columns), block = m.shape[0], m.local.shape, m.block_size
+    values, z, info = np.empty(n), m.zeros_like(), np.zeros((), np.intc)
+    work = np.empty(10 * n + 2 * (rows + block) * (columns + block))
+    integers = np.empty(7 * n + 8 * m.grid.shape[1] + 2, np.intc)
+    library.call("pdsyevd", b"V", b"L", n, m, values, z, work, len(work), integers, len(integers), info)
+    return values[:count], z[:, :count]
+
+
+def by_elpa(stages, library, m, count):
+    return elpa.lowest(mirror_lower(m), count, stages)
+
+
+def real_distributed(solver, a, b, count):
+    """As `real_lapack`, with `solver` for the Hermitian problem."""
+    n, factor, m = a.shape[0], a.copy(), a.copy()
+    factor.local -= b.local
+    m.local += b.local
+    with Scalapack(a.grid) as library:
+        library.pdpotrf(factor)
+        library.call("pdsygst", 2, b"L", n, m, factor, np.zeros(()), np.zeros((), np.intc))
+        squares, difference = solver(library, m, count)
+        total = difference.copy()
+        library.call("pdtrmm", b"L", b"L", b"N", b"N", n, count, 0.5, factor, total)
+        library.call("pdtrsm", b"L", b"L", b"T", b"N", n, count, 0.5, factor, difference)
+    energies = np.sqrt(squares)
+    roots = np.sqrt(energies[total.column_indices])
+    total.local /= roots
+    difference.local *= roots
+    total.local, difference.local = total.local + difference.local, total.local - difference.local
+    return energies, total, difference
+
+
+def skew_elpa(stages, a, b, count):
+    """With LLᵀ the real form of ΣH, the skew-symmetric LᵀJL has the eigenvalues ±iω.
+
+    The vectors are those of −ω, whose rows hold X and Y interleaved; `unpacked` sorts that out, untimed.
+    """
+    (factor,) = ComplexBlocks(a.block_size).split(Paired(a, b))
+    order, m = factor.shape[0], factor.zeros_like()
+    with Scalapack(a.grid) as library:
+        keep_lower(library.pdpotrf(factor))
+        m.local[::2], m.local[1::2] = -factor.local[1::2], factor.local[::2]
+        library.call("pdtrmm", b"L", b"L", b"T", b"N", order, order, 1.0, factor, m)
+        values, q = elpa.lowest_of_skew(m, order // 2, stages)
+        real = q.zeros_like(float)
+        for part in (q.local.real, q.local.imag):
+            real.local[...] = part
+            library.call("pdtrmm", b"L", b"L", b"N", b"N", *q.shape, 1.0, factor, real)
+            part[...] = real.local
+    return values, q, count
+
+
+def unpacked(found):
+    """Any solver's answer as three arrays."""
+    energies, x, y = (part.to_numpy() if isinstance(part, DistMatrix) else part for part in found)
+    if isinstance(y, int):
+        energies, v = -energies[::-1][:y], x[:, ::-1][:, :y].conj()
+        even, odd = (v[first::2] / np.sqrt(2 * energies) for first in (0, 1))
+        x, y = 1j * odd + even, 1j * odd - even
+    return energies, x, y
+
+
+def with_elpa(stages, a, b, count):
+    if a.dtype.kind == "c":
+        return skew_elpa(stages, a, b, count)
+    return real_distributed(partial(by_elpa, stages), a, b, count)
+
+
+THREADED = {"Cholesky, eigh": lapack, "scipy.linalg.eig": unstructured}
+DISTRIBUTED = {
+    "ScaLAPACK": partial(real_distributed, pdsyevd),
+    "ELPA, one stage": partial(with_elpa, 1),
+    "ELPA, two stages": partial(with_elpa, 2),
+}

@@ -1,0 +1,128 @@
+"""Stopping `bse` and `spectrum` in each of their stages, and resuming."""
+
+import re
+import shutil
+import signal
+import time
+from contextlib import contextmanager
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+import pytest
+
+from distpolar import gallery
+from distpolar.cli.console import Console
+from distpolar.runtime.signals import StopRequest
+from tests.bse.references import energies_of
+from tests.cli.helpers import datasets, fail, listing, on_root, saved, strict_json, succeed
+from tests.support.matrices import relative_error
+
+pytestmark = pytest.mark.grids((1, 2))
+
+
+@contextmanager
+def signalled_at(grid, pattern, number=signal.SIGUSR1):
+    """Only the last rank gets the signal, when it shows a line of progress that matches."""
+    activity = Console.activity
+
+    def interrupting(console, text):
+        activity(console, text)
+        if re.match(pattern, text) and grid.rank == grid.size - 1:
+            signal.raise_signal(number)
+
+    with mock.patch.object(Console, "activity", interrupting):
+        yield
+
+
+def stored(grid, folder, n, dtype="float64"):
+    a, b, d = gallery.excitonic(n, dtype=dtype)
+    return saved(grid, folder / "in.npz", A=a, B=b, dipole=d), a, b
+
+
+SPLIT, DAVIDSON = "--lapack-cutoff 11", "--solver davidson --count 2"
+
+
+@pytest.mark.parametrize(
+    ("dtype", "flags", "stage", "kept", "not_repeated"),
+    [
+        ("float64", "", "reduction", "the reduction", "reduction"),
+        ("complex128", "", "reduction", "the reduction", "sign function"),
+        ("complex128", "--solver cholesky", "reduction", "the reduction", "reduction"),
+        ("complex128", "--solver cholesky", "LAPACK", "the eigenpairs", "LAPACK"),
+        ("float64", SPLIT, "splitting a block of order 30: step 2", "step 2", "splitting .* 30: step [12]$"),
+        ("float64", SPLIT, "splitting a block of order 1.: step 1", "the first split", "splitting .* 30"),
+        ("complex128", "--count 9 --save-reduced", "vectors and checks", "the excitations", "eigenpairs"),
+        ("float64", "--count 9", "certificate", "the excitations", "certificate"),
+        ("float64", DAVIDSON, "Davidson iteration 3", "Davidson iteration 3", "Davidson iteration [123]:"),
+        ("complex128", "", "Tamm", "the eigenpairs", "LAPACK"),
+        ("float64", DAVIDSON, "Tamm", "Davidson iteration 1", "certificate"),
+    ],
+)
+def test_a_signal_stops_each_stage_and_loses_no_other(
+    grid, tmp_path, dtype, flags, stage, kept, not_repeated
+):
+    source, a, b = stored(grid, tmp_path, 90 if flags == DAVIDSON else 30, dtype)
+    files = "--checkpoint", tmp_path / "c", "--out", tmp_path / "o.h5", "--report", tmp_path / "r.json"
+    command = "bse", source, *flags.split(), *["--tamm-dancoff"] * (stage == "Tamm"), *files
+    number = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)[len(stage) % 3]
+    with signalled_at(grid, stage, number):
+        assert f"{number.name} after {kept}, which" in fail(grid, *command, "--block-size", 8, status=4)
+    assert listing(tmp_path) == ["c", "in.npz"]
+    out = succeed(grid, *command, "--block-size", 7, "--grid", "2x1")
+    assert f"resuming after {kept}" in out
+    assert not re.search(rf"s\] {not_repeated}", out, re.MULTILINE)
+    result, report = datasets(tmp_path / "o.h5"), strict_json(tmp_path / "r.json")
+    assert relative_error(result["energies"], energies_of(a, b)[: report["count"]]) < 1e-13
+    assert report["resumed_iterations"] == report["iterations"] == len(report["steps"])
+    if stage == "Tamm":
+        assert (
+            relative_error(result["tamm_dancoff_energies"], np.linalg.eigvalsh(a)[: report["count"]]) < 1e-13
+        )
+    succeed(grid, "verify", tmp_path / "o.h5")
+    assert listing(tmp_path / "c") == ["receipt.json"]
+
+
+def test_another_count_reuses_the_reduction_only(grid, tmp_path):
+    source, a, b = stored(grid, tmp_path, 20)
+    command = "bse", source, "--checkpoint", tmp_path / "c", "--out", tmp_path / "o.h5"
+    with signalled_at(grid, "LAPACK"):
+        fail(grid, *command, "--count", 3, status=4)
+    assert re.findall("resuming after (.*) from", succeed(grid, *command, "--count", 5)) == ["the reduction"]
+    assert relative_error(datasets(tmp_path / "o.h5")["energies"], energies_of(a, b)[:5]) < 1e-13
+
+
+def test_a_released_checkpoint_of_real_blocks_resumes_on_the_sign_route(grid, tmp_path):
+    folder = Path(__file__).parents[1] / "version1"
+    on_root(grid, shutil.copy, folder / "bse-checkpoint.h5", tmp_path / "checkpoint.h5")
+    out = succeed(grid, "bse", folder / "bse-input.npz", "--checkpoint", tmp_path, "--out", tmp_path / "o.h5")
+    assert "resuming after step 2" in out
+    assert re.search(r"solver +sign", out)
+    a, b = (np.load(folder / "bse-input.npz")[name] for name in "AB")
+    assert relative_error(datasets(tmp_path / "o.h5")["energies"], energies_of(a, b)) < 1e-13
+
+
+@pytest.mark.parametrize("stage", ["testing", "Tamm"])
+def test_a_spectrum_resumes(grid, tmp_path, stage):
+    command = "spectrum", stored(grid, tmp_path, 60, "complex128")[0], "--broadening", 0.1, "--tamm-dancoff"
+    succeed(grid, *command, "--out", tmp_path / "whole.csv")
+    command += "--out", tmp_path / "s.csv", "--checkpoint", tmp_path / "c"
+    with signalled_at(grid, stage):
+        assert "after Lanczos step 32" in fail(grid, *command, status=4)
+    out = succeed(grid, *command, "--block-size", 7)
+    assert "resuming after Lanczos step 32" in out
+    whole, resumed = (
+        np.loadtxt(tmp_path / name, delimiter=",", skiprows=1) for name in ("whole.csv", "s.csv")
+    )
+    assert abs(whole - resumed).max() < 2e-3 * whole[:, 1].max()
+    assert "Nothing to do" in succeed(grid, *command)
+
+
+def test_a_second_ctrl_c_ends_the_run_at_once():
+    stop = StopRequest()
+    with mock.patch.object(time, "monotonic", side_effect=[5.0, 5.0, 5.1, 7.0]):
+        for _ in range(2):
+            stop._record(signal.SIGINT, None)
+        assert stop.received == signal.SIGINT
+        with pytest.raises(KeyboardInterrupt):
+            stop._record(signal.SIGINT, None)

@@ -1,0 +1,107 @@
+"""The real ScaLAPACK and ELPA, in jobs of their own since they bring other BLAS and MPI libraries."""
+
+import shutil
+import sys
+from ctypes.util import find_library
+
+import numpy as np
+import pytest
+
+from distpolar import Grid, InputError, bse, gallery
+from distpolar.eigen import engines, lapack
+from distpolar.io.inputs import inspect_input
+from tests.bse.references import assert_lowest_pairs, solved, strongly_coupled
+from tests.support.launcher import ROOT, SHARED_DATA, run_distpolar, run_python
+from tests.support.matrices import eps
+
+OPEN_MPI = "mpirun.openmpi --allow-run-as-root --oversubscribe"
+
+
+def needs(*names):
+    found = all(map(find_library, names)) and (
+        shutil.which("mpirun.openmpi") or names == ("scalapack-mpich",)
+    )
+    return pytest.mark.skipif(not found, reason=f"this needs {' and '.join(names)}")
+
+
+def check_solves(name, grid):
+    for n, block, dtype, options in (
+        (37, 4, "float64", {}),
+        (37, 48, "complex128", {"solver": "sign", "count": 5}),
+        (21, 3, "complex64", {"solver": "cholesky"}),
+        (9, 8, "float32", {"solver": "cholesky", "count": 8}),
+    ):
+        a, b = strongly_coupled(n, dtype)
+        found = solved(grid, a, b, block, eigensolver=name, tamm_dancoff=True, **options)
+        assert found.report.eigensolver == name
+        assert_lowest_pairs(found, a, b, options.get("count"))
+        assert abs(
+            found.tamm_dancoff.energies - np.linalg.eigvalsh(a)[: options.get("count")]
+        ).max() < 300 * eps(dtype)
+    if SHARED_DATA.exists():
+        silicon = inspect_input(grid.everyone, SHARED_DATA / "silicon/si_BSR", SHARED_DATA / "silicon/si_BSC")
+        found = bse.solve(*(source.read(grid) for source in silicon.blocks), eigensolver=name)
+        assert abs(found.energies - np.loadtxt(SHARED_DATA / "silicon/energies.txt")).max() < 1e-9
+
+
+def check_auto(best, grid):
+    """Above the cut-off, auto takes the best library, unless that runs on the reference BLAS."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(lapack, "SMALL_ORDER", 1)
+        a, b, _ = gallery.excitonic(24, grid=grid, block_size=4)
+        patch.setattr(engines, "blas_of", lambda library: {"kind": "openblas"})
+        assert bse.solve(a, b).report.eigensolver == best
+        assert bse.solve(a, b, lapack_cutoff=20).report.eigensolver == "builtin"
+        report = bse.solve(*gallery.excitonic(24, dtype=complex, grid=grid, block_size=4)[:2]).report
+        assert report.solver == ("cholesky" if best == "elpa" else "sign")
+        patch.setattr(engines, "blas_of", lambda library: {"kind": None})
+        assert bse.solve(a, b).report.eigensolver == "builtin"
+
+
+def main(*names):
+    world = Grid()
+    with world.threads():
+        for name in names:
+            for grid in (Grid(shape=(2, 3), order="F"), world.groups(1, 4)[1], Grid.alone()):
+                if grid.size > 1 or world.rank == 0:
+                    check_solves(name, grid)
+        check_auto(names[0], world)
+        if "elpa" not in names:
+            with pytest.raises(InputError, match="no ELPA for this MPI library"):
+                bse.solve(*strongly_coupled(9, "float64"), eigensolver="elpa")
+    print("checked")
+
+
+def run_checks(*names, **options):
+    job = run_python(["-m", "tests.eigen.test_libraries", *names], ranks=6, **options)
+    assert (job.returncode, job.stdout.count("checked")) == (0, 6), job.stderr
+
+
+@needs("scalapack-mpich")
+def test_scalapack_with_mpich():
+    run_checks("scalapack")
+
+
+@needs("elpa", "scalapack-openmpi")
+def test_elpa_and_scalapack_with_open_mpi(monkeypatch):
+    monkeypatch.setenv("DISTPOLAR_TEST_MPIRUN", OPEN_MPI)
+    run_checks("elpa", "scalapack", env={"MPI4PY_LIBMPI": "libmpi.so.40"})
+
+
+@needs("elpa", "scalapack-openmpi")
+@pytest.mark.parametrize(
+    ("name", "variable", "library", "message"),
+    [
+        ("elpa", "DISTPOLAR_ELPA", "elpa", "was built against"),
+        ("scalapack", "DISTPOLAR_SCALAPACK", "scalapack-openmpi", "was built against"),
+        ("scalapack", "DISTPOLAR_SCALAPACK", "m", "has no Cblacs_gridmap"),
+    ],
+)
+def test_a_library_for_another_mpi_is_refused_once(name, variable, library, message):
+    command = "bse", ROOT / "examples/benzene.npz", "--eigensolver", name
+    job = run_distpolar(*command, ranks=2, env={variable: find_library(library)})
+    assert (job.returncode, job.stderr.count(message)) == (2, 1), job.stderr
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -10,22 +10,28 @@
 #PBS -j oe
 #PBS -r y
 
-# PBS sends no signal ahead of the time limit, so keep this about ten minutes below the walltime.
-seconds_to_work=${DISTPOLAR_SECONDS:-13800}
+# PBS sends no signal ahead of the time limit, so this script does. The two numbers add up to the walltime.
+# distpolar warns if a step takes longer than the second.
+export DISTPOLAR_SECONDS=${DISTPOLAR_SECONDS:-13800}
+export DISTPOLAR_WARNING_SECONDS=${DISTPOLAR_WARNING_SECONDS:-600}
 
 # Load the site's MPI module and activate the environment here.
 export OMP_NUM_THREADS=4
 cd "$PBS_O_WORKDIR" || exit 1
 export DISTPOLAR_CHECKPOINT=${DISTPOLAR_CHECKPOINT:-checkpoint-$PBS_JOBID}
 read -ra arguments <<<"$DISTPOLAR_ARGUMENTS"
+case " ${arguments[*]} " in
+*" --checkpoint "* | *" --checkpoint="*) ;;
+*) arguments+=(--checkpoint "$DISTPOLAR_CHECKPOINT") ;;
+esac
 
-# Give each rank its cores: MPICH reads the first setting, and Open MPI 4 the second.
+# Give each rank its cores: MPICH reads the first setting, Open MPI 4 the second, and Open MPI 5 the third.
 export HYDRA_BINDING=core:$OMP_NUM_THREADS OMPI_MCA_rmaps_base_mapping_policy=slot:PE=$OMP_NUM_THREADS
-mpiexec -n "$(wc -l <"$PBS_NODEFILE")" \
-    python -m distpolar "${arguments[@]}" --checkpoint "$DISTPOLAR_CHECKPOINT" &
+export PRTE_MCA_rmaps_default_mapping_policy=slot:PE=$OMP_NUM_THREADS
+mpiexec -n "$(wc -l <"$PBS_NODEFILE")" python -m distpolar "${arguments[@]}" &
 job=$!
 while kill -0 "$job" 2>/dev/null; do
-    if [ "$SECONDS" -ge "$seconds_to_work" ]; then
+    if [ "$SECONDS" -ge "$DISTPOLAR_SECONDS" ]; then
         kill -USR1 "$job"
         break
     fi
@@ -35,6 +41,6 @@ wait "$job"
 status=$?
 
 if [ "$status" -eq 4 ]; then
-    qsub -v DISTPOLAR_ARGUMENTS,DISTPOLAR_CHECKPOINT "$0"
+    qsub -v DISTPOLAR_ARGUMENTS,DISTPOLAR_CHECKPOINT,DISTPOLAR_SECONDS,DISTPOLAR_WARNING_SECONDS "$0"
 fi
 exit "$status"

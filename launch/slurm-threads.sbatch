@@ -19,9 +19,15 @@ export OMP_NUM_THREADS=$SLURM_CPUS_PER_TASK
 # Slurm sends SIGTERM when it cancels or preempts a job, and then decides about requeueing itself.
 trap 'terminated=1' TERM
 
+# Keep this equal to the seconds of --signal. distpolar warns if a step takes longer.
+export DISTPOLAR_WARNING_SECONDS=${DISTPOLAR_WARNING_SECONDS:-600}
+
 # A requeued job keeps its number, and so finds its checkpoint.
-srun --kill-on-bad-exit --cpus-per-task="$SLURM_CPUS_PER_TASK" \
-    python -m distpolar "$@" --checkpoint "${DISTPOLAR_CHECKPOINT:-checkpoint-$SLURM_JOB_ID}"
+case " $* " in
+*" --checkpoint "* | *" --checkpoint="*) ;;
+*) set -- "$@" --checkpoint "${DISTPOLAR_CHECKPOINT:-checkpoint-$SLURM_JOB_ID}" ;;
+esac
+srun --kill-on-bad-exit --cpus-per-task="$SLURM_CPUS_PER_TASK" python -m distpolar "$@"
 status=$?
 
 if [ "$status" -eq 4 ] && [ -z "${terminated:-}" ] && [ "${SLURM_RESTART_COUNT:-0}" -lt 20 ]; then

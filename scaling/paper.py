@@ -21,11 +21,14 @@ import published
 import distpolar
 from distpolar import Grid, gallery
 
+# Our own curves in Figure 1. "refined" is auto with refine=True.
+OUR_CURVES = ("auto", "refined", "signm")
 FIGURE_CONDITIONS = [10.0**k for k in range(1, 16)]
 TABLE_METHODS = ("graph", "newton-determinantal", "newton-suboptimal")
 ACCURACY_ROWS = [
     *(("example1", s, m) for s in ("equal", "geometric") for m in ("auto", "graph", "lagrangian", "signm")),
     *(("example3", s, m) for s in ("equal", "geometric") for m in ("auto", "graph", "lagrangian", "signm")),
+    *(("example1", spacing, "refined") for spacing in ("equal", "geometric")),
     *(("example3", "equal", method) for method in ("ldliqr2", "cholesky", "zolotarev")),
     *(("example2", "equal", method) for method in ("auto", "graph")),
 ]
@@ -40,7 +43,7 @@ class Run(NamedTuple):
 
 def runs_of(part: str) -> Iterator[Run]:
     if part == "figure":
-        methods = [*published.FIGURE_1, "auto"]
+        methods = [*published.FIGURE_1, *OUR_CURVES]
         yield from (Run("example1", "equal", k, method) for k in FIGURE_CONDITIONS for method in methods)
     for k in published.CONDITIONS:
         if part == "tables":
@@ -63,7 +66,10 @@ def measure(run: Run, seed: int, grid: Grid, options: argparse.Namespace) -> dic
     else:
         given = distpolar.DistMatrix.from_numpy(a, grid, options.block_size)
         try:
-            result = distpolar.polar(given, sigma, run.method, verify="none")
+            refine = run.method == "refined"
+            result = distpolar.polar(
+                given, sigma, "auto" if refine else run.method, verify="none", refine=refine
+            )
         except distpolar.NoResultError:
             return {}
         w, iterations = result.w.to_numpy(), result.report.iterations
@@ -107,7 +113,7 @@ class Medians:
 
 def draw_figure(medians: Medians, options: argparse.Namespace) -> None:
     figure, panels = jobs.pyplot().subplots(1, 2, figsize=(10, 4.2), sharey=True, layout="constrained")
-    for method, marker in zip([*published.FIGURE_1, "auto"], "o+*xsd", strict=True):
+    for method, marker in zip([*published.FIGURE_1, *OUR_CURVES], "o+*xsd^v", strict=True):
         ours = [medians.value(Run("example1", "equal", k, method), "residual") for k in FIGURE_CONDITIONS]
         panels[0].loglog(FIGURE_CONDITIONS, ours, marker=marker, label=method)
         if method in published.FIGURE_1:

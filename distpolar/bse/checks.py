@@ -3,18 +3,23 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from distpolar.bse.certificate import Blocks, missed_directions
 from distpolar.errors import VerificationError
 from distpolar.iteration.verification.residuals import Errors, require_within_tolerance, residual_tolerance
-from distpolar.kernels.arrays import Array
+from distpolar.kernels.arrays import Array, conjugate
 from distpolar.linalg.probes import PROBES, matvec, norm_estimate, probe_norms, random_vectors
 from distpolar.linalg.product import gram, multiply
-from distpolar.matrix.elementwise import add_to_diagonal, frobenius_norm, scale
+from distpolar.matrix.distmatrix import DistMatrix
+from distpolar.matrix.elementwise import add_to_diagonal, scale
 from distpolar.matrix.paired import Matrix, Paired
 from distpolar.matrix.symmetry import mirror_lower
+
+# However large ‖H‖₂ and the order are, an energy and a normalization must be right to this fraction.
+_LARGEST_RELATIVE_ERROR = 5e-3
 
 
 def probed_errors(h: Matrix, norm: float, v: Blocks, m: Callable[[Array], Array]) -> Errors:
@@ -28,8 +33,18 @@ def probed_errors(h: Matrix, norm: float, v: Blocks, m: Callable[[Array], Array]
     return Errors(residual / (norm * size or 1), orthogonality)
 
 
-def _full_errors(h: Matrix, norm: float, v: Blocks, energies: Array) -> Errors:
-    squares = 0.0
+def _column_sums(x: DistMatrix, y: DistMatrix) -> Array:
+    """Re xⱼᴴ yⱼ for each column, in double precision, on all ranks."""
+    sums = np.zeros(x.shape[1])
+    for span in x.strip_spans():
+        products = (conjugate(x.local[:, span]) * y.local[:, span]).real
+        sums[x.column_indices[span]] = products.sum(axis=0, dtype=float)
+    return x.grid.everyone.sum(sums)
+
+
+def _exact_residuals(h: Matrix, v: Blocks, energies: Array) -> tuple[Array, Array]:
+    """‖r‖ and vᴴr for each pair, where r = ΣHv − ωΣv. The latter is the error of ω, to first order."""
+    squares, shifts = np.zeros((2, len(energies)))
     for k, sign in zip(range(len(v)), (1, -1), strict=False):
         residual = scale(v[k].copy(), columns=-sign * energies)
         # The lower block row of ΣH holds conj A = Aᵀ and conj B = Bᴴ.
@@ -37,12 +52,29 @@ def _full_errors(h: Matrix, norm: float, v: Blocks, energies: Array) -> Errors:
         multiply(a.T if k else a, v[k], beta=1, out=residual)
         if isinstance(h, Paired):
             multiply(h.second, v[1 - k], adjoint_a=k == 1, beta=1, out=residual)
-        squares += frobenius_norm(residual) ** 2
-    defect = add_to_diagonal(gram(v[0]), -1)
-    for block in v[1:]:
-        gram(block, alpha=-1, beta=1, out=defect)
-    size = math.hypot(*map(frobenius_norm, v))
-    return Errors(math.sqrt(squares) / (norm * size or 1), frobenius_norm(mirror_lower(defect)))
+        squares += _column_sums(residual, residual)
+        shifts += _column_sums(v[k], residual)
+    return np.sqrt(squares), shifts
+
+
+def _probed_residuals(h: Matrix, v: Blocks, energies: Array) -> Array:
+    """Estimates of ‖hv − ωv‖ for each pair, from its products with random vectors on the left."""
+    probes = random_vectors(h.shape[0], PROBES, v[0].dtype, seed=7)
+    parts = np.split(np.hstack([matvec(h, probes, adjoint=True), probes]), len(v))
+    images, plain = np.hsplit(sum(matvec(x, part, adjoint=True) for x, part in zip(v, parts, strict=True)), 2)
+    return np.linalg.norm(images - energies[:, None] * plain, axis=1) / math.sqrt(PROBES)
+
+
+def _defects(v: Blocks, full: bool) -> Array:
+    """The norm of each column of VᴴΣV − I, or an estimate."""
+    if full:
+        defect = add_to_diagonal(gram(v[0]), -1)
+        for block in v[1:]:
+            gram(block, alpha=-1, beta=1, out=defect)
+        return np.sqrt(_column_sums(mirror_lower(defect), defect))
+    probes = random_vectors(v[0].shape[1], PROBES, v[0].dtype, seed=7)
+    top, *others = (matvec(block, matvec(block, probes), adjoint=True) for block in v)
+    return np.linalg.norm((top - sum(others) - probes).astype(complex), axis=1) / math.sqrt(PROBES)
 
 
 def sign_norm(v: Blocks) -> float:
@@ -76,18 +108,48 @@ class Verifier:
             require_within_tolerance(errors, self.tolerance, self.order, self.norm_w)
         return errors
 
+    def _require_of_each(self, name: str, errors: Array, limits: Array | float) -> None:
+        limits = np.broadcast_to(limits, errors.shape)
+        if len(failed := np.flatnonzero(~(errors <= limits))):
+            k = failed[0]
+            raise VerificationError(
+                f"the result failed verification: the {name} of excitation {k + 1} is {errors[k]:.1e}, "
+                f"above the tolerance of {limits[k]:.1e}"
+            )
+
     def eigenpairs(self, h: Matrix, v: Blocks, energies: Array) -> Errors:
-        """Check ‖hV − VΩ‖_F / (‖H‖₂ ‖V‖_F) and ‖VᴴΣV − I‖_F. In full, that costs 10n² flops for each pair."""
+        """Check each pair, and return ‖hV − VΩ‖_F / (‖H‖₂ ‖V‖_F) and ‖VᴴΣV − I‖_F.
+
+        The mode "full" costs 10n² flops for each pair.
+        """
         if self.mode != "none" and not energies[0] > 0:
             raise VerificationError(
                 f"the lowest excitation energy cannot be told from zero in {v[0].dtype}: "
                 "the reference state is on the edge of instability"
             )
-        if self.mode == "full":
-            return self.accepted(_full_errors(h, self.norm, v, energies))
-        return self.accepted(
-            probed_errors(h, self.norm, v, lambda probes: (energies[:, None] * probes).astype(probes.dtype))
+        full, team = self.mode == "full", v[0].grid.everyone
+        residuals, shifts = (
+            _exact_residuals(h, v, energies) if full else (_probed_residuals(h, v, energies), None)
         )
+        lengths = np.sqrt(sum(_column_sums(block, block) for block in v))
+        residuals, lengths, defects = team.max([residuals, lengths, _defects(v, full)])
+        scaled = float(np.linalg.norm(residuals) / (self.norm * np.linalg.norm(lengths) or 1))
+        errors = self.accepted(Errors(scaled, float(np.linalg.norm(defects))))
+        if self.mode == "none":
+            return errors
+        self._require_of_each("residual", residuals / (self.norm * lengths), self.tolerance)
+        self._require_of_each("loss of orthogonality", defects, _LARGEST_RELATIVE_ERROR)
+        # A residual that is small beside ‖H‖₂ may be large beside a low energy. Those energies are checked
+        # exactly.
+        doubtful = np.flatnonzero(10 * residuals * lengths > _LARGEST_RELATIVE_ERROR * energies)
+        if len(doubtful):
+            lowest = slice(int(doubtful[-1]) + 1)
+            if shifts is None:
+                part: Any = tuple(block[:, lowest] for block in v)
+                shifts = _exact_residuals(h, part, energies[lowest])[1]
+            relative = team.max(np.abs(shifts[lowest]) / energies[lowest])
+            self._require_of_each("relative error of the energy", relative, _LARGEST_RELATIVE_ERROR)
+        return errors
 
     def missed_directions(self, h: Matrix, v: Blocks, energies: Array) -> Array:
         if self.mode == "none" or len(energies) == v[0].shape[0]:

@@ -127,8 +127,12 @@ def _report(context: Context, found: Found, deviation: float) -> ExcitationRepor
     )
     facts |= {name: tuple(facts[name]) for name in ("bounds", "abandoned")}
     facts["steps"] = tuple(Step(**step) for step in facts["steps"])
+    stage_seconds = context.stage_seconds()
+    facts["verification_seconds"] = facts.get("verification_seconds", 0.0) + stage_seconds.get(
+        "certificate", 0.0
+    )
     return ExcitationReport(
-        stage_seconds=context.stage_seconds(),
+        stage_seconds=stage_seconds,
         **facts | found.errors._asdict() | costs(a.grid.everyone, context.meter),
         method=options.method,
         verification=options.verify,

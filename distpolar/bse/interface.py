@@ -167,13 +167,16 @@ def polar(
     verify: str = "probe",
     max_iterations: int = 100,
     progress: Progress | None = None,
+    refine: bool = False,
 ) -> PolarResult:
     """H = WS for Σ = diag(I, −I), with the arguments of `solve`.
 
     A definite H is never formed, and costs a quarter of the flops of `distpolar.polar`. Any other H is
     assembled and solved as a full matrix.
     """
-    return _decomposed(a, b, triangle, Options(method, verify, None, max_iterations), progress, False)
+    return _decomposed(
+        a, b, triangle, Options(method, verify, None, max_iterations, refine=bool(refine)), progress, False
+    )
 
 
 def sign(
@@ -185,6 +188,9 @@ def sign(
     verify: str = "probe",
     max_iterations: int = 100,
     progress: Progress | None = None,
+    refine: bool = False,
 ) -> Any:
     """The sign function of H. It is the W of `polar`, without the cost of S."""
-    return _decomposed(a, b, triangle, Options(method, verify, None, max_iterations), progress, True).w
+    return _decomposed(
+        a, b, triangle, Options(method, verify, None, max_iterations, refine=bool(refine)), progress, True
+    ).w

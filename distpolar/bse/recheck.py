@@ -1,6 +1,7 @@
 """Checking in full the excitations that an earlier run has stored."""
 
 import math
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -30,21 +31,29 @@ class ExcitationCheck:
     """Checks stored results against the blocks a and b. Each method is collective.
 
     A method raises `VerificationError` if its check fails. `stored_dtype` is the precision in which the
-    result was computed. `norm_w` estimates ‖sign H‖₂, which cannot be recovered from a subset of the
-    eigenvectors. Matrices must have the distribution and dtype of a.
+    result was computed. The tolerance follows from that and from the vectors, and not from anything that the
+    result claims of itself. Matrices must have the distribution and dtype of a.
     """
 
-    def __init__(self, a: DistMatrix, b: DistMatrix, stored_dtype: DTypeLike, norm_w: float) -> None:
+    def __init__(self, a: DistMatrix, b: DistMatrix, stored_dtype: DTypeLike) -> None:
         problem = prepare_block_problem(a, b, True)
         assert isinstance(problem.a, Paired)
         self._h, self._scale, self._n = problem.a, problem.scale, a.shape[0]
         norm = two_norm(problem, problem.a, depth=2)
-        self._verifier = checks.Verifier("full", 2 * self._n, epsilon(stored_dtype), norm, norm_w)
-        self.tolerance = self._verifier.tolerance
+        self._verifier = checks.Verifier("full", 2 * self._n, epsilon(stored_dtype), norm, 1.0)
+
+    @property
+    def tolerance(self) -> float:
+        """That of the last vectors that were checked."""
+        return self._verifier.tolerance
+
+    def _adapt_to(self, v: Vectors) -> None:
+        self._verifier = replace(self._verifier, norm_w=checks.sign_norm(v))
 
     def reduction(self, reduced: DistMatrix, basis: DistMatrix) -> Errors:
         """Check HV = VM and VᴴΣV = I, for M = `reduced`, which is overwritten, and V = `basis`."""
         v = Vectors(redistributed(basis[: self._n, :]), redistributed(basis[self._n :, :]))
+        self._adapt_to(v)
         times_m = partial(matvec, divide(reduced, self._scale))
         return self._verifier.accepted(checks.probed_errors(self._h, self._verifier.norm, v, times_m))
 
@@ -53,6 +62,7 @@ class ExcitationCheck:
         energies = energies / self._scale
         ascending = energies[0] > 0 and (np.diff(energies) >= 0).all()
         _require(ascending, "the energies are not positive and ascending")
+        self._adapt_to(v)
         errors = self._verifier.eigenpairs(self._h, v, energies)
         self._verifier.require_lowest(self._h, v, energies)
         return errors
@@ -75,4 +85,4 @@ class ExcitationCheck:
         expected = oscillator_strengths(hartrees, rows, *v)
         agree = stored.shape == expected.shape and (np.abs(stored - expected) <= limit).all()
         failed = v.top.grid.everyone.any(not agree)
-        _require(not failed, "the oscillator strengths do not follow from the dipoles")
+        _require(not failed, "the oscillator strengths do not follow from the dipoles and the unit")

@@ -31,7 +31,7 @@ class Request:
 
     @property
     def needs_sign(self) -> bool:
-        return self.options.method != "auto" or self.keep_reduced
+        return self.options.method != "auto" or self.options.refine or self.keep_reduced
 
     def count_of(self, n: int) -> int:
         return n if self.count is None else int(self.count)
@@ -63,7 +63,8 @@ class Request:
         if self.count is not None and self.count > n:
             raise InputError(f"the count is {self.count}, but blocks of order {n} have only {n} excitations")
         if self.needs_sign and self.solver not in ("auto", "sign"):
-            wanted = "the reduced matrix" if self.keep_reduced else f"the method {self.options.method}"
+            wanted = "refinement" if self.options.refine else f"the method {self.options.method}"
+            wanted = "the reduced matrix" if self.keep_reduced else wanted
             raise InputError(f"{wanted} belongs to the solver sign, not to {self.solver}")
         if self.solver == "davidson" and self.count is None:
             raise InputError("the solver davidson finds the lowest excitations, so it needs their count")

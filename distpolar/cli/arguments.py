@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from distpolar.cli import flags
-from distpolar.cli.commands.bse.flags import add_excitations, add_spectrum
+from distpolar.cli.commands.bse.flags import add_dipoles_and_unit, add_excitations, add_spectrum
 from distpolar.errors import InputError
 from distpolar.version import __version__
 
@@ -114,6 +114,7 @@ def _parser() -> ArgumentParser:
     verify.add_argument("result", type=flags.path, metavar="RESULT", help="a file that --out wrote")
     flags.add_input(verify)
     flags.add_signatures(verify)
+    add_dipoles_and_unit(verify.add_argument_group("excitations in .npy files").add_argument)
     flags.add_job(verify)
     return parser
 

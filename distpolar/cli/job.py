@@ -1,6 +1,7 @@
 """The context in which a command runs: its arguments, process grid, console and stop signals."""
 
 from argparse import Namespace
+from contextlib import ExitStack
 from dataclasses import dataclass
 
 from distpolar.cli.console import Console, plural
@@ -11,12 +12,16 @@ from distpolar.runtime.team import Team
 
 @dataclass(frozen=True)
 class Job:
-    """`arguments` are the same on all ranks, and `console` prints only on rank 0."""
+    """`arguments` are the same on all ranks, and `console` prints only on rank 0.
+
+    `cleanup` is closed when the command ends, however it ends.
+    """
 
     arguments: Namespace
     grid: Grid
     console: Console
     stop: StopRequest
+    cleanup: ExitStack
 
     @property
     def team(self) -> Team:

@@ -7,14 +7,14 @@ import time
 import traceback
 from argparse import Namespace
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from importlib import import_module
 from typing import Any
 
 from distpolar.cli.arguments import HelpRequested, parse
 from distpolar.cli.console import Console
 from distpolar.errors import DistpolarError, InputError
-from distpolar.runtime.launcher import current_launch, launcher_rank
+from distpolar.runtime.launcher import current_launch, launcher_rank, open_launcher_pipe
 from distpolar.runtime.signals import StopRequest
 
 # An expected failure is raised on all ranks, which then enter a barrier. If some have not arrived after this
@@ -74,8 +74,9 @@ class _Process:
             grid = Grid(self.world, request.grid)
         self.console.quiet = request.quiet
         command = import_module(f"distpolar.cli.commands.{request.module}")
-        with grid.threads(), scheduled(look_ahead=request.look_ahead, workers=request.workers):
-            command.run(Job(request, grid, self.console, stop))
+        schedule = scheduled(look_ahead=request.look_ahead, workers=request.workers)
+        with grid.threads(), schedule, ExitStack() as cleanup:
+            command.run(Job(request, grid, self.console, stop, cleanup))
 
     def _all_reach_barrier(self) -> bool:
         # The library uses duplicates of this communicator, so no other operation is pending on it.
@@ -131,6 +132,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     process = _Process()
     with StopRequest() as stop:
         try:
+            if argv is None and launcher_rank() == 0 and (pipe := open_launcher_pipe()) is not None:
+                os.dup2(pipe, 1)
             process.run(sys.argv[1:] if argv is None else argv, stop)
         except HelpRequested as answer:
             process.console.say(str(answer))

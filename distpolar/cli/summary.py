@@ -46,6 +46,7 @@ def step_rows(report: Report) -> list[tuple[str, str]]:
         ("method", f"{report.method} ({report.structure})"),
         *(("abandoned", reason) for reason in report.abandoned),
         ("iterations", steps),
+        *[("refinement", "a correction lowered the residual, and was kept")] * report.refined,
     ]
 
 

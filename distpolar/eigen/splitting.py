@@ -73,14 +73,14 @@ def _shift(m: DistMatrix, count: int, attempt: int) -> float:
     return min(work, key=work.__getitem__, default=shift)
 
 
-def _bases(m: DistMatrix, shift: float, count: int, monitor: Monitor, method: str) -> list[DistMatrix]:
+def _bases(m: DistMatrix, shift: float, count: int, monitor: Monitor, options: Options) -> list[DistMatrix]:
     """Orthonormal bases of the eigenvectors below the shift and, if `count` needs some, of those above."""
     n = m.shape[0]
 
     def show(step: Step) -> None:
         monitor.show(f"splitting a block of order {n}: step {step.number}")
 
-    shifted, options = add_to_diagonal(m.copy(), -shift), Options(method)
+    shifted = add_to_diagonal(m.copy(), -shift)
     solution = decompose(
         shifted, None, options, sign_only=True, progress=show, checkpoints=monitor.checkpoints
     )
@@ -117,9 +117,9 @@ def split(m: DistMatrix, count: int, monitor: Monitor) -> list[Part]:
     limit = residual_tolerance(epsilon(m.dtype), m.shape[0], 1) * frobenius_norm(m) / 2
     for attempt in range(_ATTEMPTS):
         try:
-            # Newton's steps alone take the fewest flops. `auto` falls back on more stable ones.
-            method = "auto" if attempt else "newton-suboptimal"
-            bases = _bases(m, _shift(m, count, attempt), count, monitor, method)
+            # Newton's steps alone take the fewest flops, and the test of the coupling verifies them.
+            options = Options("qr") if attempt else Options("newton-suboptimal", verify="none")
+            bases = _bases(m, _shift(m, count, attempt), count, monitor, options)
             return [_projected(m, basis, limit) for basis in bases]
         except NoResultError as error:
             reason = str(error)

@@ -1,9 +1,10 @@
 """Byte ranges of a file, accessed by each rank on its own: through MPI-IO if there are several ranks."""
 
 import errno
+import fcntl
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from typing import IO, Any
 
 import numpy as np
@@ -18,6 +19,17 @@ from distpolar.runtime.team import Team
 from distpolar.runtime.transfers import byte_pieces
 
 _ENDS_EARLY = "it is truncated: the data end before the last entry"
+_FAR_BYTE = 1 << 62
+
+
+def _has_locks(descriptor: int, writing: bool) -> bool:
+    """Whether the file system grants locks on byte ranges. The trial is on a byte far beyond any data."""
+    try:
+        fcntl.lockf(descriptor, (fcntl.LOCK_EX if writing else fcntl.LOCK_SH) | fcntl.LOCK_NB, 1, _FAR_BYTE)
+        fcntl.lockf(descriptor, fcntl.LOCK_UN, 1, _FAR_BYTE)
+    except OSError as error:
+        return error.errno in (errno.EACCES, errno.EAGAIN)
+    return True
 
 
 class RankFile:
@@ -27,10 +39,12 @@ class RankFile:
         # The operating system gives clearer error messages than MPI-IO, so it opens the file first.
         self._descriptor = os.open(path, os.O_WRONLY if writing else os.O_RDONLY)
         self._handle: Any = None
+        # ROMIO aborts the job if it cannot get a lock, so a file system without locks gets POSIX calls.
+        self.has_locks = team.size > 1 and _has_locks(self._descriptor, writing)
         # MPI-IO takes what precedes a colon for the type of a file system, and some libraries overrun
         # their buffers on long names.
         name = os.fspath(path)
-        if team.size > 1 and ":" not in name and len(os.fsencode(name)) < 200:
+        if self.has_locks and ":" not in name and len(os.fsencode(name)) < 200:
             mpi = load_mpi()
             with suppress(mpi.Exception, UnicodeError):
                 mode = mpi.MODE_WRONLY if writing else mpi.MODE_RDONLY
@@ -76,14 +90,23 @@ class RankFile:
             offset += piece.size
         return values
 
-    def write(self, offset: int, values: Array) -> None:
-        for piece in byte_pieces(values):
-            done = self._through_mpi("Write_at", offset, piece)
+    def _through_posix(self, offset: int, piece: Array) -> None:
+        """On NFS, the lock makes this node write back its bytes only, and not a stale copy of their page."""
+        done = 0
+        with ExitStack() as stack:
+            if self.has_locks:
+                fcntl.lockf(self._descriptor, fcntl.LOCK_EX, piece.size, offset)
+                stack.callback(fcntl.lockf, self._descriptor, fcntl.LOCK_UN, piece.size, offset)
             while done < piece.size:
                 moved = os.pwrite(self._descriptor, piece[done:].data, offset + done)
                 if not moved:
                     raise OSError(errno.EIO, "a write fell short")
                 done += moved
+
+    def write(self, offset: int, values: Array) -> None:
+        for piece in byte_pieces(values):
+            if not self._through_mpi("Write_at", offset, piece):
+                self._through_posix(offset, piece)
             offset += piece.size
 
     def sync(self) -> None:

@@ -6,9 +6,11 @@ For a square A, the extreme singular values are such bounds (Lemma 5.3 of Benner
 import math
 from functools import partial
 
-from distpolar.errors import NoDecompositionError
+from distpolar.errors import NoDecompositionError, NotDefiniteError
 from distpolar.iteration.problem import Problem
 from distpolar.iteration.steps.newton import IterateFactors
+from distpolar.kernels.arrays import epsilon
+from distpolar.linalg.cholesky import cholesky
 from distpolar.linalg.ldl.factorization import factor_ldl
 from distpolar.linalg.probes import matvec, norm_estimate, solve_triangular
 from distpolar.linalg.product import gram
@@ -16,6 +18,7 @@ from distpolar.linalg.qr.householder import factor as factor_qr
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import diagonal
 from distpolar.matrix.paired import Matrix
+from distpolar.matrix.redistribute import workspace_copy
 
 # Krylov methods underestimate σ_max and overestimate σ_min, nearly always by less than these factors.
 _MARGIN_ABOVE, _MARGIN_BELOW = 1.05, 1.1
@@ -50,19 +53,31 @@ def require_matching_inertia(problem: Problem, positive: int, negative: int, nam
         )
 
 
+def smallest_singular_value_from_gram(square: DistMatrix) -> float | None:
+    """σ_min(X) from the lower triangle of XᴴX, for ‖X‖₂ ≤ 1; or None if rounding errors hide it."""
+    n = square.shape[0]
+    try:
+        solve = partial(solve_triangular, cholesky(workspace_copy(square)), lower=True)
+    except NotDefiniteError:
+        return None
+    smallest = 1 / norm_estimate(square, solve, partial(solve, adjoint=True), n, depth=4)
+    return smallest if smallest**2 > 4 * math.sqrt(n) * epsilon(square.dtype) else None
+
+
 def smallest_modulus_of_tall(problem: Problem, x: DistMatrix) -> float:
     """A lower bound on the moduli of the eigenvalues of S, for a tall x with ‖x‖₂ ≤ 1.
 
     It is 0 if the columns of x are dependent. σ_min(x) is no such bound: if a vector v in the range of x is
     nearly Σ-neutral, vᴴΣv ≈ 0, then S can have far smaller eigenvalues.
     """
-    n, factors = x.shape[1], factor_ldl(gram(x, problem.row_signs))
-    if not factors.inertia.zero:
+    n = x.shape[1]
+    # For the identity signature, the caller has tried the Gram matrix already.
+    if not problem.standard and not (factors := factor_ldl(gram(x, problem.row_signs))).inertia.zero:
         square = 1 / norm_estimate(x, factors.solve_vectors, None, n)
         if square > 4 * math.sqrt(n) * problem.eps:
             require_matching_inertia(problem, *factors.inertia[:2], "AᴴΣA")
             return math.sqrt(square)
-    del factors
+        del factors
     factored = x.copy()
     factor_qr(factored)
     if not diagonal(factored).all():

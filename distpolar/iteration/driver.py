@@ -38,8 +38,11 @@ class Scheme(Protocol):
     def estimate_defect(self) -> tuple[float, float]:
         """Estimates of the defect ‖X^⋆X − I‖_F and of ‖X‖_F."""
 
-    def check_existence(self) -> None:
-        """Raise `NoDecompositionError` if the iterate shows that no decomposition exists."""
+    def check_existence(self) -> bool:
+        """Raise `NoDecompositionError` if the iterate shows that no decomposition exists.
+
+        Returns True if it shows the opposite: that every eigenvalue that has yet to converge is off the axis.
+        """
 
     def result(self) -> Matrix:
         """Return W. The scheme no longer holds an iterate afterwards."""
@@ -68,7 +71,7 @@ def _has_converged(
 
 
 def _max_extra_steps(problem: Problem, state: State) -> float:
-    """The limit on extra steps.
+    """The limit on extra steps, unless the remaining eigenvalues are known to be off the imaginary axis.
 
     It suffices for an eigenvalue at a distance of √ε from the imaginary axis. It is too low for rounding
     errors to move an eigenvalue off that axis and let it converge to a meaningless result.
@@ -99,12 +102,13 @@ def iterate(
 ) -> Matrix:
     """Advance the scheme until it has converged, and return W."""
     state, team = scheme.state, problem.template.grid.everyone
+    exists = False
     while not state.converged:
         if state.extra_steps > USUAL_EXTRA_STEPS:
-            scheme.check_existence()
+            exists |= scheme.check_existence()
         if len(state.steps) >= limit:
             raise ConvergenceError(f"no convergence within the limit of {limit} iterations")
-        if state.steps and state.extra_steps > _max_extra_steps(problem, state):
+        if state.steps and not exists and state.extra_steps > _max_extra_steps(problem, state):
             raise ConvergenceError(
                 f"no convergence after {len(state.steps)} iterations: ‖X^⋆X − I‖ is still "
                 f"{state.steps[-1].defect:.1e}. Either eigenvalues of S lie on or very near the imaginary "

@@ -82,6 +82,7 @@ def polar(
     tau: float | None = None,
     pivoting: str = "tournament",
     progress: Progress | None = None,
+    refine: bool = False,
 ) -> PolarResult:
     """The generalized polar decomposition a = WS of a square or tall matrix.
 
@@ -93,20 +94,23 @@ def polar(
     column_signature: the diagonal of Σₙ. It defaults to `sigma` if a is square, and else to the identity.
     inner_product, column_inner_product: Hermitian or skew-Hermitian M and N in place of the signatures,
         for WᴴMW = N. They cost an LDLᴴ factorization each, and about ten n³ flops more.
-    verify: "probe" checks with random vectors for O(n²) flops. "full" forms the residuals and checks the
-        eigenvalues of S, for 5 to 30 n³. "none" reports the estimates, but accepts any result.
+    verify: "probe" checks with random vectors, and the branch with up to 2n³/3 flops. "full" forms the
+        residuals and always proves the branch, for 5 to 30 n³. "none" reports the estimates, but accepts any
+        result.
     bounds: a lower and an upper bound on the moduli of the eigenvalues of S. They replace the estimates and
         the test for singularity. Wrong ones cost iterations or accuracy.
     tau: the bound on the entries of graph bases. A smaller one costs more swaps.
     pivoting: "partial" picks pivots column by column, which sends far more messages than "tournament".
     progress: called with each finished step.
+    refine: for a pseudosymmetric a, correct W to the level of rounding, for about 80 n³ flops. A correction
+        that does not help is dropped.
 
     Raises `InputError` for bad input, and a `NoResultError` if no result exists or none could be verified.
     """
     solution = decompose(
         a,
         sigma,
-        Options(method, verify, bounds, max_iterations, tau, pivoting),
+        Options(method, verify, bounds, max_iterations, tau, pivoting, bool(refine)),
         column_signature=column_signature,
         inner_product=inner_product,
         column_inner_product=column_inner_product,
@@ -126,7 +130,8 @@ def sign(
     tau: float | None = None,
     pivoting: str = "tournament",
     progress: Progress | None = None,
+    refine: bool = False,
 ) -> Any:
     """The sign function of a pseudosymmetric a = ΣaᴴΣ. It is the W of `polar`, without the cost of S."""
-    options = Options(method, verify, bounds, max_iterations, tau, pivoting)
+    options = Options(method, verify, bounds, max_iterations, tau, pivoting, bool(refine))
     return PolarResult.of(decompose(a, sigma, options, sign_only=True, progress=progress), a).w

@@ -39,6 +39,7 @@ class Options:
     max_iterations: int = 100
     tau: float | None = None
     pivoting: str = "tournament"
+    refine: bool = False
 
     def __post_init__(self) -> None:
         require_choice("the method", self.method, METHODS)

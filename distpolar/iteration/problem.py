@@ -55,6 +55,7 @@ class Problem:
         for holds, more in (
             (self.square, Properties.SQUARE),
             (self.standard, Properties.STANDARD),
+            (self.sign_only, Properties.SIGN_ONLY),
             (self.pseudosymmetric, Properties.PSEUDOSYMMETRIC | Properties.DEFINITE),
         ):
             properties |= more if holds else Properties.ANY

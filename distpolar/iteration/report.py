@@ -1,6 +1,6 @@
 """What a solve did, and what it cost."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from distpolar.runtime.counters import Meter, RankUsage
@@ -29,7 +29,7 @@ class Report:
     Both are estimated from products with random vectors, unless `verification` is "full". `structure` names
     the structure of the matrix that the iteration exploited, `steps` lists the iterations, and `abandoned`
     says why earlier attempts failed. The first `resumed_iterations` steps came from a checkpoint, and are not
-    counted in `seconds`.
+    counted in `seconds`. `refined` says whether a correction of the sign function was asked for and kept.
     """
 
     method: str
@@ -50,6 +50,8 @@ class Report:
     grid: tuple[int, int]
     block_size: int
     ranks: tuple[RankUsage, ...]
+    refined: bool = field(default=False, kw_only=True)
+    verification_seconds: float = field(default=0.0, kw_only=True)
 
     def as_dict(self) -> dict[str, Any]:
         """The report as plain values, ready for `json.dump`."""

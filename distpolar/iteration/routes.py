@@ -9,7 +9,7 @@ from enum import Flag, auto
 from typing import NamedTuple
 
 from distpolar.errors import InputError
-from distpolar.iteration.weights import bound_has_converged, halley
+from distpolar.iteration.weights import Rational, bound_has_converged, cheapest_step, halley
 
 # Up to this weight c, I + cXᴴX is so well conditioned that its Cholesky factorization is accurate.
 LARGEST_CHOLESKY_WEIGHT = 100.0
@@ -29,6 +29,8 @@ class Properties(Flag):
     PSEUDOSYMMETRIC = auto()
     # ΣA is Hermitian and definite.
     DEFINITE = auto()
+    # Only the sign function is wanted.
+    SIGN_ONLY = auto()
 
 
 class Route(NamedTuple):
@@ -56,12 +58,12 @@ _ROUTES = (
     # The polar factor of a definite Hermitian matrix is ±I, so no step follows the test of definiteness.
     Route("auto", _P.DEFINITE | _P.STANDARD, "definite", ()),
     Route("auto", _P.DEFINITE, "definite", ("newton-suboptimal",)),
-    Route("auto", _P.STANDARD | _P.SQUARE | _P.FULL_RANK, "general", ("newton-suboptimal", "cholesky")),
+    Route("auto", _P.STANDARD | _P.SIGN_ONLY | _P.FULL_RANK, "general", ("newton-suboptimal", "cholesky")),
+    # The rounding errors of an LU inverse grow with the order, to ten times those of the SVD.
     Route("auto", _P.STANDARD, "general", ("qr", "cholesky")),
     # Newton inverts ΣX itself, whereas the Gram product of a ΣDWH step squares the condition number.
     Route("auto", _P.PSEUDOSYMMETRIC, "general", ("newton-suboptimal",)),
     Route("auto", _P.ANY, "general", ("graph", "ldl")),
-    Route("auto", _P.STANDARD, "stable", ("qr", "cholesky")),
     Route("auto", _P.ANY, "stable", ("graph",)),
     *(Route(method, _P.DEFINITE, "definite", (method,)) for method in (*_NEWTON, "cholesky", "zolotarev")),
     *(Route(method, _P.SQUARE, "general", (method,)) for method in _NEWTON),
@@ -101,7 +103,19 @@ def first_route(method: str, properties: Properties) -> Route:
     return next(iter(routes_of(method, properties).values()))
 
 
-def choose_step(route: Route, lower_bound: float, eps: float, two_norm: Callable[[], float]) -> str:
+def _largest_cholesky_weight(route: Route, n: int) -> float:
+    """A Cholesky step leaves a residual of about √c ε. For `auto`, that may reach the √n ε of any method."""
+    return max(LARGEST_CHOLESKY_WEIGHT, n if route.method == "auto" else 0)
+
+
+def step_function(route: Route, kind: str, lower_bound: float, eps: float, n: int) -> Rational:
+    """The function that a ΣDWH step applies. The Cholesky steps of `auto` may have several terms."""
+    if route.method == "auto" and route.steps == ("qr", "cholesky") and kind == "cholesky":
+        return cheapest_step(lower_bound, eps, _largest_cholesky_weight(route, n))
+    return halley(lower_bound)
+
+
+def choose_step(route: Route, lower_bound: float, eps: float, n: int, two_norm: Callable[[], float]) -> str:
     """The kind of the next step. Of two kinds, the second takes over once it is accurate enough.
 
     `two_norm` estimates ‖X‖₂, and is called only if the choice depends on it.
@@ -112,7 +126,7 @@ def choose_step(route: Route, lower_bound: float, eps: float, two_norm: Callable
     step = halley(lower_bound)
     c = step.terms[0][1]
     if first == "qr":
-        switch = c <= LARGEST_CHOLESKY_WEIGHT
+        switch = c <= _largest_cholesky_weight(route, n)
     elif first == "graph":
         switch = c * two_norm() ** 2 <= _LARGEST_LDL_GROWTH
     else:

@@ -8,6 +8,10 @@ from distpolar.matrix.paired import Matrix, Paired, dense
 from distpolar.matrix.redistribute import adjoint
 from distpolar.matrix.symmetry import mirror_lower, symmetrize
 
+# For a unitary W, mirroring one triangle saves n³ flops and raises the residual by up to √2. Beyond this
+# order, that is lost in the rounding errors of any other solver.
+_LARGEST_AVERAGED = 1000
+
 
 def _paired_factor(problem: Problem, w: Paired) -> Matrix:
     form = form_of(problem)
@@ -24,8 +28,9 @@ def selfadjoint_factor(problem: Problem, w: Matrix) -> Matrix:
     if isinstance(w, Paired):
         return _paired_factor(problem, w)
     # One triangle would do in exact arithmetic, but a large W magnifies the error of mirroring it.
-    s = multiply(w, dense(problem.a), adjoint_a=True, weights=problem.row_signs, lower=problem.standard)
-    if problem.standard:
+    one_triangle = problem.standard and w.shape[1] > _LARGEST_AVERAGED
+    s = multiply(w, dense(problem.a), adjoint_a=True, weights=problem.row_signs, lower=one_triangle)
+    if one_triangle:
         mirror_lower(s)
     else:
         symmetrize(s)

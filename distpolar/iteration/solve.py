@@ -21,9 +21,10 @@ from distpolar.iteration.report import Report, costs
 from distpolar.iteration.routes import Route, routes_of, structure_of
 from distpolar.iteration.schemes.definite import Definite
 from distpolar.iteration.schemes.general import General
+from distpolar.iteration.schemes.refinement import refined_sign
 from distpolar.iteration.selfadjoint import selfadjoint_factor
 from distpolar.iteration.state import State
-from distpolar.iteration.verification.branch import require_principal_branch
+from distpolar.iteration.verification.branch import branch_is_in_doubt, require_principal_branch
 from distpolar.iteration.verification.residuals import (
     full_errors,
     probe_errors,
@@ -31,7 +32,7 @@ from distpolar.iteration.verification.residuals import (
     residual_tolerance,
 )
 from distpolar.matrix.elementwise import largest_magnitude
-from distpolar.matrix.paired import Matrix, Paired
+from distpolar.matrix.paired import Matrix, Paired, dense
 from distpolar.monitor import ITERATION, Checkpoints
 from distpolar.runtime.counters import Meter
 
@@ -62,12 +63,36 @@ def _undo_scaling(problem: Problem, s: Matrix) -> Matrix:
     return s
 
 
+def _check_branch(
+    problem: Problem, mode: str, route: Route, state: State, w: Matrix, s: Matrix | None, slack: float
+) -> None:
+    """Prove the branch where that is cheap or asked for, and elsewhere if the cheap tests leave a doubt."""
+    cheap = route.definite or (problem.standard and s is not None)
+    if (
+        cheap
+        or mode == "full"
+        or _may_flip_signs(problem, state)
+        or branch_is_in_doubt(problem, dense(w), s, slack)
+    ):
+        require_principal_branch(problem, w, s, route.definite, slack)
+
+
 def _verified(
-    problem: Problem, options: Options, route: Route, state: State, w: Matrix, meter: Meter
+    problem: Problem,
+    options: Options,
+    route: Route,
+    state: State,
+    w: Matrix,
+    meter: Meter,
+    check_branch: bool,
 ) -> Solution:
-    n, first = len(problem.column_signs), problem.template
-    check_branch = options.verify == "full" or (options.verify == "probe" and _may_flip_signs(problem, state))
-    s = selfadjoint_factor(problem, w) if check_branch or not problem.sign_only else None
+    n, first, refined = len(problem.column_signs), problem.template, False
+    if options.refine:
+        w, refined = refined_sign(problem, w)
+    s = None if problem.sign_only else selfadjoint_factor(problem, w)
+    started = meter.seconds
+    if options.verify == "full" and s is None:
+        s = selfadjoint_factor(problem, w)
     if options.verify == "full" and s is not None:
         errors = full_errors(problem, w, s)
     else:
@@ -80,9 +105,8 @@ def _verified(
         # The cheaper steps of auto are inaccurate on rare matrices. This stricter tolerance detects those, so
         # that the "stable" route is tried next.
         require_within_tolerance(errors, 20 * problem.eps * math.sqrt(n) * norm_w**2, n, norm_w)
-    if check_branch and s is not None:
-        slack = max(errors.residual, problem.eps) * 10
-        require_principal_branch(problem, w, s, route.definite, slack)
+    if check_branch and options.verify != "none":
+        _check_branch(problem, options.verify, route, state, w, s, 10 * max(errors.residual, problem.eps))
     blocks = isinstance(problem.a, Paired)
     report = Report(
         method=options.method,
@@ -101,6 +125,8 @@ def _verified(
         dtype=str(first.dtype),
         grid=first.grid.shape,
         block_size=first.block_size,
+        refined=refined,
+        verification_seconds=float(first.grid.everyone.max(meter.seconds - started)),
         **costs(first.grid.everyone, meter),
     )
     return Solution(w, None if s is None or problem.sign_only else _undo_scaling(problem, s), report)
@@ -114,14 +140,20 @@ def solve(
     checkpoints: Checkpoints | None = None,
     *,
     definite_only: bool = False,
+    check_branch: bool = True,
 ) -> Solution:
     """Compute and verify the decomposition. Collective.
 
     With `definite_only`, a `NotDefiniteError` of the "definite" route is raised, and no other route is tried.
+    A caller whose own checks cover the branch may leave that check out.
     """
     team, asked = problem.template.grid.everyone, (options, problem.sign_only)
     if team.any(team.broadcast_object(asked) != asked):
         raise InputError("the ranks disagree on the options")
+    if options.refine and not problem.pseudosymmetric:
+        raise InputError(
+            "only a sign function can be refined, so the matrix must be pseudosymmetric, A = ΣAᴴΣ"
+        )
     by_name = routes_of(options.method, problem.assumed_properties)
     if options.bounds:
         options = replace(
@@ -138,7 +170,7 @@ def solve(
         scheme.state.abandoned = abandoned
         started.append(route)
         w = iterate(problem, scheme, options.max_iterations, progress, checkpoints)
-        return _verified(problem, options, route, scheme.state, w, meter)
+        return _verified(problem, options, route, scheme.state, w, meter, check_branch)
 
     started: list[Route] = []
     while True:

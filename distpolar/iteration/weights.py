@@ -13,6 +13,10 @@ from scipy.special import ellipj, ellipk, ellipkm1
 from distpolar.kernels.arrays import Array
 
 MOST_ZOLOTAREV_TERMS = 8
+# The flops of a step with so many terms: a Gram product, and two solves or an inverse for each and a product.
+_STEP_FLOPS = {1: 10 / 3, 2: 5.0, 3: 6.0}
+# Among sequences of equal flops, this prefers one that ends in a Halley step, whose orthogonality is best.
+_LATE_TERMS = 1e-3
 
 
 @dataclass(frozen=True)
@@ -110,3 +114,23 @@ def zolotarev_in_steps(lower_bound: float, steps: int, eps: float) -> Rational:
         if bound_has_converged(bound, eps):
             return zolotarev(lower_bound, terms)
     return zolotarev(lower_bound, MOST_ZOLOTAREV_TERMS)
+
+
+def _cheapest_sequence(lower_bound: float, eps: float, largest_c: float, budget: float) -> tuple[float, int]:
+    """The flops / n³ of the cheapest steps that take ℓ to 1 within `budget`, and the terms of the first."""
+    if bound_has_converged(lower_bound, eps):
+        return 0.0, 1
+    best = math.inf, 1
+    for terms, flops in _STEP_FLOPS.items():
+        if flops < min(budget, best[0]):
+            step = halley(lower_bound) if terms == 1 else zolotarev(lower_bound, terms)
+            if terms == 1 or step.terms[0][1] <= largest_c:
+                rest = _cheapest_sequence(step(lower_bound), eps, largest_c, min(budget, best[0]) - flops)[0]
+                best = min(best, (flops + rest + _LATE_TERMS * terms * lower_bound, terms))
+    return best
+
+
+def cheapest_step(lower_bound: float, eps: float, largest_c: float) -> Rational:
+    """The Halley or Zolotarev function that starts the cheapest way to ℓ = 1, by Cholesky factorizations."""
+    terms = _cheapest_sequence(lower_bound, eps, largest_c, math.inf)[1]
+    return halley(lower_bound) if terms == 1 else zolotarev(lower_bound, terms)

@@ -7,7 +7,7 @@ import numpy as np
 from distpolar.errors import InputError
 from distpolar.kernels.arrays import Array, column_maxima, conjugate, epsilon
 from distpolar.matrix.distmatrix import DistMatrix
-from distpolar.matrix.elementwise import largest_magnitude, scale
+from distpolar.matrix.elementwise import diagonal, scale
 from distpolar.matrix.redistribute import copy_into
 
 # A strip of columns holds about this many entries per rank.
@@ -67,9 +67,31 @@ def pseudosymmetrize(a: DistMatrix, signs: Array) -> float:
     return worst
 
 
-def within_rounding(deviation: float, largest: float, a: DistMatrix) -> bool:
-    """Whether `deviation` from a structure is at the rounding level of `a`, with entries up to `largest`."""
-    return deviation <= 16 * a.shape[0] ** 0.5 * epsilon(a.dtype) * largest
+def _strips_with_images(a: DistMatrix) -> Iterator[tuple[Array, Array, Array, Array]]:
+    """Strips that cover the lower triangle, each with the same entries of aᵀ, and its rows and columns."""
+    for start, stop in _column_strips(a):
+        below = a[start:, start:stop]
+        image = copy_into(below.zeros_like(), a.T[start:, start:stop])
+        for (strip, i, j), (mirrored, _, _) in zip(below.strips(), image.strips(), strict=True):
+            yield strip, mirrored, start + i, start + j
+
+
+def asymmetry_beyond_rounding(a: DistMatrix, sign: int = 1) -> float:
+    """The largest entry of a − sign · aᴴ, or 0 if rounding explains them all.
+
+    Off the diagonal, an entry may differ by 16√n ε times the largest entry off the diagonal. A large diagonal
+    adds only 4ε √|aᵢᵢ aⱼⱼ|, the error of a product such as QDQᴴ, and nothing if a is exactly symmetric.
+    """
+    eps, team, roots = epsilon(a.dtype), a.grid.everyone, np.sqrt(np.abs(diagonal(a)))
+    factor, found = 16 * a.shape[0] ** 0.5 * eps, np.zeros(5)
+    with np.errstate(over="ignore"):
+        for strip, mirrored, i, j in _strips_with_images(a):
+            gaps, off, sizes = np.abs(strip - sign * conjugate(mirrored)), i != j, roots[i] * roots[j]
+            excess = gaps - np.where(off, 4 * eps, factor) * sizes
+            largest = np.abs(strip).max(where=off, initial=0), gaps.max(where=off, initial=0), excess.max()
+            found = np.maximum(found, [*largest, gaps.max(), (strip != sign * mirrored).any(where=off)])
+    largest_off, gap_off, excess, gap, asymmetric = team.max(found).tolist()
+    return gap if max(excess, 0 if asymmetric else gap_off) > factor * largest_off else 0.0
 
 
 def hermitian_copy(a: DistMatrix, name: str) -> DistMatrix:
@@ -77,7 +99,6 @@ def hermitian_copy(a: DistMatrix, name: str) -> DistMatrix:
     if a.shape[0] != a.shape[1]:
         raise InputError(f"{name} must be square, but its shape is {a.shape[0]} × {a.shape[1]}")
     copy = a.copy()
-    deviation = average_into_lower(copy)
-    if not within_rounding(deviation, largest_magnitude(a), a):
+    if average_into_lower(copy) and (deviation := asymmetry_beyond_rounding(a)):
         raise InputError(f"{name} is not Hermitian: it differs from its adjoint by up to {deviation:.2g}")
     return copy

@@ -6,10 +6,10 @@ from typing import NamedTuple
 from distpolar.bse.request import Request
 from distpolar.eigen.lapack import cutoff_within, lapack_flops
 from distpolar.iteration.driver import USUAL_EXTRA_STEPS
-from distpolar.iteration.routes import Properties, Route, choose_step
-from distpolar.iteration.weights import bound_has_converged, halley, newton_bound
+from distpolar.iteration.routes import Properties, Route, choose_step, step_function
+from distpolar.iteration.weights import bound_has_converged, newton_bound
 from distpolar.kernels.arrays import epsilon
-from distpolar.planning.operations import PRODUCT, step_model
+from distpolar.planning.operations import FACTORIZATION, PRODUCT, step_model
 from distpolar.planning.workload import Workload
 
 # Eigenvalues of S off the real axis take about this many steps more than the bounds predict.
@@ -30,17 +30,21 @@ class Prediction(NamedTuple):
     flops: float
 
 
-def _predicted_steps(route: Route, properties: Properties, condition: float, eps: float) -> list[str]:
-    """Follow the lower bound ℓ through the scalar maps of the steps, as the driver does."""
+def _predicted_steps(
+    route: Route, properties: Properties, condition: float, eps: float, n: int
+) -> list[tuple[str, int]]:
+    """The kind of each step and its number of terms, from the scalar maps of the lower bound ℓ."""
     if not route.steps or "zolotarev" in route.steps:
-        return 2 * list(route.steps)
-    lower, kinds = max(1 / condition, eps), list[str]()
-    while not kinds or not bound_has_converged(lower, eps):
-        kinds.append(choose_step(route, lower, eps, lambda: 1.0))
-        lower = newton_bound(lower) if kinds[-1].startswith("newton") else halley(lower)(lower)
+        return 2 * [(kind, 1) for kind in route.steps]
+    lower, steps = max(1 / condition, eps), list[tuple[str, int]]()
+    while not steps or not bound_has_converged(lower, eps):
+        kind = choose_step(route, lower, eps, n, lambda: 1.0)
+        function = step_function(route, kind, lower, eps, n)
+        steps.append((kind, len(function.terms)))
+        lower = newton_bound(lower) if kind.startswith("newton") else function(lower)
     if not properties & (Properties.DEFINITE | Properties.STANDARD):
-        kinds += kinds[-1:] * (_EXTRA_NEWTON_STEPS if kinds[-1].startswith("newton") else _EXTRA_HALLEY_STEPS)
-    return kinds
+        steps += steps[-1:] * (_EXTRA_NEWTON_STEPS if kind.startswith("newton") else _EXTRA_HALLEY_STEPS)
+    return steps
 
 
 def _flop_unit(load: Workload) -> float:
@@ -51,19 +55,29 @@ def _flop_unit(load: Workload) -> float:
 def predict_solve(
     load: Workload, route: Route, properties: Properties, condition: float, with_s: bool, block_size: int
 ) -> Prediction:
-    steps = _predicted_steps(route, properties, condition, epsilon(load.dtype))
+    planned = _predicted_steps(route, properties, condition, epsilon(load.dtype), load.shape[1])
+    steps = [kind for kind, _ in planned]
     pseudosymmetric = Properties.PSEUDOSYMMETRIC in properties
     operations = [
-        one for kind in steps for one in step_model(kind, route.definite, pseudosymmetric).operations
+        one
+        for kind, terms in planned
+        for one in step_model(kind, route.definite, pseudosymmetric, terms).operations
     ]
     # A route without steps still costs the inverse that bounds the spectrum.
     units = (sum(one.flops for one in operations) or 1) + PRODUCT.flops * with_s
+    # The check of the branch.
+    units += FACTORIZATION.flops
     # Updates treat diagonal blocks as full, which shows when there are few blocks.
     units += len(operations) * min(block_size / load.shape[1], 1) / 2
     if not properties & (Properties.DEFINITE | Properties.STANDARD) and steps[-1].startswith("newton"):
         units += (_EXTRA_NEWTON_STEPS - USUAL_EXTRA_STEPS) * min(_EXISTENCE_FLOPS / load.shape[1], 2)
     # H has twice the order of its blocks, but the definite route needs a quarter of those flops.
     return Prediction(steps, units * _flop_unit(load) * ((2 if route.definite else 8) if load.blocks else 1))
+
+
+def refinement_flops(load: Workload) -> float:
+    """About eleven steps of 5n³, the right-hand side, and the errors before and after."""
+    return 80 * _flop_unit(load) * (8 if load.blocks else 1)
 
 
 def _eigenpair_flops(n: float, count: float, cutoff: int) -> float:

@@ -14,6 +14,7 @@ COPIES = {
     "general": 10.0,
     "zolotarev": 14.0,
     "inner product": 6.0,  # in addition to those of the route
+    "refinement": 6.0,  # in addition too
     "bse": 4.0,
     "spectrum": 2.0,
     "verify": 10.0,

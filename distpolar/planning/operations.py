@@ -101,8 +101,10 @@ _STEPS = {
 }
 
 
-def step_model(kind: str, definite: bool, pseudosymmetric: bool) -> StepModel:
-    """`definite` says that the step is on the definite route."""
+def step_model(kind: str, definite: bool, pseudosymmetric: bool, terms: int = 1) -> StepModel:
+    """`definite` says that the step is on the definite route. A Cholesky step may have several `terms`."""
+    if terms > 1:
+        return StepModel((_GRAM, *terms * (_DEFINITE_INVERSE,), PRODUCT), 8 + 4 * terms)
     kind = "newton" if kind.startswith("newton") else kind
     if definite:
         return _DEFINITE_STEPS[kind]

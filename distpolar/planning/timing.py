@@ -93,8 +93,10 @@ def _other_costs(n: int, ranks: int, steps: Sequence[StepModel]) -> Costs:
 
 
 def _operations(steps: Sequence[StepModel], definite: bool) -> list[Operation]:
-    """Off the definite route, a factorization of its own gives the lower bound."""
-    return [FACTORIZATION] * (not definite) + [operation for step in steps for operation in step.operations]
+    """A factorization checks the branch. Off the definite route, two do, and one gives the lower bound."""
+    return [FACTORIZATION] * (1 if definite else 3) + [
+        operation for step in steps for operation in step.operations
+    ]
 
 
 def costs(n: int, ranks: int, block: int, steps: Sequence[StepModel], definite: bool) -> Costs:

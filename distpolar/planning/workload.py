@@ -37,6 +37,7 @@ def _cases_for_signature(load: Workload, command: str, standard: bool, one_signa
     square = load.shape[0] == load.shape[1]
     known = Properties.STANDARD if standard else Properties.ANY
     known |= Properties.SQUARE if square else Properties.ANY
+    known |= Properties.SIGN_ONLY if command == "sign" else Properties.ANY
     regular, name = known | Properties.FULL_RANK, "A" if standard else "ΣH" if load.blocks else "ΣA"
     if may_be_hermitian := square and one_signature:
         hermitian = regular | Properties.PSEUDOSYMMETRIC

@@ -11,7 +11,12 @@ from typing import Any
 
 from distpolar.runtime.team import Team
 
-_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
+# The variables that each BLAS reads, beside OMP_NUM_THREADS.
+_THREAD_VARIABLES = {
+    "openblas": ("OPENBLAS_NUM_THREADS", "GOTO_NUM_THREADS"),
+    "mkl": ("MKL_NUM_THREADS",),
+    "blis": ("BLIS_NUM_THREADS",),
+}
 _RANKS_PER_NODE_VARIABLES = ("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE")
 
 
@@ -61,11 +66,14 @@ def blas_threads() -> int:
 
 @contextmanager
 def limited_threads(cores: float) -> Iterator[None]:
-    """Lower the BLAS thread count to `cores` within the context, unless the user has chosen one."""
+    """Lower the BLAS thread count to `cores` within the context, unless the user has chosen that BLAS's."""
     threads = max(1, int(cores + 1e-6))
     with ExitStack() as stack:
-        if threads < blas_threads() and not any(os.environ.get(name) for name in _THREAD_VARIABLES):
-            stack.enter_context(_blas_libraries().limit(limits=threads))
+        for library in _blas_libraries().lib_controllers:
+            names = "OMP_NUM_THREADS", *_THREAD_VARIABLES.get(library.internal_api, ())
+            if threads < library.num_threads and not any(map(os.environ.get, names)):
+                stack.callback(library.set_num_threads, library.num_threads)
+                library.set_num_threads(threads)
         yield
 
 

@@ -216,3 +216,17 @@ def test_sign_and_polar_from_blocks(grid, definite):
     assert relative_error(w, scipy.linalg.signm(h)) < 1e-12
     assert relative_error(w @ s, h) < 1e-13
     assert relative_error(bse.sign(a, b), w) < 1e-13
+
+
+def test_a_low_energy_is_checked_against_itself(monkeypatch):
+    def one_percent_off(m, count, *others):
+        pairs = lowest_eigenpairs(m, count, *others)
+        pairs.values[0] *= 0.99
+        return pairs
+
+    a, b, _ = gallery.excitonic(14, dtype="float32")
+    a[-1, -1] = 500
+    assert bse.solve(a, b).energies[0] == pytest.approx(energies_of(a, b)[0], rel=1e-3)
+    monkeypatch.setattr(engines, "lowest_eigenpairs", one_percent_off)
+    with pytest.raises(VerificationError, match="energy of excitation 1"):
+        bse.solve(a, b)

@@ -119,18 +119,45 @@ sys.exit(main())
 """
 
 
-def test_a_job_stopped_on_4_ranks_resumes_on_3(source, tmp_path):
+@pytest.mark.parametrize(("number", "ranks"), [(signal.SIGUSR1, 4), (signal.SIGINT, 2)])
+def test_a_stopped_job_resumes_on_fewer_ranks(source, tmp_path, number, ranks):
     command = ["sign", source, "--out", tmp_path / "o.h5", "--checkpoint", tmp_path / "c"]
-    job = start(["-c", WAITING, *command], 4, stderr=subprocess.STDOUT)
+    job = start(["-c", WAITING, *command], ranks, stderr=subprocess.STDOUT)
     try:
         assert any("] step 2 " in line for line in job.stdout)
-        job.send_signal(signal.SIGUSR1)
+        job.send_signal(number)
         rest = job.communicate(timeout=60)[0]
     finally:
         stop(job)
-    assert (job.returncode, rest.count("stopped by SIGUSR1 after step 2")) == (4, 1)
-    resumed = run_distpolar(*command, "--block-size", 3, ranks=3)
+    assert (job.returncode, rest.count(f"stopped by {number.name} after step 2")) == (4, 1)
+    resumed = run_distpolar(*command, "--block-size", 3, ranks=ranks - 1)
     assert resumed.returncode == 0
-    assert [f"] step {number} " in resumed.stdout for number in (1, 2, 3)] == [False, False, True]
+    assert [f"] step {step} " in resumed.stdout for step in (1, 2, 3)] == [False, False, True]
     expected = sign_by_eig(hamiltonian(*blocks().values()))
     np.testing.assert_allclose(datasets(tmp_path / "o.h5")["W"], expected, atol=1e-13)
+
+
+def test_a_closed_pipe_behind_the_launcher_does_not_end_the_job(source, tmp_path):
+    job = start(["-m", "distpolar", "sign", source, "--out", tmp_path / "o.h5"], 2)
+    try:
+        assert "reading" in job.stdout.readline()
+        job.stdout.close()
+        assert job.wait(60) == 0
+    finally:
+        stop(job)
+    assert datasets(tmp_path / "o.h5")["W"].shape == (20, 20)
+
+
+def test_only_the_variables_of_the_blas_in_use_turn_the_limit_off_and_mpi_is_funneled():
+    code = (
+        "import distpolar\nfrom distpolar.runtime.cores import blas_threads, exact_threads, limited_threads\n"
+        "distpolar.Grid()\nfrom mpi4py import MPI\n"
+        "with exact_threads(2), limited_threads(1): print(blas_threads(), "
+        "MPI.Query_thread() == MPI.THREAD_FUNNELED)"
+    )
+    unset = {"OMP_NUM_THREADS": "", "OPENBLAS_NUM_THREADS": ""}
+    outputs = [
+        run_python(["-c", code], env=unset | {f"{name}_NUM_THREADS": "2"}).stdout
+        for name in ("MKL", "OPENBLAS")
+    ]
+    assert outputs == ["1 True\n", "2 True\n"]

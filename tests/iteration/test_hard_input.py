@@ -108,9 +108,33 @@ def test_one_imaginary_pair_among_many_eigenvalues(grid, method, height):
         distpolar.sign(DistMatrix.from_numpy(q @ a @ q.T, grid, 32), distpolar.signature(n, n), method)
 
 
-def test_an_eigenvalue_close_to_the_axis_is_still_solved():
-    a = np.array([[1e-6, 1], [-1, 1e-6]])
-    assert relative_error(distpolar.sign(a, [1, -1]), np.eye(2)) < 1e-9
+@pytest.mark.parametrize("distance", [1e-6, 1e-10, -1e-13])
+def test_an_eigenvalue_close_to_the_axis_is_still_solved(distance):
+    a = np.array([[distance, 1], [-1, distance]])
+    assert relative_error(distpolar.sign(a, [1, -1]), np.sign(distance) * np.eye(2)) < 1e-9
+    with pytest.raises(ConvergenceError, match="limit of 15"):
+        distpolar.sign(a, [1, -1], max_iterations=15)
+
+
+@pytest.mark.grids((1, 1), (1, 2))
+def test_one_pair_close_to_the_axis_among_many_eigenvalues(grid):
+    n = 40
+    a = np.diag(np.r_[np.linspace(0, 2, n), -np.linspace(0, 2, n)])
+    a[np.ix_([0, n], [0, n])] = [[1e-10, 0.3], [-0.3, 1e-10]]
+    q = scipy.linalg.block_diag(unitary(n), unitary(n, seed=1))
+    w = distpolar.sign(DistMatrix.from_numpy(q @ a @ q.T, grid, 32), distpolar.signature(n, n)).to_numpy()
+    assert relative_error(w, q * np.sign(a.diagonal()) @ q.T) < 1e-9
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_an_ill_conditioned_imaginary_pair_gets_no_result(seed):
+    a = np.diag([0.0, 1, 2, 0, -1, -2])
+    a[0, 3], a[3, 0] = 0.3, -0.3
+    sigma, k = distpolar.signature(3, 3), 1.5 * gaussian((6, 6), seed=seed)
+    boost = scipy.linalg.expm(sigma[:, None] * (k - k.T) / 2)
+    a = sigma[:, None] * (boost @ a @ np.linalg.inv(boost))
+    with pytest.raises((NoDecompositionError, ConvergenceError)):
+        distpolar.sign(sigma[:, None] * (a + a.T) / 2, sigma)
 
 
 def test_given_bounds_replace_the_estimates_and_loose_ones_cost_only_steps():

@@ -39,7 +39,7 @@ ROUTE_OF_STAGE = {
 # Every report has these stages, with 0 seconds if its route has none of that name.
 _USUAL_STAGES = ("sign function", "reduction", "eigenpairs", "vectors and checks")
 # What the report takes over from that of the sign function.
-_SIGN_FIELDS = ("structure", "iterations", "steps", "bounds", "norm_w", "resumed_iterations")
+_SIGN_FIELDS = ("structure", "iterations", "steps", "bounds", "norm_w", "resumed_iterations", "refined")
 # A dense solve costs about as much as n products with a vector. Davidson's method may take that many if
 # another route follows, and this many times more if it was asked for.
 _PATIENCE_IF_ASKED = 200
@@ -111,9 +111,11 @@ def _reduction(
 
 
 def _checked(context: Context, energies: Array, v: Vectors) -> Found:
-    verifier = context.verifier(v)
-    context.facts["norm_w"] = verifier.norm_w
-    return Found(energies, v, verifier.eigenpairs(context.h, v, energies), {})
+    started, verifier = context.meter.seconds, context.verifier(v)
+    errors = verifier.eigenpairs(context.h, v, energies)
+    seconds = float(v.top.grid.everyone.max(context.meter.seconds - started))
+    context.facts |= {"norm_w": verifier.norm_w, "verification_seconds": seconds}
+    return Found(energies, v, errors, {})
 
 
 def _from_reduction(
@@ -146,7 +148,9 @@ def _reduce_by_sign(context: Context) -> dict[str, DistMatrix]:
     if not first_route(options.method, problem.assumed_properties).definite:
         require_definite(problem)
     checkpoints = context.monitor.checkpoints
-    w, _, report = solve(problem, options, context.meter, context.progress, checkpoints, definite_only=True)
+    # Positive energies with VᴴΣV = I prove the branch.
+    switches = {"definite_only": True, "check_branch": False}
+    w, _, report = solve(problem, options, context.meter, context.progress, checkpoints, **switches)
     fields = report.as_dict()
     context.facts |= {name: fields[name] for name in _SIGN_FIELDS}
     context.facts |= {"sign_residual": report.residual, "sign_orthogonality": report.orthogonality}

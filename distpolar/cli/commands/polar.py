@@ -85,6 +85,8 @@ def run(job: Job) -> None:
     if product_sources:
         load = load._replace(dtype=np.result_type(load.dtype, *(source.dtype for source in product_sources)))
         extra_copies = COPIES["inner product"] * load.shape[0] / load.shape[1]
+    if given.refine:
+        extra_copies += COPIES["refinement"]
     # The signatures are not known yet if they come from factoring an inner product, or if --size stands in
     # for a file, which could store any.
     unknown = product_sources or (found is None and not given.signature and not given.column_signature)
@@ -137,6 +139,8 @@ def run(job: Job) -> None:
             *deviation_rows(loaded.deviation),
             ("signature", signature),
             *iteration_rows(report),
+            *[("refinement", "no correction helped, so W is as it was")]
+            * (given.refine and not report.refined),
             *cost_rows(job, report),
         ],
     )

@@ -2,9 +2,11 @@
 
 import os
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from distpolar.cli.commands.bse.stored import open_excitations
 from distpolar.cli.commands.bse.verify import recheck_excitations
 from distpolar.cli.console import Rows
 from distpolar.cli.job import Job
@@ -16,6 +18,7 @@ from distpolar.cli.run.solver_run import RECORDED_FILES
 from distpolar.cli.summary import deviation_rows
 from distpolar.errors import InputError
 from distpolar.io.inputs import Input, Source, inspect_input
+from distpolar.io.recognition import split_path
 from distpolar.io.results.outputs import StoredResults, open_results, result_paths
 from distpolar.iteration.verification.recheck import recheck_factors
 from distpolar.matrix.elementwise import require_finite
@@ -28,10 +31,27 @@ def _opened(job: Job) -> StoredResults:
     name = job.arguments.result
     if not name.lower().endswith(".npy"):
         return open_results(job.team, name)
+    if excitations := open_excitations(job, name):
+        return excitations
     w, s = result_paths(name, ["W", "S"])
     files = {"W": w, "S": s} if job.team.on_root(s.exists) else {"W": w}
     matrices = {key: loading.sources(inspect_input(job.team, path))[0] for key, path in files.items()}
     return StoredResults({"command": "polar" if "S" in files else "sign"}, {}, matrices)
+
+
+def _located(result: str, recorded: str, relative: object) -> str:
+    """The recorded file or, if it has moved with the result, its place as seen from the result.
+
+    Results that do not record that place are taken to lie beside their input.
+    """
+    folder = os.path.dirname(os.path.abspath(result))
+    file, _, array = recorded.partition(":/")
+    beside = os.path.basename(file) + f":/{array}" * bool(array)
+    names = (
+        recorded,
+        *(os.path.normpath(os.path.join(folder, x)) for x in (relative, beside) if isinstance(x, str)),
+    )
+    return next((name for name in names if os.path.exists(split_path(name)[0])), recorded)
 
 
 def _recall_input(job: Job, stored: StoredResults) -> None:
@@ -42,10 +62,11 @@ def _recall_input(job: Job, stored: StoredResults) -> None:
         recalled = [*recalled, *RECORDED_FILES[2:]]
     for key in recalled:
         if isinstance(noted.get(key), str):
-            setattr(given, key, noted[key])
+            locate = partial(_located, given.result, noted[key], noted.get(f"relative_{key}"))
+            setattr(given, key, job.team.on_root(locate))
     if not given.input:
         raise InputError(f"{given.result} does not record its input; name it after the result")
-    if job.team.on_root(lambda: os.path.abspath(given.input)) == noted.get("input"):
+    if "input" in recalled or job.team.on_root(lambda: os.path.abspath(given.input)) == noted.get("input"):
         given.transposed = given.transposed or bool(noted.get("transposed"))
     if noted.get("triangle") in ("lower", "upper"):
         given.triangle = given.triangle or noted["triangle"]

@@ -10,6 +10,7 @@ from distpolar.cli.run.receipt import RECEIPT_NAME
 from distpolar.errors import InputError
 from distpolar.io.recognition import split_path
 from distpolar.io.results.checkpoints import CHECKPOINT_NAME, PART_NAMES
+from distpolar.io.results.claims import Claim
 from distpolar.io.results.outputs import check_destination, result_paths
 from distpolar.io.results.staging import writing
 
@@ -38,6 +39,9 @@ class Destinations:
         self.paths = [*self.results, *map(Path, self._others.values())]
         # Real paths of the files that an earlier run of the same computation wrote. They may be replaced.
         self.own: Collection[str] = ()
+        # Why the files of an earlier run are not `own`, for the message that refuses them.
+        self.disowned: Mapping[str, str] = {}
+        self._claimed = False
 
     def may_replace(self, name: str | os.PathLike[str]) -> bool:
         """Whether --overwrite was given, or an earlier run of this computation wrote `name`. Collective."""
@@ -82,10 +86,25 @@ class Destinations:
             return os.stat(folder).st_dev == os.stat(Path(os.path.realpath(self.results[0])).parent).st_dev
         return False
 
+    def _explain_existing(self) -> None:
+        for path in self.paths if not self._job.arguments.overwrite else ():
+            if (reason := self.disowned.get(os.path.realpath(path))) and path.exists():
+                raise InputError(
+                    f"{path}: it exists already. An earlier run with this checkpoint folder wrote it, but "
+                    f"{reason}; pass --overwrite to replace it"
+                )
+
+    def _claim(self) -> None:
+        folder = self._job.arguments.checkpoint
+        claims = [Claim(Path(folder, CHECKPOINT_NAME), f"--checkpoint {folder}")] if folder else []
+        for claim in (*claims, *(Claim(path, str(path)) for path in self.paths)):
+            self._job.cleanup.enter_context(claim)
+
     def check(self, *, space: bool = True) -> None:
-        """Create the checkpoint folder, and raise `InputError` for any unusable destination. Collective."""
+        """Create the checkpoint folder and claim all destinations, or raise `InputError`. Collective."""
         team, given, needed = self._job.team, self._job.arguments, self._result_bytes
         team.on_root(self._require_distinct)
+        team.on_root(self._explain_existing)
         if folder := given.checkpoint:
             added_bytes = team.on_root(lambda: self._prepare_folder(folder))
             check_destination(
@@ -107,3 +126,6 @@ class Destinations:
             check_destination(
                 team, name, overwrite=self.may_replace(name), inputs=self._inputs, shared=shared
             )
+        if not self._claimed:
+            team.on_root(self._claim)
+            self._claimed = True

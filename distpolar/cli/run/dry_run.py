@@ -17,7 +17,7 @@ from distpolar.eigen.lapack import cutoff_within
 from distpolar.errors import InputError
 from distpolar.io.source import format_shape
 from distpolar.iteration.routes import Properties, block_structure, first_route, structure_of
-from distpolar.planning.flops import excitation_flops, predict_solve, spectrum_flops
+from distpolar.planning.flops import excitation_flops, predict_solve, refinement_flops, spectrum_flops
 from distpolar.planning.memory import BASE_BYTES, COPIES, checkpoint_bytes, largest_local_bytes, route_copies
 from distpolar.planning.workload import Case, Workload, cases_of, possible_routes
 from distpolar.runtime import memory
@@ -65,6 +65,7 @@ class _Plan:
             steps, count = predict_solve(
                 load, route, properties, condition, given.command == "polar", self.block_size
             )
+            count += refinement_flops(load) * options.refine
             return f"{count + extra_flops:.1e} in {plural(len(steps), 'step')} at κ = {condition:.0e}"
 
         structure = structure_of(route, properties, load.dtype.kind if load.blocks else None)

@@ -31,6 +31,7 @@ _INCIDENTAL = (
     "no_memory_check",
     "checkpoint_interval",
 )
+_OPERANDS = {"command": "the command", "input": "INPUT", "second": "B"}
 
 
 def _essential(arguments: Mapping[str, Any]) -> dict[str, Any]:
@@ -77,10 +78,14 @@ class Receipt:
         except (OSError, ValueError, TypeError, KeyError, AttributeError):
             return None
 
-    def is_for(self, arguments: Namespace) -> bool:
-        with suppress(ValueError, TypeError, AttributeError):
-            return _essential(json.loads(self.request)) == json.loads(request_of(arguments))
-        return False
+    def changed_arguments(self, arguments: Namespace) -> list[str]:
+        """The command-line names of the arguments that differ from those of this receipt's run."""
+        try:
+            theirs, ours = _essential(json.loads(self.request)), json.loads(request_of(arguments))
+        except (ValueError, TypeError, AttributeError):
+            return [_OPERANDS["command"]]
+        changed = (name for name in sorted({*theirs, *ours}) if theirs.get(name) != ours.get(name))
+        return [_OPERANDS.get(name, f"--{name.replace('_', '-')}") for name in changed]
 
     def write(self, team: Team, folder: str) -> None:
         text = json.dumps({"format_version": FORMAT_VERSION, **asdict(self)}, indent=1)

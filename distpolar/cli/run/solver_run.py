@@ -9,9 +9,10 @@ if solver_run.begin(loaded):                                        # False if a
 """
 
 import json
+import math
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,7 @@ from distpolar.cli.run.loading import Loaded
 from distpolar.cli.run.receipt import Receipt, request_of
 from distpolar.cli.run.trace import write_trace
 from distpolar.cli.summary import report_text, step_line
+from distpolar.errors import DistpolarError
 from distpolar.io.results.checkpoints import CheckpointFolder, Fingerprint
 from distpolar.io.results.checksums import bytes_checksum
 from distpolar.io.results.hdf5_layout import Attributes, Datasets
@@ -35,6 +37,13 @@ from distpolar.version import __version__
 RECORDED_FILES = ("input", "second", "inner_product", "column_inner_product")
 
 Content = str | bytes | Callable[[Path], object]
+
+
+def _warning_seconds() -> float:
+    """How long before its time limit the job gets its signal. The batch templates say so."""
+    with suppress(ValueError):
+        return float(os.environ.get("DISTPOLAR_WARNING_SECONDS", "inf"))
+    return math.inf
 
 
 class SolverRun:
@@ -57,11 +66,22 @@ class SolverRun:
         self.checkpoints = Checkpoints()
         if given.checkpoint:
             receipt = job.team.on_root(lambda: Receipt.read(given.checkpoint))
-            if receipt is not None and receipt.is_for(given):
-                self._receipt, self._destinations.own = receipt, job.team.on_root(receipt.own_files)
+            if receipt is not None and (changed := receipt.changed_arguments(given)):
+                self._disown(receipt, f"its command line differed in {' and '.join(changed)}")
+            elif receipt is not None:
+                own = job.team.on_root(receipt.own_files)
+                self._receipt, self._destinations.own = receipt, own
+                self._destinations.disowned = dict.fromkeys(
+                    receipt.files.keys() - own, "it has been changed since"
+                )
         self._destinations.check(space=not self._is_done())
         if names and not given.out:
             job.console.event("no --out was given, so the result will be checked but not kept")
+
+    def _disown(self, receipt: Receipt, reason: str) -> None:
+        self._receipt, self._destinations.own = None, ()
+        self._destinations.disowned = dict.fromkeys(receipt.files, reason)
+        self._job.console.event(f"an earlier run used this checkpoint folder, but {reason}")
 
     def _is_done(self) -> bool:
         if self._receipt is None or not self._receipt.finished or self._job.arguments.overwrite:
@@ -78,7 +98,7 @@ class SolverRun:
             fingerprint = {"command": given.command, **loaded.fingerprint, **options, **(also or {})}
             self._digest = bytes_checksum(json.dumps(fingerprint, sort_keys=True).encode())
             if self._receipt is not None and self._receipt.fingerprint != self._digest:
-                self._receipt, self._destinations.own = None, ()
+                self._disown(self._receipt, "the content of the input files has changed since")
                 self._destinations.check()
             self.checkpoints = CheckpointFolder(
                 given.checkpoint,
@@ -88,6 +108,7 @@ class SolverRun:
                 interval=given.checkpoint_interval,
                 stop=job.stop,
                 keep_converged=keep_converged,
+                warning_seconds=_warning_seconds(),
                 announce=job.console.event,
             )
             if self._is_done():
@@ -123,6 +144,8 @@ class SolverRun:
     def _provenance(self) -> Attributes:
         given = self._job.arguments
         files = {key: os.path.abspath(name) for key in RECORDED_FILES if (name := getattr(given, key, None))}
+        folder = os.path.dirname(os.path.abspath(given.out))
+        files |= {f"relative_{key}": os.path.relpath(name, folder) for key, name in files.items()}
         optional = {
             "triangle": given.triangle,
             "transposed": int(given.transposed),
@@ -130,6 +153,24 @@ class SolverRun:
         }
         stated = {key: value for key, value in optional.items() if value}
         return {"command": given.command, "version": __version__, **files, **stated}
+
+    def _write_others(self, contents: Mapping[str, Content]) -> None:
+        """One file that fails does not keep the others from being written, and the error says which were."""
+        team, may_replace = self._job.team, self._destinations.may_replace
+        written, failures = list(map(str, self._destinations.results)), []
+        for flag in (*contents, "--trace"):
+            if name := self._others[flag]:
+                try:
+                    if flag == "--trace":
+                        write_trace(team, name, self._records, overwrite=may_replace(name))
+                    else:
+                        write_small(team, name, contents[flag], overwrite=may_replace(name))
+                    written.append(name)
+                except DistpolarError as error:
+                    failures.append(error)
+        if failures:
+            kept = f". The solve succeeded, and wrote {', '.join(written)}" * bool(written)
+            raise type(failures[0])("; ".join(map(str, failures)) + kept)
 
     def finish(
         self,
@@ -149,11 +190,7 @@ class SolverRun:
             write_results(team, given.out, datasets, attributes, overwrite=may_replace(given.out))
         if given.report:
             contents = {"--report": report_text(job, report), **(contents or {})}
-        for flag, content in (contents or {}).items():
-            if name := self._others[flag]:
-                write_small(team, name, content, overwrite=may_replace(name))
-        if given.trace:
-            write_trace(team, given.trace, self._records, overwrite=may_replace(given.trace))
+        self._write_others(contents or {})
         self._write_receipt(finished=True)
         self.checkpoints.discard()
         kept = f"{', '.join(datasets)} in {given.out}" if given.out else "not kept; --out FILE.h5 writes it"

@@ -1,6 +1,7 @@
 """Each rank's tasks as a timeline, in the JSON of Chrome's trace events. Each rank writes its own part."""
 
 import json
+import os
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from pathlib import Path
@@ -8,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from distpolar.io.access import RankFile
+from distpolar.io.results.shared_file import write_parts
 from distpolar.io.results.staging import Stage, writing
 from distpolar.io.source import FORMAT_VERSION
 from distpolar.runtime.scheduling import TaskRecord
@@ -55,18 +56,17 @@ def write_trace(team: Team, path: str, records: Sequence[TaskRecord], *, overwri
     opening = f'{{"format_version": {FORMAT_VERSION}, "displayTimeUnit": "ms", "traceEvents": [\n'
     text = ",\n".join(map(json.dumps, _events(team.rank, records, origin)))
     part = (",\n" if team.rank else opening) + text + ("\n]}\n" if team.rank == team.size - 1 else "")
-    offset = sum(team.allgather(len(part))[: team.rank])
+    lengths = team.allgather(len(part))
     with ExitStack() as cleanup:
         stage = Stage(Path(path))
 
         def prepare() -> Path:
             with writing(path):
-                return cleanup.enter_context(stage).file
+                os.truncate(cleanup.enter_context(stage).file, sum(lengths))
+                return stage.file
 
-        staged = team.on_root(prepare)
-        with team.agreement(), writing(path), RankFile(team, staged, writing=True) as file:
-            file.write(offset, np.frombuffer(part.encode("ascii"), np.uint8))
-            file.sync()
+        mine = sum(lengths[: team.rank]), np.frombuffer(part.encode("ascii"), np.uint8)
+        write_parts(team, path, team.on_root(prepare), [mine])
         with team.agreement(), writing(path):
             if team.rank == 0:
                 stage.publish(overwrite)

@@ -3,6 +3,7 @@
 import copy
 import json
 import logging
+import math
 import os
 import signal
 import time
@@ -34,12 +35,31 @@ _QUICK_SECONDS, _WORK_PER_SAVE = 1.0, 10
 Fingerprint = Mapping[str, Any]
 
 
+class _Notice:
+    """Warns once if the job went longer without a chance to stop than the batch system would wait."""
+
+    def __init__(self, seconds: float, speaks: bool) -> None:
+        self._seconds, self._since = seconds if speaks else math.inf, time.monotonic()
+
+    def could_stop(self) -> None:
+        gap, self._since = time.monotonic() - self._since, time.monotonic()
+        if gap > self._seconds:
+            _log.warning(
+                "a step took %.0f s with its save, but the signal comes only %.0f s before the time limit, "
+                "so the job may be killed before it can stop; have the signal sent earlier",
+                gap,
+                self._seconds,
+            )
+            self._seconds = math.inf
+
+
 class CheckpointFolder(Checkpoints):
     """The `Checkpoints` of one problem.
 
     A step is saved once `interval` seconds have passed since the last save, and when any rank is asked to
     stop. Without an interval, saving takes about a tenth of the time at most, unless it is quick anyway.
-    `keep_converged` always saves the last step, for callers that have much to do after the iteration.
+    `keep_converged` always saves the last step, for callers that have much to do after the iteration. The
+    batch system's signal comes `warning_seconds` before it kills the job.
     """
 
     def __init__(
@@ -52,6 +72,7 @@ class CheckpointFolder(Checkpoints):
         interval: float | None = None,
         stop: StopRequest | None = None,
         keep_converged: bool = False,
+        warning_seconds: float = math.inf,
         announce: Callable[[str], object] = lambda _: None,
     ) -> None:
         self.path = Path(folder, CHECKPOINT_NAME)
@@ -60,7 +81,7 @@ class CheckpointFolder(Checkpoints):
         self._interval, self._adaptive = interval or 0.0, interval is None
         self._keep_converged = keep_converged
         self._stop, self._announce = stop or StopRequest(), announce
-        self._saved_at = time.monotonic()
+        self._notice, self._saved_at = _Notice(warning_seconds, grid.rank == 0), time.monotonic()
         self._saved_progress: str | None = None
         self._whole: CheckpointFolder | None = None
         self._warned = False
@@ -139,6 +160,7 @@ class CheckpointFolder(Checkpoints):
     def _save_if(self, due: bool, snapshot: Callable[[], Snapshot]) -> None:
         # Clocks differ and a signal may reach one rank only, so all ranks save if any rank has a reason to.
         if not self._team.any(due or bool(self._stop.received)):
+            self._notice.could_stop()
             return
         try:
             self.save(snapshot())
@@ -160,6 +182,7 @@ class CheckpointFolder(Checkpoints):
         self._save_if(not only_to_stop, lambda: snapshot)
 
     def stop_if_asked(self, team: Team) -> None:
+        self._notice.could_stop()
         number = int(team.max(self._stop.received))
         latest = self if self._saved_progress or self._whole is None else self._whole
         if number and latest._saved_progress:

@@ -9,7 +9,6 @@ from pathlib import Path
 import numpy as np
 
 from distpolar.errors import DistpolarError, InputError
-from distpolar.io.access import RankFile
 from distpolar.io.formats.npy import header_for
 from distpolar.io.recognition import PathLike, scan, split_path
 from distpolar.io.results.hdf5_layout import (
@@ -21,7 +20,9 @@ from distpolar.io.results.hdf5_layout import (
     open_results,
     result_command,
 )
+from distpolar.io.results.shared_file import write_parts
 from distpolar.io.results.staging import Stage, publish_all, require_replaceable, writing
+from distpolar.io.source import cause_of
 from distpolar.io.tiles import gathered_tiles
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.runtime.team import Team
@@ -176,7 +177,10 @@ def _npy_layout(datasets: Datasets) -> tuple[Skeleton, dict[str, int]]:
     ((key, data),) = datasets.items()
     skeleton = Skeleton()
     if isinstance(data, DistMatrix):
-        return skeleton, {key: skeleton.write(header_for(data.shape, data.dtype))}
+        offset = skeleton.write(header_for(data.shape, data.dtype))
+        # A file that has its full size is not extended by several ranks at once.
+        skeleton.truncate(offset + data.shape[0] * data.shape[1] * data.dtype.itemsize)
+        return skeleton, {key: offset}
     np.save(skeleton, data, allow_pickle=False)
     return skeleton, {}
 
@@ -192,18 +196,12 @@ def _write_skeleton(path: Path, skeleton: Skeleton) -> None:
 
 
 def _write_matrices(team: Team, path: Path, staged: Path, matrices: list[tuple[DistMatrix, int]]) -> None:
-    file = None
-    with ExitStack() as opened:
-        for a, offset in matrices:
-            for tile in gathered_tiles(a):
-                with team.agreement(), writing(path):
-                    if tile is not None:
-                        first_row, values = tile
-                        file = file or opened.enter_context(RankFile(team, staged, writing=True))
-                        file.write(offset + first_row * a.shape[1] * a.dtype.itemsize, values)
-        with team.agreement(), writing(path):
-            if file is not None:
-                file.sync()
+    parts = (
+        tile and (offset + tile[0] * a.shape[1] * a.dtype.itemsize, tile[1])
+        for a, offset in matrices
+        for tile in gathered_tiles(a)
+    )
+    write_parts(team, path, staged, parts)
 
 
 def write_small(
@@ -217,7 +215,11 @@ def write_small(
             require_replaceable(target, overwrite)
             with Stage(target) as stage:
                 if callable(content):
-                    content(stage.file)
+                    try:
+                        content(stage.file)
+                    except Exception as error:
+                        # A plotting library may fail with any type of exception.
+                        raise OSError(cause_of(error)) from error
                 else:
                     stage.file.write_bytes(
                         content.encode(errors="replace") if isinstance(content, str) else content

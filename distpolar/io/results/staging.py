@@ -42,7 +42,7 @@ def require_replaceable(path: Path, overwrite: bool) -> None:
         raise InputError(f"{path}: it exists already; pass --overwrite to replace it")
 
 
-def _tag(text: str) -> str:
+def name_tag(text: str) -> str:
     return f"{zlib.crc32(os.fsencode(text)):08x}"
 
 
@@ -64,8 +64,8 @@ def _remove_abandoned(destination: Path) -> None:
             file_tag, host_tag = folder.name.removeprefix(_PREFIX).split("-")[:2]
             locked = _is_locked(folder)
             if not locked and (
-                file_tag == _tag(destination.name)
-                or (locked is False and host_tag == _tag(socket.gethostname()))
+                file_tag == name_tag(destination.name)
+                or (locked is False and host_tag == name_tag(socket.gethostname()))
                 or time.time() - folder.stat().st_mtime > _ABANDONED_SECONDS
             ):
                 shutil.rmtree(folder)
@@ -84,7 +84,7 @@ class Stage:
 
     def __enter__(self) -> "Stage":
         _remove_abandoned(self.destination)
-        prefix = f"{_PREFIX}{_tag(self.destination.name)}-{_tag(socket.gethostname())}-"
+        prefix = f"{_PREFIX}{name_tag(self.destination.name)}-{name_tag(socket.gethostname())}-"
         self._folder = Path(tempfile.mkdtemp(_SUFFIX, prefix, self.destination.parent))
         # The suffix stays, since plotting libraries choose a format by it.
         self.file = self._folder / f"new{self.path.suffix[:16]}"

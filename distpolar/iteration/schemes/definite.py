@@ -126,8 +126,9 @@ class Definite:
         defect, norm = parts[0].grid.everyone.max(squares) / PROBES
         return math.sqrt(defect), math.sqrt(norm)
 
-    def check_existence(self) -> None:
-        """A definite matrix always has a decomposition."""
+    def check_existence(self) -> bool:
+        """A definite matrix always has a decomposition, and no eigenvalue that would need extra steps."""
+        return False
 
     def result(self) -> Matrix:
         parts, self.state.matrices, self._workspace, self._first_inverse = self.state.matrices, [], [], None

@@ -8,9 +8,9 @@ from distpolar.errors import NoDecompositionError
 from distpolar.iteration import bounds as estimates
 from distpolar.iteration.options import Options
 from distpolar.iteration.problem import Problem
-from distpolar.iteration.routes import Properties, Route, choose_step, routes_of
+from distpolar.iteration.routes import Properties, Route, choose_step, routes_of, step_function
 from distpolar.iteration.state import State
-from distpolar.iteration.steps.cholesky import cholesky_term
+from distpolar.iteration.steps.cholesky import cholesky_term, cholesky_terms
 from distpolar.iteration.steps.graph import GraphTerm
 from distpolar.iteration.steps.hyperbolic import hyperbolic_term
 from distpolar.iteration.steps.lagrangian import LagrangianTerm
@@ -24,6 +24,7 @@ from distpolar.iteration.verification.residuals import probe_defect
 from distpolar.iteration.weights import halley, newton_bound
 from distpolar.kernels.arrays import Array
 from distpolar.kernels.noise import uniform
+from distpolar.linalg.product import gram
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import combine, frobenius_norm, set_diagonal
 from distpolar.matrix.paired import dense
@@ -42,7 +43,6 @@ def _term_of(kind: str, options: Options) -> Term:
         "ldliqr2": ldliqr2_term,
         "hyperbolic-qr": hyperbolic_term,
         "qr": lambda x, _, __, c: qr_term(x, c),
-        "cholesky": lambda x, _, __, c: cholesky_term(x, c),
     }
     return terms[kind]
 
@@ -55,6 +55,8 @@ class General:
         self._terms: dict[str, Term] = {}
         # X is factored for the lower bound, and a first Newton step reuses those factors.
         self._factored: IterateFactors | None = None
+        # The same for XᴴX and a first Cholesky step.
+        self._square: DistMatrix | None = None
         if state is not None:
             state.matrices = [with_block_size(state.matrices[0], problem.template.block_size)]
         self.state = state or self._start(route.name)
@@ -66,6 +68,18 @@ class General:
     def _x(self) -> DistMatrix:
         return self.state.matrices[0]
 
+    def _smallest_modulus(self, x: DistMatrix) -> float:
+        problem = self._problem
+        if problem.standard and (self._route.steps[0] == "qr" or not problem.square):
+            self._square = gram(x)
+            if smallest := estimates.smallest_singular_value_from_gram(self._square):
+                return smallest
+            self._square = None
+        if not problem.square:
+            return estimates.smallest_modulus_of_tall(problem, x)
+        self._factored = IterateFactors(problem, x, self._options.pivoting)
+        return estimates.smallest_singular_value(x, self._factored)
+
     def _start(self, route: str) -> State:
         problem, given = self._problem, self._options.bounds
         x = dense(problem.a)
@@ -75,13 +89,7 @@ class General:
         x.local *= 1 / (size or 1)
         if given:
             return State(route, [x], max(given[0] / size, problem.eps**2), given)
-        if not highest:
-            lowest = 0.0
-        elif problem.square:
-            self._factored = IterateFactors(problem, x, self._options.pivoting)
-            lowest = size * estimates.smallest_singular_value(x, self._factored)
-        else:
-            lowest = size * estimates.smallest_modulus_of_tall(problem, x)
+        lowest = size * self._smallest_modulus(x) if highest else 0.0
         bounds = estimates.with_safety_margins(lowest, highest)
         if lowest > problem.rank_threshold * highest:
             return State(route, [x], bounds[0] / size, bounds)
@@ -102,14 +110,17 @@ class General:
         where A does not determine it.
         """
         x, eps = self._x, self._problem.eps
-        size = 8 * eps * frobenius_norm(x) / math.sqrt(x.shape[0] * x.shape[1])
+        size = eps * frobenius_norm(x) / math.sqrt(x.shape[0] * x.shape[1])
         for strip, i, j in x.strips():
             strip += size * (2 * uniform(len(self.state.steps), i, j) - 1)
         self.state.lower_bound, self.state.extra_steps = size / (100 * math.sqrt(x.shape[1])), 0
 
     def _newton(self, kind: str) -> None:
-        factored = self._factored or IterateFactors(self._problem, self._x, self._options.pivoting)
-        self._factored, state = None, self.state
+        problem, state = self._problem, self.state
+        # With partial pivoting alone, the inverse of an ill-conditioned X can be too inaccurate for the step.
+        mixed = not problem.pseudosymmetric and state.lower_bound < problem.eps**0.25
+        factored, self._factored = None if mixed else self._factored, None
+        factored = factored or IterateFactors(problem, self._x, self._options.pivoting, mixed)
         inverse, log_determinant = factored.inverse_adjoint()
         coefficient, weight = newton_weights(kind, state, log_determinant / self._x.shape[0])
         combine(self._x, coefficient, inverse, weight)
@@ -117,7 +128,14 @@ class General:
 
     def _rational(self, kind: str) -> None:
         self._factored, problem, state = None, self._problem, self.state
-        if kind == "zolotarev":
+        square, self._square = self._square if kind == "cholesky" else None, None
+        if kind == "cholesky":
+            step = step_function(self._route, kind, state.lower_bound, problem.eps, self._x.shape[1])
+            if len(step.terms) == 1:
+                weight, term = step.terms[0][0], cholesky_term(self._x, step.terms[0][1], square)
+            else:
+                weight, term = 1.0, cholesky_terms(self._x, step.terms, square)
+        elif kind == "zolotarev":
             step, weight = zolotarev_step(state, problem.eps), 1.0
             (term,) = sum_over_groups([self._x], step.terms, standard_terms)
         else:
@@ -139,7 +157,7 @@ class General:
             self._factored = None
             self._perturb_to_full_rank()
         norm = partial(estimates.two_norm, problem, self._x, depth=2)
-        kind = choose_step(self._route, state.lower_bound, problem.eps, norm)
+        kind = choose_step(self._route, state.lower_bound, problem.eps, self._x.shape[1], norm)
         (self._newton if kind.startswith("newton") else self._rational)(kind)
         if problem.pseudosymmetric and not state.singular and not kind.startswith("newton"):
             pseudosymmetrize(self._x, problem.row_signs)
@@ -148,9 +166,8 @@ class General:
     def estimate_defect(self) -> tuple[float, float]:
         return probe_defect(self._problem, self._x)
 
-    def check_existence(self) -> None:
-        if not self._problem.standard:
-            require_existence(self._problem, self._x, self.state.bounds[1])
+    def check_existence(self) -> bool:
+        return not self._problem.standard and require_existence(self._problem, self._x, self.state.bounds[1])
 
     def result(self) -> DistMatrix:
         return self.state.matrices.pop()

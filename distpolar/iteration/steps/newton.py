@@ -18,6 +18,7 @@ from distpolar.iteration.state import State
 from distpolar.kernels.arrays import Array
 from distpolar.linalg.ldl.factorization import factor_ldl
 from distpolar.linalg.lu.factorization import factor_lu
+from distpolar.linalg.qr.mixing import mix_columns
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import scale
 from distpolar.matrix.redistribute import adjoint, workspace_copy
@@ -38,13 +39,14 @@ def newton_weights(kind: str, state: State, mean_log_modulus: float) -> tuple[fl
 class IterateFactors:
     """A factorization of a square X: LDLᴴ of ΣX if X is pseudosymmetric, else LU of Xᴴ at twice the cost."""
 
-    def __init__(self, problem: Problem, x: DistMatrix, pivoting: str) -> None:
-        self._problem = problem
+    def __init__(self, problem: Problem, x: DistMatrix, pivoting: str, mixed: bool = False) -> None:
+        """With `mixed`, the LU is of XᴴΩ for a random orthogonal Ω, which stands in for complete pivoting."""
+        self._problem, self._mixed = problem, mixed
         if problem.pseudosymmetric:
             self._ldl = factor_ldl(scale(workspace_copy(x), problem.row_signs))
             self.singular = self._ldl.inertia.zero > 0
         else:
-            self._lu = factor_lu(adjoint(x), pivoting)
+            self._lu = factor_lu(mix_columns(adjoint(x)) if mixed else adjoint(x), pivoting)
             self.singular = self._lu.singular
 
     def solve(self, vectors: Array) -> Array:
@@ -64,4 +66,7 @@ class IterateFactors:
         if problem.pseudosymmetric:
             return scale(self._ldl.inverse(), columns=problem.column_signs), self._ldl.log_abs_determinant
         log_determinant = self._lu.log_abs_determinant
-        return scale(self._lu.inverse(), problem.row_signs, problem.column_signs), log_determinant
+        inverse = self._lu.inverse()
+        if self._mixed:
+            inverse = adjoint(mix_columns(adjoint(inverse), inverse=True))
+        return scale(inverse, problem.row_signs, problem.column_signs), log_determinant

@@ -3,11 +3,13 @@
     X (I + c XᴴX)⁻¹ = Q₁ Q₂ᴴ / √c,  where [√c X; I] = [Q₁; Q₂] R.
 
 This is the QDWH step of Nakatsukasa, Bai and Gygi, as given in Section 4 of Benner, Nakatsukasa and Penke.
+The term of XΩ, for an orthogonal Ω, is that of X times Ω. A random Ω stands in for column pivoting.
 """
 
 import math
 
 from distpolar.linalg.qr.householder import factor, orthonormal_factor
+from distpolar.linalg.qr.mixing import mix_columns
 from distpolar.linalg.qr.stack import add_block_product, stacked_on_identity
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.redistribute import workspace
@@ -17,5 +19,8 @@ def qr_term(x: DistMatrix, c: float) -> DistMatrix:
     """X (I + c XᴴX)⁻¹, in 5mn² flops."""
     root = math.sqrt(c)
     stack = stacked_on_identity(x, root)
+    mix_columns(stack[: x.shape[0], :])
     q = orthonormal_factor(stack, factor(stack, dense_rows=x.shape[0]))
-    return add_block_product(workspace(x), 1 / root, q)
+    term = add_block_product(workspace(x), 1 / root, q)
+    del stack, q
+    return mix_columns(term, inverse=True)

@@ -2,16 +2,25 @@
 
 import math
 
+import numpy as np
+
 from distpolar.errors import NotDefiniteError, VerificationError
 from distpolar.iteration.hermitian_forms import form_of
 from distpolar.iteration.problem import Problem
+from distpolar.iteration.selfadjoint import selfadjoint_factor
+from distpolar.kernels.arrays import conjugate
 from distpolar.linalg.cholesky import cholesky
+from distpolar.linalg.ldl.factorization import factor_ldl
 from distpolar.linalg.lu.factorization import factor_lu
+from distpolar.linalg.probes import matvec, random_vectors
 from distpolar.matrix.distmatrix import DistMatrix
-from distpolar.matrix.elementwise import add_to_diagonal, combine, frobenius_norm
+from distpolar.matrix.elementwise import add_to_diagonal, combine, diagonal, frobenius_norm, scale
 from distpolar.matrix.paired import Matrix, dense
+from distpolar.matrix.redistribute import workspace_copy
 
 _MAX_STEPS = 60
+# The Krylov space of S that is searched for eigenvalues on the wrong side has this many blocks and columns.
+_KRYLOV_DEPTH, _KRYLOV_WIDTH = 16, 4
 
 
 def _sign_is_identity(x: DistMatrix) -> bool:
@@ -37,23 +46,85 @@ def _sign_is_identity(x: DistMatrix) -> bool:
 
 def _are_definite(parts: list[DistMatrix]) -> bool:
     try:
-        for part in parts:
-            cholesky(part)
+        while parts:
+            cholesky(workspace_copy(parts.pop()))
     except NotDefiniteError:
         return False
     return True
 
 
-def require_principal_branch(problem: Problem, w: Matrix, s: Matrix, definite: bool, slack: float) -> None:
+def _trace_of_s(problem: Problem, w: DistMatrix) -> float:
+    """tr(Σₙ Wᴴ Σₘ A), without forming the product."""
+    a, total = dense(problem.a), 0.0
+    for span in w.strip_spans():
+        products = (conjugate(w.local[:, span]) * a.local[:, span]).real
+        total += problem.row_signs[w.row_indices] @ products @ problem.column_signs[w.column_indices[span]]
+    return float(w.grid.everyone.max(w.grid.everyone.sum(float(total))))
+
+
+def _has_left_ritz_value(problem: Problem, w: DistMatrix) -> bool:
+    """Whether a Ritz value of S lies in the left half-plane by clearly more than its residual."""
+    n = w.shape[1]
+    block = random_vectors(n, min(n, _KRYLOV_WIDTH), w.dtype, seed=8)
+    basis = images = block[:, :0]
+    for _ in range(min(_KRYLOV_DEPTH, -(-n // _KRYLOV_WIDTH))):
+        block = np.linalg.qr(np.hstack([basis, block]))[0][:, basis.shape[1] :]
+        basis, block = np.hstack([basis, block]), problem.star(w, matvec(problem.a, block)).astype(w.dtype)
+        images = np.hstack([images, block])
+    values, vectors = np.linalg.eig(conjugate(basis).T @ images)
+    residuals = np.linalg.norm(images @ vectors - basis @ vectors * values, axis=0)
+    return w.grid.everyone.any((-values.real > 3 * residuals + problem.eps**0.5 * np.abs(values).max()).any())
+
+
+def _inertia_differs(problem: Problem, w: DistMatrix, s: Matrix | None, slack: float) -> bool:
+    """On the principal branch, S can be moved to I through self-adjoint matrices that are not singular.
+
+    So ΣₙS has the inertia of Σₙ and, for a sign function, ΣW has that of ΣA. A real eigenvalue of S on the
+    wrong side changes the inertia by one, however small it is.
+    """
+
+    def negative(x: DistMatrix) -> int:
+        return factor_ldl(scale(x, problem.column_signs)).inertia.negative
+
+    if s is None:
+        return negative(workspace_copy(w)) != negative(workspace_copy(dense(problem.a)))
+    return negative(_shifted(s, slack)) != (problem.column_signs < 0).sum()
+
+
+def _shifted(s: Matrix, slack: float) -> DistMatrix:
+    copy = workspace_copy(dense(s))
+    return add_to_diagonal(copy, slack * (frobenius_norm(copy) or 1))
+
+
+def branch_is_in_doubt(problem: Problem, w: DistMatrix, s: Matrix | None, slack: float) -> bool:
+    """Tests of up to 2n³/3 flops, for where the proof is expensive. s is None for a sign function."""
+    return (
+        _trace_of_s(problem, w) < 0
+        or _has_left_ritz_value(problem, w)
+        or _inertia_differs(problem, w, s, slack)
+    )
+
+
+def require_principal_branch(
+    problem: Problem, w: Matrix, s: Matrix | None, definite: bool, slack: float
+) -> None:
     """Raise `VerificationError` if an eigenvalue of S has a real part below −slack · ‖S‖_F.
 
-    If ΣA is `definite`, the test is instead that ΣW is definite with the same sign.
+    If ΣA is `definite`, the test is instead that ΣW is definite with the same sign, and s is not needed.
     """
-    if definite:
+    if definite and problem.standard:
+        # The unitary matrix ±W is I if its trace is n.
+        signs = np.sign(diagonal(dense(problem.a)).real)
+        right = bool(
+            problem.template.grid.everyone.max(
+                len(signs) - (signs * diagonal(dense(w))).real.sum(dtype=float)
+            )
+            < 1
+        )
+    elif definite:
         right = _are_definite(form_of(problem).split(w))
     else:
-        s = dense(s)
-        shifted = add_to_diagonal(s.copy(), slack * (frobenius_norm(s) or 1))
+        shifted = _shifted(selfadjoint_factor(problem, w) if s is None else s, slack)
         right = _are_definite([shifted]) if problem.standard else _sign_is_identity(shifted)
     if not right:
         raise VerificationError("the result failed verification: S has an eigenvalue in the left half-plane")

@@ -34,10 +34,13 @@ class _Candidate(NamedTuple):
     certain: bool
 
 
-def _ritz_candidate(problem: Problem, basis: Array, image: Array) -> _Candidate | None:
+def _ritz_candidate(problem: Problem, basis: Array, image: Array, refined: bool = False) -> _Candidate | None:
     """The candidate with the least relative error, if any. `image` is the operator times `basis`."""
     values, vectors = np.linalg.eig(conjugate(basis).T @ image)
     errors = 10 * (np.linalg.norm(image @ vectors - basis @ vectors * values, axis=0) + problem.eps)
+    if refined:
+        # The residual of inverse iteration leaves out the rounding errors of the factorization.
+        errors += 10 * len(basis) ** 0.5 * problem.eps
     off, along = (
         (values.real, np.abs(values.imag)) if problem.pseudosymmetric else (values.imag, -values.real)
     )
@@ -47,7 +50,7 @@ def _ritz_candidate(problem: Problem, basis: Array, image: Array) -> _Candidate 
     if not len(found):
         return None
     best = found[np.argmin(errors[found] / along[found])]
-    limit = min(along[best] * problem.eps**0.25, problem.eps**0.6)
+    limit = min(along[best] * problem.eps**0.25, problem.eps**0.6) if refined else 0
     return _Candidate(complex(values[best]), bool(errors[best] < max(limit, 100 * problem.eps)))
 
 
@@ -68,27 +71,52 @@ def _refine_candidate(problem: Problem, norm: float, shift: complex) -> _Candida
         solved = factors.solve_vectors(vector * norm)
         size = np.linalg.norm(solved)
         previous, vector = vector / size, solved / size
-    return a.grid.everyone.on_root(lambda: _ritz_candidate(problem, vector, shift * vector + previous))
+    return a.grid.everyone.on_root(lambda: _ritz_candidate(problem, vector, shift * vector + previous, True))
 
 
-def require_existence(problem: Problem, x: DistMatrix, norm: float) -> None:
+def _all_off_the_axis(problem: Problem, unconverged: Array, basis: Array, image: Array) -> bool:
+    """Whether `unconverged` spans an invariant subspace whose eigenvalues are certainly off the axis.
+
+    The error bound of a Ritz value is its residual times its condition number. The left eigenvectors that the
+    latter needs are Σ times right ones, since the operator is self-adjoint with respect to Σ.
+    """
+    directions, sizes, _ = np.linalg.svd(conjugate(basis).T @ unconverged)
+    # An eigenvalue on the axis has a defect of at least 1.
+    directions = directions[:, sizes > min(problem.eps**0.5 * sizes[0], 0.01)]
+    if not directions.size or len(basis) > directions.shape[1] == _MAX_VECTORS:
+        return False
+    basis, image = basis @ directions, image @ directions
+    values, vectors = np.linalg.eig(conjugate(basis).T @ image)
+    ritz = basis @ vectors
+    residuals = np.linalg.norm(image @ vectors - ritz * values, axis=0) + problem.eps
+    cosines = np.abs(conjugate(ritz).T @ (problem.column_signs[:, None] * ritz)).max(axis=0)
+    distances = np.abs(
+        values.real if problem.pseudosymmetric else np.where(values.real > 0, values, values.imag)
+    )
+    return bool((distances * cosines > 10 * residuals).all())
+
+
+def require_existence(problem: Problem, x: DistMatrix, norm: float) -> bool:
     """Raise `NoDecompositionError` if such an eigenvalue is found from the iterate x. `norm` is about ‖A‖₂.
 
-    The search space is the range of X^⋆X − I, the invariant subspace on which X has not converged.
+    The search space is the range of X^⋆X − I, the invariant subspace on which X has not converged. Returns
+    whether the search has shown that there is no such eigenvalue.
     """
     n, team = x.shape[1], x.grid.everyone
     unconverged = problem.defect(x, random_vectors(n, min(n, _MAX_VECTORS), x.dtype, seed=2))
     if team.any(not np.isfinite(unconverged).all()):
-        return
+        return False
     basis = np.linalg.qr(unconverged)[0]
     image = matvec(problem.a, basis) / norm
     if not problem.pseudosymmetric:
         image = problem.star(problem.a, image) / norm
     candidate = team.on_root(lambda: _ritz_candidate(problem, basis, image))
-    if candidate is not None and not candidate.certain:
+    if candidate is None:
+        return team.on_root(lambda: _all_off_the_axis(problem, unconverged, basis, image))
+    if not candidate.certain:
         candidate = _refine_candidate(problem, norm, candidate.value)
     if candidate is None or not candidate.certain:
-        return
+        return False
     if problem.pseudosymmetric:
         raise NoDecompositionError(
             "no sign function or polar decomposition exists: the matrix has eigenvalues on the imaginary "

@@ -7,12 +7,13 @@ import numpy as np
 from distpolar.errors import InputError
 from distpolar.kernels.arrays import epsilon
 from distpolar.linalg.ldl.factorization import factor_ldl
+from distpolar.linalg.ldl.zero_pivots import zero_eigenvalues
 from distpolar.linalg.product import multiply
 from distpolar.linalg.triangular import solve_right
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import binary_scale, divide, keep_lower, largest_magnitude
 from distpolar.matrix.redistribute import adjoint, converted, permute_rows
-from distpolar.matrix.symmetry import average_into_lower, within_rounding
+from distpolar.matrix.symmetry import asymmetry_beyond_rounding
 
 
 def _is_skew(m: DistMatrix, order: int, name: str) -> bool:
@@ -20,7 +21,7 @@ def _is_skew(m: DistMatrix, order: int, name: str) -> bool:
     if m.shape != (order, order):
         raise InputError(f"{name} must be {order} × {order}, but is {m.shape[0]} × {m.shape[1]}")
     for sign in (1, -1):
-        if within_rounding(average_into_lower(m.copy(), sign=sign), largest_magnitude(m), m):
+        if not asymmetry_beyond_rounding(m, sign):
             return sign < 0
     raise InputError(f"{name} is neither Hermitian nor skew-Hermitian")
 
@@ -36,7 +37,10 @@ class Congruence:
         keep_lower(self._factors.l)
         values, vectors = self._factors.d.eigh()
         sizes = np.abs(values)
-        if sizes.min() <= epsilon(dtype) * sizes.max():
+        if (
+            sizes.min() <= epsilon(dtype) * sizes.max()
+            or zero_eigenvalues(self._factors.l, self._factors.d).any()
+        ):
             raise InputError(f"{name} is singular to working precision, so it gives no inner product")
         self.signs, self.condition = np.sign(values), math.sqrt(sizes.max() / sizes.min())
         roots = np.sqrt(sizes) * math.sqrt(unit)

@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from distpolar.errors import InputError
+from distpolar.errors import BreakdownError, InputError
 from distpolar.kernels.arrays import Array, conjugate
 from distpolar.linalg.ldl.block_diagonal import BlockDiagonal
 from distpolar.linalg.ldl.diagonal_blocks import eliminate_diagonal_blocks
 from distpolar.linalg.ldl.wide_search import eliminate_by_wide_search
+from distpolar.linalg.ldl.zero_pivots import zero_eigenvalues
 from distpolar.linalg.probes import solve_triangular
 from distpolar.linalg.product import multiply
 from distpolar.linalg.triangular import solve_right
@@ -32,6 +33,10 @@ class Inertia(NamedTuple):
     negative: int
     zero: int
 
+    @classmethod
+    def of(cls, values: Array) -> "Inertia":
+        return cls(int((values > 0).sum()), int((values < 0).sum()), int((values == 0).sum()))
+
 
 @dataclass(frozen=True)
 class LdlFactors:
@@ -43,8 +48,7 @@ class LdlFactors:
 
     @property
     def inertia(self) -> Inertia:
-        values = self.d.eigh()[0]
-        return Inertia(int((values > 0).sum()), int((values < 0).sum()), int((values == 0).sum()))
+        return Inertia.of(self.d.eigh()[0])
 
     @property
     def log_abs_determinant(self) -> float:
@@ -118,20 +122,31 @@ class Ldl:
 
     `l` is unit lower triangular, with entries of at most 8. D is Hermitian with blocks of order 1 and 2, and
     is given by its `diagonal` and `subdiagonal`. `inertia` counts the positive, negative and zero
-    eigenvalues.
+    eigenvalues. A pivot that is only the rounding error of the entries that formed it counts as zero, and is
+    0 in D.
     """
 
     def __init__(self, factors: LdlFactors, given: MatrixLike) -> None:
         self._factors = factors
         self.l = like_input(keep_lower(factors.l), given)
         self.permutation = factors.permutation
+        (values, vectors), zero = factors.d.eigh(), zero_eigenvalues(factors.l, factors.d)
+        values[zero] = 0
+        self.inertia = Inertia.of(values)
         diagonal, self.subdiagonal = factors.d.bands()
-        self.diagonal = diagonal.real
-        self.inertia = factors.inertia
+        self.diagonal = np.where(zero, 0, diagonal.real)
+        for k, v in zip(vectors.firsts.tolist(), vectors.pairs, strict=True):
+            if zero[k : k + 2].any():
+                block = v * values[k : k + 2] @ conjugate(v).T
+                self.diagonal[k : k + 2], self.subdiagonal[k] = block.diagonal().real, block[1, 0]
 
     def solve(self, b: MatrixLike) -> Any:
         """a⁻¹ b. Raises `BreakdownError` if a is singular."""
         factors = self._factors
+        if self.inertia.zero:
+            raise BreakdownError(
+                f"the matrix is singular to working precision: its nullity is {self.inertia.zero}"
+            )
         if not isinstance(b, DistMatrix) and np.ndim(b) == 1:
             return self.solve(np.asarray(b)[:, None])[:, 0]
         rhs = second_operand(b, factors.l, "the right-hand side")

@@ -165,3 +165,57 @@ def test_verify_checks_the_correlation_energy_and_the_input(grid, tmp_path):
     assert "not of this input" in fail(grid, "verify", tmp_path / "o.h5", other, status=3)
     on_root(grid, shift)
     assert "correlation energy" in fail(grid, "verify", tmp_path / "o.h5", status=3)
+
+
+def test_verify_judges_each_pair(grid, tmp_path):
+    a, b, _ = gallery.excitonic(14, dtype="float32")
+    a[-1, -1] = 500
+    succeed(grid, "bse", saved(grid, tmp_path / "in.npz", A=a, B=b), "--count", 5, "--out", tmp_path / "o.h5")
+    succeed(grid, "verify", tmp_path / "o.h5")
+    alter(grid, tmp_path / "o.h5", "energies", lambda values: values * np.r_[0.99, np.ones(4)])
+    assert "energy of excitation 1 is 1.0e-02" in fail(grid, "verify", tmp_path / "o.h5", status=3)
+
+
+def test_verify_does_not_take_its_tolerance_from_the_result(grid, tmp_path):
+    def boast():
+        with h5py.File(tmp_path / "o.h5", "r+") as file:
+            file.attrs["norm_w"] = 1e6
+            file["X"][0, 0] += 1e-8
+
+    succeed(grid, "bse", stored(grid, tmp_path)[0], "--count", 5, "--out", tmp_path / "o.h5")
+    on_root(grid, boast)
+    assert "residual" in fail(grid, "verify", tmp_path / "o.h5", status=3)
+
+
+@pytest.mark.parametrize("flags", [("--count", 4), ("--count", 0, "--save-reduced")])
+def test_verify_reads_npy_results(grid, tmp_path, flags):
+    source, result = stored(grid, tmp_path)[0], tmp_path / "o.npy"
+    succeed(grid, "bse", source, *flags, "--unit", "ev", "--out", result)
+    assert "name it after the result" in fail(grid, "verify", result)
+    succeed(grid, "verify", result, source, "--unit", "ev")
+    saved(grid, result, on_root(grid, lambda: 1.001 * np.load(result)))
+    assert "residual" in fail(grid, "verify", result, source, "--unit", "ev", status=3)
+
+
+@pytest.mark.parametrize("released", [False, True])
+def test_verify_follows_a_folder_that_has_moved(grid, tmp_path, released):
+    def move():
+        with h5py.File(tmp_path / "old" / name, "r+") as file:
+            if released:
+                del file.attrs["relative_input"]
+        (tmp_path / "old").rename(tmp_path / "new")
+
+    name = "o.h5" if released else "results/o.h5"
+    on_root(grid, lambda: (tmp_path / "old/results").mkdir(parents=True))
+    succeed(grid, "bse", stored(grid, tmp_path / "old")[0], "--out", tmp_path / "old" / name)
+    on_root(grid, move)
+    assert str(tmp_path / "new/in.npz") in succeed(grid, "verify", tmp_path / "new" / name)
+
+
+def test_a_failed_plot_says_what_was_written(grid, tmp_path):
+    pytest.importorskip("matplotlib")
+    files = "--plot", tmp_path / "s.png", "--trace", tmp_path / "t.json", "--out", tmp_path / "o.h5"
+    with mock.patch("matplotlib.figure.Figure.savefig", side_effect=ValueError("no font")):
+        message = fail(grid, "bse", stored(grid, tmp_path)[0], *files, status=1)
+    assert f"(no font). The solve succeeded, and wrote {tmp_path}/o.h5, {tmp_path}/t.json" in message
+    assert listing(tmp_path) == ["in.npz", "o.h5", "t.json"]

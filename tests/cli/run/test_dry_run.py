@@ -9,7 +9,7 @@ from distpolar import gallery
 from distpolar.iteration.options import METHODS
 from distpolar.planning.memory import BASE_BYTES, COPIES
 from tests.cli.helpers import blocks, call, example, fail, saved, strict_json, succeed
-from tests.support.matrices import gaussian, hermitian, with_eigenvalues
+from tests.support.matrices import gaussian, with_eigenvalues
 
 one = pytest.mark.grids((1, 1))
 
@@ -44,7 +44,11 @@ KINDS = {
         "A is Hermitian and definite",
         "polar sign",
     ),
-    "standard indefinite": (lambda: {"A": hermitian(9)}, "A is Hermitian and indefinite", "polar sign"),
+    "standard indefinite": (
+        lambda: {"A": with_eigenvalues((-4.0) ** np.arange(9))},
+        "A is Hermitian and indefinite",
+        "polar sign",
+    ),
     "standard": (lambda: {"A": gallery.general(12, 1e3).a}, "A is not Hermitian", "polar"),
     "standard tall": (lambda: {"A": gaussian((12, 7)) * np.logspace(0, 3, 7)}, "A has full rank", "polar"),
     "singular": (lambda: {"A": gaussian((8, 8)) * (np.arange(8) > 0)}, "A is singular", "polar"),

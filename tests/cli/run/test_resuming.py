@@ -115,12 +115,15 @@ def test_a_finished_run_is_not_repeated_and_protects_other_files(grid, tmp_path)
     assert "] step 1 " in succeed(grid, *command, "--overwrite")
     on_root(grid, (tmp_path / "r.json").unlink)
     assert "] step 1 " in succeed(grid, *command)
-    assert "exists already" in fail(grid, *command, "--method", "cholesky")
+    assert "command line differed in --method" in fail(grid, *command, "--method", "cholesky")
     saved(grid, command[1], **blocks(4, seed=1))
-    assert "exists already" in fail(grid, *command)
+    assert "content of the input files has changed" in fail(grid, *command)
     saved(grid, command[1], **blocks(4))
     on_root(grid, (tmp_path / "o.h5").write_text, "someone else's")
-    assert "exists already" in fail(grid, *command)
+    assert (
+        "exists already. An earlier run with this checkpoint folder wrote it, but it has been changed"
+        in fail(grid, *command)
+    )
 
 
 @two
@@ -190,5 +193,31 @@ def test_a_receipt_of_the_first_release_still_names_its_command():
         '"transposed": false, "triangle": null, "verify": "probe"}'
     )
     receipt, command = Receipt(request, "", {}, True), ["sign", "a.h5", "--out", "w.h5", "--checkpoint", "c"]
-    assert receipt.is_for(parse(command))
-    assert not receipt.is_for(parse([*command, "--transposed"]))
+    assert receipt.changed_arguments(parse(command)) == []
+    assert receipt.changed_arguments(parse([*command, "--transposed"])) == ["--transposed"]
+
+
+@two
+def test_a_step_that_outlasts_the_warning_is_reported_once(grid, tmp_path):
+    with mock.patch.dict("os.environ", DISTPOLAR_WARNING_SECONDS="1e-6"):
+        status, _, err = call(grid, *command_for(grid, tmp_path, blocks(4)))
+    assert (status, err.count("may be killed before it can stop")) == (0, 1)
+
+
+@two
+@pytest.mark.parametrize("shared", ["--out", "--checkpoint"])
+def test_a_second_job_is_refused_at_its_start(grid, tmp_path, shared):
+    source, progress, second = saved(grid, tmp_path / "a.npz", **blocks(4)), SolverRun.progress, []
+    first = {"--out": tmp_path / "o.h5", "--checkpoint": tmp_path / "c"}
+
+    def starting_another(solver_run, step):
+        if step.number == 2 and not second:
+            second.append(None)
+            second.append(call(grid, "sign", source, shared, first[shared], "--overwrite"))
+        progress(solver_run, step)
+
+    with mock.patch.object(SolverRun, "progress", starting_another):
+        succeed(grid, "sign", source, *(word for pair in first.items() for word in pair))
+    assert (second[1].status, "another job is using it" in second[1].err) == (2, True)
+    assert "reading" not in second[1].out
+    assert (listing(tmp_path), listing(tmp_path / "c")) == (["a.npz", "c", "o.h5"], ["receipt.json"])

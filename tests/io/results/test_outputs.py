@@ -194,7 +194,7 @@ def test_small_files(grid, tmp_path):
     write_small(team, path, lambda file: file.write_text(f"{team.rank}{file.suffix}"), overwrite=False)
     with pytest.raises(InputError, match="--overwrite"):
         write_small(team, path, b"new", overwrite=False)
-    with pytest.raises(ZeroDivisionError):
+    with pytest.raises(DistpolarError, match=r"plot\.png: it cannot be written \(division by zero"):
         write_small(team, path, lambda _: 1 / 0, overwrite=True)
     assert (path.read_text(), listing(tmp_path)) == ("0.png", ["plot.png"])
 

@@ -19,6 +19,8 @@ from tests.support.matrices import (
     peer_or_rounding,
     random_signs,
     relative_error,
+    unitary,
+    with_eigenvalues,
     with_singular_values,
 )
 
@@ -158,3 +160,60 @@ def test_a_diagonal_block_is_factored_by_its_owner_and_stays_in_its_process_colu
     row, column = grid.position
     panels = {kind: [r.key[1] for r in records if r.key[0] == kind] for kind in ("factor", "diagonal")}
     assert panels == {"factor": [row, row + 3] * (row == column), "diagonal": [column, column + 3]}
+
+
+def test_a_pivot_of_rounding_errors_is_zero():
+    m = np.arange(9.0).reshape(3, 3)
+    factors = distpolar.ldl(m.T @ m)
+    assert (factors.inertia, (factors.diagonal == 0).sum()) == ((2, 0, 1), 1)
+    with pytest.raises(BreakdownError, match="singular"):
+        factors.solve(np.ones(3))
+
+
+@pytest.mark.grids((1, 1), (2, 3))
+@given(
+    n=st.integers(3, 30),
+    dtype=st.sampled_from(DTYPES),
+    seed=st.integers(0, 99),
+    size=st.sampled_from([1, 1e-3]),
+)
+def test_a_dependent_constraint_is_a_zero_eigenvalue(grid, n, dtype, seed, size):
+    m, h = 2 + n // 3, size * with_eigenvalues(np.linspace(1, 9, n), dtype, seed)
+    b = gaussian((m, n), dtype, seed)
+    b[-1] = gaussian(m - 1, dtype, seed + 1) @ b[:-1]
+    a = np.block([[h, b.conj().T], [b, np.zeros((m, m), dtype)]])
+    factors = distpolar.ldl(DistMatrix.from_numpy(a, grid, 8))
+    assert factors.inertia == (n, m - 1, 1)
+    assert relative_error(rebuilt(factors), a[np.ix_(*2 * [factors.permutation])]) < 200 * eps(dtype)
+
+
+@given(n=st.integers(4, 60), dtype=st.sampled_from(DTYPES), seed=st.integers(0, 99))
+def test_the_inertia_of_low_rank_and_of_badly_scaled_matrices(n, dtype, seed):
+    g, signs = gaussian((n, n // 2), dtype, seed), random_signs(n // 2, seed)
+    low_rank = ((g * signs) @ g.conj().T).astype(dtype)
+    assert distpolar.ldl(low_rank).inertia == ((signs > 0).sum(), (signs < 0).sum(), n - n // 2)
+    a, grades = (
+        hermitian(n, dtype, seed),
+        np.random.default_rng(seed).permutation(np.geomspace(1, eps(dtype) ** 1.7, n)),
+    )
+    a[: n // 3, : n // 3] = 0
+    negative = (np.linalg.eigvalsh(a) < 0).sum()
+    assert distpolar.ldl((a * np.outer(grades, grades)).astype(dtype)).inertia == (n - negative, negative, 0)
+
+
+@pytest.mark.parametrize("size", [1, 0.01])
+def test_a_large_diagonal_does_not_excuse_other_entries(size):
+    g = size * gaussian((40, 40), "complex64")
+    symmetric = (np.triu(g, 1) + np.triu(g, 1).T + 3e5 * np.eye(40)).astype("complex64")
+    with pytest.raises(InputError, match="not Hermitian"):
+        distpolar.ldl(symmetric)
+    with pytest.raises(InputError, match="neither Hermitian"):
+        distpolar.polar(np.eye(40, dtype="complex64"), inner_product=symmetric)
+    q = unitary(40, "complex64")
+    assert distpolar.ldl(3e5 * q @ q.conj().T).inertia == (40, 0, 0)
+
+
+def test_a_singular_inner_product_is_refused():
+    g = gaussian((30, 29))
+    with pytest.raises(InputError, match="singular"):
+        distpolar.polar(np.eye(30), inner_product=g @ g.T)

@@ -118,7 +118,12 @@ def run(job: Job) -> None:
     plan = _spectrum_plan(job, request, found)
     request.engine(load.shape[0], load.dtype, job.grid)
     routes = possible_routes(given.method, cases)
-    require_memory(job, load, max([COPIES["bse"], *(route_copies(load, route) for route in routes)]))
+    require_memory(
+        job,
+        load,
+        max([COPIES["bse"], *(route_copies(load, route) for route in routes)])
+        + COPIES["refinement"] * given.refine,
+    )
     names, others = _dataset_names(given, request), {"--spectrum": given.spectrum, "--plot": given.plot}
     solver_run = SolverRun(job, names, _result_bytes(load, request), load.matrix_bytes, others)
 

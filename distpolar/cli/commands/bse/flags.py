@@ -41,7 +41,7 @@ def _window(text: str) -> Energies:
     return window
 
 
-def _add_optical_input(add: Callable[..., object]) -> None:
+def add_dipoles_and_unit(add: Callable[..., object]) -> None:
     add("--dipoles", type=path, metavar="FILE", help="3 × n transition dipoles in bohr (default: from INPUT)")
     add(
         "--unit",
@@ -49,6 +49,10 @@ def _add_optical_input(add: Callable[..., object]) -> None:
         choices=tuple(ELECTRONVOLTS),
         help="the energy unit of A and B (default: from INPUT)",
     )
+
+
+def _add_optical_input(add: Callable[..., object]) -> None:
+    add_dipoles_and_unit(add)
     add("--tamm-dancoff", action="store_true", help="also solve for block A alone, to compare")
 
 

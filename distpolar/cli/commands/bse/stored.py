@@ -17,9 +17,13 @@ _VECTORS = ("energies", "oscillator_strengths", "tamm_dancoff_energies", "tamm_d
 def open_excitations(job: Job, path: str) -> StoredResults | None:
     """The result of `bse` in `path`, or None if that is some other file. Collective."""
     if path.lower().endswith(".npy"):
-        stored = open_npy_results(job.team, path, [_VECTORS[0], "X", "Y", *_VECTORS[1:]])
-        is_result = "energies" in stored.arrays and "X" in stored.matrices
-        return StoredResults({"command": "bse"}, stored.arrays, stored.matrices) if is_result else None
+        for names in (["energies", "X", "Y", *_VECTORS[1:], "reduced", "basis"], ["reduced", "basis"]):
+            stored = open_npy_results(job.team, path, names)
+            if names[1] in stored.matrices and names[0] in (
+                stored.arrays if "X" in names else stored.matrices
+            ):
+                return StoredResults({"command": "bse"}, stored.arrays, stored.matrices)
+        return None
     return open_results(job.team, path) if result_command(job.team, path) == "bse" else None
 
 

@@ -1,11 +1,9 @@
 """What the command `verify` reads and prints for a result of `bse`."""
 
-import math
-
 import numpy as np
 
 from distpolar.bse.recheck import ExcitationCheck
-from distpolar.cli.commands.bse.blocks import block_workload, load_blocks
+from distpolar.cli.commands.bse.blocks import block_workload, dipoles_of, load_blocks
 from distpolar.cli.commands.bse.stored import stored_vector
 from distpolar.cli.console import Rows
 from distpolar.cli.job import Job
@@ -39,10 +37,8 @@ def recheck_excitations(job: Job, stored: StoredResults, found: Input) -> Rows:
     loaded = load_blocks(job, found)
     dtypes = [source.dtype for source in stored.matrices.values()] or [loaded.matrices[0].dtype]
     a, b = (converted(block, np.result_type(block.dtype, *dtypes)) for block in loaded.matrices)
-    norm_w, notes = stored.attributes.get("norm_w"), stored.attributes
-    check = ExcitationCheck(
-        a, b, dtypes[0], norm_w if isinstance(norm_w, float) and math.isfinite(norm_w) else 1
-    )
+    notes, given, check = stored.attributes, job.arguments, ExcitationCheck(a, b, dtypes[0])
+    unit = given.unit or notes.get("unit", found.unit if given.result.lower().endswith(".npy") else None)
     read, n, rows = (
         _StoredExcitations(job.arguments.result, stored, a),
         a.shape[0],
@@ -63,10 +59,10 @@ def recheck_excitations(job: Job, stored: StoredResults, found: Input) -> Rows:
         if isinstance(notes.get("correlation_energy"), float):
             check.correlation_energy(energies, notes["correlation_energy"])
         if "oscillator_strengths" in stored.arrays:
-            if (dipoles := stored.arrays.get("dipole", found.dipoles)) is None:
+            if (dipoles := dipoles_of(job, stored.arrays.get("dipole", found.dipoles), n)) is None:
                 yield "strengths", "not rechecked, since the input holds no dipoles"
             else:
-                check.strengths(energies, notes.get("unit"), v, dipoles, read.vector("oscillator_strengths"))
+                check.strengths(energies, unit, v, dipoles, read.vector("oscillator_strengths"))
                 yield "strengths", "follow from the dipoles"
         if "tamm_dancoff_energies" in stored.arrays:
             yield "Tamm–Dancoff", "not rechecked, since its vectors are not stored"

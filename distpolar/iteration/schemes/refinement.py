@@ -1,0 +1,78 @@
+"""Correcting a computed sign function X of a pseudosymmetric A.
+
+With S = XA, the part Δ of the error that anticommutes with X solves the Sylvester equation
+
+    SΔ + ΔS = C,  where C is the part of X(AX − XA) that anticommutes with X.
+
+Two digits of Δ suffice. They come from Newton's iteration for the sign of [[S, C], [0, −S]], which is
+[[I, 2Δ], [0, −I]]. S is shifted a little first. Where its eigenvalues are tiny, the exact Δ is so large that
+Δ² spoils X² = I, and it hardly changes the residual. A correction is kept only if it proves itself.
+"""
+
+import math
+
+from distpolar.iteration.problem import Problem
+from distpolar.iteration.selfadjoint import selfadjoint_factor
+from distpolar.iteration.verification.residuals import Errors, full_errors
+from distpolar.linalg.lu.factorization import factor_lu
+from distpolar.linalg.product import multiply
+from distpolar.matrix.distmatrix import DistMatrix
+from distpolar.matrix.elementwise import add_to_diagonal, combine, frobenius_norm
+from distpolar.matrix.paired import Matrix, dense
+from distpolar.matrix.symmetry import pseudosymmetrize
+
+_MOST_STEPS = 40
+# The residual must fall by this factor, which is more than the rounding errors in measuring it.
+_LEAST_GAIN = 0.8
+# Rounding errors alone change the measured ‖X² − I‖_F by up to this factor.
+_NOISE = 1.05
+
+
+def _solve_sylvester(s: DistMatrix, c: DistMatrix) -> DistMatrix | None:
+    """Δ with SΔ + ΔS = C, or None if the iteration fails. Overwrites s and c."""
+    for _ in range(_MOST_STEPS):
+        if frobenius_norm(add_to_diagonal(s.copy(), -1)) < 0.1:
+            c.local *= 0.5
+            return c
+        factors = factor_lu(s.copy())
+        if factors.singular:
+            break
+        inverse = factors.inverse()
+        mu = math.sqrt(frobenius_norm(inverse) / frobenius_norm(s))
+        if not 0 < mu < math.inf:
+            break
+        multiply(multiply(inverse, c), inverse, alpha=1 / (2 * mu), beta=mu / 2, out=c)
+        combine(s, mu / 2, inverse, 1 / (2 * mu))
+    return None
+
+
+def _errors(problem: Problem, x: DistMatrix) -> Errors:
+    return full_errors(problem, x, selfadjoint_factor(problem, x))
+
+
+def _anticommuting_part(y: DistMatrix, x: DistMatrix) -> DistMatrix:
+    """y ← (y − xyx) / 2."""
+    return multiply(multiply(x, y), x, alpha=-0.5, beta=0.5, out=y)
+
+
+def refined_sign(problem: Problem, w: Matrix) -> tuple[Matrix, bool]:
+    """The corrected sign and True, if its residual is lower and X² = I is no worse; or else w and False."""
+    a, x = dense(problem.a), dense(w)
+    s = multiply(x, a)
+    c = _anticommuting_part(multiply(x, combine(multiply(a, x), 1, s, -1)), x)
+    # A shift above √ε keeps Δ² below ε.
+    add_to_diagonal(s, problem.eps**0.375 * frobenius_norm(s) / frobenius_norm(x))
+    delta = _solve_sylvester(s, c)
+    del s, c
+    if delta is None:
+        return w, False
+    # The errors of an ill-conditioned solve need not anticommute with X, and would spoil X² = I.
+    pseudosymmetrize(_anticommuting_part(delta, x), problem.row_signs)
+    corrected = combine(delta, -1, x, 1)
+    before, after = _errors(problem, x), _errors(problem, corrected)
+    if (
+        after.residual < _LEAST_GAIN * before.residual
+        and after.orthogonality <= _NOISE * before.orthogonality
+    ):
+        return corrected, True
+    return w, False

@@ -16,8 +16,10 @@ from distpolar.matrix.elementwise import keep_lower
 from distpolar.matrix.paired import Paired
 from distpolar.matrix.symmetry import mirror_lower
 
-# The fastest of 32, 64 and 128 for both libraries.
-LIBRARY_BLOCK = 64
+
+def block_size_for(name):
+    """The faster of 32 and 64 for that library."""
+    return 32 if "ELPA" in name else 64
 
 
 def lapack_eigenpairs(a, count):

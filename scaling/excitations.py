@@ -65,7 +65,7 @@ def measure(name, job, n, dtype):
     """One timed solve, after a small one that loads the libraries."""
     grid = None if name in peers.THREADED else distpolar.Grid()
     is_complex, solver = dtype == "complex128", (peers.THREADED | peers.DISTRIBUTED).get(name)
-    block_size = peers.LIBRARY_BLOCK // (1 + is_complex) if name in peers.DISTRIBUTED else None
+    block_size = peers.block_size_for(name) // (1 + is_complex) if name in peers.DISTRIBUTED else None
     for order in (WARM_UP_ORDER * (grid.size if grid else 1), n):
         small = block_size and min(block_size, max(1, order // (2 * grid.size)))
         a, b, dipoles = distpolar.gallery.excitonic(order, dtype=dtype, grid=grid, block_size=small)

@@ -18,8 +18,9 @@ from distpolar.kernels.flops import count_flops
 
 _PREFIXES = {np.dtype(code): prefix for code, prefix in zip("fdFD", "sdcz", strict=True)}
 _LARGEST_INTEGER = 2**31 - 1
-# trsm is slower per flop than gemm, so triangles above this order are split recursively.
-_SOLVE_LEAF = 256
+# trsm may run at a third of the rate of gemm, so triangles above this order are split recursively. For fewer
+# rows than the second number, the extra calls would cost more than they save, and that is the limit.
+_SOLVE_LEAF, _SHORT_SOLVE_LEAF = 64, 256
 
 _capsule_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", ctypes.pythonapi))
 _capsule_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
@@ -113,7 +114,7 @@ def _triangular(name: str, x: Array, t: Array, lower: bool, unit: bool) -> None:
 
 def trsm(x: Array, t: Array, *, lower: bool, unit: bool = False) -> None:
     """x ← x t⁻¹ for triangular t. To solve from the left, pass `x.T` and `t.T`."""
-    if len(t) <= _SOLVE_LEAF:
+    if len(t) <= (_SOLVE_LEAF if len(x) >= _SHORT_SOLVE_LEAF else _SHORT_SOLVE_LEAF):
         _triangular("trsm", x, t, lower, unit)
         return
     first, second = slice(None, len(t) // 2), slice(len(t) // 2, None)

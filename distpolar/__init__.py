@@ -8,6 +8,7 @@ from distpolar.errors import (
     ConvergenceError,
     DistpolarError,
     InputError,
+    InputWarning,
     NoDecompositionError,
     NoResultError,
     NotDefiniteError,
@@ -17,6 +18,7 @@ from distpolar.version import __version__
 
 if TYPE_CHECKING:
     from distpolar import bse, gallery
+    from distpolar.io.interface import load, save
     from distpolar.iteration.interface import polar, sign
     from distpolar.linalg.graph_basis.general import graph_basis
     from distpolar.linalg.graph_basis.lagrangian import lagrangian_graph_basis
@@ -36,7 +38,9 @@ _MODULES = {
     "indefinite_qr": "linalg.ldl.ldliqr",
     "lagrangian_graph_basis": "linalg.graph_basis.lagrangian",
     "ldl": "linalg.ldl.factorization",
+    "load": "io.interface",
     "polar": "iteration.interface",
+    "save": "io.interface",
     "sign": "iteration.interface",
     "signature": "matrix.signature",
 }
@@ -48,6 +52,7 @@ __all__ = [
     "DistpolarError",
     "Grid",
     "InputError",
+    "InputWarning",
     "NoDecompositionError",
     "NoResultError",
     "NotDefiniteError",
@@ -60,7 +65,9 @@ __all__ = [
     "indefinite_qr",
     "lagrangian_graph_basis",
     "ldl",
+    "load",
     "polar",
+    "save",
     "sign",
     "signature",
 ]

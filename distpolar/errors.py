@@ -1,4 +1,10 @@
-"""Expected failures. A collective call raises the same one on every rank."""
+"""Expected failures, and warnings. A collective call raises the same failure on every rank."""
+
+import logging
+import warnings
+
+# Without a handler, Python would print each warning a second time.
+logging.getLogger("distpolar").addHandler(logging.NullHandler())
 
 
 class DistpolarError(Exception):
@@ -43,3 +49,14 @@ class StoppedError(DistpolarError):
     """A signal stopped the run after a checkpoint was saved."""
 
     exit_status = 4
+
+
+class InputWarning(UserWarning):
+    """The input was used, but it may not be what was meant."""
+
+
+def warn(message: str, *, logged: bool = True) -> None:
+    """Issue an `InputWarning` on the calling rank. The command line prints only those that are `logged`."""
+    if logged:
+        logging.getLogger("distpolar").warning("%s", message)
+    warnings.warn(message, InputWarning, stacklevel=2)

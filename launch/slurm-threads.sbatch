@@ -1,7 +1,7 @@
 #!/bin/bash
 # Fewer ranks, with threads. Ten minutes before the time limit, the job checkpoints and requeues itself.
 #
-#     sbatch launch/slurm-threads.sbatch polar input.h5 --out factors.h5
+#     sbatch slurm-threads.sbatch polar input.h5 --out factors.h5
 #
 #SBATCH --job-name=distpolar
 #SBATCH --nodes=2

@@ -1,7 +1,7 @@
 #!/bin/bash
 # One rank for each core. Ten minutes before the time limit, the job saves a checkpoint and requeues itself.
 #
-#     sbatch launch/slurm.sbatch polar input.h5 --out factors.h5
+#     sbatch slurm.sbatch polar input.h5 --out factors.h5
 #
 #SBATCH --job-name=distpolar
 #SBATCH --nodes=2

@@ -1,27 +1,24 @@
-"""Helpers for the scripts in this folder: starting MPI jobs, tables, and the description of the machine."""
+"""Helpers for the scripts in this folder: their common flags, and starting MPI jobs."""
 
 import argparse
 import json
 import os
-import platform
 import shlex
-import shutil
 import subprocess
 import sys
 import time
-from collections.abc import Iterable, Sequence
-from importlib.metadata import version
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
+from distpolar.cli.commands.study.flags import add_launcher
+from distpolar.cli.commands.study.records import machine, save, table  # noqa: F401  (used by the scripts)
+from distpolar.runtime.cores import THREAD_VARIABLES
 
 
 def parser_for(description: str | None, out: str | None = None) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawTextHelpFormatter)
-    nearby = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")])
-    launcher = shlex.quote(shutil.which("mpirun", path=nearby) or "mpirun")
-    parser.add_argument("--mpirun", default=launcher, help="the launcher, with its flags")
+    add_launcher(parser)
     parser.add_argument("--worker", nargs="*", help=argparse.SUPPRESS)
     if out:
         default = Path("scaling", "runs", out)
@@ -60,28 +57,6 @@ def sleep_until_all_arrive(grid: Any) -> None:
     while not request.Test():
         time.sleep(0.02)
     grid.everyone.barrier()
-
-
-def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    lines = [header, ["---"] * len(header), *rows]
-    return "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines)
-
-
-def machine() -> dict[str, Any]:
-    cpuinfo = Path("/proc/cpuinfo")
-    lines = cpuinfo.read_text().splitlines() if cpuinfo.exists() else []
-    names = (line.partition(":")[2].strip() for line in lines if line.startswith("model name"))
-    versions = {name: version(name) for name in ("distpolar", "numpy", "scipy", "mpi4py", "dask")}
-    return {"processor": next(names, platform.machine()), "cores": os.cpu_count(), "versions": versions}
-
-
-def save(folder: Path, name: str, records: Any, text: str) -> None:
-    """Print a table, and save it and the raw records in `folder`."""
-    folder.mkdir(parents=True, exist_ok=True)
-    raw = {"format_version": 1, "machine": machine(), "command": sys.argv[1:], "records": records}
-    (folder / f"{name}.json").write_text(json.dumps(raw, indent=1) + "\n")
-    (folder / f"{name}.md").write_text(text, encoding="utf-8")
-    print(text)
 
 
 def pyplot() -> Any:

@@ -23,7 +23,7 @@ from distpolar.kernels.arrays import padded_zeros
 from distpolar.kernels.blas import gemm
 from distpolar.matrix.axis import default_block_size
 from distpolar.planning.operations import StepModel, step_model
-from distpolar.planning.timing import Machine, costs, seconds
+from distpolar.planning.timing import TYPICAL_MACHINE, Machine, costs, seconds
 from distpolar.runtime.grid import default_shape
 
 
@@ -60,8 +60,6 @@ def calibrate(grid: distpolar.Grid) -> Machine:
 
 def work(n: int, block: int, repeats: int, method: str | None = None) -> None:
     """With a method, this times it on Example 3. Without, it counts `auto` on an excitonic Hamiltonian."""
-    from distpolar.iteration.interface import decompose
-    from distpolar.iteration.options import Options
     from distpolar.matrix.paired import Paired
 
     grid = distpolar.Grid()
@@ -71,7 +69,7 @@ def work(n: int, block: int, repeats: int, method: str | None = None) -> None:
     else:
         h, sigma = distpolar.gallery.example3(n, 1e5, spacing="geometric", grid=grid, block_size=block)
     for _ in range(repeats):
-        report = decompose(h, sigma, Options(method or "auto"), sign_only=True).report
+        _, report = distpolar.sign(h, sigma, method or "auto", return_report=True)
         # The machine's rates drift, so they are measured after each run.
         jobs.emit(grid.rank, report.as_dict() | ({"machine": calibrate(grid)} if method else {}))
 
@@ -171,10 +169,21 @@ def main() -> None:
     parser.add_argument("--order", type=int, default=100_000, help="the matrix order in the projection")
     parser.add_argument("--ranks", type=int, nargs="+", default=[64, 256, 1024, 4096])
     parser.add_argument("--steps", type=int, default=6)
-    parser.add_argument("--rate", type=float, default=30e9, help="flops per second of one rank")
-    parser.add_argument("--memory", type=float, default=3e9, help="bytes per second that one rank copies")
-    parser.add_argument("--bandwidth", type=float, default=0.4e9, help="network bandwidth per rank, bytes/s")
-    parser.add_argument("--latency", type=float, default=20e-6, help="seconds, Python's overhead included")
+    parser.add_argument(
+        "--rate", type=float, default=TYPICAL_MACHINE.rate, help="flops per second of one rank"
+    )
+    parser.add_argument(
+        "--memory", type=float, default=TYPICAL_MACHINE.memory, help="bytes per second that one rank copies"
+    )
+    parser.add_argument(
+        "--bandwidth",
+        type=float,
+        default=TYPICAL_MACHINE.bandwidth,
+        help="network bandwidth per rank, bytes/s",
+    )
+    parser.add_argument(
+        "--latency", type=float, default=TYPICAL_MACHINE.latency, help="seconds, Python's overhead included"
+    )
     options = parser.parse_args()
     if options.worker is not None:
         return work(*map(int, options.worker[:3]), *options.worker[3:])

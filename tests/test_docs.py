@@ -2,6 +2,7 @@
 
 import re
 import shlex
+import shutil
 
 import pytest
 
@@ -19,22 +20,17 @@ def pages_with(language):
     return pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, language)], ids=lambda p: p.name)
 
 
-@pytest.fixture
-def folder(tmp_path):
-    (tmp_path / "examples").symlink_to(ROOT / "examples")
-    return tmp_path
-
-
-def test_the_commands_of_all_pages_run_in_one_folder(folder):
+def test_the_commands_of_all_pages_run_in_one_folder(tmp_path):
     for line in "".join(b for page in PAGES for b in blocks(page, "sh")).replace("\\\n", "").splitlines():
         ranks, arguments = re.fullmatch(r"(?:mpirun -n (\d+) )?(?:python -m )?distpolar(.*)", line).groups()
-        job = run_distpolar(*shlex.split(arguments, comments=True), ranks=ranks and int(ranks), cwd=folder)
+        job = run_distpolar(*shlex.split(arguments, comments=True), ranks=ranks and int(ranks), cwd=tmp_path)
         assert job.returncode == 0, f"{line}\n{job.stderr}"
 
 
 @pages_with("python")
-def test_python(page, folder):
-    job = run_python(["-c", "".join(blocks(page, "python"))], 2, cwd=folder)
+def test_python(page, tmp_path):
+    shutil.copy(ROOT / "examples/benzene.npz", tmp_path)
+    job = run_python(["-c", "".join(blocks(page, "python"))], 2, cwd=tmp_path)
     assert job.returncode == 0, job.stderr
 
 

@@ -21,6 +21,7 @@ from distpolar.iteration.solve import solve as solve_problem
 from distpolar.kernels.arrays import Array
 from distpolar.matrix.arguments import MatrixLike, distributed, like_input
 from distpolar.matrix.distmatrix import DistMatrix
+from distpolar.matrix.transitions import Transitions, common_transitions
 from distpolar.monitor import Monitor
 from distpolar.runtime.counters import Meter
 from distpolar.runtime.team import Team
@@ -36,10 +37,18 @@ def _block(x: MatrixLike, name: str) -> DistMatrix:
     return distributed(x, name)
 
 
-def _blocks(a: MatrixLike, b: MatrixLike, triangle: str | None) -> tuple[DistMatrix, DistMatrix, float]:
+def _transitions(a: MatrixLike, b: MatrixLike) -> Transitions:
+    return common_transitions(getattr(a, "shape", ()), getattr(b, "shape", ()))
+
+
+def _blocks(
+    a: MatrixLike, b: MatrixLike, triangle: str | None, symmetrize: bool
+) -> tuple[DistMatrix, DistMatrix, float]:
+    first, second = _block(a, "block A"), _block(b, "block B")
+    _transitions(a, b)
     # Distributing an array copies it, so the result may be overwritten.
     copied = not isinstance(a, DistMatrix) and not isinstance(b, DistMatrix)
-    return structured_blocks(_block(a, "block A"), _block(b, "block B"), triangle, overwrite=copied)
+    return structured_blocks(first, second, triangle, overwrite=copied, any_deviation=bool(symmetrize))
 
 
 def _require_agreement(team: Team, options: object, dipoles: Array | None) -> None:
@@ -65,10 +74,12 @@ def solve(
     progress: Progress | None = None,
     solver: str = "auto",
     eigensolver: str = "auto",
+    symmetrize: bool = False,
 ) -> Excitations:
     """The positive eigenvalues of H and their eigenvectors [X; Y], for a positive definite ΣH.
 
-    a is Hermitian and b symmetric, up to 1e-4 of the largest entry; both may have PySCF's four indices.
+    a is Hermitian and b symmetric, but for small deviations, which are averaged with a warning. Both may have
+    PySCF's four indices.
     Arrays give arrays; `DistMatrix` blocks give `DistMatrix` results, collectively.
 
     count: compute only this many of the lowest.
@@ -79,6 +90,7 @@ def solve(
     keep_reduced: also return the Hermitian matrix of half the order, and its basis. With `count=0`,
         the solve stops there.
     triangle: "lower" or "upper" reads only that triangle of a and b.
+    symmetrize: average any deviation, without a warning.
     solver: the route. "cholesky" reduces H by one factorization, "sign" by its sign function, and "davidson"
         iterates for the lowest `count`. "auto" takes the fastest that is accurate.
     eigensolver: "builtin", "scalapack" or "elpa", for the reduced problem. "auto" takes the best at hand.
@@ -93,11 +105,11 @@ def solve(
     `NoResultError` if no result could be verified.
     """
     meter = Meter()
-    first, second, deviation = _blocks(a, b, triangle)
+    first, second, deviation = _blocks(a, b, triangle, symmetrize)
     n, team = first.shape[0], first.grid.everyone
     with team.agreement():
         options = Options(method, verify, max_iterations=max_iterations)
-        rows = None if dipoles is None else as_dipoles(dipoles, n)
+        rows = None if dipoles is None else as_dipoles(dipoles, n, _transitions(a, b))
         switches = bool(tamm_dancoff), bool(keep_reduced)
         request = Request(options, count, rows, unit, *switches, lapack_cutoff, solver, eigensolver)
         request.check(n)
@@ -120,6 +132,7 @@ def absorption(
     tolerance: float = DEFAULT_TOLERANCE,
     unit: str | None = None,
     triangle: str | None = None,
+    symmetrize: bool = False,
 ) -> Absorption:
     """The curve of `spectrum` by the Lanczos method, without computing any excitation.
 
@@ -129,11 +142,13 @@ def absorption(
     Raises `NotDefiniteError` if the reference state is unstable, and `ConvergenceError` if the tolerance
     cannot be met.
     """
-    first, second, _ = _blocks(a, b, triangle)
+    first, second, _ = _blocks(a, b, triangle, symmetrize)
     team = first.grid.everyone
     with team.agreement():
         sampling = Sampling.of(broadening, at, line_shape)
-        request = SpectrumRequest(as_dipoles(dipoles, first.shape[0]), sampling, unit, tolerance)
+        request = SpectrumRequest(
+            as_dipoles(dipoles, first.shape[0], _transitions(a, b)), sampling, unit, tolerance
+        )
         request.check()
     _require_agreement(
         team, (sampling.broadening, sampling.highest, line_shape, tolerance, unit), request.dipoles
@@ -147,15 +162,15 @@ def _decomposed(
     a: MatrixLike,
     b: MatrixLike,
     triangle: str | None,
+    symmetrize: bool,
     options: Options,
     progress: Progress | None,
     sign_only: bool,
 ) -> PolarResult:
     meter = Meter()
-    first, second, _ = _blocks(a, b, triangle)
-    return PolarResult.of(
-        solve_problem(prepare_block_problem(first, second, sign_only), options, meter, progress), a
-    )
+    first, second, deviation = _blocks(a, b, triangle, symmetrize)
+    problem = replace(prepare_block_problem(first, second, sign_only), deviation=deviation)
+    return PolarResult.of(solve_problem(problem, options, meter, progress), a)
 
 
 def polar(
@@ -168,15 +183,15 @@ def polar(
     max_iterations: int = 100,
     progress: Progress | None = None,
     refine: bool = False,
+    symmetrize: bool = False,
 ) -> PolarResult:
     """H = WS for Σ = diag(I, −I), with the arguments of `solve`.
 
     A definite H is never formed, and costs a quarter of the flops of `distpolar.polar`. Any other H is
     assembled and solved as a full matrix.
     """
-    return _decomposed(
-        a, b, triangle, Options(method, verify, None, max_iterations, refine=bool(refine)), progress, False
-    )
+    options = Options(method, verify, None, max_iterations, refine=bool(refine))
+    return _decomposed(a, b, triangle, symmetrize, options, progress, False)
 
 
 def sign(
@@ -189,8 +204,10 @@ def sign(
     max_iterations: int = 100,
     progress: Progress | None = None,
     refine: bool = False,
+    symmetrize: bool = False,
+    return_report: bool = False,
 ) -> Any:
-    """The sign function of H. It is the W of `polar`, without the cost of S."""
-    return _decomposed(
-        a, b, triangle, Options(method, verify, None, max_iterations, refine=bool(refine)), progress, True
-    ).w
+    """The sign function of H: the W of `polar`, without the cost of S. With `return_report`, (W, report)."""
+    options = Options(method, verify, None, max_iterations, refine=bool(refine))
+    result = _decomposed(a, b, triangle, symmetrize, options, progress, True)
+    return (result.w, result.report) if return_report else result.w

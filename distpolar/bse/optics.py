@@ -13,6 +13,7 @@ from distpolar.errors import InputError
 from distpolar.kernels.arrays import Array
 from distpolar.linalg.probes import matvec
 from distpolar.matrix.distmatrix import DistMatrix
+from distpolar.matrix.transitions import Transitions, dipole_rows
 
 LINE_SHAPES = ("lorentzian", "gaussian")
 _POINTS_PER_WIDTH = 5
@@ -31,12 +32,11 @@ def _numbers(values: ArrayLike, name: str, kinds: str) -> Array:
     return array
 
 
-def as_dipoles(dipoles: ArrayLike, n: int) -> Array:
+def as_dipoles(dipoles: ArrayLike, n: int, transitions: Transitions = None) -> Array:
     """The dipoles with a row per direction, from the shapes n, k × n, n × k or k × occupied × virtual."""
     given = _numbers(dipoles, "the dipoles", "iufc")
-    rows = np.atleast_2d(given)
-    rows = rows.reshape(len(rows), -1) if rows.ndim == 3 else rows
-    if rows.ndim != 2 or n not in rows.shape:
+    rows = dipole_rows(np.atleast_2d(given), transitions)
+    if rows.ndim != 2 or n not in rows.shape[given.ndim == 3 :]:
         raise InputError(f"the dipoles must have the shape 3 × {n} or k × {n}, not {given.shape}")
     return rows if rows.shape[1] == n else rows.T
 

@@ -12,7 +12,7 @@ class ExcitationReport(Report):
     """`seconds` and `ranks` cover the whole solve; `iterations` and `steps` are those of the sign function.
 
     With V = [X; Y], `residual` is ‖HV − VΩ‖_F / (‖H‖₂ ‖V‖_F) and `orthogonality` is ‖XᴴX − YᴴY − I‖_F.
-    `deviation` is the largest asymmetry of the input blocks, relative to their largest entry. The spectral
+    The spectral
     divide-and-conquer made `splits` splits in `levels` levels of recursion, and LAPACK solved blocks up to
     the order `largest_lapack_block`.
 
@@ -24,7 +24,6 @@ class ExcitationReport(Report):
 
     sign_residual: float
     sign_orthogonality: float
-    deviation: float
     count: int
     lapack_cutoff: int
     largest_lapack_block: int

@@ -2,10 +2,13 @@
 
 from argparse import ArgumentParser, Namespace, RawDescriptionHelpFormatter
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any, NoReturn
 
 from distpolar.cli import flags
 from distpolar.cli.commands.bse.flags import add_dipoles_and_unit, add_excitations, add_spectrum
+from distpolar.cli.commands.study.flags import ABOUT as ABOUT_STUDY
+from distpolar.cli.commands.study.flags import add_study
 from distpolar.errors import InputError
 from distpolar.version import __version__
 
@@ -116,6 +119,14 @@ def _parser() -> ArgumentParser:
     flags.add_signatures(verify)
     add_dipoles_and_unit(verify.add_argument_group("excitations in .npy files").add_argument)
     flags.add_job(verify)
+
+    example = command("example", "example", "[NAME]", "writes an example or a batch template to this folder")
+    example.add_argument("name", nargs="?", metavar="NAME", help="without it, the examples are listed")
+    example.add_argument("--overwrite", action="store_true", help="replace a file that exists")
+
+    study = command("study", "study.command", "", "runs a scaling study, and plots it")
+    study.description = ABOUT_STUDY
+    add_study(study, Path("study"))
     return parser
 
 

@@ -1,12 +1,16 @@
 """Printing from one rank. Neither an ASCII-only locale nor a closed pipe makes it fail."""
 
+import logging
 import os
 import shutil
 import sys
 import time
-from collections.abc import Iterable
-from contextlib import suppress
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from typing import TextIO
+
+from distpolar.errors import InputWarning
 
 Rows = Iterable[tuple[str, str]]
 
@@ -84,6 +88,30 @@ class Console:
         self._print("")
         if self.enabled:
             emit(sys.stderr, f"distpolar: {text}\n")
+
+
+class _LogHandler(logging.Handler):
+    def __init__(self, console: Console) -> None:
+        super().__init__(logging.INFO)
+        self._console = console
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.levelno < logging.WARNING:
+            self._console.event(record.getMessage())
+        else:
+            self._console.error(f"warning: {record.getMessage()}")
+
+
+@contextmanager
+def showing_log(console: Console) -> Iterator[None]:
+    """Print the library's remarks and warnings."""
+    logger, handler = logging.getLogger("distpolar"), _LogHandler(console)
+    with ExitStack() as stack, warnings.catch_warnings(action="ignore", category=InputWarning):
+        stack.callback(logger.setLevel, logger.level)
+        stack.callback(logger.removeHandler, handler)
+        logger.setLevel(logging.INFO)
+        logger.addHandler(handler)
+        yield
 
 
 def format_bytes(size: float) -> str:

@@ -4,7 +4,7 @@ import math
 import re
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 
-from distpolar.iteration.options import METHODS, PIVOTINGS, VERIFICATIONS, Options
+from distpolar.iteration.options import FORMS, METHODS, PIVOTINGS, SIDES, VERIFICATIONS, Options
 
 DTYPES = ("float32", "float64", "complex64", "complex128")
 
@@ -31,10 +31,10 @@ def _grid_shape(text: str) -> tuple[int, int]:
     return rows, columns
 
 
-def _matrix_shape(text: str) -> tuple[int, int]:
+def matrix_shape(text: str) -> tuple[int, int]:
     sides = _sides(text)
-    if len(sides) > 2 or sides[0] < sides[-1]:
-        raise ArgumentTypeError(f"expected an order, or the rows x columns of a tall matrix, not {text!r}")
+    if len(sides) > 2:
+        raise ArgumentTypeError(f"expected an order, or rows x columns as in 6x4, not {text!r}")
     return sides[0], sides[-1]
 
 
@@ -75,7 +75,14 @@ def add_input(parser: ArgumentParser, *, triangle: bool = True) -> None:
     group.add_argument(
         "--transposed", action="store_true", help="the file holds the transpose, as Fortran programs write it"
     )
+    group.add_argument(
+        "--shape",
+        type=matrix_shape,
+        metavar="RxC",
+        help="the shape of a file that does not say: of INPUT and B, or else of the dipoles",
+    )
     if triangle:
+        group.add_argument("--symmetrize", action="store_true", help="accept any asymmetry, by averaging")
         group.add_argument("--triangle", choices=("lower", "upper"), help="use one triangle of each block")
 
 
@@ -87,15 +94,19 @@ def add_signatures(parser: ArgumentParser, *, columns: bool = True) -> None:
         metavar="SIGNS",
         help="identity, half, P,Q or a file of ±1 (default: the one stored in INPUT, or else the identity)",
     )
-    parser.set_defaults(column_signature=None, inner_product=None, column_inner_product=None)
+    parser.set_defaults(
+        column_signature=None, inner_product=None, column_inner_product=None, side=None, form=None
+    )
     if not columns:
         return
     for flag, name, text in (
         ("--column-signature", "SIGNS", "default: --signature for a square matrix, or else the identity"),
-        ("--inner-product", "FILE", "a Hermitian or skew-Hermitian matrix, in place of a signature"),
+        ("--inner-product", "FILE", "a matrix M with Mᴴ = αM, in place of a signature"),
         ("--column-inner-product", "FILE", "the same for the columns (default: --inner-product)"),
     ):
         group.add_argument(flag, type=path, metavar=name, help=text)
+    group.add_argument("--side", choices=SIDES, help="left gives A = SW (default: right)")
+    group.add_argument("--form", choices=FORMS, help="bilinear transposes without conjugating")
 
 
 def add_iteration(parser: ArgumentParser) -> None:
@@ -163,7 +174,7 @@ def add_dry_run(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("planning").add_argument
     add("--dry-run", action="store_true", help="predict grid, memory, flops and disk, and stop")
     add("--ranks", type=positive_integer, metavar="P", help="plan for this many ranks")
-    add("--size", type=_matrix_shape, metavar="N|MxN", help="plan for this size, in place of INPUT")
+    add("--size", type=matrix_shape, metavar="N|MxN", help="plan for this size, in place of INPUT")
     add("--dtype", choices=DTYPES, help="the type that goes with --size (default: float64)")
     add("--blocks", action="store_true", help="--size is the order of blocks A and B")
 

@@ -12,7 +12,7 @@ from importlib import import_module
 from typing import Any
 
 from distpolar.cli.arguments import HelpRequested, parse
-from distpolar.cli.console import Console
+from distpolar.cli.console import Console, showing_log
 from distpolar.errors import DistpolarError, InputError
 from distpolar.runtime.launcher import current_launch, launcher_rank, open_launcher_pipe
 from distpolar.runtime.signals import StopRequest
@@ -51,8 +51,12 @@ class _Process:
             raise
         if request.checkpoint:
             stop.listen()
-        # A dry run without a launcher does not start MPI, since some login nodes cannot.
-        if current_launch() is not None or not request.dry_run:
+        if request.command == "study":
+            # It starts jobs of its own, which MPI's settings in this process would confuse.
+            if (launch := current_launch()) and launch.size > 1:
+                raise InputError("a study starts its own jobs, so run it without a launcher")
+        # What solves nothing does not start MPI without a launcher, since some login nodes cannot.
+        elif current_launch() is not None or not (request.dry_run or request.command == "example"):
             self.join()
         self._dispatch(request, stop)
 
@@ -75,7 +79,7 @@ class _Process:
         self.console.quiet = request.quiet
         command = import_module(f"distpolar.cli.commands.{request.module}")
         schedule = scheduled(look_ahead=request.look_ahead, workers=request.workers)
-        with grid.threads(), schedule, ExitStack() as cleanup:
+        with grid.threads(), schedule, showing_log(self.console), ExitStack() as cleanup:
             command.run(Job(request, grid, self.console, stop, cleanup))
 
     def _all_reach_barrier(self) -> bool:

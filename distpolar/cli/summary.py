@@ -30,7 +30,13 @@ def step_line(step: Step) -> str:
     return f"step {step.number:<3d}{step.kind:22}{state:22}{step.seconds:8.2f} s"
 
 
-def deviation_rows(deviation: float | None) -> list[tuple[str, str]]:
+def deviation_rows(deviation: float | None, of_blocks: bool = True) -> list[tuple[str, str]]:
+    if not of_blocks:
+        return (
+            [("matrix", f"symmetrized; it was off by {deviation:.1e} of its largest entry")]
+            if deviation
+            else []
+        )
     if deviation is None:
         return []
     text = f"symmetrized; they were off by {deviation:.1e} of the largest entry"

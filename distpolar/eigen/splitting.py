@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distpolar.errors import ConvergenceError, NoResultError
-from distpolar.iteration.interface import decompose
+from distpolar.iteration.interface import solve_sign
 from distpolar.iteration.options import Options
 from distpolar.iteration.report import Step
 from distpolar.iteration.verification.residuals import residual_tolerance
@@ -81,9 +81,7 @@ def _bases(m: DistMatrix, shift: float, count: int, monitor: Monitor, options: O
         monitor.show(f"splitting a block of order {n}: step {step.number}")
 
     shifted = add_to_diagonal(m.copy(), -shift)
-    solution = decompose(
-        shifted, None, options, sign_only=True, progress=show, checkpoints=monitor.checkpoints
-    )
+    solution = solve_sign(shifted, None, options, show, monitor.checkpoints)
     projector = dense(solution.w)
     del shifted, solution
     projector.local *= -0.5

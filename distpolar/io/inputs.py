@@ -2,18 +2,20 @@
 
 import logging
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from distpolar.errors import InputError
+from distpolar.errors import InputError, warn
 from distpolar.io.formats.hdf5 import MATLAB_FORMAT
 from distpolar.io.recognition import PathLike, scan, split_path
-from distpolar.io.source import Catalog, Source, format_shape, naming
+from distpolar.io.source import Catalog, Hints, Source, format_shape, naming
 from distpolar.kernels.arrays import Array
 from distpolar.matrix.signature import as_signs
+from distpolar.matrix.transitions import Transitions, common_transitions, dipole_rows
 from distpolar.runtime.team import Team
 
-__all__ = ["Input", "Source", "inspect_input", "read_dipoles", "read_signs"]
+__all__ = ["Input", "Source", "inspect_array", "inspect_input", "read_dipoles", "read_signs", "require_shape"]
 
 _log = logging.getLogger(__name__)
 
@@ -32,7 +34,7 @@ class Input:
     """Either a `matrix` or the `blocks` A and B of a Hamiltonian, with the small data stored beside them.
 
     `dipoles` has one row for each direction. `unit` is "hartree", "rydberg" or "ev", and is also the unit
-    of `broadening`.
+    of `broadening`. `shapeless` says that the file does not state its shape.
     """
 
     matrix: Source | None = None
@@ -42,37 +44,79 @@ class Input:
     dipoles: Array | None = None
     unit: str | None = None
     broadening: float | None = None
+    shapeless: bool = False
+
+    @property
+    def transitions(self) -> Transitions:
+        a, b = self.blocks or (self.matrix, self.matrix)
+        return common_transitions(a.dimensions, b.dimensions) if a and b else None
 
 
-def inspect_input(
-    team: Team, path: PathLike, second: PathLike | None = None, *, transposed: bool = False
-) -> Input:
+def inspect_input(team: Team, path: PathLike, second: PathLike | None = None, **given: Any) -> Input:
     """Find the input in one file, or blocks A and B in two, without reading a matrix. Collective.
 
-    A path may be `FILE:/name`. `transposed` reverses the axes, for files that Fortran programs wrote.
+    A path may be `FILE:/name`. The keywords are those of `Hints`.
     """
+    hints = Hints(**given)
     if second is None:
-        return team.on_root(lambda: _Selection(path, transposed).input())
-    return team.on_root(lambda: _paired(_Selection(path, transposed), _Selection(second, transposed)))
+        return team.on_root(lambda: _Selection(path, hints).input())
+    return team.on_root(lambda: _paired(_Selection(path, hints), _Selection(second, hints)))
+
+
+def inspect_array(team: Team, path: PathLike, **given: Any) -> list[Source]:
+    """The named array, or else the matrix or both blocks. Collective."""
+
+    def sources() -> list[Source]:
+        selection = _Selection(path, Hints(**given))
+        catalog = selection.catalog
+        if catalog.block == "B" and catalog.as_b:
+            return [catalog.as_b]
+        vectors = [key for key, source in catalog.arrays.items() if len(source.dimensions) == 1]
+        if selection.key in vectors or (vectors and len(catalog.arrays) == 1):
+            return [catalog.arrays[selection.key or vectors[0]]]
+        matrices = selection.matrices()
+        return list(_blocks(*matrices)) if matrices[1:] else matrices
+
+    return team.on_root(sources)
 
 
 def read_signs(team: Team, path: PathLike, key: str = "signature") -> Array:
     """A vector of ±1 from a file's only array, or from the one called `key`. Collective."""
-    return team.on_root(lambda: _signs(_Selection(path).small(key, "signature")))
+    return team.on_root(lambda: _signs(_Selection(path, Hints(vectors=True)).small(key, "signature")))
 
 
-def read_dipoles(team: Team, path: PathLike) -> Array:
-    """Dipoles, one row for each direction, from a file's only array or the one called dipole. Collective."""
-    return team.on_root(lambda: _dipoles(_Selection(path).small(*_DIPOLE_KEYS)))
+def read_dipoles(
+    team: Team, path: PathLike, found: Input | None = None, shape: tuple[int, int] | None = None
+) -> Array:
+    """Dipoles for the blocks `found`, from a file's only array or the one called dipole. Collective."""
+
+    def read() -> Array:
+        source = _Selection(path, Hints(shape=shape, vectors=True)).small(*_DIPOLE_KEYS)
+        if shape and not (found and found.blocks and found.blocks[0].shape == shape):
+            require_shape(source, shape)
+        return _dipoles(source, found or Input())
+
+    return team.on_root(read)
+
+
+def require_shape(source: Source, shape: tuple[int, int]) -> None:
+    if source.shape != shape:
+        raise InputError(
+            f"{source.name}: it says that it is {format_shape(source.shape)}, not {format_shape(shape)}"
+        )
 
 
 class _Selection:
     """A file, and the array or group that the user named in it."""
 
-    def __init__(self, path: PathLike, transposed: bool = False) -> None:
+    def __init__(self, path: PathLike, hints: Hints) -> None:
         self.file, wanted = split_path(path)
-        self.catalog: Catalog = scan(self.file)
-        self.transposed = transposed
+        self.catalog: Catalog = scan(self.file, hints)
+        self.transposed = hints.transposed
+        for remark in self.catalog.remarks:
+            _log.info("%s: %s", self.file, remark)
+        for doubt in self.catalog.doubts:
+            warn(f"{self.file}: {doubt}")
         known = [*self.catalog.arrays, *self.catalog.refused]
         self.key = wanted if wanted in known else None
         self.group = "" if wanted is None else _group_of(wanted) if self.key else f"{wanted}/"
@@ -153,7 +197,7 @@ class _Selection:
         stated = notes.get(f"{self.key}/unit", notes.get(f"{self.group}unit", notes.get("unit")))
         unit = _UNITS.get(str(stated).strip().lower())
         if stated is not None and unit is None:
-            _log.warning("%s: the unit %r is not known, and is ignored", self.file, stated)
+            warn(f"{self.file}: the unit {stated!r} is not known, and is ignored")
         return unit
 
     def _broadening(self) -> float | None:
@@ -176,9 +220,8 @@ class _Selection:
             found,
             signature=_signs(rows) if rows else None,
             column_signature=_signs(columns) if columns else None,
-            dipoles=_dipoles(dipoles, found.blocks[0].shape[0] if found.blocks else None)
-            if dipoles
-            else None,
+            dipoles=_dipoles(dipoles, found) if dipoles else None,
+            shapeless=self.catalog.shapeless,
             unit=self.unit(),
             broadening=self._broadening(),
         )
@@ -207,6 +250,8 @@ def _blocks(a: Source, b: Source) -> tuple[Source, Source]:
             f"blocks A and B must be square and of one order, but {a.name} is {format_shape(a.shape)} "
             f"and {b.name} is {format_shape(b.shape)}"
         )
+    with naming(f"{a.name} and {b.name}"):
+        common_transitions(a.dimensions, b.dimensions)
     return a, b
 
 
@@ -234,7 +279,7 @@ def _paired(first: _Selection, second: _Selection) -> Input:
     found, other = first.completed(Input(blocks=_blocks(*blocks))), second.unit()
     if found.unit and other and found.unit != other:
         raise InputError(f"{first.file} is in {found.unit}, but {second.file} is in {other}")
-    return replace(found, unit=found.unit or other)
+    return replace(found, unit=found.unit or other, shapeless=found.shapeless or second.catalog.shapeless)
 
 
 def _signs(source: Source) -> Array:
@@ -245,15 +290,20 @@ def _signs(source: Source) -> Array:
         return as_signs(values, max(values.shape))
 
 
-def _dipoles(source: Source, order: int | None = None) -> Array:
-    """The axis of the transitions is the one of length `order`, or failing that the longer one."""
+def _dipoles(source: Source, found: Input) -> Array:
+    """The axis of the transitions is the one that fits the blocks, or failing that the longer one."""
+    order = found.blocks[0].shape[0] if found.blocks else None
     values = np.atleast_2d(source.read_small())
     with naming(source.name):
         if values.ndim > 3 or not values.size:
             raise InputError(f"dipoles have the shape 3 × n or k × n, not {format_shape(values.shape)}")
         if not np.isfinite(values).all():
             raise InputError("the dipoles hold NaN or an infinite value")
-    values = values.reshape(len(values), -1)
+        if values.ndim == 3:
+            rows = dipole_rows(values, found.transitions)
+            if order not in (None, rows.shape[1]):
+                raise InputError(f"dipoles of {format_shape(values.shape)} do not have {order} transitions")
+            return rows
     if values.shape[1] != order and (len(values) == order or len(values) > values.shape[1]):
         values = values.T
     return np.ascontiguousarray(values)

@@ -2,20 +2,22 @@
 
 import os
 import stat
-from collections.abc import Callable
 
 from distpolar.errors import InputError
 from distpolar.io.codes import abinit, bsepack, elsi
-from distpolar.io.formats import hdf5, matlab, matrix_market, npy, table, text
+from distpolar.io.formats import hdf5, matlab, matrix_market, netcdf, npy, octave, text, zarr_store
 from distpolar.io.formats.hdf5_file import is_hdf5
-from distpolar.io.source import Catalog, decoding, naming
+from distpolar.io.formats.sparse_npz import sparse_catalog
+from distpolar.io.formats.table.reader import scan_table
+from distpolar.io.formats.unformatted import scan_unformatted
+from distpolar.io.source import Catalog, Hints, decoding, naming
 
 PathLike = str | os.PathLike[str]
 
 _HEAD_BYTES = 4096
 _BINARY_FORMATS = (
     (npy.is_npy, npy.scan_npy),
-    (npy.is_npz, npy.scan_npz),
+    (netcdf.is_netcdf, netcdf.scan_netcdf),
     (matlab.is_matlab, matlab.scan_matlab),
     (abinit.is_abinit, abinit.scan_abinit),
     (elsi.is_elsi, elsi.scan_elsi),
@@ -23,8 +25,9 @@ _BINARY_FORMATS = (
 _REFUSED = {
     (b"\x80\2", b"\x80\3", b"\x80\4", b"\x80\5"): "it is a pickle, which is never loaded; use numpy.save",
     (b"BZh", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd"): "it is compressed with bzip2, xz or zstd; unpack it first",
-    (b"CDF\1", b"CDF\2", b"CDF\5"): "classic NetCDF is not supported; convert it with nccopy -k nc4",
-    (b"\xd0\xcf\x11\xe0",): "it is an Office document; export the spreadsheet as CSV",
+    (b"CDF\5",): "NetCDF's variant CDF-5 is not supported; convert it with nccopy -k nc4",
+    (b"Octave-1-",): "Octave's binary format is not supported; write it with save -v7 or save -text",
+    (b"\xd0\xcf\x11\xe0",): "it is an Office document; if it is a spreadsheet, save it as CSV",
     (b"version https://git-lfs",): "it is a Git LFS pointer, not the data; run git lfs pull",
 }
 
@@ -35,48 +38,67 @@ def split_path(path: PathLike) -> tuple[str, str | None]:
     cut = len(text)
     while cut > 0 and not os.path.exists(text):
         cut = text.rfind(":", 0, cut)
-        if cut > 0 and os.path.isfile(text[:cut]):
+        if cut > 0 and os.path.exists(text[:cut]):
             return text[:cut], text[cut + 1 :].strip("/") or None
     return text, None
 
 
-def scan(name: str) -> Catalog:
+def scan(name: str, hints: Hints | None = None) -> Catalog:
     """List what the file holds, without loading its arrays."""
     with naming(name), decoding():
-        path = os.path.realpath(name)
+        path, hints = os.path.realpath(name), hints or Hints()
         if not os.path.exists(name):
             raise InputError("there is no such file")
         mode = os.stat(path).st_mode
+        if stat.S_ISDIR(mode):
+            return _scan_folder(path, name, hints)
         if not stat.S_ISREG(mode):
-            raise InputError("it is a directory" if stat.S_ISDIR(mode) else "it is not a regular file")
+            raise InputError("it is not a regular file")
         with open(path, "rb") as stream:
             head = stream.read(_HEAD_BYTES)
         if not head:
             raise InputError("it is empty")
-        return _scanner(path, head)(path, name)
+        return _scan_file(path, name, head, hints)
 
 
-def _scanner(path: str, head: bytes) -> Callable[[str, str], Catalog]:
+def _scan_folder(path: str, name: str, hints: Hints) -> Catalog:
+    if zarr_store.is_zarr(path):
+        return zarr_store.scan_zarr(path, name)
+    raise InputError("it is a directory")
+
+
+def _scan_file(path: str, name: str, head: bytes, hints: Hints) -> Catalog:
+    if npy.is_npz(head):
+        members = npy.scan_npz(path, name)
+        return sparse_catalog(path, name, members) or members
     for recognizes, scanner in _BINARY_FORMATS:
         if recognizes(head):
-            return scanner
+            return scanner(path, name)
     if is_hdf5(path):
-        return hdf5.scan_hdf5
+        return hdf5.scan_hdf5(path, name)
     if matlab.is_level_4(head):
         raise InputError("MAT-files of level 4 are not supported; write it with save -v7")
     for marks, refusal in _REFUSED.items():
         if head.startswith(marks):
             raise InputError(refusal)
-    beginning = text.text_head(path)
-    if beginning is None:
-        if text.is_gzip(path):
-            raise InputError("it is a binary file compressed with gzip; unpack it first")
-        raise InputError(
-            "its format is not recognized; distpolar reads .npy, .npz, HDF5, MATLAB, Matrix Market, text, "
-            "CSV, and the Hamiltonians of ABINIT, BSEPACK, BerkeleyGW and ELSI"
-        )
+    if (beginning := text.text_head(path)) is not None:
+        return _scan_text(path, name, beginning, hints)
+    if text.is_gzip(path):
+        raise InputError("it is a binary file compressed with gzip; unpack it first")
+    if catalog := scan_unformatted(path, name, hints):
+        return catalog
+    raise InputError(
+        "its format is not recognized; distpolar reads .npy, .npz, HDF5, NetCDF, Zarr, MATLAB, Octave, "
+        "Matrix Market, text, Fortran records, and the Hamiltonians of ABINIT, BSEPACK, BerkeleyGW and ELSI. "
+        "For the bare bytes of a matrix, give a --shape that fits"
+    )
+
+
+def _scan_text(path: str, name: str, beginning: str, hints: Hints) -> Catalog:
     if matrix_market.is_matrix_market(beginning):
-        return matrix_market.scan_matrix_market
-    if beginning.startswith("# Created by Octave"):
-        raise InputError("it is in Octave's own text format; write it with save -v7")
-    return bsepack.scan_bsepack if bsepack.is_bsepack(path) else table.scan_table
+        return matrix_market.scan_matrix_market(path, name)
+    if octave.is_octave(beginning):
+        return octave.scan_octave(path, name)
+    if bsepack.is_bsepack(path, hints.shape):
+        return bsepack.scan_bsepack(path, name)
+    return scan_table(path, name, hints)

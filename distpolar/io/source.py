@@ -143,6 +143,27 @@ class Source:
         return np.ascontiguousarray(self.read(Grid.alone()).local).reshape(self.dimensions)
 
 
+@dataclass(frozen=True)
+class Hints:
+    """What the user says of a file, beside its name.
+
+    `transposed` reverses the axes. `shape` is that of the matrix, for a file that does not state one.
+    `vectors` says that the file holds a signature or dipoles, so that its columns need not form a matrix.
+    """
+
+    transposed: bool = False
+    shape: tuple[int, int] | None = None
+    vectors: bool = False
+
+    @property
+    def stored_shape(self) -> tuple[int, int] | None:
+        return (self.shape[1], self.shape[0]) if self.shape and self.transposed else self.shape
+
+    def shape_flag(self, stored: tuple[int, int]) -> str:
+        """The flag that asks for this shape."""
+        return "--shape {}x{}".format(*stored[:: -1 if self.transposed else 1])
+
+
 @dataclass
 class Catalog:
     """What a file holds, by name. The only array of a file without names is called A."""
@@ -152,6 +173,11 @@ class Catalog:
     notes: dict[str, Any] = field(default_factory=dict)
     # The names that are not usable arrays, each with the reason.
     refused: dict[str, str] = field(default_factory=dict)
+    # Whether the shapes were worked out from the content, so that `Hints.shape` applies.
+    shapeless: bool = False
+    # How the file was read, where that is not obvious; and which other readings are possible.
+    remarks: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
     # "A" or "B", if the file says that it is one block of a Hamiltonian.
     block: str | None = None
     # For a file that stores one triangle of a block, which may be A or B: the source that reads it as B,

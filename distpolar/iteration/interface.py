@@ -1,71 +1,57 @@
 """`polar` and `sign`."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from numpy.typing import ArrayLike
 
 from distpolar.errors import InputError
 from distpolar.iteration.driver import Progress
-from distpolar.iteration.inner_product import solve_in_inner_products
-from distpolar.iteration.options import Options
-from distpolar.iteration.preparation import prepare_problem
-from distpolar.iteration.report import Report, costs
+from distpolar.iteration.options import SIDES, Options
+from distpolar.iteration.preparation import prepare_problem, prepare_sign_problem
+from distpolar.iteration.reductions.decomposition import Setting, reduce_and_solve
+from distpolar.iteration.reductions.stacks import PolarResult, for_each_matrix
+from distpolar.iteration.report import costs
 from distpolar.iteration.solve import Solution, solve
-from distpolar.matrix.arguments import MatrixLike, distributed, like_input, require_tall, second_operand
+from distpolar.kernels.arrays import Array
+from distpolar.matrix.arguments import MatrixLike, distributed, shape_of
 from distpolar.matrix.distmatrix import DistMatrix
-from distpolar.matrix.paired import dense
 from distpolar.monitor import Checkpoints
 from distpolar.runtime.counters import Meter
 
 
-@dataclass(frozen=True)
-class PolarResult:
-    """A = w s. Unpacks as `w, s`."""
-
-    w: Any
-    s: Any
-    report: Report
-
-    def __iter__(self) -> Iterator[Any]:
-        return iter((self.w, self.s))
-
-    @classmethod
-    def of(cls, solution: Solution, given: MatrixLike) -> "PolarResult":
-        s = None if solution.s is None else like_input(dense(solution.s), given)
-        return cls(like_input(dense(solution.w), given), s, solution.report)
-
-
-def decompose(
+def solve_polar(
     a: MatrixLike,
-    sigma: ArrayLike | None,
+    setting: Setting,
     options: Options,
-    *,
-    sign_only: bool = False,
-    column_signature: ArrayLike | None = None,
-    inner_product: MatrixLike | None = None,
-    column_inner_product: MatrixLike | None = None,
     progress: Progress | None = None,
     checkpoints: Checkpoints | None = None,
 ) -> Solution:
-    """The common implementation of `polar`, `sign` and the command line."""
-    meter, matrix = Meter(), require_tall(distributed(a))
+    """`polar` of one matrix, for Python and the command line."""
+    meter, matrix = Meter(), distributed(a)
 
-    def with_signatures(x: DistMatrix, rows: ArrayLike | None, columns: ArrayLike | None) -> Solution:
-        return solve(prepare_problem(x, rows, columns, sign_only), options, meter, progress, checkpoints)
+    def with_signatures(x: DistMatrix, rows: Array, columns: Array) -> Solution:
+        return solve(prepare_problem(x, rows, columns), options, meter, progress, checkpoints)
 
     with matrix.grid.threads():
-        if inner_product is None and column_inner_product is None:
-            return with_signatures(matrix, sigma, column_signature)
-        if inner_product is None or sigma is not None or column_signature is not None or sign_only:
-            raise InputError("give either signatures or, for a polar decomposition, an inner product")
-        m = second_operand(inner_product, matrix, "the inner product's matrix")
-        n = None
-        if column_inner_product is not None:
-            n = second_operand(column_inner_product, matrix, "the column inner product's matrix")
-        solution = solve_in_inner_products(matrix, m, n, with_signatures)
+        solution = reduce_and_solve(matrix, setting, with_signatures)
     return solution._replace(report=replace(solution.report, **costs(matrix.grid.everyone, meter)))
+
+
+def solve_sign(
+    a: MatrixLike,
+    sigma: ArrayLike | None,
+    options: Options,
+    progress: Progress | None = None,
+    checkpoints: Checkpoints | None = None,
+    *,
+    symmetrize: bool = False,
+) -> Solution:
+    """`sign` of one matrix, for Python and the command line."""
+    meter, matrix = Meter(), distributed(a)
+    with matrix.grid.threads():
+        return solve(prepare_sign_problem(matrix, sigma, symmetrize), options, meter, progress, checkpoints)
 
 
 def polar(
@@ -83,17 +69,20 @@ def polar(
     pivoting: str = "tournament",
     progress: Progress | None = None,
     refine: bool = False,
+    side: str = "right",
+    form: str = "sesquilinear",
 ) -> PolarResult:
-    """The generalized polar decomposition a = WS of a square or tall matrix.
+    """The generalized polar decomposition a = WS, of a matrix or of each in a stack.
 
-    WᴴΣₘW = Σₙ, and S = ΣₙSᴴΣₙ has its eigenvalues in the right half-plane. The iteration is ΣDWH, by Benner,
-    Nakatsukasa and Penke. Arrays give arrays; a `DistMatrix` gives `DistMatrix` results, collectively.
+    WᴴΣₘW = Σₙ, or WΣₙWᴴ = Σₘ if a is wide, and S = ΣₙSᴴΣₙ has its eigenvalues in the right half-plane. The
+    iteration is ΣDWH, by Benner, Nakatsukasa and Penke. Arrays give arrays; a `DistMatrix` gives `DistMatrix`
+    results, collectively.
 
     sigma: the diagonal of Σₘ. None is the identity.
     method: the kind of step. `auto` takes the cheapest one that keeps full accuracy.
     column_signature: the diagonal of Σₙ. It defaults to `sigma` if a is square, and else to the identity.
-    inner_product, column_inner_product: Hermitian or skew-Hermitian M and N in place of the signatures,
-        for WᴴMW = N. They cost an LDLᴴ factorization each, and about ten n³ flops more.
+    inner_product, column_inner_product: M and N in place of the signatures, for WᴴMW = N. Mᴴ = αM and
+        Nᴴ = αN must hold with one α. They cost an LDLᴴ factorization each, and about ten n³ flops more.
     verify: "probe" checks with random vectors, and the branch with up to 2n³/3 flops. "full" forms the
         residuals and always proves the branch, for 5 to 30 n³. "none" reports the estimates, but accepts any
         result.
@@ -104,19 +93,21 @@ def polar(
     progress: called with each finished step.
     refine: for a pseudosymmetric a, correct W to the level of rounding, for about 80 n³ flops. A correction
         that does not help is dropped.
+    side: "left" gives a = SW. As in SciPy, it may be the second argument.
+    form: "bilinear" puts transposes in place of conjugate transposes, for symmetric or skew-symmetric M and
+    N.
+        A complex problem is then solved as a real one of twice the order.
 
     Raises `InputError` for bad input, and a `NoResultError` if no result exists or none could be verified.
     """
-    solution = decompose(
-        a,
-        sigma,
-        Options(method, verify, bounds, max_iterations, tau, pivoting, bool(refine)),
-        column_signature=column_signature,
-        inner_product=inner_product,
-        column_inner_product=column_inner_product,
-        progress=progress,
+    if isinstance(sigma, str) and sigma in SIDES:
+        side = sigma
+        sigma = None
+    options = Options(method, verify, bounds, max_iterations, tau, pivoting, bool(refine))
+    setting = Setting(sigma, column_signature, inner_product, column_inner_product, side, form)
+    return for_each_matrix(
+        a, options, side, partial(solve_polar, setting=setting, options=options, progress=progress)
     )
-    return PolarResult.of(solution, a)
 
 
 def sign(
@@ -131,7 +122,21 @@ def sign(
     pivoting: str = "tournament",
     progress: Progress | None = None,
     refine: bool = False,
+    symmetrize: bool = False,
+    return_report: bool = False,
 ) -> Any:
-    """The sign function of a pseudosymmetric a = ΣaᴴΣ. It is the W of `polar`, without the cost of S."""
-    options = Options(method, verify, bounds, max_iterations, tau, pivoting, bool(refine))
-    return PolarResult.of(decompose(a, sigma, options, sign_only=True, progress=progress), a).w
+    """The sign function of a square matrix without imaginary eigenvalues, or of each in a stack.
+
+    For a pseudosymmetric a = ΣaᴴΣ it is the W of `polar`, whose arguments these are, and it is several times
+    cheaper if `sigma` is given. a must then fit `sigma`, but for small deviations, which are averaged with a
+    warning. `symmetrize` averages any. With `return_report`, the result is the pair (W, report).
+    """
+    options, sides = (
+        Options(method, verify, bounds, max_iterations, tau, pivoting, bool(refine)),
+        shape_of(a)[-2:],
+    )
+    if len(sides) == 2 and sides[0] != sides[1]:
+        raise InputError(f"the sign function needs a square matrix, not one of {sides[0]} × {sides[1]}")
+    one = partial(solve_sign, sigma=sigma, options=options, progress=progress, symmetrize=bool(symmetrize))
+    result = for_each_matrix(a, options, "right", one)
+    return (result.w, result.report) if return_report else result.w

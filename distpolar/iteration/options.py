@@ -22,6 +22,8 @@ METHODS = (
 )
 VERIFICATIONS = ("probe", "full", "none")
 PIVOTINGS = ("tournament", "partial")
+SIDES = ("right", "left")
+FORMS = ("sesquilinear", "bilinear")
 
 
 def require_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
@@ -61,3 +63,8 @@ class Options:
             limit, name = (math.sqrt(2), "√2") if self.method in ("auto", "lagrangian") else (1.0, "1")
             if not isinstance(self.tau, Real) or not limit < float(self.tau) < math.inf:
                 raise InputError(f"τ must be a number above {name} for {self.method}, not {self.tau!r}")
+
+
+def is_solved_transposed(shape: tuple[int, int], side: str) -> bool:
+    """The iteration takes square or tall matrices, and gives the S on the right."""
+    return shape[0] < shape[1] or (shape[0] == shape[1] and side == "left")

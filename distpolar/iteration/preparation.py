@@ -11,19 +11,17 @@ from distpolar.iteration.bounds import require_matching_inertia
 from distpolar.iteration.problem import Problem
 from distpolar.kernels.arrays import Array
 from distpolar.linalg.probes import matvec, probe_norms
-from distpolar.matrix.arguments import require_tall
+from distpolar.matrix.deviation import Allowance, largest_asymmetry
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import (
     binary_scale,
-    combine,
     divide,
-    largest_entry,
     largest_magnitude,
     scale,
 )
 from distpolar.matrix.paired import Paired
-from distpolar.matrix.redistribute import adjoint
 from distpolar.matrix.signature import as_signs, signature
+from distpolar.matrix.symmetry import symmetrize
 
 
 def _scaled_into_range(parts: list[DistMatrix]) -> tuple[list[DistMatrix], float]:
@@ -35,7 +33,9 @@ def _scaled_into_range(parts: list[DistMatrix]) -> tuple[list[DistMatrix], float
     return [divide(part.copy(), divisor) for part in parts], divisor
 
 
-def _signs(a: DistMatrix, sigma: ArrayLike | None, column_signature: ArrayLike | None) -> tuple[Array, Array]:
+def checked_signs(
+    a: DistMatrix, sigma: ArrayLike | None, column_signature: ArrayLike | None
+) -> tuple[Array, Array]:
     (m, n), team = a.shape, a.grid.everyone
     with team.agreement():
         rows = as_signs(sigma, m)
@@ -55,29 +55,39 @@ def _is_selfadjoint(problem: Problem) -> bool:
     return difference <= 8 * math.sqrt(len(vectors)) * problem.eps * norm
 
 
-def _sign_input_error(a: DistMatrix, signs: Array, divisor: float) -> InputError:
-    if a.shape[0] != a.shape[1]:
-        return InputError(f"the sign function needs a square matrix, not one of {a.shape[0]} × {a.shape[1]}")
-    size, row, column = largest_entry(combine(scale(adjoint(a), signs, signs), 1, a, -1))
-    return InputError(
-        f"the sign function needs a pseudosymmetric matrix, but A and ΣAᴴΣ differ by {size * divisor:.2g} at "
-        f"row {row}, column {column} (counting from 0). Check the signature, or use polar"
-    )
-
-
-def prepare_problem(
-    a: DistMatrix, sigma: ArrayLike | None, column_signature: ArrayLike | None, sign_only: bool
-) -> Problem:
-    """The problem for a finite matrix that is not empty."""
-    rows, columns = _signs(require_tall(a), sigma, column_signature)
+def prepare_problem(a: DistMatrix, rows: Array, columns: Array) -> Problem:
+    """The polar decomposition of a finite, square or tall matrix that is not empty, for `checked_signs`."""
     (a,), divisor = _scaled_into_range([a])
-    problem = Problem(a, rows, columns, False, sign_only, divisor)
+    problem = Problem(a, rows, columns, False, False, divisor)
     if np.array_equal(rows, columns) and _is_selfadjoint(problem):
         problem = replace(problem, pseudosymmetric=True)
-    elif sign_only:
-        raise _sign_input_error(a, rows, divisor)
     require_matching_inertia(problem, int((rows > 0).sum()), int((rows < 0).sum()), "the signature")
     return problem
+
+
+def _averaged(a: DistMatrix, signs: Array, any_deviation: bool) -> tuple[DistMatrix, float]:
+    """(a + ΣaᴴΣ) / 2, and how far a is from that."""
+    k = scale(a.copy(), signs)
+    gap, allowance = largest_asymmetry(k, True), Allowance.of([k], any_deviation)
+    fault = f"the matrix is not pseudosymmetric for this signature: {gap} it differs from ΣAᴴΣ"
+    empty = allowance.empty_triangle(k)
+    advice = f"Its {empty} triangle is all zero" if empty else "Check the signature, or give none"
+    allowance.require(k, gap.size, fault, advice, empty=bool(empty))
+    symmetrize(k)
+    return scale(k, signs), gap.size / allowance.largest
+
+
+def prepare_sign_problem(a: DistMatrix, sigma: ArrayLike | None, any_deviation: bool = False) -> Problem:
+    """The sign function of a finite matrix that is not empty. It must fit `sigma`, if that is given."""
+    if a.shape[0] != a.shape[1]:
+        raise InputError(f"the sign function needs a square matrix, not one of {a.shape[0]} × {a.shape[1]}")
+    signs, _ = checked_signs(a, sigma, None)
+    problem = replace(prepare_problem(a, signs, signs), sign_only=True)
+    if problem.pseudosymmetric or not a.grid.everyone.any(sigma is not None or any_deviation):
+        return problem
+    a, deviation = _averaged(a, signs, any_deviation)
+    (a,), divisor = _scaled_into_range([a])
+    return Problem(a, signs, signs, True, True, divisor, deviation)
 
 
 def prepare_block_problem(a: DistMatrix, b: DistMatrix, sign_only: bool) -> Problem:

@@ -15,7 +15,7 @@ from distpolar.matrix.signature import is_standard
 class Problem:
     """Find W with A = WS, and S too unless only the sign function is wanted. `a` is never changed.
 
-    The caller's matrix is `scale` · a.
+    The caller's matrix is `scale` · a, but for the relative `deviation` from symmetry that was averaged away.
     """
 
     a: Matrix
@@ -24,6 +24,17 @@ class Problem:
     pseudosymmetric: bool
     sign_only: bool
     scale: float
+    deviation: float = 0.0
+
+    @property
+    def unstructured(self) -> bool:
+        """Whether this is the sign function of a matrix without symmetry. X^⋆ then stands for X itself."""
+        return self.sign_only and not self.pseudosymmetric
+
+    @property
+    def is_sign(self) -> bool:
+        """Whether W = sign A."""
+        return self.sign_only or self.pseudosymmetric
 
     @property
     def template(self) -> DistMatrix:
@@ -46,7 +57,7 @@ class Problem:
     @cached_property
     def standard(self) -> bool:
         """Whether this is the ordinary polar decomposition."""
-        return is_standard(self.row_signs, self.column_signs)
+        return not self.unstructured and is_standard(self.row_signs, self.column_signs)
 
     @property
     def assumed_properties(self) -> Properties:
@@ -56,6 +67,7 @@ class Problem:
             (self.square, Properties.SQUARE),
             (self.standard, Properties.STANDARD),
             (self.sign_only, Properties.SIGN_ONLY),
+            (self.unstructured, Properties.UNSTRUCTURED),
             (self.pseudosymmetric, Properties.PSEUDOSYMMETRIC | Properties.DEFINITE),
         ):
             properties |= more if holds else Properties.ANY
@@ -67,6 +79,8 @@ class Problem:
 
     def star(self, x: Matrix, vectors: Array) -> Array:
         """x^⋆ · vectors, with x^⋆ = Σₙ xᴴ Σₘ, for x of the shape of a."""
+        if self.unstructured:
+            return matvec(x, vectors)
         return self.column_signs[:, None] * matvec(x, self.row_signs[:, None] * vectors, adjoint=True)
 
     def defect(self, x: Matrix, vectors: Array) -> Array:

@@ -30,6 +30,7 @@ class Report:
     the structure of the matrix that the iteration exploited, `steps` lists the iterations, and `abandoned`
     says why earlier attempts failed. The first `resumed_iterations` steps came from a checkpoint, and are not
     counted in `seconds`. `refined` says whether a correction of the sign function was asked for and kept.
+    `deviation` is the largest asymmetry of the input that was averaged away, relative to its largest entry.
     """
 
     method: str
@@ -50,6 +51,7 @@ class Report:
     grid: tuple[int, int]
     block_size: int
     ranks: tuple[RankUsage, ...]
+    deviation: float = field(default=0.0, kw_only=True)
     refined: bool = field(default=False, kw_only=True)
     verification_seconds: float = field(default=0.0, kw_only=True)
 

@@ -31,6 +31,8 @@ class Properties(Flag):
     DEFINITE = auto()
     # Only the sign function is wanted.
     SIGN_ONLY = auto()
+    # That of a matrix that is not pseudosymmetric. Only Newton's steps apply, since they need no adjoint.
+    UNSTRUCTURED = auto()
 
 
 class Route(NamedTuple):
@@ -63,6 +65,8 @@ _ROUTES = (
     Route("auto", _P.STANDARD, "general", ("qr", "cholesky")),
     # Newton inverts ΣX itself, whereas the Gram product of a ΣDWH step squares the condition number.
     Route("auto", _P.PSEUDOSYMMETRIC, "general", ("newton-suboptimal",)),
+    Route("auto", _P.UNSTRUCTURED, "general", ("newton-suboptimal",)),
+    Route("auto", _P.UNSTRUCTURED, "stable", ("newton-determinantal",)),
     Route("auto", _P.ANY, "general", ("graph", "ldl")),
     Route("auto", _P.ANY, "stable", ("graph",)),
     *(Route(method, _P.DEFINITE, "definite", (method,)) for method in (*_NEWTON, "cholesky", "zolotarev")),
@@ -86,6 +90,11 @@ _REQUIREMENTS = {
 
 def routes_of(method: str, properties: Properties) -> dict[str, Route]:
     """The routes to try in turn, by name. Raises `InputError` if the method does not apply."""
+    if _P.UNSTRUCTURED in properties and method not in ("auto", *_NEWTON):
+        raise InputError(
+            f"the method {method} needs {_REQUIREMENTS[_P.PSEUDOSYMMETRIC]}, for the sign function; give its "
+            "signature, or use auto"
+        )
     known = [route for route in _ROUTES if route.method == method]
     found: dict[str, Route] = {}
     for route in known:

@@ -2,7 +2,9 @@
 
 from distpolar.iteration.hermitian_forms import form_of
 from distpolar.iteration.problem import Problem
+from distpolar.kernels.arrays import Array
 from distpolar.linalg.product import multiply
+from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import combine, scale
 from distpolar.matrix.paired import Matrix, Paired, dense
 from distpolar.matrix.redistribute import adjoint
@@ -27,6 +29,9 @@ def selfadjoint_factor(problem: Problem, w: Matrix) -> Matrix:
     """S = (W^⋆A + A^⋆W) / 2, exactly pseudosymmetric."""
     if isinstance(w, Paired):
         return _paired_factor(problem, w)
+    if problem.unstructured:
+        a = dense(problem.a)
+        return multiply(a, w, alpha=0.5, beta=0.5, out=multiply(w, a))
     # One triangle would do in exact arithmetic, but a large W magnifies the error of mirroring it.
     one_triangle = problem.standard and w.shape[1] > _LARGEST_AVERAGED
     s = multiply(w, dense(problem.a), adjoint_a=True, weights=problem.row_signs, lower=one_triangle)
@@ -35,3 +40,10 @@ def selfadjoint_factor(problem: Problem, w: Matrix) -> Matrix:
     else:
         symmetrize(s)
     return scale(s, problem.column_signs)
+
+
+def left_factor(a: DistMatrix, w: DistMatrix, row_signs: Array, column_signs: Array) -> DistMatrix:
+    """The S of A = SW, which is (AW^⋆ + WA^⋆) / 2."""
+    s = multiply(a, w, adjoint_b=True, weights=column_signs)
+    symmetrize(s)
+    return scale(s, columns=row_signs)

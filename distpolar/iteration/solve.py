@@ -125,6 +125,7 @@ def _verified(
         dtype=str(first.dtype),
         grid=first.grid.shape,
         block_size=first.block_size,
+        deviation=problem.deviation,
         refined=refined,
         verification_seconds=float(first.grid.everyone.max(meter.seconds - started)),
         **costs(first.grid.everyone, meter),
@@ -150,7 +151,7 @@ def solve(
     team, asked = problem.template.grid.everyone, (options, problem.sign_only)
     if team.any(team.broadcast_object(asked) != asked):
         raise InputError("the ranks disagree on the options")
-    if options.refine and not problem.pseudosymmetric:
+    if options.refine and not problem.is_sign:
         raise InputError(
             "only a sign function can be refined, so the matrix must be pseudosymmetric, A = ΣAᴴΣ"
         )

@@ -1,5 +1,6 @@
 """Arguments of the public functions, which return arrays for arrays and a DistMatrix for a DistMatrix."""
 
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -50,3 +51,19 @@ def require_tall(a: DistMatrix) -> DistMatrix:
             f"the matrix is wide ({rows} × {columns}); it needs at least as many rows as columns"
         )
     return a
+
+
+def checked_shape(shape: Any) -> tuple[int, int] | None:
+    if shape is None:
+        return None
+    if np.shape(shape) != (2,) or not all(isinstance(side, Integral) and int(side) > 0 for side in shape):
+        raise InputError(f"a shape is two positive integers, not {shape!r}")
+    return int(shape[0]), int(shape[1])
+
+
+def shape_of(a: MatrixLike) -> tuple[int, ...]:
+    """The shape, or () for what has none. `distributed` says what is wrong with that."""
+    try:
+        return a.shape if isinstance(a, DistMatrix) else np.shape(a)
+    except ValueError:
+        return ()

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from numbers import Integral
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
@@ -19,13 +19,21 @@ from distpolar.runtime.regions import Region
 _STRIP_ENTRIES = 1 << 16
 
 
+def _arithmetic() -> Any:
+    """The product is built on this class, so the operators import it late."""
+    from distpolar.linalg import arithmetic
+
+    return arithmetic
+
+
 class DistMatrix:
     """A matrix distributed block-cyclically over a `Grid` in square blocks, as in ScaLAPACK.
 
     `local` is this rank's column-major local array; `row_indices` and `column_indices` are the global
     indices of its entries. Build a matrix with the class methods, which are collective.
 
-    `a[i:j, k:l]` and `a.T` are views: they share `local` with `a` and move nothing.
+    `a[i:j, k:l]` and `a.T` are views: they share `local` with `a` and move nothing. The operators `@`, `+`,
+    `-`, `*` and `/`, and `conj`, `H` and `norm`, are collective and return new matrices.
     """
 
     def __init__(self, grid: Grid, rows: Axis, columns: Axis, local: Array | Region) -> None:
@@ -163,10 +171,55 @@ class DistMatrix:
     def T(self) -> "DistMatrix":
         return DistMatrix(self.grid, self.columns, self.rows, self.region.T)
 
-    def __getitem__(self, spans: tuple[slice, slice]) -> "DistMatrix":
-        rows, columns = spans
-        local = self.region[self.rows.local(rows), self.columns.local(columns)]
-        return DistMatrix(self.grid, self.rows[rows], self.columns[columns], local)
+    @overload
+    def __getitem__(self, key: tuple[slice, slice]) -> "DistMatrix": ...
+    @overload
+    def __getitem__(self, key: int | slice | tuple[int, int | slice] | tuple[slice, int]) -> Any: ...
+    def __getitem__(self, key: Any) -> Any:
+        match key:
+            case (slice() as rows, slice() as columns):
+                local = self.region[self.rows.local(rows), self.columns.local(columns)]
+                return DistMatrix(self.grid, self.rows[rows], self.columns[columns], local)
+        return _arithmetic().indexed(self, key)
+
+    # Without these, Python and NumPy would gather the matrix row by row.
+    __iter__ = None
+    __array_ufunc__ = None
+
+    def __matmul__(self, other: "DistMatrix | ArrayLike") -> Any:
+        return _arithmetic().product(self, other)
+
+    def __rmatmul__(self, other: ArrayLike) -> Any:
+        return _arithmetic().product(self.T, np.transpose(other)).T
+
+    def __add__(self, other: "DistMatrix") -> "DistMatrix":
+        return _arithmetic().add(self, other, 1)
+
+    def __sub__(self, other: "DistMatrix") -> "DistMatrix":
+        return _arithmetic().add(self, other, -1)
+
+    def __mul__(self, factor: complex) -> "DistMatrix":
+        return _arithmetic().scaled(self, factor)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: complex) -> "DistMatrix":
+        return _arithmetic().scaled(self, divisor, np.divide)
+
+    def __neg__(self) -> "DistMatrix":
+        return self * -1
+
+    def conj(self) -> "DistMatrix":
+        return _arithmetic().conjugate(self)
+
+    @property
+    def H(self) -> "DistMatrix":
+        """The conjugate transpose, as a new matrix."""
+        return self.T.conj()
+
+    def norm(self, ord: str | float | None = None) -> float:
+        """The Frobenius norm, or with `ord` 1 or inf the largest sum of moduli in a column or a row."""
+        return _arithmetic().norm(self, ord)
 
     def __repr__(self) -> str:
         rows, columns = self.shape

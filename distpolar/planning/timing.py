@@ -29,6 +29,10 @@ class Machine(NamedTuple):
     latency: float
 
 
+# One core of a cluster, with its share of the node's memory and network.
+TYPICAL_MACHINE = Machine(rate=30e9, memory=3e9, bandwidth=0.4e9, latency=20e-6)
+
+
 class Costs(NamedTuple):
     """The costs of the busiest rank, except that `mean_flops` is the mean over all ranks.
 

@@ -44,6 +44,8 @@ def _cases_for_signature(load: Workload, command: str, standard: bool, one_signa
         yield Case(f"{name} is Hermitian and definite", hermitian | Properties.DEFINITE)
         if command != "bse":
             yield Case(f"{name} is Hermitian and indefinite", hermitian)
+        if command == "sign" and standard:
+            yield Case("A is not Hermitian", regular & ~Properties.STANDARD | Properties.UNSTRUCTURED)
     if command == "polar" and not load.blocks:
         yield Case(f"{name} is not Hermitian" if may_be_hermitian else "A has full rank", regular)
         if standard:

@@ -1,8 +1,12 @@
+import warnings
+from functools import partial
+
 import numpy as np
 import pytest
 
-from distpolar import DistMatrix, Grid, InputError
-from distpolar.bse.structure import structured_blocks
+from distpolar import DistMatrix, Grid, InputError, InputWarning, bse, gallery
+from distpolar.bse.structure import blocks_of, structured_blocks
+from tests.io.helpers import inspected
 from tests.support.matrices import DOUBLES, gaussian, hermitian
 
 
@@ -54,11 +58,52 @@ def test_the_worst_entry_is_named(grid):
         structured(grid, a, b, "lower")
 
 
-def test_the_limit_is_relative_to_the_largest_entry():
-    a, b = np.diag([100.0, 1]), np.array([[0, 0.0099], [0, 0]])
-    assert structured(Grid.alone(), a, b)[2] == pytest.approx(0.99e-4)
-    with pytest.raises(InputError, match="not symmetric"):
-        structured(Grid.alone(), a, 1.02 * b)
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_core_transition_excuses_nothing(dtype):
+    a, b = np.diag([500, 0.4, 0.5, 0.6]).astype(dtype), np.full((4, 4), 0.01, dtype)
+    for faulty, message in (
+        (np.tril(b), "upper triangle is all zero"),
+        (b + np.tri(4, dtype=dtype) / 500, "by 0.002"),
+    ):
+        with pytest.raises(InputError, match=f"{message}.*--symmetrize"):
+            bse.solve(a, faulty)
+        with warnings.catch_warnings(action="error"):
+            found = bse.solve(a, faulty, symmetrize=True)
+        assert np.array_equal(found.energies, bse.solve(a, (faulty + faulty.T) / 2).energies)
+    with pytest.raises(InputError, match="upper triangle is all zero"):
+        bse.solve(a, 1e-4 * np.tril(b))
+    with pytest.raises(InputError, match=r"is not .*conj"):
+        blocks_of(DistMatrix.from_numpy(np.block([[a, b], [0 * b, -a]]), Grid.alone()))
+
+
+def test_python_warns_of_more_than_rounding():
+    a, b = np.diag([500, 0.4, 0.5]), np.full((3, 3), 0.01)
+    with pytest.warns(InputWarning, match="block B .* row 1, column 0 .* averaged"):
+        bse.solve(a, b + 1e-6 * np.eye(3, k=1) * [0, 1, 0.5])
+    with warnings.catch_warnings(action="error"):
+        bse.solve(a, 1e-15 * gaussian((3, 3)))
+
+
+def test_four_indices_must_be_in_one_order(tmp_path):
+    a, b, dipoles = gallery.excitonic(15)
+    right = {"A": a.reshape(3, 5, 3, 5), "B": b.reshape(3, 5, 3, 5), "dipole": dipoles.reshape(3, 3, 5)}
+    found = bse.solve(right["A"], right["B"], dipoles=right["dipole"])
+    assert np.allclose(found.oscillator_strengths, bse.solve(a, b, dipoles=dipoles).oscillator_strengths)
+    for key, axes, message in (
+        ("B", (1, 0, 3, 2), "not in one order"),
+        ("dipole", (1, 2, 0), "directions first"),
+    ):
+        given = right | {key: right[key].transpose(axes)}
+        np.savez(tmp_path / "h.npz", **given)
+        for call in (
+            partial(bse.solve, given["A"], given["B"], dipoles=given["dipole"]),
+            partial(bse.absorption, *given.values()),
+            partial(inspected, tmp_path / "h.npz"),
+        ):
+            with pytest.raises(InputError, match=message):
+                call()
+    with pytest.raises(InputError, match="must have the shape"):
+        bse.solve(a, b, dipoles=np.ones((15, 3, 2)))
 
 
 def test_blocks_get_one_dtype_and_block_size_or_are_refused(grid):

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-SAVERS, REAL_ONLY, SQUARE_ONLY, TRANSPOSED = {}, set(), set(), set()
+SAVERS, REAL_ONLY, SQUARE_ONLY, TRANSPOSED, FOLDERS = {}, set(), set(), set(), set()
 
 
 def saver(name, write, *marks, inside=""):
@@ -146,6 +146,66 @@ saver("fortran_complex.txt", table(lambda z: f"({fortran_style(z.real)},{fortran
 saver("matlab.txt", table(lambda z: spaced(z, "i"), "   ", "% displayed\n"))
 saver("julia.txt", table(lambda z: spaced(z, "im"), "\t"))
 saver("pandas.csv", data_frame)
+
+
+def octave_variable(name, a):
+    kind, spell = ("complex ", "({0.real:.17g},{0.imag:.17g})") if np.iscomplexobj(a) else ("", "{:.17g}")
+    size = f"# rows: {a.shape[0]}\n# columns: {a.shape[1]}"
+    if scipy.sparse.issparse(a):
+        a, kind, size = a.tocoo(), f"sparse {kind}", f"# nnz: {a.nnz}\n{size}"
+        lines = [f"{i + 1} {j + 1} {spell.format(z)}" for i, j, z in zip(a.row, a.col, a.data, strict=True)]
+    elif a.ndim > 2:
+        size, lines = f"# ndims: {a.ndim}\n {' '.join(map(str, a.shape))}", map(spell.format, a.ravel("F"))
+    else:
+        lines = [" ".join(map(spell.format, row)) for row in a]
+    return f"# name: {name}\n# type: {kind}matrix\n{size}\n " + "\n ".join(lines) + "\n\n\n"
+
+
+def octave(path, a):
+    cell = "# name: c\n# type: cell\n# rows: 1\n# columns: 1\n" + octave_variable("<cell-element>", np.eye(2))
+    path.write_text("# Created by Octave 8.4.0\n" + cell + octave_variable("H", a))
+
+
+def netcdf(path, a, unlimited=False):
+    a = paired(a) if np.iscomplexobj(a) else a
+    with scipy.io.netcdf_file(path, "w", version=1 + unlimited) as file:
+        for name, size in zip("ijk", (None if unlimited else len(a), *a.shape[1:]), strict=False):
+            file.createDimension(name, size)
+        file.createVariable("H", "d", tuple("ijk"[: a.ndim]))[:] = a
+        file.createVariable("label", "i", ("i",))[:] = np.arange(len(a))
+
+
+def fortran_records(path, *records, marker="<u4"):
+    with scipy.io.FortranFile(path, "w", marker) as file:
+        for record in records:
+            file.write_record(*record) if isinstance(record, tuple) else file.write_record(record)
+
+
+def zarr_group(path, a):
+    import zarr
+
+    zarr.open_group(path, mode="w").create_array("run/H", shape=a.shape, dtype=a.dtype, chunks=(3, 2))[
+        ...
+    ] = a
+
+
+def triplets(path, a, first=1):
+    parts = (np.real, np.imag) if np.iscomplexobj(a) else (np.real,)
+    lines = (
+        f"{i + first} {j + first}" + "".join(f" {part(z):.16e}" for part in parts)
+        for (i, j), z in np.ndenumerate(a)
+    )
+    path.write_text("i j value\n" + "\n".join(lines))
+
+
+saver("octave.mat", octave)
+saver("octave_sparse.mat", lambda path, a: octave(path, scipy.sparse.csc_matrix(a)))
+saver("classic.nc", netcdf)
+saver("records.nc", lambda path, a: netcdf(path, a, unlimited=True))
+saver("csr.npz", lambda path, a: scipy.sparse.save_npz(path, scipy.sparse.csr_matrix(a)))
+saver("unformatted.bin", lambda path, a: fortran_records(path, np.array(a.shape, "i4"), a.ravel("F")))
+saver("triplets.dat", triplets)
+saver("store.zarr", zarr_group, FOLDERS)
 
 
 def bsepack(path, *sections, spell=lambda x: f"{x:.16E}"):

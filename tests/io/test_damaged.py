@@ -32,7 +32,7 @@ OTHERS = {
         Grid.alone().everyone, path, {"A": A, "B": A, "dipole": A[:3]}, {"unit": "ev"}, overwrite=True
     ),
 }
-NAMES = [*savers.SAVERS, *OTHERS]
+NAMES = [name for name in (*savers.SAVERS, *OTHERS) if name not in savers.FOLDERS]
 
 # Headers are short, so half of the changes go there.
 PLACES = st.integers(0, 200) | st.integers(0, 10_000)

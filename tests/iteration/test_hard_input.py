@@ -155,8 +155,7 @@ def test_the_iteration_limit():
     [
         (([[1, np.nan], [0, 1]],), {}, "NaN at row 0, column 1"),
         (([[1], [np.inf]],), {}, "infinite value at row 1"),
-        ((np.zeros((0, 0)),), {}, "empty"),
-        ((np.ones((2, 3)),), {}, "wide"),
+        ((np.eye(2),), {"side": "top"}, "side must be one of"),
         ((np.ones(3),), {}, "2 dimensions"),
         (([["a"]],), {}, "not supported"),
         ((np.eye(2), [1]), {}, "length 1"),

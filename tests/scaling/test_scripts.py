@@ -51,6 +51,11 @@ def test_a_study_never_shows_oversubscribed_points_as_speed_ups(tmp_path):
         (16, 1),
         (20, None),
     ]
+    first, second = records(tmp_path / "study.json")
+    assert (first["predicted_seconds"], second["predicted_seconds"]) == (
+        pytest.approx(first["seconds"]),
+        None,
+    )
     assert (tmp_path / "study.png").stat().st_size
 
 

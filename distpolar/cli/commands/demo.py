@@ -15,6 +15,7 @@ _ORDER, _BLOCK_SIZE = 256, 64
 _NEXT = """
 Nothing was written. To go on, with or without mpirun -n RANKS in front:
 
+  distpolar example benzene                                  a real Hamiltonian
   distpolar generate excitonic --size 500 --out blocks.h5    a test Hamiltonian
   distpolar polar blocks.h5 --out factors.h5                 its factors W and S; your own matrix works too
   distpolar bse blocks.h5 --out excitations.h5               its excitations

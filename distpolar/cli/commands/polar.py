@@ -1,5 +1,7 @@
 """The commands `polar` and `sign`."""
 
+from argparse import Namespace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,10 +14,12 @@ from distpolar.cli.run.memory_check import MemoryCheck
 from distpolar.cli.run.signatures import Signatures, signatures
 from distpolar.cli.run.solver_run import SolverRun
 from distpolar.cli.summary import cost_rows, deviation_rows, iteration_rows
-from distpolar.errors import NotDefiniteError
+from distpolar.errors import InputError, NotDefiniteError
 from distpolar.io.results.checksums import matrix_checksum, signs_checksum
-from distpolar.iteration.interface import decompose
+from distpolar.iteration.interface import solve_polar, solve_sign
+from distpolar.iteration.options import is_solved_transposed
 from distpolar.iteration.preparation import prepare_block_problem
+from distpolar.iteration.reductions.decomposition import Setting
 from distpolar.iteration.solve import Solution, solve
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.paired import dense
@@ -24,9 +28,22 @@ from distpolar.planning.workload import Workload, cases_of, possible_routes
 from distpolar.runtime.counters import Meter
 
 
-def _result_bytes(load: Workload, with_s: bool) -> int:
-    rows, columns = load.shape
-    return load.matrix_bytes + with_s * load.matrix_bytes * columns // rows
+def _result_bytes(load: Workload, given: Namespace) -> int:
+    rows, columns = load.shape[:: -1 if given.side == "left" else 1]
+    return load.matrix_bytes + (given.command == "polar") * load.matrix_bytes * columns // rows
+
+
+def _iterated(load: Workload, given: Namespace, has_products: bool) -> tuple[Workload, float]:
+    """The square or tall matrix that the iteration gets, and the copies held beside the route's."""
+    m, n = max(load.shape), min(load.shape)
+    copies = COPIES["inner product"] * m / n * has_products + COPIES["refinement"] * given.refine
+    if given.command == "polar" and not load.blocks:
+        # A transposed copy, and the larger S with its transpose.
+        transposed = is_solved_transposed(load.shape, given.side or "right")
+        copies += transposed + (transposed != (given.side == "left")) * (1 + transposed) * m / n
+    if given.form == "bilinear" and load.dtype.kind == "c":
+        return Workload((2 * m, 2 * n), np.finfo(load.dtype).dtype), copies + 1
+    return load._replace(shape=(m, n)), copies
 
 
 def _fingerprint(job: Job, signs: Signatures, products: list[DistMatrix]) -> dict[str, Any]:
@@ -64,36 +81,35 @@ def _solve_blocks(
 def _solve_matrix(
     job: Job, solver_run: SolverRun, a: DistMatrix, signs: Signatures, products: list[DistMatrix]
 ) -> Solution:
-    return decompose(
-        a,
-        None if products else signs.rows,
-        options_of(job.arguments),
-        sign_only=job.arguments.command == "sign",
-        column_signature=None if products else signs.columns,
-        inner_product=products[0] if products else None,
-        column_inner_product=products[1] if products[1:] else None,
-        progress=solver_run.progress,
-        checkpoints=solver_run.checkpoints,
-    )
+    given, watchers = job.arguments, (solver_run.progress, solver_run.checkpoints)
+    if given.command == "sign":
+        return solve_sign(a, signs.stated, options_of(given), *watchers, symmetrize=given.symmetrize)
+    forms: list[Any] = [None, None, *products] if products else [signs.rows, signs.columns]
+    setting = replace(Setting(*forms), side=given.side or "right", form=given.form or "sesquilinear")
+    return solve_polar(a, setting, options_of(given), *watchers)
 
 
 def run(job: Job) -> None:
     given, with_s = job.arguments, job.arguments.command == "polar"
     found = loading.inspect(job) if given.input else None
     load = loading.workload(job, found)
-    product_sources, extra_copies = loading.inspect_inner_products(job), 0.0
-    if product_sources:
-        load = load._replace(dtype=np.result_type(load.dtype, *(source.dtype for source in product_sources)))
-        extra_copies = COPIES["inner product"] * load.shape[0] / load.shape[1]
-    if given.refine:
-        extra_copies += COPIES["refinement"]
+    if load.blocks and given.form == "bilinear":
+        raise InputError("--form bilinear applies to a matrix, not to blocks A and B")
+    if with_s and given.symmetrize and not load.blocks:
+        raise InputError("--symmetrize applies to blocks A and B, and to the matrix of sign")
+    product_sources = loading.inspect_inner_products(job, load.shape)
+    load = load._replace(dtype=np.result_type(load.dtype, *(source.dtype for source in product_sources)))
+    result_bytes, stored_dtype = _result_bytes(load, given), load.dtype
+    load, extra_copies = _iterated(load, given, bool(product_sources))
     # The signatures are not known yet if they come from factoring an inner product, or if --size stands in
     # for a file, which could store any.
     unknown = product_sources or (found is None and not given.signature and not given.column_signature)
     known = None if unknown else signatures(job, found)
-    cases = cases_of(load, given.command, None if known is None else (known.rows, known.columns))
+    cases = cases_of(
+        load, given.command, (known.rows, known.columns) if known and load.dtype == stored_dtype else None
+    )
     if found is None or given.dry_run:
-        print_plan(job, load, cases, _result_bytes(load, with_s), extra_copies)
+        print_plan(job, load, cases, result_bytes, extra_copies)
         return
 
     routes = possible_routes(given.method, cases)
@@ -110,12 +126,13 @@ def run(job: Job) -> None:
     if product_sources or (given.out or "").lower().endswith(".npy"):
         vectors = {}
     solver_run = SolverRun(
-        job, ["W", *["S"] * with_s, *vectors], _result_bytes(load, with_s), checkpoint_bytes(load, routes)
+        job, ["W", *["S"] * with_s, *vectors], result_bytes, checkpoint_bytes(load, routes)
     )
 
     loaded = loading.load(job, found)
     products = [source.read(job.grid, loaded.matrices[0].block_size) for source in product_sources]
-    if not solver_run.begin(loaded, _fingerprint(job, signs, products)):
+    choices = {f"--{name}": value for name in ("side", "form") if (value := getattr(given, name))}
+    if not solver_run.begin(loaded, _fingerprint(job, signs, products) | choices):
         return
     job.console.activity("estimating the bounds, and iterating")
     with solver_run.tracing():
@@ -126,17 +143,19 @@ def run(job: Job) -> None:
     loaded.matrices.clear()
 
     factors = {name: dense(x) for name, x in (("W", w), ("S", s)) if x is not None and given.out}
-    signature = signs.text
+    signature, deviation = signs.text, loaded.deviation if load.blocks else report.deviation or None
+    if not with_s and report.structure == "general":
+        signature, vectors = "none; the matrix is not Hermitian, and no signature was given or stored", {}
     if products:
         signature = f"none; the inner product of {' and '.join(source.name for source in product_sources)}"
     recorded = ("method", "iterations", "residual", "orthogonality", "verification")
     solver_run.finish(
         {**factors, **{name: vector.astype(np.int8) for name, vector in vectors.items()}},
         {name: getattr(report, name) for name in recorded},
-        {**report.as_dict(), "signature": signature, "deviation": loaded.deviation},
+        {**report.as_dict(), "signature": signature, "deviation": deviation},
         [
             ("input", loading.described(found)),
-            *deviation_rows(loaded.deviation),
+            *deviation_rows(deviation, load.blocks),
             ("signature", signature),
             *iteration_rows(report),
             *[("refinement", "no correction helped, so W is as it was")]

@@ -1,6 +1,7 @@
 """The command `verify`."""
 
 import os
+import re
 from dataclasses import replace
 from functools import partial
 
@@ -9,6 +10,7 @@ import numpy as np
 from distpolar.cli.commands.bse.stored import open_excitations
 from distpolar.cli.commands.bse.verify import recheck_excitations
 from distpolar.cli.console import Rows
+from distpolar.cli.flags import matrix_shape
 from distpolar.cli.job import Job
 from distpolar.cli.run import loading
 from distpolar.cli.run.loading import read_stored, stored_source
@@ -20,7 +22,8 @@ from distpolar.errors import InputError
 from distpolar.io.inputs import Input, Source, inspect_input
 from distpolar.io.recognition import split_path
 from distpolar.io.results.outputs import StoredResults, open_results, result_paths
-from distpolar.iteration.verification.recheck import recheck_factors
+from distpolar.iteration.options import FORMS, SIDES
+from distpolar.iteration.verification.recheck import recheck_factors, recheck_sign
 from distpolar.matrix.elementwise import require_finite
 from distpolar.matrix.paired import Paired
 from distpolar.matrix.redistribute import converted
@@ -68,22 +71,29 @@ def _recall_input(job: Job, stored: StoredResults) -> None:
         raise InputError(f"{given.result} does not record its input; name it after the result")
     if "input" in recalled or job.team.on_root(lambda: os.path.abspath(given.input)) == noted.get("input"):
         given.transposed = given.transposed or bool(noted.get("transposed"))
-    if noted.get("triangle") in ("lower", "upper"):
-        given.triangle = given.triangle or noted["triangle"]
+        given.symmetrize = given.symmetrize or bool(noted.get("symmetrize"))
+        if re.fullmatch("[1-9][0-9]{0,8}x[1-9][0-9]{0,8}", str(noted.get("shape"))):
+            given.shape = given.shape or matrix_shape(noted["shape"])
+    for name, choices in (("triangle", ("lower", "upper")), ("side", SIDES), ("form", FORMS)):
+        if noted.get(name) in choices:
+            setattr(given, name, getattr(given, name) or noted[name])
 
 
 def _stored_factors(job: Job, stored: StoredResults, found: Input) -> list[Source]:
     """The sources of W and S, or of W alone if the result is a sign function."""
     names = ["W"] if stored.attributes["command"] == "sign" else ["W", "S"]
     m, n = (side * (2 if found.blocks else 1) for side in loading.sources(found)[0].shape)
-    shapes = zip(names, ((m, n), (n, n)), strict=False)
+    shapes = zip(names, ((m, n), (m, m) if job.arguments.side == "left" else (n, n)), strict=False)
     return [stored_source(job.arguments.result, stored, name, shape) for name, shape in shapes]
 
 
 def _recheck_factors(job: Job, stored: StoredResults, found: Input) -> Rows:
     parts = _stored_factors(job, stored, found)
     require_memory(job, loading.workload(job, found), COPIES["verify"])
-    product_sources, origin = loading.inspect_inner_products(job), "stored with the input"
+    product_sources, origin = (
+        loading.inspect_inner_products(job, loading.sources(found)[0].shape),
+        "stored with the input",
+    )
     if "signature" in stored.arrays:
         used, origin = stored.arrays, "stored with the result"
         found = replace(found, signature=used["signature"], column_signature=used.get("column_signature"))
@@ -96,9 +106,13 @@ def _recheck_factors(job: Job, stored: StoredResults, found: Input) -> Rows:
 
     job.console.activity("checking")
     products = [source.read(a.grid, a.block_size) for source in product_sources]
-    errors, tolerance, norm_w = recheck_factors(
-        a, w, s[0] if s else None, (signs.rows, signs.columns), products, parts[0].dtype
-    )
+    given, dtype = job.arguments, parts[0].dtype
+    if s:
+        choices = given.side or "right", given.form or "sesquilinear"
+        checked = recheck_factors([a, w, *s], (signs.rows, signs.columns), products, *choices, dtype)
+    else:
+        checked = recheck_sign(a, w, signs.stated, given.symmetrize, dtype)
+    errors, tolerance, norm_w = checked
     return [
         *deviation_rows(loaded.deviation),
         ("signature", "none; an inner product" if products else signs.text),

@@ -7,7 +7,7 @@ import numpy as np
 
 from distpolar.cli.job import Job
 from distpolar.errors import InputError, VerificationError
-from distpolar.io.inputs import Input, Source, inspect_input
+from distpolar.io.inputs import Input, Source, inspect_input, require_shape
 from distpolar.io.results.checksums import matrix_checksum
 from distpolar.io.results.hdf5_layout import StoredResults
 from distpolar.io.source import format_shape
@@ -19,7 +19,9 @@ from distpolar.planning.workload import Workload
 def inspect(job: Job) -> Input:
     """Find what the files INPUT and B hold, without loading a matrix."""
     given = job.arguments
-    found = inspect_input(job.team, given.input, given.second, transposed=given.transposed)
+    found = inspect_input(job.team, given.input, given.second, transposed=given.transposed, shape=given.shape)
+    if given.shape and not found.shapeless and not getattr(given, "dipoles", None):
+        require_shape(sources(found)[0], given.shape)
     if found.matrix is not None and getattr(given, "triangle", None):
         raise InputError(f"--triangle applies to blocks A and B, but {found.matrix.name} is one matrix")
     return found
@@ -63,6 +65,7 @@ def load(job: Job, found: Input) -> Loaded:
     if job.arguments.checkpoint:
         checksums = [matrix_checksum(matrix) for matrix in loaded.matrices]
         loaded.fingerprint = {"input": checksums, "--triangle": job.arguments.triangle}
+        loaded.fingerprint |= {"--symmetrize": True} if job.arguments.symmetrize else {}
     if found.blocks:
         from distpolar.bse.structure import structured_blocks
 
@@ -72,20 +75,25 @@ def load(job: Job, found: Input) -> Loaded:
                 # The triangle that is not used may hold anything.
                 keep_lower(block if triangle == "lower" else block.T)
             require_finite(block, source.name)
-        a, b, loaded.deviation = structured_blocks(a, b, triangle=triangle, overwrite=True)
+        a, b, loaded.deviation = structured_blocks(
+            a, b, triangle, overwrite=True, any_deviation=job.arguments.symmetrize
+        )
         loaded.matrices = [a, b]
     return loaded
 
 
-def inspect_inner_products(job: Job) -> list[Source]:
+def inspect_inner_products(job: Job, shape: tuple[int, int]) -> list[Source]:
     """The sources of the inner products' matrices that were given: none, M (rows), or M and N (columns)."""
     given, found = job.arguments, []
     if given.column_inner_product and not given.inner_product:
         raise InputError("--column-inner-product needs --inner-product")
     if given.inner_product and (given.signature or given.column_signature):
         raise InputError("give either signatures or inner products")
-    for name in filter(None, (given.inner_product, given.column_inner_product)):
-        if (source := inspect_input(job.team, name, transposed=given.transposed).matrix) is None:
+    for name, order in zip(
+        filter(None, (given.inner_product, given.column_inner_product)), shape, strict=False
+    ):
+        source = inspect_input(job.team, name, transposed=given.transposed, shape=(order, order)).matrix
+        if source is None:
             raise InputError(f"{name}: it holds blocks A and B, but an inner product is one matrix")
         found.append(source)
     return found

@@ -15,11 +15,15 @@ from distpolar.matrix.signature import as_signs, signature
 
 @dataclass(frozen=True)
 class Signatures:
-    """The row and column signatures. `text` describes them and their origin, for the summary."""
+    """The row and column signatures. `text` describes them and their origin, for the summary.
+
+    `stated` is the row signature if it was given or stored, and None if it is only the default.
+    """
 
     rows: np.ndarray
     columns: np.ndarray
     text: str
+    stated: np.ndarray | None = None
 
 
 def _format_signs(signs: np.ndarray) -> str:
@@ -63,7 +67,7 @@ def _signs(
 
 def block_signatures(order: int) -> Signatures:
     signs = signature(order, order)
-    return Signatures(signs, signs, f"{_format_signs(signs)}, as always for blocks")
+    return Signatures(signs, signs, f"{_format_signs(signs)}, as always for blocks", signs)
 
 
 def signatures(job: Job, found: Input | None, origin: str = "stored with the input") -> Signatures:
@@ -79,13 +83,11 @@ def signatures(job: Job, found: Input | None, origin: str = "stored with the inp
                 "name it alone, as in FILE:/A"
             )
         return fixed
-    if m < n:
-        raise InputError(f"the matrix is wide ({m} × {n}); it needs at least as many rows as columns")
     default = "identity, since none was given or stored"
     rows, text = _signs(job, "signature", found.signature, m, origin) or (np.ones(m), default)
     stored = None if given.signature and m == n else found.column_signature
     columns = _signs(job, "column_signature", stored, n, origin)
     if columns is None and m == n:
-        return Signatures(rows, rows, text)
+        return Signatures(rows, rows, text, None if text is default else rows)
     signs, column_text = columns or (np.ones(n), default)
     return Signatures(rows, signs, f"rows: {text}; columns: {column_text}")

@@ -149,6 +149,9 @@ class SolverRun:
         optional = {
             "triangle": given.triangle,
             "transposed": int(given.transposed),
+            "symmetrize": int(given.symmetrize),
+            "shape": given.shape and "{}x{}".format(*given.shape),
+            **{name: getattr(given, name, None) for name in ("side", "form")},
             "fingerprint": self._digest,
         }
         stated = {key: value for key, value in optional.items() if value}

@@ -23,7 +23,7 @@ _BERKELEYGW_ENTRY = re.compile(r"(\s*-?\d\.\d{8}E[+-]\d\d){1,2}\s*")
 _BERKELEYGW_BLOCKS = {"hbse_a.dat": "A", "hbse_b.dat": "B"}
 
 
-def is_bsepack(path: str) -> bool:
+def is_bsepack(path: str, given_shape: tuple[int, int] | None) -> bool:
     """Whether the file starts with a line `n n`, followed by one or two numbers on each line.
 
     Two numbers are a complex entry, unless the file is more likely a plain table of two columns.
@@ -31,7 +31,13 @@ def is_bsepack(path: str) -> bool:
     with text.open_lines(path) as lines:
         shape = text.sizes(next(iter(lines), None), 2)
         entries = [line.split() for _, line in islice(lines, 4)]
-    if not shape or shape[0] != shape[1] or not entries or len(entries[0]) > 2:
+    if (
+        not shape
+        or shape[0] != shape[1]
+        or not entries
+        or len(entries[0]) > 2
+        or given_shape not in (None, shape)
+    ):
         return False
     fractions = any("." in cell for cells in entries for cell in cells)
     return len(entries[0]) == 1 or (shape[0] > 1 and len(entries) == 4 and fractions)

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,22 +12,17 @@ import numpy as np
 from distpolar.errors import InputError
 from distpolar.io.access import fill_contiguous
 from distpolar.io.formats.hdf5_file import attribute, open_for_entries, open_for_headers, plain
+from distpolar.io.formats.sliced import has_axis_of_parts, sliced_source
 from distpolar.io.source import (
     LARGEST_UNCHECKED_SIZE,
     Catalog,
-    Source,
     format_shape,
     require_capacity,
     require_known_version,
 )
-from distpolar.io.tiles import Fetch, read_tiles
-from distpolar.kernels.arrays import Array, floating_dtype
-from distpolar.matrix.distmatrix import DistMatrix
 
 MATLAB_FORMAT = "MATLAB 7.3"
 
-_REAL_NAMES = ("r", "re", "real", "x")
-_IMAGINARY_NAMES = ("i", "im", "imag", "imaginary", "y")
 _NOTES = ("unit", "broadening")
 _LONGEST_NOTE = 256
 _DEEPEST_GROUP = 8
@@ -77,22 +73,17 @@ def _scan_dataset(catalog: Catalog, dataset: Any, path: str, name: str, key: str
     if "unit" in dataset.attrs:
         catalog.notes[f"{key}/unit"] = attribute(dataset, "unit")
 
-    paired = dataset.ndim in (3, 5) and dataset.shape[-1] == 2 and dataset.dtype.kind in "fiu"
-    paired = paired and matlab_class is None
-    shape = dataset.shape[:-1] if paired else dataset.shape
-    # Decoding an empty array gives the dtype, and refuses types that are not numbers.
-    dtype = floating_dtype(_numbers(np.empty((0, 2), dataset.dtype), paired).dtype)
+    paired = has_axis_of_parts(dataset) and matlab_class is None
+    kind = "HDF5" if matlab_class is None else MATLAB_FORMAT
+    source = sliced_source(name, kind, dataset, partial(_opened_dataset, path, key), paired)
     _require_stored(dataset)
 
     stored, offset = dataset.dtype, dataset.id.get_offset()
     if paired and stored.kind == "f" and stored.itemsize in (4, 8):
         stored = np.dtype(f"{stored.str[0]}c{2 * stored.itemsize}")
     if offset is not None and (stored.kind == "c" or not paired) and _has_numpy_layout(dataset):
-        require_capacity(dataset.nbytes, os.path.getsize(path) - offset, shape)
-        fill = partial(fill_contiguous, path, offset, stored)
-    else:
-        fill = partial(_fill_decoded, path, key, shape, dataset.chunks, paired)
-    source = Source(name, "HDF5" if matlab_class is None else MATLAB_FORMAT, shape, dtype, fill)
+        require_capacity(dataset.nbytes, os.path.getsize(path) - offset, source.dimensions)
+        source = replace(source, fill=partial(fill_contiguous, path, offset, stored))
     catalog.arrays[key] = source if matlab_class is None else source.transposed()
 
 
@@ -131,47 +122,7 @@ def _require_filter(code: int, label: str) -> None:
         raise InputError(f"it needs the HDF5 filter {code} ({label}); repack it, or set HDF5_PLUGIN_PATH")
 
 
-def _numbers(values: Array, paired: bool) -> Array:
-    """Entries as real or complex numbers, whether their parts are fields or lie along the last axis."""
-    if fields := values.dtype.names:
-        real = [values[field] for field in fields if field.lower() in _REAL_NAMES]
-        imaginary = [values[field] for field in fields if field.lower() in _IMAGINARY_NAMES]
-        if len(fields) != 2 or len(real) != 1 or len(imaginary) != 1:
-            raise InputError(f"its compound type with the fields {', '.join(fields)} is not a complex number")
-        parts = real[0], imaginary[0]
-    elif paired:
-        parts = values[..., 0], values[..., 1]
-    else:
-        return values
-    joined = np.empty(parts[0].shape, np.result_type(np.complex64, *(floating_dtype(p.dtype) for p in parts)))
-    joined.real, joined.imag = parts
-    return joined
-
-
-def _fill_decoded(
-    path: str,
-    key: str,
-    shape: tuple[int, ...],
-    chunks: tuple[int, ...] | None,
-    paired: bool,
-    target: DistMatrix,
-) -> None:
-    """Let the HDF5 library decode the tiles. A matrix's tiles are whole chunks, decompressed once."""
-    rows_per_index = target.shape[0] // shape[0] if shape else 1
-    chunk = (rows_per_index, target.shape[1])
-    if chunks and len(shape) == 2:
-        chunk = (chunks[0], chunks[1])
-
-    @contextmanager
-    def opener() -> Iterator[Fetch]:
-        with open_for_entries(path) as file:
-            dataset = file[key]
-
-            def fetch(rows: slice, columns: slice) -> Array:
-                first = slice(rows.start // rows_per_index, rows.stop // rows_per_index)
-                index = (first, columns) if len(shape) == 2 else (first,) if shape else ()
-                return _numbers(np.asarray(dataset[index]), paired)
-
-            yield fetch
-
-    read_tiles(target, opener, chunk)
+@contextmanager
+def _opened_dataset(path: str, key: str) -> Iterator[Any]:
+    with open_for_entries(path) as file:
+        yield file[key]

@@ -42,7 +42,7 @@ def header_for(shape: tuple[int, ...], dtype: np.dtype[Any]) -> bytes:
     return header.getvalue()
 
 
-def _header(stream: IO[bytes], size: int) -> tuple[tuple[int, ...], bool, np.dtype[Any], int]:
+def read_header(stream: IO[bytes], size: int) -> tuple[tuple[int, ...], bool, np.dtype[Any], int]:
     """The shape, whether the order is Fortran's, the stored dtype, and where the data start."""
     head = io.BytesIO(stream.read(_LONGEST_HEADER))
     major, minor = npy_format.read_magic(head)
@@ -59,7 +59,7 @@ def _header(stream: IO[bytes], size: int) -> tuple[tuple[int, ...], bool, np.dty
 
 def scan_npy(path: str, name: str) -> Catalog:
     with open(path, "rb") as stream:
-        shape, fortran_order, stored, offset = _header(stream, os.path.getsize(path))
+        shape, fortran_order, stored, offset = read_header(stream, os.path.getsize(path))
     fill = partial(fill_contiguous, path, offset, stored)
     return Catalog({"A": Source(name, "npy", shape, floating_dtype(stored), fill, fortran_order)})
 
@@ -69,15 +69,13 @@ def scan_npz(path: str, name: str) -> Catalog:
     with zipfile.ZipFile(path) as archive:
         members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
         if not members:
-            raise InputError("it is a zip archive without NumPy arrays; export a spreadsheet as CSV")
-        if {"format.npy", "data.npy", "shape.npy"} <= set(archive.namelist()):
             raise InputError(
-                "it is a SciPy sparse matrix; save it with scipy.io.mmwrite, or as a dense array"
+                "it is a zip archive without NumPy arrays; if it is a spreadsheet, save it as CSV"
             )
         for member in members:
             key = member.filename.removesuffix(".npy")
             with catalog.entry(key), archive.open(member) as stream:
-                shape, fortran_order, stored, offset = _header(stream, _capacity(path, member))
+                shape, fortran_order, stored, offset = read_header(stream, _capacity(path, member))
                 if stored.kind in "SU" and math.prod(shape) == 1 and stored.itemsize < _LONGEST_NOTE:
                     stream.seek(offset)
                     note = stream.read(stored.itemsize)

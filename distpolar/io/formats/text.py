@@ -5,7 +5,7 @@ import gzip
 import io
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import IO, Any
 
@@ -64,7 +64,7 @@ def _encoding(head: bytes) -> str:
 
 
 @contextmanager
-def _opened(path: str) -> Iterator[IO[str]]:
+def open_text(path: str) -> Iterator[IO[str]]:
     raw: Any
     with gzip.open(path) if is_gzip(path) else open(path, "rb") as raw:
         encoding = _encoding(raw.read(_HEAD_BYTES))
@@ -74,7 +74,7 @@ def _opened(path: str) -> Iterator[IO[str]]:
 
 def text_head(path: str) -> str | None:
     """The beginning of a text file, comments included. None if the file is not text."""
-    with _opened(path) as stream:
+    with open_text(path) as stream:
         head = stream.read(_HEAD_BYTES).translate(_LOOKALIKES)
     return None if re.search(r"[\0-\x08\x0e-\x19]", head) else head
 
@@ -133,7 +133,7 @@ class Lines:
 
 @contextmanager
 def open_lines(path: str) -> Iterator[Lines]:
-    with _opened(path) as stream:
+    with open_text(path) as stream:
         yield Lines(stream)
 
 
@@ -179,6 +179,25 @@ def real_columns(numbers: Sequence[int], lines: list[str], width: int) -> Array:
 def joined(parts: Array) -> Array:
     """A real vector from one column, or a complex vector from two columns of real and imaginary parts."""
     return np.ascontiguousarray(parts).view(complex if parts.shape[1] == 2 else float)[:, 0]
+
+
+def in_pieces(arrays: Iterator[Array]) -> Callable[[int], Array]:
+    """A function that returns the next so many entries of a stream of vectors."""
+    rest = np.empty(0)
+
+    def take(count: int) -> Array:
+        nonlocal rest
+        found, length = [rest], len(rest)
+        while length < count:
+            if (array := next(arrays, None)) is None:
+                raise InputError("it is truncated: the data end before the last entry")
+            found.append(array)
+            length += len(array)
+        whole = np.concatenate(found)
+        rest = whole[count:].copy()
+        return whole[:count]
+
+    return take
 
 
 def sizes(line: tuple[int, str] | None, count: int) -> tuple[int, ...] | None:

@@ -1,4 +1,4 @@
-"""Correcting a computed sign function X of a pseudosymmetric A.
+"""Correcting a computed sign function X of A.
 
 With S = XA, the part Δ of the error that anticommutes with X solves the Sylvester equation
 
@@ -67,7 +67,9 @@ def refined_sign(problem: Problem, w: Matrix) -> tuple[Matrix, bool]:
     if delta is None:
         return w, False
     # The errors of an ill-conditioned solve need not anticommute with X, and would spoil X² = I.
-    pseudosymmetrize(_anticommuting_part(delta, x), problem.row_signs)
+    _anticommuting_part(delta, x)
+    if problem.pseudosymmetric:
+        pseudosymmetrize(delta, problem.row_signs)
     corrected = combine(delta, -1, x, 1)
     before, after = _errors(problem, x), _errors(problem, corrected)
     if (

@@ -1,6 +1,6 @@
 """The scaled Newton step for a square X.
 
-    X ← (μX + X^(−⋆)/μ) / 2,  where X^(−⋆) = Σₘ X⁻ᴴ Σₙ.
+    X ← (μX + X^(−⋆)/μ) / 2,  where X^(−⋆) = Σₘ X⁻ᴴ Σₙ, or X⁻¹ for the sign function of any matrix.
 
 Section 7 of Benner, Nakatsukasa and Penke states it for Σₘ = Σₙ, and compares two choices of μ: the
 determinantal scaling μ = |det X|^(−1/n) of Byers, and the suboptimal scaling of Byers and Xu. For the
@@ -69,4 +69,6 @@ class IterateFactors:
         inverse = self._lu.inverse()
         if self._mixed:
             inverse = adjoint(mix_columns(adjoint(inverse), inverse=True))
+        if problem.unstructured:
+            return adjoint(inverse), log_determinant
         return scale(inverse, problem.row_signs, problem.column_signs), log_determinant

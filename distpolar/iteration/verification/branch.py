@@ -98,6 +98,8 @@ def _shifted(s: Matrix, slack: float) -> DistMatrix:
 
 def branch_is_in_doubt(problem: Problem, w: DistMatrix, s: Matrix | None, slack: float) -> bool:
     """Tests of up to 2n³/3 flops, for where the proof is expensive. s is None for a sign function."""
+    if problem.unstructured:
+        return _has_left_ritz_value(problem, w)
     return (
         _trace_of_s(problem, w) < 0
         or _has_left_ritz_value(problem, w)

@@ -1,8 +1,8 @@
 """Deciding whether an iteration fails to converge because no decomposition exists.
 
-None exists if a pseudosymmetric A has an imaginary eigenvalue or, in general, if A^⋆A has a negative real one
-(Theorem 2.2 of Benner, Nakatsukasa and Penke). The Rayleigh–Ritz method searches for such an eigenvalue of A
-or of A^⋆A, each scaled to norm 1.
+No sign function exists if A has an imaginary eigenvalue, and no polar decomposition if A^⋆A has a negative
+real one (Theorem 2.2 of Benner, Nakatsukasa and Penke). The Rayleigh–Ritz method searches for such an
+eigenvalue of A or of A^⋆A, each scaled to norm 1.
 """
 
 from typing import NamedTuple
@@ -21,7 +21,7 @@ from distpolar.matrix.paired import dense
 from distpolar.matrix.redistribute import converted
 
 _MAX_VECTORS = 64
-_INVERSE_ITERATIONS = 4
+_INVERSE_ITERATIONS = 10
 
 
 class _Candidate(NamedTuple):
@@ -41,23 +41,21 @@ def _ritz_candidate(problem: Problem, basis: Array, image: Array, refined: bool 
     if refined:
         # The residual of inverse iteration leaves out the rounding errors of the factorization.
         errors += 10 * len(basis) ** 0.5 * problem.eps
-    off, along = (
-        (values.real, np.abs(values.imag)) if problem.pseudosymmetric else (values.imag, -values.real)
-    )
+    off, along = (values.real, np.abs(values.imag)) if problem.is_sign else (values.imag, -values.real)
     # Closer to zero than this, rounding alone decides on which side an eigenvalue falls.
     resolved = along > 10 * problem.eps**0.75
     found = np.flatnonzero((np.abs(off) <= errors) & (errors < along / 3) & resolved)
     if not len(found):
         return None
     best = found[np.argmin(errors[found] / along[found])]
-    limit = min(along[best] * problem.eps**0.25, problem.eps**0.6) if refined else 0
+    limit = min(along[best] * problem.eps**0.25, 200 * len(basis) ** 0.5 * problem.eps) if refined else 0
     return _Candidate(complex(values[best]), bool(errors[best] < max(limit, 100 * problem.eps)))
 
 
 def _refine_candidate(problem: Problem, norm: float, shift: complex) -> _Candidate | None:
     """Refine a candidate by inverse iteration, since an unstable step may have perturbed its subspace."""
     a = dense(problem.a)
-    if not problem.pseudosymmetric:
+    if not problem.is_sign:
         a = scale(
             multiply(a, a, adjoint_a=True, weights=problem.row_signs, alpha=1 / norm), problem.column_signs
         )
@@ -74,11 +72,14 @@ def _refine_candidate(problem: Problem, norm: float, shift: complex) -> _Candida
     return a.grid.everyone.on_root(lambda: _ritz_candidate(problem, vector, shift * vector + previous, True))
 
 
-def _all_off_the_axis(problem: Problem, unconverged: Array, basis: Array, image: Array) -> bool:
+def _all_off_the_axis(
+    problem: Problem, unconverged: Array, basis: Array, image: Array, left: Array | None
+) -> bool:
     """Whether `unconverged` spans an invariant subspace whose eigenvalues are certainly off the axis.
 
     The error bound of a Ritz value is its residual times its condition number. The left eigenvectors that the
-    latter needs are Σ times right ones, since the operator is self-adjoint with respect to Σ.
+    latter needs are Σ times right ones, since the operator is self-adjoint with respect to Σ. Without that
+    symmetry, they lie in the range of `left`.
     """
     directions, sizes, _ = np.linalg.svd(conjugate(basis).T @ unconverged)
     # An eigenvalue on the axis has a defect of at least 1.
@@ -89,10 +90,12 @@ def _all_off_the_axis(problem: Problem, unconverged: Array, basis: Array, image:
     values, vectors = np.linalg.eig(conjugate(basis).T @ image)
     ritz = basis @ vectors
     residuals = np.linalg.norm(image @ vectors - ritz * values, axis=0) + problem.eps
-    cosines = np.abs(conjugate(ritz).T @ (problem.column_signs[:, None] * ritz)).max(axis=0)
-    distances = np.abs(
-        values.real if problem.pseudosymmetric else np.where(values.real > 0, values, values.imag)
-    )
+    if left is None:
+        cosines = np.abs(conjugate(ritz).T @ (problem.column_signs[:, None] * ritz)).max(axis=0)
+    else:
+        overlaps = conjugate(np.linalg.svd(left, full_matrices=False)[0][:, : len(values)]).T @ ritz
+        cosines = 1 / np.linalg.norm(np.linalg.pinv(overlaps, rcond=0), axis=1)
+    distances = np.abs(values.real if problem.is_sign else np.where(values.real > 0, values, values.imag))
     return bool((distances * cosines > 10 * residuals).all())
 
 
@@ -103,24 +106,28 @@ def require_existence(problem: Problem, x: DistMatrix, norm: float) -> bool:
     whether the search has shown that there is no such eigenvalue.
     """
     n, team = x.shape[1], x.grid.everyone
-    unconverged = problem.defect(x, random_vectors(n, min(n, _MAX_VECTORS), x.dtype, seed=2))
+    vectors = random_vectors(n, min(n, _MAX_VECTORS), x.dtype, seed=2)
+    unconverged, left = problem.defect(x, vectors), None
     if team.any(not np.isfinite(unconverged).all()):
         return False
     basis = np.linalg.qr(unconverged)[0]
     image = matvec(problem.a, basis) / norm
-    if not problem.pseudosymmetric:
+    if not problem.is_sign:
         image = problem.star(problem.a, image) / norm
     candidate = team.on_root(lambda: _ritz_candidate(problem, basis, image))
     if candidate is None:
-        return team.on_root(lambda: _all_off_the_axis(problem, unconverged, basis, image))
+        if problem.unstructured:
+            left = matvec(x, matvec(x, vectors, adjoint=True), adjoint=True) - vectors
+        return team.on_root(lambda: _all_off_the_axis(problem, unconverged, basis, image, left))
     if not candidate.certain:
         candidate = _refine_candidate(problem, norm, candidate.value)
     if candidate is None or not candidate.certain:
         return False
-    if problem.pseudosymmetric:
+    if problem.is_sign:
         raise NoDecompositionError(
-            "no sign function or polar decomposition exists: the matrix has eigenvalues on the imaginary "
-            f"axis, among them ±{abs(candidate.value) * norm * problem.scale:.4g}i"
+            f"no sign function{' or polar decomposition' * problem.pseudosymmetric} exists: the matrix has "
+            f"eigenvalues on the imaginary axis, among them "
+            f"±{abs(candidate.value) * norm * problem.scale:.4g}i"
         )
     raise NoDecompositionError(
         "no polar decomposition exists for these signatures: A^⋆A has eigenvalues on the negative real "

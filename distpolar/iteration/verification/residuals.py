@@ -3,11 +3,15 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from distpolar.errors import VerificationError
 from distpolar.iteration.hermitian_forms import form_of
 from distpolar.iteration.problem import Problem
-from distpolar.linalg.probes import matvec, probe_norms
+from distpolar.kernels.arrays import Array
+from distpolar.linalg.probes import PROBES, matvec, probe_norms, random_vectors
 from distpolar.linalg.product import multiply
+from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import add_to_diagonal, frobenius_norm
 from distpolar.matrix.paired import Matrix, Paired, dense
 
@@ -58,6 +62,19 @@ def probe_errors(problem: Problem, w: Matrix, s: Matrix | None) -> Errors:
     return Errors(residual / (norm or 1), orthogonality)
 
 
+def relative_gap(a: DistMatrix, image: Array, expected: Array) -> float:
+    """‖X − Y‖_F / ‖Y‖_F from the products of X and Y with the probes, whatever their scale."""
+    size = np.abs(expected).max() or 1
+    error, norm = probe_norms(a, (image - expected) / size, expected / size)
+    return error / (norm or 1)
+
+
+def product_residual(a: DistMatrix, left: DistMatrix, right: DistMatrix) -> float:
+    """An estimate of ‖left · right − a‖_F / ‖a‖_F."""
+    vectors = random_vectors(a.shape[1], PROBES, a.dtype, seed=6)
+    return relative_gap(a, matvec(left, matvec(right, vectors)), matvec(a, vectors))
+
+
 def _paired_errors(problem: Problem, w: Paired, s: Paired) -> tuple[float, float, float]:
     form = form_of(problem)
     k, residuals = form.split(w), form.split(problem.a)
@@ -78,6 +95,6 @@ def full_errors(problem: Problem, w: Matrix, s: Matrix) -> Errors:
     else:
         a, w = dense(problem.a), dense(w)
         residual, norm = frobenius_norm(multiply(w, dense(s)), minus=a), frobenius_norm(a)
-        square = multiply(w, w, adjoint_a=True, weights=problem.row_signs)
+        square = multiply(w, w, adjoint_a=not problem.unstructured, weights=problem.row_signs)
         orthogonality = frobenius_norm(add_to_diagonal(square, -problem.column_signs))
     return Errors(residual / (norm or 1), orthogonality)

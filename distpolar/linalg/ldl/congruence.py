@@ -8,6 +8,7 @@ from distpolar.errors import InputError
 from distpolar.kernels.arrays import epsilon
 from distpolar.linalg.ldl.factorization import factor_ldl
 from distpolar.linalg.ldl.zero_pivots import zero_eigenvalues
+from distpolar.linalg.probes import PROBES, matvec, random_vectors
 from distpolar.linalg.product import multiply
 from distpolar.linalg.triangular import solve_right
 from distpolar.matrix.distmatrix import DistMatrix
@@ -15,24 +16,46 @@ from distpolar.matrix.elementwise import binary_scale, divide, keep_lower, large
 from distpolar.matrix.redistribute import adjoint, converted, permute_rows
 from distpolar.matrix.symmetry import asymmetry_beyond_rounding
 
+_NAMES = "the inner product's matrix", "the column inner product's matrix"
 
-def _is_skew(m: DistMatrix, order: int, name: str) -> bool:
-    """Whether m is skew-Hermitian rather than Hermitian."""
-    if m.shape != (order, order):
-        raise InputError(f"{name} must be {order} × {order}, but is {m.shape[0]} × {m.shape[1]}")
-    for sign in (1, -1):
-        if not asymmetry_beyond_rounding(m, sign):
-            return sign < 0
-    raise InputError(f"{name} is neither Hermitian nor skew-Hermitian")
+
+def require_inner_product_shapes(a: DistMatrix, m: DistMatrix, n: DistMatrix | None) -> None:
+    if n is None and a.shape[0] != a.shape[1]:
+        raise InputError("a rectangular matrix needs a column inner product too")
+    for x, order, name in zip((m, n or m), a.shape, _NAMES, strict=True):
+        if x.shape != (order, order):
+            raise InputError(f"{name} must be {order} × {order}, but is {x.shape[0]} × {x.shape[1]}")
+
+
+def _makes_hermitian(phase: complex, m: DistMatrix) -> bool:
+    if phase in (1, 1j):
+        return not asymmetry_beyond_rounding(m, 1 if phase == 1 else -1)
+    turned = converted(m, np.result_type(m.dtype, np.complex64)).copy()
+    turned.local *= phase
+    return not asymmetry_beyond_rounding(turned)
+
+
+def _hermitian_phase(m: DistMatrix) -> complex:
+    """√α, where Mᴴ = αM. It makes √α M Hermitian."""
+    for phase in (1, 1j):
+        if _makes_hermitian(phase, m):
+            return phase
+    if m.dtype.kind == "c":
+        vectors = random_vectors(m.shape[0], PROBES, m.dtype, seed=6) / largest_magnitude(m) ** 0.5
+        images = (matvec(m, vectors, adjoint=adjoint).astype(complex) for adjoint in (False, True))
+        phase = m.grid.everyone.broadcast_object(complex(np.exp(0.5j * np.angle(np.vdot(*images)))))
+        if _makes_hermitian(phase, m):
+            return phase
+    raise InputError(f"{_NAMES[0]} is neither Hermitian nor skew-Hermitian, nor such a matrix times a number")
 
 
 class Congruence:
-    """M = Cᴴ Σ C, with Cᴴ = P L V |Λ|^(1/2) from the LDLᴴ factorization of M, or of iM if M is skew."""
+    """phase · M = Cᴴ Σ C, with Cᴴ = P L V |Λ|^(1/2) from the LDLᴴ factorization of that Hermitian matrix."""
 
-    def __init__(self, m: DistMatrix, skew: bool, dtype: np.dtype, name: str) -> None:
+    def __init__(self, m: DistMatrix, phase: complex, dtype: np.dtype, name: str) -> None:
         self.dtype, unit = dtype, binary_scale(largest_magnitude(m))
         hermitian = divide(converted(m, dtype).copy(), unit)
-        hermitian.local *= 1j if skew else 1
+        hermitian.local *= phase
         self._factors = factor_ldl(hermitian)
         keep_lower(self._factors.l)
         values, vectors = self._factors.d.eigh()
@@ -72,15 +95,16 @@ class Congruence:
 
 def congruences(a: DistMatrix, m: DistMatrix, n: DistMatrix | None) -> tuple[Congruence, Congruence]:
     """The congruences of M and N, the inner products of the rows and columns of a. N defaults to M."""
-    names = "the inner product's matrix", "the column inner product's matrix"
-    if n is None and a.shape[0] != a.shape[1]:
-        raise InputError("a rectangular matrix needs a column inner product too")
-    skew = _is_skew(m, a.shape[0], names[0])
-    if n is not None and _is_skew(n, a.shape[1], names[1]) != skew:
-        raise InputError("the two inner products must be both Hermitian or both skew-Hermitian")
-    dtype = np.result_type(a.dtype, m.dtype, (n or m).dtype, np.complex64 if skew else np.float32)
-    rows = Congruence(m, skew, dtype, names[0])
-    return rows, rows if n is None else Congruence(n, skew, dtype, names[1])
+    require_inner_product_shapes(a, m, n)
+    phase = _hermitian_phase(m)
+    if n is not None and not _makes_hermitian(phase, n):
+        raise InputError(
+            "the two inner products must be both Hermitian or both skew-Hermitian, or have Mᴴ = αM and "
+            "Nᴴ = αN with one α"
+        )
+    dtype = np.result_type(a.dtype, m.dtype, (n or m).dtype, np.float32 if phase == 1 else np.complex64)
+    rows = Congruence(m, phase, dtype, _NAMES[0])
+    return rows, rows if n is None else Congruence(n, phase, dtype, _NAMES[1])
 
 
 def to_signature_bases(x: DistMatrix, left: Congruence, right: Congruence) -> DistMatrix:

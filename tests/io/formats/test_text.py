@@ -89,7 +89,6 @@ def test_tables_that_look_like_something_else(tmp_path, content, expected):
         ("\x1b[1m%%MatrixMarket matrix array real general\x1b[0m\n2 1\n1\n2\n", "Matrix Market"),
         ("sign\nabout 1\n-1\n1\n", "line 2, entry 1 is 'about'"),
         ("Dear reader\n", "no rows of numbers"),
-        ("# Created by Octave 8\n1 2\n3 4\n", "save -v7"),
     ],
 )
 def test_doubtful_tables_are_refused(tmp_path, content, message):

@@ -27,7 +27,7 @@ def test_probes_agree_with_the_full_errors(grid):
     w += 1e-7 * gaussian(w.shape)
     true = relative_error(w @ s, a), np.linalg.norm((w.conj().T * sigma) @ w - np.diag(sigma))
     a, w, s = (DistMatrix.from_numpy(x, grid, 5) for x in (a, w, s))
-    problem = prepare_problem(a, sigma, None, sign_only=False)
+    problem = prepare_problem(a, sigma, sigma)
     assert full_errors(problem, w, s) == pytest.approx(true, rel=1e-6)
     assert probe_errors(problem, w, s) == pytest.approx(true, rel=0.3)
 
@@ -46,7 +46,7 @@ def test_a_negative_eigenvalue_of_s_is_caught_despite_a_zero_residual(signs, is_
         w = np.diag(np.array(signs) * [1.0, 1, flip])
         a = np.diag(np.array(signs) * [3, 2, 1e-6])
         a, w, s = (DistMatrix.from_numpy(x, distpolar.Grid.alone()) for x in (a, w, w @ a))
-        require_principal_branch(prepare_problem(a, signs, None, False), w, s, is_definite, 1e-14)
+        require_principal_branch(prepare_problem(a, signs, signs), w, s, is_definite, 1e-14)
 
     check(1)
     with pytest.raises(VerificationError, match="left half-plane"):

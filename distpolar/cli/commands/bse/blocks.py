@@ -33,15 +33,16 @@ def block_workload(job: Job, found: Input | None) -> Workload:
 def load_blocks(job: Job, found: Input) -> loading.Loaded:
     loaded = loading.load(job, found)
     if found.matrix is not None:
-        a, b, loaded.deviation = blocks_of(loaded.matrices[0])
+        a, b, loaded.deviation = blocks_of(loaded.matrices[0], job.arguments.symmetrize)
         loaded.matrices = [a, b]
     return loaded
 
 
-def dipoles_of(job: Job, stored: np.ndarray | None, n: int) -> np.ndarray | None:
-    """The dipoles that --dipoles names, or else the `stored` ones, with a row for each direction."""
-    given = job.arguments
-    dipoles = read_dipoles(job.team, given.dipoles) if given.dipoles else stored
+def dipoles_of(job: Job, found: Input | None, n: int) -> np.ndarray | None:
+    """The dipoles that --dipoles names, or else those stored in `found`, with a row for each direction."""
+    given, found = job.arguments, found or Input()
+    shape = None if found.shapeless else given.shape
+    dipoles = read_dipoles(job.team, given.dipoles, found, shape) if given.dipoles else found.dipoles
     with naming(given.dipoles or given.input):
         return None if dipoles is None else as_dipoles(dipoles, n)
 

@@ -54,7 +54,7 @@ def _request(job: Job, found: Input | None, n: int) -> Request:
     request = Request(
         options_of(given),
         given.count,
-        dipoles_of(job, found.dipoles if found else None, n),
+        dipoles_of(job, found, n),
         given.unit or (found.unit if found else None),
         given.tamm_dancoff,
         given.save_reduced,

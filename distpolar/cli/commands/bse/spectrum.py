@@ -40,7 +40,7 @@ def _solver_run(job: Job) -> SolverRun:
 
 def _redraw(job: Job, stored: StoredResults) -> None:
     given, noted = job.arguments, stored.attributes
-    for flag in ("second", "tolerance", "checkpoint", "dry_run", "triangle", "transposed"):
+    for flag in ("second", "tolerance", "checkpoint", "dry_run", "triangle", "transposed", "symmetrize"):
         if getattr(given, flag):
             name = "a file of block B" if flag == "second" else f"--{flag.replace('_', '-')}"
             raise InputError(f"{given.input} is a result of bse, to which {name} does not apply")
@@ -67,7 +67,7 @@ def run(job: Job) -> None:
     if found is None or given.dry_run:
         print_spectrum_plan(job, load)
         return
-    dipoles, unit = require_dipoles(dipoles_of(job, found.dipoles, load.shape[0])), given.unit or found.unit
+    dipoles, unit = require_dipoles(dipoles_of(job, found, load.shape[0])), given.unit or found.unit
     plan = SpectrumPlan.of(job, unit, found.broadening)
     tolerance = DEFAULT_TOLERANCE if given.tolerance is None else given.tolerance
     request = SpectrumRequest(dipoles, plan.sampling, unit, tolerance, given.tamm_dancoff)

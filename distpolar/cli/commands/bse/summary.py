@@ -1,5 +1,7 @@
 """The printed summary of the excitations."""
 
+from itertools import chain
+
 import numpy as np
 
 from distpolar.bse.results import ExcitationReport, Excitations
@@ -8,7 +10,7 @@ from distpolar.cli.console import plural
 from distpolar.cli.summary import accuracy_rows, step_rows
 from distpolar.eigen.engines import TITLES
 
-_MOST_LISTED = 12
+_MOST_LISTED, _WIDTH = 12, 80
 
 
 def route_rows(report: ExcitationReport) -> list[tuple[str, str]]:
@@ -49,17 +51,22 @@ def _column(title: str, values: np.ndarray, form: str) -> list[str]:
 
 def state_table(found: Excitations, unit: str | None) -> str:
     """The lowest excitations, one to a line."""
-    columns = [["state", *(f"{k + 1:5d}" for k in range(min(len(found.energies), _MOST_LISTED)))]]
-    cases = [("", found.energies, found.oscillator_strengths)]
+    numbers = ["state", *(f"{k + 1:5d}" for k in range(min(len(found.energies), _MOST_LISTED)))]
+    cases, groups = [("", found.energies, found.oscillator_strengths)], []
     cases += [("TDA ", *found.tamm_dancoff)] if found.tamm_dancoff else []
     for prefix, energies, strengths in cases:
         digits = "#.10g" if energies.itemsize == 8 else "#.7g"
-        columns.append(_column(f"{prefix}energy{f' ({SYMBOLS[unit]})' if unit else ''}", energies, digits))
+        columns = [_column(f"{prefix}energy{f' ({SYMBOLS[unit]})' if unit else ''}", energies, digits)]
         if unit and unit != "ev":
             columns.append(_column(f"{prefix}eV", energies.astype(float) * ELECTRONVOLTS[unit], "#.6g"))
         if strengths is not None:
             columns.append(_column(f"{prefix}f", strengths, ".6f" if strengths.max() < 1e6 else ".6e"))
-    lines = ["  " + "   ".join(cells) for cells in zip(*columns, strict=True)]
-    if (more := len(found.energies) - _MOST_LISTED) > 0:
-        lines.append(f"  … and {more:,} more")
-    return "\n".join(lines)
+        groups.append(columns)
+
+    def table(*parts: list[list[str]]) -> str:
+        return "\n".join("  " + "  ".join(cells) for cells in zip(numbers, *chain(*parts), strict=True))
+
+    text, more = table(*groups), len(found.energies) - _MOST_LISTED
+    if text.index("\n") > _WIDTH:
+        text = "\n\n".join(map(table, groups))
+    return text + f"\n  … and {more:,} more" * (more > 0)

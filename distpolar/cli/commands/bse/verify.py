@@ -1,5 +1,7 @@
 """What the command `verify` reads and prints for a result of `bse`."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from distpolar.bse.recheck import ExcitationCheck
@@ -59,7 +61,8 @@ def recheck_excitations(job: Job, stored: StoredResults, found: Input) -> Rows:
         if isinstance(notes.get("correlation_energy"), float):
             check.correlation_energy(energies, notes["correlation_energy"])
         if "oscillator_strengths" in stored.arrays:
-            if (dipoles := dipoles_of(job, stored.arrays.get("dipole", found.dipoles), n)) is None:
+            kept = replace(found, dipoles=stored.arrays.get("dipole", found.dipoles))
+            if (dipoles := dipoles_of(job, kept, n)) is None:
                 yield "strengths", "not rechecked, since the input holds no dipoles"
             else:
                 check.strengths(energies, unit, v, dipoles, read.vector("oscillator_strengths"))

@@ -1,21 +1,17 @@
-"""Plain text and CSV: one row of a matrix a line, streamed."""
+"""How a table is spelled: its separator, decimal mark, headers and row labels."""
 
 import csv
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
 from itertools import islice
 
 import numpy as np
 
 from distpolar.errors import InputError
 from distpolar.io.formats import text
-from distpolar.io.source import Catalog, Source
-from distpolar.io.tiles import Fetch, read_tiles
 from distpolar.kernels.arrays import Array
-from distpolar.matrix.distmatrix import DistMatrix
 
 Line = tuple[int, str]
 
@@ -57,14 +53,17 @@ def _joined_pair(pair: re.Match[str]) -> str:
     return pair[0]
 
 
+def is_integer(cell: str) -> bool:
+    return cell.lstrip("+-").isdigit()
+
+
 def _is_number(cell: str) -> bool:
     return text.number(cell.replace(",", ".")) is not None
 
 
 @dataclass(frozen=True)
-class _Dialect:
+class Dialect:
     separator: str | None
-    width: int = 0
     # Titles and headers come before the rows, and labels before the numbers of each row.
     headers: int = 0
     labels: int = 0
@@ -75,11 +74,6 @@ class _Dialect:
 
     def values(self, line: Line) -> Array:
         cells = self.cells(line)
-        if len(cells) != self.width:
-            raise InputError(
-                f"line {line[0]} has {len(cells)} entries, but the first row has {self.width}: "
-                f"{text.shown(line[1])}"
-            )
         spelled = [cell.translate({44: ".", 46: ","}) for cell in cells] if self.decimal_comma else cells
         if "_" not in line[1]:
             with suppress(ValueError):
@@ -126,7 +120,7 @@ def _is_header(cells: list[str], width: int) -> bool:
     return numeric < (0.5 if len(cells) == width else 0.7) * len(cells)
 
 
-def _dialect(sample: list[Line]) -> _Dialect:
+def _dialect(sample: list[Line]) -> Dialect:
     separator = _separator(sample)
     rows = [_cells(line, separator) or [""] for _, line in sample]
     numeric = [row for row in rows if any(map(_is_number, row))]
@@ -142,6 +136,9 @@ def _dialect(sample: list[Line]) -> _Dialect:
     # pandas and R leave the cell above their row labels empty, or omit it.
     if headers + 1 < len(rows) and not rows[headers][0] and _are_column_numbers(rows[headers][1:]):
         headers += 1
+    # Fortran programs often print the column numbers above numbered rows.
+    if _are_column_numbers(rows[headers]) and _are_numbered_rows(rows[headers + 1 :], len(rows[headers])):
+        return Dialect(separator, headers + 1, 1)
     body, above = rows[headers:], rows[headers - 1] if headers else []
     labelled = (
         (len(above) == len(body[0]) and not above[0])
@@ -151,14 +148,20 @@ def _dialect(sample: list[Line]) -> _Dialect:
     if separator and len(body[0]) < len(above) == sample[headers][1].count(separator) + 1:
         raise InputError(f"line {sample[headers][0]} has no entry in the column {text.shown(above[-1])}")
     labels = int(labelled and len(body[0]) > 1)
-    return _Dialect(separator, len(body[0]) - labels, headers, labels)
+    return Dialect(separator, headers, labels)
 
 
-def _are_column_numbers(cells: list[str]) -> bool:
-    return bool(cells) and all(cell == str(k) for k, cell in enumerate(cells))
+def _are_column_numbers(cells: list[str], firsts: tuple[int, ...] = (0, 1)) -> bool:
+    return bool(cells) and any(cells == [str(first + k) for k in range(len(cells))] for first in firsts)
 
 
-def _with_decimal_mark(dialect: _Dialect, lines: Iterator[Line]) -> _Dialect:
+def _are_numbered_rows(rows: list[list[str]], width: int) -> bool:
+    return (
+        width > 1 and {len(row) for row in rows} == {width + 1} and _are_column_numbers([r[0] for r in rows])
+    )
+
+
+def _with_decimal_mark(dialect: Dialect, lines: Iterator[Line]) -> Dialect:
     """A comma inside a cell is a decimal mark, unless it may as well separate thousands or columns."""
     doubtful = None
     for line in lines:
@@ -187,18 +190,16 @@ def _require_real_columns(body: list[Line]) -> None:
                 )
 
 
-def _without_numbered_header(dialect: _Dialect, body: list[Line], rows: int) -> _Dialect:
-    """Skip the header 0, 1, 2, … that pandas writes for unnamed columns."""
-    if (
-        dialect.headers
-        or dialect.width < 2
-        or rows in (1, dialect.width)
-        or not _are_column_numbers(dialect.cells(body[0]))
-    ):
+def without_numbered_header(dialect: Dialect, body: list[Line], rows: int) -> Dialect:
+    """Skip the header 0, 1, 2, … that pandas writes for unnamed columns, or 1, 2, 3, … above a square."""
+    first = dialect.cells(body[0])
+    above_square = rows == len(first) + 1
+    firsts = (0, 1) if above_square and len(first) > 2 else (0,)
+    if dialect.headers or len(first) < 2 or rows in (1, len(first)) or not _are_column_numbers(first, firsts):
         return dialect
-    if not any(cell.lstrip("+-").isdigit() for cell in dialect.cells(body[1])):
+    if not any(map(is_integer, dialect.cells(body[1]))):
         return replace(dialect, headers=1)
-    if rows == dialect.width + 1 and dialect.separator is not None:
+    if above_square and dialect.separator is not None and first[0] == "0":
         raise InputError(
             f"line {body[0][0]}, {text.shown(body[0][1])}, may be a header or a row; "
             "remove the header, or write the row as 0.0, 1.0, …"
@@ -206,31 +207,11 @@ def _without_numbered_header(dialect: _Dialect, body: list[Line], rows: int) -> 
     return dialect
 
 
-def scan_table(path: str, name: str) -> Catalog:
-    """A text file does not state its size, so the rows are checked and counted here."""
+def dialect_of(path: str) -> tuple[Dialect, list[Line]]:
+    """The dialect, and the first lines below the headers."""
     sample = _sample(path)
     dialect = _dialect(sample)
     body = sample[dialect.headers :]
     _require_real_columns(body)
     with text.open_lines(path) as lines:
-        dialect = _with_decimal_mark(dialect, islice(lines, dialect.headers, None))
-    with text.open_lines(path) as lines:
-        rows, is_complex = 0, False
-        for line in islice(lines, dialect.headers, None):
-            rows, is_complex = rows + 1, dialect.values(line).dtype.kind == "c" or is_complex
-    final = _without_numbered_header(dialect, body, rows)
-    shape = rows - (final.headers - dialect.headers), final.width
-    dtype = np.dtype(complex if is_complex else float)
-    return Catalog({"A": Source(name, "text", shape, dtype, partial(_fill, path, final))})
-
-
-def _fill(path: str, dialect: _Dialect, target: DistMatrix) -> None:
-    @contextmanager
-    def opener() -> Iterator[Fetch]:
-        with text.open_lines(path) as lines:
-            lines.skip(dialect.headers)
-            yield lambda rows, _: np.array(
-                [dialect.values(line) for line in islice(lines, rows.stop - rows.start)]
-            )
-
-    read_tiles(target, opener, streamed=True)
+        return _with_decimal_mark(dialect, islice(lines, dialect.headers, None)), body

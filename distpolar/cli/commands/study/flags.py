@@ -1,0 +1,45 @@
+"""The flags of `study`. Like the parser, this module loads neither MPI nor SciPy."""
+
+import os
+import shlex
+import shutil
+import sys
+from argparse import ArgumentParser
+from pathlib import Path
+
+from distpolar.cli.flags import positive_integer
+from distpolar.iteration.options import METHODS
+
+ABOUT = """\
+It runs a strong- or weak-scaling study, keeps each run's report, and plots it.
+
+    distpolar study --ranks 1 2 4 --sizes 2048 --methods auto cholesky
+    distpolar study --ranks 64 256 --sizes 20000 --submit "sbatch -n {ranks}" --mpirun srun
+
+Runs that have a report are not repeated, so the same command finishes an interrupted study. With --submit it
+hands each missing point to the batch system; when those jobs are done, run it again to get the plot. In a
+weak-scaling study the sizes are those for the fewest ranks, and grow so that the flops per rank stay
+fixed."""
+
+
+def add_launcher(parser: ArgumentParser) -> None:
+    nearby = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")])
+    launcher = shlex.quote(shutil.which("mpirun", path=nearby) or "mpirun")
+    parser.add_argument("--mpirun", default=launcher, help="the launcher, with its flags")
+
+
+def add_study(parser: ArgumentParser, folder: Path) -> None:
+    add = parser.add_argument
+    add("--ranks", dest="rank_counts", type=positive_integer, nargs="+", default=[1, 2], metavar="P")
+    add("--sizes", type=positive_integer, nargs="+", default=[1024], help="as for distpolar generate")
+    add("--methods", nargs="+", choices=METHODS, default=["auto"], metavar="NAME")
+    add("--weak", action="store_true")
+    add("--kind", default="excitonic", help="the gallery matrix")
+    add("--command", dest="solving", choices=["sign", "polar", "bse"], default="sign")
+    add("--generate", default="", help='flags for generate, as in --generate="--dtype complex128"')
+    add("--solve", default="", help='flags for the command, as in --solve="--pivoting partial"')
+    add("--threads", type=positive_integer, default=1, help="BLAS threads per rank")
+    add("--repeats", type=positive_integer, default=3)
+    add("--submit", metavar="COMMAND", help="submits each run's script; {ranks} is filled in")
+    add("--out", type=Path, default=folder, help="a folder (default: %(default)s)")
+    add_launcher(parser)

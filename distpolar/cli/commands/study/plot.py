@@ -1,0 +1,68 @@
+"""The plot of a study: time, speed-up, efficiency, and where the time goes."""
+
+from argparse import Namespace
+from collections.abc import Iterator
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+
+from distpolar.cli.commands.study.summary import ACTIVITIES
+
+Row = dict[str, Any]
+
+
+def _work_and_ranks(series: list[Row]) -> tuple[np.ndarray, np.ndarray]:
+    """Each as a multiple of the first point's."""
+    sizes, ranks = (np.array([row[key] / series[0][key] for row in series]) for key in ("size", "ranks"))
+    return sizes**3, ranks
+
+
+def _lines(series: list[Row], name: str) -> Iterator[tuple[np.ndarray, str, str]]:
+    """The times of each line, with its style and label."""
+    if not series:
+        return
+    work, ranks = _work_and_ranks(series)
+    yield np.array([row["seconds"] for row in series]), "o-", name
+    yield series[0]["seconds"] * work / ranks, ":", f"{name}, ideal"
+    if series[0]["predicted_seconds"]:
+        yield np.array([row["predicted_seconds"] for row in series]), "--", f"{name}, the model's prediction"
+
+
+def _quantities(series: list[Row], times: np.ndarray) -> list[np.ndarray]:
+    work, ranks = _work_and_ranks(series)
+    speed_ups = times[0] / times * work
+    return [times, speed_ups, speed_ups / ranks]
+
+
+def draw(rows: list[Row], options: Namespace) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(10, 7.5), layout="constrained")
+    panels = figure.subplots(2, 2)
+    curves, split = dict(zip(("seconds", "speed_up", "efficiency"), panels.flat, strict=False)), panels[1, 1]
+    for index, (name, group) in enumerate(groupby(rows, lambda row: f"{row['method']}, {row['base_size']}")):
+        series, color = list(group), f"C{index}"
+        fair = [row for row in series if not row["oversubscribed"]]
+        for times, style, label in _lines(fair, name):
+            for panel, values in zip(curves.values(), _quantities(fair, times), strict=True):
+                panel.plot([row["ranks"] for row in fair], values, style, color=color, label=label)
+        if oversubscribed := [(row["ranks"], row["seconds"]) for row in series if row["oversubscribed"]]:
+            curves["seconds"].plot(
+                *zip(*oversubscribed, strict=True), "x", color=color, label=f"{name}, oversubscribed"
+            )
+    for quantity, panel in curves.items():
+        panel.set_xscale("log", base=2)
+        panel.set_xticks(options.rank_counts, list(map(str, options.rank_counts)))
+        panel.set(xlabel="ranks", ylabel=quantity.replace("_", "-"), ylim=(0, None))
+    curves["seconds"].legend()
+    labels = [f"{r['method']}, {r['size']}, {r['ranks']} ranks{' *' * r['oversubscribed']}" for r in rows]
+    left = [0.0] * len(rows)
+    for name in ACTIVITIES:
+        widths = [row[name] / sum(row[activity] for activity in ACTIVITIES) for row in rows]
+        split.barh(range(len(rows)), widths, left=left, label=name, tick_label=labels)
+        left = [x + width for x, width in zip(left, widths, strict=True)]
+    split.set(xlabel="fraction of the time (* oversubscribed)", xlim=(0, 1))
+    split.legend(loc="lower left")
+    figure.suptitle(f"{'Weak' if options.weak else 'Strong'} scaling of {options.solving} on {options.kind}")
+    figure.savefig(options.out / "study.png", dpi=100)

@@ -50,6 +50,35 @@ class Checkpoints:
         """Delete what was saved."""
 
 
+class Tagged(Checkpoints):
+    """The checkpoints of a changed problem, in the place of the original's. Neither loads the other's."""
+
+    def __init__(self, inner: Checkpoints, tag: str) -> None:
+        self._inner, self._tag = inner, f"{tag}: "
+
+    def _tagged(self, snapshot: Snapshot) -> Snapshot:
+        return snapshot._replace(stage=self._tag + snapshot.stage)
+
+    def stored_stage(self) -> str | None:
+        stage = self._inner.stored_stage() or ""
+        return stage.removeprefix(self._tag) if stage.startswith(self._tag) else None
+
+    def load(self, stage: str) -> Snapshot | None:
+        return self._inner.load(self._tag + stage)
+
+    def after_step(self, snapshot: Callable[[], Snapshot], *, last: bool = False) -> None:
+        self._inner.after_step(lambda: self._tagged(snapshot()), last=last)
+
+    def after_stage(self, snapshot: Snapshot, *, only_to_stop: bool = False) -> None:
+        self._inner.after_stage(self._tagged(snapshot), only_to_stop=only_to_stop)
+
+    def stop_if_asked(self, team: Team) -> None:
+        self._inner.stop_if_asked(team)
+
+    def part(self, name: str, key: str) -> Checkpoints:
+        return self._inner.part(name, self._tag + key)
+
+
 @dataclass(frozen=True)
 class Monitor:
     """`show` is called with a line of progress, on every rank that takes part in the work."""

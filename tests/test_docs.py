@@ -50,6 +50,6 @@ def test_the_manual_names_only_flags_that_exist():
         with pytest.raises(HelpRequested) as answer:
             parse([command, "--help"])
         known += str(answer.value)
-    for name in ("command-line", "excitations", "formats"):
+    for name in ("command-line", "excitations", "formats", "solids"):
         named = re.findall(r"`(--[a-z-]+)", (ROOT / "docs" / f"{name}.md").read_text())
         assert {flag for flag in named if flag not in known} == set()

@@ -4,7 +4,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from distpolar.bse.interface import absorption, polar, sign, solve
+    from distpolar.bse.interface import absorption, dielectric, polar, sign, solve
+    from distpolar.bse.loading import load
     from distpolar.bse.optics import spectrum
     from distpolar.bse.results import Excitations
 
@@ -12,13 +13,15 @@ if TYPE_CHECKING:
 _MODULES = {
     "Excitations": "results",
     "absorption": "interface",
+    "dielectric": "interface",
+    "load": "loading",
     "polar": "interface",
     "sign": "interface",
     "solve": "interface",
     "spectrum": "optics",
 }
 
-__all__ = ["Excitations", "absorption", "polar", "sign", "solve", "spectrum"]
+__all__ = ["Excitations", "absorption", "dielectric", "load", "polar", "sign", "solve", "spectrum"]
 
 
 def __getattr__(name: str) -> Any:

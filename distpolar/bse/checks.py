@@ -77,6 +77,10 @@ def _defects(v: Blocks, full: bool) -> Array:
     return np.linalg.norm((top - sum(others) - probes).astype(complex), axis=1) / math.sqrt(PROBES)
 
 
+def squared_lengths(v: Blocks) -> Array:
+    return sum((_column_sums(block, block) for block in v), np.zeros(()))
+
+
 def sign_norm(v: Blocks) -> float:
     """An estimate of 2‖V‖₂² − 1. That is ‖sign H‖₂ if V holds all eigenvectors, and else a lower bound."""
 
@@ -131,7 +135,7 @@ class Verifier:
         residuals, shifts = (
             _exact_residuals(h, v, energies) if full else (_probed_residuals(h, v, energies), None)
         )
-        lengths = np.sqrt(sum(_column_sums(block, block) for block in v))
+        lengths = np.sqrt(squared_lengths(v))
         residuals, lengths, defects = team.max([residuals, lengths, _defects(v, full)])
         scaled = float(np.linalg.norm(residuals) / (self.norm * np.linalg.norm(lengths) or 1))
         errors = self.accepted(Errors(scaled, float(np.linalg.norm(defects))))

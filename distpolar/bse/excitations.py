@@ -1,30 +1,30 @@
-"""One verified excitation solve: trying the routes, deriving quantities from the result, the report."""
+"""One verified excitation solve: deriving quantities from the result, the report."""
 
 import math
-from functools import partial
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from distpolar.bse.optics import oscillator_strengths
+from distpolar.bse.optics import Lines, directional_strengths
 from distpolar.bse.request import Request
 from distpolar.bse.results import ExcitationReport, Excitations, TammDancoff
-from distpolar.bse.solvers.routes import ROUTE_OF_STAGE, ROUTES, Context, Found, certified_by_davidson
-from distpolar.bse.stability import explaining_instability
+from distpolar.bse.solvers.eigenpairs import verified_eigenpairs
+from distpolar.bse.solvers.routes import Context, Found, certified_by_davidson
 from distpolar.bse.units import in_hartree
 from distpolar.eigen.results import SplitCounts
-from distpolar.errors import ConvergenceError, NoResultError, NotDefiniteError, VerificationError
+from distpolar.errors import ConvergenceError, VerificationError
 from distpolar.iteration.bounds import two_norm
 from distpolar.iteration.driver import Progress
+from distpolar.iteration.options import Options
 from distpolar.iteration.preparation import prepare_block_problem
 from distpolar.iteration.report import Step, costs
 from distpolar.iteration.routes import block_structure
-from distpolar.iteration.verification.residuals import Errors
 from distpolar.kernels.arrays import Array
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import diagonal
-from distpolar.matrix.paired import Paired, Vectors
-from distpolar.monitor import Monitor, Snapshot
+from distpolar.matrix.paired import Paired
+from distpolar.monitor import Monitor
 from distpolar.runtime.counters import Meter
 
 
@@ -37,53 +37,19 @@ def _rounded(values: Array, like: DistMatrix, name: str) -> Array:
     return result
 
 
-def _energies_and_strengths(
-    values: Array, scale: float, request: Request, x: DistMatrix, y: DistMatrix | None
-) -> tuple[Array, Array | None]:
-    """The energies in the caller's unit, and their oscillator strengths."""
+def _lines(
+    values: Array, context: Context, x: DistMatrix, y: DistMatrix | None
+) -> tuple[TammDancoff, Lines | None]:
+    """The energies in the caller's unit with their strengths: as results, and for each direction."""
+    request, scale = context.request, context.problem.scale
     with np.errstate(all="ignore"):
         energies = _rounded(values * scale, x, "energies")
         if request.dipoles is None or not len(values):
-            return energies, None
+            return TammDancoff(energies, None), None
         hartrees = np.maximum(values, 0) * (scale * in_hartree(request.unit))
-        return energies, _rounded(oscillator_strengths(hartrees, request.dipoles, x, y), x, "strengths")
-
-
-def _by_first_route_that_works(context: Context) -> Found:
-    solvers = context.request.solvers(context.n, context.h.first.dtype.kind == "c", context.engine.name)
-    stored = ROUTE_OF_STAGE.get(context.monitor.checkpoints.stored_stage() or "")
-    if stored in solvers:
-        solvers = solvers[solvers.index(stored) :]
-    abandoned: list[str] = []
-    while True:
-        solver = solvers.pop(0)
-        context.facts = {"solver": solver, "abandoned": list(abandoned)}
-        try:
-            return ROUTES[solver](context)
-        except NoResultError as error:
-            if isinstance(error, NotDefiniteError) or not solvers:
-                raise
-            abandoned.append(f"{solver}: {error}")
-        context.monitor.show(f"abandoned {abandoned[-1]}")
-
-
-def _eigenpairs(context: Context) -> Found:
-    """The verified eigenpairs of H, from the checkpoint or else from a route."""
-    request, checkpoints = context.request, context.monitor.checkpoints
-    asked = request.solver, context.count, request.keep_reduced, request.options.verify
-    stage = "excitations ({}, {}, {}, {})".format(*asked)
-    if stored := checkpoints.load(stage):
-        context.resume_facts(stored.values["facts"])
-        v = Vectors(stored.matrices.pop("top"), stored.matrices.pop("bottom"))
-        return Found(
-            np.array(stored.values["energies"]), v, Errors(*stored.values["errors"]), stored.matrices
-        )
-    found = explaining_instability(context.problem, partial(_by_first_route_that_works, context))
-    if context.count:
-        values = {"energies": found.energies, "errors": found.errors, "facts": context.facts}
-        snapshot = Snapshot(stage, "the excitations", found.vectors._asdict() | found.kept, values)
-        checkpoints.after_stage(snapshot, only_to_stop=not request.tamm_dancoff)
-    return found
+        by_direction = directional_strengths(hartrees, request.dipoles, x, y)
+        strengths = _rounded(by_direction.sum(axis=1), x, "strengths")
+    return TammDancoff(energies, strengths), Lines(energies, strengths, by_direction)
 
 
 def _tamm_dancoff_pairs(context: Context, monitor: Monitor) -> tuple[Array, DistMatrix]:
@@ -101,12 +67,21 @@ def _tamm_dancoff_pairs(context: Context, monitor: Monitor) -> tuple[Array, Dist
     return values, q
 
 
-def _tamm_dancoff(context: Context) -> TammDancoff:
+def _tamm_dancoff(context: Context) -> tuple[TammDancoff, Lines | None]:
     context.enter("Tamm–Dancoff")
-    monitor = context.monitor.part("tamm-dancoff", str(context.count))
+    monitor, a = context.monitor.part("tamm-dancoff", str(context.count)), context.h.first
+    if context.facts.get("zero_modes"):
+        # A alone may have zero modes of its own.
+        uncoupled = replace(context.problem, a=Paired(a, a.zeros_like()))
+        options = Options(verify=context.request.options.verify)
+        request = replace(context.request, options=options, solver="auto", tamm_dancoff=False, uncoupled=True)
+        found = verified_eigenpairs(
+            Context(uncoupled, context.norm, request, context.engine, context.meter, monitor, None)
+        )
+        return _lines(found.energies, context, *found.vectors)
     values, q = _tamm_dancoff_pairs(context, monitor)
-    context.verifier((q,)).eigenpairs(context.h.first, (q,), values)
-    result = TammDancoff(*_energies_and_strengths(values, context.problem.scale, context.request, q, None))
+    context.verifier((q,)).eigenpairs(a, (q,), values)
+    result = _lines(values, context, q, None)
     monitor.checkpoints.stop_if_asked(q.grid.everyone)
     return result
 
@@ -123,7 +98,10 @@ def _report(context: Context, found: Found, deviation: float) -> ExcitationRepor
         "sign_orthogonality": found.errors.orthogonality,
     }
     facts: dict[str, Any] = (
-        without_sign | SplitCounts()._asdict() | {"eigensolver": None, "products": 0} | context.facts
+        without_sign
+        | SplitCounts()._asdict()
+        | {"eigensolver": None, "products": 0, "zero_modes": 0}
+        | context.facts
     )
     facts |= {name: tuple(facts[name]) for name in ("bounds", "abandoned")}
     facts["steps"] = tuple(Step(**step) for step in facts["steps"])
@@ -159,17 +137,30 @@ def solve_excitations(
     """Solve for exactly structured blocks and a checked request. Collective, within `Grid.threads`."""
     engine = request.engine(a.shape[0], a.dtype, a.grid)
     problem = prepare_block_problem(a, b, sign_only=True)
-    h, scale = problem.a, problem.scale
-    assert isinstance(h, Paired)
-    context = Context(problem, h, two_norm(problem, h, depth=2), request, engine, meter, monitor, progress)
+    norm, scale = two_norm(problem, problem.a, depth=2), problem.scale
+    context = Context(problem, norm, request, engine, meter, monitor, progress)
 
-    found = _eigenpairs(context)
-    energies, strengths = _energies_and_strengths(found.energies, scale, request, *found.vectors)
-    terms = [*found.energies, *-diagonal(h.first).real]
+    found = verified_eigenpairs(context)
+    observed, lines = _lines(found.energies, context, *found.vectors)
+    terms = [*found.energies, *-diagonal(context.h.first).real]
     correlation = scale * (math.fsum(terms) / 2) if context.count == context.n else None
-    tamm_dancoff = _tamm_dancoff(context) if request.tamm_dancoff else None
+    tamm_dancoff, more_lines = None, None
+    if request.tamm_dancoff:
+        tamm_dancoff, more_lines = (observed, lines) if request.uncoupled else _tamm_dancoff(context)
     reduced, basis = found.kept.get("reduced"), found.kept.get("basis")
     if reduced is not None:
         reduced.local *= scale
     report = _report(context, found, deviation)
-    return Excitations(energies, *found.vectors, report, correlation, strengths, tamm_dancoff, reduced, basis)
+    (energies, strengths), curves = observed, tuple(filter(None, (lines, more_lines)))
+    return Excitations(
+        energies,
+        *found.vectors,
+        report,
+        correlation,
+        strengths,
+        tamm_dancoff,
+        reduced,
+        basis,
+        curves,
+        request.unit,
+    )

@@ -1,5 +1,6 @@
-"""`solve`, `absorption`, `sign` and `polar` for H = [[A, B], [−conj B, −conj A]], given by its blocks."""
+"""The public functions for H = [[A, B], [−conj B, −conj A]], given by its blocks."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +11,8 @@ from distpolar.bse.excitations import solve_excitations
 from distpolar.bse.optics import Sampling, as_dipoles
 from distpolar.bse.request import Request
 from distpolar.bse.results import Absorption, Excitations
-from distpolar.bse.spectra.absorption import DEFAULT_TOLERANCE, SpectrumRequest, solve_spectrum
+from distpolar.bse.spectra.absorption import DEFAULT_TOLERANCE, Quadrature, SpectrumRequest, solve_spectrum
+from distpolar.bse.spectra.dielectric import Dielectric, Solid
 from distpolar.bse.structure import structured_blocks
 from distpolar.errors import InputError
 from distpolar.iteration.driver import Progress
@@ -37,14 +39,15 @@ def _block(x: MatrixLike, name: str) -> DistMatrix:
     return distributed(x, name)
 
 
-def _transitions(a: MatrixLike, b: MatrixLike) -> Transitions:
+def _transitions(a: MatrixLike, b: MatrixLike | None) -> Transitions:
     return common_transitions(getattr(a, "shape", ()), getattr(b, "shape", ()))
 
 
 def _blocks(
-    a: MatrixLike, b: MatrixLike, triangle: str | None, symmetrize: bool
+    a: MatrixLike, b: MatrixLike | None, triangle: str | None, symmetrize: bool
 ) -> tuple[DistMatrix, DistMatrix, float]:
-    first, second = _block(a, "block A"), _block(b, "block B")
+    first = _block(a, "block A")
+    second = first.zeros_like() if b is None else _block(b, "block B")
     _transitions(a, b)
     # Distributing an array copies it, so the result may be overwritten.
     copied = not isinstance(a, DistMatrix) and not isinstance(b, DistMatrix)
@@ -59,7 +62,7 @@ def _require_agreement(team: Team, options: object, dipoles: Array | None) -> No
 
 def solve(
     a: MatrixLike,
-    b: MatrixLike,
+    b: MatrixLike | None,
     *,
     count: int | None = None,
     dipoles: ArrayLike | None = None,
@@ -75,11 +78,12 @@ def solve(
     solver: str = "auto",
     eigensolver: str = "auto",
     symmetrize: bool = False,
+    zero_tolerance: float | None = None,
 ) -> Excitations:
-    """The positive eigenvalues of H and their eigenvectors [X; Y], for a positive definite ΣH.
+    """The positive eigenvalues of H and their eigenvectors [X; Y], for a positive semidefinite ΣH.
 
     a is Hermitian and b symmetric, but for small deviations, which are averaged with a warning. Both may have
-    PySCF's four indices.
+    PySCF's four indices. A b of None is zero.
     Arrays give arrays; `DistMatrix` blocks give `DistMatrix` results, collectively.
 
     count: compute only this many of the lowest.
@@ -91,6 +95,8 @@ def solve(
         the solve stops there.
     triangle: "lower" or "upper" reads only that triangle of a and b.
     symmetrize: average any deviation, without a warning.
+    zero_tolerance: eigenvalues of ΣH up to this modulus count as zero, and give energies of 0 with a warning.
+        The default is 1e-6 of a's median diagonal entry, and applies only if ΣH is not definite.
     solver: the route. "cholesky" reduces H by one factorization, "sign" by its sign function, and "davidson"
         iterates for the lowest `count`. "auto" takes the fastest that is accurate.
     eigensolver: "builtin", "scalapack" or "elpa", for the reduced problem. "auto" takes the best at hand.
@@ -111,7 +117,18 @@ def solve(
         options = Options(method, verify, max_iterations=max_iterations)
         rows = None if dipoles is None else as_dipoles(dipoles, n, _transitions(a, b))
         switches = bool(tamm_dancoff), bool(keep_reduced)
-        request = Request(options, count, rows, unit, *switches, lapack_cutoff, solver, eigensolver)
+        request = Request(
+            options,
+            count,
+            rows,
+            unit,
+            *switches,
+            lapack_cutoff,
+            solver,
+            eigensolver,
+            zero_tolerance,
+            b is None,
+        )
         request.check(n)
     _require_agreement(team, repr(replace(request, dipoles=None)), rows)
     with first.grid.threads():
@@ -121,9 +138,28 @@ def solve(
     return replace(result, **plain)
 
 
+def _by_lanczos(
+    a: MatrixLike,
+    b: MatrixLike | None,
+    dipoles: ArrayLike,
+    triangle: str | None,
+    symmetrize: bool,
+    request_for: Callable[[Array], SpectrumRequest],
+) -> tuple[SpectrumRequest, Quadrature]:
+    first, second, _ = _blocks(a, b, triangle, symmetrize)
+    team = first.grid.everyone
+    with team.agreement():
+        request = request_for(as_dipoles(dipoles, first.shape[0], _transitions(a, b)))
+        request.check()
+    settings = replace(request, dipoles=np.empty(0), sampling=replace(request.sampling, at=None))
+    _require_agreement(team, (repr(settings), request.sampling.highest), request.dipoles)
+    with first.grid.threads():
+        return request, solve_spectrum(first, second, request, Monitor())[0]
+
+
 def absorption(
     a: MatrixLike,
-    b: MatrixLike,
+    b: MatrixLike | None,
     dipoles: ArrayLike,
     broadening: float | None = None,
     *,
@@ -133,29 +169,60 @@ def absorption(
     unit: str | None = None,
     triangle: str | None = None,
     symmetrize: bool = False,
+    zero_tolerance: float | None = None,
 ) -> Absorption:
     """The curve of `spectrum` by the Lanczos method, without computing any excitation.
 
     The arguments are those of `solve` and `spectrum`. `tolerance` bounds the estimated error, relative to the
-    curve's peak. For the Tamm–Dancoff curve, pass zeros as b.
+    curve's peak. For the Tamm–Dancoff curve, pass None as b.
 
     Raises `NotDefiniteError` if the reference state is unstable, and `ConvergenceError` if the tolerance
     cannot be met.
     """
-    first, second, _ = _blocks(a, b, triangle, symmetrize)
-    team = first.grid.everyone
-    with team.agreement():
+
+    def request_for(rows: Array) -> SpectrumRequest:
         sampling = Sampling.of(broadening, at, line_shape)
-        request = SpectrumRequest(
-            as_dipoles(dipoles, first.shape[0], _transitions(a, b)), sampling, unit, tolerance
+        return SpectrumRequest(rows, sampling, unit, tolerance, zero_tolerance=zero_tolerance)
+
+    request, found = _by_lanczos(a, b, dipoles, triangle, symmetrize, request_for)
+    return Absorption(*request.sampling.curve(found.lines), found.error, found.steps)
+
+
+def dielectric(
+    a: MatrixLike,
+    b: MatrixLike | None,
+    dipoles: ArrayLike,
+    broadening: float | None = None,
+    *,
+    volume: float,
+    kpoints: int = 1,
+    at: ArrayLike | None = None,
+    resonant_only: bool = False,
+    tolerance: float = DEFAULT_TOLERANCE,
+    unit: str | None = None,
+    triangle: str | None = None,
+    symmetrize: bool = False,
+    zero_tolerance: float | None = None,
+) -> Dielectric:
+    """The macroscopic dielectric function along each row of the dipoles, by the Lanczos method.
+
+    volume: that of one cell, in bohr³.
+    kpoints: their number in the whole zone.
+    resonant_only: leave out the antiresonant terms, as GPAW does without coupling.
+
+    The other arguments are those of `absorption`. `Excitations.dielectric` gives ε from eigenpairs.
+    """
+
+    def request_for(rows: Array) -> SpectrumRequest:
+        sampling, solid = (
+            Sampling.of(broadening, at, "lorentzian"),
+            Solid(volume, kpoints, bool(resonant_only)),
         )
-        request.check()
-    _require_agreement(
-        team, (sampling.broadening, sampling.highest, line_shape, tolerance, unit), request.dipoles
-    )
-    with first.grid.threads():
-        (found,) = solve_spectrum(first, second, request, Monitor())
-    return Absorption(*sampling.curve(found.lines), found.error, found.steps)
+        return SpectrumRequest(rows, sampling, unit, tolerance, zero_tolerance=zero_tolerance, solid=solid)
+
+    request, found = _by_lanczos(a, b, dipoles, triangle, symmetrize, request_for)
+    assert request.solid is not None
+    return request.solid.dielectric(found.lines, request.sampling, unit)._replace(error=found.error)
 
 
 def _decomposed(

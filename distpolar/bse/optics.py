@@ -19,7 +19,7 @@ LINE_SHAPES = ("lorentzian", "gaussian")
 _POINTS_PER_WIDTH = 5
 _MIN_POINTS, _MAX_POINTS = 1001, 100_001
 # Lines are summed in batches of about this many values.
-_BATCH_ENTRIES = 1 << 20
+BATCH_ENTRIES = 1 << 20
 
 
 def _numbers(values: ArrayLike, name: str, kinds: str) -> Array:
@@ -48,10 +48,10 @@ def _moments(block: DistMatrix, dipoles: Array) -> Array:
     return size * (parts[:, : len(dipoles)] + 1j * parts[:, len(dipoles) :])
 
 
-def oscillator_strengths(energies: Array, dipoles: Array, x: DistMatrix, y: DistMatrix | None) -> Array:
-    """f = ⅔ ω ‖conj(d) x + d y‖², where d has a row for each direction. Collective."""
+def directional_strengths(energies: Array, dipoles: Array, x: DistMatrix, y: DistMatrix | None) -> Array:
+    """⅔ ω |conj(d) x + d y|², with a column for each row d of the dipoles. Collective."""
     moments = _moments(x, dipoles.conj()) + (0 if y is None else _moments(y, dipoles))
-    return 2 / 3 * (np.abs(np.sqrt(energies)[:, None] * moments) ** 2).sum(axis=1)
+    return 2 / 3 * np.abs(np.sqrt(energies)[:, None] * moments) ** 2
 
 
 class Spectrum(NamedTuple):
@@ -63,8 +63,11 @@ class Spectrum(NamedTuple):
 
 
 class Lines(NamedTuple):
+    """`by_direction`, where known, has a column for each direction, and these add up to `strengths`."""
+
     energies: Array
     strengths: Array
+    by_direction: Array | None = None
 
 
 def _line(distance: Array, line_shape: str) -> Array:
@@ -83,6 +86,7 @@ class Sampling:
     window: tuple[float, float] | None = None
     line_shape: str = "lorentzian"
     at: Array | None = None
+    points: int | None = None
 
     @classmethod
     def of(cls, broadening: float | None, at: ArrayLike | None, line_shape: str) -> "Sampling":
@@ -114,15 +118,17 @@ class Sampling:
         low, high = self.window or (max(0.0, everything.min() - 10 * width), everything.max() + 10 * width)
         needed = min(_POINTS_PER_WIDTH * ((high - low) / width), _MAX_POINTS - 1)
         return replace(
-            self, broadening=width, at=np.linspace(low, high, max(math.ceil(needed) + 1, _MIN_POINTS))
+            self,
+            broadening=width,
+            at=np.linspace(low, high, self.points or max(math.ceil(needed) + 1, _MIN_POINTS)),
         )
 
     def curve(self, lines: Lines) -> Spectrum:
-        fixed, (centres, weights) = self.fixed_for([lines]), (x.astype(float) for x in lines)
+        fixed, (centres, weights) = self.fixed_for([lines]), (x.astype(float) for x in lines[:2])
         points, width = fixed.at, fixed.broadening
         assert points is not None
         assert width is not None
-        absorption, batch = np.zeros(points.shape), max(1, _BATCH_ENTRIES // points.size)
+        absorption, batch = np.zeros(points.shape), max(1, BATCH_ENTRIES // points.size)
         for start in range(0, len(centres), batch):
             j = slice(start, start + batch)
             absorption += _line((points[..., None] - centres[j]) / width, self.line_shape) @ weights[j]

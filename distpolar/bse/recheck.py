@@ -8,8 +8,10 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from distpolar.bse import checks
-from distpolar.bse.optics import as_dipoles, oscillator_strengths
+from distpolar.bse.optics import as_dipoles, directional_strengths
+from distpolar.bse.stability import is_definite
 from distpolar.bse.units import in_hartree
+from distpolar.bse.zero_modes import MOST_NULL_VECTORS, ZeroModes, ZeroTolerance
 from distpolar.errors import VerificationError
 from distpolar.iteration.bounds import two_norm
 from distpolar.iteration.preparation import prepare_block_problem
@@ -18,7 +20,7 @@ from distpolar.kernels.arrays import Array, epsilon
 from distpolar.linalg.probes import matvec
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import diagonal, divide
-from distpolar.matrix.paired import Paired, Vectors
+from distpolar.matrix.paired import Matrix, Paired, Vectors
 from distpolar.matrix.redistribute import redistributed
 
 
@@ -35,11 +37,14 @@ class ExcitationCheck:
     result claims of itself. Matrices must have the distribution and dtype of a.
     """
 
-    def __init__(self, a: DistMatrix, b: DistMatrix, stored_dtype: DTypeLike) -> None:
+    def __init__(
+        self, a: DistMatrix, b: DistMatrix, stored_dtype: DTypeLike, zero_tolerance: float | None = None
+    ) -> None:
         problem = prepare_block_problem(a, b, True)
         assert isinstance(problem.a, Paired)
         self._h, self._scale, self._n = problem.a, problem.scale, a.shape[0]
         norm = two_norm(problem, problem.a, depth=2)
+        self._problem, self._zero = problem, ZeroTolerance.of(problem, norm, zero_tolerance).limit
         self._verifier = checks.Verifier("full", 2 * self._n, epsilon(stored_dtype), norm, 1.0)
 
     @property
@@ -60,11 +65,21 @@ class ExcitationCheck:
     def eigenpairs(self, energies: Array, v: Vectors) -> Errors:
         """Check HV = VΩ and VᴴΣV = I, and that no lower energy is missing."""
         energies = energies / self._scale
-        ascending = energies[0] > 0 and (np.diff(energies) >= 0).all()
+        ascending = energies[0] >= 0 and (np.diff(energies) >= 0).all()
         _require(ascending, "the energies are not positive and ascending")
         self._adapt_to(v)
+        h: Matrix = self._h
+        if zeros := int((energies == 0).sum()):
+            _require(zeros <= MOST_NULL_VECTORS, f"{zeros} of its energies are zero")
+            norm, modes = self._verifier.norm, ZeroModes(*(block[:, :zeros].to_numpy() for block in v))
+            errors = modes.require_zero(self._problem, norm, self._zero, self._verifier.eps)
+            if zeros == len(energies):
+                _require(is_definite(self._problem, -self._zero), "the reference state is unstable")
+                return errors
+            h = modes.moved_to(2 * norm, self._problem).a
+            energies, v = energies[zeros:], Vectors(*(redistributed(block[:, zeros:]) for block in v))
         errors = self._verifier.eigenpairs(self._h, v, energies)
-        self._verifier.require_lowest(self._h, v, energies)
+        self._verifier.require_lowest(h, v, energies)
         return errors
 
     def correlation_energy(self, energies: Array, stored: float) -> None:
@@ -82,7 +97,7 @@ class ExcitationCheck:
         # The tolerance is absolute. The computed strength of a dark state is only rounding error, on the
         # scale of the largest strength that the dipoles allow.
         limit = self.tolerance * self._verifier.norm_w * hartrees * np.linalg.norm(rows) ** 2
-        expected = oscillator_strengths(hartrees, rows, *v)
+        expected = directional_strengths(hartrees, rows, *v).sum(axis=1)
         agree = stored.shape == expected.shape and (np.abs(stored - expected) <= limit).all()
         failed = v.top.grid.everyone.any(not agree)
         _require(not failed, "the oscillator strengths do not follow from the dipoles and the unit")

@@ -7,6 +7,7 @@ import numpy as np
 
 from distpolar.bse.solver_choice import SOLVERS, solvers_to_try
 from distpolar.bse.units import in_hartree
+from distpolar.bse.zero_modes import require_tolerance
 from distpolar.eigen import EIGENSOLVERS
 from distpolar.eigen.engines import Engine, choose_engine
 from distpolar.errors import InputError
@@ -17,7 +18,10 @@ from distpolar.runtime.grid import Grid
 
 @dataclass(frozen=True)
 class Request:
-    """See `distpolar.bse.solve` for the meanings. `dipoles` has a row for each direction."""
+    """See `distpolar.bse.solve` for the meanings. `dipoles` has a row for each direction.
+
+    `uncoupled` says that B is zero.
+    """
 
     options: Options = field(default_factory=Options)
     count: int | None = None
@@ -28,6 +32,8 @@ class Request:
     lapack_cutoff: int | None = None
     solver: str = "auto"
     eigensolver: str = "auto"
+    zero_tolerance: float | None = None
+    uncoupled: bool = False
 
     @property
     def needs_sign(self) -> bool:
@@ -38,17 +44,23 @@ class Request:
 
     def engine(self, n: int, dtype: np.dtype, grid: Grid) -> Engine:
         """Raises `InputError` if a library that was named is missing. Collective."""
-        skew = dtype.kind == "c" and self.solver != "sign" and not self.needs_sign
+        skew = dtype.kind == "c" and self.solver != "sign" and not self.needs_sign and not self.uncoupled
         return choose_engine(self.eigensolver, self.lapack_cutoff, n, dtype, grid, skew=skew)
 
     def solvers(self, n: int, is_complex: bool, engine: str) -> list[str]:
         return solvers_to_try(
-            self.solver, n, self.count_of(n), self.needs_sign, not is_complex or engine == "elpa"
+            self.solver,
+            n,
+            self.count_of(n),
+            self.needs_sign,
+            not is_complex or engine == "elpa",
+            self.uncoupled,
         )
 
     def check(self, n: int) -> None:
         """Raise an `InputError` unless the request is valid for blocks of order n."""
         in_hartree(self.unit)
+        require_tolerance(self.zero_tolerance)
         require_choice("the solver", self.solver, SOLVERS)
         require_choice("the eigensolver", self.eigensolver, EIGENSOLVERS)
         for name, value, least in (

@@ -1,8 +1,13 @@
 """What an excitation solve returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from numpy.typing import ArrayLike
+
+from distpolar.bse.optics import Lines, Sampling
+from distpolar.bse.spectra.dielectric import Dielectric, Solid
+from distpolar.errors import InputError
 from distpolar.iteration.report import Report
 from distpolar.kernels.arrays import Array
 
@@ -33,6 +38,7 @@ class ExcitationReport(Report):
     solver: str
     eigensolver: str | None
     products: int
+    zero_modes: int
 
 
 class TammDancoff(NamedTuple):
@@ -49,6 +55,9 @@ class Excitations:
     `correlation_energy` is ½(Σω − tr A), or None unless all energies were computed. `oscillator_strengths`
     is None without dipoles. `tamm_dancoff`, `reduced` and `basis` are None unless asked for; the last two
     satisfy H · basis = basis · reduced. The energies and strengths are replicated on every rank.
+
+    The first `report.zero_modes` energies are 0. Their columns span the generalized null space of H together
+    with [conj y; conj x], and need not be eigenvectors.
     """
 
     energies: Array
@@ -60,6 +69,24 @@ class Excitations:
     tamm_dancoff: TammDancoff | None
     reduced: Any
     basis: Any
+    lines: tuple[Lines, ...] = field(default=(), repr=False)
+    unit: str | None = None
+
+    def dielectric(
+        self,
+        broadening: float | None = None,
+        *,
+        volume: float,
+        kpoints: int = 1,
+        at: ArrayLike | None = None,
+        resonant_only: bool = False,
+        tamm_dancoff: bool = False,
+    ) -> Dielectric:
+        """ε from these excitations, or from those of A alone. The arguments are those of `bse.dielectric`."""
+        if len(self.lines) <= tamm_dancoff:
+            raise InputError(f"ε needs a solve with dipoles{' and tamm_dancoff=True' * tamm_dancoff}")
+        sampling = Sampling.of(broadening, at, "lorentzian")
+        return Solid(volume, kpoints, resonant_only).dielectric(self.lines[tamm_dancoff], sampling, self.unit)
 
 
 class Absorption(NamedTuple):

@@ -7,18 +7,20 @@ SOLVERS = ("auto", "sign", "cholesky", "davidson")
 _SMALLEST_DAVIDSON_ORDER, _LARGEST_DAVIDSON_FRACTION = 1000, 0.02
 
 
-def solvers_to_try(solver: str, n: int, count: int, needs_sign: bool, direct: bool) -> list[str]:
+def solvers_to_try(
+    solver: str, n: int, count: int, needs_sign: bool, direct: bool, uncoupled: bool
+) -> list[str]:
     """The routes in the order in which they are tried, for the lowest `count` excitations of n.
 
     `direct` says that the Cholesky route beats the sign function: for real blocks, and for complex ones with
-    ELPA's skew-symmetric solver.
+    ELPA's skew-symmetric solver. If B is zero, "hermitian" solves for A itself.
     """
     if solver != "auto":
         return [solver]
     if needs_sign:
         return ["sign"]
     few = n >= _SMALLEST_DAVIDSON_ORDER and count <= _LARGEST_DAVIDSON_FRACTION * n
-    return ["davidson"] * few + ["cholesky"] * direct + ["sign"]
+    return ["davidson"] * few + (["hermitian"] if uncoupled else ["cholesky"] * direct + ["sign"])
 
 
 def widest_ratio(eps: float) -> float:

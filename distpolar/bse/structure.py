@@ -94,7 +94,12 @@ def blocks_of(h: DistMatrix, any_deviation: bool = False) -> tuple[DistMatrix, D
         size, row, column = largest_entry(gaps)
         gap = Gap(size, n + row, column + (lower.start or 0))
         fault = f"the matrix is not [[A, B], [−conj B, −conj A]]: {gap} it is off"
-        allowance.require(block, size, fault, "If it is block A alone, name the file of block B after it")
+        allowance.require(
+            block,
+            size,
+            fault,
+            "If it is block A alone, name the file of block B after it, or pass --tamm-dancoff",
+        )
         blocks.append(combine(block, 1, gaps, -0.5))
         worst = max(worst, size / (allowance.largest or 1))
     a, b, deviation = structured_blocks(blocks[0], blocks[1], overwrite=True, any_deviation=any_deviation)

@@ -6,7 +6,12 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from distpolar.cli import flags
-from distpolar.cli.commands.bse.flags import add_dipoles_and_unit, add_excitations, add_spectrum
+from distpolar.cli.commands.bse.flags import (
+    add_dipoles_and_unit,
+    add_excitations,
+    add_spectrum,
+    add_transition_energies,
+)
 from distpolar.cli.commands.study.flags import ABOUT as ABOUT_STUDY
 from distpolar.cli.commands.study.flags import add_study
 from distpolar.errors import InputError
@@ -117,8 +122,11 @@ def _parser() -> ArgumentParser:
     verify.add_argument("result", type=flags.path, metavar="RESULT", help="a file that --out wrote")
     flags.add_input(verify)
     flags.add_signatures(verify)
-    add_dipoles_and_unit(verify.add_argument_group("excitations in .npy files").add_argument)
+    add_dipoles_and_unit(verify.add_argument_group("excitations").add_argument)
     flags.add_job(verify)
+
+    for reader in (bse, spectrum, convert, verify):
+        add_transition_energies(reader)
 
     example = command("example", "example", "[NAME]", "writes an example or a batch template to this folder")
     example.add_argument("name", nargs="?", metavar="NAME", help="without it, the examples are listed")

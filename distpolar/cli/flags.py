@@ -3,10 +3,28 @@
 import math
 import re
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from typing import NamedTuple
 
+from distpolar.bse.units import ELECTRONVOLTS
+from distpolar.errors import InputError
 from distpolar.iteration.options import FORMS, METHODS, PIVOTINGS, SIDES, VERIFICATIONS, Options
 
 DTYPES = ("float32", "float64", "complex64", "complex128")
+
+
+class Energies(NamedTuple):
+    """Energies from the command line: in eV if `in_ev`, and otherwise in the input's unit."""
+
+    values: tuple[float, ...]
+    in_ev: bool
+
+
+def in_unit(given: Energies | None, unit: str | None, flag: str) -> list[float]:
+    if given is None or not given.in_ev:
+        return list(given.values) if given else []
+    if unit is None:
+        raise InputError(f"{flag} is in eV, but the input's unit is not known; give it with --unit")
+    return [value / ELECTRONVOLTS[unit] for value in given.values]
 
 
 def positive_integer(text: str) -> int:

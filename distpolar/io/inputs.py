@@ -1,12 +1,15 @@
 """Selecting the input among a file's arrays: the matrix or blocks A and B, signatures and dipoles."""
 
 import logging
+import os
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from distpolar.errors import InputError, warn
+from distpolar.io.codes import yambo
 from distpolar.io.formats.hdf5 import MATLAB_FORMAT
 from distpolar.io.recognition import PathLike, scan, split_path
 from distpolar.io.source import Catalog, Hints, Source, format_shape, naming
@@ -34,7 +37,13 @@ class Input:
     """Either a `matrix` or the `blocks` A and B of a Hamiltonian, with the small data stored beside them.
 
     `dipoles` has one row for each direction. `unit` is "hartree", "rydberg" or "ev", and is also the unit
-    of `broadening`. `shapeless` says that the file does not state its shape.
+    of `broadening`. `shapeless` says that the file does not state its shape. `volume` is that of one cell in
+    bohr³. `no_dipoles` says why a code's dipoles are missing, and `convert_dipoles` reads them from a file of
+    that code.
+
+    `conventions` are those of the code that wrote the file. "uncoupled": the matrix is block A of a run
+    without coupling. "lower", "average": how the blocks are made symmetric. "resonant": ε has no antiresonant
+    term.
     """
 
     matrix: Source | None = None
@@ -45,6 +54,26 @@ class Input:
     unit: str | None = None
     broadening: float | None = None
     shapeless: bool = False
+    volume: float | None = None
+    kpoints: int | None = None
+    conventions: frozenset[str] = frozenset()
+    no_dipoles: str | None = None
+    convert_dipoles: Callable[[str], Array | None] | None = None
+
+    def as_uncoupled(self) -> "Input":
+        """The matrix as block A, with a B of zeros."""
+        assert self.matrix is not None
+        zeros = replace(self.matrix, name="no B", fill=_leave_zero)
+        return replace(
+            self,
+            matrix=None,
+            blocks=_blocks(self.matrix, zeros),
+            conventions=self.conventions | {"uncoupled"},
+        )
+
+    @property
+    def uncoupled(self) -> bool:
+        return "uncoupled" in self.conventions
 
     @property
     def transitions(self) -> Transitions:
@@ -52,15 +81,43 @@ class Input:
         return common_transitions(a.dimensions, b.dimensions) if a and b else None
 
 
+def _leave_zero(_: object) -> None:
+    pass
+
+
+def _transition_energies(given: PathLike | Array) -> Array:
+    if isinstance(given, str | os.PathLike):
+        given = _Selection(given, Hints(vectors=True)).small("transition_energies").read_small()
+    values = np.asarray(given)
+    if values.dtype.kind not in "fiu" or values.size not in values.shape or not np.isfinite(values).all():
+        raise InputError(
+            "the transition energies must be a vector of finite real numbers, not "
+            f"{format_shape(values.shape)}"
+        )
+    return values.ravel()
+
+
 def inspect_input(team: Team, path: PathLike, second: PathLike | None = None, **given: Any) -> Input:
     """Find the input in one file, or blocks A and B in two, without reading a matrix. Collective.
 
-    A path may be `FILE:/name`. The keywords are those of `Hints`.
+    A path may be `FILE:/name`. The keywords are those of `Hints`; `transition_energies` may be a file.
     """
-    hints = Hints(**given)
-    if second is None:
-        return team.on_root(lambda: _Selection(path, hints).input())
-    return team.on_root(lambda: _paired(_Selection(path, hints), _Selection(second, hints)))
+
+    def inspect() -> Input:
+        hints = Hints(**given)
+        if hints.transition_energies is not None:
+            if hints.scissor is not None:
+                raise InputError("give either a scissor shift or the transition energies")
+            hints = replace(hints, transition_energies=_transition_energies(hints.transition_energies))
+        first = _Selection(path, hints)
+        is_yambo = any(source.format == yambo.FORMAT for source in first.catalog.arrays.values())
+        if not is_yambo and (hints.scissor is not None or hints.transition_energies is not None):
+            raise InputError(
+                f"{first.file}: a scissor shift and transition energies apply only to Yambo's kernel"
+            )
+        return first.input() if second is None else _paired(first, _Selection(second, hints))
+
+    return team.on_root(inspect)
 
 
 def inspect_array(team: Team, path: PathLike, **given: Any) -> list[Source]:
@@ -91,6 +148,9 @@ def read_dipoles(
     """Dipoles for the blocks `found`, from a file's only array or the one called dipole. Collective."""
 
     def read() -> Array:
+        convert = found.convert_dipoles if found and os.path.isfile(path) else None
+        if convert and (dipoles := convert(os.fspath(path))) is not None:
+            return dipoles
         source = _Selection(path, Hints(shape=shape, vectors=True)).small(*_DIPOLE_KEYS)
         if shape and not (found and found.blocks and found.blocks[0].shape == shape):
             require_shape(source, shape)
@@ -112,7 +172,7 @@ class _Selection:
     def __init__(self, path: PathLike, hints: Hints) -> None:
         self.file, wanted = split_path(path)
         self.catalog: Catalog = scan(self.file, hints)
-        self.transposed = hints.transposed
+        self.transposed = hints.transposed and not self.catalog.in_order
         for remark in self.catalog.remarks:
             _log.info("%s: %s", self.file, remark)
         for doubt in self.catalog.doubts:
@@ -200,11 +260,9 @@ class _Selection:
             warn(f"{self.file}: the unit {stated!r} is not known, and is ignored")
         return unit
 
-    def _broadening(self) -> float | None:
-        source = self._beside("broadening")
-        value = np.asarray(
-            source.read_small() if source else self.catalog.notes.get(f"{self.group}broadening")
-        )
+    def _positive_number(self, name: str) -> float | None:
+        source = self._beside(name)
+        value = np.asarray(source.read_small() if source else self.catalog.notes.get(self.group + name))
         if value.size != 1 or value.dtype.kind not in "iufc" or not 0 < value.item().real < np.inf:
             return None
         return float(value.item().real)
@@ -216,6 +274,9 @@ class _Selection:
             self._beside("column_signature"),
             self._beside(*_DIPOLE_KEYS),
         )
+        # One block that was picked out of two does not make a run without coupling.
+        conventions = frozenset(str(self.catalog.notes.get("conventions") or "").split())
+        conventions -= {"uncoupled"} if "B" in self.catalog.arrays else set()
         return replace(
             found,
             signature=_signs(rows) if rows else None,
@@ -223,7 +284,12 @@ class _Selection:
             dipoles=_dipoles(dipoles, found) if dipoles else None,
             shapeless=self.catalog.shapeless,
             unit=self.unit(),
-            broadening=self._broadening(),
+            broadening=self._positive_number("broadening"),
+            volume=self._positive_number("volume"),
+            kpoints=round(self._positive_number("kpoints") or 0) or None,
+            conventions=conventions - {"uncoupled"} if found.blocks else conventions,
+            no_dipoles=self.catalog.notes.get("no dipoles"),
+            convert_dipoles=self.catalog.convert_dipoles,
         )
 
 

@@ -4,7 +4,8 @@ import os
 import stat
 
 from distpolar.errors import InputError
-from distpolar.io.codes import abinit, bsepack, elsi
+from distpolar.io.codes import abinit, berkeleygw, bsepack, elsi, gpaw, yambo
+from distpolar.io.codes.abinit_dipoles import HAYDOCK_MARK
 from distpolar.io.formats import hdf5, matlab, matrix_market, netcdf, npy, octave, text, zarr_store
 from distpolar.io.formats.hdf5_file import is_hdf5
 from distpolar.io.formats.sparse_npz import sparse_catalog
@@ -26,6 +27,7 @@ _REFUSED = {
     (b"\x80\2", b"\x80\3", b"\x80\4", b"\x80\5"): "it is a pickle, which is never loaded; use numpy.save",
     (b"BZh", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd"): "it is compressed with bzip2, xz or zstd; unpack it first",
     (b"CDF\5",): "NetCDF's variant CDF-5 is not supported; convert it with nccopy -k nc4",
+    (HAYDOCK_MARK,): "it is ABINIT's HAYDR_SAVE, which goes to --dipoles beside the BSR file of its run",
     (b"Octave-1-",): "Octave's binary format is not supported; write it with save -v7 or save -text",
     (b"\xd0\xcf\x11\xe0",): "it is an Office document; if it is a spreadsheet, save it as CSV",
     (b"version https://git-lfs",): "it is a Git LFS pointer, not the data; run git lfs pull",
@@ -64,7 +66,12 @@ def scan(name: str, hints: Hints | None = None) -> Catalog:
 def _scan_folder(path: str, name: str, hints: Hints) -> Catalog:
     if zarr_store.is_zarr(path):
         return zarr_store.scan_zarr(path, name)
-    raise InputError("it is a directory")
+    if os.path.isfile(os.path.join(path, yambo.KERNEL_NAME)):
+        kernel, title = (os.path.join(folder, yambo.KERNEL_NAME) for folder in (path, name))
+        return yambo.scan_yambo(os.path.realpath(kernel), title, hints)
+    raise InputError(
+        f"it is a directory, but neither a Zarr store nor a folder with Yambo's {yambo.KERNEL_NAME}"
+    )
 
 
 def _scan_file(path: str, name: str, head: bytes, hints: Hints) -> Catalog:
@@ -75,7 +82,12 @@ def _scan_file(path: str, name: str, head: bytes, hints: Hints) -> Catalog:
         if recognizes(head):
             return scanner(path, name)
     if is_hdf5(path):
-        return hdf5.scan_hdf5(path, name)
+        catalog = hdf5.scan_hdf5(path, name)
+        if yambo.is_yambo(catalog):
+            return yambo.scan_yambo(path, name, hints)
+        return berkeleygw.as_hbse(catalog) if berkeleygw.is_hbse(catalog) else catalog
+    if gpaw.is_ulm(head):
+        return gpaw.scan_gpaw(path, name, hints)
     if matlab.is_level_4(head):
         raise InputError("MAT-files of level 4 are not supported; write it with save -v7")
     for marks, refusal in _REFUSED.items():
@@ -85,12 +97,12 @@ def _scan_file(path: str, name: str, head: bytes, hints: Hints) -> Catalog:
         return _scan_text(path, name, beginning, hints)
     if text.is_gzip(path):
         raise InputError("it is a binary file compressed with gzip; unpack it first")
-    if catalog := scan_unformatted(path, name, hints):
-        return catalog
+    if unformatted := scan_unformatted(path, name, hints):
+        return unformatted
     raise InputError(
         "its format is not recognized; distpolar reads .npy, .npz, HDF5, NetCDF, Zarr, MATLAB, Octave, "
-        "Matrix Market, text, Fortran records, and the Hamiltonians of ABINIT, BSEPACK, BerkeleyGW and ELSI. "
-        "For the bare bytes of a matrix, give a --shape that fits"
+        "Matrix Market, text, Fortran records, and the Hamiltonians of ABINIT, BSEPACK, BerkeleyGW, ELSI, "
+        "GPAW and Yambo. For the bare bytes of a matrix, give a --shape that fits"
     )
 
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,9 @@ from distpolar.matrix.redistribute import permute_rows
 from distpolar.runtime.grid import Grid
 
 FORMAT_VERSION = 1
+
+# What a file may say of its matrices, in attributes or as small arrays.
+NOTES = ("unit", "broadening", "volume", "kpoints", "conventions")
 
 # Signatures and dipoles are held whole by every rank.
 LARGEST_SMALL_ARRAY = 1 << 24
@@ -143,17 +147,31 @@ class Source:
         return np.ascontiguousarray(self.read(Grid.alone()).local).reshape(self.dimensions)
 
 
+def _fill_from(values: Array, target: DistMatrix) -> None:
+    target.local[...] = values[np.ix_(target.row_indices, target.column_indices)]
+
+
+def small_source(name: str, kind: str, values: Array) -> Source:
+    """For a few vectors that a reader has computed."""
+    return Source(name, kind, values.shape, values.dtype, partial(_fill_from, values))
+
+
 @dataclass(frozen=True)
 class Hints:
     """What the user says of a file, beside its name.
 
     `transposed` reverses the axes. `shape` is that of the matrix, for a file that does not state one.
     `vectors` says that the file holds a signature or dipoles, so that its columns need not form a matrix.
+    `scissor` and `transition_energies`, in Hartree, complete a Yambo kernel. GPAW's dipoles depend on
+    `kpoints`.
     """
 
     transposed: bool = False
     shape: tuple[int, int] | None = None
     vectors: bool = False
+    scissor: float | None = None
+    transition_energies: Array | None = None
+    kpoints: int | None = None
 
     @property
     def stored_shape(self) -> tuple[int, int] | None:
@@ -184,6 +202,10 @@ class Catalog:
     # and the mean modulus of its diagonal.
     as_b: Source | None = None
     diagonal_size: float | None = None
+    # Whether the arrays have their axes in the right order although a Fortran program wrote them.
+    in_order: bool = False
+    # Turns a file of the same code into dipoles, or gives None for any other file.
+    convert_dipoles: Callable[[str], Array | None] | None = None
 
     @contextmanager
     def entry(self, key: str) -> Iterator[None]:

@@ -100,6 +100,8 @@ def excitation_flops(load: Workload, ranks: int, solver: str, request: Request) 
         # Each vector is multiplied by a block, and about ten times by a space of about ten vectors a pair.
         hermitian = _DAVIDSON_VECTORS * count * 2 * n * (n + min(100 * count, 10 * n))
         total = 2 * hermitian
+    elif solver == "hermitian":
+        total = hermitian
     elif solver == "sign":
         total = 3 * n**3 + hermitian + 3 * n**2 * count
     elif kind == "f":

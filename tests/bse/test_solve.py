@@ -105,9 +105,9 @@ def test_negative_eigenvalues_of_sigma_h_are_counted(grid, dtype, solver):
 
 @pytest.mark.parametrize("method", ["auto", "ldl"])
 @pytest.mark.parametrize("scale", [0, 1])
-def test_a_zero_mode_is_refused(method, scale):
+def test_a_zero_mode_is_refused_without_a_tolerance(method, scale):
     with pytest.raises(NotDefiniteError, match="edge"):
-        bse.solve(scale * np.diag([1.0, 2]), scale * np.eye(2), method=method)
+        bse.solve(scale * np.diag([1.0, 2]), scale * np.eye(2), method=method, zero_tolerance=0)
 
 
 @pytest.mark.parametrize(

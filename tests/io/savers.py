@@ -235,10 +235,13 @@ saver("elsi.csc", elsi, SQUARE_ONLY)
 saver("elsi_32.csc", lambda path, a: elsi(path, a, "<i4"), SQUARE_ONLY)
 
 
-def abinit(path, a, forms=(80, 1002), spins=1):
-    """The upper triangle of a block, after a header whose records have the usual lengths."""
-    records = [b"9.6.2   " + struct.pack("<ii", *forms), *map(bytes, (240, 3956, 80, 148, 200))]
-    records.append(np.array([*[len(a)] * spins, 8], "<i4").tobytes())
-    records += [a[: j + 1, j].astype("<c16").tobytes() for j in range(len(a))]
+def abinit(path, a, forms=(80, 1002), up=None, lattice=((2, 0, 0), (1, 3, 0), (0, 0, 4))):
+    """The upper triangle of a block, after a header of the usual lengths. `up` transitions have spin up."""
+    second = bytes(128) + np.array(lattice, "<f8").tobytes() + bytes(40)
+    records = [b"9.6.2   " + struct.pack("<ii", *forms), second, *map(bytes, (3956, 80, 148, 200))]
+    records.append(np.array([len(a), 8] if up is None else [up, len(a) - up, 8], "<i4").tobytes())
+    up = len(a) if up is None else up
+    columns = [a[up * (j >= up) : j + 1, j] for j in range(len(a))] + list(a[:up, up:].T)
+    records += [column.astype("<c16").tobytes() for column in columns]
     markers = [struct.pack("<i", len(record)) for record in records]
     Path(path).write_bytes(b"".join(m + record + m for m, record in zip(markers, records, strict=True)))

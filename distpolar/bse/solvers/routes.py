@@ -1,4 +1,4 @@
-"""The three routes from H to its verified eigenpairs, in stages that are announced, timed and saved."""
+"""The routes from H to its verified eigenpairs, in stages that are announced, timed and saved."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -15,6 +15,7 @@ from distpolar.bse.solvers import cholesky, davidson, sign
 from distpolar.bse.stability import require_definite
 from distpolar.eigen.engines import Engine
 from distpolar.eigen.lapack import SMALL_ORDER
+from distpolar.errors import NotDefiniteError
 from distpolar.iteration.driver import Progress
 from distpolar.iteration.problem import Problem
 from distpolar.iteration.routes import first_route
@@ -50,7 +51,6 @@ class Context:
     """One solve. `norm` is ‖H‖₂. `facts` collects the report's fields on the route, and is saved with it."""
 
     problem: Problem
-    h: Paired
     norm: float
     request: Request
     engine: Engine
@@ -59,6 +59,11 @@ class Context:
     progress: Progress | None
     facts: dict[str, Any] = field(default_factory=dict)
     _starts: list[tuple[str, float]] = field(default_factory=list)
+
+    @property
+    def h(self) -> Paired:
+        assert isinstance(self.problem.a, Paired)
+        return self.problem.a
 
     @property
     def n(self) -> int:
@@ -189,6 +194,15 @@ def by_cholesky(context: Context) -> Found:
     return _from_reduction(context, _reduction(context, "cholesky", reduce), back_transform, is_complex)
 
 
+def by_hermitian(context: Context) -> Found:
+    def back_transform(energies: Array, x: DistMatrix) -> tuple[Array, Vectors]:
+        if not energies[0] > 0:
+            raise NotDefiniteError("block A is not positive definite")
+        return energies, Vectors(x, x.zeros_like())
+
+    return _from_reduction(context, {"m": context.h.first.copy()}, back_transform)
+
+
 def certified_by_davidson(context: Context, h: Matrix, monitor: Monitor) -> tuple[Array, Blocks]:
     """The lowest eigenpairs of H or of A. The search goes on until the certificate holds."""
     budget = context.n * (_PATIENCE_IF_ASKED if context.request.solver == "davidson" else 1)
@@ -222,4 +236,4 @@ def by_davidson(context: Context) -> Found:
     return _checked(context, energies, Vectors(*v))
 
 
-ROUTES = {"sign": by_sign, "cholesky": by_cholesky, "davidson": by_davidson}
+ROUTES = {"sign": by_sign, "cholesky": by_cholesky, "davidson": by_davidson, "hermitian": by_hermitian}

@@ -10,9 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from distpolar.bse.optics import Lines, Sampling
+from distpolar.bse.spectra.dielectric import Solid
 from distpolar.bse.spectra.lanczos import Recurrence, invert_maps, real_maps
-from distpolar.bse.stability import explaining_instability, require_definite
+from distpolar.bse.stability import is_definite, require_definite
 from distpolar.bse.units import in_hartree
+from distpolar.bse.zero_modes import ZeroTolerance, find_zero_modes, require_tolerance, typical_energy
 from distpolar.errors import ConvergenceError, InputError, NotDefiniteError
 from distpolar.iteration.bounds import two_norm
 from distpolar.iteration.preparation import prepare_block_problem
@@ -44,16 +46,22 @@ _SINGLE_RANGE = 1e-10, 1e10
 
 @dataclass(frozen=True)
 class SpectrumRequest:
-    """See `distpolar.bse.absorption` for the meanings. `dipoles` has a row for each direction."""
+    """See `distpolar.bse.absorption` for the meanings. `dipoles` has a row for each direction.
+
+    With a `solid`, ε has to converge too.
+    """
 
     dipoles: Array
     sampling: Sampling
     unit: str | None = None
     tolerance: float = DEFAULT_TOLERANCE
     tamm_dancoff: bool = False
+    zero_tolerance: float | None = None
+    solid: Solid | None = None
 
     def check(self) -> None:
         in_hartree(self.unit)
+        require_tolerance(self.zero_tolerance)
         if not isinstance(self.tolerance, Real) or not 0 < float(self.tolerance) < 1:
             raise InputError(f"the tolerance must be a number between 0 and 1, not {self.tolerance!r}")
 
@@ -68,6 +76,7 @@ class Quadrature(NamedTuple):
     error: float
     steps: int
     inverse: bool
+    zero_modes: int = 0
 
 
 def _starts(dipoles: Array, is_complex: bool) -> tuple[Array, float]:
@@ -99,7 +108,9 @@ def _in_single_precision(problem: Problem, norm: float, request: SpectrumRequest
     dtype = np.complex64 if h.first.dtype.kind == "c" else np.float32
     single = Paired(converted(h.first, dtype), converted(h.second, dtype))
     with suppress(NotDefiniteError):
-        require_definite(replace(problem, a=single), norm / _SINGLE_CONDITION)
+        require_definite(
+            replace(problem, a=single), max(norm / _SINGLE_CONDITION, request.zero_tolerance or 0)
+        )
         return single
     return None
 
@@ -115,6 +126,16 @@ def _curve_error(sampling: Sampling, lines: Lines, earlier: Lines, tolerance: fl
     if not peak:
         return 0.0
     return (gaps[0] if gaps[-1] <= max(_SETTLED, tolerance) * peak else max(gaps)) / peak
+
+
+def _dielectric_error(request: SpectrumRequest, lines: Lines, earlier: Lines) -> float:
+    if request.solid is None:
+        return 0.0
+    fixed = request.sampling.fixed_for([lines])
+    now, before = (
+        request.solid.dielectric(each, fixed, request.unit).epsilon - 1 for each in (lines, earlier)
+    )
+    return float(np.abs(now - before).max() / (np.abs(now).max() or 1))
 
 
 def _quadrature(
@@ -138,7 +159,13 @@ def _quadrature(
         if shift:
             weights = weights / energies**2
             energies = np.sqrt(np.maximum(energies**-2.0 - (shift / scale) ** 2, 0))
-        return Lines(scale * energies, 2 / 3 * in_hartree(request.unit) * scale * size**2 * weights)
+        strengths = 2 / 3 * in_hartree(request.unit) * scale * size**2 * weights
+        columns = np.repeat(np.arange(len(quadratures)), [len(nodes) for nodes, _ in quadratures])
+        return Lines(
+            scale * energies,
+            strengths,
+            strengths[:, None] * (columns[:, None] == np.arange(len(request.dipoles))),
+        )
 
     def estimate() -> tuple[Lines, float]:
         earlier = min(2 * int(_EARLIER * recurrence.steps / 2), recurrence.steps - _FEWEST_STEPS // 2)
@@ -150,7 +177,12 @@ def _quadrature(
                 f"in {h.first.dtype}, lines of this width allow an error of {floor:.0e} at best, which is "
                 "above the tolerance"
             )
-        return lines, max(floor, _curve_error(sampling, lines, lines_after(earlier), request.tolerance))
+        before = lines_after(earlier)
+        errors = (
+            _curve_error(sampling, lines, before, request.tolerance),
+            _dielectric_error(request, lines, before),
+        )
+        return lines, max(floor, *errors)
 
     needs_range = not (sampling.broadening and sampling.highest)
     next_check = max(_STEPS_FOR_RANGE if needs_range else _FEWEST_STEPS, recurrence.steps)
@@ -185,15 +217,26 @@ def solve_spectrum(
     assert isinstance(h, Paired)
     norm = scale * two_norm(problem, h, depth=2)
     monitor.show("testing the stability of the reference state")
+    tolerance, modes = ZeroTolerance.of(problem, norm / scale, request.zero_tolerance), None
     if single := _in_single_precision(problem, norm, request):
         h = single
+    elif not is_definite(problem, tolerance.definite):
+        modes = find_zero_modes(problem, norm / scale, tolerance.limit)
+    if modes:
+        # They are dark wherever they lie, and within the spectrum they cost no steps.
+        moved = modes.moved_to(max(typical_energy(problem), norm / scale / 100), problem).a
+        assert isinstance(moved, Paired)
+        darkened = replace(request, dipoles=modes.darkened(request.dipoles))
+        found = [_quadrature(moved, scale, norm, darkened, monitor)._replace(zero_modes=modes.count)]
     else:
-        explaining_instability(problem, partial(require_definite, problem))
-    found = [explaining_instability(problem, partial(_quadrature, h, scale, norm, request, monitor))]
+        found = [_quadrature(h, scale, norm, request, monitor)]
     if request.tamm_dancoff:
         monitor.show("Tamm–Dancoff")
         same_width = replace(request.sampling, broadening=request.sampling.width(found[0].lines.energies))
         request = replace(request, sampling=same_width, tamm_dancoff=False)
-        uncoupled = Paired(h.first, h.second.zeros_like())
-        found.append(_quadrature(uncoupled, scale, norm, request, monitor.part("tamm-dancoff", "lanczos")))
+        monitor = monitor.part("tamm-dancoff", "lanczos")
+        # If H has zero modes, A alone may have its own.
+        if modes:
+            return found + solve_spectrum(a, b.zeros_like(), request, monitor)
+        found.append(_quadrature(Paired(h.first, h.second.zeros_like()), scale, norm, request, monitor))
     return found

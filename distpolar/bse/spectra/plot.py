@@ -2,9 +2,10 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from distpolar.bse.optics import Lines, Spectrum
+from distpolar.bse.spectra.dielectric import Dielectric, direction_names
 from distpolar.bse.units import ELECTRONVOLTS, SYMBOLS
 from distpolar.errors import InputError
 
@@ -17,6 +18,7 @@ class Curve(NamedTuple):
     label: str
     spectrum: Spectrum
     lines: Lines | None
+    dielectric: Dielectric | None = None
 
 
 def require_plotting(path: Path) -> None:
@@ -29,16 +31,29 @@ def require_plotting(path: Path) -> None:
         raise InputError('a plot needs matplotlib, which is not installed: pip install ".[plot]"') from None
 
 
+def _draw_dielectric(panels: Any, curves: Sequence[Curve], factor: float) -> None:
+    for panel, part, name in zip(panels, ("real", "imag"), ("Re ε", "Im ε"), strict=True):
+        for k, (points, epsilon, *_) in enumerate(curve.dielectric for curve in curves if curve.dielectric):
+            for j, direction in enumerate(direction_names(epsilon.shape[1])):
+                style = {"color": f"C{j}", "linestyle": "--" if k else "-", "label": None if k else direction}
+                panel.plot(points * factor, getattr(epsilon[:, j], part), linewidth=1.2, **style)
+        panel.axhline(0, color="black", linewidth=0.5)
+        panel.set_ylabel(name)
+    panels[0].legend(frameon=False)
+
+
 def draw(path: Path, curves: Sequence[Curve], unit: str | None, title: str) -> None:
     """Plot the first curve solid and any others dashed. If the unit is known, the energy axis is in eV."""
     from matplotlib.figure import Figure
 
     factor = ELECTRONVOLTS[unit] if unit else 1.0
-    figure = Figure(figsize=(7.5, 4.5), layout="constrained")
-    has_lines = curves[0].lines is not None
-    panels = figure.subplots(1 + has_lines, sharex=True, height_ratios=(4, 1)[: 1 + has_lines], squeeze=False)
-    axes, bottom = panels[0, 0], panels[-1, 0]
-    for k, (label, (points, absorption, _), lines) in enumerate(curves):
+    heights = [4, *[3, 3] * (curves[0].dielectric is not None), *[1] * (curves[0].lines is not None)]
+    figure = Figure(figsize=(7.5, max(4.5, 0.75 * sum(heights))), layout="constrained")
+    panels = figure.subplots(len(heights), sharex=True, height_ratios=heights, squeeze=False)[:, 0]
+    axes, bottom = panels[0], panels[-1]
+    if curves[0].dielectric is not None:
+        _draw_dielectric(panels[1:3], curves, factor)
+    for k, (label, (points, absorption, _), lines, _) in enumerate(curves):
         colour, dashes = f"C{k}", "--" if k else "-"
         axes.plot(points * factor, absorption / factor, dashes, color=colour, label=label, zorder=3 - k)
         if lines is not None:

@@ -34,6 +34,11 @@ def run(job: Job) -> None:
 
     datasets: dict[str, Any] = dict(zip(names, loading.read_as_stored(job, found), strict=True)) | small
     notes = {"command": "convert", "version": __version__, "unit": found.unit, "broadening": found.broadening}
+    notes |= {
+        "volume": found.volume,
+        "kpoints": found.kpoints,
+        "conventions": " ".join(sorted(found.conventions)) or None,
+    }
     attributes = {name: value for name, value in notes.items() if value is not None}
     paths = write_results(job.team, given.out, datasets, attributes, overwrite=given.overwrite)
     job.console.say(f"Wrote {', '.join(datasets)} to {', '.join(map(str, paths))}.")

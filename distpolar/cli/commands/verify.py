@@ -10,7 +10,7 @@ import numpy as np
 from distpolar.cli.commands.bse.stored import open_excitations
 from distpolar.cli.commands.bse.verify import recheck_excitations
 from distpolar.cli.console import Rows
-from distpolar.cli.flags import matrix_shape
+from distpolar.cli.flags import Energies, matrix_shape
 from distpolar.cli.job import Job
 from distpolar.cli.run import loading
 from distpolar.cli.run.loading import read_stored, stored_source
@@ -63,6 +63,10 @@ def _recall_input(job: Job, stored: StoredResults) -> None:
     recalled = [] if given.input else RECORDED_FILES[:2]
     if not (given.signature or given.inner_product):
         recalled = [*recalled, *RECORDED_FILES[2:]]
+    if given.scissor or given.transition_energies:
+        recalled = [key for key in recalled if key != "transition_energies"]
+    elif isinstance(noted.get("scissor"), float):
+        given.scissor = Energies((noted["scissor"],), False)
     for key in recalled:
         if isinstance(noted.get(key), str):
             locate = partial(_located, given.result, noted[key], noted.get(f"relative_{key}"))
@@ -132,7 +136,7 @@ def run(job: Job) -> None:
     if recheck is None:
         raise InputError(f"{job.arguments.result}: it is not a result of {' or '.join(_RECHECKS)}")
     _recall_input(job, stored)
-    found = loading.inspect(job)
+    found = loading.inspect(job, excitonic=recheck is recheck_excitations, may_lack_b=True)
     rows = recheck(job, stored, found)
     job.console.say()
     job.console.table([("input", loading.described(found)), *rows, ("verified", job.arguments.result)])

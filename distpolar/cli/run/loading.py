@@ -5,23 +5,47 @@ from typing import Any
 
 import numpy as np
 
+from distpolar.cli.flags import in_unit
 from distpolar.cli.job import Job
+from distpolar.cli.run.memory_check import require_memory
 from distpolar.errors import InputError, VerificationError
 from distpolar.io.inputs import Input, Source, inspect_input, require_shape
 from distpolar.io.results.checksums import matrix_checksum
 from distpolar.io.results.hdf5_layout import StoredResults
 from distpolar.io.source import format_shape
 from distpolar.matrix.distmatrix import DistMatrix
-from distpolar.matrix.elementwise import keep_lower, largest_magnitude, require_finite
+from distpolar.matrix.elementwise import diagonal, largest_magnitude
+from distpolar.planning.memory import COPIES
 from distpolar.planning.workload import Workload
 
 
-def inspect(job: Job) -> Input:
-    """Find what the files INPUT and B hold, without loading a matrix."""
+def _is_block_a(job: Job, source: Source) -> bool:
+    """Whether a matrix is A rather than H, whose trace is zero. That takes reading it once."""
+    if source.shape[0] % 2 or len(source.dimensions) == 4 or job.arguments.triangle:
+        return True
+    if job.arguments.dry_run:
+        return False
+    require_memory(job, Workload(source.shape, source.dtype), COPIES["copy"])
+    entries = diagonal(source.read(job.grid, job.arguments.block_size)).real
+    return bool(entries.sum() > np.abs(entries).sum() / 2)
+
+
+def inspect(job: Job, *, excitonic: bool = False, may_lack_b: bool = False) -> Input:
+    """Find what the files INPUT and B hold, without keeping a matrix.
+
+    For an `excitonic` command, a matrix is block A if its format says so. With `may_lack_b`, its entries
+    decide.
+    """
     given = job.arguments
-    found = inspect_input(job.team, given.input, given.second, transposed=given.transposed, shape=given.shape)
+    hints = {
+        name: getattr(given, name, None) for name in ("transposed", "shape", "kpoints", "transition_energies")
+    }
+    hints["scissor"] = next(iter(in_unit(getattr(given, "scissor", None), "hartree", "--scissor")), None)
+    found = inspect_input(job.team, given.input, given.second, **hints)
     if given.shape and not found.shapeless and not getattr(given, "dipoles", None):
         require_shape(sources(found)[0], given.shape)
+    if excitonic and found.matrix and (found.uncoupled or (may_lack_b and _is_block_a(job, found.matrix))):
+        found = found.as_uncoupled()
     if found.matrix is not None and getattr(given, "triangle", None):
         raise InputError(f"--triangle applies to blocks A and B, but {found.matrix.name} is one matrix")
     return found
@@ -38,6 +62,8 @@ def dtype_of(found: Input) -> np.dtype[Any]:
 def described(found: Input) -> str:
     first = sources(found)[0]
     names = " and ".join(source.name for source in sources(found))
+    if found.blocks and found.uncoupled:
+        return f"{first.name} (block A alone, of order {first.shape[0]}, {first.dtype}; Tamm–Dancoff)"
     size = f"blocks of order {first.shape[0]}" if found.blocks else format_shape(first.shape)
     return f"{names} ({size}, {dtype_of(found)})"
 
@@ -67,17 +93,10 @@ def load(job: Job, found: Input) -> Loaded:
         loaded.fingerprint = {"input": checksums, "--triangle": job.arguments.triangle}
         loaded.fingerprint |= {"--symmetrize": True} if job.arguments.symmetrize else {}
     if found.blocks:
-        from distpolar.bse.structure import structured_blocks
+        from distpolar.bse.loading import structured_input
 
-        (a, b), triangle = loaded.matrices, job.arguments.triangle
-        for source, block in zip(found.blocks, (a, b), strict=True):
-            if triangle:
-                # The triangle that is not used may hold anything.
-                keep_lower(block if triangle == "lower" else block.T)
-            require_finite(block, source.name)
-        a, b, loaded.deviation = structured_blocks(
-            a, b, triangle, overwrite=True, any_deviation=job.arguments.symmetrize
-        )
+        given = job.arguments
+        a, b, loaded.deviation = structured_input(found, loaded.matrices, given.triangle, given.symmetrize)
         loaded.matrices = [a, b]
     return loaded
 

@@ -17,6 +17,7 @@ from pathlib import Path
 from typing import Any
 
 from distpolar.cli.console import Rows
+from distpolar.cli.flags import in_unit
 from distpolar.cli.job import Job
 from distpolar.cli.run.destinations import Destinations
 from distpolar.cli.run.loading import Loaded
@@ -34,7 +35,7 @@ from distpolar.runtime.scheduling import TaskRecord, recording
 from distpolar.version import __version__
 
 # The flags that name what `verify` has to read again.
-RECORDED_FILES = ("input", "second", "inner_product", "column_inner_product")
+RECORDED_FILES = ("input", "second", "inner_product", "column_inner_product", "transition_energies")
 
 Content = str | bytes | Callable[[Path], object]
 
@@ -155,6 +156,8 @@ class SolverRun:
             "fingerprint": self._digest,
         }
         stated = {key: value for key, value in optional.items() if value}
+        for shift in in_unit(getattr(given, "scissor", None), "hartree", "--scissor"):
+            stated["scissor"] = shift
         return {"command": given.command, "version": __version__, **files, **stated}
 
     def _write_others(self, contents: Mapping[str, Content]) -> None:

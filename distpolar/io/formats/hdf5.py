@@ -15,6 +15,7 @@ from distpolar.io.formats.hdf5_file import attribute, open_for_entries, open_for
 from distpolar.io.formats.sliced import has_axis_of_parts, sliced_source
 from distpolar.io.source import (
     LARGEST_UNCHECKED_SIZE,
+    NOTES,
     Catalog,
     format_shape,
     require_capacity,
@@ -23,7 +24,6 @@ from distpolar.io.source import (
 
 MATLAB_FORMAT = "MATLAB 7.3"
 
-_NOTES = ("unit", "broadening")
 _LONGEST_NOTE = 256
 _DEEPEST_GROUP = 8
 
@@ -41,7 +41,7 @@ def scan_hdf5(path: str, name: str) -> Catalog:
 def _scan_group(catalog: Catalog, group: Any, path: str, name: str, prefix: str, parents: list[Any]) -> None:
     import h5py
 
-    catalog.notes |= {prefix + key: attribute(group, key) for key in _NOTES if key in group.attrs}
+    catalog.notes |= {prefix + key: attribute(group, key) for key in NOTES if key in group.attrs}
     for member in group:
         key = prefix + member
         if key in ("#refs#", "#subsystem#"):
@@ -65,7 +65,7 @@ def _scan_dataset(catalog: Catalog, dataset: Any, path: str, name: str, key: str
     if dataset.shape is None or attribute(dataset, "MATLAB_empty"):
         raise InputError("it is empty")
     if matlab_class == "char" or h5py.check_string_dtype(dataset.dtype):
-        if key.rpartition("/")[2] not in _NOTES or dataset.nbytes > _LONGEST_NOTE:
+        if key.rpartition("/")[2] not in NOTES or dataset.nbytes > _LONGEST_NOTE:
             raise InputError("it holds text, not numbers")
         text = dataset[()]
         catalog.notes[key] = "".join(map(chr, text.ravel())) if matlab_class == "char" else plain(text)

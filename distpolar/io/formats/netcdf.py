@@ -11,7 +11,7 @@ import numpy as np
 from distpolar.errors import InputError
 from distpolar.io.formats.hdf5_file import plain
 from distpolar.io.formats.sliced import has_axis_of_parts, sliced_source
-from distpolar.io.source import Catalog
+from distpolar.io.source import NOTES, Catalog
 from distpolar.kernels.arrays import Array
 
 # What the NetCDF library stores in floating-point entries that were never written.
@@ -67,7 +67,7 @@ def _opened_variable(path: str, key: str) -> Iterator[_Variable]:
 
 def scan_netcdf(path: str, name: str) -> Catalog:
     with _opened(path) as file:
-        catalog = Catalog(notes={key: plain(getattr(file, key, None)) for key in ("unit", "broadening")})
+        catalog = Catalog(notes={key: plain(getattr(file, key, None)) for key in NOTES})
         for key, stored in file.variables.items():
             with catalog.entry(key):
                 variable, opener = _Variable(stored), partial(_opened_variable, path, key)

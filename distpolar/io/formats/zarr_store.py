@@ -8,7 +8,7 @@ from typing import Any
 
 from distpolar.errors import InputError
 from distpolar.io.formats.sliced import has_axis_of_parts, sliced_source
-from distpolar.io.source import Catalog
+from distpolar.io.source import NOTES, Catalog
 
 
 def is_zarr(folder: str) -> bool:
@@ -31,9 +31,7 @@ def scan_zarr(path: str, name: str) -> Catalog:
         members = [] if hasattr(root, "shape") else sorted(root.members(max_depth=None), key=lambda m: m[0])
         for key, item in [("", root), *members]:
             prefix = f"{key}/" * bool(key)
-            catalog.notes |= {
-                prefix + note: item.attrs[note] for note in ("unit", "broadening") if note in item.attrs
-            }
+            catalog.notes |= {prefix + note: item.attrs[note] for note in NOTES if note in item.attrs}
             if hasattr(item, "shape"):
                 with catalog.entry(key or "A"):
                     opener, title = partial(_opened, path, key), name + f":/{key}" * bool(key)

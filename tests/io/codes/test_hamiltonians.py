@@ -59,9 +59,10 @@ def test_real_abinit_files_in_the_wrong_order():
 
 
 @pytest.mark.grids((1, 1), (2, 3))
-def test_abinit_triangles_are_mirrored_and_the_diagonal_is_kept(grid, tmp_path):
-    on_root(grid, savers.abinit, tmp_path / "r", A)
-    on_root(grid, savers.abinit, tmp_path / "c", B)
+@pytest.mark.parametrize("up", [None, 2, 6])
+def test_abinit_triangles_are_mirrored_and_the_diagonal_is_kept(grid, tmp_path, up):
+    on_root(grid, savers.abinit, tmp_path / "r", A, up=up)
+    on_root(grid, savers.abinit, tmp_path / "c", B, up=up)
     _, a, b = blocks(grid, tmp_path / "r", tmp_path / "c")
     np.testing.assert_array_equal(a, A)
     np.testing.assert_array_equal(b, B)
@@ -84,7 +85,6 @@ def test_abinit_order_is_told_from_the_diagonals(tmp_path, b):
 @pytest.mark.parametrize(
     ("options", "change", "message"),
     [
-        ({"spins": 2}, bytes, "spin-polarized"),
         ({"forms": (57, 1002)}, bytes, "header form 57"),
         ({"forms": (80, 2)}, bytes, "form 2, not a BSR or BSC"),
         ({}, lambda data: data[3::-1] + data[4:], "big-endian"),

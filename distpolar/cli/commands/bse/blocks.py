@@ -14,6 +14,11 @@ from distpolar.io.source import format_shape, naming
 from distpolar.planning.workload import Workload
 
 
+def inspect_blocks(job: Job) -> Input | None:
+    given = job.arguments
+    return loading.inspect(job, excitonic=True, may_lack_b=given.tamm_dancoff) if given.input else None
+
+
 def block_workload(job: Job, found: Input | None) -> Workload:
     """The workload of the input's blocks. Without an input, --size gives their order."""
     load = loading.workload(job, found)
@@ -24,7 +29,8 @@ def block_workload(job: Job, found: Input | None) -> Workload:
         if rows != columns or rows % 2:
             raise InputError(
                 f"{found.matrix.name} is {format_shape(load.shape)}, so it is not a Hamiltonian "
-                "[[A, B], [−conj B, −conj A]]. If it is block A alone, name the file of block B after it"
+                "[[A, B], [−conj B, −conj A]]. If it is block A alone, name the file of "
+                "block B after it, or pass --tamm-dancoff"
             )
         rows //= 2
     return load._replace(shape=(rows, rows), blocks=True)
@@ -47,9 +53,12 @@ def dipoles_of(job: Job, found: Input | None, n: int) -> np.ndarray | None:
         return None if dipoles is None else as_dipoles(dipoles, n)
 
 
-def require_dipoles(dipoles: np.ndarray | None) -> np.ndarray:
+def require_dipoles(dipoles: np.ndarray | None, found: Input | None = None) -> np.ndarray:
     if dipoles is None:
-        raise InputError("a spectrum needs dipoles, but the input holds none; give them with --dipoles")
+        reason = f" ({found.no_dipoles})" if found and found.no_dipoles else ""
+        raise InputError(
+            f"a spectrum needs dipoles, but the input holds none{reason}; give them with --dipoles"
+        )
     return dipoles
 
 

@@ -1,22 +1,22 @@
 """The command `bse`."""
 
 from argparse import Namespace
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from distpolar.bse.excitations import solve_excitations
-from distpolar.bse.optics import Lines
 from distpolar.bse.request import Request
 from distpolar.bse.results import Excitations
 from distpolar.cli.commands.bse.blocks import (
     block_workload,
     dipoles_of,
+    inspect_blocks,
     load_blocks,
     require_dipoles,
     unit_row,
 )
 from distpolar.cli.commands.bse.curves import SpectrumPlan
+from distpolar.cli.commands.bse.flags import zero_tolerance
 from distpolar.cli.commands.bse.summary import excitation_rows, route_rows, state_table
 from distpolar.cli.flags import options_of
 from distpolar.cli.job import Job
@@ -24,7 +24,7 @@ from distpolar.cli.run import loading
 from distpolar.cli.run.dry_run import print_excitation_plan
 from distpolar.cli.run.memory_check import require_memory
 from distpolar.cli.run.signatures import block_signatures
-from distpolar.cli.run.solver_run import Content, SolverRun
+from distpolar.cli.run.solver_run import SolverRun
 from distpolar.cli.summary import cost_rows, deviation_rows
 from distpolar.errors import InputError
 from distpolar.io.inputs import Input
@@ -51,27 +51,31 @@ def _request(job: Job, found: Input | None, n: int) -> Request:
         raise InputError("--save-reduced needs --out")
     if given.count == 0 and not given.save_reduced:
         raise InputError("--count 0 needs --save-reduced")
+    unit = given.unit or (found.unit if found else None)
     request = Request(
         options_of(given),
         given.count,
         dipoles_of(job, found, n),
-        given.unit or (found.unit if found else None),
+        unit,
         given.tamm_dancoff,
         given.save_reduced,
         given.lapack_cutoff,
         given.solver or "auto",
         given.eigensolver or "auto",
+        zero_tolerance(given, unit),
+        bool(found and found.uncoupled),
     )
     request.check(n)
     return request
 
 
-def _dataset_names(given: Namespace, request: Request) -> list[str]:
+def _dataset_names(given: Namespace, request: Request, found: Input) -> list[str]:
     observed = ["energies", *["oscillator_strengths"] * (request.dipoles is not None)]
     names = [] if request.count == 0 else [observed[0], "X", "Y", *observed[1:]]
     names += [f"tamm_dancoff_{name}" for name in observed if request.tamm_dancoff]
-    # Dipoles from a file of their own are kept, so that `verify` finds them.
-    keeps_dipoles = given.dipoles and names and not (given.out or "").lower().endswith(".npy")
+    # Dipoles from a file of their own are kept, so that `verify` finds them. So are those of a solid, for ε.
+    wanted = given.dipoles or (request.dipoles is not None and (found.volume or given.volume))
+    keeps_dipoles = wanted and names and not (given.out or "").lower().endswith(".npy")
     return names + ["reduced", "basis"] * request.keep_reduced + ["dipole"] * bool(keeps_dipoles)
 
 
@@ -89,27 +93,20 @@ def _result_bytes(load: Workload, request: Request) -> int:
 
 def _spectrum_plan(job: Job, request: Request, found: Input) -> SpectrumPlan | None:
     given = job.arguments
-    if not (given.spectrum or given.plot):
-        for name in ("broadening", "line_shape", "window"):
+    if not (given.spectrum or given.plot or given.dielectric):
+        for name in ("broadening", "line_shape", "window", "points", "volume", "kpoints"):
             if getattr(given, name):
-                raise InputError(f"--{name.replace('_', '-')} needs --spectrum or --plot")
+                raise InputError(f"--{name.replace('_', '-')} needs --spectrum or --plot or --dielectric")
         return None
-    require_dipoles(request.dipoles)
+    require_dipoles(request.dipoles, found)
     if given.count == 0:
         raise InputError("a spectrum needs excitations, but --count is 0")
-    return SpectrumPlan.of(job, request.unit, found.broadening)
-
-
-def _curve_files(plan: SpectrumPlan, found: Excitations) -> tuple[dict[str, Content], str]:
-    spectra = [(found.energies, found.oscillator_strengths), *filter(None, [found.tamm_dancoff])]
-    lines = [Lines(energies, np.asarray(strengths)) for energies, strengths in spectra]
-    table, picture, text = plan.contents(lines, complete=found.correlation_energy is not None)
-    return {"--spectrum": table, "--plot": picture}, text
+    return SpectrumPlan.of(job, request.unit, found)
 
 
 def run(job: Job) -> None:
     given = job.arguments
-    found = loading.inspect(job) if given.input else None
+    found = inspect_blocks(job)
     load = block_workload(job, found)
     request, cases = _request(job, found, load.shape[0]), cases_of(load, "bse", None)
     if found is None or given.dry_run:
@@ -124,7 +121,10 @@ def run(job: Job) -> None:
         max([COPIES["bse"], *(route_copies(load, route) for route in routes)])
         + COPIES["refinement"] * given.refine,
     )
-    names, others = _dataset_names(given, request), {"--spectrum": given.spectrum, "--plot": given.plot}
+    names, others = (
+        _dataset_names(given, request, found),
+        {"--spectrum": given.spectrum, "--plot": given.plot, "--dielectric": given.dielectric},
+    )
     solver_run = SolverRun(job, names, _result_bytes(load, request), load.matrix_bytes, others)
 
     loaded = load_blocks(job, found)
@@ -138,16 +138,19 @@ def run(job: Job) -> None:
     del a, b, loaded
 
     report, datasets = result.report, _datasets(result, request)
-    contents, lines = _curve_files(plan, result) if plan else ({}, "")
+    complete = result.correlation_energy is not None
+    contents, curve_rows = plan.contents(result.lines, "--spectrum", complete=complete) if plan else ({}, [])
+    notes: dict[str, Any] = {
+        "broadening": found.broadening,
+        "volume": given.volume or found.volume,
+        "kpoints": given.kpoints or found.kpoints,
+    }
+    notes |= {"conventions": "resonant"} if "resonant" in found.conventions else {}
     scalars = {"unit": request.unit, "correlation_energy": result.correlation_energy}
     solver_run.finish(
         {name: datasets[name] for name in names},
         {name: getattr(report, name) for name in _RECORDED}
-        | {
-            name: value
-            for name, value in (scalars | {"broadening": found.broadening}).items()
-            if value is not None
-        },
+        | {name: value for name, value in (scalars | notes).items() if value is not None},
         report.as_dict() | scalars,
         [
             ("input", loading.described(found)),
@@ -157,9 +160,10 @@ def run(job: Job) -> None:
             *route_rows(report),
             *excitation_rows(result, request.unit),
             *cost_rows(job, report),
-            *[("broadening", lines)] * bool(lines),
+            *curve_rows,
         ],
         contents,
     )
     if report.count:
-        job.console.say(f"\n{state_table(result, request.unit)}")
+        listed = replace(result, tamm_dancoff=None) if request.uncoupled else result
+        job.console.say(f"\n{state_table(listed, request.unit)}")

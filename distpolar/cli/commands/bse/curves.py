@@ -1,6 +1,7 @@
 """The curves that `bse` and `spectrum` write: as CSV, and as a plot."""
 
 import io
+from argparse import Namespace
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -9,34 +10,56 @@ from pathlib import Path
 import numpy as np
 
 from distpolar.bse.optics import Lines, Sampling
+from distpolar.bse.spectra.dielectric import Dielectric, Solid, direction_names
 from distpolar.bse.spectra.plot import Curve, draw, require_plotting
 from distpolar.bse.units import ELECTRONVOLTS, format_energy
-from distpolar.cli.commands.bse.flags import Energies
+from distpolar.cli.console import plural
+from distpolar.cli.flags import in_unit
 from distpolar.cli.job import Job
 from distpolar.cli.run.solver_run import Content
 from distpolar.errors import InputError
+from distpolar.io.inputs import Input
 
 
-def _in_input_unit(given: Energies | None, unit: str | None, flag: str) -> list[float]:
-    if given is None or not given.in_ev:
-        return list(given.values) if given else []
-    if unit is None:
-        raise InputError(f"{flag} is in eV, but the input's unit is not known; give it with --unit")
-    return [value / ELECTRONVOLTS[unit] for value in given.values]
-
-
-def _csv(curves: list[Curve], unit: str | None) -> str:
-    points = curves[0].spectrum.energies
-    columns = {f"energy_{unit}" if unit else "energy": points}
-    if unit:
-        columns["energy_ev"] = points * ELECTRONVOLTS[unit]
-    names = "absorption", "absorption_tamm_dancoff"
-    columns |= {name: curve.spectrum.absorption for name, curve in zip(names, curves, strict=False)}
+def _csv(columns: dict[str, np.ndarray]) -> str:
     text = io.StringIO()
     np.savetxt(
         text, np.column_stack([*columns.values()]), "%.12g", ",", header=",".join(columns), comments=""
     )
     return text.getvalue()
+
+
+def _absorption_table(curves: list[Curve], unit: str | None) -> str:
+    points = curves[0].spectrum.energies
+    columns = {f"energy_{unit}" if unit else "energy": points}
+    if unit:
+        columns["energy_ev"] = points * ELECTRONVOLTS[unit]
+    names = "absorption", "absorption_tamm_dancoff"
+    return _csv(
+        columns | {name: curve.spectrum.absorption for name, curve in zip(names, curves, strict=False)}
+    )
+
+
+def _dielectric_table(functions: list[Dielectric], unit: str) -> str:
+    columns = {"energy_ev": functions[0].energies * ELECTRONVOLTS[unit]}
+    for suffix, function in zip(("", "_tamm_dancoff"), functions, strict=False):
+        for name, values in zip(direction_names(function.epsilon.shape[1]), function.epsilon.T, strict=True):
+            columns |= {f"re_{name}{suffix}": values.real, f"im_{name}{suffix}": values.imag}
+    return _csv(columns)
+
+
+def _solid(given: Namespace, unit: str | None, found: Input) -> Solid | None:
+    if not given.dielectric:
+        if given.volume is not None or given.kpoints:
+            raise InputError("--volume and --kpoints need --dielectric")
+        return None
+    volume = found.volume if given.volume is None else given.volume
+    if unit is None or volume is None:
+        missing = "the cell's volume in bohr³; give --volume" if unit else "the unit of energy; give --unit"
+        raise InputError(f"--dielectric needs what the input does not say: {missing}")
+    if given.line_shape == "gaussian":
+        raise InputError("the lines of --dielectric are Lorentzian, so --line-shape gaussian does not apply")
+    return Solid(volume, given.kpoints or found.kpoints or 1, "resonant" in found.conventions)
 
 
 @dataclass(frozen=True)
@@ -46,33 +69,45 @@ class SpectrumPlan:
     job: Job
     unit: str | None
     sampling: Sampling
+    solid: Solid | None
 
     @classmethod
-    def of(cls, job: Job, unit: str | None, stored_broadening: float | None) -> "SpectrumPlan":
+    def of(cls, job: Job, unit: str | None, found: Input) -> "SpectrumPlan":
         """Check the spectrum's flags before the solve. Collective."""
         given = job.arguments
         if given.plot:
             job.team.on_root(lambda: require_plotting(Path(given.plot)))
-        widths = _in_input_unit(given.broadening, unit, "--broadening")
-        ends = _in_input_unit(given.window, unit, "--window")
-        window = (ends[0], ends[1]) if ends else None
-        return cls(
-            job,
-            unit,
-            Sampling(widths[0] if widths else stored_broadening, window, given.line_shape or "lorentzian"),
+        widths, ends = (
+            in_unit(given.broadening, unit, "--broadening"),
+            in_unit(given.window, unit, "--window"),
         )
+        width, window = widths[0] if widths else found.broadening, (ends[0], ends[1]) if ends else None
+        sampling = Sampling(width, window, given.line_shape or "lorentzian", points=given.points)
+        return cls(job, unit, sampling, _solid(given, unit, found))
 
     def _curves(self, spectra: Sequence[Lines], are_excitations: bool) -> list[Curve]:
         sampling = self.sampling.fixed_for(spectra)
         return [
-            Curve(label, sampling.curve(lines), lines if are_excitations else None)
+            Curve(
+                label,
+                sampling.curve(lines),
+                lines if are_excitations else None,
+                self.solid.dielectric(lines, sampling, self.unit)
+                if self.solid and lines.by_direction is not None
+                else None,
+            )
             for label, lines in zip(("full", "Tamm–Dancoff"), spectra, strict=False)
         ]
 
     def contents(
-        self, spectra: Sequence[Lines], *, are_excitations: bool = True, complete: bool = True
-    ) -> tuple[str, Content, str]:
-        """The CSV, the plot, and a description of the broadening. Collective.
+        self,
+        spectra: Sequence[Lines],
+        table_flag: str,
+        *,
+        are_excitations: bool = True,
+        complete: bool = True,
+    ) -> tuple[dict[str, Content], list[tuple[str, str]]]:
+        """The content of each flag's file, and the summary's rows. Collective.
 
         `spectra` are the lines of H, and perhaps those of A alone. Unless `complete`, they are the lowest
         only.
@@ -81,5 +116,17 @@ class SpectrumPlan:
         width = format_energy(curves[0].spectrum.broadening, self.unit, ".3g")
         text = f"{self.sampling.line_shape.capitalize()} lines of half width {width}"
         text += f", the lowest {len(spectra[0].energies)} only" * (not complete)
-        title = f"{Path(self.job.arguments.input).name}: {text}"
-        return _csv(curves, self.unit), partial(draw, curves=curves, unit=self.unit, title=title), text
+        picture = partial(
+            draw, curves=curves, unit=self.unit, title=f"{Path(self.job.arguments.input).name}: {text}"
+        )
+        files: dict[str, Content] = {table_flag: _absorption_table(curves, self.unit), "--plot": picture}
+        rows = [("broadening", text)]
+        if self.solid and self.unit:
+            files["--dielectric"] = _dielectric_table(
+                [c.dielectric for c in curves if c.dielectric], self.unit
+            )
+            cell = f"a cell of {self.solid.volume:.7g} bohr³ and {plural(self.solid.kpoints, 'k-point')}"
+            rows.append(
+                ("ε", cell + "; no antiresonant terms, as in the input's code" * self.solid.resonant_only)
+            )
+        return files, rows

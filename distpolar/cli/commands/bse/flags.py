@@ -1,21 +1,13 @@
 """The flags of `bse` and `spectrum`. Like the parser, this module loads neither MPI nor SciPy."""
 
 import math
-from argparse import ArgumentParser, ArgumentTypeError
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from collections.abc import Callable
-from typing import NamedTuple
 
 from distpolar.bse.solver_choice import SOLVERS
 from distpolar.bse.units import ELECTRONVOLTS
-from distpolar.cli.flags import path, positive_integer, whole_number
+from distpolar.cli.flags import Energies, in_unit, path, positive_integer, whole_number
 from distpolar.eigen import EIGENSOLVERS
-
-
-class Energies(NamedTuple):
-    """Energies from the command line: in eV if `in_ev`, and otherwise in the input's unit."""
-
-    values: tuple[float, ...]
-    in_ev: bool
 
 
 def _energies(text: str) -> Energies:
@@ -41,6 +33,25 @@ def _window(text: str) -> Energies:
     return window
 
 
+def _energy(text: str) -> Energies:
+    energy = _energies(text)
+    if len(energy.values) != 1 or not math.isfinite(energy.values[0]):
+        raise ArgumentTypeError(f"expected an energy, as in 0.05 or 1.5eV, not {text!r}")
+    return energy
+
+
+def zero_tolerance(given: Namespace, unit: str | None) -> float | None:
+    return next(iter(in_unit(given.zero_tolerance, unit, "--zero-tolerance")), None)
+
+
+def add_transition_energies(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("Yambo's kernels before 5.3").add_argument
+    add(
+        "--scissor", type=_energy, metavar="E", help="added to the gaps of ns.db1; in Hartree, or as in 1.5eV"
+    )
+    add("--transition-energies", type=path, metavar="FILE", help="one for each transition, in Hartree")
+
+
 def add_dipoles_and_unit(add: Callable[..., object]) -> None:
     add("--dipoles", type=path, metavar="FILE", help="3 × n transition dipoles in bohr (default: from INPUT)")
     add(
@@ -49,11 +60,12 @@ def add_dipoles_and_unit(add: Callable[..., object]) -> None:
         choices=tuple(ELECTRONVOLTS),
         help="the energy unit of A and B (default: from INPUT)",
     )
+    add("--zero-tolerance", type=_energy, metavar="E", help="eigenvalues of ΣH up to this size count as zero")
 
 
 def _add_optical_input(add: Callable[..., object]) -> None:
     add_dipoles_and_unit(add)
-    add("--tamm-dancoff", action="store_true", help="also solve for block A alone, to compare")
+    add("--tamm-dancoff", action="store_true", help="also solve for block A alone; INPUT may then lack B")
 
 
 def _add_curves(parser: ArgumentParser, table_flag: str) -> Callable[..., object]:
@@ -65,6 +77,12 @@ def _add_curves(parser: ArgumentParser, table_flag: str) -> Callable[..., object
     add("--broadening", type=_width, metavar="E", help="half width at half maximum (default: from INPUT)")
     add("--line-shape", choices=("lorentzian", "gaussian"), help="default: lorentzian")
     add("--window", type=_window, metavar="LOW,HIGH", help="the range of energies (default: all lines)")
+    add(
+        "--points", type=positive_integer, metavar="N", help="the number of energies (default: at least 1001)"
+    )
+    add("--dielectric", type=path, metavar="FILE", help="the dielectric function for each direction, as CSV")
+    add("--volume", type=float, metavar="V", help="of one cell, in bohr³ (default: from INPUT)")
+    add("--kpoints", type=positive_integer, metavar="N", help="in the whole zone (default: from INPUT, or 1)")
     return add
 
 

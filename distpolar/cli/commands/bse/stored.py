@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from distpolar.bse.optics import Lines, oscillator_strengths
+from distpolar.bse.optics import Lines, directional_strengths
 from distpolar.bse.units import in_hartree
 from distpolar.cli.commands.bse.blocks import dipoles_of, require_dipoles
 from distpolar.cli.job import Job
 from distpolar.cli.run.loading import stored_source
 from distpolar.errors import InputError
+from distpolar.io.inputs import Input
 from distpolar.io.results.hdf5_layout import StoredResults
 from distpolar.io.results.outputs import open_npy_results, open_results, result_command
 
@@ -55,11 +56,11 @@ def stored_lines(job: Job, stored: StoredResults, unit: str | None) -> tuple[lis
         raise InputError(
             f"{path}: it holds no Tamm–Dancoff strengths for these dipoles; run bse --tamm-dancoff"
         )
-    if _VECTORS[1] in stored.arrays and not given.dipoles:
-        return [lines(""), *([lines("tamm_dancoff_")] if has_tamm_dancoff else [])], count == n
-    dipoles, energies = (
-        require_dipoles(dipoles_of(job, None, n)),
-        stored_vector(path, stored, "energies", count),
-    )
+    tamm_dancoff = [lines("tamm_dancoff_")] if has_tamm_dancoff else []
+    if _VECTORS[1] in stored.arrays and not (given.dipoles or given.dielectric):
+        return [lines(""), *tamm_dancoff], count == n
+    dipoles = require_dipoles(dipoles_of(job, Input(dipoles=stored.arrays.get("dipole")), n))
+    energies = stored_vector(path, stored, "energies", count)
     x, y = (stored_source(path, stored, name, (n, count)).read(job.grid, given.block_size) for name in "XY")
-    return [Lines(energies, oscillator_strengths(energies * in_hartree(unit), dipoles, x, y))], count == n
+    by_direction = directional_strengths(energies * in_hartree(unit), dipoles, x, y)
+    return [Lines(energies, by_direction.sum(axis=1), by_direction), *tamm_dancoff], count == n

@@ -39,6 +39,8 @@ def excitation_rows(found: Excitations, unit: str | None) -> list[tuple[str, str
     rows = [("excitations", f"{which} ({'; '.join(how) or 'the reduced matrix is diagonal'})")]
     if report.count < n and report.verification != "none":
         rows.append(("certificate", "a factorization shows that no lower energy is missing"))
+    if report.zero_modes:
+        rows.append(("zero modes", f"{report.zero_modes}, listed with the energy 0"))
     if found.correlation_energy is not None:
         rows.append(("correlation", f"½(Σω − tr A) = {format_energy(found.correlation_energy, unit, '.9g')}"))
     return rows

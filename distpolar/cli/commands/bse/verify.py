@@ -6,6 +6,7 @@ import numpy as np
 
 from distpolar.bse.recheck import ExcitationCheck
 from distpolar.cli.commands.bse.blocks import block_workload, dipoles_of, load_blocks
+from distpolar.cli.commands.bse.flags import zero_tolerance
 from distpolar.cli.commands.bse.stored import stored_vector
 from distpolar.cli.console import Rows
 from distpolar.cli.job import Job
@@ -39,8 +40,9 @@ def recheck_excitations(job: Job, stored: StoredResults, found: Input) -> Rows:
     loaded = load_blocks(job, found)
     dtypes = [source.dtype for source in stored.matrices.values()] or [loaded.matrices[0].dtype]
     a, b = (converted(block, np.result_type(block.dtype, *dtypes)) for block in loaded.matrices)
-    notes, given, check = stored.attributes, job.arguments, ExcitationCheck(a, b, dtypes[0])
+    notes, given = stored.attributes, job.arguments
     unit = given.unit or notes.get("unit", found.unit if given.result.lower().endswith(".npy") else None)
+    check = ExcitationCheck(a, b, dtypes[0], zero_tolerance(given, unit))
     read, n, rows = (
         _StoredExcitations(job.arguments.result, stored, a),
         a.shape[0],

@@ -1,0 +1,121 @@
+"""The databases beside Yambo's kernel: the lattice and bands in ns.db1, and the dipoles in ndb.dipoles."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from distpolar.errors import InputError
+from distpolar.io.formats.hdf5_file import is_hdf5, open_for_entries
+from distpolar.io.formats.netcdf import FILL_VALUE
+from distpolar.io.formats.sliced import as_numbers
+from distpolar.io.source import decoding, naming
+from distpolar.kernels.arrays import Array
+
+# Points are the same if their reduced coordinates differ by integers, to this tolerance.
+_SAME_POINT = 1e-4
+
+
+def locate(kernel: Path, name: str) -> Path | None:
+    """Yambo writes into its job's folder, or into SAVE, which lies beside that."""
+    folders = kernel.parent, kernel.parent.parent / "SAVE", kernel.parent / "SAVE"
+    return next((folder / name for folder in folders if (folder / name).is_file()), None)
+
+
+def read_variables(path: Path, *names: str) -> dict[str, Array]:
+    """Those of the variables that the file has."""
+    with naming(path), decoding():
+        if not is_hdf5(str(path)):
+            raise InputError("it is not NetCDF-4; convert it with nccopy -k nc4")
+        with open_for_entries(str(path)) as file:
+            return {name: file[name][...] for name in names if name in file}
+
+
+@dataclass(frozen=True)
+class Crystal:
+    """Each point of the whole zone is its `irreducible` point, turned by its Cartesian `rotation`.
+
+    `bands` are the Kohn–Sham energies by spin, irreducible point and band.
+    """
+
+    serial_number: int
+    volume: float
+    occupation: int
+    bands: Array
+    irreducible: Array
+    rotation: Array
+    time_reversed: Array
+
+    @classmethod
+    def read(cls, path: Path) -> "Crystal":
+        names = "DIMENSIONS", "LATTICE_PARAMETER", "LATTICE_VECTORS", "SYMMETRY", "K-POINTS", "EIGENVALUES"
+        found = read_variables(path, *names)
+        with naming(path), decoding():
+            sizes, units, lattice, symmetries, points, bands = (found[name].astype(float) for name in names)
+            rotations, unfolded = symmetries.transpose(0, 2, 1), []
+            for k, point in enumerate(points.T / units):
+                star = rotations @ point @ lattice
+                gaps = star[:, None] - star
+                first_alike = (np.abs(gaps - gaps.round()).max(axis=2) < _SAME_POINT).argmax(axis=1)
+                unfolded += [(k, s) for s in np.unique(first_alike)]
+            irreducible, used = np.transpose(unfolded)
+            # With time reversal, the second half of the symmetries includes it.
+            reversed_in_time = used >= len(rotations) / (1 + sizes[9])
+            bands = bands.reshape(-1, *bands.shape[-2:])
+            occupation = 2 if len(bands) == sizes[11] == 1 else 1
+            volume = float(abs(np.linalg.det(lattice)))
+            return cls(
+                int(sizes[0]), volume, occupation, bands, irreducible, rotations[used], reversed_in_time
+            )
+
+    def _indices(self, table: Array) -> Array:
+        """From 0: the point, the valence and the conduction band, and the spins of those two in reverse."""
+        indices = np.pad(table, ((0, 0), (0, 5 - table.shape[1])), constant_values=1).T.astype(np.int64) - 1
+        if indices.min() < 0 or indices[0].max() >= len(self.irreducible):
+            raise InputError(
+                f"its table of transitions does not fit the {len(self.irreducible)} k-points of ns.db1"
+            )
+        return indices
+
+    def transition_energies(self, table: Array) -> Array:
+        k, valence, conduction, conduction_spin, valence_spin = self._indices(table)
+        point = self.irreducible[k]
+        return self.bands[conduction_spin, point, conduction] - self.bands[valence_spin, point, valence]
+
+    def dipoles(self, path: Path, table: Array) -> Array | None:
+        """The dipoles in our convention, or None if this is no ndb.dipoles."""
+        found = read_variables(path, "DIP_iR", "PARS", "SERIAL_NUMBER") if is_hdf5(str(path)) else {}
+        if "DIP_iR" not in found:
+            return None
+        k, valence, conduction, spin, _ = self._indices(table)
+        with naming(path), decoding():
+            if found.get("SERIAL_NUMBER", [self.serial_number])[0] != self.serial_number:
+                raise InputError(
+                    "its serial number is not that of ns.db1, so it belongs to another calculation"
+                )
+            first_valence, _, last_valence, first_conduction = found["PARS"][:4].astype(int) - 1
+            if first_conduction <= last_valence:
+                raise InputError(
+                    "its bands are partly filled, and the occupations that the dipoles need are not stored"
+                )
+            stored, valence, conduction = (
+                found["DIP_iR"],
+                valence - first_valence,
+                conduction - first_conduction,
+            )
+            if (
+                min(valence.min(), conduction.min()) < 0
+                or valence.max() >= stored.shape[2]
+                or conduction.max() >= stored.shape[3]
+            ):
+                raise InputError("it lacks some of the kernel's bands")
+            parts = stored[spin, self.irreducible[k], valence, conduction].astype(float)
+            if not np.abs(parts).max() < FILL_VALUE / 2:
+                raise InputError("it is unfinished")
+        turned = np.einsum("tab,tb->at", self.rotation[k], as_numbers(parts, paired=True))
+        # The phase makes up for a factor i in Yambo's B.
+        return (
+            np.sqrt(self.occupation)
+            * np.exp(0.75j * np.pi)
+            * np.where(self.time_reversed[k], turned, turned.conj())
+        )

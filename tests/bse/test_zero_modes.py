@@ -1,0 +1,130 @@
+"""Hamiltonians whose ΣH is semidefinite, exactly or but for noise."""
+
+import numpy as np
+import pytest
+import scipy.linalg
+from hypothesis import given
+from hypothesis import strategies as st
+
+from distpolar import InputWarning, NotDefiniteError, bse
+from tests.bse.references import energies_of, solved, strongly_coupled, whole
+from tests.cli.helpers import alter, call, datasets, fail, saved, signalled, strict_json, succeed
+from tests.support.matrices import DOUBLES, eps, gaussian, hermitian, unitary
+from tests.support.references import hamiltonian
+
+pytestmark = pytest.mark.filterwarnings("ignore::distpolar.InputWarning")
+
+
+def ring(n, seed=0):
+    """An antiferromagnet. It has two zero modes if n is even, and else one."""
+    b = np.roll(np.diag(np.random.default_rng(seed).uniform(0.5, 1.5, n)), 1, axis=1)
+    return np.diag((b + b.T).sum(axis=1)), b + b.T
+
+
+def turned(a, b, dtype):
+    u = unitary(len(a), dtype)
+    return u @ a @ u.conj().T, u @ b @ u.T
+
+
+def assert_right(found, a, b, zeros, limit=1e-9):
+    x, y, count = whole(found.x), whole(found.y), len(found.energies)
+    assert found.report.zero_modes == zeros
+    assert not found.energies[:zeros].any()
+    assert abs(found.energies - energies_of(a, b)[:count])[zeros:].max(initial=0) < limit
+    assert abs(x.conj().T @ x - y.conj().T @ y - np.eye(count)).max() < limit
+    h, v = hamiltonian(a, b), np.vstack([x, y])
+    assert abs(h @ v - v * found.energies)[:, zeros:].max(initial=0) < limit
+    assert abs(h @ h @ v[:, :zeros]).max() < max(limit, 1e-5)
+
+
+@given(st.integers(3, 60), st.integers(0, 99), st.sampled_from(DOUBLES))
+def test_rings(n, seed, dtype):
+    a, b = ring(n, seed) if dtype == "float64" else turned(*ring(n, seed), dtype)
+    with pytest.warns(InputWarning, match="zero mode"):
+        assert_right(bse.solve(a, b), a, b, 2 - n % 2)
+
+
+@pytest.mark.grids((1, 1), (2, 2))
+@pytest.mark.parametrize("dtype", DOUBLES)
+@pytest.mark.parametrize("options", [{}, {"count": 5, "solver": "davidson"}, {"count": 1}, {"method": "ldl"}])
+def test_noise_of_either_sign_on_every_route(grid, dtype, options):
+    a, b = turned(*ring(12), dtype)
+    a = a + 2e-8 * hermitian(12, dtype) - 5e-8 * np.eye(12)
+    assert_right(solved(grid, a, b, **options), a, b, 2)
+
+
+def test_single_precision():
+    a, b = (x.astype("f4") for x in ring(15))
+    assert_right(bse.solve(a, b), a, b, 1, 1000 * eps("f4"))
+
+
+def test_true_eigenvectors_beside_a_jordan_chain_and_in_a_alone():
+    a, b = (
+        scipy.linalg.block_diag(x, 0, y) for x, y in zip(ring(5), strongly_coupled(4, float), strict=True)
+    )
+    found = bse.solve(*turned(a, b, "complex128"), tamm_dancoff=True)
+    assert_right(found, *turned(a, b, "complex128"), 2)
+    assert found.tamm_dancoff.energies[0] == 0
+    np.testing.assert_allclose(found.tamm_dancoff.energies[1:], np.linalg.eigvalsh(a)[1:])
+
+
+def test_the_tolerance_decides():
+    (a, b), identity = ring(7), np.eye(7)
+    with pytest.raises(NotDefiniteError, match=r"lowest eigenvalue is -2e-05.*--zero-tolerance 4e-05"):
+        bse.solve(a - 2e-5 * identity, b)
+    assert bse.solve(a - 2e-5 * identity, b, zero_tolerance=4e-5).report.zero_modes == 1
+    with pytest.warns(InputWarning, match="is definite, but"):
+        assert bse.solve(a + 1e-7 * identity, b).energies[0] == pytest.approx(
+            energies_of(a + 1e-7 * identity, b)[0]
+        )
+    assert_right(bse.solve(a + 1e-7 * identity, b, zero_tolerance=1e-6), a + 1e-7 * identity, b, 1)
+    with pytest.raises(NotDefiniteError, match="neither a sign function"):
+        bse.solve(a, b, keep_reduced=True)
+
+
+@pytest.mark.parametrize("dtype", DOUBLES)
+def test_an_instability_gives_its_lowest_eigenvalue(dtype):
+    a, b = strongly_coupled(60, dtype)
+    lowest = np.linalg.eigvalsh(np.block([[a, 3 * b], [3 * b.conj(), a.conj()]]))[0]
+    with pytest.raises(NotDefiniteError, match=f"lowest eigenvalue is {lowest:.3g},"):
+        bse.solve(a, 3 * b)
+
+
+@pytest.mark.parametrize("dtype", DOUBLES)
+def test_lanczos_leaves_them_dark_too(dtype):
+    (a, b), dipoles = turned(*ring(21), dtype), gaussian((3, 21), dtype)
+    found = bse.solve(a, b, dipoles=dipoles)
+    exact = bse.spectrum(found.energies, found.oscillator_strengths, 0.05)
+    curve = bse.absorption(a, b, dipoles, 0.05, at=exact.energies)
+    assert abs(curve.absorption - exact.absorption).max() < 1e-3 * exact.absorption.max()
+
+
+@pytest.mark.grids((1, 2))
+def test_they_are_resumed_reported_and_verified(grid, tmp_path):
+    a, b = ring(9)
+    source, out, report = (
+        saved(grid, tmp_path / "h.npz", A=a - 1e-8 * np.eye(9), B=b),
+        tmp_path / "o.h5",
+        tmp_path / "r.json",
+    )
+    arguments = (
+        "bse",
+        source,
+        "--solver",
+        "sign",
+        "--out",
+        out,
+        "--report",
+        report,
+        "--checkpoint",
+        tmp_path / "c",
+    )
+    with signalled(grid, 2):
+        assert call(grid, *arguments).status == 4
+    status, printed, warned = call(grid, *arguments)
+    assert (status, "resuming after step 2" in printed, warned.count("1 zero mode is")) == (0, True, 1)
+    assert (strict_json(report)["zero_modes"], datasets(out)["energies"][0]) == (1, 0)
+    succeed(grid, "verify", out)
+    assert "not zero within" in fail(grid, "verify", out, "--zero-tolerance", 1e-12, status=3)
+    alter(grid, out, "energies", lambda energies: energies * (np.arange(9) > 1))
+    fail(grid, "verify", out, status=3)

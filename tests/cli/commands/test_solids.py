@@ -1,0 +1,118 @@
+"""Real files of Yambo, ABINIT and GPAW, against each code's own energies and dielectric function."""
+
+import numpy as np
+import pytest
+
+from distpolar import gallery
+from tests.cli.helpers import datasets, fail, saved, strict_json, succeed
+from tests.support.launcher import SHARED_DATA
+from tests.support.references import hamiltonian
+
+needs_data = pytest.mark.skipif(not SHARED_DATA.exists(), reason="the shared data is absent")
+SILICON = "abinit/silicon_optics/si_DS3_BSR abinit/silicon_optics/si_DS3_BSC"
+
+
+def words(line):
+    return [SHARED_DATA / word if "/" in word else word for word in line.split()]
+
+
+@needs_data
+@pytest.mark.grids((1, 1), (2, 2))
+@pytest.mark.parametrize(
+    ("line", "reference", "limit"),
+    [
+        ("yambo/coupling/ndb.BS_PAR_Q1", "yambo/coupling/energies.txt", 1e-5),
+        ("yambo/tamm_dancoff", "yambo/tamm_dancoff/energies.txt", 1e-5),
+        ("yambo/release_5.2.4 --scissor 1.5eV", "yambo/release_5.2.4/energies.txt", 1e-5),
+        (SILICON, "abinit/silicon_optics/energies.txt", 1e-9),
+        ("abinit/spin_h4/h4_BSR abinit/spin_h4/h4_BSC", "abinit/spin_h4/energies.txt", 1e-9),
+        ("abinit/spin_h4/h4_BSR", "abinit/spin_h4/energies_tda.txt", 1e-9),
+        ("gpaw/tda_H_SS.ulm", "gpaw/tda_energies.txt", 1e-9),
+        ("gpaw/full_H_SS.ulm", "gpaw/full_energies.txt", 2e-5),
+    ],
+)
+def test_energies(grid, tmp_path, line, reference, limit):
+    succeed(grid, "bse", *words(line), "--out", tmp_path / "o.h5")
+    assert (
+        abs(datasets(tmp_path / "o.h5")["energies"] - np.sort(np.loadtxt(SHARED_DATA / reference))).max()
+        < limit
+    )
+    if grid.size == 1:
+        succeed(grid, "verify", tmp_path / "o.h5")
+
+
+def epsilon(table):
+    return table[:, 1::2] + 1j * table[:, 2::2]
+
+
+# ABINIT's own Hartree is 27.21138386 eV, which shows at 1e-6 of the peak.
+ABINIT = "--dipoles abinit/silicon_optics/si_DS4_HAYDR_SAVE"
+ABINIT += f" --window 0,{10 / 27.21138386} --broadening 0.0036749326"
+GPAW = "--volume 270.256420 --window 0,10eV --broadening 0.2eV"
+YAMBO = "--window 0,10eV --broadening 0.1eV"
+
+
+@needs_data
+@pytest.mark.grids((1, 2))
+@pytest.mark.parametrize(
+    ("line", "reference", "columns", "limit"),
+    [
+        (f"{SILICON} {ABINIT}", "abinit/silicon_optics/epsilon.txt", range(7), 1e-6),
+        (f"{SILICON.split()[0]} {ABINIT}", "abinit/silicon_optics/si_DS5_EXC_MDF", [0, *range(7, 13)], 2e-6),
+        (f"yambo/coupling {YAMBO}", "yambo/coupling/epsilon.txt", [0, 2, 1], 1e-4),
+        (
+            f"yambo/release_5.2.4 --scissor 1.5eV --dipoles yambo/coupling/ndb.dipoles {YAMBO}",
+            "yambo/coupling/epsilon.txt",
+            [0, 2, 1],
+            1e-4,
+        ),
+        (f"gpaw/tda_H_SS.ulm {GPAW}", "gpaw/tda_eps.csv", range(3), 1e-4),
+        (f"gpaw/tda_H_SS.ulm {GPAW} --kpoints 3", "gpaw/tda_eps.csv", range(3), 1e-4),
+        # Averaging the triangles moves GPAW's lines by a thousandth of their width.
+        (f"gpaw/full_H_SS.ulm {GPAW}", "gpaw/full_eps.csv", range(3), 5e-3),
+    ],
+)
+def test_dielectric_functions(grid, tmp_path, line, reference, columns, limit):
+    expected = epsilon(
+        np.loadtxt(SHARED_DATA / reference, delimiter="," if "csv" in reference else None)[:, columns]
+    )
+    out, flags = tmp_path / "eps.csv", ("--points", 201, "--overwrite", "--dielectric")
+    sampling = words(line[line.index("--window") :].partition("--kpoints")[0])
+    for arguments, bound in (
+        (("bse", *words(line), "--out", tmp_path / "o.h5"), limit),
+        (("spectrum", tmp_path / "o.h5", *sampling), limit),
+        (("spectrum", *words(line)), max(limit, 1e-3)),
+    ):
+        succeed(grid, *arguments, *flags, out)
+        assert out.read_text().startswith("energy_ev,re_xx,im_xx")
+        found = epsilon(np.loadtxt(out, delimiter=",", skiprows=1))[:, : expected.shape[1]]
+        assert abs(found - expected).max() < bound * abs(expected).max(), arguments
+
+
+@needs_data
+@pytest.mark.grids((1, 1))
+def test_a_converted_file_keeps_its_codes_conventions(grid, tmp_path):
+    source, converted = SHARED_DATA / "gpaw/tda_H_SS.ulm", tmp_path / "a.h5"
+    succeed(grid, "convert", source, "--out", converted)
+    for k, path in enumerate((source, converted)):
+        succeed(grid, "bse", path, *GPAW.split(), "--dielectric", tmp_path / f"{k}.csv")
+    assert (tmp_path / "0.csv").read_text() == (tmp_path / "1.csv").read_text()
+    assert "give --volume" in fail(grid, "bse", source, "--dielectric", tmp_path / "e.csv")
+
+
+@pytest.mark.grids((1, 2))
+def test_block_a_alone_or_a_whole_hamiltonian(grid, tmp_path):
+    a, b, dipoles = gallery.excitonic(6, dtype=complex)
+    out, report = tmp_path / "o.h5", tmp_path / "r.json"
+    optics = "--dielectric", tmp_path / "e.csv", "--volume", 9, "--plot", tmp_path / "e.png"
+    for matrix, solver in ((a, "hermitian"), (hamiltonian(a, b), "sign")):
+        source = saved(grid, tmp_path / "m.npz", H=matrix, dipole=dipoles, unit="eV")
+        succeed(
+            grid, "bse", source, "--tamm-dancoff", "--out", out, "--report", report, "--overwrite", *optics
+        )
+        assert strict_json(report)["solver"] == solver
+        np.testing.assert_allclose(datasets(out)["tamm_dancoff_energies"], np.linalg.eigvalsh(a))
+        np.testing.assert_allclose(datasets(out)["energies"], np.sort(np.linalg.eigvals(matrix).real)[-6:])
+        assert "im_zz_tamm_dancoff" in (tmp_path / "e.csv").read_text()
+        succeed(grid, "verify", out)
+    assert "--tamm-dancoff" in fail(grid, "bse", saved(grid, tmp_path / "a.npy", a))

@@ -1,6 +1,9 @@
 """Expected failures, and warnings. A collective call raises the same failure on every rank."""
 
+import inspect
 import logging
+import os
+import traceback
 import warnings
 
 # Without a handler, Python would print each warning a second time.
@@ -59,4 +62,7 @@ def warn(message: str, *, logged: bool = True) -> None:
     """Issue an `InputWarning` on the calling rank. The command line prints only those that are `logged`."""
     if logged:
         logging.getLogger("distpolar").warning("%s", message)
-    warnings.warn(message, InputWarning, stacklevel=2)
+    # The warning is shown at the line that called distpolar.
+    files = [frame.f_code.co_filename for frame, _ in traceback.walk_stack(inspect.currentframe())]
+    inside = (k for k, name in enumerate(files) if name.startswith(os.path.dirname(__file__) + os.sep))
+    warnings.warn(message, InputWarning, stacklevel=max(inside, default=0) + 2)

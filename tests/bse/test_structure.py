@@ -78,8 +78,9 @@ def test_a_core_transition_excuses_nothing(dtype):
 
 def test_python_warns_of_more_than_rounding():
     a, b = np.diag([500, 0.4, 0.5]), np.full((3, 3), 0.01)
-    with pytest.warns(InputWarning, match="block B .* row 1, column 0 .* averaged"):
+    with pytest.warns(InputWarning, match="block B .* row 1, column 0 .* averaged") as caught:
         bse.solve(a, b + 1e-6 * np.eye(3, k=1) * [0, 1, 0.5])
+    assert caught[0].filename == __file__
     with warnings.catch_warnings(action="error"):
         bse.solve(a, 1e-15 * gaussian((3, 3)))
 

@@ -38,6 +38,9 @@ def check_solves(name, grid):
         assert abs(
             found.tamm_dancoff.energies - np.linalg.eigvalsh(a)[: options.get("count")]
         ).max() < 300 * eps(dtype)
+
+
+def check_silicon(name, grid):
     if SHARED_DATA.exists():
         silicon = inspect_input(grid.everyone, SHARED_DATA / "silicon/si_BSR", SHARED_DATA / "silicon/si_BSC")
         found = bse.solve(*(source.read(grid) for source in silicon.blocks), eigensolver=name)
@@ -65,6 +68,9 @@ def main(*names):
             for grid in (Grid(shape=(2, 3), order="F"), world.groups(1, 4)[1], Grid.alone()):
                 if grid.size > 1 or world.rank == 0:
                     check_solves(name, grid)
+                    # MPICH's ranks spin in ScaLAPACK, which is slow on shared cores.
+                    if "elpa" in names or grid.size == 1:
+                        check_silicon(name, grid)
         check_auto(names[0], world)
         if "elpa" not in names:
             with pytest.raises(InputError, match="no ELPA for this MPI library"):

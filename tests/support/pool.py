@@ -65,11 +65,14 @@ class Pool:
 
 
 def serve(address):
+    from hypothesis import settings
+
     from distpolar import Grid
     from tests.support import properties  # noqa: F401  (loads the Hypothesis profile)
 
     warnings.simplefilter("error", RuntimeWarning)
     connection, world = Client(address), Grid()
+    settings.load_profile("several ranks" if world.size > 1 else "distpolar")
     while True:
         try:
             module, name, shape, arguments = connection.recv()

@@ -13,3 +13,5 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("distpolar")
+# An example takes many times as long on ranks that share the cores, and each grid draws the same ones.
+settings.register_profile("several ranks", settings.get_profile("distpolar"), max_examples=8)

@@ -8,7 +8,7 @@ _SMALLEST_DAVIDSON_ORDER, _LARGEST_DAVIDSON_FRACTION = 1000, 0.02
 
 
 def solvers_to_try(
-    solver: str, n: int, count: int, needs_sign: bool, direct: bool, uncoupled: bool
+    solver: str, n: int, count: int, needs_sign: bool, direct: bool, uncoupled: bool = False
 ) -> list[str]:
     """The routes in the order in which they are tried, for the lowest `count` excitations of n.
 

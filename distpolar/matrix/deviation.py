@@ -88,5 +88,5 @@ class Allowance(NamedTuple):
         if empty or size > min(_OF_LARGEST * self.largest, max(_OF_OWN * own, noise)):
             raise InputError(f"{message}. {advice}; {SYMMETRIZE_ADVICE}")
         if size > max(rounding, self.eps**0.5 * own):
-            serious = size > max(_OF_LARGEST * own, noise)
+            serious = size > max(_OF_OWN / 10 * own, noise)
             x.grid.everyone.on_root(lambda: warn(f"{message}; the two are averaged", logged=serious))

@@ -176,8 +176,8 @@ def test_bad_input_is_named(arguments, options, cause):
 def test_sign_names_the_entry_that_breaks_pseudosymmetry():
     a = np.eye(4)
     a[0, 3] = 1e-6
-    with pytest.raises(InputError, match="1e-06 at row 0, column 3"):
-        distpolar.sign(a)
+    with pytest.raises(InputError, match=r"at row 3, column 0 .* by 1e-06"):
+        distpolar.sign(a, np.ones(4))
 
 
 @pytest.mark.grids((2, 2))

@@ -68,6 +68,7 @@ def serve(address):
     from hypothesis import settings
 
     from distpolar import Grid
+    from distpolar.runtime.cores import exact_threads
     from tests.support import properties  # noqa: F401  (loads the Hypothesis profile)
 
     warnings.simplefilter("error", RuntimeWarning)
@@ -81,7 +82,7 @@ def serve(address):
         failure = None
         try:
             grid = Grid(shape=shape)
-            with grid.threads():
+            with exact_threads(1):
                 getattr(importlib.import_module(module), name)(grid=grid, **arguments)
         except BaseException:
             failure = f"on rank {world.rank}:\n{traceback.format_exc()}"

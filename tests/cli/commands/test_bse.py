@@ -28,7 +28,7 @@ def test_benzene_gives_energies_spectrum_and_plot(grid, tmp_path):
     files = "--plot", tmp_path / "s.png", "--spectrum", tmp_path / "s.csv", "--out", tmp_path / "o.h5"
     out = succeed(grid, "bse", ROOT / "examples/benzene.npz", "--tamm-dancoff", *files)
     result, curve = datasets(tmp_path / "o.h5"), np.genfromtxt(tmp_path / "s.csv", delimiter=",", names=True)
-    assert f"{result['energies'][2] * EV:.5f}   {result['oscillator_strengths'][2]:.6f}" in out
+    assert f"{result['energies'][2] * EV:.5f}  {result['oscillator_strengths'][2]:.6f}" in out
     assert (tmp_path / "s.png").read_bytes().startswith(b"\x89PNG")
     assert relative_error(curve["energy_ev"], curve["energy_hartree"] * EV) < 1e-11
     for column, prefix in (("absorption", ""), ("absorption_tamm_dancoff", "tamm_dancoff_")):

@@ -46,7 +46,9 @@ def test_a_negative_eigenvalue_of_s_is_caught_despite_a_zero_residual(signs, is_
         w = np.diag(np.array(signs) * [1.0, 1, flip])
         a = np.diag(np.array(signs) * [3, 2, 1e-6])
         a, w, s = (DistMatrix.from_numpy(x, distpolar.Grid.alone()) for x in (a, w, w @ a))
-        require_principal_branch(prepare_problem(a, signs, signs), w, s, is_definite, 1e-14)
+        require_principal_branch(
+            prepare_problem(a, *np.array([signs, signs], float)), w, s, is_definite, 1e-14
+        )
 
     check(1)
     with pytest.raises(VerificationError, match="left half-plane"):

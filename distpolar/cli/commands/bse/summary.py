@@ -65,10 +65,12 @@ def state_table(found: Excitations, unit: str | None) -> str:
             columns.append(_column(f"{prefix}f", strengths, ".6f" if strengths.max() < 1e6 else ".6e"))
         groups.append(columns)
 
-    def table(*parts: list[list[str]]) -> str:
-        return "\n".join("  " + "  ".join(cells) for cells in zip(numbers, *chain(*parts), strict=True))
+    def table(gap: int, *parts: list[list[str]]) -> str:
+        return "\n".join(
+            "  " + (" " * gap).join(cells) for cells in zip(numbers, *chain(*parts), strict=True)
+        )
 
-    text, more = table(*groups), len(found.energies) - _MOST_LISTED
-    if text.index("\n") > _WIDTH:
-        text = "\n\n".join(map(table, groups))
+    fitting = (text for text in (table(3, *groups), table(2, *groups)) if text.index("\n") <= _WIDTH)
+    text = next(fitting, "\n\n".join(table(3, group) for group in groups))
+    more = len(found.energies) - _MOST_LISTED
     return text + f"\n  … and {more:,} more" * (more > 0)

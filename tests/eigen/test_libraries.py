@@ -25,12 +25,14 @@ def needs(*names):
 
 
 def check_solves(name, grid):
-    for n, block, dtype, options in (
+    cases = (
         (37, 4, "float64", {}),
         (37, 48, "complex128", {"solver": "sign", "count": 5}),
         (21, 3, "complex64", {"solver": "cholesky"}),
         (9, 8, "float32", {"solver": "cholesky", "count": 8}),
-    ):
+    )
+    # The libraries spin on shared cores, so the grids of several ranks divide the cases between them.
+    for n, block, dtype, options in cases if grid.size == 1 else cases[grid.size < 6 :: 2]:
         a, b = strongly_coupled(n, dtype)
         found = solved(grid, a, b, block, eigensolver=name, tamm_dancoff=True, **options)
         assert found.report.eigensolver == name

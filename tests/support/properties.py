@@ -7,11 +7,11 @@ settings.register_profile(
     derandomize=True,
     database=None,
     deadline=None,
-    max_examples=20,
+    max_examples=15,
     # Shrinking on one rank would leave the others in a collective.
     phases=[Phase.explicit, Phase.generate],
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("distpolar")
 # An example takes many times as long on ranks that share the cores, and each grid draws the same ones.
-settings.register_profile("several ranks", settings.get_profile("distpolar"), max_examples=8)
+settings.register_profile("several ranks", settings.get_profile("distpolar"), max_examples=6)

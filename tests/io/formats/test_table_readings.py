@@ -129,6 +129,13 @@ def test_ragged_wrapping_and_a_shape_that_does_not_fit(path):
         distpolar.load(path, shape=(5, 5))
 
 
+@pytest.mark.parametrize(("header", "order"), [("value,i,j", [2, 0, 1]), ("col,row,value", [1, 0, 2])])
+def test_indices_in_another_order_are_noticed(path, header, order):
+    path.write_text(f"{header}\n" + lines(([row[k] for k in order] for row in listed(A)), ","))
+    with pytest.warns(InputWarning, match="indices must come first"):
+        distpolar.load(path)
+
+
 def test_one_listed_triangle_is_noticed(path):
     path.write_text(lines(listed(np.tril(A))))
     with pytest.warns(InputWarning, match="one triangle only"):

@@ -11,7 +11,13 @@ import numpy as np
 
 from distpolar.io.formats import text
 from distpolar.io.formats.table.dialect import Dialect, Line, dialect_of, is_integer, without_numbered_header
-from distpolar.io.formats.table.readings import Reading, evident_reading, reading_of_shape, required_reading
+from distpolar.io.formats.table.readings import (
+    Reading,
+    evident_reading,
+    misplaced_index,
+    reading_of_shape,
+    required_reading,
+)
 from distpolar.io.formats.table.survey import Survey
 from distpolar.io.source import Catalog, Hints, Source, format_shape, require_populated
 from distpolar.io.tiles import Entries, Fetch, read_entries, read_tiles
@@ -89,6 +95,11 @@ def scan_table(path: str, name: str, hints: Hints) -> Catalog:
             f"but {', and '.join(choices)}"
             + ". A header that names each column, as in `# re_x im_x …`, decides it too"
             * hints.vectors
+        )
+    if not hints.shape and (index := misplaced_index(header, survey.width, reading)):
+        catalog.doubts.append(
+            f"its column {index} looks like an index, but indices must come first, and the row's before the "
+            f"column's; reorder them, or confirm this reading with {hints.shape_flag(reading.shape)}"
         )
     fill = partial(_fill, path, dialect, reading)
     if survey.pairs and reading.first_index is not None:

@@ -17,6 +17,7 @@ _INDEX_NAMES = re.compile(
 )
 _TRIPLET_NAMES = re.compile(r"\W*(i\W+j|rows?\W+col(umn)?s?)\W", re.IGNORECASE)
 _PART_NAME = re.compile(r"(?<![a-z])(?:(re)(?:al)?|(im)(?:ag(?:inary)?)?)(?=[xyz]?(?![a-z]))", re.IGNORECASE)
+_ROW_INDICES, _COLUMN_INDICES = ("i", "n", "row", "index", "idx"), ("j", "col", "column")
 # Programs wrap their lines after at most this many numbers.
 _WIDEST_WRAP = 10
 _PARTS = {
@@ -162,3 +163,15 @@ def evident_reading(survey: Survey, header: str, hints: Hints) -> tuple[Reading,
     parts = None if survey.is_complex else _named_parts(header, survey.width - labels)
     chosen = Reading((survey.rows, (survey.width - labels) // (2 if parts else 1)), labels, parts)
     return chosen, _other_readings(survey, header, chosen, hints.vectors)
+
+
+def misplaced_index(header: str, width: int, reading: Reading) -> str | None:
+    """A name in the header that is that of an index, over a column that is not read as that index."""
+    names = re.findall(r"[^\s,;|#%!\"]+", header.lower())
+    if len(names) != width:
+        return None
+    if reading.first_index is not None and names[0] in _COLUMN_INDICES:
+        return names[0]
+    return next(
+        (name for name in names[reading.indices :] if name in (*_ROW_INDICES, *_COLUMN_INDICES)), None
+    )

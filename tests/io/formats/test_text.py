@@ -44,7 +44,7 @@ def saved(tmp_path, content):
         '"","V1","V2"\n"1",1.5,-2\n"2",0.003,4\n',
         '"V1" "V2"\n"1" 1.5 -2\n"2" 0.003 4\n',
         *("Größe\n1.5,-2\n0.003,4\n".encode(code) for code in ("utf-16", "utf-16-be", "utf-32", "cp850")),
-        gzip.compress("1.5,-2\n0.003,4\n".encode("utf-8-sig")),
+        gzip.compress("1.5,-2\n0.003,4\n".encode("utf-8-sig"), mtime=0),
     ],
 )
 def test_spellings_of_one_table(tmp_path, content):

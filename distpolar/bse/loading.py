@@ -2,14 +2,15 @@
 
 from typing import Any, NamedTuple
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from distpolar.bse.optics import as_dipoles
 from distpolar.bse.structure import blocks_of, structured_blocks
 from distpolar.errors import InputError
-from distpolar.io.inputs import Input, inspect_input, read_dipoles
+from distpolar.io.input_record import Input
+from distpolar.io.inputs import inspect_input
 from distpolar.io.recognition import PathLike
+from distpolar.io.small_arrays import read_dipoles
 from distpolar.kernels.arrays import Array
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import keep_lower, require_finite
@@ -73,12 +74,11 @@ def load(
     found = inspect_input(on.everyone, path, second, transposed=transposed, **energies)
     found = found.as_uncoupled() if found.uncoupled else found
     if found.blocks:
-        dtype = np.result_type(*(source.dtype for source in found.blocks))
-        blocks = [source.read(on, dtype=dtype) for source in found.blocks]
+        blocks = [source.read(on, dtype=found.dtype) for source in found.blocks]
         a, b, _ = structured_input(found, blocks, triangle, symmetrize)
     else:
         assert found.matrix is not None
-        if found.matrix.shape[0] != found.matrix.shape[1] or found.matrix.shape[0] % 2:
+        if not found.may_be_whole_h:
             raise InputError(f"{found.matrix.name} is not a whole H; distpolar.load reads it as block A")
         a, b, _ = blocks_of(found.matrix.read(on), symmetrize)
     rows = found.dipoles if dipoles is None else read_dipoles(on.everyone, dipoles, found)

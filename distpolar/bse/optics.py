@@ -35,8 +35,8 @@ def _numbers(values: ArrayLike, name: str, kinds: str) -> Array:
 def as_dipoles(dipoles: ArrayLike, n: int, transitions: Transitions = None) -> Array:
     """The dipoles with a row per direction, from the shapes n, k × n, n × k or k × occupied × virtual."""
     given = _numbers(dipoles, "the dipoles", "iufc")
-    rows = dipole_rows(np.atleast_2d(given), transitions)
-    if rows.ndim != 2 or n not in rows.shape[given.ndim == 3 :]:
+    rows = dipole_rows(np.atleast_2d(given), transitions, n)
+    if rows.ndim != 2 or n not in rows.shape:
         raise InputError(f"the dipoles must have the shape 3 × {n} or k × {n}, not {given.shape}")
     return rows if rows.shape[1] == n else rows.T
 

@@ -33,10 +33,10 @@ _MOST_STEPS, _EXTRA_VECTORS = 40, 8
 
 
 class ZeroTolerance(NamedTuple):
-    """Eigenvalues of the scaled K within ±`limit` count as zero, unless all of them exceed `definite`."""
+    """Eigenvalues of the scaled K within ±`limit` count as zero, unless all exceed `clear_of_zero`."""
 
     limit: float
-    definite: float
+    clear_of_zero: float
 
     @classmethod
     def of(cls, problem: Problem, norm: float, given: float | None) -> "ZeroTolerance":

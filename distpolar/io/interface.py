@@ -7,10 +7,11 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from distpolar.errors import InputError
-from distpolar.io.inputs import inspect_array, require_shape
+from distpolar.io.inputs import inspect_array
 from distpolar.io.recognition import PathLike
 from distpolar.io.results.outputs import check_destination, result_paths, write_results
 from distpolar.io.results.streamed import WRITERS, write_streamed
+from distpolar.io.source import require_shape
 from distpolar.matrix.arguments import MatrixLike, checked_shape
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.paired import Paired

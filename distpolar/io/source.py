@@ -147,6 +147,13 @@ class Source:
         return np.ascontiguousarray(self.read(Grid.alone()).local).reshape(self.dimensions)
 
 
+def require_shape(source: Source, shape: tuple[int, int]) -> None:
+    if source.shape != shape:
+        raise InputError(
+            f"{source.name}: it says that it is {format_shape(source.shape)}, not {format_shape(shape)}"
+        )
+
+
 def _fill_from(values: Array, target: DistMatrix) -> None:
     target.local[...] = values[np.ix_(target.row_indices, target.column_indices)]
 

@@ -17,7 +17,7 @@ def common_transitions(a: tuple[int, ...], b: tuple[int, ...]) -> Transitions:
     return sides[0] if sides else None
 
 
-def dipole_rows(dipoles: Array, transitions: Transitions) -> Array:
+def dipole_rows(dipoles: Array, transitions: Transitions, order: int | None) -> Array:
     """Dipoles of the shape (directions, occupied, virtual) as a matrix. Others are returned as they are."""
     if dipoles.ndim != 3:
         return dipoles
@@ -26,4 +26,6 @@ def dipole_rows(dipoles: Array, transitions: Transitions) -> Array:
             f"the dipoles have the shape {dipoles.shape}, but these blocks need (directions, "
             f"{transitions[0]}, {transitions[1]}): the directions first, then occupied and virtual"
         )
+    if order not in (None, dipoles[0].size):
+        raise InputError(f"the dipoles must have {order} transitions, but their shape is {dipoles.shape}")
     return dipoles.reshape(len(dipoles), -1)

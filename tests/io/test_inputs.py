@@ -12,7 +12,8 @@ import scipy.sparse
 
 from distpolar import Grid
 from distpolar.errors import InputError
-from distpolar.io.inputs import inspect_input, read_dipoles, read_signs
+from distpolar.io.inputs import inspect_input
+from distpolar.io.small_arrays import read_dipoles, read_signs
 from tests.io.helpers import inspected, on_root, read, refusal, small_tiles
 from tests.io.savers import SAVERS, hdf5, matlab_73
 from tests.support.launcher import run_python

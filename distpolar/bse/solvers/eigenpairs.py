@@ -55,17 +55,17 @@ def _is_clear_of_zero(context: Context, found: Found, tolerance: ZeroTolerance) 
     """ω / ‖v‖² is a Rayleigh quotient of ΣH. For a mode near zero it is at most twice that eigenvalue."""
     team = context.h.first.grid.everyone
     softest = -float(team.max(-np.min(found.energies / squared_lengths(found.vectors), initial=np.inf)))
-    if 4 * tolerance.definite < softest <= tolerance.limit:
+    if 4 * tolerance.clear_of_zero < softest <= tolerance.limit:
         message = (
             "ΣH is definite, but has an eigenvalue below "
             f"{softest * context.problem.scale:.1e}. If that is noise "
             f"on a zero mode, pass --zero-tolerance {tolerance.limit * context.problem.scale:.1e}"
         )
         team.on_root(lambda: warn(message))
-    return softest > 4 * tolerance.definite
+    return softest > 4 * tolerance.clear_of_zero
 
 
-def _beside(modes: ZeroModes, context: Context, checkpoints: Tagged) -> Found:
+def _with_zero_modes(modes: ZeroModes, context: Context, checkpoints: Tagged) -> Found:
     """Solve with the zero modes moved above all other energies, and check the others against H itself."""
     if context.request.keep_reduced:
         raise NotDefiniteError("H has zero modes, so it has neither a sign function nor a reduced matrix")
@@ -105,7 +105,7 @@ def verified_eigenpairs(context: Context) -> Found:
     context.enter("test of stability")
     if modes := find_zero_modes(context.problem, context.norm, tolerance.limit):
         del outcome
-        return _beside(modes, context, checkpoints)
+        return _with_zero_modes(modes, context, checkpoints)
     if isinstance(outcome, NoResultError):
         raise outcome
     return outcome or _of_definite(context)

@@ -220,7 +220,7 @@ def solve_spectrum(
     tolerance, modes = ZeroTolerance.of(problem, norm / scale, request.zero_tolerance), None
     if single := _in_single_precision(problem, norm, request):
         h = single
-    elif not is_definite(problem, tolerance.definite):
+    elif not is_definite(problem, tolerance.clear_of_zero):
         modes = find_zero_modes(problem, norm / scale, tolerance.limit)
     if modes:
         # They are dark wherever they lie, and within the spectrum they cost no steps.

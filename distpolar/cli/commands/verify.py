@@ -19,9 +19,11 @@ from distpolar.cli.run.signatures import signatures
 from distpolar.cli.run.solver_run import RECORDED_FILES
 from distpolar.cli.summary import deviation_rows
 from distpolar.errors import InputError
-from distpolar.io.inputs import Input, Source, inspect_input
+from distpolar.io.input_record import Input
+from distpolar.io.inputs import inspect_input
 from distpolar.io.recognition import split_path
 from distpolar.io.results.outputs import StoredResults, open_results, result_paths
+from distpolar.io.source import Source
 from distpolar.iteration.options import FORMS, SIDES
 from distpolar.iteration.verification.recheck import recheck_factors, recheck_sign
 from distpolar.matrix.elementwise import require_finite
@@ -38,7 +40,7 @@ def _opened(job: Job) -> StoredResults:
         return excitations
     w, s = result_paths(name, ["W", "S"])
     files = {"W": w, "S": s} if job.team.on_root(s.exists) else {"W": w}
-    matrices = {key: loading.sources(inspect_input(job.team, path))[0] for key, path in files.items()}
+    matrices = {key: inspect_input(job.team, path).sources[0] for key, path in files.items()}
     return StoredResults({"command": "polar" if "S" in files else "sign"}, {}, matrices)
 
 
@@ -86,7 +88,7 @@ def _recall_input(job: Job, stored: StoredResults) -> None:
 def _stored_factors(job: Job, stored: StoredResults, found: Input) -> list[Source]:
     """The sources of W and S, or of W alone if the result is a sign function."""
     names = ["W"] if stored.attributes["command"] == "sign" else ["W", "S"]
-    m, n = (side * (2 if found.blocks else 1) for side in loading.sources(found)[0].shape)
+    m, n = (side * (2 if found.blocks else 1) for side in found.sources[0].shape)
     shapes = zip(names, ((m, n), (m, m) if job.arguments.side == "left" else (n, n)), strict=False)
     return [stored_source(job.arguments.result, stored, name, shape) for name, shape in shapes]
 
@@ -95,7 +97,7 @@ def _recheck_factors(job: Job, stored: StoredResults, found: Input) -> Rows:
     parts = _stored_factors(job, stored, found)
     require_memory(job, loading.workload(job, found), COPIES["verify"])
     product_sources, origin = (
-        loading.inspect_inner_products(job, loading.sources(found)[0].shape),
+        loading.inspect_inner_products(job, found.sources[0].shape),
         "stored with the input",
     )
     if "signature" in stored.arrays:

@@ -9,22 +9,24 @@ from distpolar.cli.flags import in_unit
 from distpolar.cli.job import Job
 from distpolar.cli.run.memory_check import require_memory
 from distpolar.errors import InputError, VerificationError
-from distpolar.io.inputs import Input, Source, inspect_input, require_shape
+from distpolar.io.input_record import Input
+from distpolar.io.inputs import inspect_input
 from distpolar.io.results.checksums import matrix_checksum
 from distpolar.io.results.hdf5_layout import StoredResults
-from distpolar.io.source import format_shape
+from distpolar.io.source import Source, format_shape, require_shape
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import diagonal, largest_magnitude
 from distpolar.planning.memory import COPIES
 from distpolar.planning.workload import Workload
 
 
-def _is_block_a(job: Job, source: Source) -> bool:
+def _is_block_a(job: Job, found: Input) -> bool:
     """Whether a matrix is A rather than H, whose trace is zero. That takes reading it once."""
-    if source.shape[0] % 2 or len(source.dimensions) == 4 or job.arguments.triangle:
+    source = found.sources[0]
+    if not found.may_be_whole_h or len(source.dimensions) == 4:
         return True
     if job.arguments.dry_run:
-        return False
+        return bool(job.arguments.triangle)
     require_memory(job, Workload(source.shape, source.dtype), COPIES["copy"])
     entries = diagonal(source.read(job.grid, job.arguments.block_size)).real
     return bool(entries.sum() > np.abs(entries).sum() / 2)
@@ -43,35 +45,27 @@ def inspect(job: Job, *, excitonic: bool = False, may_lack_b: bool = False) -> I
     hints["scissor"] = next(iter(in_unit(getattr(given, "scissor", None), "hartree", "--scissor")), None)
     found = inspect_input(job.team, given.input, given.second, **hints)
     if given.shape and not found.shapeless and not getattr(given, "dipoles", None):
-        require_shape(sources(found)[0], given.shape)
-    if excitonic and found.matrix and (found.uncoupled or (may_lack_b and _is_block_a(job, found.matrix))):
+        require_shape(found.sources[0], given.shape)
+    if excitonic and found.matrix and (found.uncoupled or (may_lack_b and _is_block_a(job, found))):
         found = found.as_uncoupled()
     if found.matrix is not None and getattr(given, "triangle", None):
         raise InputError(f"--triangle applies to blocks A and B, but {found.matrix.name} is one matrix")
     return found
 
 
-def sources(found: Input) -> list[Source]:
-    return [source for source in found.blocks or [found.matrix] if source is not None]
-
-
-def dtype_of(found: Input) -> np.dtype[Any]:
-    return np.result_type(*(source.dtype for source in sources(found)))
-
-
 def described(found: Input) -> str:
-    first = sources(found)[0]
-    names = " and ".join(source.name for source in sources(found))
+    first = found.sources[0]
+    names = " and ".join(source.name for source in found.sources)
     if found.blocks and found.uncoupled:
         return f"{first.name} (block A alone, of order {first.shape[0]}, {first.dtype}; Tamm–Dancoff)"
     size = f"blocks of order {first.shape[0]}" if found.blocks else format_shape(first.shape)
-    return f"{names} ({size}, {dtype_of(found)})"
+    return f"{names} ({size}, {found.dtype})"
 
 
 def read_as_stored(job: Job, found: Input) -> list[DistMatrix]:
     """The matrix, or blocks A and B in one dtype."""
     job.console.activity(f"reading {described(found)}")
-    return [source.read(job.grid, job.arguments.block_size, dtype_of(found)) for source in sources(found)]
+    return [source.read(job.grid, job.arguments.block_size, found.dtype) for source in found.sources]
 
 
 @dataclass
@@ -121,7 +115,7 @@ def inspect_inner_products(job: Job, shape: tuple[int, int]) -> list[Source]:
 def workload(job: Job, found: Input | None) -> Workload:
     """The size of the input, or else the one that --size gives."""
     if found is not None:
-        return Workload(sources(found)[0].shape, dtype_of(found), bool(found.blocks))
+        return Workload(found.sources[0].shape, found.dtype, bool(found.blocks))
     given = job.arguments
     if given.blocks and given.size[0] != given.size[1]:
         raise InputError(f"blocks are square, not {format_shape(given.size)}")

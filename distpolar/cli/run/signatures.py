@@ -9,7 +9,8 @@ import numpy as np
 from distpolar.cli.job import Job
 from distpolar.cli.run import loading
 from distpolar.errors import InputError
-from distpolar.io.inputs import Input, read_signs
+from distpolar.io.input_record import Input
+from distpolar.io.small_arrays import read_signs
 from distpolar.matrix.signature import as_signs, signature
 
 

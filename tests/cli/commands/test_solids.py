@@ -116,3 +116,7 @@ def test_block_a_alone_or_a_whole_hamiltonian(grid, tmp_path):
         assert "im_zz_tamm_dancoff" in (tmp_path / "e.csv").read_text()
         succeed(grid, "verify", out)
     assert "--tamm-dancoff" in fail(grid, "bse", saved(grid, tmp_path / "a.npy", a))
+    one_triangle = "--tamm-dancoff", "--triangle", "lower", "--out", out, "--overwrite"
+    assert "is one matrix" in fail(grid, "bse", source, *one_triangle)
+    succeed(grid, "bse", saved(grid, tmp_path / "lower.npy", np.tril(a)), *one_triangle)
+    np.testing.assert_allclose(datasets(out)["energies"], np.linalg.eigvalsh(a))

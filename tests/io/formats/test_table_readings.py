@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import distpolar
 from distpolar import Grid, InputError, InputWarning
-from distpolar.io.inputs import read_dipoles, read_signs
+from distpolar.io.small_arrays import read_dipoles, read_signs
 from tests.io.helpers import small_tiles
 from tests.support.matrices import gaussian
 

@@ -9,7 +9,8 @@ from distpolar.bse.structure import blocks_of
 from distpolar.cli.job import Job
 from distpolar.cli.run import loading
 from distpolar.errors import InputError
-from distpolar.io.inputs import Input, read_dipoles
+from distpolar.io.input_record import Input
+from distpolar.io.small_arrays import read_dipoles
 from distpolar.io.source import format_shape, naming
 from distpolar.planning.workload import Workload
 
@@ -26,7 +27,7 @@ def block_workload(job: Job, found: Input | None) -> Workload:
     if found is None and rows != columns:
         raise InputError(f"blocks are square, not {format_shape(load.shape)}")
     if found is not None and found.matrix is not None:
-        if rows != columns or rows % 2:
+        if not found.may_be_whole_h:
             raise InputError(
                 f"{found.matrix.name} is {format_shape(load.shape)}, so it is not a Hamiltonian "
                 "[[A, B], [−conj B, −conj A]]. If it is block A alone, name the file of "

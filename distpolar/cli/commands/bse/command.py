@@ -27,7 +27,7 @@ from distpolar.cli.run.signatures import block_signatures
 from distpolar.cli.run.solver_run import SolverRun
 from distpolar.cli.summary import cost_rows, deviation_rows
 from distpolar.errors import InputError
-from distpolar.io.inputs import Input
+from distpolar.io.input_record import Input
 from distpolar.io.results.checksums import bytes_checksum
 from distpolar.planning.memory import COPIES, route_copies
 from distpolar.planning.workload import Workload, cases_of, possible_routes

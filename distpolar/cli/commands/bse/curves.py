@@ -18,7 +18,7 @@ from distpolar.cli.flags import in_unit
 from distpolar.cli.job import Job
 from distpolar.cli.run.solver_run import Content
 from distpolar.errors import InputError
-from distpolar.io.inputs import Input
+from distpolar.io.input_record import Input
 
 
 def _csv(columns: dict[str, np.ndarray]) -> str:

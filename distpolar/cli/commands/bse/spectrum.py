@@ -24,7 +24,7 @@ from distpolar.cli.run.memory_check import require_memory
 from distpolar.cli.run.solver_run import SolverRun
 from distpolar.cli.summary import cost_rows, deviation_rows
 from distpolar.errors import InputError
-from distpolar.io.inputs import Input
+from distpolar.io.input_record import Input
 from distpolar.io.results.checksums import bytes_checksum
 from distpolar.io.results.hdf5_layout import StoredResults
 from distpolar.iteration.report import costs

@@ -8,7 +8,7 @@ from distpolar.cli.commands.bse.blocks import dipoles_of, require_dipoles
 from distpolar.cli.job import Job
 from distpolar.cli.run.loading import stored_source
 from distpolar.errors import InputError
-from distpolar.io.inputs import Input
+from distpolar.io.input_record import Input
 from distpolar.io.results.hdf5_layout import StoredResults
 from distpolar.io.results.outputs import open_npy_results, open_results, result_command
 

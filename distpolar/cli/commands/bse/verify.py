@@ -13,7 +13,7 @@ from distpolar.cli.job import Job
 from distpolar.cli.run.loading import read_stored, stored_source
 from distpolar.cli.run.memory_check import require_memory
 from distpolar.cli.summary import deviation_rows
-from distpolar.io.inputs import Input
+from distpolar.io.input_record import Input
 from distpolar.io.results.hdf5_layout import StoredResults
 from distpolar.iteration.verification.residuals import Errors
 from distpolar.matrix.distmatrix import DistMatrix

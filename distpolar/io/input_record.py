@@ -1,0 +1,90 @@
+"""What a command's input consists of, once it has been found in its files."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from distpolar.errors import InputError
+from distpolar.io.source import Source, format_shape, naming
+from distpolar.kernels.arrays import Array
+from distpolar.matrix.transitions import Transitions, common_transitions
+
+
+@dataclass(frozen=True)
+class Input:
+    """Either a `matrix` or the `blocks` A and B of a Hamiltonian, with the small data stored beside them.
+
+    `dipoles` has one row for each direction. `unit` is "hartree", "rydberg" or "ev", and is also the unit
+    of `broadening`. `shapeless` says that the file does not state its shape. `volume` is that of one cell in
+    bohr³. `no_dipoles` says why a code's dipoles are missing, and `convert_dipoles` reads them from a file of
+    that code.
+
+    `conventions` are those of the code that wrote the file. "uncoupled": the matrix is block A of a run
+    without coupling. "lower", "average": how the blocks are made symmetric. "resonant": ε has no antiresonant
+    term.
+    """
+
+    matrix: Source | None = None
+    blocks: tuple[Source, Source] | None = None
+    signature: Array | None = None
+    column_signature: Array | None = None
+    dipoles: Array | None = None
+    unit: str | None = None
+    broadening: float | None = None
+    shapeless: bool = False
+    volume: float | None = None
+    kpoints: int | None = None
+    conventions: frozenset[str] = frozenset()
+    no_dipoles: str | None = None
+    convert_dipoles: Callable[[str], Array | None] | None = None
+
+    def as_uncoupled(self) -> "Input":
+        """The matrix as block A, with a B of zeros."""
+        assert self.matrix is not None
+        zeros = replace(self.matrix, name="no B", fill=_leave_zero)
+        return replace(
+            self,
+            matrix=None,
+            blocks=as_blocks(self.matrix, zeros),
+            conventions=self.conventions | {"uncoupled"},
+        )
+
+    @property
+    def sources(self) -> list[Source]:
+        return [source for source in self.blocks or [self.matrix] if source is not None]
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return np.result_type(*(source.dtype for source in self.sources))
+
+    @property
+    def may_be_whole_h(self) -> bool:
+        """Whether it is one square matrix of even order, as [[A, B], [−conj B, −conj A]] is."""
+        rows, columns = self.sources[0].shape
+        return self.matrix is not None and rows == columns and not rows % 2
+
+    @property
+    def uncoupled(self) -> bool:
+        return "uncoupled" in self.conventions
+
+    @property
+    def transitions(self) -> Transitions:
+        a, b = self.blocks or (self.matrix, self.matrix)
+        return common_transitions(a.dimensions, b.dimensions) if a and b else None
+
+
+def _leave_zero(_: object) -> None:
+    pass
+
+
+def as_blocks(a: Source, b: Source) -> tuple[Source, Source]:
+    if a.shape[0] != a.shape[1] or a.shape != b.shape:
+        raise InputError(
+            f"blocks A and B must be square and of one order, but {a.name} is {format_shape(a.shape)} "
+            f"and {b.name} is {format_shape(b.shape)}"
+        )
+    with naming(f"{a.name} and {b.name}"):
+        common_transitions(a.dimensions, b.dimensions)
+    return a, b

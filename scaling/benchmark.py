@@ -182,10 +182,8 @@ def definite(grid: Grid, n: int) -> Iterator[Case]:
 def blocks(grid: Grid, n: int) -> Iterator[Case]:
     for dtype in ("float64", "complex128"):
         a, b, _ = gallery.excitonic(n // 2, dtype=dtype, grid=grid)
-        h, sigma = (
-            redistributed(Paired(a, b).assembled(), default_block_size(n, grid.shape, dtype)),
-            distpolar.signature(n // 2, n // 2),
-        )
+        h = redistributed(Paired(a, b).assembled(), default_block_size(n, grid.shape, dtype))
+        sigma = distpolar.signature(n // 2, n // 2)
         contenders = [
             Contender(OURS, partial(distpolar.bse.sign, a, b)),
             Contender("distpolar, given H", partial(distpolar.sign, h, sigma)),
@@ -278,10 +276,8 @@ def summarized(records: list[dict[str, Any]]) -> list[dict[str, Any]]:
 def plot(rows: list[dict[str, Any]], options: argparse.Namespace) -> None:
     others = [row for row in rows if row["contender"] != OURS and not row["contender"].startswith(OURS)][::-1]
     figure, axes = jobs.pyplot().subplots(figsize=(8, 1.2 + 0.28 * len(others)), layout="constrained")
-    labels, ratios = (
-        [f"{r['case']}: {r['contender']}" for r in others],
-        np.array([r["ratio"] for r in others]),
-    )
+    labels = [f"{r['case']}: {r['contender']}" for r in others]
+    ratios = np.array([r["ratio"] for r in others])
     bars = axes.barh(labels, ratios - 1, left=1, color=np.where(ratios >= 1, "tab:blue", "tab:red"))
     axes.bar_label(bars, [f"{ratio:.2f}" for ratio in ratios], padding=3)
     axes.set_xscale("log", base=2)

@@ -137,10 +137,8 @@ def project(options: argparse.Namespace) -> None:
     records, rows = [], []
     for ranks in options.ranks:
         block = default_block_size(n, default_shape(ranks))
-        model, parts = (
-            costs(n, ranks, block, steps, definite),
-            seconds(n, ranks, block, steps, definite, machine),
-        )
+        model = costs(n, ranks, block, steps, definite)
+        parts = seconds(n, ranks, block, steps, definite, machine)
         total = sum(parts.values())
         records.append({"ranks": ranks, "block_size": block, "predicted_seconds": parts})
         fractions = (f"{part / total:.0%}" for part in parts.values())

@@ -47,10 +47,8 @@ class SlowLink:
 
         def slow_wait(transfer):
             wait(transfer)
-            received, self._delayed_bytes = (
-                traffic.bytes_received - self._delayed_bytes,
-                traffic.bytes_received,
-            )
+            received = traffic.bytes_received - self._delayed_bytes
+            self._delayed_bytes = traffic.bytes_received
             if received and self.seconds_per_byte:
                 time.sleep(received * self.seconds_per_byte)
 

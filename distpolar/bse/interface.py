@@ -214,10 +214,8 @@ def dielectric(
     """
 
     def request_for(rows: Array) -> SpectrumRequest:
-        sampling, solid = (
-            Sampling.of(broadening, at, "lorentzian"),
-            Solid(volume, kpoints, bool(resonant_only)),
-        )
+        sampling = Sampling.of(broadening, at, "lorentzian")
+        solid = Solid(volume, kpoints, bool(resonant_only))
         return SpectrumRequest(rows, sampling, unit, tolerance, zero_tolerance=zero_tolerance, solid=solid)
 
     request, found = _by_lanczos(a, b, dipoles, triangle, symmetrize, request_for)

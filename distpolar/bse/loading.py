@@ -35,10 +35,8 @@ def structured_input(
     """`structured_blocks` in place. Unless the caller chooses, they are repaired as their code does it."""
     assert found.blocks is not None
     if not (triangle or symmetrize):
-        triangle, symmetrize = (
-            "lower" if "lower" in found.conventions else None,
-            "average" in found.conventions,
-        )
+        triangle = "lower" if "lower" in found.conventions else None
+        symmetrize = "average" in found.conventions
     for source, block in zip(found.blocks, blocks, strict=True):
         if triangle in ("lower", "upper"):
             # The triangle that is not used may hold anything.

@@ -85,10 +85,8 @@ class ExcitationCheck:
     def correlation_energy(self, energies: Array, stored: float) -> None:
         """Check that `stored` = ½(Σω − tr A)."""
         terms = [*energies / self._scale, *-diagonal(self._h.first).real]
-        gap, limit = (
-            2 * (stored / self._scale) - math.fsum(terms),
-            self._n * self.tolerance * self._verifier.norm,
-        )
+        gap = 2 * (stored / self._scale) - math.fsum(terms)
+        limit = self._n * self.tolerance * self._verifier.norm
         _require(abs(gap) <= limit, "the correlation energy does not follow from the energies")
 
     def strengths(self, energies: Array, unit: str | None, v: Vectors, dipoles: Array, stored: Array) -> None:

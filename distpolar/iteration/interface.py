@@ -131,10 +131,8 @@ def sign(
     cheaper if `sigma` is given. a must then fit `sigma`, but for small deviations, which are averaged with a
     warning. `symmetrize` averages any. With `return_report`, the result is the pair (W, report).
     """
-    options, sides = (
-        Options(method, verify, bounds, max_iterations, tau, pivoting, bool(refine)),
-        shape_of(a)[-2:],
-    )
+    options = Options(method, verify, bounds, max_iterations, tau, pivoting, bool(refine))
+    sides = shape_of(a)[-2:]
     if len(sides) == 2 and sides[0] != sides[1]:
         raise InputError(f"the sign function needs a square matrix, not one of {sides[0]} × {sides[1]}")
     one = partial(solve_sign, sigma=sigma, options=options, progress=progress, symmetrize=bool(symmetrize))

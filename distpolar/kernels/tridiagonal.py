@@ -24,11 +24,9 @@ def _checked_call(name: str, dtype: np.dtype, order: int, *arguments: object) ->
 def tridiagonalize(a: Array) -> tuple[Array, Array, Array]:
     """`hetrd` on the lower triangle of a column-major a. Returns the diagonal, the subdiagonal and tau."""
     n, name = len(a), "hetrd" if a.dtype.kind == "c" else "sytrd"
-    (diagonal, below), tau, work = (
-        np.zeros((2, n), a.real.dtype),
-        np.zeros(n, a.dtype),
-        np.empty(64 * n, a.dtype),
-    )
+    diagonal, below = np.zeros((2, n), a.real.dtype)
+    tau = np.zeros(n, a.dtype)
+    work = np.empty(64 * n, a.dtype)
     arguments = a, leading_dimension(a), diagonal.ctypes, below.ctypes, tau, work, len(work)
     _checked_call(name, a.dtype, n, b"L", n, *arguments)
     count_flops(4 * n**3 / 3, a.dtype)

@@ -81,10 +81,8 @@ def _operation_costs(operation: Operation, n: int, ranks: int, block: int) -> Co
 def _other_costs(n: int, ranks: int, steps: Sequence[StepModel]) -> Costs:
     """Estimates, checks and passes over the local array."""
     p, q = default_shape(ranks)
-    flops, passes = (
-        2 * _PROBE_VECTORS * n * n / ranks,
-        _FIXED_PASSES + _PROBE_PASSES + sum(s.passes for s in steps),
-    )
+    flops = 2 * _PROBE_VECTORS * n * n / ranks
+    passes = _FIXED_PASSES + _PROBE_PASSES + sum(s.passes for s in steps)
     entries, messages = n * n / ranks / 2 + _PROBE_VECTORS * n, _PROBE_PASSES * 0.8 * (p + q + 2)
     return Costs(
         flops,

@@ -102,11 +102,9 @@ def test_lanczos_leaves_them_dark_too(dtype):
 @pytest.mark.grids((1, 2))
 def test_they_are_resumed_reported_and_verified(grid, tmp_path):
     a, b = ring(9)
-    source, out, report = (
-        saved(grid, tmp_path / "h.npz", A=a - 1e-8 * np.eye(9), B=b),
-        tmp_path / "o.h5",
-        tmp_path / "r.json",
-    )
+    source = saved(grid, tmp_path / "h.npz", A=a - 1e-8 * np.eye(9), B=b)
+    out = tmp_path / "o.h5"
+    report = tmp_path / "r.json"
     arguments = (
         "bse",
         source,

@@ -90,10 +90,8 @@ def test_indefinite_and_negative_definite_signs(grid, dtype):
 def test_definite_blocks_are_solved_in_block_form(grid, method, dtype):
     a, b, _ = gallery.excitonic(11, dtype=dtype)
     a -= (np.linalg.eigvalsh(np.block([[a, b], [b.conj(), a.conj()]]))[0] - 1e-4) * np.eye(11)
-    h, problem = (
-        hamiltonian(a, b),
-        prepare_block_problem(*(DistMatrix.from_numpy(x, grid, 3) for x in (a, b)), False),
-    )
+    h = hamiltonian(a, b)
+    problem = prepare_block_problem(*(DistMatrix.from_numpy(x, grid, 3) for x in (a, b)), False)
     w, s, report = solve(problem, Options(method, verify="full" if method == "auto" else "probe"), Meter())
     assert report.structure == ("real blocks" if dtype == "float64" else "complex blocks")
     assert relative_error(dense(w).to_numpy(), sign_by_eig(h)) < 1e-10

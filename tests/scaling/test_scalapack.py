@@ -25,11 +25,9 @@ def made_by_scalapack(scalapack, whole, block, source):
             for axis in (0, 1)
         )
     )
-    local, descriptor, info = (
-        np.full((rows + 3) * columns, PADDING),
-        np.zeros(9, np.intc),
-        np.ones(1, np.intc),
-    )
+    local = np.full((rows + 3) * columns, PADDING)
+    descriptor = np.zeros(9, np.intc)
+    info = np.ones(1, np.intc)
     scalapack.call(
         "descinit", descriptor, *whole.shape, block, block, *source, scalapack.context, rows + 3, info
     )

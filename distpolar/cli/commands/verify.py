@@ -96,10 +96,8 @@ def _stored_factors(job: Job, stored: StoredResults, found: Input) -> list[Sourc
 def _recheck_factors(job: Job, stored: StoredResults, found: Input) -> Rows:
     parts = _stored_factors(job, stored, found)
     require_memory(job, loading.workload(job, found), COPIES["verify"])
-    product_sources, origin = (
-        loading.inspect_inner_products(job, found.sources[0].shape),
-        "stored with the input",
-    )
+    product_sources = loading.inspect_inner_products(job, found.sources[0].shape)
+    origin = "stored with the input"
     if "signature" in stored.arrays:
         used, origin = stored.arrays, "stored with the result"
         found = replace(found, signature=used["signature"], column_signature=used.get("column_signature"))

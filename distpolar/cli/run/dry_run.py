@@ -124,11 +124,9 @@ def _excitation_rows(plan: _Plan, case: Case, solver: str, request: Request) -> 
 
 def print_excitation_plan(job: Job, load: Workload, request: Request, result_bytes: int) -> None:
     plan, (case,) = _Plan(job, load), cases_of(load, "bse", None)
-    n, is_complex, ratio = (
-        load.shape[0],
-        load.dtype.kind == "c",
-        widest_ratio(float(np.finfo(load.dtype).eps)),
-    )
+    n = load.shape[0]
+    is_complex = load.dtype.kind == "c"
+    ratio = widest_ratio(float(np.finfo(load.dtype).eps))
     abandoned_if = {
         "davidson": "Davidson's method does not converge",
         "cholesky": "that fails" if is_complex else f"an energy is below ‖H‖₂ / {ratio:.0f}",

@@ -88,14 +88,10 @@ def _partners(file: RankFile, matrix: _Matrix, transitions: Array) -> Array:
 def scan_gpaw(path: str, name: str, hints: Hints) -> Catalog:
     with RankFile(Team(), path) as file:
         order, offsets = _contents(file, os.path.getsize(path))
-        occupations, rho = (
-            file.read(offsets["df_S"], order, "<f8"),
-            file.read(offsets["rhoG0_S"], order, "<c16"),
-        )
-        matrix, least = (
-            _Matrix(path, offsets["A_XS"], occupations),
-            _LEAST_OCCUPATION * np.abs(occupations).max(),
-        )
+        occupations = file.read(offsets["df_S"], order, "<f8")
+        rho = file.read(offsets["rhoG0_S"], order, "<c16")
+        matrix = _Matrix(path, offsets["A_XS"], occupations)
+        least = _LEAST_OCCUPATION * np.abs(occupations).max()
         if not len(transitions := np.flatnonzero(occupations > least)):
             raise InputError("it holds no transition from an occupied to an empty band")
         columns = {"A": transitions}

@@ -98,11 +98,9 @@ class Crystal:
                 raise InputError(
                     "its bands are partly filled, and the occupations that the dipoles need are not stored"
                 )
-            stored, valence, conduction = (
-                found["DIP_iR"],
-                valence - first_valence,
-                conduction - first_conduction,
-            )
+            stored = found["DIP_iR"]
+            valence = valence - first_valence
+            conduction = conduction - first_conduction
             if (
                 min(valence.min(), conduction.min()) < 0
                 or valence.max() >= stored.shape[2]

@@ -27,10 +27,8 @@ class _Variable:
 
     def __init__(self, variable: Any) -> None:
         self._variable, self.shape, self._stored = variable, variable.shape, variable.data.dtype
-        self._factor, self._offset = (
-            getattr(variable, "scale_factor", None),
-            getattr(variable, "add_offset", None),
-        )
+        self._factor = getattr(variable, "scale_factor", None)
+        self._offset = getattr(variable, "add_offset", None)
         self._packed = self._factor is not None or self._offset is not None
         self.dtype = np.dtype(float) if self._packed else self._stored
 

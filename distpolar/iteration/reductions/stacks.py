@@ -64,10 +64,8 @@ def for_each_matrix(
         results = [for_each_matrix(stack[k], options, side, solve) for k in np.ndindex(shape[:-2])]
         dtype = results[0].w.dtype if results else floating_dtype(stack.dtype)
         w = np.array([result.w for result in results], dtype).reshape(shape)
-        has_s, s_shape = (
-            all(result.s is not None for result in results),
-            (*shape[:-2], shape[axis], shape[axis]),
-        )
+        has_s = all(result.s is not None for result in results)
+        s_shape = (*shape[:-2], shape[axis], shape[axis])
         s = np.array([result.s for result in results], dtype).reshape(s_shape) if has_s else None
         return PolarResult(w, s, tuple(result.report for result in results))
     if len(shape) == 2 and not min(shape):

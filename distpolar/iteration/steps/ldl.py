@@ -51,10 +51,8 @@ def ldliqr2_term(x: DistMatrix, row_signs: Array, column_signs: Array, c: float)
     factors = factor_ldl(
         gram(bottom, column_signs[order], beta=1, out=square, bandwidth=1, graph=graph), graph
     )
-    (normalizer, signs), bandwidth = (
-        normalizer_of(factors),
-        1 + int((factors.permutation - np.arange(n)).max()),
-    )
+    normalizer, signs = normalizer_of(factors)
+    bandwidth = 1 + int((factors.permutation - np.arange(n)).max())
     for part, band in ((top, None), (bottom, bandwidth)):
         permute_rows(part.T, factors.permutation)
         normalizer.multiply(factors.solve_adjoint_factor(part, graph, band), graph)

@@ -106,10 +106,8 @@ class RowSwaps:
 
     def factor(self, candidates: _Candidates, threshold: float) -> _Factored:
         i, j, lower, upper = _complete_pivoting(candidates.crossing, threshold)
-        left, right = (
-            take_rows(candidates.column_panel.T, j, "C").T,
-            take_rows(candidates.row_panel.T, i, "F").T,
-        )
+        left = take_rows(candidates.column_panel.T, j, "C").T
+        right = take_rows(candidates.row_panel.T, i, "F").T
         u_inverse, l_inverse = np.eye(len(i), dtype=left.dtype), np.eye(len(i), dtype=left.dtype)
         for panel in (left, u_inverse):
             trsm(panel, upper, lower=False)

@@ -66,10 +66,8 @@ class SymplecticSwaps:
     def gather(self, maxima: Maxima, threshold: float, count: int) -> _Candidates:
         b, indices = self.block, self._select_candidates(maxima, threshold, count)
         # Above the diagonal, a column is read from the row that mirrors it.
-        rows, panel = (
-            summed_rows(b.local, b.rows, indices, "F"),
-            np.zeros((b.rows.count, len(indices)), b.dtype, "F"),
-        )
+        rows = summed_rows(b.local, b.rows, indices, "F")
+        panel = np.zeros((b.rows.count, len(indices)), b.dtype, "F")
         places, stored = owned(b.columns, b.row_indices)
         copy_rows(panel, places, conjugate(rows).T, stored)
         for column, index, first in zip(

@@ -129,11 +129,9 @@ class BlockDiagonal:
         axis, owners = x.columns, x.columns.owners(self.firsts)
         split = owners != axis.owners(self.firsts + 1)
         local = (owners == axis.team.rank) & ~split
-        singles, firsts, pairs = (
-            self.singles[axis.indices],
-            axis.positions(self.firsts[local]),
-            self.pairs[local],
-        )
+        singles = self.singles[axis.indices]
+        firsts = axis.positions(self.firsts[local])
+        pairs = self.pairs[local]
         with operation("block diagonal product", graph) as graph:
             # A tile that would end inside a 2 × 2 block takes all of it.
             edges = [0, *(span.stop + (span.stop - 1 in firsts) for span in x.region.tile_spans(1))]

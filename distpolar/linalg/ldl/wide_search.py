@@ -133,14 +133,10 @@ def _panel_width(a: DistMatrix) -> int:
 def _interchange(a: DistMatrix, done: int, pivots: _Pivots, permutation: Array) -> None:
     """Permute the pivots to the front of the trailing matrix, and store their columns of L there."""
     rest, count = a[done:, done:], len(pivots.indices)
-    displaced, vacated = (
-        np.setdiff1d(np.arange(count), pivots.indices),
-        pivots.indices[pivots.indices >= count],
-    )
-    targets, sources = (
-        np.concatenate([np.arange(count), vacated]),
-        np.concatenate([pivots.indices, displaced]),
-    )
+    displaced = np.setdiff1d(np.arange(count), pivots.indices)
+    vacated = pivots.indices[pivots.indices >= count]
+    targets = np.concatenate([np.arange(count), vacated])
+    sources = np.concatenate([pivots.indices, displaced])
     targets, sources = targets[targets != sources], sources[targets != sources]
     permutation[done + targets] = permutation[done + sources]
     assign_rows(a[done:, :done], targets, a[done:, :done], sources)

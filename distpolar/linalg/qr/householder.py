@@ -27,10 +27,8 @@ def factor(a: DistMatrix, dense_rows: int | None = None) -> list[Reflector]:
     reflectors = []
     with operation("qr") as graph:
         for graph.panel, k in enumerate(a.columns.blocks()):
-            rows, split = (
-                _active_rows(a, k, dense_rows),
-                (a.shape[0] if dense_rows is None else dense_rows) - k.start,
-            )
+            rows = _active_rows(a, k, dense_rows)
+            split = (a.shape[0] if dense_rows is None else dense_rows) - k.start
             reflectors.append(add_reflector(graph, a[rows, k], split))
             if (trailing := a[rows, k.stop :]).shape[1]:
                 reflection = broadcast_reflector(graph, reflectors[-1])

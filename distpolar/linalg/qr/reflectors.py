@@ -85,11 +85,9 @@ def _tsqr(part: DistMatrix, root: int) -> tuple[Array, Isometry]:
     merges = []
     while distance < team.size and place % (2 * distance) == 0:
         if height := min(width, heights[place + distance : place + 2 * distance].sum()):
-            child, theirs, own = (
-                (team.rank + distance) % team.size,
-                np.empty((height, width), s.dtype),
-                len(s),
-            )
+            child = (team.rank + distance) % team.size
+            theirs = np.empty((height, width), s.dtype)
+            own = len(s)
             team.exchange({}, {child: theirs})
             s, merge = _local_qr(s, theirs)
             merges.append((child, own, merge))

@@ -49,10 +49,8 @@ def test_any_blocks_dipoles_and_tolerance(n, dtype, dipole_dtype, shape, toleran
 def test_the_defaults_are_those_of_the_excitations_even_if_the_outer_ones_are_dark():
     a, b = np.diag(np.linspace(0.3, 2, 30)), 0.1 * np.eye(30)
     dipoles = np.r_[np.zeros(10), np.ones(10), np.zeros(10)]
-    found, lines = (
-        bse.absorption(a, b, dipoles, unit="rydberg"),
-        bse.solve(a, b, dipoles=dipoles, unit="rydberg"),
-    )
+    found = bse.absorption(a, b, dipoles, unit="rydberg")
+    lines = bse.solve(a, b, dipoles=dipoles, unit="rydberg")
     expected = bse.spectrum(lines.energies, lines.oscillator_strengths)
     assert found.broadening == pytest.approx(expected.broadening, rel=0.02)
     assert found.energies[[0, -1]] == pytest.approx(expected.energies[[0, -1]], rel=0.03)
@@ -91,10 +89,8 @@ def test_a_soft_mode_keeps_double_precision():
 @pytest.mark.parametrize("factor", [1e-200, 1e-20, 1e200])
 def test_extreme_scales(factor):
     a, b, dipoles = gallery.excitonic(12)
-    plain, scaled = (
-        bse.absorption(a, b, dipoles, 0.1),
-        bse.absorption(factor * a, factor * b, dipoles, 0.1 * factor),
-    )
+    plain = bse.absorption(a, b, dipoles, 0.1)
+    scaled = bse.absorption(factor * a, factor * b, dipoles, 0.1 * factor)
     assert abs(scaled.absorption - plain.absorption).max() < 2e-3 * plain.absorption.max()
 
 

@@ -14,10 +14,8 @@ HARTREE = 27.211386245981
 @pytest.mark.parametrize("coupling", [0, 1])
 def test_both_routes_give_the_resolvent(dtype, coupling):
     (a, b), dipoles, points = strongly_coupled(40, dtype), gaussian((2, 40), dtype), np.linspace(0, 4, 30)
-    k, w = (
-        np.block([[a, coupling * b], [coupling * b.conj(), a.conj()]]),
-        np.hstack([dipoles, dipoles.conj()]).T,
-    )
+    k = np.block([[a, coupling * b], [coupling * b.conj(), a.conj()]])
+    w = np.hstack([dipoles, dipoles.conj()]).T
     signs = np.diag(np.repeat([1, -1], 40))
     responses = [np.diag(w.conj().T @ np.linalg.solve(k - (z + 0.1j) * signs, w)) for z in points]
     expected = 1 + 4 * np.pi / (7 * 3) * np.array(responses)

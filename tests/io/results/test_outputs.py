@@ -57,11 +57,9 @@ def test_views_of_every_dtype_as_h5py_and_numpy_see_them(grid, tmp_path):
 @pytest.mark.grids((2, 2))
 def test_results_and_inputs_read_back(grid, tmp_path):
     team, path, a = grid.everyone, tmp_path / "o.h5", gaussian((9, 9), "complex128")
-    m, signs, checksum = (
-        DistMatrix.from_numpy(a, grid, 2),
-        np.resize([1.0, -1.0], 9),
-        np.array([2**64 - 1], "u8"),
-    )
+    m = DistMatrix.from_numpy(a, grid, 2)
+    signs = np.resize([1.0, -1.0], 9)
+    checksum = np.array([2**64 - 1], "u8")
     attributes = {"method": "ldl", "iterations": 5, "residual": 1e-15}
     write_results(team, path, {"A": m, "signature": signs, "sum": checksum}, attributes, overwrite=False)
     stored, found = open_results(team, path), inspect_input(team, path)

@@ -40,10 +40,8 @@ def test_terms_match_the_formula(grid, name, n, extra, block, dtype, pivoting):
     x, term = (row_signs[:, None] * x).astype(dtype), TERMS[name](pivoting=pivoting)
     given_x = DistMatrix.from_numpy(x, grid, block)
     for c in (1e22, 60.0, 3.0):
-        result, (expected, condition) = (
-            term(given_x, row_signs, column_signs, c),
-            reference(x, row_signs, column_signs, c),
-        )
+        result = term(given_x, row_signs, column_signs, c)
+        expected, condition = reference(x, row_signs, column_signs, c)
         assert result.matches(given_x)
         assert result.dtype == dtype
         assert relative_error(result.to_numpy().astype(complex), expected) < 30 * condition * eps(dtype)

@@ -161,10 +161,8 @@ def test_arrays_give_arrays_even_with_tau_at_its_limit(dtype):
     tau = np.nextafter(1, 2)
     basis = graph_basis(u, tau=tau)
     assert_spans(u, basis.matrix(), basis.permutation[:9], tau)
-    u, tau = (
-        under_identity(np.kron(np.eye(5), [[1, 2**0.5], [2**0.5, 1]])).astype(dtype),
-        np.nextafter(2**0.5, 2),
-    )
+    u = under_identity(np.kron(np.eye(5), [[1, 2**0.5], [2**0.5, 1]])).astype(dtype)
+    tau = np.nextafter(2**0.5, 2)
     basis = lagrangian_graph_basis(u, tau=tau)
     assert_spans(u, basis.matrix(), np.arange(10) + 10 * basis.swaps, tau)
 

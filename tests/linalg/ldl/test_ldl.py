@@ -70,10 +70,8 @@ def test_backward_error_is_within_ten_times_lapacks(grid, kind, dtype):
     a = hard_matrix(kind, 150, dtype)
     factors = distpolar.ldl(DistMatrix.from_numpy(a, grid, 8))
     p, (lower, d, _) = factors.permutation, scipy.linalg.ldl(a)
-    ours, lapacks = (
-        relative_error(rebuilt(factors), a[p][:, p]),
-        relative_error(lower @ d @ lower.conj().T, a),
-    )
+    ours = relative_error(rebuilt(factors), a[p][:, p])
+    lapacks = relative_error(lower @ d @ lower.conj().T, a)
     assert ours <= peer_or_rounding(10 * lapacks, dtype)
 
 
@@ -192,10 +190,8 @@ def test_the_inertia_of_low_rank_and_of_badly_scaled_matrices(n, dtype, seed):
     g, signs = gaussian((n, n // 2), dtype, seed), random_signs(n // 2, seed)
     low_rank = ((g * signs) @ g.conj().T).astype(dtype)
     assert distpolar.ldl(low_rank).inertia == ((signs > 0).sum(), (signs < 0).sum(), n - n // 2)
-    a, grades = (
-        hermitian(n, dtype, seed),
-        np.random.default_rng(seed).permutation(np.geomspace(1, eps(dtype) ** 1.7, n)),
-    )
+    a = hermitian(n, dtype, seed)
+    grades = np.random.default_rng(seed).permutation(np.geomspace(1, eps(dtype) ** 1.7, n))
     a[: n // 3, : n // 3] = 0
     negative = (np.linalg.eigvalsh(a) < 0).sum()
     assert distpolar.ldl((a * np.outer(grades, grades)).astype(dtype)).inertia == (n - negative, negative, 0)

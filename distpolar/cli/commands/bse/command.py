@@ -121,10 +121,8 @@ def run(job: Job) -> None:
         max([COPIES["bse"], *(route_copies(load, route) for route in routes)])
         + COPIES["refinement"] * given.refine,
     )
-    names, others = (
-        _dataset_names(given, request, found),
-        {"--spectrum": given.spectrum, "--plot": given.plot, "--dielectric": given.dielectric},
-    )
+    names = _dataset_names(given, request, found)
+    others = {"--spectrum": given.spectrum, "--plot": given.plot, "--dielectric": given.dielectric}
     solver_run = SolverRun(job, names, _result_bytes(load, request), load.matrix_bytes, others)
 
     loaded = load_blocks(job, found)

@@ -77,10 +77,8 @@ class SpectrumPlan:
         given = job.arguments
         if given.plot:
             job.team.on_root(lambda: require_plotting(Path(given.plot)))
-        widths, ends = (
-            in_unit(given.broadening, unit, "--broadening"),
-            in_unit(given.window, unit, "--window"),
-        )
+        widths = in_unit(given.broadening, unit, "--broadening")
+        ends = in_unit(given.window, unit, "--window")
         width, window = widths[0] if widths else found.broadening, (ends[0], ends[1]) if ends else None
         sampling = Sampling(width, window, given.line_shape or "lorentzian", points=given.points)
         return cls(job, unit, sampling, _solid(given, unit, found))

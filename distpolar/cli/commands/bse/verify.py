@@ -43,11 +43,9 @@ def recheck_excitations(job: Job, stored: StoredResults, found: Input) -> Rows:
     notes, given = stored.attributes, job.arguments
     unit = given.unit or notes.get("unit", found.unit if given.result.lower().endswith(".npy") else None)
     check = ExcitationCheck(a, b, dtypes[0], zero_tolerance(given, unit))
-    read, n, rows = (
-        _StoredExcitations(job.arguments.result, stored, a),
-        a.shape[0],
-        deviation_rows(loaded.deviation),
-    )
+    read = _StoredExcitations(job.arguments.result, stored, a)
+    n = a.shape[0]
+    rows = deviation_rows(loaded.deviation)
 
     def error_rows(errors: Errors, prefix: str = "") -> Rows:
         return [

@@ -143,8 +143,7 @@ class Verifier:
             return errors
         self._require_of_each("residual", residuals / (self.norm * lengths), self.tolerance)
         self._require_of_each("loss of orthogonality", defects, _LARGEST_RELATIVE_ERROR)
-        # A residual that is small beside ‖H‖₂ may be large beside a low energy. Those energies are checked
-        # exactly.
+        # A residual that is small beside ‖H‖₂ may be large beside a low energy, so those are checked exactly.
         doubtful = np.flatnonzero(10 * residuals * lengths > _LARGEST_RELATIVE_ERROR * energies)
         if len(doubtful):
             lowest = slice(int(doubtful[-1]) + 1)

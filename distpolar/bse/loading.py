@@ -78,6 +78,8 @@ def load(
         assert found.matrix is not None
         if not found.may_be_whole_h:
             raise InputError(f"{found.matrix.name} is not a whole H; distpolar.load reads it as block A")
+        if triangle:
+            raise InputError(f"a triangle applies to blocks A and B, but {found.matrix.name} is one matrix")
         a, b, _ = blocks_of(found.matrix.read(on), symmetrize)
     rows = found.dipoles if dipoles is None else read_dipoles(on.everyone, dipoles, found)
     first, coupling = (x if grid else x.local for x in (a, b))

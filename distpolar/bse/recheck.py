@@ -11,7 +11,7 @@ from distpolar.bse import checks
 from distpolar.bse.optics import as_dipoles, directional_strengths
 from distpolar.bse.stability import is_definite
 from distpolar.bse.units import in_hartree
-from distpolar.bse.zero_modes import MOST_NULL_VECTORS, ZeroModes, ZeroTolerance
+from distpolar.bse.zero_modes import MOST_NULL_VECTORS, ZeroModes, ZeroTolerance, find_zero_modes
 from distpolar.errors import VerificationError
 from distpolar.iteration.bounds import two_norm
 from distpolar.iteration.preparation import prepare_block_problem
@@ -62,6 +62,18 @@ class ExcitationCheck:
         times_m = partial(matvec, divide(reduced, self._scale))
         return self._verifier.accepted(checks.probed_errors(self._h, self._verifier.norm, v, times_m))
 
+    def _only_zero_modes(self, modes: ZeroModes) -> Errors:
+        """A count may cut through the zero modes. Those that it keeps span no invariant subspace."""
+        problem, norm, eps = self._problem, self._verifier.norm, self._verifier.eps
+        _require(is_definite(problem, -self._zero), "the reference state is unstable")
+        every = find_zero_modes(problem, norm, self._zero)
+        if every is None or every.count <= modes.count:
+            return modes.require_zero(problem, norm, self._zero, eps)
+        errors = Errors(*problem.template.grid.everyone.max(modes.errors_within(every)).tolist())
+        # A subspace is less accurate than its residual, by the gap to the lowest excitation.
+        _require(max(errors) <= eps**0.5, "its vectors of the energy 0 are not zero modes")
+        return errors
+
     def eigenpairs(self, energies: Array, v: Vectors) -> Errors:
         """Check HV = VΩ and VᴴΣV = I, and that no lower energy is missing."""
         energies = energies / self._scale
@@ -72,10 +84,9 @@ class ExcitationCheck:
         if zeros := int((energies == 0).sum()):
             _require(zeros <= MOST_NULL_VECTORS, f"{zeros} of its energies are zero")
             norm, modes = self._verifier.norm, ZeroModes(*(block[:, :zeros].to_numpy() for block in v))
-            errors = modes.require_zero(self._problem, norm, self._zero, self._verifier.eps)
             if zeros == len(energies):
-                _require(is_definite(self._problem, -self._zero), "the reference state is unstable")
-                return errors
+                return self._only_zero_modes(modes)
+            modes.require_zero(self._problem, norm, self._zero, self._verifier.eps)
             h = modes.moved_to(2 * norm, self._problem).a
             energies, v = energies[zeros:], Vectors(*(redistributed(block[:, zeros:]) for block in v))
         errors = self._verifier.eigenpairs(self._h, v, energies)

@@ -6,7 +6,7 @@ from distpolar.errors import InputError
 from distpolar.kernels.arrays import conjugate
 from distpolar.matrix.deviation import Allowance, Gap, largest_asymmetry
 from distpolar.matrix.distmatrix import DistMatrix
-from distpolar.matrix.elementwise import combine, diagonal, largest_entry
+from distpolar.matrix.elementwise import combine, diagonal, largest_entry, require_finite
 from distpolar.matrix.redistribute import converted, redistributed
 from distpolar.matrix.symmetry import mirror_lower, symmetrize
 
@@ -86,6 +86,7 @@ def structured_blocks(
 
 def blocks_of(h: DistMatrix, any_deviation: bool = False) -> tuple[DistMatrix, DistMatrix, float]:
     """`structured_blocks` for a full H of even order, which must be close to [[A, B], [−conj B, −conj A]]."""
+    require_finite(h)
     n, allowance = h.shape[0] // 2, Allowance.of([h], any_deviation)
     top, bottom, blocks, worst = slice(n), slice(n, None), [], 0.0
     for upper, lower in ((top, bottom), (bottom, top)):

@@ -115,6 +115,14 @@ class ZeroModes:
             )
         return errors
 
+    def errors_within(self, every: "ZeroModes") -> Errors:
+        """How far these modes are from the span of `every`, relatively, and from ZᴴΣZ = diag(I, −I)."""
+        z, span = self.basis, np.linalg.qr(every.basis)[0]
+        outside = np.linalg.norm(z - span @ (span.conj().T @ z)) / (np.linalg.norm(z) or 1)
+        signed = np.repeat([1, -1], len(self.x))[:, None] * z
+        defect = np.linalg.norm(z.conj().T @ signed - np.diag(np.repeat([1, -1], self.count)))
+        return Errors(float(outside), float(defect))
+
     def moved_to(self, energy: float, problem: Problem) -> Problem:
         """The problem in which these modes have at least this energy."""
         assert isinstance(problem.a, Paired)

@@ -80,8 +80,7 @@ def _solve_in_groups(
             block = DistMatrix.zeros((orders[mine], orders[mine]), subgrid, dtype, smaller_blocks)
     for half in range(2):
         copy_across(team, block if half == mine else None, blocks.pop(0))
-    # A group raises expected errors on all its ranks. After any other, the rest of the group would never
-    # arrive.
+    # Only expected errors are raised on a whole group. After any other, some ranks would never get here.
     with team.agreement(DistpolarError):
         if block is not None and mine is not None:
             found = _lowest(block, counts[mine], parameters)

@@ -95,8 +95,7 @@ def polar(
         that does not help is dropped.
     side: "left" gives a = SW. As in SciPy, it may be the second argument.
     form: "bilinear" puts transposes in place of conjugate transposes, for symmetric or skew-symmetric M and
-    N.
-        A complex problem is then solved as a real one of twice the order.
+        N. A complex problem is then solved as a real one of twice the order.
 
     Raises `InputError` for bad input, and a `NoResultError` if no result exists or none could be verified.
     """

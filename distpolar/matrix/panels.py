@@ -57,8 +57,7 @@ def _gather(graph: TaskGraph, role: str, source: Panel, wanted: Array | None) ->
     rows = np.arange(axis.size) if wanted is None else wanted
     owners = axis.owners(rows)
     one_owner = len(rows) and owners.min() == owners.max()
-    # Without look-ahead the owner uses the buffer too, so that its next transfer waits for this panel's
-    # update.
+    # Without look-ahead the owner uses the buffer too, so its next transfer waits for this panel's update.
     in_place = one_owner and owners[0] == team.rank and wanted is None and graph.look_ahead
     buffer = graph.buffer(role, (0 if in_place else len(rows), region.shape[1]), dtype, order)
 

@@ -94,8 +94,7 @@ def _set_affinity(cores: frozenset[int]) -> None:
 def cores_of_waiting_ranks(team: Team, cores: float) -> Iterator[None]:
     """Within the context, rank 0 runs BLAS on the cores of all the team's ranks on its node. Collective.
 
-    Each rank has so many `cores`. A launcher may have bound each rank to its own, so the binding is widened
-    too.
+    `cores` is the number for each rank. A launcher may have bound the ranks, so the binding is widened too.
     """
     host, own = socket.gethostname(), _allowed_cores()
     offers = [x for x in team.allgather((host, min(cores, blas_threads()), own)) if x[0] == host]

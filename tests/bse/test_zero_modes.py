@@ -126,3 +126,16 @@ def test_they_are_resumed_reported_and_verified(grid, tmp_path):
     assert "not zero within" in fail(grid, "verify", out, "--zero-tolerance", 1e-12, status=3)
     alter(grid, out, "energies", lambda energies: energies * (np.arange(9) > 1))
     fail(grid, "verify", out, status=3)
+
+
+@pytest.mark.grids((1, 1), (2, 1))
+@pytest.mark.parametrize("dtype", DOUBLES)
+@pytest.mark.parametrize("count", [1, 2])
+def test_verify_takes_a_count_within_the_zero_modes(grid, tmp_path, dtype, count):
+    a, b = turned(*ring(12), dtype)
+    source, out = saved(grid, tmp_path / "ring.npz", A=a, B=b), tmp_path / "out.h5"
+    assert call(grid, "bse", source, "--count", count, "--out", out).status == 0
+    assert call(grid, "verify", out, "--block-size", 5).status == 0
+    for name in "XY":
+        alter(grid, out, name, lambda block: np.roll(block, 1, axis=0))
+    assert call(grid, "verify", out).status == 3

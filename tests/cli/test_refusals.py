@@ -49,6 +49,7 @@ REFUSED = {
     "polar a.npy --inner-product odd.npy": "must be 6 × 6",
     "polar h.npz --signature identity": "always have the signature",
     "polar nan.npy a.npy": "NaN",
+    "bse nan.npy": "NaN at row 5, column 5",
     "sign a.npy --signature identity": "not pseudosymmetric",
     "polar a.npy --out odd.npy": "--overwrite",
     "polar a.npy --out a.npy --overwrite": "never replaced",

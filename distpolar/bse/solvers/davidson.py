@@ -24,8 +24,7 @@ STAGE = "davidson"
 
 # The space holds up to this many vectors for each Ritz pair. It needs the fewest for a restart.
 _VECTORS_PER_PAIR, _FEWEST_VECTORS_PER_PAIR = 10, 6
-# The residual's half that belongs to Y gets a correction of its own only if it is this large beside the
-# other.
+# The residual of Y gets a correction of its own only if it reaches this fraction of that of X.
 _SIGNIFICANT_PART = 0.1
 # Residuals that stay within this factor of their goal for this many iterations are at the level of rounding.
 _ROUNDING_FACTOR, _PATIENCE = 10, 20

@@ -40,7 +40,7 @@ _STEPS_PER_WIDTH = 3.5
 _STEPS_PER_INVERSE = 1 / 16
 # A step is bound by the speed of the memory, so single precision halves its time. It is used if ΣH has at
 # most this condition number, and if its rounding errors stay below this fraction of the tolerance.
-_SINGLE_CONDITION, _SINGLE_SHARE = 100, 0.1
+_SINGLE_CONDITION, _SINGLE_FRACTION = 100, 0.1
 _SINGLE_RANGE = 1e-10, 1e10
 
 
@@ -101,7 +101,7 @@ def _in_single_precision(problem: Problem, norm: float, request: SpectrumRequest
     """H in single precision, if that suffices for the spectrum. ΣH has then been shown to be definite."""
     h, narrowest = problem.a, request.sampling.width(np.array([0, norm]))
     assert isinstance(h, Paired)
-    if problem.scale != 1 or epsilon(np.float32) * norm > _SINGLE_SHARE * request.tolerance * narrowest:
+    if problem.scale != 1 or epsilon(np.float32) * norm > _SINGLE_FRACTION * request.tolerance * narrowest:
         return None
     if not _SINGLE_RANGE[0] < norm < _SINGLE_RANGE[1]:
         return None

@@ -61,8 +61,7 @@ class Recurrence:
         # The recurrence magnifies any difference between the ranks, so all take the first one's numbers.
         images = team.broadcast(np.ascontiguousarray(symmetric_matvec(k, vectors), float))
         norms = np.sqrt(np.maximum(np.einsum("ij,ij->j", vectors, images), 0))
-        # A norm at the level of rounding shows an invariant subspace. The quadrature is exact there, and
-        # ends.
+        # A norm at the level of rounding shows an invariant subspace, on which the quadrature is exact.
         if self.steps > 1:
             norms[norms <= 4 * epsilon(k.dtype) * self._norms[-1]] = 0
         team.broadcast(norms)

@@ -36,8 +36,7 @@ def ldliqr2_term(x: DistMatrix, row_signs: Array, column_signs: Array, c: float)
     """
     n, graph = x.shape[1], TaskGraph("ldliqr2")
 
-    # First pass: H₁ = √c X P L⁻ᴴ N and H₂ = P L⁻ᴴ N. `bottom` is PᵀH₂, which is triangular but for N's
-    # blocks.
+    # First pass: H₁ = √c X P L⁻ᴴ N and H₂ = P L⁻ᴴ N. `bottom` is PᵀH₂, triangular but for N's blocks.
     factors = _factor_shifted_gram(x, row_signs, column_signs, c)
     (normalizer, _), order = normalizer_of(factors), factors.permutation
     top, bottom = factors.permuted(x), set_diagonal(x.new(n, n), 1)

@@ -71,8 +71,7 @@ def sum_over_groups(
     for group in range(count):
         for k, x in enumerate(shared):
             copy_across(team, copies[k] if group == mine else None, x)
-    # A group raises expected errors on all its ranks. After any other, the rest of the group would never
-    # arrive.
+    # Only expected errors are raised on a whole group. After any other, some ranks would never get here.
     with team.agreement(DistpolarError):
         sums = evaluate(copies, terms[mine::count]) if copies else []
     del copies

@@ -19,8 +19,7 @@ from distpolar.linalg.graph_basis.swap_rounds import (
 )
 from distpolar.matrix.distmatrix import DistMatrix
 
-# Complete pivoting scans its whole array for each pivot, so eliminated rows and columns are dropped this
-# often.
+# Complete pivoting scans its whole array for each pivot, so used rows and columns are dropped this often.
 _PIVOTS_BETWEEN_COMPACTIONS = 32
 
 

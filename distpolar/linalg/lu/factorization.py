@@ -109,8 +109,7 @@ def factor_lu(a: DistMatrix, pivoting: str = "tournament") -> LuFactors:
                 graph.transfer(team, "pivots", partial(broadcast, swaps, root), writes=[swaps])
             panel, top = column_panel(graph, "left", tall).region, a.rows[k].count
 
-            # a(k, j) ← L(k, k)⁻¹ a(k, j) and a(k+1:, j) −= L(k+1:, k) a(k, j), for each group j of later
-            # columns.
+            # a(k, j) ← L(k, k)⁻¹ a(k, j) and a(k+1:, j) −= L(k+1:, k) a(k, j), for each later group j
             later = a[k.start :, k.stop :]
             for group, (j, urgent) in enumerate(column_groups(graph, later)):
                 add_interchanges(later[:, j], swaps, urgent)

@@ -125,6 +125,11 @@ def trsm(x: Array, t: Array, *, lower: bool, unit: bool = False) -> None:
     trsm(x[:, second], t[second, second], lower=lower, unit=unit)
 
 
+def trmm(x: Array, t: Array, *, lower: bool) -> None:
+    """x ← x t for triangular t."""
+    _triangular("trmm", x, t, lower, False)
+
+
 def product(a: Array, b: Array) -> Array:
     """a b as a new column-major array. Unlike `@`, this counts its flops and uses SciPy's BLAS threads."""
     dtype = np.result_type(a, b)

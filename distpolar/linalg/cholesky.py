@@ -7,7 +7,7 @@ from scipy.linalg import get_lapack_funcs
 
 from distpolar.errors import NotDefiniteError
 from distpolar.kernels.arrays import assign, conjugate
-from distpolar.kernels.blas import trsm
+from distpolar.kernels.blas import trmm, trsm
 from distpolar.kernels.flops import count_flops
 from distpolar.linalg.updates import add_panel_solve, add_update, look_ahead_spans
 from distpolar.matrix.distmatrix import DistMatrix
@@ -68,27 +68,32 @@ def cholesky(a: DistMatrix, graph: TaskGraph | None = None) -> DistMatrix:
     return a
 
 
-def _half_solved(graph: TaskGraph, role: str, part: DistMatrix, factor: Region, sign: int) -> Region:
+def _half_solved(
+    graph: TaskGraph, role: str, part: DistMatrix, factor: Region, inverse: Region, sign: int
+) -> Region:
     """Return part · L⁻ᴴ in a buffer, and overwrite part with sign · part · (L Lᴴ)⁻¹.
 
-    With the sign −1, `part` is the transposed view of a block row, and L is conjugated.
+    With the sign −1, `part` is the transposed view of a block row, and L is conjugated. Only the block column
+    of the Cholesky factor needs the stability of a solve. The rest multiplies by L⁻¹, which is faster.
     """
     half = graph.buffer(role, part.region.shape, part.dtype, part.order)
 
     def solve(tile: Region, copy: Region) -> None:
-        lower = factor.array if sign > 0 else conjugate(factor.array)
-        trsm(tile.array, conjugate(lower).T, lower=False)
+        if sign > 0:
+            trsm(tile.array, conjugate(factor.array).T, lower=False)
+        else:
+            trmm(tile.array, inverse.array.T, lower=False)
         assign(copy.array, tile.array)
 
     def finish(tile: Region) -> None:
-        trsm(tile.array, factor.array if sign > 0 else -conjugate(factor.array), lower=True)
+        trmm(tile.array, inverse.array if sign > 0 else -conjugate(inverse.array), lower=True)
 
     tiles = [(part.region[rows], half[rows]) for rows in part.region.tile_spans(0, in_pairs=True)]
     for tile, copy in tiles:
-        flops = tile.size * tile.shape[1]
-        graph.task("solve", partial(solve, tile, copy), [factor], [tile, copy], urgent=True, flops=flops)
+        triangle, flops = factor if sign > 0 else inverse, tile.size * tile.shape[1]
+        graph.task("solve", partial(solve, tile, copy), [triangle], [tile, copy], urgent=True, flops=flops)
     for tile, _ in tiles:
-        graph.task("finish", partial(finish, tile), [factor], [tile], flops=tile.size * tile.shape[1])
+        graph.task("finish", partial(finish, tile), [inverse], [tile], flops=tile.size * tile.shape[1])
     return half
 
 
@@ -100,22 +105,29 @@ def invert_definite(a: DistMatrix) -> float:
     """
     log_pivots = np.zeros(a.shape[0])
 
-    def invert_diagonal(k: slice, block: Region) -> None:
+    def invert_factor(factor: Region, inverse: Region) -> None:
+        inverse.array[...] = get_lapack_funcs("trtri", dtype=a.dtype)(factor.array, lower=True)[0]
+        count_flops(factor.shape[0] ** 3 / 3, a.dtype)
+
+    def invert_diagonal(k: slice, block: Region, inverse: Region) -> None:
         log_pivots[k] = np.log(block.array.diagonal().real.astype(float))
-        block.array[...] = get_lapack_funcs("potri", dtype=a.dtype)(block.array, lower=True)[0]
-        count_flops(2 * block.shape[0] ** 3 / 3, a.dtype)
+        block.array[...] = get_lapack_funcs("lauum", dtype=a.dtype)(inverse.array, lower=True)[0]
+        count_flops(block.shape[0] ** 3 / 3, a.dtype)
 
     with operation("definite inverse") as graph:
         for graph.panel, k in enumerate(a.columns.blocks()):
             swept, coupling, trailing = a[: k.start, : k.start], a[k.stop :, : k.start], a[k.stop :, k.stop :]
             factor, block = _factor_diagonal(graph, a, k, for_row=True), a[k, k].region
 
+            inverse = graph.buffer("inverse", factor.shape, a.dtype)
+            graph.task("invert", partial(invert_factor, factor, inverse), [factor], [inverse], urgent=True)
             # With a(k, k) = L Lᴴ, the panels are below = a(k+1:, k) L⁻ᴴ and beside = (L⁻¹ a(k, :k))ᵀ.
             panels = []
             for role, part, sign in (("below", a[k.stop :, k], 1), ("beside", a.T[: k.start, k], -1)):
-                half = _half_solved(graph, f"{role}, solved", part, factor, sign)
+                half = _half_solved(graph, f"{role}, solved", part, factor, inverse, sign)
                 panels.append(column_panel(graph, role, part, half))
-            graph.task("invert", partial(invert_diagonal, k, block), [factor], [block], flops=block.size**1.5)
+            work = partial(invert_diagonal, k, block, inverse)
+            graph.task("invert", work, [inverse], [block], flops=block.size**1.5)
             below, beside = (panel.region for panel in panels)
             below_across = realigned(graph, "below, realigned", panels[0], trailing.columns)
             beside_across = realigned(graph, "beside, realigned", panels[1], swept.rows)

@@ -43,10 +43,10 @@ def ldliqr2_term(x: DistMatrix, row_signs: Array, column_signs: Array, c: float)
     top.local *= math.sqrt(c)
     normalizer.multiply(factors.solve_adjoint_factor(top, graph), graph)
     normalizer.multiply(factors.solve_adjoint_factor(bottom, graph, bandwidth=0), graph)
-    del factors
 
     # Second pass. Its pivoting widens the band of `bottom` by as far as it moves a column to the left.
-    square = gram(top, row_signs, graph=graph)
+    # Each result takes the memory of the last L, which the waiting tasks would keep alive anyway.
+    square = gram(top, row_signs, out=factors.l, graph=graph)
     factors = factor_ldl(
         gram(bottom, column_signs[order], beta=1, out=square, bandwidth=1, graph=graph), graph
     )
@@ -55,11 +55,16 @@ def ldliqr2_term(x: DistMatrix, row_signs: Array, column_signs: Array, c: float)
     for part, band in ((top, None), (bottom, bandwidth)):
         permute_rows(part.T, factors.permutation)
         normalizer.multiply(factors.solve_adjoint_factor(part, graph, band), graph)
-    del factors, square
-
-    bandwidths = None, bandwidth + 1
-    term = multiply(
-        top, bottom, adjoint_b=True, weights=signs, alpha=1 / math.sqrt(c), bandwidths=bandwidths, graph=graph
+    term = square if square.shape == x.shape else x.new(*x.shape)
+    multiply(
+        top,
+        bottom,
+        adjoint_b=True,
+        weights=signs,
+        alpha=1 / math.sqrt(c),
+        out=term,
+        bandwidths=(None, bandwidth + 1),
+        graph=graph,
     )
     graph.run()
     permute_rows(term.T, np.argsort(order))

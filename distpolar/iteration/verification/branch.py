@@ -62,14 +62,15 @@ def _trace_of_s(problem: Problem, w: DistMatrix) -> float:
     return float(w.grid.everyone.max(w.grid.everyone.sum(float(total))))
 
 
-def _has_left_ritz_value(problem: Problem, w: DistMatrix) -> bool:
+def _has_left_ritz_value(problem: Problem, w: DistMatrix, s: Matrix | None) -> bool:
     """Whether a Ritz value of S lies in the left half-plane by clearly more than its residual."""
     n = w.shape[1]
     block = random_vectors(n, min(n, _KRYLOV_WIDTH), w.dtype, seed=8)
     basis = images = block[:, :0]
     for _ in range(min(_KRYLOV_DEPTH, -(-n // _KRYLOV_WIDTH))):
         block = np.linalg.qr(np.hstack([basis, block]))[0][:, basis.shape[1] :]
-        basis, block = np.hstack([basis, block]), problem.star(w, matvec(problem.a, block)).astype(w.dtype)
+        basis = np.hstack([basis, block])
+        block = problem.star(w, matvec(problem.a, block)).astype(w.dtype) if s is None else matvec(s, block)
         images = np.hstack([images, block])
     values, vectors = np.linalg.eig(conjugate(basis).T @ images)
     residuals = np.linalg.norm(images @ vectors - basis @ vectors * values, axis=0)
@@ -99,10 +100,10 @@ def _shifted(s: Matrix, slack: float) -> DistMatrix:
 def branch_is_in_doubt(problem: Problem, w: DistMatrix, s: Matrix | None, slack: float) -> bool:
     """Tests of up to 2n³/3 flops, for where the proof is expensive. s is None for a sign function."""
     if problem.unstructured:
-        return _has_left_ritz_value(problem, w)
+        return _has_left_ritz_value(problem, w, s)
     return (
         _trace_of_s(problem, w) < 0
-        or _has_left_ritz_value(problem, w)
+        or _has_left_ritz_value(problem, w, s)
         or _inertia_differs(problem, w, s, slack)
     )
 

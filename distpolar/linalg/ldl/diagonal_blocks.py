@@ -62,7 +62,8 @@ class _Step:
         self._width, self._top = k.stop - k.start, a.rows[k].count
         self._below = a[k.stop :, k].region
         self._most = self._width + min(k.start, a.block_size)
-        self.panel = graph.buffer("ldl", (a.rows[k.start :].count, self._most), a.dtype, alive=2)
+        # With the roles of a Gram product's panels, they take over its memory in a shared graph.
+        self.panel = graph.buffer("left", (a.rows[k.start :].count, self._most), a.dtype, alive=2)
         self.outcome, self.go_on = Value[_Outcome](), Value[bool](False)
         self._candidates, self._multipliers = Value[_Candidates](), Value[Array]()
         self._inherited: list[Region] = [] if previous is None else [previous.outcome, previous.panel]
@@ -189,7 +190,7 @@ class _Step:
         # a(k+1:, k+1:) −= L(k+1:, :) D L(k+1:, :)ᴴ
         trailing = a[k.stop :, k.stop :]
         if trailing.columns.count:
-            right = graph.buffer("ldl, transposed", (trailing.columns.count, self._most), a.dtype)
+            right = graph.buffer("right, realigned", (trailing.columns.count, self._most), a.dtype)
             graph.transfer(column, "transpose", partial(self._transpose, right), results, [right])
             for j, urgent in look_ahead_spans(graph, trailing.columns.blocks()):
                 left, count = panel[self._top :], lambda: self.outcome.value.count

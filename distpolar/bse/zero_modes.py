@@ -110,8 +110,7 @@ class ZeroModes:
         if problem.template.grid.everyone.any(not small):
             raise VerificationError(
                 "the result failed verification: its zero modes are not zero within "
-                f"{limit * problem.scale:.1e}; "
-                "--zero-tolerance sets that limit"
+                f"{limit * problem.scale:.1e}; --zero-tolerance sets that limit"
             )
         return errors
 

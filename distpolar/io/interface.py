@@ -30,8 +30,8 @@ def load(
 ) -> Any:
     """The matrix in a file of any readable format: a `DistMatrix` on `grid`, collectively, or else an array.
 
-    `FILE:/name` picks one of several arrays. A file with blocks A and B gives H = [[A, B], [−conj B, −conj
-    A]]. A vector, such as a signature, is returned as an array on every rank.
+    `FILE:/name` picks one of several arrays. A file with blocks A and B gives
+    H = [[A, B], [−conj B, −conj A]]. A vector, such as a signature, is returned as an array on every rank.
 
     shape: the matrix's, for a file that does not state it.
     transposed: the file holds the transpose, as Fortran programs write it.

@@ -1,8 +1,8 @@
 """Storage of the Hermitian matrix K = ΣX, for a pseudosymmetric X.
 
 A form is a representation of K as a list of Hermitian matrices, its parts. K is unitarily similar to the
-block diagonal matrix of its parts, so sums, products and inverses can be computed part by part. For X = [[A,
-B], [−conj B, −conj A]], the parts are real or of half the order, which saves three quarters of the flops.
+block diagonal matrix of its parts, so sums, products and inverses can be computed part by part. For
+X = [[A, B], [−conj B, −conj A]], the parts are real or of half the order, which takes a quarter of the flops.
 """
 
 from typing import Protocol

@@ -20,13 +20,8 @@ def _copy(a: DistMatrix, dtype: Any, block_size: int | None = None) -> DistMatri
 
 def _as_operand(a: DistMatrix, dtype: Any, block_size: int) -> DistMatrix:
     """a itself if it has this dtype and the standard layout with this block size, or else such a copy."""
-    usable = (a.dtype, a.block_size, a.order, a.rows.offset, a.columns.offset) == (
-        dtype,
-        block_size,
-        "F",
-        0,
-        0,
-    )
+    standard = a.order == "F" and not a.rows.offset and not a.columns.offset
+    usable = standard and a.dtype == dtype and a.block_size == block_size
     return a if usable else _copy(a, dtype, block_size)
 
 

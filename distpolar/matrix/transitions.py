@@ -27,5 +27,5 @@ def dipole_rows(dipoles: Array, transitions: Transitions, order: int | None) -> 
             f"{transitions[0]}, {transitions[1]}): the directions first, then occupied and virtual"
         )
     if order not in (None, dipoles[0].size):
-        raise InputError(f"the dipoles must have {order} transitions, but their shape is {dipoles.shape}")
+        raise InputError(f"the dipoles must have the shape 3 × {order} or k × {order}, not {dipoles.shape}")
     return dipoles.reshape(len(dipoles), -1)

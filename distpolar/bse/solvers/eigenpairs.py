@@ -57,9 +57,8 @@ def _is_clear_of_zero(context: Context, found: Found, tolerance: ZeroTolerance) 
     softest = -float(team.max(-np.min(found.energies / squared_lengths(found.vectors), initial=np.inf)))
     if 4 * tolerance.clear_of_zero < softest <= tolerance.limit:
         message = (
-            "ΣH is definite, but has an eigenvalue below "
-            f"{softest * context.problem.scale:.1e}. If that is noise "
-            f"on a zero mode, pass --zero-tolerance {tolerance.limit * context.problem.scale:.1e}"
+            f"ΣH is definite, but has an eigenvalue below {softest * context.problem.scale:.1e}. If that is "
+            f"noise on a zero mode, pass --zero-tolerance {tolerance.limit * context.problem.scale:.1e}"
         )
         team.on_root(lambda: warn(message))
     return softest > 4 * tolerance.clear_of_zero

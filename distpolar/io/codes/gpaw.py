@@ -79,9 +79,8 @@ def _partners(file: RankFile, matrix: _Matrix, transitions: Array) -> Array:
             if np.abs(top + bottom.conj()).max() <= 1e-8 * np.abs(top).max():
                 return partners
     raise InputError(
-        "its antiresonant part is not −conj of the resonant one, as at a finite momentum or "
-        "with two different "
-        "lists of bands; give GPAW one list for both valence and conduction bands"
+        "its antiresonant part is not −conj of the resonant one, as at a finite momentum or with two "
+        "different lists of bands; give GPAW one list for both valence and conduction bands"
     )
 
 

@@ -123,8 +123,8 @@ def scan_yambo(path: str, name: str, hints: Hints) -> Catalog:
     with open_for_headers(path) as file:
         if any(key.startswith("BSE_ANTI-RESONANT") for key in file):
             raise InputError(
-                "its antiresonant block is independent (BSE_ANTI-RESONANT), so H is not [[A, "
-                "B], [−conj B, −conj A]]"
+                "its antiresonant block is independent (BSE_ANTI-RESONANT), so H is not "
+                "[[A, B], [−conj B, −conj A]]"
             )
         blocks = {key: datasets for key, block in _BLOCKS.items() if (datasets := _datasets(file, block))}
         if "A" not in blocks:

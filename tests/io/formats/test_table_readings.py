@@ -129,11 +129,22 @@ def test_ragged_wrapping_and_a_shape_that_does_not_fit(path):
         distpolar.load(path, shape=(5, 5))
 
 
-@pytest.mark.parametrize(("header", "order"), [("value,i,j", [2, 0, 1]), ("col,row,value", [1, 0, 2])])
-def test_indices_in_another_order_are_noticed(path, header, order):
-    path.write_text(f"{header}\n" + lines(([row[k] for k in order] for row in listed(A)), ","))
-    with pytest.warns(InputWarning, match="indices must come first"):
-        distpolar.load(path)
+@given(st.permutations(range(4)), st.sampled_from(["i j re im", "row col Real Imag"]), st.booleans())
+def test_named_columns_may_come_in_any_order(tmp_path_factory, order, header, sized):
+    path = tmp_path_factory.mktemp("table") / "a"
+    for a, names in ((Z, header.split()), (A - BANDED, [*header.split()[:2], "value"])):
+        used = [k for k in order if k < len(names)]
+        title, *rows = ([row[k] for k in used] for row in [names, *listed(a)])
+        path.write_text("# " + lines([title, *[(6, 6, len(rows))] * sized, *rows]))
+        np.testing.assert_array_equal(quietly(distpolar.load, path), a)
+
+
+def test_a_column_that_is_only_named_as_an_index_stays(path):
+    path.write_text("a,n,b\n" + lines(A[:, :3], ","))
+    with pytest.warns(InputWarning, match="column n is named as an index"):
+        np.testing.assert_array_equal(distpolar.load(path), A[:, :3])
+    path.write_text("value,i,j\n" + lines((row[2:] + row[:2] for row in listed(A)), ","))
+    np.testing.assert_array_equal(quietly(distpolar.load, path, shape=(36, 3))[:, 0], A.ravel())
 
 
 def test_one_listed_triangle_is_noticed(path):
@@ -157,6 +168,7 @@ def test_a_table_of_fractions_is_always_itself(tmp_path_factory, m, n, seed):
         ("# n x y z\n" + lines(numbered(A[:, :3], 0), ","), A[:, :3]),
         (lines([k // 3, k % 3, *row] for k, row in enumerate(A[:, :3])), A[:, :3]),
         ("6\n" + lines(A[:, :3]), A[:, :3]),
+        ("x,y,z,index\n" + lines((row[1:] + row[:1] for row in numbered(A[:, :3])), ","), A[:, :3]),
         ("# Re(x) Im(x) Re(y) Im(y) Re(z) Im(z)\n" + lines(PAIRS[:, :6]), Z[:, :3]),
         ("i;x_re;x_im;y_re;y_im;z_re;z_im\n" + lines(numbered(PAIRS[:, :6]), ";"), Z[:, :3]),
         ("! ImX ReX\n" + lines(PAIRS[:, 1::-1]), Z[:, :1]),

@@ -68,9 +68,12 @@ class Dialect:
     headers: int = 0
     labels: int = 0
     decimal_comma: bool = False
+    # The order in which the columns are taken, if it is not that of the file.
+    order: tuple[int, ...] = ()
 
     def cells(self, line: Line) -> list[str]:
-        return _cells(line[1], self.separator)[self.labels :]
+        cells = _cells(line[1], self.separator)[self.labels :]
+        return [cells[k] for k in self.order] if len(cells) == len(self.order) else cells
 
     def values(self, line: Line) -> Array:
         cells = self.cells(line)

@@ -2,18 +2,21 @@
 
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from itertools import islice
 
 import numpy as np
 
+from distpolar.errors import InputError
 from distpolar.io.formats import text
 from distpolar.io.formats.table.dialect import Dialect, Line, dialect_of, is_integer, without_numbered_header
 from distpolar.io.formats.table.readings import (
     Reading,
+    column_names,
     evident_reading,
+    indices_first,
     misplaced_index,
     reading_of_shape,
     required_reading,
@@ -42,7 +45,7 @@ def _below_size_line(
     path: str, dialect: Dialect, body: list[Line], header: str, hints: Hints
 ) -> tuple[Survey, Reading, bool] | None:
     """The reading if the first line is `n`, `m n` or `m n entries`, and whether the evidence is plain."""
-    cells = dialect.cells(body[0])
+    cells = replace(dialect, order=()).cells(body[0])
     if len(body) < 2 or not 0 < len(cells) <= 3 or not all(cell.isdecimal() for cell in cells):
         return None
     sizes = [int(cell) for cell in cells]
@@ -69,8 +72,25 @@ def _below_size_line(
 
 def scan_table(path: str, name: str, hints: Hints) -> Catalog:
     """A text file does not state its size, so its entries are checked and counted here."""
-    (dialect, body), catalog, others = dialect_of(path), Catalog(shapeless=True), list[Reading]()
+    dialect, body = dialect_of(path)
     header = _header(path, body[0][0])
+    names = column_names(header)
+    order, indices = indices_first(names)
+    if order != tuple(sorted(order)) and len(names) == len(dialect.cells(body[-1])):
+        # The header's word counts only if those columns do hold indices.
+        with suppress(InputError):
+            ordered = " ".join(names[k] for k in order)
+            catalog, reading = _scan_columns(path, name, replace(dialect, order=order), body, ordered, hints)
+            if reading.indices == indices:
+                catalog.remarks.append(f"its columns are taken in the order {ordered}")
+                return catalog
+    return _scan_columns(path, name, dialect, body, header, hints)[0]
+
+
+def _scan_columns(
+    path: str, name: str, dialect: Dialect, body: list[Line], header: str, hints: Hints
+) -> tuple[Catalog, Reading]:
+    catalog, others = Catalog(shapeless=True), list[Reading]()
     sized = _below_size_line(path, dialect, body, header, hints)
     if sized and sized[2]:
         dialect, (survey, reading, _) = replace(dialect, headers=dialect.headers + 1), sized
@@ -98,8 +118,8 @@ def scan_table(path: str, name: str, hints: Hints) -> Catalog:
         )
     if not hints.shape and (index := misplaced_index(header, survey.width, reading)):
         catalog.doubts.append(
-            f"its column {index} looks like an index, but indices must come first, and the row's before the "
-            f"column's; reorder them, or confirm this reading with {hints.shape_flag(reading.shape)}"
+            f"its column {index} is named as an index, but is read as entries; remove it, or confirm this "
+            f"reading with {hints.shape_flag(reading.shape)}"
         )
     fill = partial(_fill, path, dialect, reading)
     if survey.pairs and reading.first_index is not None:
@@ -112,7 +132,7 @@ def scan_table(path: str, name: str, hints: Hints) -> Catalog:
         fill = partial(read_entries, partial(_listed_entries, path, dialect, reading))
     dtype = np.dtype(complex if survey.is_complex or reading.parts else float)
     catalog.arrays["A"] = Source(name, "text", reading.shape, dtype, fill)
-    return catalog
+    return catalog, reading
 
 
 def _interleaved(values: Array, parts: str | None) -> Array:

@@ -131,7 +131,7 @@ def _other_readings(survey: Survey, header: str, chosen: Reading, vectors: bool)
     may_be_parts = not (survey.is_complex or chosen.parts)
     if vectors:
         # Names above the columns that do not speak of parts show that they are directions.
-        named = len(re.findall(r"[^\s,;|#%!]+", header)) >= n and not _PART_NAME.search(header)
+        named = len(column_names(header)) >= n and not _PART_NAME.search(header)
         return [chosen._replace(shape=(m, n // 2), parts="interleaved")] * (
             may_be_parts and n in (2, 6) and m > 3 and not named
         )
@@ -165,13 +165,23 @@ def evident_reading(survey: Survey, header: str, hints: Hints) -> tuple[Reading,
     return chosen, _other_readings(survey, header, chosen, hints.vectors)
 
 
+def column_names(header: str) -> list[str]:
+    return re.findall(r"[^\s,;|#%!\"]+", header.lower())
+
+
+def indices_first(names: list[str]) -> tuple[tuple[int, ...], int]:
+    """The order that brings named columns into the form `i j re im` or `n …`, and its number of indices."""
+    rows = [k for k, name in enumerate(names) if name in _ROW_INDICES]
+    columns = [k for k, name in enumerate(names) if name in _COLUMN_INDICES]
+    indices = rows + columns if len(rows) == 1 >= len(columns) else []
+    rest = [k for k in range(len(names)) if k not in indices]
+    if len(indices) == len(rest) == 2 and _named_parts(" ".join(names), 2) == "swapped":
+        rest.reverse()
+    return (*indices, *rest), len(indices)
+
+
 def misplaced_index(header: str, width: int, reading: Reading) -> str | None:
-    """A name in the header that is that of an index, over a column that is not read as that index."""
-    names = re.findall(r"[^\s,;|#%!\"]+", header.lower())
-    if len(names) != width:
-        return None
-    if reading.first_index is not None and names[0] in _COLUMN_INDICES:
-        return names[0]
-    return next(
-        (name for name in names[reading.indices :] if name in (*_ROW_INDICES, *_COLUMN_INDICES)), None
-    )
+    """A name in the header that is that of an index, over a column that is read as entries."""
+    names = column_names(header)
+    entries = names[reading.indices :] if len(names) == width else []
+    return next((name for name in entries if name in (*_ROW_INDICES, *_COLUMN_INDICES)), None)

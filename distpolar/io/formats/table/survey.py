@@ -27,10 +27,8 @@ class IndexPairs:
             self.triangles.add(i > j)
         by_rows, by_columns = self._ascending
         self._ascending = by_rows and (i, j) > self._last, by_columns and (j, i) > self._last[::-1]
-        self._last, self._moments = (
-            (i, j),
-            (self._moments[0] + i, self._moments[1] + j, self._moments[2] + i * j),
-        )
+        self._last = i, j
+        self._moments = self._moments[0] + i, self._moments[1] + j, self._moments[2] + i * j
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -62,7 +62,7 @@ def _has_converged(
     """
     eps, n = problem.eps, len(problem.column_signs)
     root_n, growth = math.sqrt(n), max(0, norm**2 - n)
-    if defect <= min(eps * (10 * root_n + n + 8 * growth), eps ** (1 / 3)):
+    if defect <= min(eps * (3 * root_n + n + 8 * growth), eps ** (1 / 3)):
         return True
     if previous_defect is None or previous_defect > 0.3:
         return False

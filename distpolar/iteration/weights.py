@@ -31,7 +31,11 @@ class Rational:
 
 
 def bound_has_converged(lower_bound: float, eps: float) -> bool:
-    return 1 - lower_bound <= 4 * eps
+    """Whether ℓ is within ε of 1, but for the rounding errors of computing ℓ in double precision.
+
+    The singular values of W are only as close to 1 as ℓ is, and the residual shows twice that distance.
+    """
+    return 1 - lower_bound <= eps + 2 * math.ulp(1.0)
 
 
 def newton_bound(lower_bound: float) -> float:

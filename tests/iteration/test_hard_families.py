@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import scipy.linalg
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 import distpolar
@@ -41,9 +41,18 @@ def test_auto_is_within_three_times_the_svd(grid, name):
 
 
 @given(st.integers(1, 120), st.integers(0, 30), st.sampled_from(DTYPES), st.floats(0, 18), st.integers(0, 99))
+@example(3, 3, "complex64", 14.47324623941029, 44)
 def test_random_matrices_of_any_condition(n, more_rows, dtype, digits, seed):
     a = with_singular_values(n + more_rows, np.logspace(0, -digits, n), dtype, seed)
     assert_as_accurate_as_the_svd(distpolar.Grid.alone(), a)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "complex64"])
+def test_tiny_singular_matrices_do_not_stop_a_step_early(dtype):
+    # At order 3, their fourth step leaves ℓ at 1 − 3.9ε.
+    for seed in range(20):
+        w, _ = distpolar.polar(with_singular_values(6, [1, 1e-6, 1e-12], dtype, seed))
+        assert abs(1 - scipy.linalg.svdvals(w.astype(complex))).max() < 3 * eps(dtype)
 
 
 @pytest.mark.parametrize("name", FAMILIES)

@@ -1,6 +1,11 @@
 """Seeded, quick Hypothesis runs. Every rank draws the same examples, so they may be used on a grid."""
 
 from hypothesis import HealthCheck, Phase, settings
+from hypothesis.internal.conjecture import providers
+
+# Hypothesis also draws the literals of whichever of our modules are imported. The examples would then depend
+# on the tests that ran before, and could differ between ranks. No setting turns that off.
+providers.is_local_module_file = lambda path: False
 
 settings.register_profile(
     "distpolar",

@@ -37,6 +37,7 @@ def test_every_format_in_many_tiles_and_chunks(grid, tmp_path):
         check_every_saver(grid, tmp_path, np.triu(gaussian((13, 13), "complex128"), -4))
 
 
+@pytest.mark.filterwarnings("ignore:.*--shape 6x6 reads")
 @pytest.mark.parametrize("dtype", ["float64", "complex128"])
 @pytest.mark.parametrize("shape", [(9, 4), (2, 2)])
 def test_every_format_without_mpi(tmp_path, shape, dtype):

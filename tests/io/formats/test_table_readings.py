@@ -140,11 +140,18 @@ def test_named_columns_may_come_in_any_order(tmp_path_factory, order, header, si
 
 
 def test_a_column_that_is_only_named_as_an_index_stays(path):
-    path.write_text("a,n,b\n" + lines(A[:, :3], ","))
+    table = np.column_stack([A[:, 0], [4, 1, 1, 7, 0, 2], A[:, 1]])
+    path.write_text("a,n,b\n" + lines(table, ","))
     with pytest.warns(InputWarning, match="column n is named as an index"):
-        np.testing.assert_array_equal(distpolar.load(path), A[:, :3])
+        np.testing.assert_array_equal(distpolar.load(path), table)
     path.write_text("value,i,j\n" + lines((row[2:] + row[:2] for row in listed(A)), ","))
     np.testing.assert_array_equal(quietly(distpolar.load, path, shape=(36, 3))[:, 0], A.ravel())
+
+
+@pytest.mark.parametrize("header", ["a n b c", "! one row a line"])
+def test_fractions_are_no_indices_whatever_stands_above_them(path, header):
+    path.write_text(header + "\n" + lines(A[:, :4]))
+    np.testing.assert_array_equal(quietly(distpolar.load, path), A[:, :4])
 
 
 def test_one_listed_triangle_is_noticed(path):

@@ -116,7 +116,7 @@ def _scan_columns(
             + ". A header that names each column, as in `# re_x im_x …`, decides it too"
             * hints.vectors
         )
-    if not hints.shape and (index := misplaced_index(header, survey.width, reading)):
+    if not hints.shape and (index := misplaced_index(survey, header, reading)):
         catalog.doubts.append(
             f"its column {index} is named as an index, but is read as entries; remove it, or confirm this "
             f"reading with {hints.shape_flag(reading.shape)}"

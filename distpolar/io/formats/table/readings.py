@@ -180,8 +180,10 @@ def indices_first(names: list[str]) -> tuple[tuple[int, ...], int]:
     return (*indices, *rest), len(indices)
 
 
-def misplaced_index(header: str, width: int, reading: Reading) -> str | None:
-    """A name in the header that is that of an index, over a column that is read as entries."""
+def misplaced_index(survey: Survey, header: str, reading: Reading) -> str | None:
+    """A name in the header that is that of an index, over whole numbers that are read as entries."""
     names = column_names(header)
-    entries = names[reading.indices :] if len(names) == width else []
-    return next((name for name in entries if name in (*_ROW_INDICES, *_COLUMN_INDICES)), None)
+    if len(names) != survey.width:
+        return None
+    suspects = (names[k] for k in sorted(survey.whole_columns) if k >= reading.indices)
+    return next((name for name in suspects if name in (*_ROW_INDICES, *_COLUMN_INDICES)), None)

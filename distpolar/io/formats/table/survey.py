@@ -53,7 +53,8 @@ class Survey:
     """`width` is that of the first line, and `ragged` describes the first line with another.
 
     `numbered` says that the first column counts the lines from 0 or 1. `pairs` is None unless the first two
-    columns hold whole numbers. `sample` holds the cells of the first lines.
+    columns hold whole numbers. `sample` holds the cells of the first lines, and `whole_columns` lists the
+    columns that have only whole numbers there.
     """
 
     sample: list[list[str]]
@@ -64,6 +65,7 @@ class Survey:
     ragged: str | None = None
     numbered: bool = True
     pairs: IndexPairs | None = field(default_factory=IndexPairs)
+    whole_columns: set[int] = field(default_factory=set)
     _last_fractional_column: int = -1
 
     @classmethod
@@ -73,6 +75,9 @@ class Survey:
             values = dialect.values(line)
             if not survey.rows:
                 survey.width, first = len(values), int(values[:1].any())
+                survey.whole_columns = set(range(survey.width))
+            if survey.rows < len(sample):
+                survey.whole_columns.difference_update((values != values.real.round()).nonzero()[0].tolist())
             if len(values) != survey.width and not survey.ragged:
                 survey.ragged = (
                     f"line {line[0]} has {len(values)} entries, but the first row has {survey.width}: "

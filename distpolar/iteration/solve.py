@@ -24,7 +24,11 @@ from distpolar.iteration.schemes.general import General
 from distpolar.iteration.schemes.refinement import refined_sign
 from distpolar.iteration.selfadjoint import selfadjoint_factor
 from distpolar.iteration.state import State
-from distpolar.iteration.verification.branch import branch_is_in_doubt, require_principal_branch
+from distpolar.iteration.verification.branch import (
+    branch_is_in_doubt,
+    require_definite_branch,
+    require_principal_branch,
+)
 from distpolar.iteration.verification.residuals import (
     full_errors,
     probe_errors,
@@ -64,17 +68,17 @@ def _undo_scaling(problem: Problem, s: Matrix) -> Matrix:
 
 
 def _check_branch(
-    problem: Problem, mode: str, route: Route, state: State, w: Matrix, s: Matrix | None, slack: float
+    problem: Problem, mode: str, state: State, w: Matrix, s: Matrix | None, slack: float
 ) -> None:
     """Prove the branch where that is cheap or asked for, and elsewhere if the cheap tests leave a doubt."""
-    cheap = route.definite or (problem.standard and s is not None)
+    cheap = problem.standard and s is not None
     if (
         cheap
         or mode == "full"
         or _may_flip_signs(problem, state)
         or branch_is_in_doubt(problem, dense(w), s, slack)
     ):
-        require_principal_branch(problem, w, s, route.definite, slack)
+        require_principal_branch(problem, w, s, slack)
 
 
 def _verified(
@@ -89,6 +93,11 @@ def _verified(
     n, first, refined = len(problem.column_signs), problem.template, False
     if options.refine:
         w, refined = refined_sign(problem, w)
+    check_branch, started = check_branch and options.verify != "none", meter.seconds
+    if check_branch and route.definite:
+        # This test copies W, so it runs before S takes up memory.
+        require_definite_branch(problem, w)
+    branch_seconds = meter.seconds - started
     s = None if problem.sign_only else selfadjoint_factor(problem, w)
     started = meter.seconds
     if options.verify == "full" and s is None:
@@ -105,8 +114,8 @@ def _verified(
         # The cheaper steps of auto are inaccurate on rare matrices. This stricter tolerance detects those, so
         # that the "stable" route is tried next.
         require_within_tolerance(errors, 20 * problem.eps * math.sqrt(n) * norm_w**2, n, norm_w)
-    if check_branch and options.verify != "none":
-        _check_branch(problem, options.verify, route, state, w, s, 10 * max(errors.residual, problem.eps))
+    if check_branch and not route.definite:
+        _check_branch(problem, options.verify, state, w, s, 10 * max(errors.residual, problem.eps))
     blocks = isinstance(problem.a, Paired)
     report = Report(
         method=options.method,
@@ -127,7 +136,7 @@ def _verified(
         block_size=first.block_size,
         deviation=problem.deviation,
         refined=refined,
-        verification_seconds=float(first.grid.everyone.max(meter.seconds - started)),
+        verification_seconds=float(first.grid.everyone.max(branch_seconds + meter.seconds - started)),
         **costs(first.grid.everyone, meter),
     )
     return Solution(w, None if s is None or problem.sign_only else _undo_scaling(problem, s), report)

@@ -45,9 +45,10 @@ def _sign_is_identity(x: DistMatrix) -> bool:
 
 
 def _are_definite(parts: list[DistMatrix]) -> bool:
+    """Overwrites the parts."""
     try:
         while parts:
-            cholesky(workspace_copy(parts.pop()))
+            cholesky(parts.pop())
     except NotDefiniteError:
         return False
     return True
@@ -108,26 +109,23 @@ def branch_is_in_doubt(problem: Problem, w: DistMatrix, s: Matrix | None, slack:
     )
 
 
-def require_principal_branch(
-    problem: Problem, w: Matrix, s: Matrix | None, definite: bool, slack: float
-) -> None:
-    """Raise `VerificationError` if an eigenvalue of S has a real part below −slack · ‖S‖_F.
+def _require(principal: bool) -> None:
+    if not principal:
+        raise VerificationError("the result failed verification: S has an eigenvalue in the left half-plane")
 
-    If ΣA is `definite`, the test is instead that ΣW is definite with the same sign, and s is not needed.
-    """
-    if definite and problem.standard:
+
+def require_definite_branch(problem: Problem, w: Matrix) -> None:
+    """For a definite ΣA, raise `VerificationError` unless ΣW is definite with the same sign."""
+    if problem.standard:
         # The unitary matrix ±W is I if its trace is n.
         signs = np.sign(diagonal(dense(problem.a)).real)
-        right = bool(
-            problem.template.grid.everyone.max(
-                len(signs) - (signs * diagonal(dense(w))).real.sum(dtype=float)
-            )
-            < 1
-        )
-    elif definite:
-        right = _are_definite(form_of(problem).split(w))
+        trace = (signs * diagonal(dense(w))).real.sum(dtype=float)
+        _require(bool(problem.template.grid.everyone.max(len(signs) - trace) < 1))
     else:
-        shifted = _shifted(selfadjoint_factor(problem, w) if s is None else s, slack)
-        right = _are_definite([shifted]) if problem.standard else _sign_is_identity(shifted)
-    if not right:
-        raise VerificationError("the result failed verification: S has an eigenvalue in the left half-plane")
+        _require(_are_definite(form_of(problem).split(w)))
+
+
+def require_principal_branch(problem: Problem, w: Matrix, s: Matrix | None, slack: float) -> None:
+    """Raise `VerificationError` if an eigenvalue of S has a real part below −slack · ‖S‖_F."""
+    shifted = _shifted(selfadjoint_factor(problem, w) if s is None else s, slack)
+    _require(_are_definite([shifted]) if problem.standard else _sign_is_identity(shifted))

@@ -47,7 +47,7 @@ def _checked(
     norm_w = 1.0 if problem.standard else two_norm(problem, w, depth=2)
     tolerance = residual_tolerance(eps, n, norm_w * magnification**0.5)
     require_within_tolerance(errors, tolerance, n, norm_w)
-    require_principal_branch(problem, w, implied, False, 10 * max(errors.residual, eps))
+    require_principal_branch(problem, w, implied, 10 * max(errors.residual, eps))
     return Recheck(errors, tolerance, norm_w)
 
 

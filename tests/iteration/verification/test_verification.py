@@ -1,6 +1,7 @@
 """Wrong results are caught, and `auto` recovers from them."""
 
 import json
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -10,7 +11,7 @@ from distpolar import DistMatrix, NotDefiniteError, VerificationError, gallery
 from distpolar.iteration import routes
 from distpolar.iteration.preparation import prepare_problem
 from distpolar.iteration.schemes import definite
-from distpolar.iteration.verification.branch import require_principal_branch
+from distpolar.iteration.verification.branch import require_definite_branch, require_principal_branch
 from distpolar.iteration.verification.residuals import (
     Errors,
     full_errors,
@@ -46,13 +47,30 @@ def test_a_negative_eigenvalue_of_s_is_caught_despite_a_zero_residual(signs, is_
         w = np.diag(np.array(signs) * [1.0, 1, flip])
         a = np.diag(np.array(signs) * [3, 2, 1e-6])
         a, w, s = (DistMatrix.from_numpy(x, distpolar.Grid.alone()) for x in (a, w, w @ a))
-        require_principal_branch(
-            prepare_problem(a, *np.array([signs, signs], float)), w, s, is_definite, 1e-14
-        )
+        problem = prepare_problem(a, *np.array([signs, signs], float))
+        if is_definite:
+            require_definite_branch(problem, w)
+        else:
+            require_principal_branch(problem, w, s, 1e-14)
 
     check(1)
     with pytest.raises(VerificationError, match="left half-plane"):
         check(-1)
+
+
+@pytest.mark.parametrize(("kind", "method"), [("example3", "auto"), ("general", "ldl")])
+def test_verification_adds_no_matrix_to_the_peak(monkeypatch, kind, method):
+    monkeypatch.setattr("distpolar.matrix.symmetry._STRIP_ENTRIES", 1 << 14)
+    a, sigma = getattr(gallery, kind)(768, 2, grid=distpolar.Grid.alone(), block_size=64)
+
+    def peak(verify):
+        tracemalloc.start()
+        distpolar.polar(a, sigma, method, verify=verify)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return peak
+
+    assert peak("probe") - peak("none") < a.local.nbytes / 2
 
 
 def test_an_unstable_method_fails_unless_verification_is_off():

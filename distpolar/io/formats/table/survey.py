@@ -5,6 +5,11 @@ from dataclasses import dataclass, field
 
 from distpolar.io.formats import text
 from distpolar.io.formats.table.dialect import Dialect, Line, is_integer
+from distpolar.kernels.arrays import Array
+
+
+def _fractional_columns(row: Array) -> Array:
+    return (row != row.real.round()).nonzero()[0]
 
 
 @dataclass
@@ -77,7 +82,7 @@ class Survey:
                 survey.width, first = len(values), int(values[:1].any())
                 survey.whole_columns = set(range(survey.width))
             if survey.rows < len(sample):
-                survey.whole_columns.difference_update((values != values.real.round()).nonzero()[0].tolist())
+                survey.whole_columns.difference_update(_fractional_columns(values).tolist())
             if len(values) != survey.width and not survey.ragged:
                 survey.ragged = (
                     f"line {line[0]} has {len(values)} entries, but the first row has {survey.width}: "
@@ -94,7 +99,7 @@ class Survey:
                 else:
                     survey.pairs = None
             if (survey.numbered or survey.pairs) and survey._last_fractional_column < 2:
-                fractional = (values != values.real.round()).nonzero()[0]
+                fractional = _fractional_columns(values)
                 survey._last_fractional_column = max([survey._last_fractional_column, *fractional[-1:]])
             survey.rows, survey.entries = survey.rows + 1, survey.entries + len(values)
             survey.is_complex = survey.is_complex or values.dtype.kind == "c"

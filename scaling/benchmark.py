@@ -27,7 +27,8 @@ from threadpoolctl import threadpool_limits
 
 import distpolar
 from distpolar import DistMatrix, Grid, gallery
-from distpolar.linalg.cholesky import cholesky, invert_definite
+from distpolar.linalg.cholesky import cholesky
+from distpolar.linalg.definite_inverse import invert_definite
 from distpolar.linalg.ldl.factorization import factor_ldl
 from distpolar.linalg.product import gram, multiply
 from distpolar.matrix.axis import default_block_size

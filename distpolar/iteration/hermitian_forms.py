@@ -5,13 +5,14 @@ block diagonal matrix of its parts, so sums, products and inverses can be comput
 X = [[A, B], [−conj B, −conj A]], the parts are real or of half the order, which takes a quarter of the flops.
 """
 
+from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
 
 from distpolar.iteration.problem import Problem
 from distpolar.kernels.arrays import Array
-from distpolar.linalg.cholesky import invert_definite
+from distpolar.linalg.definite_inverse import DefiniteInverse
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import combine, diagonal, scale
 from distpolar.matrix.paired import Matrix, Paired
@@ -134,9 +135,12 @@ def form_of(problem: Problem) -> Form:
     return FullMatrix(problem.row_signs, a.block_size, -1 if corner < 0 else 1)
 
 
-def invert_iterate(form: Form, parts: Parts) -> tuple[Parts, float]:
-    """The parts of ΣK⁻¹Σ, which overwrite the lower triangles of the parts of K, and log det K."""
-    log_determinant = sum(invert_definite(part) for part in parts)
+def invert_iterate(form: Form, parts: Parts, graphs: Sequence[DefiniteInverse] = ()) -> tuple[Parts, float]:
+    """The parts of ΣK⁻¹Σ, which overwrite the lower triangles of the parts of K, and log det K.
+
+    `graphs` are those that invert the parts, if they have been built before.
+    """
+    log_determinant = sum(invert() for invert in graphs or map(DefiniteInverse, parts))
     if isinstance(form, ComplexBlocks):
         # K ↦ ΣKΣ moves entries within 2 × 2 blocks, so the diagonal blocks need their upper entry too.
         m = parts[0]

@@ -9,7 +9,6 @@ from distpolar.kernels.blas import gemm, narrow_product, product, trsm
 from distpolar.kernels.staircase import staircase
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import diagonal, keep_lower, sum_of_squares
-from distpolar.matrix.gather import gather_rows
 from distpolar.matrix.paired import Matrix, Paired
 from distpolar.runtime.cores import blas_threads
 
@@ -42,8 +41,10 @@ def probe_norms(a: DistMatrix, *images: Array) -> list[float]:
 
 
 def _assembled(a: DistMatrix, partial: Array) -> Array:
-    """Sum the ranks' partial products over each process row, and replicate the result."""
-    return np.array(gather_rows(a.columns.team.sum(partial), a.rows, None, "C"))
+    """The sum of the ranks' partial products, each of which has its own rows of a."""
+    whole = np.zeros((a.shape[0], partial.shape[1]), partial.dtype)
+    whole[a.row_indices] = partial
+    return a.grid.everyone.sum_in_place(whole)
 
 
 def matvec(a: Matrix, vectors: Array, *, adjoint: bool = False, double: bool = False) -> Array:
@@ -115,7 +116,10 @@ def hermitian_operator(a: DistMatrix) -> Operator:
         for i, j in stairs:
             gemm(1, a.local[i, j], right[j], 1, down[i])
             gemm(1, a.local[i, j].T, left[i], 1, across[j])
-        return _assembled(a, down) + conjugate(_assembled(a.T, across)) - counted_twice * vectors
+        whole = np.zeros(vectors.shape, a.dtype)
+        whole[a.row_indices] = down
+        whole[a.column_indices] += conjugate(across)
+        return a.grid.everyone.sum_in_place(whole) - counted_twice * vectors
 
     return multiply
 

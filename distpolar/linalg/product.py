@@ -20,8 +20,7 @@ _PANEL_WIDTH = 256
 def _panels(a: DistMatrix, triangular: bool) -> list[slice]:
     """Narrower panels follow a triangle more closely, and so multiply fewer of its zeros."""
     width = a.block_size * max(1, min(_PANEL_WIDTH, a.shape[1] // (16 if triangular else 8)) // a.block_size)
-    first = width - a.columns.offset % a.block_size
-    return [slice(max(0, stop - width), stop) for stop in range(first, a.shape[1] + width, width)]
+    return a.columns.blocks(width)
 
 
 def _common_factor(weights: Array | None, span: slice) -> tuple[complex, Array | None]:

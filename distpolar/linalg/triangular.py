@@ -2,7 +2,16 @@
 
 from distpolar.linalg.updates import add_panel_solve, add_update, look_ahead_spans
 from distpolar.matrix.distmatrix import DistMatrix
-from distpolar.matrix.panels import column_panel, panel_along, transformed
+from distpolar.matrix.panels import (
+    Panel,
+    collected,
+    column_panel,
+    panel_along,
+    panel_width_of,
+    put_back,
+    realigned,
+    transformed,
+)
 from distpolar.runtime.tasks import TaskGraph, operation
 
 
@@ -27,7 +36,7 @@ def solve_right(
         raise ValueError(f"cannot solve {x} with {t}")
     if adjoint:
         t, lower = t.T, not lower
-    blocks = x.columns.blocks()[:: -1 if lower else 1]
+    blocks = x.columns.blocks(panel_width_of(x))[:: -1 if lower else 1]
     with operation("triangular solve", graph) as graph:
         for graph.panel, k in enumerate(blocks):
             rows = slice(None)
@@ -39,15 +48,21 @@ def solve_right(
             # t(k, unsolved) goes to the process columns. The one that holds x(:, k) gets t(k, k) with it.
             row_of_t = panel_along(graph, "right", t.T[unsolved, k], active.columns)
             row_of_t = transformed(graph, "right, scaled", row_of_t, t.T, conjugated=adjoint)
-            diagonal = row_of_t[active.columns.local(slice(k.start - first, k.stop - first))].T
+            diagonal = row_of_t[active.columns.local(slice(k.start - first, k.stop - first))]
+            part = x[rows, k]
+            solved = collected(graph, "collected", part)
+            diagonal = realigned(
+                graph, "diagonal", Panel(diagonal, part.columns, t.dtype, "F"), solved.columns
+            )
 
             # x(:, k) ← x(:, k) t(k, k)⁻¹
-            add_panel_solve(graph, x[rows, k].region, diagonal, lower=lower, unit=unit)
+            add_panel_solve(graph, solved.region, diagonal.T, lower=lower, unit=unit)
+            put_back(graph, part, solved)
 
             # x(:, j) −= x(:, k) t(k, j) for the later blocks j
             if later := blocks[graph.panel + 1 :]:
-                solved = column_panel(graph, "left", x[rows, k]).region
+                left = column_panel(graph, "left", solved).region
                 for j, urgent in look_ahead_spans(graph, later):
                     columns = slice(j.start - first, j.stop - first)
-                    add_update(graph, active, -1, solved, row_of_t, columns=columns, urgent=urgent)
+                    add_update(graph, active, -1, left, row_of_t, columns=columns, urgent=urgent)
     return x

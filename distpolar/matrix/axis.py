@@ -13,6 +13,8 @@ from distpolar.runtime.team import Team
 
 LARGEST_DEFAULT_BLOCK = 256
 SMALLEST_DEFAULT_BLOCK = 32
+# Updates with narrower panels leave BLAS short of its rate.
+_FULL_RATE_WIDTH = 128
 SMALLEST_TILE_EDGE, _PREFERRED_TILE_EDGE = 512, 1024
 _FEWEST_TILES, _MOST_TILES = 8, 64
 
@@ -26,6 +28,11 @@ def default_block_size(order: int, grid_shape: tuple[int, int], dtype: DTypeLike
     while block > SMALLEST_DEFAULT_BLOCK and order < block * blocks_wanted:
         block //= 2
     return block
+
+
+def panel_width(order: int, grid_shape: tuple[int, int], block: int) -> int:
+    """The columns that a factorization or a solve takes at a time: one block, or several narrow ones."""
+    return block * max(1, min(_FULL_RATE_WIDTH, default_block_size(order, grid_shape), order // 8) // block)
 
 
 def tile_edge(rows: "Axis", columns: "Axis") -> int:
@@ -107,10 +114,17 @@ class Axis:
             return False
         return self.team.size == 1 or (self.block, self.offset) == (other.block, other.offset)
 
-    def blocks(self) -> list[slice]:
-        """The consecutive ranges that each lie on one rank."""
-        edges = [0, *range(self.block - self.offset % self.block, self.size, self.block), self.size]
+    def blocks(self, width: int | None = None) -> list[slice]:
+        """The consecutive ranges that each lie on one rank, or runs of them with a `width` of several."""
+        width = width or self.block
+        edges = [0, *range(width - self.offset % self.block, self.size, width), self.size]
         return [slice(start, stop) for start, stop in pairwise(edges) if stop > start]
+
+    def on_one_rank(self, turn: int) -> "Axis":
+        """This axis if it lies on one rank, or else one that lies on the rank whose `turn` it is."""
+        if self.team.size == 1 or self.offset % self.block + self.size <= self.block:
+            return self
+        return _shared_axis(self.size, self.size, self.team, turn % self.team.size * self.size)
 
 
 # The tasks of a panel slice the same axes many times, and so share their indices.

@@ -42,10 +42,13 @@ class DistMatrix:
         self.columns = columns
         # The local array as tasks name it. Views share its storage, so their overlaps become dependencies.
         self.region = local if isinstance(local, Region) else Region.of(local, tile_edge(rows, columns))
-        self._local = local.array if isinstance(local, Region) else local
+        # Most views only name regions, so their arrays are sliced on demand.
+        self._local = None if isinstance(local, Region) else local
 
     @property
     def local(self) -> Array:
+        if self._local is None:
+            self._local = self.region.array
         return self._local
 
     @local.setter
@@ -148,7 +151,7 @@ class DistMatrix:
 
     @property
     def dtype(self) -> np.dtype[Any]:
-        return self.local.dtype
+        return self.region.storage.array.dtype
 
     @property
     def block_size(self) -> int:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from distpolar.kernels.arrays import Array, Order, copy_rows, packed, take_rows
-from distpolar.matrix.axis import Axis, group_by
+from distpolar.matrix.axis import Axis, group_by, panel_width
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.gather import gather_rows, move_rows
 from distpolar.runtime.counters import Communicating
@@ -82,6 +82,17 @@ def column_panel(graph: TaskGraph, role: str, a: DistMatrix, entries: Region | N
     return Panel(gathered.T, a.rows, a.dtype, a.order)
 
 
+def _shift(graph: TaskGraph, panel: Panel, moved: Region, target: Axis) -> None:
+    region, source, _, order = panel
+
+    def move() -> None:
+        everything = np.arange(source.size)
+        move_rows(region.array, source, everything, moved.array, target, everything, order)
+
+    if region.shape[1]:
+        graph.transfer(source.team, "shift", move, [region], [moved])
+
+
 def realigned(graph: TaskGraph, role: str, panel: Panel, target: Axis) -> Region:
     """The same panel along another axis of the same length."""
     region, source, dtype, order = panel
@@ -90,13 +101,39 @@ def realigned(graph: TaskGraph, role: str, panel: Panel, target: Axis) -> Region
     if source.team is not target.team:
         return _gather(graph, role, panel, None if target.team.size == 1 else target.indices)
     moved = graph.buffer(role, (target.count, region.shape[1]), dtype, order)
-
-    def move() -> None:
-        everything = np.arange(source.size)
-        move_rows(region.array, source, everything, moved.array, target, everything, order)
-
-    graph.transfer(source.team, "shift", move, [region], [moved])
+    _shift(graph, panel, moved, target)
     return moved
+
+
+def panel_width_of(a: DistMatrix) -> int:
+    return panel_width(a.shape[1], a.grid.shape, a.block_size)
+
+
+def collected(graph: TaskGraph, role: str, a: DistMatrix) -> DistMatrix:
+    """The narrow matrix a on one process column: a itself if it lies on one, or else a copy in a buffer."""
+    if (home := a.columns.on_one_rank(graph.panel)) is a.columns:
+        return a
+    copy = realigned(graph, role, Panel(a.region.T, a.columns, a.dtype, a.T.order), home)
+    return DistMatrix(a.grid, a.rows, home, copy.T)
+
+
+def put_back(graph: TaskGraph, a: DistMatrix, copy: DistMatrix) -> None:
+    """Overwrite a with what has become of its `collected` copy."""
+    if copy.columns is not a.columns:
+        _shift(graph, Panel(copy.region.T, copy.columns, a.dtype, a.T.order), a.region.T, a.columns)
+
+
+class FactoredColumn:
+    """A factorization's panel, `collected`: the `diagonal` block on one rank, and the rest `below` it."""
+
+    def __init__(self, graph: TaskGraph, a: DistMatrix) -> None:
+        self._graph, self._a, self._whole = graph, a, collected(graph, "collected", a)
+        self._top, self.below = self._whole[: a.shape[1], :], self._whole[a.shape[1] :, :]
+        self.diagonal = collected(graph, "collected diagonal", self._top.T).T
+
+    def put_back(self) -> None:
+        put_back(self._graph, self._top.T, self.diagonal.T)
+        put_back(self._graph, self._a, self._whole)
 
 
 def _scatter(graph: TaskGraph, role: str, a: DistMatrix, target: Axis) -> Panel:

@@ -17,7 +17,7 @@ from distpolar.errors import InputError
 from distpolar.runtime.timeline import Message, Node, Work
 
 CAUSES = ("BLAS", "Python", "waiting for other ranks", "network")
-_LONGEST_EAGER_MESSAGE = 1 << 14
+_LONGEST_EAGER_MESSAGE, _TIME_SLICE = 1 << 14, 1e-3
 
 
 class Network(NamedTuple):
@@ -89,6 +89,12 @@ class _Rank:
         self.causes["Python"] += work.python
         self._core_free = max(self._core_free, self._simulation.now) + work.blas + work.python
         return work.blas + work.python
+
+    def _interrupt_worker(self, work: Work) -> float:
+        """The seconds until the calling thread has done this. After one time slice, both share the core."""
+        remaining = max(0.0, self._core_free - self._simulation.now)
+        seconds = self._occupy_core(work)
+        return seconds + min(remaining, max(0.0, seconds - _TIME_SLICE))
 
     def _start_worker(self) -> None:
         if self._working is None and self._ready:
@@ -168,7 +174,7 @@ class _Rank:
                     self._awaits_a_task = True
                     yield
                 for work in itertools.starmap(Work, nodes[place].works):
-                    simulation.at(simulation.now + self._occupy_core(work), self._continue)
+                    simulation.at(simulation.now + self._interrupt_worker(work), self._continue)
                     yield
                     if work.posts is not None:
                         self._post(work.posts)

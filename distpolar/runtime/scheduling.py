@@ -2,8 +2,8 @@
 
 Computing tasks run on worker threads. The calling thread runs the transfers, so it alone calls MPI, and MPI
 makes progress while BLAS runs. dask's own loop, which releases each task once its dependencies have finished,
-has a third thread. A graph whose tasks are too short to pay for threads is fused into one dask task, which
-the calling thread runs.
+has a third thread. With one worker, short tasks are fused into groups. A graph whose tasks are too short to
+pay for threads is fused into one dask task, which the calling thread runs.
 """
 
 import heapq
@@ -14,7 +14,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from contextvars import ContextVar, copy_context
 from dataclasses import dataclass, replace
 from functools import partial
@@ -27,11 +27,11 @@ from dask.local import get_async, get_sync
 from distpolar.errors import DistpolarError
 from distpolar.runtime.cores import blas_threads, exact_threads
 from distpolar.runtime.counters import traffic
+from distpolar.runtime.fusion import Group, Key, Task, grouped, ungrouped
 from distpolar.runtime.timeline import Node, Timeline, current_timeline
 from distpolar.runtime.transfers import Overlap, overlapping
 
-# The kind of a task, the number of its panel, and its place in the graph's program order.
-Key = tuple[str, int, int]
+_GroupKey = tuple[str, int]
 
 # Handing a task to another thread takes about as long as this many flops.
 _HANDOVER_FLOPS = 2e6
@@ -69,19 +69,6 @@ def scheduled(**settings: int | None) -> Iterator[None]:
         _schedule.reset(token)
 
 
-@dataclass(slots=True)
-class Task:
-    """`after` holds the places of the tasks that must finish first. It is filled in only if it is needed."""
-
-    operation: str
-    key: Key
-    work: Callable[[], object] | None
-    after: list[int]
-    communicates: bool
-    urgent: bool
-    flops: float
-
-
 class TaskRecord(NamedTuple):
     """One executed task. Times are from `time.time`. A transfer `waited` so long for other ranks."""
 
@@ -109,32 +96,6 @@ def recording() -> Iterator[list[TaskRecord]]:
         _recorders.pop()
 
 
-def _execute(graph: int, tasks: list[Task], place: int, *_: None) -> None:
-    task = tasks[place]
-    # Dropping the function lets go of the matrices that only it refers to.
-    work, task.work = task.work, None
-    assert work is not None
-    if not _recorders:
-        work()
-        return
-    start, blocked = time.time(), traffic.blocked_seconds
-    work()
-    for records in _recorders:
-        waited = traffic.blocked_seconds - blocked if task.communicates else 0.0
-        after, thread = tuple(tasks[earlier].key for earlier in task.after), threading.current_thread().name
-        records.append(TaskRecord(graph, task.operation, task.key, after, thread, start, time.time(), waited))
-
-
-def _execute_all(graph: int, tasks: list[Task]) -> None:
-    for place in range(len(tasks)):
-        _execute(graph, tasks, place)
-
-
-def _execute_in_timeline(timeline: Timeline, graph: int, tasks: list[Task], place: int, *_: None) -> None:
-    with timeline.task(place):
-        _execute(graph, tasks, place)
-
-
 def _unknown_dask() -> DistpolarError:
     return DistpolarError(
         f"dask {dask.__version__} has changed its local scheduler, so that distpolar cannot set the order of "
@@ -149,22 +110,22 @@ class _Priorities:
     rewrites the scheduler's list of ready tasks, and checks that it was obeyed.
     """
 
-    def __init__(self, tasks: list[Task], workers: int, seed: int | None, overlap: Overlap | None) -> None:
-        self._tasks, self._workers, self._overlap = tasks, workers, overlap
-        self._priority: list[Any] = [(bool(workers) and not task.urgent, k) for k, task in enumerate(tasks)]
+    def __init__(self, groups: list[Group], workers: int, seed: int | None, overlap: Overlap | None) -> None:
+        self._groups, self._workers, self._overlap = groups, workers, overlap
+        self._priority: list[Any] = [(bool(workers) and not g.urgent, k) for k, g in enumerate(groups)]
         if seed is not None:
             random.Random(seed).shuffle(self._priority)
-        self._held: list[tuple[Any, Key]] = []
+        self._held: list[tuple[Any, _GroupKey]] = []
         self._running = 0
-        self._chosen: set[Key] = set()
-        self.started: deque[Key] = deque()
+        self._chosen: set[_GroupKey] = set()
+        self.started: deque[_GroupKey] = deque()
 
     @property
     def callbacks(self) -> list[tuple[Any, ...]]:
         return [(None, self._choose, self._note_start, self._after_task, None)]
 
-    def _is_transfer(self, key: Key) -> bool:
-        return bool(self._workers) and self._tasks[key[2]].communicates
+    def _is_transfer(self, key: _GroupKey) -> bool:
+        return bool(self._workers) and self._groups[key[1]].communicates
 
     def _choose(self, _: object, state: dict[str, Any]) -> None:
         if not isinstance(state.get("ready"), list):
@@ -172,7 +133,7 @@ class _Priorities:
         ready = [key for key in state["ready"] if self._is_transfer(key)]
         for key in state["ready"]:
             if not self._is_transfer(key):
-                heapq.heappush(self._held, (self._priority[key[2]], key))
+                heapq.heappush(self._held, (self._priority[key[1]], key))
         while self._held and self._running < max(1, self._workers):
             ready.append(heapq.heappop(self._held)[1])
             self._running += 1
@@ -181,7 +142,7 @@ class _Priorities:
         if self._overlap is not None:
             self._overlap.set_computing(self._running > 0)
 
-    def _note_start(self, key: Key, *_: object) -> None:
+    def _note_start(self, key: _GroupKey, *_: object) -> None:
         if self._overlap is not None:
             self._overlap.raise_if_cancelled()
         if key not in self._chosen:
@@ -189,7 +150,9 @@ class _Priorities:
         self._chosen.remove(key)
         self.started.append(key)
 
-    def _after_task(self, key: Key, _: object, graph: object, state: dict[str, Any], __: object) -> None:
+    def _after_task(
+        self, key: _GroupKey, _: object, graph: object, state: dict[str, Any], __: object
+    ) -> None:
         self._running -= not self._is_transfer(key)
         self._choose(graph, state)
 
@@ -218,14 +181,14 @@ def _worker_count(tasks: list[Task], schedule: Schedule) -> int:
     return int(any(task.communicates for task in tasks))
 
 
-def _run_on_threads(graph: dict[Key, Any], tasks: list[Task], workers: int, seed: int | None) -> None:
+def _run_on_threads(graph: dict[_GroupKey, Any], groups: list[Group], workers: int, seed: int | None) -> None:
     overlap, context = Overlap(), copy_context()
-    priorities = _Priorities(tasks, workers, seed, overlap)
+    priorities = _Priorities(groups, workers, seed, overlap)
     transfers: SimpleQueue[tuple[Future[Any], Callable[[], Any]] | None] = SimpleQueue()
     pool = ThreadPoolExecutor(workers, "worker")
 
     def submit(function: Callable[..., Any], *arguments: Any) -> Future[Any]:
-        if not tasks[priorities.started.popleft()[2]].communicates:
+        if not groups[priorities.started.popleft()[1]].communicates:
             # NumPy keeps its error state in a context variable.
             return pool.submit(context.copy().run, function, *arguments)
         future: Future[Any] = Future()
@@ -259,28 +222,64 @@ def _run_on_threads(graph: dict[Key, Any], tasks: list[Task], workers: int, seed
         outcome.result()
 
 
-def run_tasks(tasks: list[Task]) -> None:
-    """Run tasks that are listed in program order. The first failure of any of them is raised here."""
-    if not tasks:
-        return
-    number, schedule = next(_graph_numbers), current_schedule()
-    workers = _worker_count(tasks, schedule)
-    if not workers and schedule.seed is None:
-        get_sync({"fused": (partial(_execute_all, number, tasks),)}, "fused")
-        return
-    timeline = current_timeline() if workers else None
-    execute = partial(_execute_in_timeline, timeline) if timeline else _execute
-    graph = {
-        task.key: (partial(execute, number, tasks, place), *(tasks[earlier].key for earlier in task.after))
-        for place, task in enumerate(tasks)
-    }
-    if not workers:
-        get_sync(graph, list(graph), callbacks=_Priorities(tasks, 0, schedule.seed, None).callbacks)
-        return
-    with ExitStack() as stack:
-        if timeline:
-            stack.enter_context(timeline.graph([Node(t.after, t.communicates, t.urgent, []) for t in tasks]))
-        # Threaded BLAS serves one caller at a time, so several workers each get one thread.
-        if workers > 1:
-            stack.enter_context(exact_threads(1))
-        _run_on_threads(graph, tasks, workers, schedule.seed)
+class Program:
+    """Tasks in program order, with the groups and threads to run them. It runs once, unless it `repeats`."""
+
+    def __init__(self, tasks: list[Task], repeats: bool) -> None:
+        schedule = current_schedule()
+        self._tasks, self._repeats, self._seed, self._number = tasks, repeats, schedule.seed, 0
+        self._workers = _worker_count(tasks, schedule) if tasks else 0
+        if self._seed is not None or self._workers > 1:
+            self._groups = ungrouped(tasks)
+        elif self._workers:
+            self._groups = grouped(tasks)
+        else:
+            self._groups = [Group(list(range(len(tasks))), set(), True, True)]
+
+    def _execute(self, task: Task) -> None:
+        work = task.work
+        assert work is not None
+        if not self._repeats:
+            # Dropping the function lets go of the matrices that only it refers to.
+            task.work = None
+        if not _recorders:
+            work()
+            return
+        start, blocked = time.time(), traffic.blocked_seconds
+        work()
+        waited = traffic.blocked_seconds - blocked if task.communicates else 0.0
+        after, thread = (
+            tuple(self._tasks[earlier].key for earlier in task.after),
+            threading.current_thread().name,
+        )
+        for records in _recorders:
+            records.append(
+                TaskRecord(self._number, task.operation, task.key, after, thread, start, time.time(), waited)
+            )
+
+    def _execute_group(self, timeline: Timeline | None, number: int, *_: None) -> None:
+        with timeline.task(number) if timeline else nullcontext():
+            for place in self._groups[number].places:
+                self._execute(self._tasks[place])
+
+    def run(self) -> None:
+        """The first failure of any task is raised here."""
+        if not self._tasks:
+            return
+        groups, workers, self._number = self._groups, self._workers, next(_graph_numbers)
+        timeline = current_timeline() if workers else None
+        graph = {
+            ("group", k): (partial(self._execute_group, timeline, k), *(("group", j) for j in group.after))
+            for k, group in enumerate(groups)
+        }
+        if not workers:
+            get_sync(graph, list(graph), callbacks=_Priorities(groups, 0, self._seed, None).callbacks)
+            return
+        with ExitStack() as stack:
+            if timeline:
+                nodes = [Node(list(group.after), group.communicates, group.urgent, []) for group in groups]
+                stack.enter_context(timeline.graph(nodes))
+            # Threaded BLAS serves one caller at a time, so several workers each get one thread.
+            if workers > 1:
+                stack.enter_context(exact_threads(1))
+            _run_on_threads(graph, groups, workers, self._seed)

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from distpolar.kernels.arrays import Order
+from distpolar.runtime.fusion import Task
 from distpolar.runtime.regions import Dependencies, Region, Storage, Value
-from distpolar.runtime.scheduling import Task, current_schedule, needs_edges, run_tasks
+from distpolar.runtime.scheduling import Program, current_schedule, needs_edges
 from distpolar.runtime.team import Team
 
 # A product takes about as long for this many flops as a pass over memory for one entry.
@@ -115,7 +116,7 @@ class TaskGraph:
         """
         uses = self._buffers.setdefault((role, self._requests[role] % max(self.look_ahead + 1, alive)), [])
         self._requests[role] += 1
-        storage = Storage(None, max(*shape, 1), uses[-1][0] if uses else None)
+        storage = Storage(np.empty((0, 0), dtype), max(*shape, 1), uses[-1][0] if uses else None)
         uses.append((storage, shape, dtype, order))
         return Region(storage, (0, shape[0], 0, shape[1]))
 
@@ -134,13 +135,16 @@ class TaskGraph:
                 after, last_transfer = after | last_transfer, {place}
             task.after = sorted(after)
 
-    def run(self) -> None:
-        """Run the tasks added so far. The graph is then empty, and can take more."""
+    def program(self, *, repeats: bool = False) -> Program:
+        """The tasks added so far. The graph is then empty, and can take more."""
         self._allocate_buffers()
         if needs_edges(tasks := self._tasks):
             self._derive_edges()
         self._clear()
-        run_tasks(tasks)
+        return Program(tasks, repeats)
+
+    def run(self) -> None:
+        self.program().run()
 
 
 @contextmanager

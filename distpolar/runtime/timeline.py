@@ -4,6 +4,10 @@ CPU time does not depend on how many ranks share a core, apart from the caches. 
 a transfer is left out.
 """
 
+import ctypes
+import os
+import platform
+import struct
 import threading
 import time
 from collections.abc import Iterator
@@ -11,6 +15,10 @@ from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 from distpolar.kernels.flops import blas_seconds
+
+# Python has no wrapper of Linux's sched_setattr, so it is called by its number.
+_SCHED_SETATTR = {"x86_64": 314, "aarch64": 274}
+_TIME_SLICE_NANOSECONDS = 20_000_000
 
 
 class Message(NamedTuple):
@@ -109,8 +117,20 @@ def current_timeline() -> Timeline | None:
     return _timelines[-1] if _timelines else None
 
 
+def _lengthen_time_slices() -> None:
+    """Ask Linux not to interrupt this thread, or those it starts, whenever another rank wakes up.
+
+    Each interruption empties the caches, which adds CPU time that a rank with its own core would not spend.
+    """
+    if platform.system() == "Linux" and (number := _SCHED_SETATTR.get(platform.machine())):
+        fields = 48, os.SCHED_BATCH, 0, os.nice(0), 0, _TIME_SLICE_NANOSECONDS, 0, 0
+        ctypes.CDLL(None).syscall(number, 0, struct.pack("IIQiIQQQ", *fields), 0)
+
+
 @contextmanager
-def recording_timeline() -> Iterator[Timeline]:
+def recording_timeline(*, shares_cores: bool = False) -> Iterator[Timeline]:
+    if shares_cores:
+        _lengthen_time_slices()
     _timelines.append(timeline := Timeline())
     try:
         yield timeline

@@ -4,7 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from distpolar import DistMatrix, NotDefiniteError
-from distpolar.linalg.cholesky import cholesky, invert_definite
+from distpolar.linalg.cholesky import cholesky
+from distpolar.linalg.definite_inverse import invert_definite
 from distpolar.linalg.triangular import solve_right
 from tests.support.matrices import DTYPES, eps, gaussian, relative_error, with_eigenvalues
 

@@ -15,7 +15,8 @@ from distpolar.iteration.steps.cholesky import cholesky_term
 from distpolar.iteration.steps.graph import GraphTerm
 from distpolar.iteration.steps.lagrangian import LagrangianTerm
 from distpolar.iteration.steps.ldl import ldl_term, ldliqr2_term
-from distpolar.linalg.cholesky import cholesky, invert_definite
+from distpolar.linalg.cholesky import cholesky
+from distpolar.linalg.definite_inverse import invert_definite
 from distpolar.linalg.ldl.factorization import factor_ldl
 from distpolar.linalg.lu.factorization import factor_lu
 from distpolar.linalg.product import multiply
@@ -69,6 +70,9 @@ def operations(grid, dtype):
     def spread(a):
         return DistMatrix.from_numpy(a, grid, 4)
 
+    def narrow(a):
+        return DistMatrix.from_numpy(a, grid, 1)
+
     x, k, signs = gaussian((26, 22), dtype), with_eigenvalues(np.linspace(1, 9, 22), dtype), random_signs(26)
     pseudosymmetric = signs[:22, None] * k / 9
     return {
@@ -79,6 +83,9 @@ def operations(grid, dtype):
         "ldl by wide search": lambda: factor_ldl(spread(saddle_point(dtype))).l,
         "ldl with delayed pivots": lambda: factor_ldl(spread(hermitian(22, dtype, 3))).l,
         "ldliqr2": lambda: ldliqr2_term(spread(x), signs, signs[:22], 3.0),
+        "inverse by wide panels": lambda: inverted(narrow(k)),
+        "cholesky by wide panels": lambda: cholesky_term(narrow(x), 3.0),
+        "ldl by wide panels": lambda: ldl_term(narrow(x), signs, signs[:22], 3.0),
         "lu": lambda: factor_lu(spread(x)).lu,
         "qr": lambda: qr(spread(x))[0],
         "hyperbolic qr": lambda: distpolar.hyperbolic_qr(spread(x), signs).h,
@@ -93,9 +100,8 @@ def test_results_do_not_depend_on_the_schedule(grid, dtype, look_ahead):
     with small_tiles(), scheduled(look_ahead=look_ahead), exact_threads(1):
         for name, run in operations(grid, dtype).items():
             expected = run().local.tobytes()
-            for seed, workers in (
-                ((1, None), (2, 3)) if grid.size > 2 else ((1, None), (2, 1), (3, 2), (None, 3))
-            ):
+            # One worker without a seed runs the tasks in groups.
+            for seed, workers in [(1, None), (2, 3), (None, 1), (4, 1), (None, 2)][: 3 if grid.size > 2 else 5]:
                 with scheduled(seed=None if seed is None else 10 * seed + grid.rank, workers=workers):
                     assert not grid.everyone.any(run().local.tobytes() != expected), (name, seed, workers)
 
@@ -103,14 +109,14 @@ def test_results_do_not_depend_on_the_schedule(grid, dtype, look_ahead):
 @pytest.mark.parametrize("name", ["product", "definite inverse", "gram, ldl, solves", "lu", "qr"])
 def test_one_dropped_edge_is_noticed(name):
     """The last update loses its edge to the last task before it that it depends on."""
-    run, run_tasks = operations(distpolar.Grid.alone(), "float64")[name], tasks.run_tasks
+    run = operations(distpolar.Grid.alone(), "float64")[name]
 
-    def with_one_edge_less(listed):
+    def with_one_edge_less(listed, repeats):
         [task for task in listed if task.key[0] in ("update", "look-ahead")][-1].after.pop()
-        run_tasks(listed)
+        return scheduling.Program(listed, repeats)
 
     def differs(seed):
-        with scheduled(seed=seed), mock.patch.object(tasks, "run_tasks", with_one_edge_less):
+        with scheduled(seed=seed), mock.patch.object(tasks, "Program", with_one_edge_less):
             return run().local.tobytes() != expected
 
     with small_tiles():
@@ -149,13 +155,13 @@ def test_a_transfer_finishes_while_a_worker_computes(grid):
 @pytest.mark.grids((1, 2))
 def test_ldl_is_one_graph_in_which_a_panel_does_not_wait_for_the_whole_update(grid):
     with small_tiles(), recording() as records:
-        factor_ldl(DistMatrix.from_numpy(with_eigenvalues(np.linspace(1, 9, 64)), grid, 4))
+        factor_ldl(DistMatrix.from_numpy(with_eigenvalues(np.linspace(1, 9, 128)), grid, 16))
     assert len({record.graph for record in records}) == 1
     ancestors = {}
     for record in records:
         ancestors[record.key] = set(record.after).union(*(ancestors[key] for key in record.after))
     factors = [key for key in ancestors if key[0] == "factor" and key[1] > 0]
-    assert len(factors) >= 7
+    assert len(factors) >= 3
     assert not any(key[:2] == ("update", factor[1] - 1) for factor in factors for key in ancestors[factor])
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from distpolar.iteration.hermitian_forms import ComplexBlocks, RealBlocks
 from distpolar.kernels.arrays import Array, epsilon
 from distpolar.kernels.tridiagonal import bidiagonal_quadrature
-from distpolar.linalg.cholesky import invert_definite
+from distpolar.linalg.definite_inverse import invert_definite
 from distpolar.linalg.probes import symmetric_matvec
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import combine

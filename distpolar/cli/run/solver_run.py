@@ -130,10 +130,10 @@ class SolverRun:
 
     @contextmanager
     def tracing(self) -> Iterator[None]:
-        given = self._job.arguments
+        given, shared = self._job.arguments, self._job.team.oversubscribed
         with (
             recording() if given.trace else nullcontext(self._records) as self._records,
-            recording_timeline() if given.timelines else nullcontext() as timeline,
+            recording_timeline(shares_cores=shared) if given.timelines else nullcontext() as timeline,
         ):
             yield
         if timeline:

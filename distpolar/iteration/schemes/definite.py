@@ -29,6 +29,7 @@ from distpolar.iteration.steps.newton import newton_weights
 from distpolar.iteration.steps.zolotarev import sum_over_groups, zolotarev_step
 from distpolar.iteration.weights import Rational, halley, newton_bound
 from distpolar.kernels.arrays import Array
+from distpolar.linalg.definite_inverse import DefiniteInverse
 from distpolar.linalg.probes import PROBES, hermitian_operator, norm_estimate, random_vectors
 from distpolar.matrix.elementwise import combine, copy_lower, diagonal, set_diagonal, sum_of_squares
 from distpolar.matrix.paired import Matrix
@@ -50,6 +51,7 @@ class Definite:
         self._problem, self._route = problem, route
         self._form = form_of(problem)
         self._workspace: Parts = []
+        self._graphs: list[DefiniteInverse] = []
         # K̃ and log det K are computed for the lower bound, and reused in the first step.
         self._first_inverse: tuple[Parts, float] | None = None
         if state is not None:
@@ -78,10 +80,11 @@ class Definite:
         if self._first_inverse is not None:
             known, self._first_inverse = self._first_inverse, None
             return known
-        self._workspace = self._workspace or [workspace(part) for part in k]
-        return invert_iterate(
-            self._form, [copy_lower(spare, part) for spare, part in zip(self._workspace, k, strict=True)]
-        )
+        if not self._workspace:
+            self._workspace = [workspace(part) for part in k]
+            self._graphs = [DefiniteInverse(part) for part in self._workspace]
+        copies = [copy_lower(spare, part) for spare, part in zip(self._workspace, k, strict=True)]
+        return invert_iterate(self._form, copies, self._graphs)
 
     def _update(self, coefficient: float, addends: Parts, weight: float) -> None:
         for part, addend in zip(self.state.matrices, addends, strict=True):
@@ -93,7 +96,7 @@ class Definite:
         if len(step.terms) == 1:
             ((weight, c),) = step.terms
             inner = [combine(y, 1, x, c, lower=True) for x, y in zip(k, k_tilde, strict=True)]
-            self._update(step.linear, invert_iterate(self._form, inner)[0], weight)
+            self._update(step.linear, invert_iterate(self._form, inner, self._graphs)[0], weight)
         else:
             evaluate = partial(definite_terms, self._form, self.state.lower_bound)
             self._update(step.linear, sum_over_groups(k + k_tilde, step.terms, evaluate), 1)
@@ -131,5 +134,6 @@ class Definite:
         return False
 
     def result(self) -> Matrix:
-        parts, self.state.matrices, self._workspace, self._first_inverse = self.state.matrices, [], [], None
+        parts, self.state.matrices = self.state.matrices, []
+        self._workspace, self._graphs, self._first_inverse = [], [], None
         return self._form.join([mirror_lower(part) for part in parts])

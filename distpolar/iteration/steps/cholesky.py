@@ -8,7 +8,8 @@ small c, since the condition number of I + c XᴴX can be as large as 1 + c.
 
 from collections.abc import Sequence
 
-from distpolar.linalg.cholesky import cholesky, invert_definite
+from distpolar.linalg.cholesky import cholesky
+from distpolar.linalg.definite_inverse import invert_definite
 from distpolar.linalg.product import gram, multiply
 from distpolar.linalg.triangular import solve_right
 from distpolar.matrix.distmatrix import DistMatrix

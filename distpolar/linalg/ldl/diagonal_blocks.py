@@ -20,6 +20,7 @@ from distpolar.linalg.ldl.pivots import BlockFactors, bounded_pivots, bunch_kauf
 from distpolar.linalg.updates import add_update, look_ahead_spans
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.gather import gather_along
+from distpolar.matrix.panels import FactoredColumn, Panel, panel_width_of, realigned
 from distpolar.matrix.redistribute import permute_rows
 from distpolar.runtime.regions import Region, Value
 from distpolar.runtime.tasks import TaskGraph, operation
@@ -57,16 +58,25 @@ class _Outcome:
 class _Step:
     """The tasks of block k. `panel` is along a(k:, :), and holds columns of L, then delayed columns."""
 
-    def __init__(self, graph: TaskGraph, a: DistMatrix, k: slice, previous: "_Step | None") -> None:
-        self._graph, self._a, self.k, self._previous = graph, a, k, previous
+    def __init__(
+        self, graph: TaskGraph, a: DistMatrix, k: slice, previous: "_Step | None", widest: int
+    ) -> None:
+        self._graph, self._a, self.k, self._previous, self._widest = graph, a, k, previous, widest
         self._width, self._top = k.stop - k.start, a.rows[k].count
-        self._below = a[k.stop :, k].region
-        self._most = self._width + min(k.start, a.block_size)
+        column = FactoredColumn(graph, a[k.start :, k])
+        self._diagonal, self._below = column.diagonal, column.below.region
+        self._in_column = self._diagonal.columns.count > 0
+        self._most = self._width + min(k.start, widest)
         # With the roles of a Gram product's panels, they take over its memory in a shared graph.
         self.panel = graph.buffer("left", (a.rows[k.start :].count, self._most), a.dtype, alive=2)
         self.outcome, self.go_on = Value[_Outcome](), Value[bool](False)
         self._candidates, self._multipliers = Value[_Candidates](), Value[Array]()
         self._inherited: list[Region] = [] if previous is None else [previous.outcome, previous.panel]
+        # Rows k of the previous panel, on the rank that has the diagonal block.
+        self._beside: list[Region] = []
+        if previous is not None and self._in_column:
+            rows = Panel(previous.panel[previous._top : previous._top + self._top], a.rows[k], a.dtype, "F")
+            self._beside = [realigned(graph, "beside", rows, self._diagonal.rows)]
 
     def delayed_columns(self) -> Array:
         """This rank's rows of the delayed columns, from block k + 1 on."""
@@ -74,12 +84,11 @@ class _Step:
         return self.panel.array[self._top :, outcome.count : len(outcome.labels)]
 
     def _factor_candidates(self) -> None:
-        k, width, labels = self.k, self._width, np.arange(self.k.start, self.k.stop)
-        matrix = self._a[k, k].local
+        matrix, labels = self._diagonal.local, np.arange(self.k.start, self.k.stop)
         if self._previous is not None and len((before := self._previous.outcome.value).delayed):
             # Delayed columns come last: they failed before, and must not hold up the others.
             labels = np.concatenate([labels, before.labels[before.count :]])
-            beside = self._previous.delayed_columns()[:width]
+            beside = self._beside[0].array[:, before.count : len(before.labels)]
             matrix = np.block([[matrix, beside], [conjugate(beside).T, before.delayed]])
         factors = bunch_kaufman(matrix)
         self._candidates.value = _Candidates(labels[factors.order], _permuted(matrix, factors.order), factors)
@@ -108,7 +117,7 @@ class _Step:
         d = bounded_pivots(d, self._a.rows.team.max(self._multipliers.value))
         count, size, panel = len(d.singles), len(order), self.panel.array
         if self._top:
-            panel[: self._top, :count] = triangle[np.argsort(order)[: self._width], :count]
+            panel[: self._top, :count] = triangle[np.argsort(order)[self._a.rows[self.k].indices], :count]
         # The first rejected column goes last, since those after it may be good pivots.
         late = np.roll(np.arange(count, size), -1)
         late_rows = triangle[late, :count]
@@ -122,11 +131,11 @@ class _Step:
 
     def _set_outcome(self, outcome: _Outcome) -> None:
         self.outcome.value, delayed = outcome, len(outcome.delayed)
-        allowed = 0 if self.k.stop == self._a.shape[0] else self._a.block_size - (not outcome.count)
+        allowed = 0 if self.k.stop == self._a.shape[0] else self._widest - (not outcome.count)
         self.go_on.value = delayed <= allowed
 
     def _broadcast(self) -> None:
-        team, root = self._a.columns.team, self._a.columns.owner(self.k.start)
+        team, root = self._a.columns.team, self._diagonal.columns.owner(0)
         outcome = team.broadcast_object(self.outcome.value, root)
         panel = self.panel.array[:, : len(outcome.labels)]
         if team.rank != root:
@@ -158,10 +167,10 @@ class _Step:
         results: list[Region] = [self.outcome, self.go_on, self.panel]
 
         # The process column of block k finds the pivots and their columns of L.
-        if in_column := row.rank == a.columns.owner(k.start):
-            root, candidates = a.rows.owner(k.start), self._candidates
+        if in_column := self._in_column:
+            root, candidates = self._diagonal.rows.owner(0), self._candidates
             if column.rank == root:
-                reads = [a[k, k].region, *self._inherited]
+                reads = [self._diagonal.region, *self._beside, *self._inherited]
                 graph.task(
                     "factor", self._factor_candidates, reads, [candidates], urgent=True, flops=self._width**3
                 )
@@ -192,7 +201,7 @@ class _Step:
         if trailing.columns.count:
             right = graph.buffer("right, realigned", (trailing.columns.count, self._most), a.dtype)
             graph.transfer(column, "transpose", partial(self._transpose, right), results, [right])
-            for j, urgent in look_ahead_spans(graph, trailing.columns.blocks()):
+            for j, urgent in look_ahead_spans(graph, trailing.columns.blocks(self._widest)):
                 left, count = panel[self._top :], lambda: self.outcome.value.count
                 add_update(
                     graph, trailing, -1, left, right, columns=j, lower=True, urgent=urgent, width=count
@@ -214,13 +223,13 @@ def eliminate_diagonal_blocks(
 ) -> tuple[BlockDiagonal, bool]:
     """Run up to `panels` steps from column `done` on. Returns their part of D, and whether they stalled.
 
-    They stall when more than a block of pivots is delayed. In any case the delayed columns are then put back
+    They stall when more than a panel of pivots is delayed. In any case the delayed columns are then put back
     at the front of the trailing matrix, and the rows of L and `permutation` are brought into pivot order.
     """
-    rest, steps = a[done:, done:], list[_Step]()
+    rest, steps, width = a[done:, done:], list[_Step](), panel_width_of(a)
     with operation("ldl", graph):
-        for graph.panel, k in enumerate(rest.columns.blocks()[:panels]):
-            steps.append(_Step(graph, rest, k, steps[-1] if steps else None))
+        for graph.panel, k in enumerate(rest.columns.blocks(width)[:panels]):
+            steps.append(_Step(graph, rest, k, steps[-1] if steps else None, width))
             steps[-1].add_tasks()
             graph.condition = steps[-1].go_on
         graph.condition = None

@@ -97,11 +97,11 @@ def test_auto_retries_with_the_most_stable_step(monkeypatch):
 def test_auto_falls_back_when_definiteness_is_lost(monkeypatch):
     calls, invert_iterate = [], definite.invert_iterate
 
-    def failing(form, parts):
+    def failing(*arguments):
         calls.append(None)
         if len(calls) == 3:
             raise NotDefiniteError("lost")
-        return invert_iterate(form, parts)
+        return invert_iterate(*arguments)
 
     monkeypatch.setattr(definite, "invert_iterate", failing)
     a, sigma = gallery.example3(12, 100)

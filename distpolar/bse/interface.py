@@ -126,8 +126,8 @@ def solve(
     verify: "probe" checks with random vectors, and "full" forms the residuals. Both show that no lower
         energy is missing: by conjugate gradients, and by a factorization. "none" reports the estimates, but
         accepts any result.
-    lapack_cutoff: the largest order of a block that one rank solves with LAPACK. The default is
-        n √(2 / ranks), or less if memory is short, but at least 512.
+    lapack_cutoff: the largest order of a block that one rank solves with LAPACK. By default, that is
+        done where it is predicted to be faster and fits the node's free memory, and always up to 512.
 
     Raises `InputError` for bad input, `NotDefiniteError` if the reference state is unstable, and another
     `NoResultError` if no result could be verified.

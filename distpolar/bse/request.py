@@ -91,7 +91,7 @@ class Request:
 
     def hermitian_engine(self, order: int, dtype: np.dtype, grid: Grid) -> Engine:
         """The engine for a projected problem of LOBPCG. Collective."""
-        return choose_engine(self.eigensolver, self.lapack_cutoff, order, dtype, grid)
+        return choose_engine(self.eigensolver, self.lapack_cutoff, order, dtype, grid, whole_node=False)
 
     def solvers(self, n: int, count: int, dtype: np.dtype, engine: str) -> list[str]:
         """The routes in the order in which they are tried, for about `count` excitations."""

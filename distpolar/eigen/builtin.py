@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from distpolar.eigen.cutoff import LARGEST_ORDER, SMALL_ORDER
 from distpolar.eigen.divide_and_conquer import lowest_of_tridiagonal
-from distpolar.eigen.lapack import LARGEST_ORDER, SMALL_ORDER, on_one_rank
+from distpolar.eigen.lapack import on_one_rank
 from distpolar.eigen.reduction import reduce_to_tridiagonal
 from distpolar.eigen.results import Eigenpairs, SplitCounts
 from distpolar.eigen.tridiagonal import Tridiagonalized, eigenvectors

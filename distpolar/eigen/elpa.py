@@ -38,6 +38,10 @@ def solver_for(*, is_complex: bool = False, skew: bool = False) -> Any:
     return next((getattr(library(), name) for name in names if hasattr(library(), name)), None)
 
 
+def takes_two_stages(n: int, count: int) -> bool:
+    return count <= _TWO_STAGE_FRACTION * n
+
+
 def _solve(m: DistMatrix, count: int, vectors: Array, skew: bool, stages: int | None) -> Array:
     elpa, team, error = library(), m.grid.everyone, ctypes.c_int()
 
@@ -58,7 +62,7 @@ def _solve(m: DistMatrix, count: int, vectors: Array, skew: bool, stages: int | 
         set_all(na=m.shape[0], nev=count, local_nrows=rows, local_ncols=columns, nblk=m.block_size)
         set_all(mpi_comm_parent=communicator(m.grid).py2f(), process_row=row, process_col=column)
         check(elpa.elpa_setup(handle))
-        set_all(solver=stages or (2 if count <= _TWO_STAGE_FRACTION * m.shape[0] else 1))
+        set_all(solver=stages or (2 if takes_two_stages(m.shape[0], count) else 1))
         values = np.empty(m.shape[0], m.local.real.dtype)
         solver = solver_for(is_complex=m.dtype.kind == "c", skew=skew)
         solver(handle, m.local.ctypes, values.ctypes, vectors.ctypes, ctypes.byref(error))

@@ -7,7 +7,7 @@ import numpy as np
 
 from distpolar.eigen import blacs, elpa, scalapack
 from distpolar.eigen.builtin import lowest_eigenpairs
-from distpolar.eigen.lapack import SMALL_ORDER, default_cutoff
+from distpolar.eigen.cutoff import SMALL_ORDER, default_cutoff
 from distpolar.eigen.libraries import LibraryMissingError, blas_of, our_threads
 from distpolar.eigen.results import Eigenpairs, SplitCounts
 from distpolar.matrix.distmatrix import DistMatrix
@@ -92,20 +92,30 @@ def _require_library(name: str, grid: Grid, *, fast: bool) -> None:
 
 
 def libraries_to_try(n: int, ranks: int, cutoff: int, skew: bool) -> list[str]:
-    """Those that "auto" prefers. Where LAPACK can take the whole matrix on one rank, it is the fastest."""
-    if ranks == 1:
+    """Those that "auto" prefers. On two ranks, LAPACK is the fastest wherever it can take the matrix."""
+    if ranks == 1 or n <= SMALL_ORDER:
         return []
-    return list(TITLES) if n > cutoff else ["elpa"] * (skew and n > SMALL_ORDER)
+    if ranks > 2 or n > cutoff:
+        return list(TITLES)
+    return ["elpa"] if skew else []
 
 
 def choose_engine(
-    name: str, cutoff: int | None, n: int, dtype: np.dtype[Any], grid: Grid, *, skew: bool = False
+    name: str,
+    cutoff: int | None,
+    n: int,
+    dtype: np.dtype[Any],
+    grid: Grid,
+    *,
+    skew: bool = False,
+    whole_node: bool = True,
 ) -> Engine:
     """The engine for matrices of order n. Raises `InputError` if a named library is missing. Collective.
 
     `skew` says that the problem also has a skew-symmetric form. A `cutoff` makes "auto" the builtin engine.
+    Without `whole_node`, the default cut-off counts on one rank's cores and memory.
     """
-    builtin = Engine("builtin", int(cutoff or default_cutoff(n, dtype, grid)))
+    builtin = Engine("builtin", int(cutoff or default_cutoff(n, dtype, grid, whole_node=whole_node)))
     if name in TITLES:
         _require_library(name, grid, fast=False)
         # Both libraries need a row and a column on every rank.

@@ -1,10 +1,10 @@
 """Solving a Hermitian block with LAPACK on one rank. Only here does one rank hold an entire block."""
 
-import math
 from contextlib import nullcontext
 
 import numpy as np
 
+from distpolar.eigen.cutoff import SMALL_ORDER
 from distpolar.eigen.tridiagonal import Tridiagonalized, eigenvectors
 from distpolar.kernels.arrays import Array
 from distpolar.kernels.tridiagonal import SUBSET_FRACTION, tridiagonal_eigenpairs, tridiagonalize
@@ -12,24 +12,6 @@ from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.redistribute import copy_across, workspace
 from distpolar.runtime.cores import cores_of_waiting_ranks
 from distpolar.runtime.grid import Grid
-from distpolar.runtime.memory import available_bytes_per_rank
-
-SMALL_ORDER = 512
-# Beyond this, the size of LAPACK's workspace no longer fits its 32-bit integers.
-LARGEST_ORDER = 32000
-# Memory in units of one square matrix. LAPACK needs the block and a workspace of two more. The sign iteration
-# held six of order n: A, B, and two each for the iterate and its inverse.
-_LAPACK_MATRICES, _ITERATION_MATRICES = 3, 6
-
-
-def cutoff_within(n: int, ranks: int, free_entries: float) -> int:
-    """The largest order for which LAPACK needs no more memory than a rank had in the sign iteration."""
-    entries = min(_ITERATION_MATRICES * n**2 // ranks, free_entries)
-    return max(SMALL_ORDER, math.isqrt(int(max(0, entries)) // _LAPACK_MATRICES))
-
-
-def default_cutoff(n: int, dtype: np.dtype, grid: Grid) -> int:
-    return cutoff_within(n, grid.size, available_bytes_per_rank(grid.everyone) / dtype.itemsize)
 
 
 def lapack_flops(n: float, count: float) -> float:

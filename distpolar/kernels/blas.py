@@ -6,7 +6,6 @@ makes `.T` free.
 """
 
 import ctypes
-import time
 from collections.abc import Callable
 from functools import cache, lru_cache
 from typing import Any
@@ -15,7 +14,7 @@ import numpy as np
 from scipy.linalg import blas, cython_blas, cython_lapack
 
 from distpolar.kernels.arrays import Array, conjugate, packed
-from distpolar.kernels.flops import count_blas_seconds, count_flops
+from distpolar.kernels.flops import InBlas, count_flops
 
 _PREFIXES = {np.dtype(code): prefix for code, prefix in zip("fdFD", "sdcz", strict=True)}
 _LARGEST_INTEGER = 2**31 - 1
@@ -57,9 +56,8 @@ def call(name: str, dtype: np.dtype[Any], *arguments: Any) -> None:
             pointers.append(argument.ctypes.data)
         else:
             pointers.append(argument)
-    started = time.thread_time()
-    _routine(name, dtype, len(pointers))(*pointers)
-    count_blas_seconds(time.thread_time() - started)
+    with InBlas():
+        _routine(name, dtype, len(pointers))(*pointers)
 
 
 def leading_dimension(a: Array) -> int:

@@ -1,6 +1,7 @@
 """The real floating-point operations that this process has done, and each thread's CPU time in BLAS."""
 
 import threading
+import time
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -15,8 +16,14 @@ def count_flops(operations: float, dtype: DTypeLike) -> None:
         _total += int(operations) * (4 if np.dtype(dtype).kind == "c" else 1)
 
 
-def count_blas_seconds(seconds: float) -> None:
-    _thread.seconds = blas_seconds() + seconds
+class InBlas:
+    """A context whose CPU time counts as that of BLAS."""
+
+    def __enter__(self) -> None:
+        self._started = time.thread_time()
+
+    def __exit__(self, *_: object) -> None:
+        _thread.seconds = blas_seconds() + time.thread_time() - self._started
 
 
 def blas_seconds() -> float:

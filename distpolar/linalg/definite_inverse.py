@@ -36,9 +36,9 @@ class _Pivot:
     Only the block column needs the stability of a solve. The rest multiplies by L⁻¹, which is faster.
     """
 
-    def __init__(self, graph: TaskGraph, factor: Region, dtype: np.dtype) -> None:
+    def __init__(self, graph: TaskGraph, factor: Region, dtype: np.dtype, is_needed: bool) -> None:
         self._graph, self._factor = graph, factor
-        self._inverse = graph.buffer("inverse", factor.shape, dtype)
+        self._inverse = graph.buffer("inverse", factor.shape if is_needed else (0, 0), dtype)
         graph.task("invert", self._invert_factor, [factor], [self._inverse], urgent=True)
 
     def _invert_factor(self) -> None:
@@ -107,7 +107,8 @@ class DefiniteInverse:
             column, row = FactoredColumn(graph, a[k.start :, k]), a.T[: k.start, k]
             collected_row = collected(graph, "collected row", row)
 
-            pivot = _Pivot(graph, factor_diagonal(graph, column.diagonal, k.stop, for_row=True), a.dtype)
+            factor = factor_diagonal(graph, column.diagonal, k.stop, for_row=True)
+            pivot = _Pivot(graph, factor, a.dtype, any(column.diagonal.region.shape))
             below, beside = pivot.below(column.below), pivot.beside(collected_row)
             pivot.invert(column.diagonal.region, self._log_pivots[k])
             below_across = realigned(graph, "below, realigned", below, trailing.columns)

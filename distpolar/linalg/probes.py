@@ -80,6 +80,24 @@ def _paired_matvec(a: Paired, vectors: Array, adjoint: bool, double: bool) -> Ar
     return np.vstack([result[:, :count], (1 if adjoint else a.sign) * conjugate(result[:, count:])])
 
 
+def orthonormal_to(basis: Array, block: Array) -> Array:
+    """Orthonormal columns that extend an orthonormal basis, so that both together span the block too."""
+    for _ in range(2):
+        overlaps = conjugate(basis).T @ block
+        block = np.linalg.qr(block - basis @ overlaps)[0]
+    # Gram–Schmidt twice is enough, unless the block lies within the basis.
+    if np.linalg.norm(overlaps) < 0.5:
+        return block
+    return np.linalg.qr(np.hstack([basis, block]))[0][:, basis.shape[1] :]
+
+
+def _two_norm(tall: Array) -> float:
+    """From the Gram matrix, which is far cheaper than an SVD, and as accurate for the largest value."""
+    size = float(np.abs(tall).max()) or 1.0
+    scaled = (np.ascontiguousarray(tall).view(float) / size).view(tall.dtype)
+    return size * float(np.linalg.norm(conjugate(scaled).T @ scaled, 2)) ** 0.5
+
+
 def norm_estimate(
     a: DistMatrix, forward: Operator, backward: Operator | None, length: int, depth: int = 5
 ) -> float:
@@ -96,11 +114,11 @@ def norm_estimate(
             if level:
                 block = images[-1] / max(np.abs(images[-1]).max(), np.finfo(float).tiny)
                 block = block if backward is None else backward(block.astype(a.dtype))
-            known = basis.shape[1]
-            basis = np.hstack([basis, np.linalg.qr(np.hstack([basis, np.nan_to_num(block)]))[0][:, known:]])
-            images.append(forward(basis[:, known:].astype(a.dtype)).astype(wide))
+            block = orthonormal_to(basis, np.nan_to_num(block))
+            basis = np.hstack([basis, block])
+            images.append(forward(block.astype(a.dtype)).astype(wide))
             finite = finite and bool(np.isfinite(images[-1]).all())
-    return float(a.grid.everyone.max(np.linalg.norm(np.hstack(images), 2) if finite else np.inf))
+    return float(a.grid.everyone.max(_two_norm(np.hstack(images)) if finite else np.inf))
 
 
 def hermitian_operator(a: DistMatrix) -> Operator:
@@ -132,16 +150,16 @@ def solve_triangular(
         return conjugate(solve_triangular(t.T, conjugate(vectors), lower=not lower, unit=unit))
     x, team = np.array(vectors, t.dtype, order="C"), t.grid.everyone
     # Every rank keeps its own part of t · x so far; the parts are summed just before a block is solved.
-    partial = np.zeros((t.rows.count, x.shape[1]), t.dtype)
+    partial, local = np.zeros((t.rows.count, x.shape[1]), t.dtype), t.local
     for k in t.columns.blocks()[:: 1 if lower else -1]:
-        owner = t.owner(k.start, k.start)
-        if len(mine := partial[t.rows.local(k)]):
-            total = t.columns.team.sum(mine)
+        owner, i, j = t.owner(k.start, k.start), t.rows.local(k), t.columns.local(k)
+        if i.stop > i.start:
+            total = t.columns.team.sum_in_place(partial[i])
             if team.rank == owner:
                 x[k] -= total
-                trsm(x[k].T, t[k, k].local.T, lower=not lower, unit=unit)
+                trsm(x[k].T, local[i, j].T, lower=not lower, unit=unit)
         team.broadcast(x[k], owner)
-        rest = slice(k.stop, None) if lower else slice(k.start)
-        if t[rest, k].local.size:
-            gemm(1, t[rest, k].local, x[k], 1, partial[t.rows.local(rest)])
+        if j.stop > j.start:
+            rest = slice(i.stop, None) if lower else slice(i.start)
+            gemm(1, local[rest, j], x[k], 1, partial[rest])
     return x

@@ -256,9 +256,9 @@ class DistMatrix:
         """Whether both matrices keep each entry on the same rank, so that `local` arrays can be combined."""
         return self.rows.matches(other.rows) and self.columns.matches(other.columns)
 
-    def strip_spans(self) -> Iterator[slice]:
+    def strip_spans(self, entries: int | None = None) -> Iterator[slice]:
         """Ranges of local columns that are small enough for temporaries."""
-        width = max(1, _STRIP_ENTRIES // max(1, self.rows.count))
+        width = max(1, (entries or _STRIP_ENTRIES) // max(1, self.rows.count))
         return (slice(j, j + width) for j in range(0, self.columns.count if self.rows.count else 0, width))
 
     def strips(self) -> Iterator[tuple[Array, Array, Array]]:

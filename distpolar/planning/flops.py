@@ -1,12 +1,12 @@
 """The steps and flops of a solve."""
 
-import math
 from dataclasses import replace
 from typing import NamedTuple
 
 from distpolar.bse.request import Request
 from distpolar.bse.solver_choice import ITERATIVE, Size, computed_pairs
-from distpolar.eigen.lapack import cutoff_within, lapack_flops
+from distpolar.eigen.cutoff import cutoff_within
+from distpolar.eigen.lapack import lapack_flops
 from distpolar.iteration.driver import USUAL_EXTRA_STEPS
 from distpolar.iteration.routes import Properties, Route, choose_step, step_function
 from distpolar.iteration.weights import bound_has_converged, newton_bound
@@ -80,8 +80,8 @@ def refinement_flops(load: Workload) -> float:
 
 
 def _eigenpair_flops(n: float, count: float, cutoff: int) -> float:
-    """On the grid, the reduction keeps both triangles, and the last merge forms only the wanted vectors."""
-    return lapack_flops(n, count) if n <= cutoff else 3 * n**3 + 3 * n**2 * count
+    """On the grid, the last merge forms only the wanted vectors."""
+    return lapack_flops(n, count) if n <= cutoff else 5 * n**3 / 3 + 3 * n**2 * count
 
 
 def _certificate_flops(size: Size, full: bool) -> float:
@@ -100,7 +100,7 @@ def excitation_flops(load: Workload, ranks: int, solver: str, request: Request, 
     if solver in ITERATIVE:
         return sum(each.iteration_flops(ranks) + unit * _certificate_flops(each, full) for each in sizes)
     on_library, computed = request.eigensolver not in ("auto", "builtin"), count and computed_pairs(count, n)
-    cutoff = 2 * n if on_library else request.lapack_cutoff or cutoff_within(n, ranks, math.inf)
+    cutoff = 2 * n if on_library else request.lapack_cutoff or cutoff_within(n, load.dtype, ranks, ranks)
     hermitian = _eigenpair_flops(n, computed, cutoff) if computed else 0
     total: float
     if solver == "hermitian":

@@ -22,6 +22,7 @@ from queue import SimpleQueue
 from typing import Any, NamedTuple
 
 import dask
+from dask import task_spec
 from dask.local import get_async, get_sync
 
 from distpolar.errors import DistpolarError
@@ -30,8 +31,6 @@ from distpolar.runtime.counters import traffic
 from distpolar.runtime.fusion import Group, Key, Task, grouped, ungrouped
 from distpolar.runtime.timeline import Node, Timeline, current_timeline
 from distpolar.runtime.transfers import Overlap, overlapping
-
-_GroupKey = tuple[str, int]
 
 # Handing a task to another thread takes about as long as this many flops.
 _HANDOVER_FLOPS = 2e6
@@ -115,17 +114,17 @@ class _Priorities:
         self._priority: list[Any] = [(bool(workers) and not g.urgent, k) for k, g in enumerate(groups)]
         if seed is not None:
             random.Random(seed).shuffle(self._priority)
-        self._held: list[tuple[Any, _GroupKey]] = []
+        self._held: list[tuple[Any, int]] = []
         self._running = 0
-        self._chosen: set[_GroupKey] = set()
-        self.started: deque[_GroupKey] = deque()
+        self._chosen: set[int] = set()
+        self.started: deque[int] = deque()
 
     @property
     def callbacks(self) -> list[tuple[Any, ...]]:
         return [(None, self._choose, self._note_start, self._after_task, None)]
 
-    def _is_transfer(self, key: _GroupKey) -> bool:
-        return bool(self._workers) and self._groups[key[1]].communicates
+    def _is_transfer(self, key: int) -> bool:
+        return bool(self._workers) and self._groups[key].communicates
 
     def _choose(self, _: object, state: dict[str, Any]) -> None:
         if not isinstance(state.get("ready"), list):
@@ -133,7 +132,7 @@ class _Priorities:
         ready = [key for key in state["ready"] if self._is_transfer(key)]
         for key in state["ready"]:
             if not self._is_transfer(key):
-                heapq.heappush(self._held, (self._priority[key[1]], key))
+                heapq.heappush(self._held, (self._priority[key], key))
         while self._held and self._running < max(1, self._workers):
             ready.append(heapq.heappop(self._held)[1])
             self._running += 1
@@ -142,7 +141,7 @@ class _Priorities:
         if self._overlap is not None:
             self._overlap.set_computing(self._running > 0)
 
-    def _note_start(self, key: _GroupKey, *_: object) -> None:
+    def _note_start(self, key: int, *_: object) -> None:
         if self._overlap is not None:
             self._overlap.raise_if_cancelled()
         if key not in self._chosen:
@@ -150,9 +149,7 @@ class _Priorities:
         self._chosen.remove(key)
         self.started.append(key)
 
-    def _after_task(
-        self, key: _GroupKey, _: object, graph: object, state: dict[str, Any], __: object
-    ) -> None:
+    def _after_task(self, key: int, _: object, graph: object, state: dict[str, Any], __: object) -> None:
         self._running -= not self._is_transfer(key)
         self._choose(graph, state)
 
@@ -181,14 +178,14 @@ def _worker_count(tasks: list[Task], schedule: Schedule) -> int:
     return int(any(task.communicates for task in tasks))
 
 
-def _run_on_threads(graph: dict[_GroupKey, Any], groups: list[Group], workers: int, seed: int | None) -> None:
+def _run_on_threads(graph: dict[int, Any], groups: list[Group], workers: int, seed: int | None) -> None:
     overlap, context = Overlap(), copy_context()
     priorities = _Priorities(groups, workers, seed, overlap)
     transfers: SimpleQueue[tuple[Future[Any], Callable[[], Any]] | None] = SimpleQueue()
     pool = ThreadPoolExecutor(workers, "worker")
 
     def submit(function: Callable[..., Any], *arguments: Any) -> Future[Any]:
-        if not groups[priorities.started.popleft()[1]].communicates:
+        if not groups[priorities.started.popleft()].communicates:
             # NumPy keeps its error state in a context variable.
             return pool.submit(context.copy().run, function, *arguments)
         future: Future[Any] = Future()
@@ -269,7 +266,9 @@ class Program:
         groups, workers, self._number = self._groups, self._workers, next(_graph_numbers)
         timeline = current_timeline() if workers else None
         graph = {
-            ("group", k): (partial(self._execute_group, timeline, k), *(("group", j) for j in group.after))
+            k: task_spec.Task(
+                k, partial(self._execute_group, timeline, k), *map(task_spec.TaskRef, group.after)
+            )
             for k, group in enumerate(groups)
         }
         if not workers:

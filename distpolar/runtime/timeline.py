@@ -10,7 +10,7 @@ import platform
 import struct
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -64,17 +64,15 @@ class Timeline:
     def restart_clock(self) -> None:
         self._thread.marks = time.thread_time(), blas_seconds()
 
-    def note(self, posts: int | None = None, awaits: int | None = None) -> None:
-        """Add this thread's work since its last note."""
-        (cpu, blas), works = self._thread.marks, self._thread.works
+    def note(self, posts: Callable[[], Message] | None = None, awaits: int | None = None) -> int:
+        """Add this thread's work since its last note. Returns the number of the last message posted."""
+        cpu, blas = time.thread_time() - self._thread.marks[0], blas_seconds() - self._thread.marks[1]
+        if posts:
+            self.messages.append(posts())
+        number = len(self.messages) - 1
+        self._thread.works.append(Work(blas, max(0.0, cpu - blas), number if posts else None, awaits))
         self.restart_clock()
-        blas = self._thread.marks[1] - blas
-        works.append(Work(blas, max(0.0, self._thread.marks[0] - cpu - blas), posts, awaits))
-
-    def post(self, message: Message) -> int:
-        self.messages.append(message)
-        self.note(posts=len(self.messages) - 1)
-        return len(self.messages) - 1
+        return number
 
     def resume(self) -> None:
         self._thread.works = []

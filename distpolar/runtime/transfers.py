@@ -17,10 +17,10 @@ from distpolar.runtime.timeline import Message, current_timeline
 # MPI-3 counts are 32-bit, so longer messages and file accesses go in pieces.
 MAX_MESSAGE_BYTES = 1 << 30
 
-# Ranks that share cores poll so many times, and then sleep for so long between polls. In a recorded run,
-# polls would spoil the caches of the ranks that compute, and so their CPU times.
-_BACKOFF, _RECORDED_BACKOFF = (200, 1e-4), (20, 1e-3)
-_LONG_SLEEP_SECONDS = 5e-3
+# Ranks that share cores sleep between polls after this many. In a recorded run they do so at once, since
+# spinning ranks would spoil the caches of those that compute, and so their CPU times.
+_SPINS_BEFORE_SLEEP, _RECORDED_SPINS = 200, 2
+_SLEEP_SECONDS, _LONG_SLEEP_SECONDS = 1e-4, 5e-3
 # While workers compute, the pause between two polls doubles within this range.
 _SHORTEST_PAUSE, _LONGEST_PAUSE = 1e-4, 1e-3
 # A poll that takes this long has moved data, so the next one follows at once.
@@ -82,7 +82,7 @@ class Transfer:
         self, requests: list[Any], buffers: object, oversubscribed: bool, describe: Callable[[], Message]
     ) -> None:
         self._timeline = current_timeline() if requests else None
-        self._number = self._timeline.post(describe()) if self._timeline else None
+        self._number = self._timeline.note(posts=describe) if self._timeline else None
         self._requests = requests
         self._buffers = buffers
         self._oversubscribed = oversubscribed
@@ -101,7 +101,7 @@ class Transfer:
         if self._timeline:
             self._timeline.note(awaits=self._number)
         overlap, spins, pause = _overlap.get(), 0, _SHORTEST_PAUSE
-        most_spins, sleep_seconds = _RECORDED_BACKOFF if self._timeline else _BACKOFF
+        most_spins = _RECORDED_SPINS if self._timeline else _SPINS_BEFORE_SLEEP
         started = time.perf_counter()
         try:
             while not self.finished():
@@ -115,7 +115,7 @@ class Transfer:
                 elif asleep:
                     time.sleep(_LONG_SLEEP_SECONDS)
                 elif self._oversubscribed and (spins := spins + 1) > most_spins:
-                    time.sleep(sleep_seconds)
+                    time.sleep(_SLEEP_SECONDS)
                 else:
                     os.sched_yield()
                 now = time.perf_counter()

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from threadpoolctl import threadpool_limits
 
 from distpolar import ConvergenceError, DistMatrix, Grid
-from distpolar.eigen import divide_and_conquer, lapack
+from distpolar.eigen import cutoff, divide_and_conquer, lapack
 from distpolar.eigen.builtin import lowest_eigenpairs
 from distpolar.monitor import Monitor
 from distpolar.runtime.cores import blas_threads
@@ -100,14 +100,22 @@ def test_a_failure_on_one_rank_reaches_all(grid, name):
             checked(grid, with_eigenvalues(np.arange(1.0, 13)), 12, 8)
 
 
+def test_lapack_takes_more_with_more_cores_on_its_node_and_less_with_more_ranks():
+    def within(ranks, node_ranks):
+        return cutoff.cutoff_within(3000, np.dtype(float), ranks, node_ranks)
+
+    assert within(1, 1) == within(2, 2) == within(8, 8) == cutoff.LARGEST_ORDER
+    assert cutoff.SMALL_ORDER < within(64, 1) < within(640, 64) < within(64, 64) < within(16, 16) < 10000
+
+
 @pytest.mark.grids((1, 1), (2, 2), (2, 3))
-def test_the_default_cutoff_shrinks_with_the_memory_per_rank(grid):
-    small, large = ((n, np.dtype(float), grid) for n in (100, 3000))
-    assert lapack.default_cutoff(*small) == lapack.SMALL_ORDER
-    assert lapack.default_cutoff(*large) == {1: 4242, 4: 2121, 6: 1732}[grid.size]
+def test_the_default_cutoff_leaves_the_other_ranks_their_memory(grid):
+    others = 8 * 6 * 3000**2 * (grid.size - 1) // grid.size
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(lapack, "available_bytes_per_rank", lambda team: 3 * 8 * 700**2)
-        assert lapack.default_cutoff(*large) == 700
+        patch.setattr(cutoff, "available_bytes_on_node", lambda: others)
+        assert cutoff.default_cutoff(3000, np.dtype(float), grid) == cutoff.SMALL_ORDER
+        patch.setattr(cutoff, "available_bytes_on_node", lambda: others + 3 * 8 * 700**2)
+        assert cutoff.default_cutoff(3000, np.dtype(float), grid) == 700
 
 
 @pytest.mark.grids((2, 2))

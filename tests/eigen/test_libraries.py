@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from distpolar import Grid, InputError, bse, gallery
-from distpolar.eigen import engines, lapack
+from distpolar.eigen import engines
 from distpolar.io.inputs import inspect_input
 from tests.bse.references import assert_lowest_pairs, solved, strongly_coupled
 from tests.support.launcher import ROOT, SHARED_DATA, run_distpolar, run_python
@@ -52,7 +52,7 @@ def check_silicon(name, grid):
 def check_auto(best, grid):
     """Above the cut-off, auto takes the best library, unless that runs on the reference BLAS."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(lapack, "SMALL_ORDER", 1)
+        patch.setattr(engines, "SMALL_ORDER", 1)
         a, b, _ = gallery.excitonic(24, grid=grid, block_size=4)
         patch.setattr(engines, "blas_of", lambda library: {"kind": "openblas"})
         assert bse.solve(a, b).report.eigensolver == best

@@ -104,7 +104,7 @@ def test_a_harmful_correction_is_dropped(monkeypatch):
 @pytest.mark.grids((2, 3))
 @pytest.mark.parametrize("dtype", ["float32", "complex128"])
 def test_refinement_on_a_grid(grid, dtype):
-    a, s = gallery.example1(40, 1e3, dtype=dtype)
+    a, s = gallery.example1(40, 1e3, dtype=dtype, seed=2)
     plain, refined = (
         distpolar.polar(DistMatrix.from_numpy(a, grid, 8), s, "ldl", refine=r) for r in (False, True)
     )

@@ -5,11 +5,11 @@ from hypothesis import strategies as st
 
 from distpolar import DistMatrix, NotDefiniteError
 from distpolar.linalg.cholesky import cholesky
-from distpolar.linalg.definite_inverse import invert_definite
+from distpolar.linalg.definite_inverse import DefiniteInverse, invert_definite
 from distpolar.linalg.triangular import solve_right
 from tests.support.matrices import DTYPES, eps, gaussian, relative_error, with_eigenvalues
 
-sizes, blocks, dtypes = st.integers(1, 60), st.sampled_from([3, 5, 16, 64]), st.sampled_from(DTYPES)
+sizes, blocks, dtypes = st.integers(1, 60), st.sampled_from([1, 2, 3, 5, 16, 64]), st.sampled_from(DTYPES)
 
 
 @given(m=sizes, n=sizes, block=blocks, dtype=dtypes, flags=st.tuples(*[st.booleans()] * 3))
@@ -42,6 +42,15 @@ def test_cholesky_and_inverse_match_lapack(grid, n, block, dtype):
     inverse = DistMatrix.from_numpy(stored, grid, block)
     assert invert_definite(inverse) == pytest.approx(np.log(np.linspace(1, 9, n)).sum(), abs=1e-3)
     assert relative_error(np.tril(inverse.to_numpy()), np.tril(np.linalg.inv(a))) < 40 * eps(dtype)
+
+
+@pytest.mark.parametrize("block", [2, 16])
+def test_the_graph_of_an_inverse_can_run_again(grid, block):
+    a = with_eigenvalues(np.linspace(1, 9, 50), "complex128")
+    matrix = DistMatrix.from_numpy(a, grid, block)
+    invert = DefiniteInverse(matrix)
+    assert invert() == pytest.approx(-invert())
+    assert relative_error(np.tril(matrix.to_numpy()), np.tril(a)) < 1e-14
 
 
 @pytest.mark.parametrize("operation", [cholesky, invert_definite])

@@ -101,7 +101,9 @@ def test_results_do_not_depend_on_the_schedule(grid, dtype, look_ahead):
         for name, run in operations(grid, dtype).items():
             expected = run().local.tobytes()
             # One worker without a seed runs the tasks in groups.
-            for seed, workers in [(1, None), (2, 3), (None, 1), (4, 1), (None, 2)][: 3 if grid.size > 2 else 5]:
+            for seed, workers in [(1, None), (2, 3), (None, 1), (4, 1), (None, 2)][
+                : 3 if grid.size > 2 else 5
+            ]:
                 with scheduled(seed=None if seed is None else 10 * seed + grid.rank, workers=workers):
                     assert not grid.everyone.any(run().local.tobytes() != expected), (name, seed, workers)
 

@@ -9,8 +9,8 @@ from distpolar.bse.solvers.context import Context, Found
 from distpolar.bse.solvers.lobpcg import Goal, Lobpcg
 from distpolar.bse.stability import proof_of_stability
 from distpolar.bse.verification.bounds import Certificate, MissedStateError, certify_lowest
+from distpolar.eigen.cutoff import SMALL_ORDER
 from distpolar.eigen.engines import Engine
-from distpolar.eigen.lapack import SMALL_ORDER
 from distpolar.eigen.results import Eigenpairs
 from distpolar.errors import ConvergenceError, NotDefiniteError
 from distpolar.io.source import Source

@@ -12,8 +12,8 @@ from distpolar.cli.console import format_bytes, plural
 from distpolar.cli.flags import options_of
 from distpolar.cli.job import Job, layout
 from distpolar.cli.run.memory_check import block_size_of
+from distpolar.eigen.cutoff import cutoff_within
 from distpolar.eigen.engines import libraries_to_try
-from distpolar.eigen.lapack import cutoff_within
 from distpolar.errors import InputError
 from distpolar.io.source import format_shape
 from distpolar.iteration.routes import Properties, block_structure, first_route, structure_of
@@ -158,7 +158,9 @@ def print_excitation_plan(job: Job, load: Workload, request: Request, result_byt
     ]
     # A dry run loads no library, since it may plan for another machine.
     open_choice = request.eigensolver == "auto" and request.lapack_cutoff is None
-    libraries = libraries_to_try(n, plan.ranks, cutoff_within(n, plan.ranks, math.inf), is_complex)
+    libraries = libraries_to_try(
+        n, plan.ranks, cutoff_within(n, load.dtype, plan.ranks, plan.ranks), is_complex
+    )
     if open_choice and libraries and request.solvers(n, count, load.dtype, "elpa") != solvers:
         rows = _excitation_rows(plan, case, "cholesky", replace(request, eigensolver="elpa"), count)
         sections.append(("ELPA can be loaded, in place of the solver sign", rows))

@@ -12,7 +12,7 @@ from distpolar.kernels.arrays import conjugate
 from distpolar.linalg.cholesky import cholesky
 from distpolar.linalg.ldl.factorization import factor_ldl
 from distpolar.linalg.lu.factorization import factor_lu
-from distpolar.linalg.probes import matvec, random_vectors
+from distpolar.linalg.probes import matvec, orthonormal_to, random_vectors
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import add_to_diagonal, combine, diagonal, frobenius_norm, scale
 from distpolar.matrix.paired import Matrix, dense
@@ -69,7 +69,7 @@ def _has_left_ritz_value(problem: Problem, w: DistMatrix, s: Matrix | None) -> b
     block = random_vectors(n, min(n, _KRYLOV_WIDTH), w.dtype, seed=8)
     basis = images = block[:, :0]
     for _ in range(min(_KRYLOV_DEPTH, -(-n // _KRYLOV_WIDTH))):
-        block = np.linalg.qr(np.hstack([basis, block]))[0][:, basis.shape[1] :]
+        block = orthonormal_to(basis, block)
         basis = np.hstack([basis, block])
         block = problem.star(w, matvec(problem.a, block)).astype(w.dtype) if s is None else matvec(s, block)
         images = np.hstack([images, block])

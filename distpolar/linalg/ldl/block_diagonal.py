@@ -107,7 +107,8 @@ class BlockDiagonal:
             panel /= np.where(self.singles == 0, 1, self.singles)
             for j in np.flatnonzero(self.singles == 0):
                 panel[:, j] = np.where(panel[:, j] == 0, 0, np.inf)
-            _apply_pairs(panel, self.firsts, self._inverse_pairs())
+            if len(self.firsts):
+                _apply_pairs(panel, self.firsts, self._inverse_pairs())
         return panel
 
     def multiply_panel(self, panel: Array) -> Array:

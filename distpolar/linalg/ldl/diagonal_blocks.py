@@ -28,10 +28,9 @@ from distpolar.runtime.team import Team
 
 
 class _Candidates(NamedTuple):
-    """The factors of a step's candidates. `labels` and the principal `matrix` are in pivot order."""
+    """The factors of a step's candidates. `labels` are in pivot order."""
 
     labels: Array
-    matrix: Array
     factors: BlockFactors
 
 
@@ -71,6 +70,8 @@ class _Step:
         self.panel = graph.buffer("left", (a.rows[k.start :].count, self._most), a.dtype, alive=2)
         self.outcome, self.go_on = Value[_Outcome](), Value[bool](False)
         self._candidates, self._multipliers = Value[_Candidates](), Value[Array]()
+        # The candidates' principal submatrix, in its lower triangle, on the rank that factors it.
+        self._principal = Value[Array]()
         self._inherited: list[Region] = [] if previous is None else [previous.outcome, previous.panel]
         # Rows k of the previous panel, on the rank that has the diagonal block.
         self._beside: list[Region] = []
@@ -91,7 +92,8 @@ class _Step:
             beside = self._beside[0].array[:, before.count : len(before.labels)]
             matrix = np.block([[matrix, beside], [conjugate(beside).T, before.delayed]])
         factors = bunch_kaufman(matrix)
-        self._candidates.value = _Candidates(labels[factors.order], _permuted(matrix, factors.order), factors)
+        self._candidates.value = _Candidates(labels[factors.order], factors)
+        self._principal.value = matrix
 
     def _copy_columns(self, target: Array, candidates: Array) -> None:
         """Copy the candidates' columns, below block k, into `target`."""
@@ -111,20 +113,32 @@ class _Step:
             column_maxima(d.divide_panel(multipliers)), column_maxima(triangle)
         )
 
+    def _delay(self, late: Array, d: BlockDiagonal) -> Array:
+        """Put the updated `late` columns into the panel, and return the Schur complement among them."""
+        (order, triangle, _), count, team = self._candidates.value.factors, len(d.singles), self._a.rows.team
+        below, late_rows, root = (
+            self.panel.array[self._top :],
+            triangle[late, :count],
+            self._diagonal.rows.owner(0),
+        )
+        coupling = conjugate(d.multiply_panel(late_rows.copy())).T
+        self._copy_columns(below[:, count : len(order)], order[late])
+        gemm(-1, below[:, :count], coupling, 1, below[:, count : len(order)])
+        principal = _permuted(self._principal.value, order[late]) if team.rank == root else np.empty(0)
+        return team.broadcast_object(principal, root) - product(late_rows, coupling)
+
     def _accept(self) -> None:
-        labels, matrix, (order, triangle, d) = self._candidates.value
-        del self._candidates.value
+        labels, (order, triangle, d) = self._candidates.value
         d = bounded_pivots(d, self._a.rows.team.max(self._multipliers.value))
-        count, size, panel = len(d.singles), len(order), self.panel.array
+        count, size = len(d.singles), len(order)
         if self._top:
-            panel[: self._top, :count] = triangle[np.argsort(order)[self._a.rows[self.k].indices], :count]
+            self.panel.array[: self._top, :count] = triangle[
+                np.argsort(order)[self._a.rows[self.k].indices], :count
+            ]
         # The first rejected column goes last, since those after it may be good pivots.
         late = np.roll(np.arange(count, size), -1)
-        late_rows = triangle[late, :count]
-        coupling = conjugate(d.multiply_panel(late_rows.copy())).T
-        self._copy_columns(panel[self._top :, count:size], order[late])
-        gemm(-1, panel[self._top :, :count], coupling, 1, panel[self._top :, count:size])
-        delayed = matrix[np.ix_(late, late)] - product(late_rows, coupling)
+        delayed = self._delay(late, d) if len(late) else np.empty((0, 0), triangle.dtype)
+        del self._candidates.value, self._principal.value
         places = np.concatenate([np.arange(count), late])
         earlier_rows = triangle[places[labels[places] < self.k.start], :count]
         self._set_outcome(_Outcome(labels[places], d, self.k.stop - size, earlier_rows, delayed))
@@ -172,7 +186,12 @@ class _Step:
             if column.rank == root:
                 reads = [self._diagonal.region, *self._beside, *self._inherited]
                 graph.task(
-                    "factor", self._factor_candidates, reads, [candidates], urgent=True, flops=self._width**3
+                    "factor",
+                    self._factor_candidates,
+                    reads,
+                    [candidates, self._principal],
+                    urgent=True,
+                    flops=self._width**3,
                 )
             if column.size > 1:
                 graph.transfer(
@@ -187,7 +206,7 @@ class _Step:
                 column,
                 "pivot test",
                 self._accept,
-                [*reads, self._multipliers],
+                [*reads, self._multipliers, self._principal, self._diagonal.region],
                 [*results, candidates],
                 flops=0,
             )
@@ -209,7 +228,7 @@ class _Step:
 
 
 def _permuted(lower: Array, order: Array) -> Array:
-    """The whole of a Hermitian matrix, given by its lower triangle, with rows and columns in this order."""
+    """These rows and columns of a Hermitian matrix, which is given by its lower triangle."""
     whole = np.where(np.tri(len(lower), dtype=bool), lower, conjugate(lower).T)
     return whole[order][:, order]
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import get_lapack_funcs
 
 from distpolar.kernels.arrays import Array, conjugate
-from distpolar.kernels.blas import place_of_largest, subtract_outer_product
+from distpolar.kernels.blas import gemm, place_of_largest, subtract_outer_product
 from distpolar.kernels.flops import count_flops
 from distpolar.linalg.ldl.block_diagonal import BlockDiagonal
 from distpolar.linalg.lu.tournament import pivot_order
@@ -46,11 +46,39 @@ def bunch_kaufman(block: Array) -> BlockFactors:
     return BlockFactors(pivot_order(swaps), lower, d)
 
 
+def _dominant_pivots(
+    rest: Array, most: int, alpha: float, threshold: float
+) -> tuple[list[int], Array, Array]:
+    """Eliminate the largest diagonal entries while they reach `alpha` times the largest of their columns.
+
+    Only a pivot's own column is formed, and `rest` is updated once, so this is far faster than a search of
+    all entries. Returns the pivots' indices, their columns of L, and their values.
+    """
+    order, diagonal, free = list[int](), rest.diagonal().real.copy(), np.ones(len(rest), rest.real.dtype)
+    lower, columns = (np.empty((len(rest), most), rest.dtype, "F") for _ in range(2))
+    for k in range(most):
+        index = int(np.abs(diagonal).argmax())
+        column = (rest[:, index] - lower[:, :k] @ conjugate(columns[index, :k])) * free
+        pivot = column[index].real
+        if not (abs(pivot) > threshold and abs(pivot) >= alpha * np.abs(column).max()):
+            break
+        lower[:, k], columns[:, k] = column / pivot, column
+        diagonal -= (lower[:, k] * conjugate(column)).real
+        diagonal[index] = free[index] = 0
+        order.append(index)
+    lower, columns = lower[:, : len(order)], columns[:, : len(order)]
+    if order:
+        gemm(-1, lower, conjugate(columns).T, 1, rest)
+        rest[order], rest[:, order], lower[order, range(len(order))] = 0, 0, 0
+    return order, lower, columns[order, range(len(order))].real
+
+
 def bunch_parlett(block: Array, most: int, alpha: float = _ALPHA, threshold: float = -1.0) -> BlockFactors:
     """Complete pivoting on a whole Hermitian block. Its first pivot is stable if it holds the largest entry.
 
     A diagonal pivot must reach `alpha` times the largest entry. The elimination stops after `most` columns or
-    one more, or once no entry is above `threshold`.
+    one more, or once no entry is above `threshold`. With a positive threshold, a diagonal pivot after the
+    first is only compared with its own column.
     """
     rest = np.array(block, order="F")
     lower, diagonal, subdiagonal = np.zeros_like(rest), np.zeros_like(rest[0]), np.zeros_like(rest[0])
@@ -76,6 +104,11 @@ def bunch_parlett(block: Array, most: int, alpha: float = _ALPHA, threshold: flo
         for index in chosen:
             rest[index], rest[:, index], lower[index, span] = 0, 0, 0
         order += chosen
+        if threshold > 0 and len(chosen) == 1 and (left := min(most, len(block)) - len(order)) > 0:
+            chosen, multipliers, values = _dominant_pivots(rest, left, alpha, threshold)
+            span = slice(len(order), len(order) + len(chosen))
+            lower[:, span], diagonal[span] = multipliers, values
+            order += chosen
     count = len(order)
     d = BlockDiagonal.of_hermitian(diagonal[:count], subdiagonal[: count - 1])
     return BlockFactors(np.array(order), lower[order, :count] + np.eye(count, dtype=block.dtype), d)

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from distpolar import DistMatrix, NoResultError, bse, gallery
 from distpolar.bse.solvers import lowest
-from distpolar.eigen import lapack
+from distpolar.eigen import cutoff, lapack
 from distpolar.linalg import pencil, tall
 from tests.bse.references import (
     assert_lowest_pairs,
@@ -179,7 +179,8 @@ def test_a_large_projected_problem_is_solved_on_the_grid(grid):
     orders, solved_alone = [0], lapack._solved_alone
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(tall, "_LARGEST_SINGLE_BLOCK", 16)
-        for module in (lowest, lapack):
+        patch.setattr(cutoff, "_SECONDS_PER_COLUMN", 0)
+        for module in (lowest, lapack, cutoff):
             patch.setattr(module, "SMALL_ORDER", 60)
         patch.setattr(lapack, "_solved_alone", lambda m, k: orders.append(m.shape[0]) or solved_alone(m, k))
         found = solved(grid, a, b, 20, solver="lobpcg", count=30, eigensolver="builtin")

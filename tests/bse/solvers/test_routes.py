@@ -7,7 +7,7 @@ import scipy.linalg
 from distpolar import NotDefiniteError, bse, gallery
 from distpolar.bse import solver_choice
 from distpolar.bse.request import Request
-from distpolar.eigen import lapack
+from distpolar.eigen import cutoff
 from tests.bse.references import assert_lowest_pairs, strongly_coupled
 from tests.support.matrices import DOUBLES, with_eigenvalues
 
@@ -100,7 +100,9 @@ def test_no_rank_allocates_a_whole_matrix(grid, job):
         return wrapper
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(lapack, "SMALL_ORDER", 1)
+        # The node has no memory to spare for LAPACK.
+        patch.setattr(cutoff, "available_bytes_on_node", lambda: 0)
+        patch.setattr(cutoff, "SMALL_ORDER", 100)
         for name in ("empty", "zeros", "array", "hstack", "asfortranarray"):
             patch.setattr(np, name, recording(getattr(np, name)))
         if job == "spectrum":

@@ -99,6 +99,16 @@ def test_the_complete_pivoting_fallback_factors_a_block(dtype):
     assert relative_error(lower @ middle @ lower.conj().T, a[order][:, order]) < 10 * eps(dtype)
 
 
+@given(st.integers(1, 30), st.sampled_from(DOUBLES), st.sampled_from([0, 0.1, 10]), st.integers(0, 99))
+def test_pivots_above_a_threshold_have_bounded_multipliers(n, dtype, diagonal, seed):
+    a = 9 * hermitian(n, dtype, seed) + np.diag(diagonal * np.arange(n))
+    order, lower, d = pivots.bunch_parlett(a, n, 2**-0.5, 0.5)
+    values, below = d.bands()
+    middle = np.diag(values) + np.diag(below, -1) + np.diag(below.conj(), 1)
+    assert relative_error(lower @ middle @ lower.conj().T, a[order][:, order]) < 100 * eps(dtype)
+    assert np.abs(lower).max() <= 1 / (1 - 2**-0.5)
+
+
 @pytest.mark.grids((2, 2))
 def test_messages_are_sent_per_panel_not_per_column(grid):
     a, meter = DistMatrix.from_numpy(hermitian(512), grid, 128), Meter()

@@ -18,7 +18,7 @@ from distpolar.cli.commands.bse.blocks import (
 from distpolar.cli.commands.bse.curves import SpectrumPlan
 from distpolar.cli.commands.bse.flags import below, zero_tolerance
 from distpolar.cli.commands.bse.stored import stored_guess
-from distpolar.cli.commands.bse.summary import excitation_rows, route_rows, state_table
+from distpolar.cli.commands.bse.summary import elpa_rows, excitation_rows, route_rows, state_table
 from distpolar.cli.flags import options_of
 from distpolar.cli.job import Job
 from distpolar.cli.run import loading
@@ -165,6 +165,7 @@ def run(job: Job) -> None:
             *route_rows(report),
             *excitation_rows(result, request.unit),
             *cost_rows(job, report),
+            *elpa_rows(result, job.grid.size),
             *curve_rows,
         ],
         contents,

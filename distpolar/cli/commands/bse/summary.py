@@ -10,9 +10,11 @@ from distpolar.bse.units import ELECTRONVOLTS, SYMBOLS, format_energy
 from distpolar.bse.verification.bounds import PROOFS, Certificate
 from distpolar.cli.console import plural
 from distpolar.cli.summary import accuracy_rows, step_rows
+from distpolar.eigen.cutoff import seconds_saved_by_elpa
 from distpolar.eigen.engines import TITLES
 
 _MOST_LISTED, _WIDTH = 12, 80
+_NOTABLE_SECONDS = 10
 
 
 def route_rows(report: ExcitationReport) -> list[tuple[str, str]]:
@@ -56,6 +58,23 @@ def excitation_rows(found: Excitations, unit: str | None) -> list[tuple[str, str
     if found.correlation_energy is not None:
         rows.append(("correlation", f"½(Σω − tr A) = {format_energy(found.correlation_energy, unit, '.9g')}"))
     return rows
+
+
+def elpa_rows(found: Excitations, ranks: int) -> list[tuple[str, str]]:
+    """What ELPA would save, after a long reduction by the builtin engine."""
+    report, n = found.report, found.x.shape[0]
+    if not report.splits or report.solver in ITERATIVE:
+        return []
+    if (seconds := seconds_saved_by_elpa(n, report.count, found.x.dtype, ranks)) < _NOTABLE_SECONDS:
+        return []
+    also = (
+        ", and could replace the sign function"
+        if report.solver == "sign" and found.x.dtype.kind == "c"
+        else ""
+    )
+    return [
+        ("hint", f"ELPA would save about {seconds:.0f} s (a model's prediction){also}; see docs/cluster.md")
+    ]
 
 
 def _column(title: str, values: np.ndarray, form: str) -> list[str]:

@@ -82,6 +82,40 @@ def unstructured(a, b, count):
     return values[positive].real, x / norms, y / norms
 
 
+def haydock(a, b, dipoles, steps):
+    """The plain pseudo-Hermitian recursion for vectors [u; ±conj u], with all directions in one product.
+
+    Returns its coefficients, and the seconds after each step.
+    """
+
+    def timed(product):
+        started = time.perf_counter()
+        product(a, vectors)
+        return time.perf_counter() - started
+
+    vectors, previous, coefficients, seconds = dipoles.T.astype(a.dtype), 0, [], []
+    # For so few vectors, which of these is the fastest depends on the BLAS.
+    ways = np.matmul, lambda m, v: (v.T @ m.T).T, lambda m, v: np.column_stack([m @ x for x in v.T.copy()])
+    product, started = min(ways, key=lambda way: min(timed(way) for _ in range(3))), time.perf_counter()
+    for step in range(steps):
+        images = product(a, vectors) - (-1) ** step * product(b, vectors.conj())
+        norms = np.sqrt((vectors.conj() * images).real.sum(axis=0))
+        vectors, previous = images / norms - norms * previous, vectors / norms
+        coefficients.append(norms.tolist())
+        seconds.append(time.perf_counter() - started)
+    return {"coefficients": coefficients, "step_seconds": seconds}
+
+
+def haydock_lines(coefficients):
+    """The poles and the strengths of the continued fraction after an even number of steps."""
+    energies, strengths = [], []
+    for norms in np.transpose(coefficients):
+        values, vectors = scipy.linalg.eigh_tridiagonal(np.zeros(len(norms)), norms[1:])
+        energies += values[values > 0].tolist()
+        strengths += (4 / 3 * (norms[0] * vectors[0, values > 0]) ** 2).tolist()
+    return energies, strengths
+
+
 def pdsyevd(library, m, count):
     n, (rows, columns), block = m.shape[0], m.local.shape, m.block_size
     values, z, info = np.empty(n), m.zeros_like(), np.zeros((), np.intc)

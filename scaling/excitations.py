@@ -32,7 +32,7 @@ PARTS = ("all", "lowest", "spectrum", "flops", "balance")
 WARM_UP_ORDER = 64
 LARGEST_ERROR = 1e-10
 LOWEST = 20
-SLEPC, PRODUCT = "SLEPc", "one product A·B"
+SLEPC, PRODUCT, HAYDOCK = "SLEPc", "one product A·B", "Haydock"
 
 # Each of our variants, with its arguments. "divide-and-conquer" also gets a cut-off that forces one split.
 OURS = {
@@ -84,6 +84,8 @@ def solver_for(name, job, a, b, dipoles, count, patience):
     """The function to time, and the one that turns its answer into arrays."""
     if name == PRODUCT:
         return lambda: a @ b, None
+    if name == HAYDOCK:
+        return lambda: peers.haydock(a, b, dipoles, count), None
     if name == SLEPC:
         slepc = peers.Slepc(a, b)
         return lambda: slepc.solve(count, patience), slepc.unpacked
@@ -95,7 +97,7 @@ def solver_for(name, job, a, b, dipoles, count, patience):
 
 
 def is_threaded(name):
-    return name in peers.THREADED or name == PRODUCT
+    return name in peers.THREADED or name in (PRODUCT, HAYDOCK)
 
 
 def measure(name, job, n, dtype, count=LOWEST, files=(), patience=np.inf):
@@ -106,7 +108,7 @@ def measure(name, job, n, dtype, count=LOWEST, files=(), patience=np.inf):
     for order, source in ((WARM_UP_ORDER * (grid.size if grid else 1), ()), (n, files)):
         small = block_size and min(block_size, max(1, order // (2 * grid.size)))
         a, b, dipoles = blocks_of(source, order, dtype, grid, small)
-        pairs = order if job != "lowest" else count if order == n else 2
+        pairs = (count if order == n else 2) if job == "lowest" or name == HAYDOCK else order
         solve, unpack = solver_for(name, job, a, b, dipoles, pairs, patience)
         if grid:
             grid.everyone.barrier()
@@ -116,6 +118,8 @@ def measure(name, job, n, dtype, count=LOWEST, files=(), patience=np.inf):
     rank, seconds = (grid.rank, float(grid.everyone.max(seconds))) if grid else (0, seconds)
     if found is None or name == PRODUCT:
         return jobs.emit(rank, {"seconds": seconds, "unfinished": found is None})
+    if name == HAYDOCK:
+        return jobs.emit(rank, found | {"seconds": seconds})
     if unpack is None:
         curve = {name: np.asarray(value).tolist() for name, value in found._asdict().items()}
         return jobs.emit(rank, {"seconds": seconds, "curve": curve})
@@ -132,7 +136,7 @@ def measure(name, job, n, dtype, count=LOWEST, files=(), patience=np.inf):
 def count_flops(n):
     grid = distpolar.Grid()
     a, b, _ = distpolar.gallery.excitonic(n, grid=grid)
-    report = distpolar.bse.solve(a, b, eigensolver="builtin").report
+    report = distpolar.bse.solve(a, b, eigensolver="builtin", lapack_cutoff=min(512, n // 2)).report
     flops = sum(rank.flops for rank in report.ranks) / n**3
     fields = {name: getattr(report, name) for name in ("splits", "lapack_cutoff", "residual")}
     jobs.emit(grid.rank, {"job": "flops", "ranks": grid.size, "order": n, "flops": flops, **fields})
@@ -173,6 +177,20 @@ def work(options, task, *arguments):
     return measure(name, task, int(n), dtype, int(count), options.input, options.patience)
 
 
+def curve_error(curve, lines, exact):
+    values = distpolar.bse.spectrum(*lines, curve["broadening"], at=curve["energies"]).absorption
+    return float(abs(values - exact).max() / exact.max())
+
+
+def stop_haydock(run, curve, exact, goal):
+    """Count only the fewest steps that reach our true error, which no real run could know."""
+    coefficients, seconds = run.pop("coefficients"), run.pop("step_seconds")
+    for steps in range(2, len(seconds) + 1, 2 * max(1, len(seconds) // 200)):
+        if (error := curve_error(curve, peers.haydock_lines(coefficients[:steps]), exact)) <= goal:
+            break
+    run |= {"error": error, "steps": steps, "seconds": seconds[steps - 1]}
+
+
 def check(case, runs):
     """Compare every run with the first peer's, or else with our first, and record its `error`."""
     answers = {name: records[0] for name, records in runs.items() if "energies" in records[0]}
@@ -189,6 +207,10 @@ def check(case, runs):
                 exact = distpolar.bse.spectrum(*lines, curve["broadening"], at=curve["energies"]).absorption
                 run["error"], limit = float(abs(curve["absorption"] - exact).max() / exact.max()), 1e-3
                 run |= {"estimated_error": curve["error"], "steps": curve["steps"]}
+                same_curve = curve, exact, run["error"]
+            elif name == HAYDOCK:
+                stop_haydock(run, *same_curve)
+                limit = 1e-3
             elif "energies" in run:
                 del run["strengths"]
                 run["difference"] = float(
@@ -205,10 +227,11 @@ def compare(options, case):
     for repeat in range(options.repeats):
         for name, records in runs.items():
             is_slow = case.order > options.repeat_up_to or any(run.get("unfinished") for run in records)
-            if name in OURS or not is_slow or not repeat:
+            if name in (*OURS, HAYDOCK) or not is_slow or not repeat:
                 ranks = 1 if is_threaded(name) else options.ranks
                 threads = options.ranks if is_threaded(name) else max(1, os.cpu_count() // ranks)
-                task = case.job, name, case.order, case.dtype, case.pairs or 0
+                count = runs["distpolar"][0]["curve"]["steps"] * 9 // 8 if name == HAYDOCK else case.pairs
+                task = case.job, name, case.order, case.dtype, count or 0
                 records += jobs.run_worker(options.mpirun, ranks, *task, threads=threads)
                 print(f"{', '.join(map(str, task))}: {records[-1]['seconds']:.3g} s", file=sys.stderr)
     check(case, runs)
@@ -249,8 +272,9 @@ def cases(options):
             # For complex blocks, twice the order only shows how our own time grows.
             larger = [ours[0]] if dtype == "complex128" else [ours[0], *peers_for_lowest(dtype)]
             yield Case("lowest", dtype, 2 * n, larger, min(options.counts[0], n))
-    for n in orders(4096) if "float64" in options.dtypes and "spectrum" in options.parts else ():
-        yield Case("spectrum", "float64", 2 * n, [ours[0], elpa[0], threaded])
+    for dtype in options.dtypes if "spectrum" in options.parts else ():
+        factor, dense = (2, [elpa[0], threaded]) if dtype == "float64" else (1, [threaded])
+        yield from (Case("spectrum", dtype, factor * n, [ours[0], HAYDOCK, *dense]) for n in orders(4096))
 
 
 def cells(row):

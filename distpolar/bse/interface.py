@@ -198,8 +198,8 @@ def absorption(
 ) -> Absorption:
     """The curve of `spectrum` by the Lanczos method, without computing any excitation.
 
-    The arguments are those of `solve` and `spectrum`. `tolerance` bounds the estimated error, relative to the
-    curve's peak. For the Tamm–Dancoff curve, pass None as b.
+    The arguments are those of `solve` and `spectrum`. `tolerance` bounds the error, relative to the curve's
+    peak. For the Tamm–Dancoff curve, pass None as b.
 
     Raises `NotDefiniteError` if the reference state is unstable, and `ConvergenceError` if the tolerance
     cannot be met.

@@ -70,7 +70,7 @@ class Lines(NamedTuple):
     by_direction: Array | None = None
 
 
-def _line(distance: Array, line_shape: str) -> Array:
+def line(distance: Array, line_shape: str) -> Array:
     """A line of area 1 that has fallen to half its height at the distance 1."""
     with np.errstate(over="ignore"):
         if line_shape == "lorentzian":
@@ -131,7 +131,7 @@ class Sampling:
         absorption, batch = np.zeros(points.shape), max(1, BATCH_ENTRIES // points.size)
         for start in range(0, len(centres), batch):
             j = slice(start, start + batch)
-            absorption += _line((points[..., None] - centres[j]) / width, self.line_shape) @ weights[j]
+            absorption += line((points[..., None] - centres[j]) / width, self.line_shape) @ weights[j]
         return Spectrum(points, absorption / width, width)
 
 

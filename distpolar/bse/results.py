@@ -95,7 +95,7 @@ class Excitations:
 
 
 class Absorption(NamedTuple):
-    """A `Spectrum` from Lanczos `steps`. `error` estimates its largest error, relative to its peak."""
+    """A `Spectrum` from Lanczos `steps`. `error` bounds its largest error, relative to its peak."""
 
     energies: Array
     absorption: Array

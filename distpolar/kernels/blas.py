@@ -150,18 +150,23 @@ def product(a: Array, b: Array) -> Array:
 
 
 def narrow_product(a: Array, vectors: Array, cached_bytes: int) -> Array:
-    """aᵀ · vectors, for a real, contiguous column-major a and up to about four vectors.
+    """aᵀ · vectors, for a real, contiguous a and up to about four vectors.
 
     `gemm` would spend most of its time on packing a. Here each strip of a is read from memory once, and from
     the cache for the other vectors.
     """
-    vectors, gemv = np.asfortranarray(vectors, a.dtype), blas.get_blas_funcs("gemv", dtype=a.dtype)
+    gemv, stored = blas.get_blas_funcs("gemv", dtype=a.dtype), a if a.flags.f_contiguous else a.T
     result = np.zeros((a.shape[1], vectors.shape[1]), a.dtype, order="F")
-    width = max(1, cached_bytes // max(1, len(a) * a.itemsize))
-    for start in range(0, a.shape[1] if len(a) else 0, width):
-        strip = a[:, start : start + width]
-        for vector, image in zip(vectors.T, result.T, strict=True):
-            image[start : start + width] = gemv(1, strip, vector, trans=1)
+    pairs = list(zip(np.asfortranarray(vectors, a.dtype).T, result.T, strict=True))
+    width = 8 * max(1, cached_bytes // max(1, 8 * len(stored) * a.itemsize))
+    with InBlas():
+        for start in range(0, stored.shape[1] if a.size else 0, width):
+            span = slice(start, start + width)
+            for vector, image in pairs:
+                if stored is a:
+                    image[span] = gemv(1, stored[:, span], vector, trans=1)
+                else:
+                    gemv(1, stored[:, span], vector[span], 1, image, overwrite_y=True)
     count_flops(2 * a.size * vectors.shape[1], a.dtype)
     return result
 

@@ -5,12 +5,11 @@ from collections.abc import Callable
 import numpy as np
 
 from distpolar.kernels.arrays import Array, conjugate, double_of
-from distpolar.kernels.blas import gemm, narrow_product, product, trsm
+from distpolar.kernels.blas import gemm, product, trsm
 from distpolar.kernels.staircase import staircase
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import diagonal, keep_lower, sum_of_squares
 from distpolar.matrix.paired import Matrix, Paired
-from distpolar.runtime.cores import blas_threads
 
 Operator = Callable[[Array], Array]
 
@@ -18,8 +17,6 @@ Operator = Callable[[Array], Array]
 PROBES = 8
 # A pass over the matrix takes about as long for this many vectors as for one.
 _KRYLOV_WIDTH = 4
-# About this much of a matrix stays in the cache of one core.
-_CACHED_BYTES = 1 << 20
 
 
 def random_vectors(length: int, count: int, dtype: np.dtype, seed: int) -> Array:
@@ -61,12 +58,6 @@ def matvec(a: Matrix, vectors: Array, *, adjoint: bool = False, double: bool = F
     for span in a.strip_spans():
         gemm(1, a.local[:, span].astype(dtype), right[span], 1, partial)
     return _assembled(a, partial)
-
-
-def symmetric_matvec(a: DistMatrix, vectors: Array) -> Array:
-    """`matvec` at the speed of the memory, for very few vectors and a real symmetric a without padding."""
-    partial = narrow_product(a.local, vectors[a.row_indices], _CACHED_BYTES * blas_threads())
-    return _assembled(a.T, partial)
 
 
 def _paired_matvec(a: Paired, vectors: Array, adjoint: bool, double: bool) -> Array:

@@ -19,7 +19,7 @@ from distpolar.kernels.arrays import Array
 class Dielectric(NamedTuple):
     """`epsilon` is complex, with a row for each of `energies` and a column for each direction.
 
-    `error` estimates that of the Lanczos method, relative to the largest |ε − 1|.
+    `error` bounds that of the Lanczos method, relative to the largest |ε − 1|.
     """
 
     energies: Array
@@ -46,6 +46,10 @@ class Solid:
         if not isinstance(self.kpoints, Integral) or self.kpoints < 1:
             raise InputError(f"the number of k-points must be a positive integer, not {self.kpoints!r}")
 
+    @property
+    def factor(self) -> float:
+        return 4 * math.pi / (self.volume * self.kpoints)
+
     def dielectric(self, lines: Lines, sampling: Sampling, unit: str | None) -> Dielectric:
         fixed, hartree = sampling.fixed_for([lines]), in_hartree(unit)
         assert fixed.at is not None
@@ -59,4 +63,4 @@ class Solid:
             j = slice(start, start + batch)
             poles = 1 / (centres[j] - z) if self.resonant_only else 2 * centres[j] / (centres[j] ** 2 - z**2)
             total += poles @ moments[j]
-        return Dielectric(fixed.at, 1 + 4 * math.pi / (self.volume * self.kpoints) * total, fixed.broadening)
+        return Dielectric(fixed.at, 1 + self.factor * total, fixed.broadening)

@@ -14,14 +14,20 @@ import numpy as np
 
 from distpolar.iteration.hermitian_forms import ComplexBlocks, RealBlocks
 from distpolar.kernels.arrays import Array, epsilon
+from distpolar.kernels.blas import narrow_product
 from distpolar.kernels.tridiagonal import bidiagonal_quadrature
 from distpolar.linalg.definite_inverse import invert_definite
-from distpolar.linalg.probes import symmetric_matvec
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import combine
+from distpolar.matrix.gather import gather_rows
 from distpolar.matrix.paired import Paired
 from distpolar.matrix.symmetry import mirror_lower
 from distpolar.monitor import Snapshot
+from distpolar.runtime.cores import blas_threads
+from distpolar.runtime.team import Team
+
+# About this much of a matrix stays in the cache of one core.
+_CACHED_BYTES = 1 << 20
 
 
 def real_maps(h: Paired) -> list[DistMatrix]:
@@ -43,37 +49,51 @@ def invert_maps(maps: list[DistMatrix], shift: float) -> None:
     maps[:] = mirror_lower(plus), mirror_lower(minus)
 
 
+def _agreed_sum(team: Team, part: Array) -> Array:
+    """The recurrence magnifies any difference between the ranks, so all take the first one's sum."""
+    return team.broadcast(team.sum_in_place(np.ascontiguousarray(part, float)))
+
+
 class Recurrence:
-    """The recurrence for each column of the replicated `starts`, in one pass over a matrix. Collective."""
+    """The recurrence for each column of the replicated `starts`, in one pass over a matrix. Collective.
+
+    A rank holds the vectors of even steps for its rows of the maps, and those of odd steps for its columns.
+    The maps are symmetric, so a product turns one kind into the other by a single sum.
+    """
 
     def __init__(self, maps: list[DistMatrix], starts: Array) -> None:
-        self._maps = maps
-        self._previous, self._next = np.zeros_like(starts), starts
-        self._norms: list[Array] = []
+        self._maps = maps[0], maps[1].T
+        self.norms: list[Array] = []
+        self._keep(np.zeros_like(starts), starts)
+        # Each index is both a row and a column of exactly one rank.
+        _, rows, columns = np.intersect1d(maps[0].row_indices, maps[0].column_indices, return_indices=True)
+        self._shared = (rows, columns), (columns, rows)
+
+    def _keep(self, previous: Array, following: Array) -> None:
+        self._previous = previous[self._maps[0].column_indices]
+        self._next = following[self._maps[0].row_indices]
 
     @property
     def steps(self) -> int:
-        return len(self._norms)
+        return len(self.norms)
 
     def advance(self) -> None:
-        k, vectors = self._maps[self.steps % 2], self._next
-        team = k.grid.everyone
-        # The recurrence magnifies any difference between the ranks, so all take the first one's numbers.
-        images = team.broadcast(np.ascontiguousarray(symmetric_matvec(k, vectors), float))
-        norms = np.sqrt(np.maximum(np.einsum("ij,ij->j", vectors, images), 0))
+        k, (before, after), vectors = self._maps[self.steps % 2], self._shared[self.steps % 2], self._next
+        images = _agreed_sum(k.rows.team, narrow_product(k.local, vectors, _CACHED_BYTES * blas_threads()))
+        squares = _agreed_sum(k.grid.everyone, np.einsum("ij,ij->j", vectors[before], images[after]))
+        norms = np.sqrt(np.maximum(squares, 0))
         # A norm at the level of rounding shows an invariant subspace, on which the quadrature is exact.
         if self.steps > 1:
-            norms[norms <= 4 * epsilon(k.dtype) * self._norms[-1]] = 0
-        team.broadcast(norms)
+            norms[norms <= 4 * epsilon(k.dtype) * self.norms[-1]] = 0
         factors = np.divide(1, norms, out=np.zeros_like(norms), where=norms > 0)
         self._next = images * factors - norms * self._previous
         self._previous = vectors * factors
-        self._norms.append(norms)
+        self.norms.append(norms)
 
-    def quadratures(self, steps: int) -> list[tuple[Array, Array]]:
+    def quadratures(self) -> list[tuple[Array, Array]]:
         """The nodes and weights of each column, after an even number of steps."""
         result = []
-        for norms in np.transpose(self._norms[:steps]):
+        for norms in np.transpose(self.norms):
             length = int(np.cumprod(norms > 0).sum()) // 2 * 2
             if not length:
                 result.append((np.empty(0), np.empty(0)))
@@ -83,9 +103,16 @@ class Recurrence:
         return result
 
     def snapshot(self, stage: str) -> Snapshot:
-        vectors = DistMatrix.from_numpy(np.hstack([self._previous, self._next]), self._maps[0].grid)
-        return Snapshot(stage, f"Lanczos step {self.steps}", {"vectors": vectors}, {"norms": self._norms})
+        """After an even number of steps."""
+        k = self._maps[0]
+        whole = gather_rows(self._previous, k.columns, None, "C"), gather_rows(self._next, k.rows, None, "C")
+        vectors = DistMatrix.from_numpy(np.hstack(whole), k.grid)
+        return Snapshot(stage, f"Lanczos step {self.steps}", {"vectors": vectors}, {"norms": self.norms})
 
     def resume(self, snapshot: Snapshot) -> None:
-        self._previous, self._next = np.hsplit(snapshot.matrices["vectors"].to_numpy(), 2)
-        self._norms = list(np.array(snapshot.values["norms"]))
+        """A snapshot that lacks a column is ignored. One that it has beyond the starts is dropped."""
+        width, norms = self._next.shape[1], np.array(snapshot.values["norms"])
+        if norms.shape[1] < width:
+            return
+        self._keep(*(half[:, :width] for half in np.hsplit(snapshot.matrices["vectors"].to_numpy(), 2)))
+        self.norms = list(norms[:, :width])

@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from distpolar import ConvergenceError, DistMatrix, InputError, NotDefiniteError, bse, gallery
+from distpolar.bse.spectra import absorption
 from tests.bse.references import strongly_coupled
 from tests.support.launcher import SHARED_DATA
 from tests.support.matrices import DOUBLES, DTYPES, gaussian
@@ -24,7 +25,7 @@ def true_error(found, a, b, dipoles, line_shape="lorentzian"):
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
-def test_the_curve_is_within_its_estimated_error(grid, dtype):
+def test_the_curve_is_within_its_error_bound(grid, dtype):
     a, b, dipoles = gallery.excitonic(200, dtype=dtype)
     found = bse.absorption(*(DistMatrix.from_numpy(x, grid, 48) for x in (a, b)), dipoles, 0.06)
     assert 1e-7 < true_error(found, a, b, dipoles) <= found.error <= 1e-3
@@ -105,8 +106,16 @@ def test_an_instability_that_no_dipole_reaches_is_refused():
 
 
 def test_a_tolerance_below_the_rounding_errors_is_refused():
+    with pytest.raises(ConvergenceError, match="in float64"):
+        bse.absorption(*gallery.excitonic(9), tolerance=1e-15)
+
+
+def test_single_precision_blocks_go_to_double_if_the_tolerance_needs_it_and_memory_allows(monkeypatch):
+    blocks = gallery.excitonic(9, dtype="float32")
+    assert true_error(bse.absorption(*blocks, tolerance=1e-9), *blocks) < 1e-9
+    monkeypatch.setattr(absorption, "available_bytes_per_rank", lambda team: 0)
     with pytest.raises(ConvergenceError, match="in float32"):
-        bse.absorption(*gallery.excitonic(9, dtype="float32"), tolerance=1e-9)
+        bse.absorption(*blocks, tolerance=1e-9)
 
 
 @pytest.mark.parametrize(

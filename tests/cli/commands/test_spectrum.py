@@ -35,7 +35,7 @@ def test_benzene_has_the_columns_and_the_curves_of_bse(grid, tmp_path):
     files = "--out", tmp_path / "s.csv", "--plot", tmp_path / "s.png", "--report", tmp_path / "r.json"
     out = succeed(grid, "spectrum", *given, *files)
     report = strict_json(tmp_path / "r.json")
-    assert f"an estimated {report['error']:.1e} of the peak (tolerance 1.0e-03)" in out
+    assert f"at most {report['error']:.1e} of the peak (tolerance 1.0e-03)" in out
     assert_same_curves(tmp_path / "s.csv", tmp_path / "exact.csv", report["error"])
     assert (tmp_path / "s.png").read_bytes().startswith(b"\x89PNG")
     assert (report["lanczos_steps"] > 0, len(report["ranks"])) == (True, 3)

@@ -140,6 +140,26 @@ def test_the_stages_of_an_earlier_release_resume(grid, tmp_path, sample, source,
     assert relative_error(energies[1:], expected[1:]) < 500 * np.finfo(a.dtype).eps
 
 
+@pytest.mark.parametrize(
+    ("sample", "flags"),
+    [
+        ("lanczos", "--broadening 0.05"),
+        ("lanczos-inverse", "--broadening 0.005 --window 0.2,0.3 --tolerance 1e-6"),
+    ],
+)
+def test_the_lanczos_steps_of_an_earlier_release_resume(grid, tmp_path, sample, flags):
+    on_root(grid, shutil.copytree, RELEASED_STAGES / sample, tmp_path / "c")
+    command = "spectrum", RELEASED_STAGES / "blocks.npz", *flags.split(), "--out"
+    succeed(grid, *command, tmp_path / "whole.csv")
+    assert "resuming after Lanczos step 32" in succeed(
+        grid, *command, tmp_path / "s.csv", "--checkpoint", tmp_path / "c"
+    )
+    whole, resumed = (
+        np.loadtxt(tmp_path / name, delimiter=",", skiprows=1) for name in ("whole.csv", "s.csv")
+    )
+    assert abs(whole - resumed).max() < 2e-3 * whole[:, 1].max()
+
+
 def test_excitations_that_an_earlier_release_certified_wrongly_are_not_resumed(grid, tmp_path):
     a, b = with_a_hidden_state_and_a_core_level()
     on_root(grid, shutil.copytree, RELEASED_STAGES / "missing-state", tmp_path / "c")

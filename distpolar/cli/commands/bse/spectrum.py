@@ -141,7 +141,7 @@ def run(job: Job) -> None:
         unit_row(given, found.unit),
         ("stability", f"shown {PROOFS[report['stability']]}"),
         ("solver", f"Lanczos{' on inverses' * report['inverse']}, {plural(report['lanczos_steps'], 'step')}"),
-        ("error", f"an estimated {report['error']:.1e} of the peak (tolerance {tolerance:.1e})"),
+        ("error", f"at most {report['error']:.1e} of the peak (tolerance {tolerance:.1e})"),
         *cost_rows(job, SimpleNamespace(**spent, block_size=a.block_size)),
         *curve_rows,
     ]

@@ -1,0 +1,100 @@
+"""The reported error of a Lanczos spectrum is never below the true one."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from distpolar import DistMatrix, bse
+from tests.bse.spectra.test_absorption import true_error
+from tests.support.launcher import SHARED_DATA
+from tests.support.matrices import DTYPES, gaussian, unitary
+
+LEVELS = {
+    "two bands and a lone line": np.r_[6, np.linspace(2, 4, 60), np.linspace(8, 12, 59)],
+    "a continuum": np.linspace(1, 12, 120),
+    "no gap": np.linspace(0.002, 12, 120),
+    "a soft mode": np.r_[1e-3, np.linspace(2, 12, 119)],
+    "core levels": np.r_[np.linspace(1, 12, 100), np.linspace(300, 2000, 20)],
+}
+
+
+def system(levels, dtype, coupling, weakness, seed):
+    """Independent modes with these energies, in a random basis."""
+    rng, n = np.random.default_rng(seed), len(levels)
+    q, angles = unitary(n, np.result_type(dtype, float), seed), coupling * rng.uniform(-1, 1, n)
+    a, b = q * (levels * np.cosh(2 * angles)) @ q.conj().T, q * (levels * np.sinh(2 * angles)) @ q.T
+    dipoles = (gaussian((2, n), q.dtype, seed) * weakness ** rng.integers(0, 3, n)) @ q.T
+    return ((a + a.conj().T) / 2).astype(dtype), ((b + b.T) / 2).astype(dtype), dipoles
+
+
+def lines_of(a, b, dipoles):
+    return bse.solve(
+        *(x.astype(np.result_type(x.dtype, float)) for x in (a, b)), dipoles=dipoles, solver="sign"
+    )
+
+
+def errors(name, dtype, curve, low, length, width, coupling, weakness, tolerance, seed):
+    """The true error and the reported one."""
+    a, b, dipoles = system(LEVELS[name], dtype, coupling, weakness, seed)
+    exact, at = lines_of(a, b, dipoles), np.linspace(low, low + length, 101)
+    if curve in ("epsilon", "resonant"):
+        cell = {"volume": 100.0, "at": at, "resonant_only": curve == "resonant"}
+        found = bse.dielectric(a, b, dipoles, width, tolerance=tolerance, **cell)
+        epsilon = exact.dielectric(width, **cell).epsilon
+        return abs(found.epsilon - epsilon).max() / abs(epsilon - 1).max(), found.error
+    found = bse.absorption(a, b, dipoles, width, at=at, line_shape=curve, tolerance=tolerance)
+    wanted, lorentzian = (
+        bse.spectrum(exact.energies, exact.oscillator_strengths, width, at=at, line_shape=shape).absorption
+        for shape in (curve, "lorentzian")
+    )
+    return abs(found.absorption - wanted).max() / max(wanted.max(), lorentzian.max() / 100), found.error
+
+
+@settings(max_examples=60)
+@given(
+    name=st.sampled_from(list(LEVELS)),
+    dtype=st.sampled_from(DTYPES),
+    curve=st.sampled_from(["lorentzian", "gaussian", "epsilon", "resonant"]),
+    low=st.floats(-1, 13),
+    length=st.sampled_from([0.05, 0.6, 5]),
+    width=st.sampled_from([0.01, 0.05, 0.3, 2]),
+    coupling=st.sampled_from([0, 0.2, 1]),
+    weakness=st.sampled_from([1, 0.02]),
+    tolerance=st.sampled_from([0.1, 1e-3, 1e-5]),
+    seed=st.integers(0, 99),
+)
+def test_the_true_error_never_exceeds_the_reported_one(**case):
+    true, reported = errors(**case)
+    assert true <= reported + 1e-10 <= case["tolerance"] + 1e-10
+
+
+@pytest.mark.grids((1, 1), (1, 3))
+def test_a_lone_line_between_two_bands_is_found(grid):
+    levels, at = np.r_[6, np.linspace(2, 4, 200), np.linspace(8, 12, 199)], np.linspace(5.7, 6.3, 601)
+    a, dipoles = DistMatrix.from_numpy(np.diag(levels), grid), np.r_[0.5, np.ones(399)]
+    assert bse.absorption(
+        a, None, dipoles, 0.02, at=at, line_shape="gaussian"
+    ).absorption.max() == pytest.approx(np.sqrt(np.log(2) / np.pi) / 0.02, rel=1e-3)
+    dipoles[0] = 0.02
+    assert bse.absorption(a, None, dipoles, 0.002, at=at).absorption[300] == pytest.approx(0.355, abs=1e-3)
+    exact = 1 + 4 * np.pi / 100 * (2 * levels / (levels**2 - (at[:, None] + 0.002j) ** 2)) @ dipoles**2
+    epsilon = bse.dielectric(a, None, dipoles, 0.002, volume=100, at=at).epsilon[:, 0]
+    assert abs(epsilon - exact).max() < 1e-3 * abs(exact - 1).max()
+    assert epsilon[300].imag == pytest.approx(exact[300].imag, rel=0.05)
+
+
+@pytest.mark.skipif(not SHARED_DATA.exists(), reason="the shared data is absent")
+@pytest.mark.grids((1, 1), (3, 1))
+@pytest.mark.parametrize("name", ["water_tdhf", "n2_tdhf"])
+def test_narrow_windows_of_molecules(grid, name):
+    data = bse.load(SHARED_DATA / f"pyscf/{name}.npz", grid=grid)
+    a, b = data.a.to_numpy(), data.b.to_numpy()
+    exact = bse.solve(a, b, dipoles=data.dipoles)
+    bright = exact.energies[exact.oscillator_strengths > 1e-4]
+    for centre, shape in zip(
+        bright[[0, 2, len(bright) // 2]], ("gaussian", "lorentzian", "gaussian"), strict=True
+    ):
+        at = centre + np.linspace(-0.01, 0.01, 81)
+        found = bse.absorption(data.a, data.b, data.dipoles, 0.001, at=at, line_shape=shape)
+        assert true_error(found, a, b, data.dipoles, shape) <= found.error <= 1e-3

@@ -8,7 +8,15 @@ from functools import partial
 
 import numpy as np
 from scalapack import Scalapack
-from scipy.linalg import cholesky, eig, eigh, get_blas_funcs, get_lapack_funcs, solve_triangular
+from scipy.linalg import (
+    cholesky,
+    eig,
+    eigh,
+    eigh_tridiagonal,
+    get_blas_funcs,
+    get_lapack_funcs,
+    solve_triangular,
+)
 
 from distpolar import DistMatrix
 from distpolar.eigen import elpa
@@ -110,7 +118,7 @@ def haydock_lines(coefficients):
     """The poles and the strengths of the continued fraction after an even number of steps."""
     energies, strengths = [], []
     for norms in np.transpose(coefficients):
-        values, vectors = scipy.linalg.eigh_tridiagonal(np.zeros(len(norms)), norms[1:])
+        values, vectors = eigh_tridiagonal(np.zeros(len(norms)), norms[1:])
         energies += values[values > 0].tolist()
         strengths += (4 / 3 * (norms[0] * vectors[0, values > 0]) ** 2).tolist()
     return energies, strengths

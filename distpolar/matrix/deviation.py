@@ -35,7 +35,9 @@ class Gap(NamedTuple):
 def largest_asymmetry(x: DistMatrix, conjugated: bool) -> Gap:
     """The largest entry of x − xᴴ or x − xᵀ."""
     n, worst = x.shape[0], Gap(0.0, 0, 0)
-    width = x.block_size * -(-n // (_PANELS * x.block_size))
+    # A panel has a block in every process column, so that all ranks work on it.
+    cycle = x.block_size * x.columns.team.size
+    width = cycle * -(-n // (_PANELS * cycle))
     for start in range(0, n, width):
         below = x[start:, start : start + width]
         gaps = copy_into(below.zeros_like(), x.T[start:, start : start + width])

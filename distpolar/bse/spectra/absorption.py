@@ -39,7 +39,7 @@ _STEPS_PER_WIDTH = 3.5
 # Inverting both maps takes about as long as this many steps for each of their rows.
 _STEPS_PER_INVERSE = 1 / 16
 # Between two checks of the error, the steps grow by these factors.
-_LEAST_GROWTH, _MOST_GROWTH = 1.02, 1.5
+_LEAST_GROWTH, _MOST_GROWTH = 1.02, 2
 # In a system with a gap, the eigenvalues of ΣH usually exceed this fraction of the lowest transition energy.
 _USUAL_GAP = 0.1
 # A step is bound by the speed of the memory, so single precision halves its time. It is tried where its
@@ -47,6 +47,8 @@ _USUAL_GAP = 0.1
 _SINGLE_FRACTION, _ROUNDING_SHARE = 0.1, 0.75
 # The errors of forming the maps and of all steps amount to this many roundings of ‖H‖₂.
 _ROUNDINGS = 4
+# A short Krylov space underestimates a norm, but by less than this factor.
+_NORM_MARGIN = 1.5
 # Blocks that are converted to double precision, and the maps that are formed from them, in blocks.
 _BLOCKS_IN_DOUBLE = 7
 _SINGLE_RANGE, _SINGLE_CONDITION = (1e-10, 1e10), 1000
@@ -142,7 +144,14 @@ class _Lanczos:
             _ROUNDINGS * epsilon(h.first.dtype),
             float((starts[:, : len(request.dipoles)] ** 2).sum()),
         )
-        self._rounding = Rounding(eps, inverse_norms, eps * norm * squares * self._strength_of_weight)
+        b = h.second
+        coupling = norm_estimate(b, partial(matvec, b), partial(matvec, b, adjoint=True), b.shape[0], 2)
+        self._rounding = Rounding(
+            eps,
+            _NORM_MARGIN * coupling / norm,
+            inverse_norms,
+            eps * norm * squares * self._strength_of_weight,
+        )
         self.recurrence, self.order = Recurrence(maps, starts), len(starts)
         self.stage = f"{_stage_in(h.first.dtype)}{self.shift}"
 
@@ -181,10 +190,10 @@ def _stage_in(dtype: np.dtype) -> str:
 
 
 def _next_check(history: list[tuple[int, float]], goal: float) -> int:
-    """An even number of steps, a little short of that at which the bound's last rate would reach the goal."""
+    """The even number of steps at which the bound's last rate would reach the goal."""
     (before, earlier), (steps, error) = history[-2:]
     more = (
-        0.9 * (steps - before) * math.log(error / goal) / math.log(earlier / error)
+        (steps - before) * math.log(error / goal) / math.log(earlier / error)
         if earlier > error > 0
         else math.inf
     )

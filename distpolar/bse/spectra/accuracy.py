@@ -10,7 +10,7 @@ from distpolar.bse.optics import Lines, Sampling
 from distpolar.bse.spectra.dielectric import Solid
 from distpolar.bse.spectra.error_bounds import Moments
 from distpolar.bse.units import in_hartree
-from distpolar.kernels.arrays import Array
+from distpolar.kernels.arrays import Array, epsilon
 
 # A Gaussian curve has no peak in a window without lines. Its peak counts as at least this fraction of that of
 # the Lorentzian curve, whose tails reach every window.
@@ -34,19 +34,23 @@ class Error(NamedTuple):
 class Rounding:
     """How far errors of `eps` ‖H‖₂ in ΣH move the lines. Energies are in units of ‖H‖₂.
 
-    `inverse_norms` is the product of the norms of the inverted maps, if any. `weight` is the error of the
-    total strength.
+    `coupling` is ‖B‖₂, and `inverse_norms` the product of the norms of the inverted maps, if any. `weight` is
+    the error of the total strength.
     """
 
     eps: float
+    coupling: float
     inverse_norms: float
     weight: float
 
     def relative_changes(self, moments: Moments, energies: Array, window: Array, width: float) -> Array:
         """The relative change of each line's contribution to the window."""
         resolved = np.maximum(energies, width)
-        # A line moves by eps (‖x‖² + ‖y‖²), and that norm is at most 1 / ω and at most ω / λ_min(ΣH).
-        moves = np.clip(np.minimum(1 / resolved, resolved / moments.lowest), 1, None) * self.eps
+        # A line moves by eps (‖x‖² + ‖y‖²). That sum is at most 1 / ω, and at most ω / λ_min(ΣH). A weak
+        # coupling bounds it too, since ‖y‖ ≤ ‖B‖ ‖x‖ / ω.
+        ratios = np.minimum(self.coupling / resolved, 1 - epsilon(float)) ** 2
+        sums = np.minimum(np.minimum(1 / resolved, resolved / moments.lowest), (1 + ratios) / (1 - ratios))
+        moves = self.eps * np.maximum(sums, 1)
         if moments.shift is not None:
             moves += self.eps * self.inverse_norms * (energies**2 + moments.shift**2) ** 2 / (2 * resolved)
         distances = np.abs(energies - np.clip(energies, window.min(), window.max()))
@@ -79,7 +83,7 @@ class Curves(NamedTuple):
         moved = norm * float(
             lorentzian.curve(Lines(lines.energies, changes * lines.strengths)).absorption.max()
         )
-        allowance = moved / peak + rounding.weight / lines.strengths.sum()
+        allowance = moved / peak + rounding.weight / float(lines.strengths.sum())
         if fixed.line_shape == "gaussian":
             scale = max(norm * float(fixed.curve(lines).absorption.max()), _EMPTY_WINDOW * peak)
             return Error(moments.of_gaussians(window, width) / scale, 2 * allowance * peak / scale)

@@ -74,8 +74,9 @@ def measure(run: Run, seed: int, grid: Grid, options: argparse.Namespace) -> dic
             return {}
         w, iterations = result.w.to_numpy(), result.report.iterations
     s = (w.T * sigma) @ a
+    values = {"iterations": iterations, "plain residual": peers.gap(w @ (sigma[:, None] * s), a)}
     s = sigma[:, None] * (s + s.T) / 2
-    values = {"iterations": iterations, "residual": peers.gap(w @ s, a)}
+    values["residual"] = peers.gap(w @ s, a)
     values["orthogonality"] = float(np.linalg.norm((w.T * sigma) @ w - np.diag(sigma)))
     if run.example == "example2":
         values |= {"error of W": peers.gap(w, example.w), "error of S": peers.gap(s, example.s)}
@@ -112,15 +113,20 @@ class Medians:
 
 
 def draw_figure(medians: Medians, options: argparse.Namespace) -> None:
-    figure, panels = jobs.pyplot().subplots(1, 2, figsize=(10, 4.2), sharey=True, layout="constrained")
+    figure, panels = jobs.pyplot().subplots(1, 3, figsize=(13, 4.4), sharey=True, layout="constrained")
     for method, marker in zip([*published.FIGURE_1, *OUR_CURVES], "o+*xsd^v", strict=True):
-        ours = [medians.value(Run("example1", "equal", k, method), "residual") for k in FIGURE_CONDITIONS]
-        panels[0].loglog(FIGURE_CONDITIONS, ours, marker=marker, label=method)
+        for panel, quantity in zip(panels, ("residual", "plain residual"), strict=False):
+            ours = [medians.value(Run("example1", "equal", k, method), quantity) for k in FIGURE_CONDITIONS]
+            panel.loglog(FIGURE_CONDITIONS, ours, marker=marker, label=method)
         if method in published.FIGURE_1:
-            panels[1].loglog(
+            panels[2].loglog(
                 FIGURE_CONDITIONS, list(map(float, published.FIGURE_1[method].split())), marker=marker
             )
-    titles = f"distpolar, median of {options.seeds} seeds", "Benner, Nakatsukasa and Penke, Figure 1"
+    titles = (
+        f"distpolar, S made self-adjoint\nmedian of {options.seeds} seeds",
+        "The same W, with $S = W^\\star A$",
+        "Benner, Nakatsukasa and Penke,\nFigure 1",
+    )
     for panel, title in zip(panels, titles, strict=True):
         panel.set(title=title, xlabel="condition number", ylim=(1e-16, 1))
         panel.grid(alpha=0.3)

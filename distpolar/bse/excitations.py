@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from distpolar.bse.negative_energies import advising, shifted_to_definite
 from distpolar.bse.optics import Lines, directional_strengths
 from distpolar.bse.request import Request
 from distpolar.bse.results import ExcitationReport, Excitations, TammDancoff
@@ -28,7 +29,7 @@ from distpolar.kernels.arrays import Array
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import diagonal
 from distpolar.matrix.paired import Paired, both_blocks
-from distpolar.monitor import Monitor
+from distpolar.monitor import Monitor, Tagged
 from distpolar.runtime.counters import Meter
 
 
@@ -50,7 +51,7 @@ def _lines(
         energies = _rounded(values * scale, x, "energies")
         if request.dipoles is None or not len(values):
             return TammDancoff(energies, None), None
-        hartrees = np.maximum(values, 0) * (scale * in_hartree(request.unit))
+        hartrees = values * (scale * in_hartree(request.unit))
         by_direction = directional_strengths(hartrees, request.dipoles, x, y)
         strengths = _rounded(by_direction.sum(axis=1), x, "strengths")
     return TammDancoff(energies, strengths), Lines(energies, strengths, by_direction)
@@ -135,6 +136,16 @@ def _report(context: Context, found: Found, deviation: float) -> ExcitationRepor
     )
 
 
+def _with_negative_energies(context: Context) -> Found:
+    problem, shift = shifted_to_definite(context.problem, context.norm)
+    monitor = replace(context.monitor, checkpoints=Tagged(context.monitor.checkpoints, f"shifted by {shift}"))
+    shifted = replace(context, problem=problem, norm=context.norm + shift, monitor=monitor, shift=shift)
+    found = verified_eigenpairs(shifted)
+    context.facts = shifted.facts
+    certificate = found.certificate and found.certificate.unshifted(shift, context.norm, problem.eps)
+    return found._replace(energies=found.energies.astype(float) - shift, certificate=certificate)
+
+
 def solve_excitations(
     a: DistMatrix,
     b: DistMatrix,
@@ -149,8 +160,11 @@ def solve_excitations(
     problem = prepare_block_problem(a, b, sign_only=True)
     norm, scale = two_norm(problem, problem.a, depth=2), problem.scale
     context = Context(problem, norm, request, engine, meter, monitor, progress)
-
-    found = verified_eigenpairs(context)
+    if request.allow_negative:
+        found = _with_negative_energies(context)
+    else:
+        with advising(request.uncoupled):
+            found = verified_eigenpairs(context)
     count, vectors = len(found.energies), both_blocks(found.vectors)
     observed, lines = _lines(found.energies, context, *vectors)
     terms = [*found.energies, *-diagonal(context.h.first).real]

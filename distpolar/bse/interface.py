@@ -97,6 +97,7 @@ def solve(
     below: float | None = None,
     tolerance: float | None = None,
     guess: Excitations | tuple[MatrixLike, MatrixLike | None] | None = None,
+    allow_negative: bool = False,
 ) -> Excitations:
     """The positive eigenvalues of H and their eigenvectors [X; Y], for a positive semidefinite ΣH.
 
@@ -108,6 +109,7 @@ def solve(
     below: compute only those below this energy.
     tolerance: the residual asked of each pair that LOBPCG iterates, relative to ‖H‖₂. The default is ε^0.8.
     guess: earlier `Excitations`, or their (x, y), from which LOBPCG starts.
+    allow_negative: for a alone, return negative energies too. Their strengths are negative.
     dipoles: ⟨transition|r|ground state⟩ in bohr, with a row for each direction, replicated on every rank.
         They give the oscillator strengths f = ⅔ ω ‖conj(d) x + d y‖².
     unit: "hartree", "rydberg" or "ev", that of a and b. It only converts the ω in f to Hartree.
@@ -153,6 +155,7 @@ def solve(
             zero_tolerance=zero_tolerance,
             guess=start,
             uncoupled=b is None,
+            allow_negative=bool(allow_negative),
         )
         request.check(n)
     _require_agreement(team, (repr(replace(request, dipoles=None)), start and start.top.shape), rows)

@@ -51,7 +51,7 @@ def _moments(block: DistMatrix, dipoles: Array) -> Array:
 def directional_strengths(energies: Array, dipoles: Array, x: DistMatrix, y: DistMatrix | None) -> Array:
     """⅔ ω |conj(d) x + d y|², with a column for each row d of the dipoles. Collective."""
     moments = _moments(x, dipoles.conj()) + (0 if y is None else _moments(y, dipoles))
-    return 2 / 3 * np.abs(np.sqrt(energies)[:, None] * moments) ** 2
+    return 2 / 3 * np.sign(energies)[:, None] * np.abs(np.sqrt(np.abs(energies))[:, None] * moments) ** 2
 
 
 class Spectrum(NamedTuple):
@@ -106,7 +106,7 @@ class Sampling:
     def width(self, energies: Array) -> float:
         """The default is small relative to the lowest energy, but visible in a plot of the whole range."""
         ends = np.array(self.window or energies, float)
-        return self.broadening or float(max(ends.min() / 100, np.ptp(ends) / 300))
+        return self.broadening or float(max(abs(ends.min()) / 100, np.ptp(ends) / 300))
 
     def fixed_for(self, curves: Sequence[Lines]) -> "Sampling":
         """With the width for the first curve, and evenly spaced energies that resolve and cover all."""
@@ -115,7 +115,9 @@ class Sampling:
             raise InputError(f"the broadening must be a positive number, not {width!r}")
         if self.at is not None:
             return replace(self, broadening=width)
-        low, high = self.window or (max(0.0, everything.min() - 10 * width), everything.max() + 10 * width)
+        low, high = self.window or (everything.min() - 10 * width, everything.max() + 10 * width)
+        if not self.window and everything.min() >= 0:
+            low = max(0.0, low)
         needed = min(_POINTS_PER_WIDTH * ((high - low) / width), _MAX_POINTS - 1)
         return replace(
             self,

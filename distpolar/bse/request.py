@@ -64,6 +64,7 @@ class Request:
     eigensolver: str = "auto"
     zero_tolerance: float | None = None
     uncoupled: bool = False
+    allow_negative: bool = False
     tolerance: float | None = None
     below: float | None = None
     guess: Vectors | tuple[Source, Source] | None = field(default=None, repr=False)
@@ -128,11 +129,20 @@ class Request:
             wanted = "refinement" if self.options.refine else f"the method {self.options.method}"
             wanted = "the reduced matrix" if self.keep_reduced else wanted
             raise InputError(f"{wanted} belongs to the solver sign, not to {self.solver}")
+        if self.allow_negative and not self.uncoupled:
+            raise InputError("negative energies are allowed for block A alone, but there is a block B")
+        if self.allow_negative and (self.keep_reduced or self.zero_tolerance is not None):
+            raise InputError(
+                "with negative energies allowed, there is no reduced matrix and no zero tolerance"
+            )
         self._check_lowest()
 
     def _check_lowest(self) -> None:
         require_residual_tolerance(self.tolerance)
-        if self.below is not None and not (isinstance(self.below, Real) and 0 < float(self.below) < math.inf):
+        least = -math.inf if self.allow_negative else 0
+        if self.below is not None and not (
+            isinstance(self.below, Real) and least < float(self.below) < math.inf
+        ):
             raise InputError(f"the energy to stay below must be a positive number, not {self.below!r}")
         if self.count is not None and self.below is not None:
             raise InputError("give either the count of the excitations or an energy that they lie below")

@@ -26,7 +26,8 @@ class ExcitationReport(Report):
 
     `certificate` says what shows that no state is missing below the energy `complete_below`: "conjugate
     gradients", "factorization" or "all pairs". Each energy is right to the fraction `energy_error` of itself.
-    All three are None without verification, and `complete_below` also if all pairs are returned.
+    All three are None without verification, and `complete_below` also if all pairs are returned. If negative
+    energies are allowed, `energy_error` is a fraction of ‖A‖₂.
     """
 
     sign_residual: float

@@ -51,6 +51,7 @@ def step_rows(report: Report) -> list[tuple[str, str]]:
     return [
         ("method", f"{report.method} ({report.structure})"),
         *(("abandoned", reason) for reason in report.abandoned),
+        *([("balanced", "by powers of two; the errors below are those of D⁻¹AD")] if report.balanced else []),
         ("iterations", steps),
         *[("refinement", "a correction lowered the residual, and was kept")] * report.refined,
     ]

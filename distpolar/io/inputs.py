@@ -45,8 +45,10 @@ def inspect_array(team: Team, path: PathLike, **given: Any) -> list[Source]:
         if catalog.block == "B" and catalog.as_b:
             return [catalog.as_b]
         vectors = [key for key, source in catalog.arrays.items() if len(source.dimensions) == 1]
-        if selection.key in vectors or (vectors and len(catalog.arrays) == 1):
-            return [catalog.arrays[selection.key or vectors[0]]]
+        if (named := catalog.arrays.get(selection.key or "")) and len(named.dimensions) not in (2, 4):
+            return [named]
+        if vectors and len(catalog.arrays) == 1:
+            return [catalog.arrays[vectors[0]]]
         matrices = selection.matrices()
         return list(as_blocks(*matrices)) if matrices[1:] else matrices
 

@@ -31,14 +31,14 @@ def load(
     """The matrix in a file of any readable format: a `DistMatrix` on `grid`, collectively, or else an array.
 
     `FILE:/name` picks one of several arrays. A file with blocks A and B gives
-    H = [[A, B], [−conj B, −conj A]]. A vector, such as a signature, is returned as an array on every rank.
+    H = [[A, B], [−conj B, −conj A]]. A vector, or a named array of three axes, is an array on every rank.
 
     shape: the matrix's, for a file that does not state it.
     transposed: the file holds the transpose, as Fortran programs write it.
     """
     on, shape = grid or Grid.alone(), checked_shape(shape)
     sources = inspect_array(on.everyone, path, shape=shape, transposed=bool(transposed))
-    if len(sources[0].dimensions) == 1:
+    if len(sources[0].dimensions) not in (2, 4):
         return on.everyone.on_root(sources[0].read_small)
     if shape:
         require_shape(sources[0], shape)

@@ -30,6 +30,11 @@ class Selection:
         self.transposed = hints.transposed and not self.catalog.in_order
         for remark in self.catalog.remarks:
             _log.info("%s: %s", self.file, remark)
+        if self.catalog.is_inferred and not self.catalog.doubts:
+            warn(
+                f"{self.file}: {'; '.join(self.catalog.remarks)}. shape= confirms that, or picks another",
+                logged=False,
+            )
         for doubt in self.catalog.doubts:
             warn(f"{self.file}: {doubt}")
         known = [*self.catalog.arrays, *self.catalog.refused]
@@ -119,6 +124,11 @@ def _group_of(key: str) -> str:
     return key[: key.rfind("/") + 1]
 
 
+def warn_if_paired(source: Source) -> None:
+    if source.paired and source.format in ("HDF5", "Zarr"):
+        warn(f"{source.name}: its last axis is read as real and imaginary parts", logged=False)
+
+
 def _checked(source: Source) -> Source:
     sides = source.dimensions
     with naming(source.name):
@@ -129,4 +139,5 @@ def _checked(source: Source) -> Source:
             )
         if not min(sides):
             raise InputError(f"the matrix is empty: its shape is {format_shape(sides)}")
+    warn_if_paired(source)
     return source

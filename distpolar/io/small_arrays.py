@@ -7,7 +7,7 @@ import numpy as np
 from distpolar.errors import InputError
 from distpolar.io.input_record import Input
 from distpolar.io.recognition import PathLike
-from distpolar.io.selection import DIPOLE_KEYS, Selection
+from distpolar.io.selection import DIPOLE_KEYS, Selection, warn_if_paired
 from distpolar.io.source import Hints, Source, format_shape, naming, require_shape
 from distpolar.kernels.arrays import Array
 from distpolar.matrix.signature import as_signs
@@ -27,6 +27,12 @@ def dipoles_from(source: Source, found: Input) -> Array:
     """The axis of the transitions is the one that fits the blocks, or failing that the longer one."""
     order = found.blocks[0].shape[0] if found.blocks else None
     values = np.atleast_2d(source.read_small())
+    # With two virtual orbitals, real dipoles look like the parts of complex ones.
+    has_half = source.paired and values.ndim == 2 and 2 * values.shape[1] == order
+    if has_half and (len(values) != order or found.transitions == (values.shape[1], 2)):
+        values = np.stack([values.real, values.imag], axis=-1)
+    else:
+        warn_if_paired(source)
     with naming(source.name):
         if values.ndim > 3 or not values.size:
             raise InputError(f"dipoles have the shape 3 × n or k × n, not {format_shape(values.shape)}")

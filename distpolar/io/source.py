@@ -86,7 +86,8 @@ class Source:
     """A stored array, seen as a matrix. The first half of its `dimensions` index the rows.
 
     `fill` is collective, and writes the entries into a zero matrix, or into its transposed view if the array
-    is stored in `fortran_order`.
+    is stored in `fortran_order`. If it is `paired`, a last axis of length 2 was taken for the two parts of
+    complex entries.
     """
 
     name: str
@@ -95,6 +96,7 @@ class Source:
     dtype: np.dtype[Any]
     fill: Callable[[DistMatrix], None] = field(repr=False)
     fortran_order: bool = False
+    paired: bool = False
 
     def __post_init__(self) -> None:
         sides = [side or 1 for side in self.dimensions]
@@ -203,6 +205,8 @@ class Catalog:
     # How the file was read, where that is not obvious; and which other readings are possible.
     remarks: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
+    # Whether a table was read as something other than the matrix that it shows, without being asked to.
+    is_inferred: bool = False
     # "A" or "B", if the file says that it is one block of a Hamiltonian.
     block: str | None = None
     # For a file that stores one triangle of a block, which may be A or B: the source that reads it as B,

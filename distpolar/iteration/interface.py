@@ -1,12 +1,15 @@
 """`polar` and `sign`."""
 
+import math
+import zlib
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from numpy.typing import ArrayLike
 
-from distpolar.errors import InputError
+from distpolar.errors import InputError, VerificationError
+from distpolar.iteration.balancing import prepare_balanced, similar
 from distpolar.iteration.driver import Progress
 from distpolar.iteration.options import SIDES, Options
 from distpolar.iteration.preparation import prepare_problem, prepare_sign_problem
@@ -17,7 +20,9 @@ from distpolar.iteration.solve import Solution, solve
 from distpolar.kernels.arrays import Array
 from distpolar.matrix.arguments import MatrixLike, distributed, shape_of
 from distpolar.matrix.distmatrix import DistMatrix
-from distpolar.monitor import Checkpoints
+from distpolar.matrix.elementwise import largest_magnitude
+from distpolar.matrix.paired import dense
+from distpolar.monitor import ITERATION, Checkpoints, Tagged
 from distpolar.runtime.counters import Meter
 
 
@@ -51,7 +56,17 @@ def solve_sign(
     """`sign` of one matrix, for Python and the command line."""
     meter, matrix = Meter(), distributed(a)
     with matrix.grid.threads():
-        return solve(prepare_sign_problem(matrix, sigma, symmetrize), options, meter, progress, checkpoints)
+        problem, exponents = prepare_sign_problem(matrix, sigma, symmetrize), None
+        # A stored iterate of the matrix as it is goes on without balancing.
+        if not (checkpoints and checkpoints.stored_stage() == ITERATION):
+            problem, exponents = prepare_balanced(matrix, problem)
+        if exponents is None:
+            return solve(problem, options, meter, progress, checkpoints)
+        tag = f"balanced by {zlib.crc32(exponents.tobytes())}"
+        w, _, report = solve(problem, options, meter, progress, checkpoints and Tagged(checkpoints, tag))
+        if not math.isfinite(largest_magnitude(w := similar(dense(w), -exponents))):
+            raise VerificationError(f"the entries of the sign function are too large for {w.dtype}")
+        return Solution(w, None, replace(report, balanced=True))
 
 
 def polar(
@@ -128,7 +143,8 @@ def sign(
 
     For a pseudosymmetric a = ΣaᴴΣ it is the W of `polar`, whose arguments these are, and it is several times
     cheaper if `sigma` is given. a must then fit `sigma`, but for small deviations, which are averaged with a
-    warning. `symmetrize` averages any. With `return_report`, the result is the pair (W, report).
+    warning. `symmetrize` averages any. A badly scaled matrix without symmetry is balanced first. With
+    `return_report`, the result is the pair (W, report).
     """
     options = Options(method, verify, bounds, max_iterations, tau, pivoting, bool(refine))
     sides = shape_of(a)[-2:]

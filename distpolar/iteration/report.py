@@ -31,6 +31,7 @@ class Report:
     says why earlier attempts failed. The first `resumed_iterations` steps came from a checkpoint, and are not
     counted in `seconds`. `refined` says whether a correction of the sign function was asked for and kept.
     `deviation` is the largest asymmetry of the input that was averaged away, relative to its largest entry.
+    If the matrix was `balanced`, the errors and `norm_w` are those of the balanced one.
     """
 
     method: str
@@ -53,6 +54,7 @@ class Report:
     ranks: tuple[RankUsage, ...]
     deviation: float = field(default=0.0, kw_only=True)
     refined: bool = field(default=False, kw_only=True)
+    balanced: bool = field(default=False, kw_only=True)
     verification_seconds: float = field(default=0.0, kw_only=True)
 
     def as_dict(self) -> dict[str, Any]:

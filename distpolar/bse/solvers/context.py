@@ -28,7 +28,7 @@ class Context:
     """One solve. `norm` is ‖H‖₂. `facts` collects the report's fields on the route, and is saved with it.
 
     An eigenvalue of ΣH up to `zero_level` is a zero mode, which no route need solve for. Moving the
-    zero modes has multiplied the norm by `inflation`.
+    zero modes has multiplied the norm by `inflation`. `shift` has been added to all energies.
     """
 
     problem: Problem
@@ -40,6 +40,7 @@ class Context:
     progress: Progress | None
     zero_level: float = 0.0
     inflation: float = 1.0
+    shift: float = 0.0
     facts: dict[str, Any] = field(default_factory=dict)
     _starts: list[tuple[str, float]] = field(default_factory=list)
 
@@ -64,7 +65,9 @@ class Context:
     @property
     def below(self) -> float | None:
         """The request's energy, for the scaled H."""
-        return self.request.below and self.request.below / self.problem.scale
+        if self.request.below is None:
+            return None
+        return max(self.request.below / self.problem.scale + self.shift, self.problem.eps * self.shift)
 
     def expected_count(self) -> int:
         """The count that was asked for. With `below`, it is estimated from the diagonal of A."""

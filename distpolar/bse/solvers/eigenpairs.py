@@ -28,6 +28,13 @@ _DOUBLE = "double precision"
 _COARSE_ERROR = 1e-3
 
 
+def _has_room(context: Context) -> bool:
+    """Whether the free memory suffices for any route in double precision. Collective."""
+    a, team = context.h.first, context.h.first.grid.everyone
+    size = _BLOCKS_IN_DOUBLE * a.local.size * double_of(a.dtype).itemsize
+    return not team.any(size > available_bytes_per_rank(team))
+
+
 def _by_first_route_that_works(context: Context) -> Found:
     request = context.request
     solvers = request.solvers(context.n, context.expected_count(), context.h.first.dtype, context.engine.name)
@@ -43,6 +50,10 @@ def _by_first_route_that_works(context: Context) -> Found:
         try:
             return ROUTES[solver](context)
         except NoResultError as error:
+            is_free = request.solver == "auto" and not request.needs_sign
+            if solver == "sign" and is_free and not _can_go_to_double(context) and _has_room(context):
+                # A large ‖W‖ can spoil the sign function of a matrix that a factorization still reduces.
+                solvers.append("cholesky")
             if isinstance(error, NotDefiniteError) or not solvers:
                 raise
             abandoned.append(f"{solver}: {error}")
@@ -64,7 +75,7 @@ def _of_definite(context: Context) -> Found:
     """The verified eigenpairs of H, from the checkpoint or else from a route."""
     request, checkpoints = context.request, context.monitor.checkpoints
     asked = [request.solver, context.count, request.keep_reduced, request.options.verify]
-    if request.tolerance or request.below:
+    if request.tolerance or request.below is not None:
         asked += [request.tolerance, request.below]
     stage = f"excitations ({', '.join(map(str, asked))})"
     if stored := checkpoints.load(stage):
@@ -134,9 +145,8 @@ def _with_zero_modes(modes: ZeroModes, context: Context) -> Found:
 
 
 def _can_go_to_double(context: Context) -> bool:
-    a, dtype = context.h.first, double_of(context.h.first.dtype)
-    team, size = a.grid.everyone, _BLOCKS_IN_DOUBLE * a.local.size * dtype.itemsize
-    return dtype != a.dtype and not team.any(size > available_bytes_per_rank(team))
+    dtype = context.h.first.dtype
+    return dtype != double_of(dtype) and _has_room(context)
 
 
 def _in_double(context: Context) -> Context:
@@ -215,6 +225,6 @@ def verified_eigenpairs(context: Context) -> Found:
     if not (count := int((found.energies < context.below).sum())):
         raise NoResultError(
             f"no excitation lies below {context.request.below:.6g}: the lowest is at "
-            f"{found.energies[0] * context.problem.scale:.6g}"
+            f"{(found.energies[0] - context.shift) * context.problem.scale:.6g}"
         )
     return found.lowest(count)

@@ -120,7 +120,9 @@ def by_sign(context: Context) -> Found:
 
 def by_cholesky(context: Context) -> Found:
     h, is_complex = context.h, context.h.first.dtype.kind == "c"
-    floor = context.norm / widest_ratio(context.problem.eps) if context.request.solver == "auto" else 0.0
+    is_last_resort = any(reason.startswith("sign:") for reason in context.facts["abandoned"])
+    is_optional = context.request.solver == "auto" and not is_last_resort
+    floor = context.norm / widest_ratio(context.problem.eps) if is_optional else 0.0
 
     def reduce() -> dict[str, DistMatrix]:
         context.enter("reduction")

@@ -55,7 +55,7 @@ class Solid:
         assert fixed.at is not None
         assert fixed.broadening is not None
         assert lines.by_direction is not None
-        z, bright = hartree * (fixed.at[..., None] + 1j * fixed.broadening), lines.energies > 0
+        z, bright = hartree * (fixed.at[..., None] + 1j * fixed.broadening), lines.energies != 0
         centres = hartree * lines.energies[bright].astype(float)
         moments = 1.5 * lines.by_direction[bright] / centres[:, None]
         total, batch = np.zeros((*fixed.at.shape, moments.shape[1]), complex), max(1, BATCH_ENTRIES // z.size)

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import DTypeLike
 
+from distpolar.bse.negative_energies import shifted_to_definite
 from distpolar.bse.optics import as_dipoles, directional_strengths
 from distpolar.bse.request import require_residual_tolerance
 from distpolar.bse.stability import is_definite
@@ -47,12 +48,20 @@ class ExcitationCheck:
         stored_dtype: DTypeLike,
         zero_tolerance: float | None = None,
         tolerance: float | None = None,
+        allow_negative: bool = False,
     ) -> None:
         require_residual_tolerance(tolerance)
         problem = prepare_block_problem(a, b, True)
+        self._input_norm, self._shift = two_norm(problem, problem.a, depth=2), 0.0
+        if allow_negative:
+            problem, self._shift = shifted_to_definite(problem, self._input_norm)
         assert isinstance(problem.a, Paired)
-        self._h, self._scale, self._n = problem.a, problem.scale, a.shape[0]
-        norm = two_norm(problem, problem.a, depth=2)
+        self._h, self._scale, self._n, norm = (
+            problem.a,
+            problem.scale,
+            a.shape[0],
+            self._input_norm + self._shift,
+        )
         self._problem, self._zero = problem, ZeroTolerance.of(problem, norm, zero_tolerance).limit
         self._verifier = checks.Verifier(
             "full", 2 * self._n, epsilon(stored_dtype), norm, 1.0, tolerance or 0.0
@@ -86,10 +95,11 @@ class ExcitationCheck:
         return errors
 
     def eigenpairs(
-        self, energies: Array, v: Vectors, below: float = 0.0
+        self, energies: Array, v: Vectors, below: float | None = None
     ) -> tuple[Errors, Certificate | None]:
         """Check HV = VΩ and VᴴΣV = I, and that no energy is missing below the highest, nor `below`."""
-        energies, below = energies / self._scale, below / self._scale
+        energies = energies / self._scale + self._shift
+        below = 0.0 if below is None else below / self._scale + self._shift
         ascending = energies[0] >= 0 and (np.diff(energies) >= 0).all()
         _require(ascending, "the energies are not positive and ascending")
         self._adapt_to(v)
@@ -108,11 +118,13 @@ class ExcitationCheck:
             del problem
         errors = self._verifier.eigenpairs(self._h, v, energies)
         certificate = certify(self._verifier, h, v, energies, len(energies), errors, below)
+        if self._shift:
+            certificate = certificate.unshifted(self._shift, self._input_norm, self._verifier.eps)
         return errors, certificate.scaled(self._scale)
 
     def correlation_energy(self, energies: Array, stored: float) -> None:
         """Check that `stored` = ½(Σω − tr A)."""
-        terms = [*energies / self._scale, *-diagonal(self._h.first).real]
+        terms = [*energies / self._scale + self._shift, *-diagonal(self._h.first).real]
         gap = 2 * (stored / self._scale) - math.fsum(terms)
         limit = self._n * self.tolerance * self._verifier.norm
         _require(abs(gap) <= limit, "the correlation energy does not follow from the energies")
@@ -122,7 +134,7 @@ class ExcitationCheck:
         hartrees, rows = energies * in_hartree(unit), as_dipoles(dipoles, self._n)
         # The tolerance is absolute. The computed strength of a dark state is only rounding error, on the
         # scale of the largest strength that the dipoles allow.
-        limit = self.tolerance * self._verifier.norm_w * hartrees * np.linalg.norm(rows) ** 2
+        limit = self.tolerance * self._verifier.norm_w * np.abs(hartrees) * np.linalg.norm(rows) ** 2
         expected = directional_strengths(hartrees, rows, *v).sum(axis=1)
         agree = stored.shape == expected.shape and (np.abs(stored - expected) <= limit).all()
         failed = v.top.grid.everyone.any(not agree)

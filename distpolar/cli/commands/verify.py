@@ -80,6 +80,7 @@ def _recall_input(job: Job, stored: StoredResults) -> None:
         given.symmetrize = given.symmetrize or bool(noted.get("symmetrize"))
         if re.fullmatch("[1-9][0-9]{0,8}x[1-9][0-9]{0,8}", str(noted.get("shape"))):
             given.shape = given.shape or matrix_shape(noted["shape"])
+    given.allow_negative = bool(noted.get("allow_negative"))
     for name, choices in (("triangle", ("lower", "upper")), ("side", SIDES), ("form", FORMS)):
         if noted.get(name) in choices:
             setattr(given, name, getattr(given, name) or noted[name])

@@ -148,7 +148,7 @@ def print_excitation_plan(job: Job, load: Workload, request: Request, result_byt
         "cholesky": "that fails" if is_complex else f"an energy is below ‖H‖₂ / {ratio:.0f}",
     }
     count, condition = request.count_of(n), case.condition
-    if request.below:
+    if request.below is not None:
         count = max(1, int(_SHARE_BELOW * n))
         condition += f", with {plural(count, 'excitation')} below the energy"
     solvers = request.solvers(n, count, load.dtype, request.eigensolver)

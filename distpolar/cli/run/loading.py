@@ -21,15 +21,19 @@ from distpolar.planning.workload import Workload
 
 
 def _is_block_a(job: Job, found: Input) -> bool:
-    """Whether a matrix is A rather than H, whose trace is zero. That takes reading it once."""
+    """Whether a matrix is A rather than H, whose diagonal has opposite halves. That takes reading it once."""
     source = found.sources[0]
-    if not found.may_be_whole_h or len(source.dimensions) == 4:
+    if (
+        not found.may_be_whole_h
+        or len(source.dimensions) == 4
+        or getattr(job.arguments, "allow_negative", False)
+    ):
         return True
     if job.arguments.dry_run:
         return bool(job.arguments.triangle)
     require_memory(job, Workload(source.shape, source.dtype), COPIES["copy"])
     entries = diagonal(source.read(job.grid, job.arguments.block_size)).real
-    return bool(entries.sum() > np.abs(entries).sum() / 2)
+    return bool(np.abs(np.add(*np.split(entries, 2))).sum() > np.abs(entries).sum() / 2)
 
 
 def inspect(job: Job, *, excitonic: bool = False, may_lack_b: bool = False) -> Input:

@@ -73,7 +73,9 @@ def _scan_dataset(catalog: Catalog, dataset: Any, path: str, name: str, key: str
     if "unit" in dataset.attrs:
         catalog.notes[f"{key}/unit"] = attribute(dataset, "unit")
 
-    paired = has_axis_of_parts(dataset) and matlab_class is None
+    # MATLAB and distpolar store complex numbers as such.
+    is_ours = isinstance(attribute(dataset.file, "format_version"), int)
+    paired = has_axis_of_parts(dataset) and matlab_class is None and not is_ours
     kind = "HDF5" if matlab_class is None else MATLAB_FORMAT
     source = sliced_source(name, kind, dataset, partial(_opened_dataset, path, key), paired)
     _require_stored(dataset)

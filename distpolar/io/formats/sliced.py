@@ -46,9 +46,8 @@ def sliced_source(name: str, kind: str, dataset: Any, opener: Opener, paired: bo
     shape = tuple(dataset.shape[:-1] if paired else dataset.shape)
     # Decoding an empty array gives the dtype, and refuses types that are not numbers.
     dtype = floating_dtype(as_numbers(np.empty((0, 2), dataset.dtype), paired).dtype)
-    return Source(
-        name, kind, shape, dtype, partial(_fill, opener, shape, getattr(dataset, "chunks", None), paired)
-    )
+    fill = partial(_fill, opener, shape, getattr(dataset, "chunks", None), paired)
+    return Source(name, kind, shape, dtype, fill, paired=paired)
 
 
 def _fill(

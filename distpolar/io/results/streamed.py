@@ -78,7 +78,8 @@ def _matrix_market(file: IO[bytes], datasets: list[_Dataset]) -> None:
 
 def _table(file: IO[bytes], datasets: list[_Dataset], separator: str = " ") -> None:
     data = _only_matrix(datasets)
-    cell = "%.16e%+.16ej" if data.dtype.kind == "c" else "%.16e"
+    # Every program reads a leading +, and by it the table reader knows that no column holds indices.
+    cell = "%+.16e%+.16ej" if data.dtype.kind == "c" else "%+.16e"
     for tile in data.tiles(False):
         np.savetxt(file, tile, [cell] * data.shape[1], separator)
 

@@ -1,12 +1,14 @@
 """Checking in full the factors W and S that an earlier run has stored."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from distpolar.errors import InputError, VerificationError
+from distpolar.iteration.balancing import prepare_balanced, similar
 from distpolar.iteration.bounds import two_norm
 from distpolar.iteration.options import is_solved_transposed
 from distpolar.iteration.preparation import prepare_problem, prepare_sign_problem
@@ -62,6 +64,11 @@ def recheck_sign(
         raise VerificationError(
             f"the result is not of this input: a W without S is a sign function, but {error}"
         ) from None
+    balanced, exponents = prepare_balanced(a, problem)
+    if exponents is not None:
+        # Earlier releases did not balance, so their results pass only as they are.
+        with suppress(VerificationError):
+            return _checked(balanced, similar(w.copy(), exponents), 0.0, epsilon(stored_dtype), 1.0)
     return _checked(problem, w, 0.0, epsilon(stored_dtype), 1.0)
 
 

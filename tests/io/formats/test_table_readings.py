@@ -40,6 +40,13 @@ def path(tmp_path):
     return tmp_path / "given"
 
 
+def without_doubt(read, *arguments, **options):
+    """Python is told of the reading, but of no other."""
+    with warnings.catch_warnings(action="error"):
+        warnings.filterwarnings("ignore", ".*shape= confirms that, or picks another$", InputWarning)
+        return read(*arguments, **options)
+
+
 def quietly(call, *arguments, **options):
     with warnings.catch_warnings(action="error"), small_tiles(7):
         return call(*arguments, **options)
@@ -83,9 +90,9 @@ PLAIN = {
 def test_plain_evidence_decides(path, kind):
     content, expected = PLAIN[kind]
     path.write_text(content)
-    np.testing.assert_array_equal(quietly(distpolar.load, path), expected)
+    np.testing.assert_array_equal(without_doubt(distpolar.load, path), expected)
     np.testing.assert_array_equal(quietly(distpolar.load, path, shape=np.shape(expected)), expected)
-    np.testing.assert_array_equal(quietly(distpolar.load, path, transposed=True).T, expected)
+    np.testing.assert_array_equal(without_doubt(distpolar.load, path, transposed=True).T, expected)
 
 
 DOUBTFUL = {
@@ -136,7 +143,7 @@ def test_named_columns_may_come_in_any_order(tmp_path_factory, order, header, si
         used = [k for k in order if k < len(names)]
         title, *rows = ([row[k] for k in used] for row in [names, *listed(a)])
         path.write_text("# " + lines([title, *[(6, 6, len(rows))] * sized, *rows]))
-        np.testing.assert_array_equal(quietly(distpolar.load, path), a)
+        np.testing.assert_array_equal(without_doubt(distpolar.load, path), a)
 
 
 def test_a_column_that_is_only_named_as_an_index_stays(path):
@@ -183,7 +190,7 @@ def test_a_table_of_fractions_is_always_itself(tmp_path_factory, m, n, seed):
 )
 def test_dipoles(path, content, expected):
     path.write_text(content)
-    np.testing.assert_array_equal(quietly(read_dipoles, TEAM, path), expected.T)
+    np.testing.assert_array_equal(without_doubt(read_dipoles, TEAM, path), expected.T)
 
 
 def test_six_unnamed_columns_of_dipoles_are_doubted(path):
@@ -195,4 +202,4 @@ def test_six_unnamed_columns_of_dipoles_are_doubted(path):
 
 def test_a_numbered_signature(path):
     path.write_text("1 1\n2 -1\n3 1\n")
-    assert quietly(read_signs, TEAM, path).tolist() == [1, -1, 1]
+    assert without_doubt(read_signs, TEAM, path).tolist() == [1, -1, 1]

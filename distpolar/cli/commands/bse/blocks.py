@@ -17,7 +17,8 @@ from distpolar.planning.workload import Workload
 
 def inspect_blocks(job: Job) -> Input | None:
     given = job.arguments
-    return loading.inspect(job, excitonic=True, may_lack_b=given.tamm_dancoff) if given.input else None
+    may_lack_b = given.tamm_dancoff or getattr(given, "allow_negative", False)
+    return loading.inspect(job, excitonic=True, may_lack_b=may_lack_b) if given.input else None
 
 
 def block_workload(job: Job, found: Input | None) -> Workload:

@@ -68,6 +68,7 @@ def _request(job: Job, found: Input | None, load: Workload) -> Request:
         zero_tolerance=zero_tolerance(given, unit),
         guess=stored_guess(job, given.guess, load) if given.guess else None,
         uncoupled=bool(found and found.uncoupled),
+        allow_negative=given.allow_negative,
     )
     request.check(n)
     return request
@@ -92,7 +93,7 @@ def _datasets(found: Excitations, request: Request) -> dict[str, Any]:
 def _result_bytes(load: Workload, request: Request) -> int:
     n = load.shape[0]
     # How many excitations lie below an energy is not known yet.
-    count = 1 if request.below else request.count_of(n)
+    count = 1 if request.below is not None else request.count_of(n)
     return ((2 * n + 4) * count + 3 * n * n * request.keep_reduced) * load.dtype.itemsize
 
 
@@ -149,7 +150,11 @@ def run(job: Job) -> None:
         "kpoints": given.kpoints or found.kpoints,
     }
     # `verify` checks the result against these.
-    notes |= {"below": request.below, "tolerance": request.tolerance}
+    notes |= {
+        "below": request.below,
+        "tolerance": request.tolerance,
+        "allow_negative": request.allow_negative or None,
+    }
     notes |= {"conventions": "resonant"} if "resonant" in found.conventions else {}
     scalars = {"unit": request.unit, "correlation_energy": result.correlation_energy}
     solver_run.finish(
@@ -163,7 +168,7 @@ def run(job: Job) -> None:
             ("signature", block_signatures(load.shape[0]).text),
             unit_row(given, found.unit),
             *route_rows(report),
-            *excitation_rows(result, request.unit),
+            *excitation_rows(result, request.unit, request.allow_negative),
             *cost_rows(job, report),
             *elpa_rows(result, job.grid.size),
             *curve_rows,

@@ -106,11 +106,12 @@ def add_excitations(parser: ArgumentParser) -> None:
     )
     add(
         "--below",
-        type=_positive_energy,
+        type=_energy,
         metavar="E",
         help="compute only the excitations below E, as in 0.2 or 5eV",
     )
     _add_optical_input(add)
+    add("--allow-negative", action="store_true", help="for block A alone, return negative energies too")
     add("--solver", choices=SOLVERS, help="the route to the excitations (default: auto)")
     add_residual_tolerance(add)
     add("--guess", type=path, metavar="RESULT", help="start LOBPCG from the vectors of an earlier result")
@@ -124,7 +125,7 @@ def add_excitations(parser: ArgumentParser) -> None:
         "--lapack-cutoff",
         type=positive_integer,
         metavar="N",
-        help="the largest block that one rank finishes with LAPACK (default: from the memory per rank)",
+        help="the largest block that one rank finishes with LAPACK (default: from time and memory)",
     )
     _add_curves(parser, "--spectrum")
 

@@ -28,15 +28,17 @@ def route_rows(report: ExcitationReport) -> list[tuple[str, str]]:
     ]
 
 
-def certificate_rows(certificate: Certificate, unit: str | None) -> list[tuple[str, str]]:
-    rows = [("energy error", f"at most {certificate.energy_error:.1e} of each energy")]
+def certificate_rows(certificate: Certificate, unit: str | None, negative: bool) -> list[tuple[str, str]]:
+    rows = [
+        ("energy error", f"at most {certificate.energy_error:.1e} of {'‖A‖₂' if negative else 'each energy'}")
+    ]
     if certificate.complete_below is not None:
         energy = format_energy(certificate.complete_below, unit, ".7g")
         rows.append(("certificate", f"no state is missing below {energy}, {PROOFS[certificate.method]}"))
     return rows
 
 
-def excitation_rows(found: Excitations, unit: str | None) -> list[tuple[str, str]]:
+def excitation_rows(found: Excitations, unit: str | None, negative: bool) -> list[tuple[str, str]]:
     report, n = found.report, found.x.shape[0]
     if not report.count:
         return [("excitations", "none; the errors above are those of the reduced matrix and its basis")]
@@ -51,7 +53,7 @@ def excitation_rows(found: Excitations, unit: str | None) -> list[tuple[str, str
     rows = [("excitations", f"{which} ({'; '.join(how)})")]
     if report.certificate and report.energy_error:
         rows += certificate_rows(
-            Certificate(report.certificate, report.complete_below, report.energy_error), unit
+            Certificate(report.certificate, report.complete_below, report.energy_error), unit, negative
         )
     if report.zero_modes:
         rows.append(("zero modes", f"{report.zero_modes}, listed with the energy 0"))
@@ -93,7 +95,7 @@ def state_table(found: Excitations, unit: str | None) -> str:
         if unit and unit != "ev":
             columns.append(_column(f"{prefix}eV", energies.astype(float) * ELECTRONVOLTS[unit], "#.6g"))
         if strengths is not None:
-            columns.append(_column(f"{prefix}f", strengths, ".6f" if strengths.max() < 1e6 else ".6e"))
+            columns.append(_column(f"{prefix}f", strengths, ".6f" if abs(strengths).max() < 1e6 else ".6e"))
         groups.append(columns)
 
     def table(gap: int, *parts: list[list[str]]) -> str:

@@ -45,8 +45,11 @@ def recheck_excitations(job: Job, stored: StoredResults, found: Input) -> Rows:
     unit = given.unit or notes.get("unit", found.unit if given.result.lower().endswith(".npy") else None)
     noted = {name: notes[name] for name in ("below", "tolerance") if isinstance(notes.get(name), float)}
     tolerance = noted.get("tolerance") if given.tolerance is None else given.tolerance
-    check = ExcitationCheck(a, b, dtypes[0], zero_tolerance(given, unit), tolerance)
     read = _StoredExcitations(job.arguments.result, stored, a)
+    # An .npy result has no notes.
+    has_negative = "energies" in stored.arrays and read.vector("energies")[0] < 0
+    negative = found.uncoupled and bool(has_negative or given.allow_negative)
+    check = ExcitationCheck(a, b, dtypes[0], zero_tolerance(given, unit), tolerance, negative)
     n = a.shape[0]
     rows = deviation_rows(loaded.deviation)
 
@@ -59,10 +62,10 @@ def recheck_excitations(job: Job, stored: StoredResults, found: Input) -> Rows:
     def excitation_rows() -> Rows:
         energies = read.vector("energies")
         v = Vectors(*(read.matrix(name, n, len(energies)) for name in "XY"))
-        errors, certificate = check.eigenpairs(energies, v, noted.get("below", 0.0))
+        errors, certificate = check.eigenpairs(energies, v, noted.get("below"))
         yield from error_rows(errors)
         yield "energies", f"the lowest {len(energies)}; none is missing" if len(energies) < n else f"all {n}"
-        yield from certificate_rows(certificate, unit) if certificate else ()
+        yield from certificate_rows(certificate, unit, negative) if certificate else ()
         if isinstance(notes.get("correlation_energy"), float):
             check.correlation_energy(energies, notes["correlation_energy"])
         if "oscillator_strengths" in stored.arrays:

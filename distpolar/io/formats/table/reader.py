@@ -41,6 +41,16 @@ def _header(path: str, first_row: int) -> str:
     return next((line for line in reversed(above) if re.search("[A-Za-z]", line)), "")
 
 
+def _is_spelled_as_saved(path: str, sign: str) -> bool:
+    """Whether the file begins as those of `save` do, which hold nothing but the matrix.
+
+    `save` writes every sign. Earlier releases left out +, as other programs may do with as many digits.
+    """
+    size = r"(?:\d\.\d{16}e[+-]\d{2,3}|nan|inf)"
+    cells = re.split("[ ,\n]", text.text_head(path) or "")[:-1]
+    return bool(cells) and all(re.fullmatch(rf"{sign}{size}(?:[+-]{size}j)?", cell) for cell in cells)
+
+
 def _below_size_line(
     path: str, dialect: Dialect, body: list[Line], header: str, hints: Hints
 ) -> tuple[Survey, Reading, bool] | None:
@@ -90,7 +100,7 @@ def scan_table(path: str, name: str, hints: Hints) -> Catalog:
 def _scan_columns(
     path: str, name: str, dialect: Dialect, body: list[Line], header: str, hints: Hints
 ) -> tuple[Catalog, Reading]:
-    catalog, others = Catalog(shapeless=True), list[Reading]()
+    catalog, others, titles = Catalog(shapeless=True), list[Reading](), dialect.headers
     sized = _below_size_line(path, dialect, body, header, hints)
     if sized and sized[2]:
         dialect, (survey, reading, _) = replace(dialect, headers=dialect.headers + 1), sized
@@ -104,8 +114,17 @@ def _scan_columns(
             reading = required_reading(survey, header, hints.stored_shape)
         else:
             reading, others = evident_reading(survey, header, hints)
-    if reading != Reading((survey.rows, survey.width)) or (sized and sized[2]):
-        catalog.remarks.append(f"read as {reading.described()}")
+            plain = Reading((survey.rows, survey.width))
+            if _is_spelled_as_saved(path, "[+-]"):
+                reading, others = plain, []
+            elif reading != plain and _is_spelled_as_saved(path, "-?"):
+                reading, others = plain, [reading]
+    skips_a_line = dialect.headers > titles
+    if reading != Reading((survey.rows, survey.width)) or skips_a_line:
+        catalog.remarks.append(
+            f"read as {reading.described()}{', below its first line' if skips_a_line else ''}"
+        )
+        catalog.is_inferred = not hints.shape
     choices = [f"{hints.shape_flag(other.shape)} reads {other.described()}" for other in others]
     if sized and not sized[2]:
         choices.append(f"{hints.shape_flag(sized[1].shape)} takes the first line for the size")

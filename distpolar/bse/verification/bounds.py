@@ -49,7 +49,7 @@ class Certificate(NamedTuple):
         return self._replace(complete_below=self.complete_below and self.complete_below * factor)
 
     def unshifted(self, shift: float, norm: float, eps: float) -> "Certificate":
-        """That of A, from that of A + shift. An energy may be 0, so the error becomes a fraction of `norm`."""
+        """From that of A + shift to that of A. An energy may be 0, so the error is a fraction of `norm`."""
         complete_below = None if self.complete_below is None else self.complete_below - shift
         error = (self.energy_error + eps) * (shift + norm) / (norm or shift)
         return Certificate(self.method, complete_below, error)

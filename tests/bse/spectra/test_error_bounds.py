@@ -1,5 +1,7 @@
 """The reported error of a Lanczos spectrum is never below the true one."""
 
+import itertools
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -84,17 +86,42 @@ def test_a_lone_line_between_two_bands_is_found(grid):
     assert epsilon[300].imag == pytest.approx(exact[300].imag, rel=0.05)
 
 
+def assert_narrow_windows(grid, a, b, dipoles, centres):
+    blocks = [DistMatrix.from_numpy(x, grid) for x in (a, b)]
+    for centre, shape in itertools.product(centres, ["lorentzian", "gaussian"]):
+        at = centre + np.linspace(-0.02, 0.02, 81)
+        found = bse.absorption(*blocks, dipoles, 0.003, at=at, line_shape=shape)
+        # The reference solves for 1 / ω, which costs it some digits at core levels.
+        assert true_error(found, a, b, dipoles, shape) - 1e-9 <= found.error <= 1e-3
+
+
 @pytest.mark.skipif(not SHARED_DATA.exists(), reason="the shared data is absent")
 @pytest.mark.grids((1, 1), (3, 1))
-@pytest.mark.parametrize("name", ["water_tdhf", "n2_tdhf"])
-def test_narrow_windows_of_molecules(grid, name):
-    data = bse.load(SHARED_DATA / f"pyscf/{name}.npz", grid=grid)
-    a, b = data.a.to_numpy(), data.b.to_numpy()
-    exact = bse.solve(a, b, dipoles=data.dipoles)
-    bright = exact.energies[exact.oscillator_strengths > 1e-4]
-    for centre, shape in zip(
-        bright[[0, 2, len(bright) // 2]], ("gaussian", "lorentzian", "gaussian"), strict=True
-    ):
-        at = centre + np.linspace(-0.01, 0.01, 81)
-        found = bse.absorption(data.a, data.b, data.dipoles, 0.001, at=at, line_shape=shape)
-        assert true_error(found, a, b, data.dipoles, shape) <= found.error <= 1e-3
+def test_narrow_windows_of_water(grid):
+    a, b, dipoles = bse.load(SHARED_DATA / "pyscf/water_tdhf.npz")[:3]
+    exact = bse.solve(a, b, dipoles=dipoles)
+    bright = exact.energies[exact.oscillator_strengths > 1e-3]
+    assert_narrow_windows(grid, a, b, dipoles, bright[np.linspace(0, 0.8 * len(bright), 4, dtype=int)])
+
+
+@pytest.mark.grids((1, 1), (3, 1))
+@pytest.mark.parametrize(
+    ("atoms", "centres"),
+    [
+        ("C 0 0 0; O 0 0 1.16; O 0 0 -1.16", [3.12, 21.39]),
+        ("C 0 0 0; O 0 0 1.21; H 0 .94 -.58; H 0 -.94 -.58", [1.76, 11.95]),
+        ("Br 0 0 0; Br 0 0 2.28", [10.44, 65.45]),
+    ],
+    ids=["carbon dioxide", "formaldehyde", "bromine"],
+)
+def test_narrow_windows_of_molecules_from_pyscf(grid, atoms, centres):
+    pyscf = pytest.importorskip("pyscf")
+
+    def blocks():
+        field = pyscf.M(atom=atoms, basis="3-21g", verbose=0).RHF().run()
+        occupied, virtual = (field.mo_coeff[:, chosen] for chosen in (field.mo_occ > 0, field.mo_occ == 0))
+        dipoles = (occupied.T @ field.mol.intor("int1e_r") @ virtual).reshape(3, -1)
+        a, b = (x.reshape(dipoles.shape[1], -1) for x in field.TDHF().get_ab())
+        return (a + a.T) / 2, (b + b.T) / 2, dipoles
+
+    assert_narrow_windows(grid, *grid.everyone.on_root(blocks), centres)

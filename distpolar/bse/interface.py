@@ -11,7 +11,8 @@ from distpolar.bse.excitations import solve_excitations
 from distpolar.bse.optics import Sampling, as_dipoles
 from distpolar.bse.request import Request, require_fitting_guess
 from distpolar.bse.results import Absorption, Excitations
-from distpolar.bse.spectra.absorption import DEFAULT_TOLERANCE, Quadrature, SpectrumRequest, solve_spectrum
+from distpolar.bse.spectra.absorption import solve_spectrum
+from distpolar.bse.spectra.convergence import DEFAULT_TOLERANCE, Quadrature, SpectrumRequest
 from distpolar.bse.spectra.dielectric import Dielectric, Solid
 from distpolar.bse.structure import structured_blocks
 from distpolar.errors import InputError

@@ -21,12 +21,13 @@ _FEWEST_TILES, _MOST_TILES = 8, 64
 
 def default_block_size(order: int, grid_shape: tuple[int, int], dtype: DTypeLike = float) -> int:
     """The largest block that still gives each process row and column enough blocks to balance a triangle."""
-    blocks_wanted = 4 * (sum(grid_shape) - 1)
     # Complex gemm is at its peak rate with half the block size, and converting a complex problem to its
     # real form doubles the block size again.
     block = LARGEST_DEFAULT_BLOCK // (2 if np.dtype(dtype).kind == "c" else 1)
+    blocks_wanted = 4 * (sum(grid_shape) - 1)
     while block > SMALLEST_DEFAULT_BLOCK and order < block * blocks_wanted:
-        block //= 2
+        # Narrower blocks still would cost more in panels than they gain in balance, so fewer are enough.
+        block, blocks_wanted = block // 2, 4 * max(grid_shape)
     return block
 
 

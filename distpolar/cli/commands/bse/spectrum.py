@@ -4,7 +4,8 @@ from dataclasses import asdict
 from types import SimpleNamespace
 from typing import Any
 
-from distpolar.bse.spectra.absorption import DEFAULT_TOLERANCE, SpectrumRequest, solve_spectrum
+from distpolar.bse.spectra.absorption import solve_spectrum
+from distpolar.bse.spectra.convergence import DEFAULT_TOLERANCE, SpectrumRequest
 from distpolar.bse.verification.bounds import PROOFS
 from distpolar.cli.commands.bse.blocks import (
     block_workload,

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from distpolar.matrix.axis import panel_width
 from distpolar.planning.operations import FACTORIZATION, Operation, StepModel
 from distpolar.runtime.grid import default_shape
 
@@ -16,7 +17,7 @@ _PROBE_VECTORS, _PROBE_PASSES = 184, 35
 _FIXED_PASSES = 16
 # Rates of triangular solves and of staircase updates, as fractions of a product's.
 _SOLVE_EFFICIENCY, _STAIRCASE_EFFICIENCY = 0.6, 0.88
-# The scheduling of one panel's tasks, and Python's part in them.
+# The scheduling of one panel's tasks, and Python's part in them. Fitted to simulations on 16 and 64 ranks.
 _SECONDS_PER_PANEL = 4e-3
 
 
@@ -57,7 +58,8 @@ def _imbalance(operation: Operation, blocks: int, p: int, q: int) -> float:
 
 
 def _operation_costs(operation: Operation, n: int, ranks: int, block: int) -> Costs:
-    (p, q), panels = default_shape(ranks), -(-n // block)
+    (p, q), blocks = default_shape(ranks), -(-n // block)
+    width = panel_width(n, (p, q), block) if operation.solves else block
     common = math.gcd(p, q)
     # The busiest rank owns none of a transposed panel, unless the grid's sides have no common divisor.
     entries = operation.along_rows * (1 - 1 / q) / p + operation.along_columns * (1 - 1 / p) / q
@@ -66,14 +68,19 @@ def _operation_costs(operation: Operation, n: int, ranks: int, block: int) -> Co
     messages = (q > 1) * (bool(operation.along_rows) + bool(operation.to_rows) * q / common)
     messages += (p > 1) * (bool(operation.along_columns) + bool(operation.to_columns) * p / common)
     messages += operation.factors_diagonal * ((q > 1) + (p > 1) / q)
+    if width > block:
+        # A panel of several blocks is collected on one process row or column, and put back.
+        entries += 2 * (operation.along_rows * (1 - 1 / q) + operation.along_columns * (1 - 1 / p)) / ranks
+        entries += 4 * width / n / ranks
+        messages += 2 * ((q > 1) + (p > 1))
     # A staircase also computes about half a block above the diagonal.
     flops = operation.flops * n**3 * (1 + operation.lower * min(block, 128) / n) / ranks
     return Costs(
         mean_flops=flops,
-        flops=flops * _imbalance(operation, panels, p, q),
-        panel_flops=operation.solves * n * n * block / p + operation.factors_diagonal * n * block**2,
+        flops=flops * _imbalance(operation, blocks, p, q),
+        panel_flops=operation.solves * n * n * width / p + operation.factors_diagonal * n * width**2,
         bytes_received=_ENTRY_BYTES * entries * n * (n - block),
-        messages=panels * messages,
+        messages=-(-n // width) * messages,
         bytes_touched=0,
     )
 
@@ -115,7 +122,7 @@ def seconds(
     each panel is solved and then sent, plus one panel to start. A broadcast takes one latency for each level
     of its tree.
     """
-    q, panels = default_shape(ranks)[1], -(-n // block)
+    q, panels = default_shape(ranks)[1], -(-n // panel_width(n, default_shape(ranks), block))
     levels = max(1.0, math.log2(q))
 
     def on_network(work: Costs) -> float:

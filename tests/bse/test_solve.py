@@ -184,8 +184,10 @@ def with_an_unnormalized_vector(m, count, *others):
 @pytest.mark.parametrize("dtype", DOUBLES)
 def test_wrong_results_are_refused(monkeypatch, dtype, fault, message, verify):
     monkeypatch.setattr(engines, "lowest_eigenpairs", fault)
+    # For complex blocks, the last resort of auto does not use the pair that the other faults spoil.
+    solver = "auto" if dtype == "float64" or fault is skipping_the_lowest else "sign"
     with pytest.raises(VerificationError, match=message):
-        bse.solve(*strongly_coupled(40, dtype), count=4, verify=verify)
+        bse.solve(*strongly_coupled(40, dtype), count=4, verify=verify, solver=solver)
 
 
 def test_the_report_gives_the_true_errors(monkeypatch):

@@ -44,16 +44,21 @@ def _by_first_route_that_works(context: Context) -> Found:
     elif stored in ITERATIVE and request.solver == "auto" and request.may_iterate:
         solvers.insert(0, stored)
     abandoned: list[str] = []
+    sign_failure: NoResultError | None = None
     while True:
         solver = solvers.pop(0)
         context.facts = {"solver": solver, "abandoned": list(abandoned)}
         try:
             return ROUTES[solver](context)
         except NoResultError as error:
+            # The last resort is the less accurate route, so its verdict on stability does not count.
+            if sign_failure:
+                raise sign_failure from None
             is_free = request.solver == "auto" and not request.needs_sign
             if solver == "sign" and is_free and not _can_go_to_double(context) and _has_room(context):
                 # A large ‖W‖ can spoil the sign function of a matrix that a factorization still reduces.
                 solvers.append("cholesky")
+                sign_failure = type(error)(*error.args)
             if isinstance(error, NotDefiniteError) or not solvers:
                 raise
             abandoned.append(f"{solver}: {error}")

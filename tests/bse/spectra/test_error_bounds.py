@@ -1,5 +1,6 @@
 """The reported error of a Lanczos spectrum is never below the true one."""
 
+import importlib.util
 import itertools
 
 import numpy as np
@@ -104,6 +105,7 @@ def test_narrow_windows_of_water(grid):
     assert_narrow_windows(grid, a, b, dipoles, bright[np.linspace(0, 0.8 * len(bright), 4, dtype=int)])
 
 
+@pytest.mark.skipif(not importlib.util.find_spec("pyscf"), reason="PySCF is not installed")
 @pytest.mark.grids((1, 1), (3, 1))
 @pytest.mark.parametrize(
     ("atoms", "centres"),
@@ -115,7 +117,7 @@ def test_narrow_windows_of_water(grid):
     ids=["carbon dioxide", "formaldehyde", "bromine"],
 )
 def test_narrow_windows_of_molecules_from_pyscf(grid, atoms, centres):
-    pyscf = pytest.importorskip("pyscf")
+    import pyscf
 
     def blocks():
         field = pyscf.M(atom=atoms, basis="3-21g", verbose=0).RHF().run()

@@ -1,4 +1,4 @@
-# MPI, ELPA, ScaLAPACK and SLEPc from conda-forge, with everything that distpolar needs:
+# MPI, ELPA and ScaLAPACK from conda-forge, with everything that distpolar needs:
 #   conda env create --file launch/conda.yml && conda activate distpolar && pip install --no-deps .
 name: distpolar
 channels:
@@ -17,6 +17,3 @@ dependencies:
   - numpy
   - scipy
   - threadpoolctl
-  # Only scaling/excitations.py uses these two.
-  - slepc=*=complex*
-  - slepc4py

@@ -133,6 +133,7 @@ def _report(context: Context, found: Found, deviation: float) -> ExcitationRepor
         count=len(found.energies),
         **_certified(found, context),
         lapack_cutoff=context.engine.cutoff,
+        passed_over=context.engine.passed_over,
     )
 
 

@@ -23,6 +23,7 @@ class ExcitationReport(Report):
     `solver` is the route that was taken, and `eigensolver` the engine of its Hermitian stage. LOBPCG has no
     such stage, and multiplied the blocks by `products` vectors. On a route without a sign function,
     `iterations` is 0, and `sign_residual` and `sign_orthogonality` repeat the errors of the eigenpairs.
+    `passed_over` says why the eigensolver "auto" did not take a library that it would have preferred.
 
     `certificate` says what shows that no state is missing below the energy `complete_below`: "conjugate
     gradients", "factorization" or "all pairs". Each energy is right to the fraction `energy_error` of itself.
@@ -45,6 +46,7 @@ class ExcitationReport(Report):
     certificate: str | None = None
     complete_below: float | None = None
     energy_error: float | None = None
+    passed_over: tuple[str, ...] = ()
 
 
 class TammDancoff(NamedTuple):

@@ -1,8 +1,10 @@
 """Calling the site's ScaLAPACK through ctypes, in place on the local arrays of a `DistMatrix`."""
 
 import ctypes
+from collections.abc import Iterator
 from contextlib import ExitStack
 from functools import cache
+from itertools import product
 from typing import Any, Self
 
 import numpy as np
@@ -29,11 +31,22 @@ def _has_wide_integers(scalapack: ctypes.CDLL) -> bool:
     return bool(count == 2**32 + 1)
 
 
+def _usual_names() -> Iterator[str]:
+    """Those of Netlib's, of Cray's LibSci, and of MKL's, which needs its BLACS and the layers of its BLAS."""
+    ours, other = ("openmpi", "mpich") if is_open_mpi(mpi_in_use()) else ("mpich", "openmpi")
+    for stem, version in product((f"-{ours}", "", f"-{other}"), ("", ".2.2", ".2.1", ".2")):
+        yield f"libscalapack{stem}.so{version}"
+    for threads, compiler in product(("_mp", ""), ("gnu", "cray", "intel", "aocc", "nvidia")):
+        yield f"libsci_{compiler}_mpi{threads}.so"
+    blacs = "blacs_openmpi_lp64" if ours == "openmpi" else "blacs_intelmpi_lp64"
+    for version in ("", ".3", ".2"):
+        layers = "scalapack_lp64", blacs, "intel_lp64", "sequential", "core"
+        yield ":".join(f"libmkl_{layer}.so{version}" for layer in layers)
+
+
 @cache
 def library() -> ctypes.CDLL:
-    families = ("-openmpi", "-mpich")[:: 1 if is_open_mpi(mpi_in_use()) else -1]
-    stems = families[0], "", families[1]
-    names = [f"libscalapack{stem}.so{version}" for stem in stems for version in ("", ".2.2", ".2.1", ".2")]
+    names = list(_usual_names())
     found = load_library("ScaLAPACK", "DISTPOLAR_SCALAPACK", names, "Cblacs_gridmap", same_file=False)
     if _has_wide_integers(found):
         raise LibraryMissingError("this ScaLAPACK has 64-bit integers; name another in DISTPOLAR_SCALAPACK")

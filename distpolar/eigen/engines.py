@@ -1,6 +1,5 @@
 """Choosing who solves a Hermitian eigenproblem, and saving what they find."""
 
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +7,7 @@ import numpy as np
 from distpolar.eigen import blacs, elpa, scalapack
 from distpolar.eigen.builtin import lowest_eigenpairs
 from distpolar.eigen.cutoff import SMALL_ORDER, default_cutoff
-from distpolar.eigen.libraries import LibraryMissingError, blas_of, our_threads
+from distpolar.eigen.libraries import LibraryMissingError, blas_slowdown, our_threads
 from distpolar.eigen.results import Eigenpairs, SplitCounts
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.redistribute import converted, selected_rows, with_block_size
@@ -31,10 +30,14 @@ def _for_library(m: DistMatrix) -> DistMatrix:
 
 
 class Engine(NamedTuple):
-    """`name` is "builtin", "scalapack" or "elpa". The builtin one gives blocks up to `cutoff` to LAPACK."""
+    """`name` is "builtin", "scalapack" or "elpa". The builtin one gives blocks up to `cutoff` to LAPACK.
+
+    `passed_over` says why "auto" took none of the libraries that it would have preferred.
+    """
 
     name: str
     cutoff: int
+    passed_over: tuple[str, ...] = ()
 
     def _hermitian(self, m: DistMatrix, count: int, monitor: Monitor) -> Eigenpairs:
         if self.name == "builtin":
@@ -87,8 +90,12 @@ def _require_library(name: str, grid: Grid, *, fast: bool) -> None:
         library = elpa.library() if name == "elpa" else blacs.library()
         if name == "elpa" and not elpa.solver_for():
             raise LibraryMissingError("this ELPA has its solvers under names that distpolar does not know")
-        if fast and blas_of(library)["kind"] is None:
-            raise LibraryMissingError(f"{TITLES[name]} calls no optimized BLAS")
+        # One rank's verdict counts, since among a thousand some would be misled by noise.
+        if fast and grid.rank == 0 and (slowdown := blas_slowdown(library)):
+            raise LibraryMissingError(
+                f"{TITLES[name]} calls a BLAS that takes {slowdown:.0f} times as long as NumPy's; link it to "
+                "an optimized one"
+            )
 
 
 def libraries_to_try(n: int, ranks: int, cutoff: int, skew: bool) -> list[str]:
@@ -122,7 +129,9 @@ def choose_engine(
         return builtin._replace(name=name) if n >= max(2, *grid.shape) else builtin
     if name == "auto" and cutoff is None:
         for candidate in libraries_to_try(n, grid.size, builtin.cutoff, skew):
-            with suppress(LibraryMissingError):
+            try:
                 _require_library(candidate, grid, fast=True)
                 return builtin._replace(name=candidate)
+            except LibraryMissingError as error:
+                builtin = builtin._replace(passed_over=(*builtin.passed_over, str(error)))
     return builtin

@@ -5,16 +5,23 @@ A library built for another MPI would crash at its first call, so it is inspecte
 
 import ctypes
 import os
-from collections.abc import Iterator, Sequence
+import time
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
+import numpy as np
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from distpolar.errors import InputError
+from distpolar.kernels.blas import gemm
 from distpolar.runtime.cores import blas_threads
 from distpolar.runtime.grid import Grid
 from distpolar.runtime.mpi import load_mpi
+
+# On a product of this order, the reference BLAS takes about ten times as long as an optimized one.
+_TRIAL_ORDER, _LARGEST_SLOWDOWN = 256, 4
 
 
 class LibraryMissingError(InputError):
@@ -46,35 +53,57 @@ def communicator(grid: Grid) -> Any:
     return load_mpi().COMM_SELF if grid.everyone.comm is None else grid.everyone.comm
 
 
-def _mismatch(library: ctypes.CDLL, same_file: bool) -> str | None:
+def _mismatch(name: str, library: ctypes.CDLL, same_file: bool) -> str | None:
     ours, theirs = _file_of(mpi_in_use(), "PMPI_Init"), _file_of(library, "PMPI_Init")
-    if theirs is None:
-        return "it was built without MPI"
-    if theirs != ours and (same_file or is_open_mpi(library) != is_open_mpi(mpi_in_use())):
+    # MKL's BLACS is linked to no MPI library, so only its name tells its ABI.
+    if "mkl_blacs_intelmpi" in name and is_open_mpi(mpi_in_use()):
+        return f"it was built against MPICH's ABI, but the MPI library in use is {ours}"
+    if theirs not in (None, ours) and (same_file or is_open_mpi(library) != is_open_mpi(mpi_in_use())):
         return f"it was built against {theirs}, but the MPI library in use is {ours}"
     return None
 
 
-def load_library(
-    title: str, variable: str, names: Sequence[str], symbol: str, same_file: bool
-) -> ctypes.CDLL:
-    """The first of `names` that suits, or the file that the environment `variable` names.
+def _opened_globally(name: str) -> ctypes.CDLL:
+    """With its functions bound when they are first called, which `ctypes.CDLL` does not offer."""
+    system = ctypes.CDLL(None)
+    system.dlopen.restype, system.dlerror.restype = ctypes.c_void_p, ctypes.c_char_p
+    dlerror = system.dlerror
+    if not (handle := system.dlopen(os.fsencode(name), os.RTLD_LAZY | os.RTLD_GLOBAL)):
+        raise OSError(os.fsdecode(dlerror()))
+    return ctypes.CDLL(name, handle=handle)
 
-    It must define `symbol`. With `same_file`, an MPI library with the same ABI does not suffice: Fortran's
-    bindings work only with the build that they belong to.
+
+def _loaded(names: list[str], symbol: str, same_file: bool) -> ctypes.CDLL:
+    """One library, or several that call each other without being linked to each other, as MKL's do."""
+    parts = [ctypes.CDLL(names[0])] if len(names) == 1 else list(map(_opened_globally, names))
+    library = parts[0] if len(parts) == 1 else ctypes.CDLL(None)
+    if not any(hasattr(part, symbol) for part in parts):
+        raise OSError(f"{names[0]}: it has no {symbol}")
+    if not hasattr(library, "PMPI_Init"):
+        raise OSError(f"{names[0]}: it was built without MPI")
+    for name, part in zip(names, parts, strict=True):
+        if reason := _mismatch(name, part, same_file):
+            raise OSError(f"{name}: {reason}")
+    return library
+
+
+def load_library(
+    title: str, variable: str, candidates: Sequence[str], symbol: str, same_file: bool
+) -> ctypes.CDLL:
+    """The first of the `candidates` that suits, or what the environment `variable` names.
+
+    Each is a file, or several that are separated by colons. It must define `symbol`. With `same_file`, an MPI
+    library with the same ABI does not suffice: Fortran's bindings work only with their own build.
     """
     mpi_in_use()
-    chosen, reasons = os.environ.get(variable), []
-    for name in [chosen] if chosen else names:
+    chosen, reasons = os.environ.get(variable, "").strip(":"), []
+    for candidate in [chosen] if chosen else candidates:
+        names = [name for name in candidate.split(":") if name]
         try:
-            library = ctypes.CDLL(name)
+            return _loaded(names, symbol, same_file)
         except OSError as error:
-            reasons += [str(error)] * bool(chosen)
-            continue
-        reason = _mismatch(library, same_file) if hasattr(library, symbol) else f"it has no {symbol}"
-        if reason is None:
-            return library
-        reasons.append(f"{name}: {reason}")
+            if chosen or not str(error).startswith(f"{names[0]}: cannot open"):
+                reasons.append(str(error))
     raise LibraryMissingError(
         f"no {title} for this MPI library could be loaded ({reasons[0] if reasons else 'none was found'}); "
         f"name one in {variable}"
@@ -89,10 +118,7 @@ def our_threads(grid: Grid) -> Iterator[None]:
 
 
 def blas_of(library: ctypes.CDLL) -> dict[str, Any]:
-    """The file whose dgemm the library calls and, if it is a known optimized BLAS, its kind and settings.
-
-    A `kind` of None suggests the reference BLAS, which is many times slower.
-    """
+    """The file whose dgemm the library calls and, if threadpoolctl knows that BLAS, its kind and settings."""
     path = _file_of(library, "dgemm_") or ""
     known = (one for one in threadpool_info() if one["user_api"] == "blas")
     # A distribution's libblas may be only a wrapper of the library in the same folder.
@@ -106,3 +132,32 @@ def blas_of(library: ctypes.CDLL) -> dict[str, Any]:
         "architecture": info.get("architecture"),
         "threads": info.get("num_threads"),
     }
+
+
+def _least_seconds(work: Callable[[], object]) -> float:
+    """In this thread's own time, which other programs on the core do not add to."""
+
+    def seconds() -> float:
+        started = time.thread_time()
+        work()
+        return time.thread_time() - started
+
+    return min(seconds() for _ in range(4))
+
+
+@cache
+def blas_slowdown(library: ctypes.CDLL) -> float | None:
+    """How many times as long as ours the library's BLAS takes, if that shows it to be unoptimized.
+
+    No list of names could cover MKL's layers, LibSci, ArmPL and whatever else a site links to.
+    """
+    if not hasattr(library, "dgemm_"):
+        return None
+    a, c = np.ones((_TRIAL_ORDER, _TRIAL_ORDER), order="F"), np.ones((_TRIAL_ORDER, _TRIAL_ORDER), order="F")
+    # On a little-endian machine, this also reads as a 32-bit integer.
+    n, one, length = np.array(_TRIAL_ORDER, np.int64).ctypes, np.ones(1).ctypes, ctypes.c_size_t(1)
+    arguments = b"N", b"N", n, n, n, one, a.ctypes, n, a.ctypes, n, one, c.ctypes, n, length, length
+    with threadpool_limits(1):
+        theirs = _least_seconds(lambda: library.dgemm_(*arguments))
+        ours = _least_seconds(lambda: gemm(1, a, a, 1, c))
+    return theirs / ours if theirs > _LARGEST_SLOWDOWN * ours > 0 else None

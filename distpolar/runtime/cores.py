@@ -3,7 +3,7 @@
 import os
 import socket
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
@@ -81,6 +81,20 @@ def limited_threads(cores: float) -> Iterator[None]:
 def exact_threads(count: int) -> AbstractContextManager[object]:
     """Set the BLAS thread count within the context."""
     return _blas_libraries().limit(limits=count)
+
+
+def thread_initializer() -> Callable[[], None]:
+    """A function that gives a new thread the BLAS thread counts of the calling one.
+
+    OpenBLAS with OpenMP, BLIS and MKL can keep a count for each thread, and a new one starts with all cores.
+    """
+    counts = [(library, library.num_threads) for library in _blas_libraries().lib_controllers]
+
+    def initialize() -> None:
+        for library, count in counts:
+            library.set_num_threads(count)
+
+    return initialize
 
 
 def _set_affinity(cores: frozenset[int]) -> None:

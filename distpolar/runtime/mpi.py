@@ -19,9 +19,10 @@ def load_mpi() -> Any:
     try:
         import mpi4py
 
-        # Only the thread that calls us calls MPI. Higher levels cost locks, and some networks lack them.
+        # "multiple" costs locks, and some networks lack it. We need only "funneled", but with that an ELPA
+        # that was built with OpenMP warns on every rank and keeps to one thread.
         if "mpi4py.MPI" not in sys.modules and mpi4py.rc.thread_level == "multiple":
-            mpi4py.rc.thread_level = "funneled"
+            mpi4py.rc.thread_level = "serialized"
         # MPI_Init may abort if the library lacks the launcher's protocol, so delay it until that is checked.
         if only_pmix and "mpi4py.MPI" not in sys.modules and mpi4py.rc.initialize:
             mpi4py.rc(initialize=False, finalize=mpi4py.rc.finalize is not False)

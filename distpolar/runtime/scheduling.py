@@ -26,7 +26,7 @@ from dask import task_spec
 from dask.local import get_async, get_sync
 
 from distpolar.errors import DistpolarError
-from distpolar.runtime.cores import blas_threads, exact_threads
+from distpolar.runtime.cores import blas_threads, exact_threads, thread_initializer
 from distpolar.runtime.counters import traffic
 from distpolar.runtime.fusion import Group, Key, Task, grouped, ungrouped
 from distpolar.runtime.timeline import Node, Timeline, current_timeline
@@ -182,7 +182,7 @@ def _run_on_threads(graph: dict[int, Any], groups: list[Group], workers: int, se
     overlap, context = Overlap(), copy_context()
     priorities = _Priorities(groups, workers, seed, overlap)
     transfers: SimpleQueue[tuple[Future[Any], Callable[[], Any]] | None] = SimpleQueue()
-    pool = ThreadPoolExecutor(workers, "worker")
+    pool = ThreadPoolExecutor(workers, "worker", thread_initializer())
 
     def submit(function: Callable[..., Any], *arguments: Any) -> Future[Any]:
         if not groups[priorities.started.popleft()].communicates:

@@ -1,6 +1,7 @@
 """A wrapper of an MPI communicator that counts its traffic and splits long messages."""
 
 import pickle
+import socket
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cached_property, partial
@@ -143,6 +144,10 @@ class Team:
             [request], (payload, joined), self.oversubscribed, partial(self._collective, joined.size)
         ).wait()
         return [pickle.loads(part.data) for part in np.split(joined, np.cumsum(lengths)[:-1])]
+
+    def hosts(self) -> list[str]:
+        """The name of each rank's node."""
+        return self.allgather(socket.gethostname())
 
     @contextmanager
     def agreement(self, kind: type[Exception] = Exception) -> Iterator[None]:

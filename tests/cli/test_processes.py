@@ -148,12 +148,12 @@ def test_a_closed_pipe_behind_the_launcher_does_not_end_the_job(source, tmp_path
     assert datasets(tmp_path / "o.h5")["W"].shape == (20, 20)
 
 
-def test_only_the_variables_of_the_blas_in_use_turn_the_limit_off_and_mpi_is_funneled():
+def test_only_the_variables_of_the_blas_in_use_turn_the_limit_off_and_mpi_is_serialized():
     code = (
         "import distpolar\nfrom distpolar.runtime.cores import blas_threads, exact_threads, limited_threads\n"
         "distpolar.Grid()\nfrom mpi4py import MPI\n"
         "with exact_threads(2), limited_threads(1): print(blas_threads(), "
-        "MPI.Query_thread() == MPI.THREAD_FUNNELED)"
+        "MPI.Query_thread() == MPI.THREAD_SERIALIZED)"
     )
     unset = {"OMP_NUM_THREADS": "", "OPENBLAS_NUM_THREADS": ""}
     outputs = [

@@ -1,5 +1,8 @@
 """The real ScaLAPACK and ELPA, in jobs of their own since they bring other BLAS and MPI libraries."""
 
+import glob
+import json
+import os
 import shutil
 import sys
 from ctypes.util import find_library
@@ -54,13 +57,14 @@ def check_auto(best, grid):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(engines, "SMALL_ORDER", 1)
         a, b, _ = gallery.excitonic(24, grid=grid, block_size=4)
-        patch.setattr(engines, "blas_of", lambda library: {"kind": "openblas"})
         assert bse.solve(a, b).report.eigensolver == best
         assert bse.solve(a, b, lapack_cutoff=20).report.eigensolver == "builtin"
         report = bse.solve(*gallery.excitonic(24, dtype=complex, grid=grid, block_size=4)[:2]).report
         assert report.solver == ("cholesky" if best == "elpa" else "sign")
-        patch.setattr(engines, "blas_of", lambda library: {"kind": None})
-        assert bse.solve(a, b).report.eigensolver == "builtin"
+        patch.setattr(engines, "blas_slowdown", lambda library: 12.0)
+        report = bse.solve(a, b).report
+        assert (report.eigensolver, len(report.passed_over)) == ("builtin", 2)
+        assert "ScaLAPACK calls a BLAS that takes 12 times as long" in report.passed_over[1]
 
 
 def main(*names):
@@ -109,6 +113,41 @@ def test_a_library_for_another_mpi_is_refused_once(name, variable, library, mess
     command = "bse", ROOT / "examples/benzene.npz", "--eigensolver", name
     job = run_distpolar(*command, ranks=2, env={variable: find_library(library)})
     assert (job.returncode, job.stderr.count(message)) == (2, 1), job.stderr
+
+
+@needs("scalapack-mpich")
+def test_a_list_of_libraries_is_loaded_together():
+    names = f"{find_library('m')}:{find_library('scalapack-mpich')}:"
+    command = "bse", ROOT / "examples/benzene.npz", "--eigensolver", "scalapack"
+    job = run_distpolar(*command, ranks=2, env={"DISTPOLAR_SCALAPACK": names})
+    assert (job.returncode, "(ScaLAPACK)" in job.stdout) == (0, True), job.stderr
+    job = run_distpolar(*command, ranks=2, env={"DISTPOLAR_SCALAPACK": names + "libabsent.so"})
+    assert (job.returncode, job.stderr.count("libabsent.so: cannot open")) == (2, 1), job.stderr
+
+
+@pytest.mark.parametrize(("folder", "is_slow"), [("blas", True), ("openblas-pthread", False)])
+def test_only_the_reference_blas_is_found_slow(folder, is_slow):
+    if not (paths := glob.glob(f"/usr/lib/*/{folder}/libblas.so.3")):
+        pytest.skip(f"this needs Debian's {folder}")
+    code = f"from distpolar.eigen.libraries import *; print(bool(blas_slowdown(ctypes.CDLL({paths[0]!r}))))"
+    assert run_python(["-c", code]).stdout == f"{is_slow}\n"
+
+
+def test_the_summary_and_the_report_say_why_a_library_was_passed_over(tmp_path):
+    source, path = tmp_path / "h.h5", tmp_path / "r.json"
+    run_distpolar("generate", "excitonic", "--size", 520, "--out", source)
+    missing = {"DISTPOLAR_ELPA": "libabsent.so", "DISTPOLAR_SCALAPACK": find_library("m")}
+    job = run_distpolar("bse", source, "--count", 1, "--report", path, ranks=3, env=missing)
+    elpa, scalapack = json.loads(path.read_text())["passed_over"]
+    assert ("libabsent.so: cannot open" in elpa, "has no Cblacs_gridmap" in scalapack) == (True, True)
+    assert job.stdout.count("passed over") == 2
+
+
+@pytest.mark.skipif(not os.environ.get("DISTPOLAR_TEST_CONDA"), reason="this is for .ci/check-conda")
+@pytest.mark.parametrize("elpa", ["libelpa.so", "libelpa_openmp.so"])
+def test_the_libraries_of_conda(elpa):
+    job = run_python(["-m", "tests.eigen.test_libraries", "elpa", "scalapack"], ranks=6, env={"DISTPOLAR_ELPA": elpa})
+    assert (job.returncode, job.stdout.count("checked"), job.stderr) == (0, 6, "")
 
 
 if __name__ == "__main__":

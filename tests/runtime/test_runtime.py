@@ -67,34 +67,6 @@ def test_grids_leak_no_communicators(grid):
         comm.Free()
 
 
-def test_cores_are_shared_among_the_ranks_of_a_node(monkeypatch):
-    monkeypatch.setattr(cores, "_allowed_cores", lambda: frozenset(range(8)))
-    monkeypatch.setattr(cores, "_container_quota", lambda: float("inf"))
-    monkeypatch.setattr(cores.os, "cpu_count", lambda: 16)
-    team, host = Team(), cores.socket.gethostname()
-    others = [
-        (host, frozenset(range(8))),
-        (host, frozenset(range(8, 16))),
-        ("elsewhere", frozenset(range(8))),
-    ]
-    team.allgather = lambda mine: [mine, *others]
-    assert cores.cores_per_rank(team) == 4
-    monkeypatch.setenv("MPI_LOCALNRANKS", "32")
-    assert cores.cores_per_rank(team) == 0.5
-
-
-def test_threads_are_lowered_unless_the_user_chose(monkeypatch):
-    for name in cores._THREAD_VARIABLES:
-        monkeypatch.delenv(name, raising=False)
-    with cores._blas_libraries().limit(limits=2):
-        with cores.limited_threads(0.5):
-            assert cores.blas_threads() == 1
-        assert cores.blas_threads() == 2
-        monkeypatch.setenv("OMP_NUM_THREADS", "2")
-        with cores.limited_threads(0.5):
-            assert cores.blas_threads() == 2
-
-
 def test_an_uncaught_exception_on_one_rank_ends_the_job():
     program = "import distpolar; g = distpolar.Grid(); 1 / (g.rank - 1); g.everyone.barrier()"
     job = run_python(["-c", program], ranks=3, timeout=60)

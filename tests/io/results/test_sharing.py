@@ -2,8 +2,10 @@
 
 import errno
 import fcntl
+import logging
 import os
 import time
+from itertools import combinations
 from unittest import mock
 
 import numpy as np
@@ -11,7 +13,7 @@ import pytest
 
 from distpolar import DistMatrix, InputError
 from distpolar.io import access, tiles
-from distpolar.io.results import claims
+from distpolar.io.results import claims, shared_file
 from distpolar.io.results.claims import Claim
 from distpolar.io.results.outputs import write_results
 from tests.support.matrices import gaussian
@@ -42,18 +44,26 @@ def test_the_claim_of_a_job_that_was_killed_on_another_node_is_taken_over(tmp_pa
 
 
 @pytest.mark.grids((3, 1))
-@pytest.mark.parametrize("has_locks", [True, False])
-def test_every_write_is_into_a_sized_file_and_locked_or_alone(grid, tmp_path, has_locks):
+@pytest.mark.parametrize(
+    ("has_locks", "file_system", "nodes", "in_turns"),
+    [
+        (True, "nfs4", 3, False),
+        (False, "nfs4", 3, True),
+        (False, "fuse.sshfs", 2, True),
+        (False, "nfs4", 1, False),
+        (False, "lustre", 3, False),
+    ],
+)
+def test_nodes_take_turns_only_where_they_must(grid, tmp_path, has_locks, file_system, nodes, in_turns):
     a, events, pwrite, lockf = gaussian((9, 7)), [], os.pwrite, fcntl.lockf
+    host, spans = f"node{grid.rank % nodes}", []
 
     def writing(descriptor, data, offset):
         assert os.fstat(descriptor).st_size == 128 + a.nbytes
         assert not has_locks or events[-1] == (fcntl.LOCK_EX, len(data), offset)
-        alone = tmp_path / "writer"
-        if not has_locks:
-            alone.touch(exist_ok=False)
-            time.sleep(0.02)
-            alone.unlink()
+        started = time.time()
+        time.sleep(0.3)
+        spans.append((started, time.time(), host))
         return pwrite(descriptor, data, offset)
 
     def locking(descriptor, *request):
@@ -63,16 +73,26 @@ def test_every_write_is_into_a_sized_file_and_locked_or_alone(grid, tmp_path, ha
         lockf(descriptor, *request)
 
     # A colon in the name keeps MPI-IO out where there are locks. Without locks, it must not be tried.
-    folder = tmp_path / ("a:b" if has_locks else "plain")
+    folder, mounts = tmp_path / ("a:b" if has_locks else "plain"), tmp_path / f"mounts{grid.rank}"
     folder.mkdir(exist_ok=True)
+    device = f"{os.major(folder.stat().st_dev)}:{os.minor(folder.stat().st_dev)}"
+    mounts.write_text(f"1 0 999:9 / / rw - ext4 a rw\n2 1 {device} / /x rw shared:1 - {file_system} b rw\n")
+    shared_file._announce_turns.cache_clear()
     with (
-        mock.patch.object(os, "pwrite", side_effect=writing) as written,
+        mock.patch.object(os, "pwrite", writing),
         mock.patch.object(fcntl, "lockf", locking),
         mock.patch.object(access, "load_mpi", side_effect=AssertionError),
         mock.patch.object(tiles, "TILE_ENTRIES", 3 * 7),
+        mock.patch.object(shared_file, "_MOUNTS", mounts),
+        mock.patch("socket.gethostname", return_value=host),
+        mock.patch.object(logging.getLogger("distpolar"), "warning") as warning,
     ):
         write_results(
             grid.everyone, folder / "o.npy", {"A": DistMatrix.from_numpy(a, grid, 2)}, {}, overwrite=False
         )
-    assert grid.everyone.sum(int(written.called)) > 1
     assert np.array_equal(np.load(folder / "o.npy"), a)
+    assert warning.call_count == (in_turns and grid.rank == 0)
+    spans = sorted(span for own in grid.everyone.allgather(spans) for span in own)
+    together = [(first[2], second[2]) for first, second in combinations(spans, 2) if second[0] < first[1]]
+    assert len(spans) == 3
+    assert all(first == second for first, second in together) if in_turns else together

@@ -51,6 +51,7 @@ def excitation_rows(found: Excitations, unit: str | None, negative: bool) -> lis
         how.append(f"LAPACK up to the order {report.largest_lapack_block}")
     which = f"all {n}" if report.count == n else f"the lowest {report.count} of {n}"
     rows = [("excitations", f"{which} ({'; '.join(how)})")]
+    rows += [("passed over", reason) for reason in report.passed_over]
     if report.certificate and report.energy_error:
         rows += certificate_rows(
             Certificate(report.certificate, report.complete_below, report.energy_error), unit, negative

@@ -1,0 +1,72 @@
+"""The cores of a rank, and the BLAS threads of each of its threads."""
+
+import json
+import os
+import threading
+
+import pytest
+from threadpoolctl import threadpool_info
+
+from distpolar.runtime import cores
+from distpolar.runtime.regions import Value
+from distpolar.runtime.scheduling import scheduled
+from distpolar.runtime.tasks import operation
+from distpolar.runtime.team import Team
+from tests.support.launcher import ROOT, run_distpolar
+
+
+def test_cores_are_shared_among_the_ranks_of_a_node(monkeypatch):
+    monkeypatch.setattr(cores, "_allowed_cores", lambda: frozenset(range(8)))
+    monkeypatch.setattr(cores, "_container_quota", lambda: float("inf"))
+    monkeypatch.setattr(cores.os, "cpu_count", lambda: 16)
+    team, host = Team(), cores.socket.gethostname()
+    others = [
+        (host, frozenset(range(8))),
+        (host, frozenset(range(8, 16))),
+        ("elsewhere", frozenset(range(8))),
+    ]
+    team.allgather = lambda mine: [mine, *others]
+    assert cores.cores_per_rank(team) == 4
+    monkeypatch.setenv("MPI_LOCALNRANKS", "32")
+    assert cores.cores_per_rank(team) == 0.5
+
+
+def test_threads_are_lowered_unless_the_user_chose(monkeypatch):
+    for name in cores._THREAD_VARIABLES:
+        monkeypatch.delenv(name, raising=False)
+    with cores._blas_libraries().limit(limits=2):
+        with cores.limited_threads(0.5):
+            assert cores.blas_threads() == 1
+        assert cores.blas_threads() == 2
+        monkeypatch.setenv("OMP_NUM_THREADS", "2")
+        with cores.limited_threads(0.5):
+            assert cores.blas_threads() == 2
+
+
+@pytest.mark.parametrize(("workers", "threads", "expected"), [(1, 1, 1), (1, 2, 2), (2, 2, 1)])
+def test_each_worker_has_the_blas_threads_that_were_set(workers, threads, expected):
+    seen, together = {}, threading.Barrier(workers)
+
+    def look():
+        together.wait(30)
+        libraries = [one for one in threadpool_info() if one["user_api"] == "blas"]
+        seen[threading.current_thread().name] = {one["num_threads"] for one in libraries}
+
+    with cores.exact_threads(threads), scheduled(workers=workers), operation("test") as graph:
+        for _ in range(workers):
+            graph.task("look", look, [], [Value()], flops=1e9)
+    assert seen == {f"worker_{k}": {expected} for k in range(workers)}
+
+
+@pytest.mark.skipif(not os.environ.get("DISTPOLAR_TEST_CONDA"), reason="this is for .ci/check-conda")
+def test_the_openblas_of_conda_keeps_a_count_for_each_thread():
+    assert {one.get("threading_layer") for one in threadpool_info() if one["user_api"] == "blas"} == {"openmp"}
+
+
+def test_the_summary_gives_a_thread_for_each_core_of_a_rank(tmp_path):
+    ranks, unset = min(2, len(os.sched_getaffinity(0))), dict.fromkeys(cores.THREAD_VARIABLES, "")
+    command = "bse", ROOT / "examples/benzene.npz", "--workers", 1, "--report", tmp_path / "r.json"
+    job = run_distpolar(*command, ranks=ranks, env=unset)
+    report = json.loads((tmp_path / "r.json").read_text())
+    assert report["threads"] == int(report["cores_per_rank"])
+    assert f"{report['threads']} thread" in job.stdout

@@ -89,12 +89,9 @@ class _Generator:
         dominant = matvec(g, matvec(g, np.ones((n, 1)), adjoint=True))
         g[:, :1].local[...] = (dominant / np.abs(dominant).max())[g.row_indices]
         q, r = qr(g)
-        return scale(
-            q,
-            columns=np.exp(1j * np.angle(diagonal(r)))
-            if self.double_dtype.kind == "c"
-            else np.sign(diagonal(r)),
-        )
+        pivots = diagonal(r)
+        phases = np.exp(1j * np.angle(pivots)) if self.double_dtype.kind == "c" else np.sign(pivots)
+        return scale(q, columns=phases)
 
     def block_orthogonal(self, stream: int, n: int) -> DistMatrix:
         whole = self.matrix(lambda i, j: 0, 2 * n)

@@ -24,7 +24,7 @@ import numpy as np
 from excitation_peers import lapack  # noqa: F401  (part of this script's released names)
 
 import distpolar
-from distpolar.eigen.engines import choose_engine
+from distpolar.eigen.engines import require_library
 from distpolar.matrix.redistribute import with_block_size
 
 DTYPES = ("float64", "complex128")
@@ -156,7 +156,7 @@ def find_libraries():
     grid = distpolar.Grid()
     for name, title in (("scalapack", "ScaLAPACK"), ("elpa", "ELPA")):
         try:
-            choose_engine(name, None, WARM_UP_ORDER, np.dtype(float), grid)
+            require_library(name, grid.everyone)
         except distpolar.InputError as error:
             jobs.emit(grid.rank, {"missing": title, "reason": str(error)})
 
@@ -361,7 +361,7 @@ def main():
         records.append(compare(options, case._replace(contenders=usable)))
         lines += cells(records[-1])
     header = "Job", "Blocks", "Order", "Contender", "Seconds", "Fastest peer / this", "Error"
-    tables = [jobs.table(header, lines)] * bool(lines)
+    tables = [jobs.table(header, lines)] if lines else []
     for part, count in (("flops", flop_table), ("balance", balance_table)):
         if part in options.parts and not options.input:
             counted, table = count(options)

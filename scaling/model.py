@@ -18,11 +18,11 @@ import jobs
 import numpy as np
 
 import distpolar
+from distpolar.iteration.kinds import StepModel, step_model
 from distpolar.iteration.routes import Properties, first_route
 from distpolar.kernels.arrays import padded_zeros
 from distpolar.kernels.blas import gemm
 from distpolar.matrix.axis import default_block_size
-from distpolar.planning.operations import StepModel, step_model
 from distpolar.planning.timing import TYPICAL_MACHINE, Machine, costs, seconds
 from distpolar.runtime.grid import default_shape
 

@@ -7,13 +7,15 @@ DISTPOLAR_SCALAPACK names the library if it is not under one of the usual names.
 ABI of the MPI library in use, and with 32-bit integers.
 """
 
+import os
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_info
 
 from distpolar import DistMatrix, InputError, NotDefiniteError
 from distpolar.eigen.blacs import Blacs
-from distpolar.eigen.libraries import LibraryMissingError, blas_of
+from distpolar.eigen.libraries import LibraryMissingError, file_of
 
 ScalapackMissingError = LibraryMissingError
 
@@ -23,7 +25,17 @@ class Scalapack(Blacs):
 
     def blas(self) -> dict[str, Any]:
         """The BLAS that ScaLAPACK calls. Against the reference BLAS, a comparison would be unfair."""
-        return blas_of(self.library)
+        path = file_of(self.library, "dgemm_") or ""
+        known = (one for one in threadpool_info() if one["user_api"] == "blas")
+        # A distribution's libblas may be only a wrapper of the library in the same folder.
+        info = next((one for one in known if os.path.dirname(one["filepath"]) == os.path.dirname(path)), {})
+        return {
+            "path": path,
+            "kind": info.get("internal_api"),
+            "version": info.get("version"),
+            "architecture": info.get("architecture"),
+            "threads": info.get("num_threads"),
+        }
 
     def call(self, name: str, *arguments: Any) -> None:
         for argument in arguments:

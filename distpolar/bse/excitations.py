@@ -9,28 +9,28 @@ import numpy as np
 
 from distpolar.bse.negative_energies import advising, shifted_to_definite
 from distpolar.bse.optics import Lines, directional_strengths
-from distpolar.bse.request import Request
 from distpolar.bse.results import ExcitationReport, Excitations, TammDancoff
-from distpolar.bse.solver_choice import ITERATIVE, computed_pairs
 from distpolar.bse.solvers.context import Context, Found
 from distpolar.bse.solvers.eigenpairs import verified_eigenpairs
 from distpolar.bse.solvers.lowest import lowest_by_lobpcg
 from distpolar.bse.solvers.routes import verified
-from distpolar.bse.units import in_hartree
-from distpolar.eigen.results import SplitCounts
 from distpolar.errors import ConvergenceError, NoResultError, VerificationError
 from distpolar.iteration.bounds import two_norm
 from distpolar.iteration.driver import Progress
 from distpolar.iteration.options import Options
 from distpolar.iteration.preparation import prepare_block_problem
-from distpolar.iteration.report import Step, costs
+from distpolar.iteration.report import costs
 from distpolar.iteration.routes import block_structure
 from distpolar.kernels.arrays import Array
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import diagonal
 from distpolar.matrix.paired import Paired, both_blocks
 from distpolar.monitor import Monitor, Tagged
+from distpolar.planning.excitations import ExcitationPlan
+from distpolar.planning.request import Request
+from distpolar.planning.solver_choice import ITERATIVE, computed_pairs
 from distpolar.runtime.counters import Meter
+from distpolar.units import in_hartree
 
 
 def _rounded(values: Array, like: DistMatrix, name: str) -> Array:
@@ -59,19 +59,19 @@ def _lines(
 
 def _pairs_of_definite_a(context: Context, count: int, monitor: Monitor) -> Found:
     a = context.h.first
-    if context.facts["solver"] in ITERATIVE:
+    if context.facts.solver in ITERATIVE:
         try:
             return lowest_by_lobpcg(context, a, count, monitor)
         except ConvergenceError as error:
-            context.facts["abandoned"].append(f"lobpcg for Tamm–Dancoff: {error}")
-    values, q, _ = context.engine.lowest(a.copy(), computed_pairs(count, context.n), monitor)
+            context.facts.abandoned.append(f"lobpcg for Tamm–Dancoff: {error}")
+    values, q, _ = context.plan.engine.lowest(a.copy(), computed_pairs(count, context.n), monitor)
     return verified(context, a, values, (q,), count)
 
 
 def _tamm_dancoff(context: Context, count: int) -> tuple[TammDancoff, Lines | None]:
     context.enter("Tamm–Dancoff")
     monitor, a, found = context.monitor.part("tamm-dancoff", str(count)), context.h.first, None
-    if not context.facts.get("zero_modes"):
+    if not context.facts.zero_modes:
         with suppress(NoResultError):
             found = _pairs_of_definite_a(context, count, monitor)
     if found is None:
@@ -81,7 +81,7 @@ def _tamm_dancoff(context: Context, count: int) -> tuple[TammDancoff, Lines | No
         request = replace(context.request, options=options, solver="auto", tamm_dancoff=False, uncoupled=True)
         request = replace(request, count=count, below=None, keep_reduced=False)
         found = verified_eigenpairs(
-            Context(uncoupled, context.norm, request, context.engine, context.meter, monitor, None)
+            Context(uncoupled, context.norm, request, context.plan, context.meter, monitor, None)
         )
     result = _lines(found.energies, context, *found.vectors)
     monitor.checkpoints.stop_if_asked(a.grid.everyone)
@@ -98,30 +98,17 @@ def _certified(found: Found, context: Context) -> dict[str, Any]:
 
 def _report(context: Context, found: Found, deviation: float) -> ExcitationReport:
     a, options, scale = context.h.first, context.request.options, context.problem.scale
-    without_sign: dict[str, Any] = {
-        "structure": block_structure(a.dtype.kind),
-        "iterations": 0,
-        "resumed_iterations": 0,
-        "steps": (),
-        "bounds": (float(min(found.energies, default=0)) * scale, context.norm * scale),
-        "sign_residual": found.errors.residual,
-        "sign_orthogonality": found.errors.orthogonality,
-    }
-    facts: dict[str, Any] = (
-        without_sign
-        | SplitCounts()._asdict()
-        | {"eigensolver": None, "products": 0, "zero_modes": 0}
-        | context.facts
-    )
-    facts |= {name: tuple(facts[name]) for name in ("bounds", "abandoned")}
-    facts["steps"] = tuple(Step(**step) for step in facts["steps"])
-    stage_seconds = context.stage_seconds()
-    facts["verification_seconds"] = facts.get("verification_seconds", 0.0) + stage_seconds.get(
-        "certificate", 0.0
-    )
+    facts, stage_seconds = context.facts, context.stage_seconds()
+    if not facts.structure:
+        bounds = float(min(found.energies, default=0)) * scale, context.norm * scale
+        facts = replace(facts, structure=block_structure(a.dtype.kind), bounds=bounds)
+        facts.sign_residual, facts.sign_orthogonality = found.errors
+    facts.verification_seconds += stage_seconds.get("certificate", 0.0)
+    fields: dict[str, Any] = vars(facts) | {"bounds": tuple(facts.bounds)}
+    fields["abandoned"] = tuple(facts.abandoned)
     return ExcitationReport(
         stage_seconds=stage_seconds,
-        **facts | found.errors._asdict() | costs(a.grid.everyone, context.meter),
+        **fields | found.errors._asdict() | costs(a.grid.everyone, context.meter),
         method=options.method,
         verification=options.verify,
         tolerance=context.verifier(found.vectors).tolerance,
@@ -132,8 +119,8 @@ def _report(context: Context, found: Found, deviation: float) -> ExcitationRepor
         deviation=deviation,
         count=len(found.energies),
         **_certified(found, context),
-        lapack_cutoff=context.engine.cutoff,
-        passed_over=context.engine.passed_over,
+        lapack_cutoff=context.plan.engine.cutoff,
+        passed_over=context.plan.engine.passed_over,
     )
 
 
@@ -152,15 +139,15 @@ def solve_excitations(
     b: DistMatrix,
     deviation: float,
     request: Request,
+    plan: ExcitationPlan,
     meter: Meter,
     progress: Progress | None,
     monitor: Monitor,
 ) -> Excitations:
     """Solve for exactly structured blocks and a checked request. Collective, within `Grid.threads`."""
-    engine = request.engine(a.shape[0], a.dtype, a.grid)
     problem = prepare_block_problem(a, b, sign_only=True)
     norm, scale = two_norm(problem, problem.a, depth=2), problem.scale
-    context = Context(problem, norm, request, engine, meter, monitor, progress)
+    context = Context(problem, norm, request, plan, meter, monitor, progress)
     if request.allow_negative:
         found = _with_negative_energies(context)
     else:
@@ -178,15 +165,5 @@ def solve_excitations(
         reduced.local *= scale
     report = _report(context, found, deviation)
     (energies, strengths), curves = observed, tuple(filter(None, (lines, more_lines)))
-    return Excitations(
-        energies,
-        *vectors,
-        report,
-        correlation,
-        strengths,
-        tamm_dancoff,
-        reduced,
-        basis,
-        curves,
-        request.unit,
-    )
+    kept: dict[str, Any] = {"reduced": reduced, "basis": basis, "lines": curves, "unit": request.unit}
+    return Excitations(energies, *vectors, report, correlation, strengths, tamm_dancoff, **kept)

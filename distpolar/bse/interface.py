@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike
 
 from distpolar.bse.excitations import solve_excitations
 from distpolar.bse.optics import Sampling, as_dipoles
-from distpolar.bse.request import Request, require_fitting_guess
 from distpolar.bse.results import Absorption, Excitations
 from distpolar.bse.spectra.absorption import solve_spectrum
 from distpolar.bse.spectra.convergence import DEFAULT_TOLERANCE, Quadrature, SpectrumRequest
@@ -27,6 +26,10 @@ from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.paired import Vectors
 from distpolar.matrix.transitions import Transitions, common_transitions
 from distpolar.monitor import Monitor
+from distpolar.planning.excitations import plan_excitations, plan_spectrum
+from distpolar.planning.plan import Resources
+from distpolar.planning.request import Request, require_fitting_guess
+from distpolar.planning.workload import Workload
 from distpolar.runtime.counters import Meter
 from distpolar.runtime.team import Team
 
@@ -35,7 +38,7 @@ def _block(x: MatrixLike, name: str) -> DistMatrix:
     if isinstance(x, np.ndarray) and x.ndim == 4:
         if x.shape[:2] != x.shape[2:]:
             raise InputError(f"{name} has the shape {x.shape}, not (occupied, virtual, occupied, virtual)")
-        x = x.reshape(2 * [x.shape[0] * x.shape[1]])
+        x = x.reshape(x.shape[0] * x.shape[1], x.shape[2] * x.shape[3])
     elif isinstance(x, tuple) and x and getattr(x[0], "ndim", 0) == 4:
         raise InputError(f"{name} is a tuple of spin blocks; join them as examples/pyscf_excitations.py does")
     return distributed(x, name)
@@ -68,6 +71,10 @@ def _guess(guess: object, like: DistMatrix) -> Vectors | None:
         raise InputError("the guess must be on the same grid as the blocks, or all must be arrays")
     require_fitting_guess(x, y, like.shape[0], like.dtype)
     return Vectors(x, y)
+
+
+def _job_of(block: DistMatrix) -> tuple[Workload, Resources]:
+    return Workload(block.shape, block.dtype, blocks=True), Resources.of(block.grid, block.block_size)
 
 
 def _require_agreement(team: Team, options: object, dipoles: Array | None) -> None:
@@ -159,9 +166,10 @@ def solve(
             allow_negative=bool(allow_negative),
         )
         request.check(n)
-    _require_agreement(team, (repr(replace(request, dipoles=None)), start and start.top.shape), rows)
+    _require_agreement(team, (repr(request), start and start.top.shape), rows)
     with first.grid.threads():
-        result = solve_excitations(first, second, deviation, request, meter, progress, Monitor())
+        plan = plan_excitations(*_job_of(first), request)
+        result = solve_excitations(first, second, deviation, request, plan, meter, progress, Monitor())
     matrices = {name: value for name, value in vars(result).items() if isinstance(value, DistMatrix)}
     plain: dict[str, Any] = {name: like_input(value, a) for name, value in matrices.items()}
     return replace(result, **plain)
@@ -183,7 +191,8 @@ def _by_lanczos(
     settings = replace(request, dipoles=np.empty(0), sampling=replace(request.sampling, at=None))
     _require_agreement(team, (repr(settings), request.sampling.highest), request.dipoles)
     with first.grid.threads():
-        return request, solve_spectrum(first, second, request, Monitor())[0]
+        plan = plan_spectrum(*_job_of(first), False, request.dipoles)
+        return request, solve_spectrum(first, second, request, plan, Monitor())[0]
 
 
 def absorption(

@@ -1,20 +1,30 @@
-"""Reading blocks A and B, and what their code stores beside them."""
+"""Reading the input of a command or of `bse.load`: a matrix, or blocks A and B with their dipoles."""
 
 from typing import Any, NamedTuple
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from distpolar.bse.optics import as_dipoles
-from distpolar.bse.structure import blocks_of, structured_blocks
+from distpolar.bse.structure import block_a_advice, blocks_of, structured_blocks
 from distpolar.errors import InputError
 from distpolar.io.input_record import Input
-from distpolar.io.inputs import inspect_input
+from distpolar.io.input_spec import InputSpec
 from distpolar.io.recognition import PathLike
+from distpolar.io.results.checksums import matrix_checksum
 from distpolar.io.small_arrays import read_dipoles
+from distpolar.io.source import format_shape, naming
 from distpolar.kernels.arrays import Array
+from distpolar.matrix.arguments import checked_shape
 from distpolar.matrix.distmatrix import DistMatrix
-from distpolar.matrix.elementwise import keep_lower, require_finite
+from distpolar.matrix.elementwise import diagonal, keep_lower, require_finite
+from distpolar.planning.decompositions import require_memory
+from distpolar.planning.memory import READING
+from distpolar.planning.plan import Resources
+from distpolar.planning.workload import Workload
 from distpolar.runtime.grid import Grid
+from distpolar.runtime.team import Team
+from distpolar.wording import option
 
 
 class Hamiltonian(NamedTuple):
@@ -29,26 +39,86 @@ class Hamiltonian(NamedTuple):
     resonant_only: bool
 
 
-def structured_input(
-    found: Input, blocks: list[DistMatrix], triangle: str | None, symmetrize: bool
-) -> tuple[DistMatrix, DistMatrix, float]:
-    """`structured_blocks` in place. Unless the caller chooses, they are repaired as their code does it."""
-    assert found.blocks is not None
+class Loaded(NamedTuple):
+    """The matrix, or blocks A and B made exactly Hermitian and symmetric, from which they had `deviation`."""
+
+    matrices: list[DistMatrix]
+    deviation: float | None
+    checksums: list[str]
+
+
+def _is_block_a(spec: InputSpec, found: Input, grid: Grid | None, resources: Resources) -> bool:
+    """The diagonal of a whole H has opposite halves. That takes reading the matrix once, on `grid`."""
+    if found.uncoupled or spec.allow_negative:
+        return True
+    source = found.sources[0]
+    if not (spec.tamm_dancoff and grid and found.may_be_whole_h and len(source.dimensions) == 2):
+        return spec.tamm_dancoff
+    require_memory(Workload(source.shape, source.dtype), resources, READING)
+    entries = diagonal(source.read(grid, resources.block_size)).real
+    return bool(np.abs(np.add(*np.split(entries, 2))).sum() > np.abs(entries).sum() / 2)
+
+
+def as_hamiltonian(spec: InputSpec, found: Input, grid: Grid | None, resources: Resources) -> Input:
+    """Without a `grid` nothing is read, and a matrix that may be block A is taken for it."""
+    if found.matrix and _is_block_a(spec, found, grid, resources):
+        return found.as_uncoupled()
+    if found.matrix and not found.may_be_whole_h:
+        raise InputError(
+            f"{found.matrix.name} is {format_shape(found.matrix.shape)}, so it is not a Hamiltonian "
+            f"[[A, B], [−conj B, −conj A]]. {block_a_advice()}"
+        )
+    return found
+
+
+def workload_of(spec: InputSpec, found: Input, as_blocks: bool) -> Workload:
+    """`as_blocks` takes one matrix for a whole H."""
+    if found.matrix and spec.triangle:
+        raise InputError(
+            f"{option('triangle')} applies to blocks A and B, but {found.matrix.name} is one matrix"
+        )
+    rows, columns = found.sources[0].shape
+    if found.matrix and as_blocks:
+        return Workload((rows // 2, columns // 2), found.dtype, blocks=True)
+    return Workload((rows, columns), found.dtype, bool(found.blocks))
+
+
+def read_input(
+    spec: InputSpec,
+    found: Input,
+    grid: Grid,
+    block_size: int | None,
+    as_blocks: bool,
+    checksums: bool = False,
+) -> Loaded:
+    """Unless `spec` chooses, blocks are repaired as their code does it, after any `checksums`."""
+    matrices = [source.read(grid, block_size, found.dtype) for source in found.sources]
+    sums = [matrix_checksum(matrix) for matrix in matrices if checksums]
+    if found.matrix and not as_blocks:
+        return Loaded(matrices, None, sums)
+    if found.matrix:
+        a, b, deviation = blocks_of(matrices[0], spec.symmetrize)
+        return Loaded([a, b], deviation, sums)
+    triangle, symmetrize = spec.triangle, spec.symmetrize
     if not (triangle or symmetrize):
         triangle = "lower" if "lower" in found.conventions else None
         symmetrize = "average" in found.conventions
-    for source, block in zip(found.blocks, blocks, strict=True):
+    for source, block in zip(found.sources, matrices, strict=True):
         if triangle in ("lower", "upper"):
             # The triangle that is not used may hold anything.
             keep_lower(block if triangle == "lower" else block.T)
         require_finite(block, source.name)
-    return structured_blocks(
-        blocks[0],
-        blocks[1],
-        triangle,
-        overwrite=True,
-        any_deviation=symmetrize or "lower" in found.conventions,
-    )
+    anything = symmetrize or "lower" in found.conventions
+    a, b, deviation = structured_blocks(matrices[0], matrices[1], triangle, True, any_deviation=anything)
+    return Loaded([a, b], deviation, sums)
+
+
+def dipoles_of(spec: InputSpec, team: Team, found: Input, n: int) -> Array | None:
+    """Those of their own file, or else those stored in `found`, with a row for each direction."""
+    shape = None if found.shapeless else spec.shape
+    dipoles = read_dipoles(team, spec.dipoles, found, shape) if spec.dipoles else found.dipoles
+    with naming(spec.dipoles or spec.input):
+        return None if dipoles is None else as_dipoles(dipoles, n)
 
 
 def load(
@@ -62,33 +132,29 @@ def load(
     transposed: bool = False,
     scissor: float | None = None,
     transition_energies: PathLike | ArrayLike | None = None,
+    shape: tuple[int, int] | None = None,
+    tamm_dancoff: bool = False,
 ) -> Hamiltonian:
     """The input of the command `bse`, whose flags the arguments are. `scissor` is in Hartree.
 
-    The blocks are exactly structured. They are `DistMatrix` on `grid`, collectively, or else arrays.
+    The blocks are exactly structured. They are `DistMatrix` on `grid`, collectively, or else arrays. With
+    `tamm_dancoff`, the file may hold block A alone.
     """
-    on = grid or Grid.alone()
-    energies = {"scissor": scissor, "transition_energies": transition_energies}
-    found = inspect_input(on.everyone, path, second, transposed=transposed, **energies)
-    found = found.as_uncoupled() if found.uncoupled else found
-    if found.blocks:
-        blocks = [source.read(on, dtype=found.dtype) for source in found.blocks]
-        a, b, _ = structured_input(found, blocks, triangle, symmetrize)
-    else:
-        assert found.matrix is not None
-        if not found.may_be_whole_h:
-            raise InputError(f"{found.matrix.name} is not a whole H; distpolar.load reads it as block A")
-        if triangle:
-            raise InputError(f"a triangle applies to blocks A and B, but {found.matrix.name} is one matrix")
-        a, b, _ = blocks_of(found.matrix.read(on), symmetrize)
-    rows = found.dipoles if dipoles is None else read_dipoles(on.everyone, dipoles, found)
-    first, coupling = (x if grid else x.local for x in (a, b))
-    return Hamiltonian(
-        first,
-        None if found.uncoupled else coupling,
-        None if rows is None else as_dipoles(rows, a.shape[0]),
-        found.unit,
-        found.volume,
-        found.kpoints,
-        "resonant" in found.conventions,
+    spec = InputSpec(
+        input=path,
+        second=second,
+        dipoles=dipoles,
+        triangle=triangle,
+        symmetrize=bool(symmetrize),
+        transposed=bool(transposed),
+        scissor=scissor,
+        transition_energies=transition_energies,
+        shape=checked_shape(shape),
+        tamm_dancoff=bool(tamm_dancoff),
     )
+    on = grid or Grid.alone()
+    found = as_hamiltonian(spec, spec.inspect(on.everyone), on, Resources.of(on))
+    rows = dipoles_of(spec, on.everyone, found, workload_of(spec, found, True).shape[0])
+    a, b = (x if grid else x.local for x in read_input(spec, found, on, None, True).matrices)
+    solid = found.volume, found.kpoints, "resonant" in found.conventions
+    return Hamiltonian(a, None if found.uncoupled else b, rows, found.unit, *solid)

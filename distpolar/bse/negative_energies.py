@@ -8,6 +8,7 @@ from distpolar.errors import NotDefiniteError
 from distpolar.iteration.problem import Problem
 from distpolar.matrix.elementwise import add_to_diagonal, binary_scale
 from distpolar.matrix.paired import Paired
+from distpolar.wording import option
 
 
 @contextmanager
@@ -19,8 +20,8 @@ def advising(uncoupled: bool) -> Iterator[None]:
         if not uncoupled:
             raise
         raise NotDefiniteError(
-            f"{error}. If block A is meant to have negative energies, bse returns them with --allow-negative "
-            "(allow_negative=True in Python)"
+            f"{error}. If block A is meant to have negative energies, bse returns them with "
+            f"{option('allow_negative', True)}"
         ) from None
 
 

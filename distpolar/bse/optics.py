@@ -119,11 +119,8 @@ class Sampling:
         if not self.window and everything.min() >= 0:
             low = max(0.0, low)
         needed = min(_POINTS_PER_WIDTH * ((high - low) / width), _MAX_POINTS - 1)
-        return replace(
-            self,
-            broadening=width,
-            at=np.linspace(low, high, self.points or max(math.ceil(needed) + 1, _MIN_POINTS)),
-        )
+        count = self.points or max(math.ceil(needed) + 1, _MIN_POINTS)
+        return replace(self, broadening=width, at=np.linspace(low, high, count))
 
     def curve(self, lines: Lines) -> Spectrum:
         fixed, (centres, weights) = self.fixed_for([lines]), (x.astype(float) for x in lines[:2])

@@ -91,10 +91,14 @@ class Excitations:
         tamm_dancoff: bool = False,
     ) -> Dielectric:
         """ε from these excitations, or from those of A alone. The arguments are those of `bse.dielectric`."""
-        if len(self.lines) <= tamm_dancoff:
-            raise InputError(f"ε needs a solve with dipoles{' and tamm_dancoff=True' * tamm_dancoff}")
+        if not self.lines or (tamm_dancoff and not self.tamm_dancoff):
+            raise InputError(
+                f"ε needs a solve with dipoles{' and tamm_dancoff=True' if tamm_dancoff else ''}"
+            )
         sampling = Sampling.of(broadening, at, "lorentzian")
-        return Solid(volume, kpoints, resonant_only).dielectric(self.lines[tamm_dancoff], sampling, self.unit)
+        return Solid(volume, kpoints, resonant_only).dielectric(
+            self.lines[1 if tamm_dancoff else 0], sampling, self.unit
+        )
 
 
 class Absorption(NamedTuple):

@@ -16,6 +16,7 @@ from distpolar.linalg.probes import Operator, norm_estimate, solve_triangular
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import add_to_diagonal
 from distpolar.matrix.redistribute import workspace_copy
+from distpolar.wording import option
 
 
 def is_definite(problem: Problem, margin: float = 0) -> bool:
@@ -101,9 +102,8 @@ def instability_error(problem: Problem, norm: float, tolerance: float) -> NotDef
     lowest = _lowest_eigenvalue(problem, norm, tolerance)
     advice = "Relax the reference state, and check the signs of A and B"
     if -lowest < 1e-4 * norm:
-        advice += (
-            f". If this is noise on a zero mode, pass --zero-tolerance {-2 * lowest * problem.scale:.1g}"
-        )
+        suggested = option("zero_tolerance", float(f"{-2 * lowest * problem.scale:.1g}"))
+        advice += f". If this is noise on a zero mode, pass {suggested}"
     return NotDefiniteError(
         f"the reference state is unstable: {negative} of the {order} directions of ΣH "
         f"{'is' if negative == 1 else 'are'} negative{where}, and its lowest eigenvalue is "

@@ -3,14 +3,20 @@
 import numpy as np
 
 from distpolar.errors import InputError
+from distpolar.io.input_spec import TRIANGLES
 from distpolar.kernels.arrays import conjugate
 from distpolar.matrix.deviation import Allowance, Gap, largest_asymmetry
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import combine, diagonal, largest_entry, require_finite
 from distpolar.matrix.redistribute import converted, redistributed
 from distpolar.matrix.symmetry import mirror_lower, symmetrize
+from distpolar.wording import option
 
-TRIANGLES = ("lower", "upper")
+
+def block_a_advice() -> str:
+    return (
+        f"If it is block A alone, name the file of block B after it, or pass {option('tamm_dancoff', True)}"
+    )
 
 
 def _largest_diagonal_asymmetry(x: DistMatrix) -> Gap:
@@ -20,10 +26,10 @@ def _largest_diagonal_asymmetry(x: DistMatrix) -> Gap:
 
 def _require_nearly_structured(name: str, x: DistMatrix, gap: Gap, allowance: Allowance) -> None:
     kind, image = ("Hermitian", "conjugate transpose") if name == "A" else ("symmetric", "transpose")
-    advice = "If only one triangle is valid, name it with --triangle (triangle= in Python)"
+    advice = f"If only one triangle is valid, name it with {option('triangle')}"
     if empty := allowance.empty_triangle(x):
-        filled = TRIANGLES[empty == "lower"]
-        advice = f'Its {empty} triangle is all zero: try --triangle {filled} (triangle="{filled}" in Python)'
+        filled = "upper" if empty == "lower" else "lower"
+        advice = f"Its {empty} triangle is all zero: try {option('triangle', filled)}"
     elif gap.row == gap.column:
         advice = "Its diagonal must be real"
     fault = f"block {name} is not {kind}: {gap} it differs from its {image}"
@@ -95,12 +101,7 @@ def blocks_of(h: DistMatrix, any_deviation: bool = False) -> tuple[DistMatrix, D
         size, row, column = largest_entry(gaps)
         gap = Gap(size, n + row, column + (lower.start or 0))
         fault = f"the matrix is not [[A, B], [−conj B, −conj A]]: {gap} it is off"
-        allowance.require(
-            block,
-            size,
-            fault,
-            "If it is block A alone, name the file of block B after it, or pass --tamm-dancoff",
-        )
+        allowance.require(block, size, fault, block_a_advice())
         blocks.append(combine(block, 1, gaps, -0.5))
         worst = max(worst, size / (allowance.largest or 1))
     a, b, deviation = structured_blocks(blocks[0], blocks[1], overwrite=True, any_deviation=any_deviation)

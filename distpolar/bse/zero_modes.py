@@ -8,13 +8,12 @@ multiple of (ΣZ)(ΣZ)ᴴ makes K definite, and changes no other excitation.
 import math
 from dataclasses import dataclass, replace
 from functools import partial
-from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
 
 from distpolar.bse.stability import counts_below, instability_error, is_definite, shifted_inverse
-from distpolar.errors import InputError, NotDefiniteError, VerificationError, warn
+from distpolar.errors import NotDefiniteError, VerificationError, warn
 from distpolar.iteration.problem import Problem
 from distpolar.iteration.verification.residuals import Errors, residual_tolerance
 from distpolar.kernels.arrays import Array
@@ -24,6 +23,7 @@ from distpolar.matrix.elementwise import diagonal
 from distpolar.matrix.paired import Paired, Vectors
 from distpolar.matrix.redistribute import copy_into
 from distpolar.matrix.symmetry import symmetrize
+from distpolar.wording import option, plural
 
 # Every rank holds the null vectors whole.
 MOST_NULL_VECTORS = 128
@@ -42,14 +42,10 @@ class ZeroTolerance(NamedTuple):
     def of(cls, problem: Problem, norm: float, given: float | None) -> "ZeroTolerance":
         """By default, a K that is definite beyond rounding is solved as it is."""
         rounding = 16 * problem.eps * norm
-        if given is not None:
-            return cls(*2 * [given and max(given / problem.scale, rounding)])
-        return cls(max(_NOISE * typical_energy(problem), rounding), rounding)
-
-
-def require_tolerance(given: object) -> None:
-    if given is not None and not (isinstance(given, Real) and 0 <= float(given) < math.inf):
-        raise InputError(f"the zero tolerance must be a number of at least 0, not {given!r}")
+        if given is None:
+            return cls(max(_NOISE * typical_energy(problem), rounding), rounding)
+        limit = max(given / problem.scale, rounding) if given else 0.0
+        return cls(limit, limit)
 
 
 def typical_energy(problem: Problem) -> float:
@@ -110,7 +106,7 @@ class ZeroModes:
         if problem.template.grid.everyone.any(not small):
             raise VerificationError(
                 "the result failed verification: its zero modes are not zero within "
-                f"{limit * problem.scale:.1e}; --zero-tolerance sets that limit"
+                f"{limit * problem.scale:.1e}; {option('zero_tolerance')} sets that limit"
             )
         return errors
 
@@ -146,10 +142,8 @@ class ZeroModes:
         blocks, zeros = [], min(count, self.count)
         for mine, theirs in zip((self.x, self.y), others, strict=True):
             blocks.append(block := theirs.new(len(mine), count))
-            copy_into(
-                block[:, :zeros],
-                DistMatrix.from_numpy(mine[:, :zeros].astype(block.dtype), block.grid, block.block_size),
-            )
+            modes = DistMatrix.from_numpy(mine[:, :zeros].astype(block.dtype), block.grid, block.block_size)
+            copy_into(block[:, :zeros], modes)
             copy_into(block[:, zeros:], theirs[:, : count - zeros])
         return Vectors(*blocks)
 
@@ -157,7 +151,7 @@ class ZeroModes:
 def _inseparable() -> VerificationError:
     return VerificationError(
         "the zero modes could not be separated from the lowest excitations, which lie too close to them; "
-        "try another --zero-tolerance"
+        f"try another {option('zero_tolerance')}"
     )
 
 
@@ -229,7 +223,7 @@ def find_zero_modes(problem: Problem, norm: float, limit: float) -> ZeroModes | 
     modes = _refined(problem, norm, modes)
     modes.require_zero(problem, norm, limit, problem.eps)
     message = (
-        f"ΣH has {count} eigenvalue{'s' * (count > 1)} within {limit * problem.scale:.1e} of zero, so "
+        f"ΣH has {plural(count, 'eigenvalue')} within {limit * problem.scale:.1e} of zero, so "
         f"{modes.count} zero mode{'s are' if modes.count > 1 else ' is'} given the energy 0 and no strength"
     )
     problem.template.grid.everyone.on_root(partial(warn, message))

@@ -53,13 +53,8 @@ class _Parser(ArgumentParser):
 def _add_generator(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("kind", choices=KINDS, metavar="KIND", help=", ".join(KINDS))
-    add(
-        "--size",
-        type=flags.positive_integer,
-        default=200,
-        metavar="N",
-        help="the order of the matrix, or of each excitonic block (default: %(default)s)",
-    )
+    size = "the order of the matrix, or of each excitonic block (default: %(default)s)"
+    add("--size", type=flags.positive_integer, default=200, metavar="N", help=size)
     add("--condition", type=float, metavar="K", help="the condition number (default: 1e5)")
     add("--spacing", choices=("equal", "geometric"), help="spacing of the singular values (default: equal)")
     add("--seed", type=int, default=0, metavar="N", help="default: %(default)s")
@@ -69,16 +64,8 @@ def _add_generator(parser: ArgumentParser) -> None:
 def _parser() -> ArgumentParser:
     parser = _Parser(prog="distpolar", description=_ABOUT, epilog=_STATUSES)
     parser.add_argument("--version", action="store_true", help="show the version and exit")
-    parser.set_defaults(
-        module="demo",
-        grid=None,
-        block_size=None,
-        look_ahead=None,
-        workers=None,
-        quiet=False,
-        checkpoint=None,
-        dry_run=False,
-    )
+    parser.set_defaults(module="demo", quiet=False, checkpoint=None, dry_run=False)
+    parser.set_defaults(grid=None, block_size=None, look_ahead=None, workers=None)
     commands = parser.add_subparsers(title="commands", dest="command", metavar="COMMAND", prog="distpolar")
 
     def command(name: str, module: str, operands: str, purpose: str) -> ArgumentParser:
@@ -159,6 +146,10 @@ def parse(argv: Sequence[str]) -> Namespace:
                 raise InputError(f"--{name} needs --{needed}".replace("_", "-"))
         if {"size", "input"} <= given:
             raise InputError("give either INPUT or --size")
+    if "column_inner_product" in given and "inner_product" not in given:
+        raise InputError("--column-inner-product needs --inner-product")
+    if "inner_product" in given and given & {"signature", "column_signature"}:
+        raise InputError("give either signatures or inner products")
     if "input" in arguments and not given & {"input", "size", "result"}:
         raise InputError(f"the input file is missing (see distpolar {arguments.command} --help)")
     return arguments

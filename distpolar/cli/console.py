@@ -61,7 +61,7 @@ class Console:
 
     def _print(self, text: str) -> None:
         if self.enabled and not self.quiet:
-            emit(sys.stdout, "\r\033[K" * self._transient + text)
+            emit(sys.stdout, f"\r\033[K{text}" if self._transient else text)
             self._transient = False
 
     def say(self, text: str = "") -> None:
@@ -112,16 +112,3 @@ def showing_log(console: Console) -> Iterator[None]:
         logger.setLevel(logging.INFO)
         logger.addHandler(handler)
         yield
-
-
-def format_bytes(size: float) -> str:
-    """A number of bytes, in decimal units."""
-    for unit in ("B", "kB", "MB", "GB", "TB", "PB"):
-        if size < 999.5 or unit == "PB":
-            break
-        size /= 1000
-    return f"{size:.3g} {unit}"
-
-
-def plural(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"

@@ -5,9 +5,9 @@ import re
 from argparse import SUPPRESS, ArgumentParser, ArgumentTypeError, Namespace
 from typing import NamedTuple
 
-from distpolar.bse.units import ELECTRONVOLTS
 from distpolar.errors import InputError
 from distpolar.iteration.options import FORMS, METHODS, PIVOTINGS, SIDES, VERIFICATIONS, Options
+from distpolar.units import ELECTRONVOLTS
 
 DTYPES = ("float32", "float64", "complex64", "complex128")
 
@@ -25,6 +25,10 @@ def in_unit(given: Energies | None, unit: str | None, flag: str) -> list[float]:
     if unit is None:
         raise InputError(f"{flag} is in eV, but the input's unit is not known; give it with --unit")
     return [value / ELECTRONVOLTS[unit] for value in given.values]
+
+
+def one_in_unit(given: Energies | None, unit: str | None, flag: str) -> float | None:
+    return in_unit(given, unit, flag)[0] if given else None
 
 
 def positive_integer(text: str) -> int:
@@ -82,23 +86,14 @@ def path(text: str) -> str:
 
 def add_input(parser: ArgumentParser, *, triangle: bool = True) -> None:
     group = parser.add_argument_group("input")
-    group.add_argument(
-        "input",
-        nargs="?",
-        type=path,
-        metavar="INPUT",
-        help="a matrix, a file with both blocks A and B, or block A; FILE:/name picks an array",
-    )
+    first = "a matrix, a file with both blocks A and B, or block A; FILE:/name picks an array"
+    group.add_argument("input", nargs="?", type=path, metavar="INPUT", help=first)
     group.add_argument("second", nargs="?", type=path, metavar="B", help="the file of block B")
     group.add_argument(
         "--transposed", action="store_true", help="the file holds the transpose, as Fortran programs write it"
     )
-    group.add_argument(
-        "--shape",
-        type=matrix_shape,
-        metavar="RxC",
-        help="the shape of a file that does not say: of INPUT and B, or else of the dipoles",
-    )
+    shape = "the shape of a file that does not say: of INPUT and B, or else of the dipoles"
+    group.add_argument("--shape", type=matrix_shape, metavar="RxC", help=shape)
     if triangle:
         group.add_argument("--symmetrize", action="store_true", help="accept any asymmetry, by averaging")
         group.add_argument("--triangle", choices=("lower", "upper"), help="use one triangle of each block")
@@ -106,12 +101,8 @@ def add_input(parser: ArgumentParser, *, triangle: bool = True) -> None:
 
 def add_signatures(parser: ArgumentParser, *, columns: bool = True) -> None:
     group = parser.add_argument_group("signature")
-    group.add_argument(
-        "--signature",
-        type=path,
-        metavar="SIGNS",
-        help="identity, half, P,Q or a file of ±1 (default: the one stored in INPUT, or else the identity)",
-    )
+    signs = "identity, half, P,Q or a file of ±1 (default: the one stored in INPUT, or else the identity)"
+    group.add_argument("--signature", type=path, metavar="SIGNS", help=signs)
     parser.set_defaults(
         column_signature=None, inner_product=None, column_inner_product=None, side=None, form=None
     )
@@ -133,13 +124,8 @@ def add_iteration(parser: ArgumentParser) -> None:
     add("--verify", choices=VERIFICATIONS, default=Options.verify, help="default: %(default)s")
     add("--no-verify", dest="verify", action="store_const", const="none", help="the same as --verify none")
     add("--bounds", type=_bounds, metavar="LOW,HIGH", help="bounds on the moduli of the eigenvalues of S")
-    add(
-        "--max-iterations",
-        type=positive_integer,
-        default=Options.max_iterations,
-        metavar="N",
-        help="default: %(default)s",
-    )
+    most = Options.max_iterations
+    add("--max-iterations", type=positive_integer, default=most, metavar="N", help="default: %(default)s")
     add("--tau", type=float, metavar="T", help="the bound on the entries of graph bases")
     add("--pivoting", choices=PIVOTINGS, default=Options.pivoting, help="default: %(default)s")
     add("--refine", action="store_true", help="correct a sign function to the level of rounding")
@@ -169,12 +155,8 @@ def add_job(parser: ArgumentParser) -> None:
     add("--grid", type=_grid_shape, metavar="PxQ", help="the process grid (default: closest to square)")
     add("--block-size", type=positive_integer, metavar="N", help="default: chosen from order and grid")
     add("--look-ahead", type=whole_number, metavar="N", help="panels sent ahead of the update (default: 1)")
-    add(
-        "--workers",
-        type=positive_integer,
-        metavar="N",
-        help="computing threads of a rank's task graphs (default: one for each core, where that pays)",
-    )
+    workers = "computing threads of a rank's task graphs (default: one for each core, where that pays)"
+    add("--workers", type=positive_integer, metavar="N", help=workers)
     add("--no-memory-check", action="store_true", help="start even if the memory seems too small")
     add("--quiet", action="store_true", help="print only warnings and errors")
 
@@ -182,12 +164,8 @@ def add_job(parser: ArgumentParser) -> None:
 def add_checkpoints(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("checkpoints").add_argument
     add("--checkpoint", type=path, metavar="DIR", help="save checkpoints here; rerun the command to resume")
-    add(
-        "--checkpoint-interval",
-        type=_seconds,
-        metavar="SECONDS",
-        help="the least time between two checkpoints; 0 saves every step (default: from the time to save)",
-    )
+    interval = "the least time between two checkpoints; 0 saves every step (default: from the time to save)"
+    add("--checkpoint-interval", type=_seconds, metavar="SECONDS", help=interval)
 
 
 def add_dry_run(parser: ArgumentParser) -> None:

@@ -16,6 +16,7 @@ from distpolar.cli.console import Console, showing_log
 from distpolar.errors import DistpolarError, InputError
 from distpolar.runtime.launcher import current_launch, launcher_rank, open_launcher_pipe
 from distpolar.runtime.signals import StopRequest
+from distpolar.wording import on_command_line
 
 # An expected failure is raised on all ranks, which then enter a barrier. If some have not arrived after this
 # time, the failure was local after all, and the job is aborted.
@@ -61,7 +62,7 @@ class _Process:
         self._dispatch(request, stop)
 
     def _dispatch(self, request: Namespace | InputError, stop: StopRequest) -> None:
-        from distpolar.cli.job import Job
+        from distpolar.cli.job import Job, input_spec
         from distpolar.runtime.grid import Grid
         from distpolar.runtime.scheduling import scheduled
 
@@ -80,7 +81,8 @@ class _Process:
         command = import_module(f"distpolar.cli.commands.{request.module}")
         schedule = scheduled(look_ahead=request.look_ahead, workers=request.workers)
         with grid.threads(), schedule, showing_log(self.console), ExitStack() as cleanup:
-            command.run(Job(request, grid, self.console, stop, cleanup))
+            cleanup.callback(on_command_line.reset, on_command_line.set(True))
+            command.run(Job(request, input_spec(request), grid, self.console, stop, cleanup))
 
     def _all_reach_barrier(self) -> bool:
         # The library uses duplicates of this communicator, so no other operation is pending on it.
@@ -127,7 +129,7 @@ def _message(error: BaseException, where: str = "") -> str:
     if isinstance(error, KeyboardInterrupt):
         return "interrupted"
     if isinstance(error, MemoryError):
-        return f"out of memory{where}{f' ({error})' * bool(str(error))}; use more nodes"
+        return f"out of memory{where}{f' ({error})' if str(error) else ''}; use more nodes"
     return f"unexpected error{where}:\n{''.join(traceback.format_exception(error)).rstrip()}"
 
 

@@ -10,13 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from distpolar.cli.console import format_bytes, plural
+from distpolar.cli.console import Rows
 from distpolar.cli.job import Job, layout
 from distpolar.io.source import FORMAT_VERSION
 from distpolar.iteration.report import Report, Step
 from distpolar.runtime.cores import blas_threads, cores_per_rank
 from distpolar.runtime.mpi import load_mpi
 from distpolar.version import __version__
+from distpolar.wording import format_bytes, plural
 
 _VERDICTS = {
     "probe": "passed, by random probes",
@@ -32,29 +33,25 @@ def step_line(step: Step) -> str:
 
 def deviation_rows(deviation: float | None, of_blocks: bool = True) -> list[tuple[str, str]]:
     if not of_blocks:
-        return (
-            [("matrix", f"symmetrized; it was off by {deviation:.1e} of its largest entry")]
-            if deviation
-            else []
-        )
+        if not deviation:
+            return []
+        return [("matrix", f"symmetrized; it was off by {deviation:.1e} of its largest entry")]
     if deviation is None:
         return []
     text = f"symmetrized; they were off by {deviation:.1e} of the largest entry"
     return [("blocks", text if deviation else "exactly Hermitian and symmetric")]
 
 
-def step_rows(report: Report) -> list[tuple[str, str]]:
+def step_rows(report: Report) -> Rows:
+    yield "method", f"{report.method} ({report.structure})"
+    yield from (("abandoned", reason) for reason in report.abandoned)
+    if report.balanced:
+        yield "balanced", "by powers of two; the errors below are those of D⁻¹AD"
     kinds = ", ".join(f"{len(list(run))} {kind}" for kind, run in groupby(s.kind for s in report.steps))
-    steps = f"{report.iterations}{f' ({kinds})' * bool(kinds)}"
-    if report.resumed_iterations:
-        steps += f"; {report.resumed_iterations} from the checkpoint"
-    return [
-        ("method", f"{report.method} ({report.structure})"),
-        *(("abandoned", reason) for reason in report.abandoned),
-        *([("balanced", "by powers of two; the errors below are those of D⁻¹AD")] if report.balanced else []),
-        ("iterations", steps),
-        *[("refinement", "a correction lowered the residual, and was kept")] * report.refined,
-    ]
+    resumed = f"; {report.resumed_iterations} from the checkpoint" if report.resumed_iterations else ""
+    yield "iterations", f"{report.iterations} ({kinds}){resumed}" if kinds else "0"
+    if report.refined:
+        yield "refinement", "a correction lowered the residual, and was kept"
 
 
 def accuracy_rows(report: Report) -> list[tuple[str, str]]:

@@ -75,12 +75,8 @@ def _merge(q: DistMatrix, d: Array, half: int, coupling: float, count: int) -> N
     # Outside the two diagonal blocks q is zero.
     z = np.array([1, sign]) / np.sqrt(2) @ q[half - 1 : half + 1, :].to_numpy()
     head, w, share, poles, weights = team.broadcast_object(_deflated(d, z, rho))
-    nearest, offsets, numerators, is_root = (
-        d.copy(),
-        np.zeros(len(d)),
-        np.zeros(len(d)),
-        np.zeros(len(d), bool),
-    )
+    nearest, is_root = d.copy(), np.zeros(len(d), bool)
+    offsets, numerators = np.zeros(len(d)), np.zeros(len(d))
     if len(poles):
         nearest[poles], offsets[poles], numerators[poles] = _secular_roots(team, d[poles], weights, rho)
         is_root[poles] = True
@@ -125,10 +121,8 @@ def lowest_of_tridiagonal(
 
     levels = divide(0, n)
     with team.agreement():
-        mine = [
-            tridiagonal_eigenpairs(d[k], below[k.start : k.stop - 1], len(d[k]))
-            for k in leaves[team.rank :: team.size]
-        ]
+        my_leaves = leaves[team.rank :: team.size]
+        mine = [tridiagonal_eigenpairs(d[k], below[k.start : k.stop - 1], len(d[k])) for k in my_leaves]
     for place, k in enumerate(leaves):
         owner = place % team.size
         d[k], vectors = team.broadcast_object(mine.pop(0) if team.rank == owner else (d[k], d[k]), owner)

@@ -34,7 +34,8 @@ def library() -> ctypes.CDLL:
 
 def solver_for(*, is_complex: bool = False, skew: bool = False) -> Any:
     """The C function for double precision, or None if this build of ELPA lacks it."""
-    names = (f"elpa_{'skew_' * skew}eigenvectors_{infix}d{'c' * is_complex}" for infix in _INFIXES)
+    stem, suffix = "elpa_skew_eigenvectors" if skew else "elpa_eigenvectors", "dc" if is_complex else "d"
+    names = (f"{stem}_{infix}{suffix}" for infix in _INFIXES)
     return next((getattr(library(), name) for name in names if hasattr(library(), name)), None)
 
 
@@ -70,7 +71,7 @@ def _solve(m: DistMatrix, count: int, vectors: Array, skew: bool, stages: int | 
     finally:
         elpa.elpa_deallocate(handle, ctypes.byref(error))
     n = m.shape[0]
-    count_flops((8 * n**3 / 3 + 2 * n**2 * count * (1 + skew)) / team.size, m.dtype)
+    count_flops((8 * n**3 / 3 + 2 * n**2 * count * (2 if skew else 1)) / team.size, m.dtype)
     return values[:count]
 
 

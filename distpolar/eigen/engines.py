@@ -1,19 +1,18 @@
-"""Choosing who solves a Hermitian eigenproblem, and saving what they find."""
+"""Solving a Hermitian eigenproblem by one of the engines, and saving what it finds."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from distpolar.eigen import blacs, elpa, scalapack
 from distpolar.eigen.builtin import lowest_eigenpairs
-from distpolar.eigen.cutoff import SMALL_ORDER, default_cutoff
 from distpolar.eigen.libraries import LibraryMissingError, blas_slowdown, our_threads
 from distpolar.eigen.results import Eigenpairs, SplitCounts
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.redistribute import converted, selected_rows, with_block_size
 from distpolar.matrix.symmetry import mirror_lower
 from distpolar.monitor import Monitor, Snapshot
-from distpolar.runtime.grid import Grid
+from distpolar.runtime.team import Team
 
 TITLES = {"elpa": "ELPA", "scalapack": "ScaLAPACK"}
 # A library's reduction works on one block column at a time, so wider blocks leave most ranks waiting.
@@ -84,54 +83,15 @@ class Engine(NamedTuple):
         return found
 
 
-def _require_library(name: str, grid: Grid, *, fast: bool) -> None:
+def require_library(name: str, team: Team, *, fast: bool = False) -> None:
     """Raise `LibraryMissingError` on all ranks unless all can load it; if `fast`, with an optimized BLAS."""
-    with grid.everyone.agreement():
+    with team.agreement():
         library = elpa.library() if name == "elpa" else blacs.library()
         if name == "elpa" and not elpa.solver_for():
             raise LibraryMissingError("this ELPA has its solvers under names that distpolar does not know")
         # One rank's verdict counts, since among a thousand some would be misled by noise.
-        if fast and grid.rank == 0 and (slowdown := blas_slowdown(library)):
+        if fast and team.rank == 0 and (slowdown := blas_slowdown(library)):
             raise LibraryMissingError(
                 f"{TITLES[name]} calls a BLAS that takes {slowdown:.0f} times as long as NumPy's; link it to "
                 "an optimized one"
             )
-
-
-def libraries_to_try(n: int, ranks: int, cutoff: int, skew: bool) -> list[str]:
-    """Those that "auto" prefers. On two ranks, LAPACK is the fastest wherever it can take the matrix."""
-    if ranks == 1 or n <= SMALL_ORDER:
-        return []
-    if ranks > 2 or n > cutoff:
-        return list(TITLES)
-    return ["elpa"] if skew else []
-
-
-def choose_engine(
-    name: str,
-    cutoff: int | None,
-    n: int,
-    dtype: np.dtype[Any],
-    grid: Grid,
-    *,
-    skew: bool = False,
-    whole_node: bool = True,
-) -> Engine:
-    """The engine for matrices of order n. Raises `InputError` if a named library is missing. Collective.
-
-    `skew` says that the problem also has a skew-symmetric form. A `cutoff` makes "auto" the builtin engine.
-    Without `whole_node`, the default cut-off counts on one rank's cores and memory.
-    """
-    builtin = Engine("builtin", int(cutoff or default_cutoff(n, dtype, grid, whole_node=whole_node)))
-    if name in TITLES:
-        _require_library(name, grid, fast=False)
-        # Both libraries need a row and a column on every rank.
-        return builtin._replace(name=name) if n >= max(2, *grid.shape) else builtin
-    if name == "auto" and cutoff is None:
-        for candidate in libraries_to_try(n, grid.size, builtin.cutoff, skew):
-            try:
-                _require_library(candidate, grid, fast=True)
-                return builtin._replace(name=candidate)
-            except LibraryMissingError as error:
-                builtin = builtin._replace(passed_over=(*builtin.passed_over, str(error)))
-    return builtin

@@ -12,7 +12,7 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_info, threadpool_limits
+from threadpoolctl import threadpool_limits
 
 from distpolar.errors import InputError
 from distpolar.kernels.blas import gemm
@@ -28,7 +28,7 @@ class LibraryMissingError(InputError):
     """No build of a library for the MPI library in use could be loaded."""
 
 
-def _file_of(library: ctypes.CDLL, symbol: str) -> str | None:
+def file_of(library: ctypes.CDLL, symbol: str) -> str | None:
     """The file that defines a symbol, among the library and those that it depends on."""
     if not hasattr(library, symbol):
         return None
@@ -54,7 +54,7 @@ def communicator(grid: Grid) -> Any:
 
 
 def _mismatch(name: str, library: ctypes.CDLL, same_file: bool) -> str | None:
-    ours, theirs = _file_of(mpi_in_use(), "PMPI_Init"), _file_of(library, "PMPI_Init")
+    ours, theirs = file_of(mpi_in_use(), "PMPI_Init"), file_of(library, "PMPI_Init")
     # MKL's BLACS is linked to no MPI library, so only its name tells its ABI.
     if "mkl_blacs_intelmpi" in name and is_open_mpi(mpi_in_use()):
         return f"it was built against MPICH's ABI, but the MPI library in use is {ours}"
@@ -115,23 +115,6 @@ def our_threads(grid: Grid) -> Iterator[None]:
     """A library brings a BLAS of its own. Within this context, that runs as many threads as ours."""
     with grid.threads(), threadpool_limits(blas_threads()):
         yield
-
-
-def blas_of(library: ctypes.CDLL) -> dict[str, Any]:
-    """The file whose dgemm the library calls and, if threadpoolctl knows that BLAS, its kind and settings."""
-    path = _file_of(library, "dgemm_") or ""
-    known = (one for one in threadpool_info() if one["user_api"] == "blas")
-    # A distribution's libblas may be only a wrapper of the library in the same folder.
-    info: dict[str, Any] = next(
-        (one for one in known if os.path.dirname(one["filepath"]) == os.path.dirname(path)), {}
-    )
-    return {
-        "path": path,
-        "kind": info.get("internal_api"),
-        "version": info.get("version"),
-        "architecture": info.get("architecture"),
-        "threads": info.get("num_threads"),
-    }
 
 
 def _least_seconds(work: Callable[[], object]) -> float:

@@ -44,12 +44,8 @@ class Input:
         """The matrix as block A, with a B of zeros."""
         assert self.matrix is not None
         zeros = replace(self.matrix, name="no B", fill=_leave_zero)
-        return replace(
-            self,
-            matrix=None,
-            blocks=as_blocks(self.matrix, zeros),
-            conventions=self.conventions | {"uncoupled"},
-        )
+        blocks, conventions = as_blocks(self.matrix, zeros), self.conventions | {"uncoupled"}
+        return replace(self, matrix=None, blocks=blocks, conventions=conventions)
 
     @property
     def sources(self) -> list[Source]:

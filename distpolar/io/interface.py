@@ -9,7 +9,7 @@ from numpy.typing import DTypeLike
 from distpolar.errors import InputError
 from distpolar.io.inputs import inspect_array
 from distpolar.io.recognition import PathLike
-from distpolar.io.results.outputs import check_destination, result_paths, write_results
+from distpolar.io.results.outputs import check_destination, write_results
 from distpolar.io.results.streamed import WRITERS, write_streamed
 from distpolar.io.source import require_shape
 from distpolar.matrix.arguments import MatrixLike, checked_shape
@@ -70,9 +70,6 @@ def save(path: PathLike, *matrix: MatrixLike, overwrite: bool = False, **named: 
             raise InputError(f"{unfit[0]} is neither an array of numbers nor a string")
     streamed = target.suffix.lower() in WRITERS
     names = [] if streamed else list(datasets)
-    for file in result_paths(target, names):
-        if not overwrite and team.on_root(file.is_file):
-            raise InputError(f"{file}: it exists already; pass overwrite=True to replace it")
     check_destination(team, path, overwrite=overwrite, names=names, shared=not streamed)
     for key, data in datasets.items():
         if isinstance(data, DistMatrix) and data.order != "F":

@@ -12,6 +12,7 @@ from distpolar.io.formats.sparse_npz import sparse_catalog
 from distpolar.io.formats.table.reader import scan_table
 from distpolar.io.formats.unformatted import scan_unformatted
 from distpolar.io.source import Catalog, Hints, decoding, naming
+from distpolar.wording import option
 
 PathLike = str | os.PathLike[str]
 
@@ -27,7 +28,7 @@ _REFUSED = {
     (b"\x80\2", b"\x80\3", b"\x80\4", b"\x80\5"): "it is a pickle, which is never loaded; use numpy.save",
     (b"BZh", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd"): "it is compressed with bzip2, xz or zstd; unpack it first",
     (b"CDF\5",): "NetCDF's variant CDF-5 is not supported; convert it with nccopy -k nc4",
-    (HAYDOCK_MARK,): "it is ABINIT's HAYDR_SAVE, which goes to --dipoles beside the BSR file of its run",
+    (HAYDOCK_MARK,): "it is ABINIT's HAYDR_SAVE, which gives the dipoles beside the BSR file of its run",
     (b"Octave-1-",): "Octave's binary format is not supported; write it with save -v7 or save -text",
     (b"\xd0\xcf\x11\xe0",): "it is an Office document; if it is a spreadsheet, save it as CSV",
     (b"version https://git-lfs",): "it is a Git LFS pointer, not the data; run git lfs pull",
@@ -102,7 +103,7 @@ def _scan_file(path: str, name: str, head: bytes, hints: Hints) -> Catalog:
     raise InputError(
         "its format is not recognized; distpolar reads .npy, .npz, HDF5, NetCDF, Zarr, MATLAB, Octave, "
         "Matrix Market, text, Fortran records, and the Hamiltonians of ABINIT, BSEPACK, BerkeleyGW, ELSI, "
-        "GPAW and Yambo. For the bare bytes of a matrix, give a --shape that fits"
+        f"GPAW and Yambo. For the bare bytes of a matrix, give a {option('shape')} that fits"
     )
 
 

@@ -8,6 +8,7 @@ from distpolar.errors import InputError, warn
 from distpolar.io.formats.hdf5 import MATLAB_FORMAT
 from distpolar.io.recognition import PathLike, scan, split_path
 from distpolar.io.source import Catalog, Hints, Source, format_shape, naming
+from distpolar.wording import option
 
 _log = logging.getLogger(__name__)
 
@@ -31,10 +32,8 @@ class Selection:
         for remark in self.catalog.remarks:
             _log.info("%s: %s", self.file, remark)
         if self.catalog.is_inferred and not self.catalog.doubts:
-            warn(
-                f"{self.file}: {'; '.join(self.catalog.remarks)}. shape= confirms that, or picks another",
-                logged=False,
-            )
+            remarks = "; ".join(self.catalog.remarks)
+            warn(f"{self.file}: {remarks}. shape= confirms that, or picks another", logged=False)
         for doubt in self.catalog.doubts:
             warn(f"{self.file}: {doubt}")
         known = [*self.catalog.arrays, *self.catalog.refused]
@@ -58,8 +57,9 @@ class Selection:
                 raise InputError(f"{self.file}:{key}: {self.catalog.refused[key]}")
             if source := self.catalog.arrays.get(key):
                 if self.transposed and source.format == MATLAB_FORMAT:
+                    advice = f"drop {option('transposed', True)}"
                     raise InputError(
-                        f"{source.name}: MATLAB's column-major order is handled already; drop --transposed"
+                        f"{source.name}: MATLAB's column-major order is handled already; {advice}"
                     )
                 return source.transposed() if self.transposed else source
         return None

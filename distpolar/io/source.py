@@ -15,6 +15,7 @@ from distpolar.kernels.arrays import Array, floating_dtype
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.redistribute import permute_rows
 from distpolar.runtime.grid import Grid
+from distpolar.wording import option
 
 FORMAT_VERSION = 1
 
@@ -187,8 +188,8 @@ class Hints:
         return (self.shape[1], self.shape[0]) if self.shape and self.transposed else self.shape
 
     def shape_flag(self, stored: tuple[int, int]) -> str:
-        """The flag that asks for this shape."""
-        return "--shape {}x{}".format(*stored[:: -1 if self.transposed else 1])
+        """The option that asks for this shape."""
+        return option("shape", stored[::-1] if self.transposed else stored)
 
 
 @dataclass

@@ -26,7 +26,7 @@ def _sums_of_moduli(a: DistMatrix, exponents: Array) -> Array:
         moduli = np.abs(strip) * np.exp2(exponents[j]) * np.exp2(-exponents[i])
         sums[0, i[:, 0]] += moduli.sum(axis=1)
         sums[1, j[0]] = moduli.sum(axis=0)
-    return team.broadcast(team.sum_in_place(sums))
+    return team.agreed_sum(sums)
 
 
 @np.errstate(all="ignore")

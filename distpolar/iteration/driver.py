@@ -12,6 +12,7 @@ from collections.abc import Callable
 from typing import Protocol
 
 from distpolar.errors import BreakdownError, ConvergenceError
+from distpolar.iteration.kinds import KINDS
 from distpolar.iteration.problem import Problem
 from distpolar.iteration.report import Step
 from distpolar.iteration.state import State
@@ -48,10 +49,6 @@ class Scheme(Protocol):
         """Return W. The scheme no longer holds an iterate afterwards."""
 
 
-def _order(kind: str) -> int:
-    return 2 if kind.startswith("newton") else 3
-
-
 def _has_converged(
     problem: Problem, kind: str, previous_defect: float | None, defect: float, norm: float
 ) -> bool:
@@ -66,7 +63,7 @@ def _has_converged(
         return True
     if previous_defect is None or previous_defect > 0.3:
         return False
-    truncation = previous_defect ** _order(kind) / 4 ** (_order(kind) - 1)
+    truncation = previous_defect ** KINDS[kind].order / 4 ** (KINDS[kind].order - 1)
     return truncation <= max(eps * root_n, defect / 8)
 
 
@@ -79,14 +76,14 @@ def _max_extra_steps(problem: Problem, state: State) -> float:
     kind = state.steps[-1].kind
     # Determinantal scaling ignores the bounds, and may only halve an outlying eigenvalue in each step.
     spread = 1 / problem.eps if kind == "newton-determinantal" else 1
-    return math.log(spread * problem.eps**-0.5, _order(kind)) + 4
+    return math.log(spread * problem.eps**-0.5, KINDS[kind].order) + 4
 
 
 def _step(problem: Problem, scheme: Scheme) -> Step:
     state, started, defect = scheme.state, time.perf_counter(), None
     kind = scheme.advance()
     # Start measuring one step before ℓ reaches 1, since the stopping test compares two successive defects.
-    if 1 - state.lower_bound <= 4 * problem.eps ** (1 / _order(kind)):
+    if 1 - state.lower_bound <= 4 * problem.eps ** (1 / KINDS[kind].order):
         defect, norm = scheme.estimate_defect()
         if not math.isfinite(defect):
             raise ConvergenceError(f"the iterate overflowed in step {len(state.steps) + 1}")

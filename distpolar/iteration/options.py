@@ -5,21 +5,9 @@ from dataclasses import dataclass
 from numbers import Integral, Real
 
 from distpolar.errors import InputError
+from distpolar.iteration.kinds import KINDS
 
-METHODS = (
-    "auto",
-    "lu",
-    "ldl",
-    "ldliqr2",
-    "hyperbolic-qr",
-    "graph",
-    "lagrangian",
-    "qr",
-    "cholesky",
-    "newton-determinantal",
-    "newton-suboptimal",
-    "zolotarev",
-)
+METHODS = ("auto", *KINDS)
 VERIFICATIONS = ("probe", "full", "none")
 PIVOTINGS = ("tournament", "partial")
 SIDES = ("right", "left")

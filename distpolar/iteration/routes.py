@@ -4,35 +4,17 @@ A route is one row of the table: a method, the properties that it requires of th
 step that it then takes. If a route fails, the solver may try the next one that applies.
 """
 
-from collections.abc import Callable
-from enum import Flag, auto
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from distpolar.errors import InputError
+from distpolar.iteration.kinds import KINDS, Properties
 from distpolar.iteration.weights import Rational, bound_has_converged, cheapest_step, halley
 
 # Up to this weight c, I + cXᴴX is so well conditioned that its Cholesky factorization is accurate.
 LARGEST_CHOLESKY_WEIGHT = 100.0
 # While c‖X‖₂² stays below this, one LDLᴴ factorization of Σ + cXᴴΣX is as accurate as a graph basis.
 _LARGEST_LDL_GROWTH = 100.0
-
-
-class Properties(Flag):
-    """What a matrix A with its signatures is known, or assumed, to be."""
-
-    ANY = 0
-    SQUARE = auto()
-    FULL_RANK = auto()
-    # Both signatures are the identity, or both are its negative: the standard polar decomposition.
-    STANDARD = auto()
-    # A = ΣAᴴΣ.
-    PSEUDOSYMMETRIC = auto()
-    # ΣA is Hermitian and definite.
-    DEFINITE = auto()
-    # Only the sign function is wanted.
-    SIGN_ONLY = auto()
-    # That of a matrix that is not pseudosymmetric. Only Newton's steps apply, since they need no adjoint.
-    UNSTRUCTURED = auto()
 
 
 class Route(NamedTuple):
@@ -52,8 +34,15 @@ class Route(NamedTuple):
         return self.name == "definite"
 
 
+def _routes_of_kinds() -> Iterator[Route]:
+    for name, kind in KINDS.items():
+        if kind.definite:
+            yield Route(name, Properties.DEFINITE, "definite", (name,))
+        if kind.requires is not None:
+            yield Route(name, kind.requires, "general", (name, kind.then) if kind.then else (name,))
+
+
 _P = Properties
-_NEWTON = ("newton-determinantal", "newton-suboptimal")
 
 # A method tries one route of each name, in this order: the first of that name whose requirements hold.
 _ROUTES = (
@@ -69,15 +58,7 @@ _ROUTES = (
     Route("auto", _P.UNSTRUCTURED, "stable", ("newton-determinantal",)),
     Route("auto", _P.ANY, "general", ("graph", "ldl")),
     Route("auto", _P.ANY, "stable", ("graph",)),
-    *(Route(method, _P.DEFINITE, "definite", (method,)) for method in (*_NEWTON, "cholesky", "zolotarev")),
-    *(Route(method, _P.SQUARE, "general", (method,)) for method in _NEWTON),
-    *(
-        Route(method, _P.ANY, "general", (method,))
-        for method in ("lu", "ldl", "ldliqr2", "hyperbolic-qr", "graph")
-    ),
-    Route("lagrangian", _P.PSEUDOSYMMETRIC, "general", ("lagrangian",)),
-    Route("qr", _P.STANDARD, "general", ("qr", "cholesky")),
-    Route("zolotarev", _P.STANDARD, "general", ("zolotarev",)),
+    *_routes_of_kinds(),
 )
 
 _REQUIREMENTS = {
@@ -90,7 +71,8 @@ _REQUIREMENTS = {
 
 def routes_of(method: str, properties: Properties) -> dict[str, Route]:
     """The routes to try in turn, by name. Raises `InputError` if the method does not apply."""
-    if _P.UNSTRUCTURED in properties and method not in ("auto", *_NEWTON):
+    is_newton = method in KINDS and KINDS[method].is_newton
+    if _P.UNSTRUCTURED in properties and method != "auto" and not is_newton:
         raise InputError(
             f"the method {method} needs {_REQUIREMENTS[_P.PSEUDOSYMMETRIC]}, for the sign function; give its "
             "signature, or use auto"
@@ -102,7 +84,7 @@ def routes_of(method: str, properties: Properties) -> dict[str, Route]:
             found.setdefault(route.name, route)
     if not found:
         # A definite matrix is square, so that alternative needs no mention beside "square".
-        wanted = [known[-1].requires] if method in _NEWTON else [route.requires for route in known]
+        wanted = [known[-1].requires] if is_newton else [route.requires for route in known]
         required = " or ".join(_REQUIREMENTS[requirement] for requirement in wanted)
         raise InputError(f"the method {method} needs {required}; auto applies to any input")
     return found

@@ -15,6 +15,7 @@ from distpolar.errors import (
 )
 from distpolar.iteration.bounds import two_norm
 from distpolar.iteration.driver import Progress, Scheme, iterate
+from distpolar.iteration.kinds import KINDS
 from distpolar.iteration.options import Options
 from distpolar.iteration.problem import Problem
 from distpolar.iteration.report import Report, costs
@@ -22,8 +23,8 @@ from distpolar.iteration.routes import Route, routes_of, structure_of
 from distpolar.iteration.schemes.definite import Definite
 from distpolar.iteration.schemes.general import General
 from distpolar.iteration.schemes.refinement import refined_sign
-from distpolar.iteration.selfadjoint import selfadjoint_factor
 from distpolar.iteration.state import State
+from distpolar.iteration.steps.selfadjoint import selfadjoint_factor
 from distpolar.iteration.verification.branch import (
     branch_is_in_doubt,
     require_definite_branch,
@@ -55,7 +56,7 @@ def _may_flip_signs(problem: Problem, state: State) -> bool:
     An eigenvalue of S may then have crossed into the left half-plane, which the residual does not show.
     """
     first_weight = (state.bounds[1] / state.bounds[0]) ** (4 / 3) if state.bounds[0] else math.inf
-    return bool(state.steps) and state.steps[0].kind in ("lu", "ldl") and first_weight * problem.eps > 1e-2
+    return bool(state.steps) and KINDS[state.steps[0].kind].forms_gram and first_weight * problem.eps > 1e-2
 
 
 def _undo_scaling(problem: Problem, s: Matrix) -> Matrix:

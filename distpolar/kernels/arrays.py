@@ -78,16 +78,9 @@ def _runs(target_index: Array, source_index: Array) -> list[tuple[Any, Any]]:
     if len(breaks) and count < _SHORTEST_RUN * len(breaks):
         return [(target_index, source_index)]
     starts = [0, *breaks.tolist()]
-    return [
-        (slice(t, t + stop - start), slice(s, s + stop - start))
-        for start, stop, t, s in zip(
-            starts,
-            [*starts[1:], count],
-            target_index[starts].tolist(),
-            source_index[starts].tolist(),
-            strict=True,
-        )
-    ]
+    stops, firsts = [*starts[1:], count], (target_index[starts].tolist(), source_index[starts].tolist())
+    runs = zip(starts, stops, *firsts, strict=True)
+    return [(slice(t, t + stop - start), slice(s, s + stop - start)) for start, stop, t, s in runs]
 
 
 def copy_rows(target: Array, target_rows: Array, source: Array, source_rows: Array) -> None:

@@ -46,18 +46,8 @@ def tridiagonal_eigenpairs(diagonal: Array, below: Array, count: int) -> tuple[A
     values, vectors = diagonal.copy(), padded_zeros((n, n), dtype)
     work, integers = np.empty(n * n + 4 * n + 1, dtype), np.empty(5 * n + 3, np.intc)
     workspace = work, len(work), integers.ctypes, len(integers)
-    _checked_call(
-        "stedc",
-        dtype,
-        n,
-        b"I",
-        n,
-        values,
-        np.append(below, below.dtype.type(0)),
-        vectors,
-        leading_dimension(vectors),
-        *workspace,
-    )
+    below = np.append(below, below.dtype.type(0))
+    _checked_call("stedc", dtype, n, b"I", n, values, below, vectors, leading_dimension(vectors), *workspace)
     count_flops(4 * n**3 / 3, dtype)
     return values[:count], vectors[:, :count]
 

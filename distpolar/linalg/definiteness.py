@@ -57,11 +57,8 @@ def by_conjugate_gradients(pencil: Pencil, g: Operator, precondition: Operator, 
         if not going.any():
             # The bound holds for the true residual, which rounding may have left behind.
             residual = b - g(x)
-            return (
-                Verdict(True, b[:, :0])
-                if dots(team, residual, residual).max() <= _SMALL_RESIDUAL**2
-                else None
-            )
+            is_solved = dots(team, residual, residual).max() <= _SMALL_RESIDUAL**2
+            return Verdict(True, b[:, :0]) if is_solved else None
         open_columns, previous = open_columns[going], sizes[going]
         residual, direction = residual[:, going], direction[:, going]
     return None

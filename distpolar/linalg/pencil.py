@@ -21,7 +21,7 @@ from distpolar.linalg.row_slices import RowSlices
 from distpolar.linalg.tall import inner, panel_spans
 from distpolar.matrix.elementwise import diagonal
 from distpolar.matrix.paired import Blocks, Matrix, Paired, Vectors
-from distpolar.runtime.memory import available_bytes_per_rank
+from distpolar.runtime.memory import memory_budget
 
 # A tile of this shape stays in the cache from its conversion to its product.
 _TILE_ROWS, _TILE_COLUMNS = 512, 128
@@ -73,7 +73,7 @@ class Pencil:
         """
         dtype = single_of(self.dtype)
         size = len(self._blocks) * self.a.local.size * dtype.itemsize
-        if not keep or self.team.any(2 * size > available_bytes_per_rank(self.team)):
+        if not keep or self.team.any(2 * size > memory_budget(self.team).free_bytes):
             self._single = None
         elif self._single is None:
             self._single = self._factors(slice(None), slice(None), dtype)

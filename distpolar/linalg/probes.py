@@ -142,7 +142,7 @@ def solve_triangular(
     x, team = np.array(vectors, t.dtype, order="C"), t.grid.everyone
     # Every rank keeps its own part of t · x so far; the parts are summed just before a block is solved.
     partial, local = np.zeros((t.rows.count, x.shape[1]), t.dtype), t.local
-    for k in t.columns.blocks()[:: 1 if lower else -1]:
+    for k in t.columns.blocks() if lower else reversed(t.columns.blocks()):
         owner, i, j = t.owner(k.start, k.start), t.rows.local(k), t.columns.local(k)
         if i.stop > i.start:
             total = t.columns.team.sum_in_place(partial[i])

@@ -29,7 +29,7 @@ def panel_spans(count: int, widest: int = PANEL_WIDTH) -> list[slice]:
 
 def dots(team: Team, x: Array, y: Array) -> Array:
     """Re xⱼᴴ yⱼ for each column. All ranks get the same numbers, so they may branch on them."""
-    return team.broadcast(team.sum(np.vecdot(x.T, y.T).real.astype(float)))
+    return team.agreed_sum(np.vecdot(x.T, y.T).real.astype(float))
 
 
 def inner(team: Team, x: Array, y: Array) -> Array:

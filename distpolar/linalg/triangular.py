@@ -36,7 +36,9 @@ def solve_right(
         raise ValueError(f"cannot solve {x} with {t}")
     if adjoint:
         t, lower = t.T, not lower
-    blocks = x.columns.blocks(panel_width_of(x))[:: -1 if lower else 1]
+    blocks = x.columns.blocks(panel_width_of(x))
+    if lower:
+        blocks = blocks[::-1]
     with operation("triangular solve", graph) as graph:
         for graph.panel, k in enumerate(blocks):
             rows = slice(None)

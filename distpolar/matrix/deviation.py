@@ -9,6 +9,7 @@ from distpolar.kernels.arrays import conjugate, epsilon
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import diagonal, largest_entry, largest_magnitude
 from distpolar.matrix.redistribute import copy_into
+from distpolar.wording import option
 
 # More than these fractions indicate wrong input, and not rounding by the program that wrote it: the first of
 # the largest entry of all, and the second of the block's own largest entry off the diagonal.
@@ -18,7 +19,9 @@ _OF_DIAGONAL = 1e-5
 # A matrix is compared with its transpose in at most this many column panels, which bounds the workspace.
 _PANELS = 16
 
-SYMMETRIZE_ADVICE = "--symmetrize (symmetrize=True in Python) averages it all the same"
+
+def symmetrize_advice() -> str:
+    return f"{option('symmetrize', True)} averages it all the same"
 
 
 class Gap(NamedTuple):
@@ -88,7 +91,7 @@ class Allowance(NamedTuple):
         fraction = f", which is {size / own:.2g} of its largest entry off the diagonal" if own else ""
         message = f"{fault} by {size:.2g}{fraction}"
         if empty or size > min(_OF_LARGEST * self.largest, max(_OF_OWN * own, noise)):
-            raise InputError(f"{message}. {advice}; {SYMMETRIZE_ADVICE}")
+            raise InputError(f"{message}. {advice}; {symmetrize_advice()}")
         if size > max(rounding, self.eps**0.5 * own):
             serious = size > max(_OF_OWN / 10 * own, noise)
             x.grid.everyone.on_root(lambda: warn(f"{message}; the two are averaged", logged=serious))

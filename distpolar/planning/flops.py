@@ -3,30 +3,34 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-from distpolar.bse.request import Request
-from distpolar.bse.solver_choice import ITERATIVE, Size, computed_pairs
-from distpolar.eigen.cutoff import cutoff_within
+from distpolar.eigen.engines import Engine
 from distpolar.eigen.lapack import lapack_flops
 from distpolar.iteration.driver import USUAL_EXTRA_STEPS
+from distpolar.iteration.kinds import KINDS, step_model
 from distpolar.iteration.routes import Properties, Route, choose_step, step_function
 from distpolar.iteration.weights import bound_has_converged, newton_bound
 from distpolar.kernels.arrays import epsilon
-from distpolar.planning.operations import FACTORIZATION, PRODUCT, step_model
+from distpolar.linalg.costs import FACTORIZATION, PRODUCT
+from distpolar.planning.request import Request
+from distpolar.planning.solver_choice import ITERATIVE, Size, computed_pairs
 from distpolar.planning.workload import Workload
 
 # Eigenvalues of S off the real axis take about this many steps more than the bounds predict.
 _EXTRA_NEWTON_STEPS, _EXTRA_HALLEY_STEPS = 10, 4
 # Each of them beyond the usual number is followed by a test of existence, of this many n² flops.
 _EXISTENCE_FLOPS = 660
+# About eleven steps of 5n³, the right-hand side, and the errors before and after.
+_REFINEMENT_FLOPS = 80
 # Typical numbers of Lanczos steps at the default broadening, and of vectors in a test by conjugate gradients.
 _LANCZOS_STEPS, _TEST_VECTORS = 1000, 80
 
 
 class Prediction(NamedTuple):
-    """The kind of each step, and the real flops of all ranks."""
+    """The real flops of all ranks; for an iteration, in so many `steps` at this `condition` number."""
 
-    steps: list[str]
     flops: float
+    steps: int = 0
+    condition: float | None = None
 
 
 def _predicted_steps(
@@ -40,9 +44,9 @@ def _predicted_steps(
         kind = choose_step(route, lower, eps, n, lambda: 1.0)
         function = step_function(route, kind, lower, eps, n)
         steps.append((kind, len(function.terms)))
-        lower = newton_bound(lower) if kind.startswith("newton") else function(lower)
+        lower = newton_bound(lower) if KINDS[kind].is_newton else function(lower)
     if not properties & (Properties.DEFINITE | Properties.STANDARD):
-        steps += steps[-1:] * (_EXTRA_NEWTON_STEPS if kind.startswith("newton") else _EXTRA_HALLEY_STEPS)
+        steps += steps[-1:] * (_EXTRA_NEWTON_STEPS if KINDS[kind].is_newton else _EXTRA_HALLEY_STEPS)
     return steps
 
 
@@ -52,31 +56,23 @@ def _flop_unit(load: Workload) -> float:
 
 
 def predict_solve(
-    load: Workload, route: Route, properties: Properties, condition: float, with_s: bool, block_size: int
+    load: Workload, route: Route, properties: Properties, condition: float, refine: bool, block_size: int
 ) -> Prediction:
-    planned = _predicted_steps(route, properties, condition, epsilon(load.dtype), load.shape[1])
-    steps = [kind for kind, _ in planned]
+    steps = _predicted_steps(route, properties, condition, epsilon(load.dtype), load.shape[1])
     pseudosymmetric = Properties.PSEUDOSYMMETRIC in properties
-    operations = [
-        one
-        for kind, terms in planned
-        for one in step_model(kind, route.definite, pseudosymmetric, terms).operations
-    ]
-    # A route without steps still costs the inverse that bounds the spectrum.
-    units = (sum(one.flops for one in operations) or 1) + PRODUCT.flops * with_s
-    # The check of the branch.
-    units += FACTORIZATION.flops
+    models = (step_model(kind, route.definite, pseudosymmetric, terms) for kind, terms in steps)
+    operations = [operation for model in models for operation in model.operations]
+    # A route without steps still costs the inverse that bounds the spectrum. All check the branch.
+    units = (sum(one.flops for one in operations) or 1) + FACTORIZATION.flops
+    units += 0 if Properties.SIGN_ONLY in properties else PRODUCT.flops
     # Updates treat diagonal blocks as full, which shows when there are few blocks.
     units += len(operations) * min(block_size / load.shape[1], 1) / 2
-    if not properties & (Properties.DEFINITE | Properties.STANDARD) and steps[-1].startswith("newton"):
+    if not properties & (Properties.DEFINITE | Properties.STANDARD) and KINDS[steps[-1][0]].is_newton:
         units += (_EXTRA_NEWTON_STEPS - USUAL_EXTRA_STEPS) * min(_EXISTENCE_FLOPS / load.shape[1], 2)
     # H has twice the order of its blocks, but the definite route needs a quarter of those flops.
-    return Prediction(steps, units * _flop_unit(load) * ((2 if route.definite else 8) if load.blocks else 1))
-
-
-def refinement_flops(load: Workload) -> float:
-    """About eleven steps of 5n³, the right-hand side, and the errors before and after."""
-    return 80 * _flop_unit(load) * (8 if load.blocks else 1)
+    units /= 4 if load.blocks and route.definite else 1
+    units += _REFINEMENT_FLOPS if refine else 0
+    return Prediction(units * _flop_unit(load) * (8 if load.blocks else 1), len(steps), condition)
 
 
 def _eigenpair_flops(n: float, count: float, cutoff: int) -> float:
@@ -92,15 +88,17 @@ def _certificate_flops(size: Size, full: bool) -> float:
     return 2 * order * n * count + 12 * order * count**2 + test
 
 
-def excitation_flops(load: Workload, ranks: int, solver: str, request: Request, count: int) -> float:
-    """The flops of a route of `bse`, without those of a sign function. `auto` counts as `builtin`."""
+def excitation_flops(
+    load: Workload, ranks: int, solver: str, request: Request, count: int, engine: Engine
+) -> float:
+    """The flops of a route of `bse`, without those of a sign function."""
     n, kind, unit = load.shape[0], load.dtype.kind, _flop_unit(load) / load.shape[0] ** 3
     size, full = Size(n, count, kind == "c", request.uncoupled), request.options.verify == "full"
     sizes = [size, replace(size, uncoupled=True)] if request.tamm_dancoff and not size.uncoupled else [size]
     if solver in ITERATIVE:
         return sum(each.iteration_flops(ranks) + unit * _certificate_flops(each, full) for each in sizes)
-    on_library, computed = request.eigensolver not in ("auto", "builtin"), count and computed_pairs(count, n)
-    cutoff = 2 * n if on_library else request.lapack_cutoff or cutoff_within(n, load.dtype, ranks, ranks)
+    cutoff = engine.cutoff if engine.name == "builtin" else 2 * n
+    computed = computed_pairs(count, n) if count else 0
     hermitian = _eigenpair_flops(n, computed, cutoff) if computed else 0
     total: float
     if solver == "hermitian":
@@ -111,7 +109,7 @@ def excitation_flops(load: Workload, ranks: int, solver: str, request: Request, 
         total = 5 * n**3 / 3 + hermitian + 2 * n**2 * computed
     else:
         # Only ELPA solves the skew-symmetric problem in real arithmetic.
-        skew = _eigenpair_flops(2 * n, n, cutoff) / (3 if request.eigensolver == "elpa" else 1)
+        skew = _eigenpair_flops(2 * n, n, cutoff) / (3 if engine.name == "elpa" else 1)
         total = 4 * n**3 / 3 + skew + 2 * n**2 * computed
     if 0 < computed < n:
         total += sum(_certificate_flops(each, full) for each in sizes)

@@ -1,50 +1,30 @@
-"""The memory and disk space of a job. A rank's peak memory is a base plus some copies of its local array."""
+"""A rank's peak memory: a base, some buffers, and some copies of its local array (of H, given blocks).
 
-from collections.abc import Sequence
+The constants are from `scaling/peak_memory.py`. Those of the iteration's steps are in `iteration/kinds.py`.
+"""
 
-from distpolar.bse.request import Request
-from distpolar.bse.solver_choice import ITERATIVE, tracked_pairs
+import math
+
+from distpolar.io.tiles import TILE_ENTRIES
+from distpolar.iteration.kinds import Properties, step_model
 from distpolar.iteration.routes import Route
 from distpolar.kernels.arrays import double_of
+from distpolar.planning.request import Request
+from distpolar.planning.solver_choice import tracked_pairs
 from distpolar.planning.workload import Workload
 
-# The memory of a rank apart from its matrices: Python, its libraries, and buffers of bounded size.
-BASE_BYTES = 250e6
-# Copies of the whole matrix (of H, given blocks) that all ranks together hold at their peak.
-COPIES = {
-    "blocks": 4.0,
-    "definite": 6.0,
-    "general": 10.0,
-    "zolotarev": 14.0,
-    "inner product": 6.0,  # in addition to those of the route
-    "refinement": 6.0,  # in addition too
-    "bse": 4.0,
-    "spectrum": 2.0,
-    "verify": 10.0,
-    "generate": 6.0,
-    "copy": 1.25,
-}
+# Python and its libraries.
+BASE_BYTES = 110e6
+READING, GENERATING, RECHECKING, REFINING, INNER_PRODUCT = 1.1, 6.0, 10.0, 10.0, 6.0
+BLOCKS = 0.5
+# What all ranks hold while one of them runs LAPACK.
+BESIDE_LAPACK = 1.5
+_PANELS, _TILES = 8, 3
 
 
-def route_copies(load: Workload, route: Route) -> float:
-    if "zolotarev" in route.steps:
-        return COPIES["zolotarev"]
-    if not route.definite:
-        return COPIES["general"]
-    return COPIES["blocks" if load.blocks else "definite"]
-
-
-def excitation_copies(load: Workload, request: Request) -> float:
-    """Those of a dense route, which any solve may fall back on; or more, for many pairs by LOBPCG."""
-    if request.count is None or not (request.solver in ITERATIVE or request.guess):
-        return COPIES["bse"]
-    n = load.shape[0]
-    share, widening = (
-        tracked_pairs(request.count, n) / n,
-        double_of(load.dtype).itemsize / load.dtype.itemsize,
-    )
-    # The blocks and their copy, about 16 tall matrices, and about 6 projected ones.
-    return max(COPIES["bse"], 1 + widening * (8 * share + 14 * share**2))
+def widening(load: Workload) -> float:
+    """The size of a copy in double precision."""
+    return double_of(load.dtype).itemsize / load.dtype.itemsize
 
 
 def largest_local_bytes(load: Workload, grid_shape: tuple[int, int], block_size: int) -> float:
@@ -56,6 +36,44 @@ def largest_local_bytes(load: Workload, grid_shape: tuple[int, int], block_size:
     return fraction * load.matrix_bytes
 
 
-def checkpoint_bytes(load: Workload, routes: Sequence[Route]) -> int:
-    """The size of one checkpoint on the first of `routes`. For definite blocks it is half the size of H."""
-    return load.matrix_bytes // (2 if load.blocks and routes and routes[0].definite else 1)
+def buffer_bytes(load: Workload, grid_shape: tuple[int, int], block_size: int) -> float:
+    """Of the panels along a rank's rows and columns, and of the tiles on their way to or from a file."""
+    length = sum(size / ranks for size, ranks in zip(load.shape, grid_shape, strict=True))
+    tile = min(TILE_ENTRIES * load.dtype.itemsize, load.matrix_bytes / math.prod(grid_shape))
+    return _PANELS * length * min(block_size, *load.shape) * load.dtype.itemsize + _TILES * tile
+
+
+def route_copies(load: Workload, route: Route, properties: Properties, refine: bool) -> float:
+    pseudosymmetric = Properties.PSEUDOSYMMETRIC in properties
+    copies = max(
+        (step_model(kind, route.definite, pseudosymmetric).copies for kind in route.steps), default=4
+    )
+    if load.blocks:
+        # The definite route holds half of each matrix, until it assembles W and any S.
+        results = 1 if Properties.SIGN_ONLY in properties else 2
+        copies = BLOCKS + (max(copies / 2, 1.5 * results) if route.definite else copies)
+    return max(copies, REFINING) if refine else copies
+
+
+def dense_copies(load: Workload, request: Request, solver: str, engine: str) -> float:
+    """Of a route of `bse` that reduces H, apart from any sign function and from LAPACK on one rank."""
+    beside = (0.25 if request.tamm_dancoff else 0) + (1 if request.keep_reduced else 0)
+    if solver == "cholesky" and load.dtype.kind == "c":
+        # The reduced matrix has the order 2n, and ELPA gets it in double precision.
+        return beside + {"builtin": 4.75, "scalapack": 6, "elpa": 2.25 + 2 * widening(load)}[engine]
+    return beside + {"builtin": 1.75, "scalapack": 2, "elpa": 1.25 + 0.75 * widening(load)}[engine]
+
+
+def lanczos_copies(load: Workload, tamm_dancoff: bool) -> float:
+    return (2 if load.dtype.kind == "c" else 1.25) + (0.25 if tamm_dancoff else 0)
+
+
+def lobpcg_copies(load: Workload, count: int) -> float:
+    """The blocks and their copy in single precision, about 16 tall matrices, and about 6 projected ones."""
+    share = tracked_pairs(count, load.shape[0]) / load.shape[0]
+    return 0.5 + widening(load) * (0.25 + 8 * share + 14 * share**2)
+
+
+def certificate_copies(load: Workload) -> float:
+    """The blocks, and what a factorization of order 2n in double precision takes."""
+    return 3.5 if widening(load) > 1 else 1.5

@@ -130,10 +130,8 @@ class _Rank:
         (kind, ranks, sizes), rank, meetings = self._messages[number], self._rank, []
         if kind == "exchange":
             for peer, size in zip(ranks, sizes, strict=True):
-                is_long, channel = (
-                    abs(size) > _LONGEST_EAGER_MESSAGE,
-                    (rank, peer) if size > 0 else (peer, rank),
-                )
+                is_long = abs(size) > _LONGEST_EAGER_MESSAGE
+                channel = (rank, peer) if size > 0 else (peer, rank)
                 meetings.append(self._meeting(channel, 1 + is_long, is_long or size > 0))
         elif kind == "broadcast" and sizes[0] <= _LONGEST_EAGER_MESSAGE:
             meetings.append(self._meeting(frozenset(ranks), 1, rank == ranks[0]))

@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from distpolar.iteration.kinds import StepModel
+from distpolar.linalg.costs import FACTORIZATION, Operation
 from distpolar.matrix.axis import panel_width
-from distpolar.planning.operations import FACTORIZATION, Operation, StepModel
 from distpolar.runtime.grid import default_shape
 
 _ENTRY_BYTES = 8
@@ -91,14 +92,9 @@ def _other_costs(n: int, ranks: int, steps: Sequence[StepModel]) -> Costs:
     flops = 2 * _PROBE_VECTORS * n * n / ranks
     passes = _FIXED_PASSES + _PROBE_PASSES + sum(s.passes for s in steps)
     entries, messages = n * n / ranks / 2 + _PROBE_VECTORS * n, _PROBE_PASSES * 0.8 * (p + q + 2)
-    return Costs(
-        flops,
-        flops,
-        0,
-        (ranks > 1) * _ENTRY_BYTES * entries,
-        (ranks > 1) * messages,
-        _ENTRY_BYTES * n * n / ranks * passes,
-    )
+    if ranks == 1:
+        entries = messages = 0.0
+    return Costs(flops, flops, 0, _ENTRY_BYTES * entries, messages, _ENTRY_BYTES * n * n / ranks * passes)
 
 
 def _operations(steps: Sequence[StepModel], definite: bool) -> list[Operation]:

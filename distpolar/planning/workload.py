@@ -1,16 +1,17 @@
 """What is known of a job before its matrix is read, and the kinds of matrix that it may turn out to be."""
 
 import math
-from collections.abc import Iterable, Iterator
-from contextlib import suppress
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from distpolar.errors import InputError
-from distpolar.iteration.routes import Properties, Route, first_route
+from distpolar.iteration.kinds import Properties
 from distpolar.kernels.arrays import Array
 from distpolar.matrix.signature import is_standard
+
+# A condition, which completes the sentence "If …", and what is then known.
+MatrixKind = tuple[str, Properties]
 
 
 class Workload(NamedTuple):
@@ -26,52 +27,35 @@ class Workload(NamedTuple):
         return math.prod(self.shape) * self.dtype.itemsize * (4 if self.blocks else 1)
 
 
-class Case(NamedTuple):
-    """One kind of matrix that the input may turn out to be. `condition` completes the sentence "If …"."""
-
-    condition: str
-    properties: Properties
-
-
-def _cases_for_signature(load: Workload, command: str, standard: bool, one_signature: bool) -> Iterator[Case]:
+def _kinds_for(load: Workload, with_s: bool, standard: bool, one_signature: bool) -> Iterator[MatrixKind]:
     square = load.shape[0] == load.shape[1]
     known = Properties.STANDARD if standard else Properties.ANY
     known |= Properties.SQUARE if square else Properties.ANY
-    known |= Properties.SIGN_ONLY if command == "sign" else Properties.ANY
+    known |= Properties.ANY if with_s else Properties.SIGN_ONLY
     regular, name = known | Properties.FULL_RANK, "A" if standard else "ΣH" if load.blocks else "ΣA"
     if may_be_hermitian := square and one_signature:
         hermitian = regular | Properties.PSEUDOSYMMETRIC
-        yield Case(f"{name} is Hermitian and definite", hermitian | Properties.DEFINITE)
-        if command != "bse":
-            yield Case(f"{name} is Hermitian and indefinite", hermitian)
-        if command == "sign" and standard:
-            yield Case("A is not Hermitian", regular & ~Properties.STANDARD | Properties.UNSTRUCTURED)
-    if command == "polar" and not load.blocks:
-        yield Case(f"{name} is not Hermitian" if may_be_hermitian else "A has full rank", regular)
+        yield f"{name} is Hermitian and definite", hermitian | Properties.DEFINITE
+        yield f"{name} is Hermitian and indefinite", hermitian
+        if standard and not with_s:
+            yield "A is not Hermitian", regular & ~Properties.STANDARD | Properties.UNSTRUCTURED
+    if with_s and not load.blocks:
+        yield f"{name} is not Hermitian" if may_be_hermitian else "A has full rank", regular
         if standard:
-            yield Case("A is singular", known)
+            yield "A is singular", known
 
 
-def cases_of(load: Workload, command: str, signs: tuple[Array, Array] | None) -> list[Case]:
-    """The kinds of matrix for which `command` has a result, definite ones first.
+def matrix_kinds(load: Workload, with_s: bool, signs: tuple[Array, Array] | None = None) -> list[MatrixKind]:
+    """Those that have a polar decomposition or, without S, a sign function. Definite ones come first.
 
     `signs` are the row and column signatures, or None if they are not known yet.
     """
     if load.blocks:
-        return list(_cases_for_signature(load, command, False, True))
+        return list(_kinds_for(load, with_s, False, True))
     if signs is not None:
-        return list(_cases_for_signature(load, command, is_standard(*signs), np.array_equal(*signs)))
+        return list(_kinds_for(load, with_s, is_standard(*signs), np.array_equal(*signs)))
     return [
-        Case(f"{prefix} and {case.condition}", case.properties)
+        (f"{prefix} and {condition}", properties)
         for prefix, standard in (("Σ ≠ I", False), ("Σ = I", True))
-        for case in _cases_for_signature(load, command, standard, True)
+        for condition, properties in _kinds_for(load, with_s, standard, True)
     ]
-
-
-def possible_routes(method: str, cases: Iterable[Case]) -> list[Route]:
-    """The route that each case would take first, leaving out the cases that the method refuses."""
-    routes = []
-    for case in cases:
-        with suppress(InputError):
-            routes.append(first_route(method, case.properties))
-    return routes

@@ -2,7 +2,6 @@
 
 import math
 import os
-import socket
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -49,12 +48,6 @@ def available_bytes_on_node() -> float:
     return min(available)
 
 
-def available_bytes_per_rank(team: Team) -> float:
-    """A node's available memory divided by the team's ranks on it, minimized over the nodes. Collective."""
-    host = socket.gethostname()
-    return -float(team.max(-available_bytes_on_node() / team.allgather(host).count(host)))
-
-
 def _resident_bytes() -> int:
     """This process's private resident memory, which the node's available memory already excludes."""
     with suppress(OSError, ValueError, IndexError):
@@ -64,17 +57,17 @@ def _resident_bytes() -> int:
 
 
 class MemoryBudget(NamedTuple):
-    """The total memory that a rank may use, the part that it holds already, and the ranks on its node."""
+    """A rank's share of its node's available memory, what it holds already, and the ranks on its node."""
 
-    bytes_per_rank: float
+    free_bytes: float
     held_bytes: int
     ranks_on_node: int
 
 
 def memory_budget(team: Team) -> MemoryBudget:
-    """The smallest budget of any rank in the team. The same on all ranks."""
-    host, held = socket.gethostname(), _resident_bytes()
-    neighbours = team.allgather(host).count(host)
+    """The smallest budget of any rank in the team. Collective."""
+    hosts = team.hosts()
+    ranks = hosts.count(hosts[team.rank])
     return min(
-        team.allgather(MemoryBudget(held + max(0, available_bytes_on_node()) / neighbours, held, neighbours))
+        team.allgather(MemoryBudget(max(0, available_bytes_on_node()) / ranks, _resident_bytes(), ranks))
     )

@@ -245,10 +245,8 @@ class Program:
         start, blocked = time.time(), traffic.blocked_seconds
         work()
         waited = traffic.blocked_seconds - blocked if task.communicates else 0.0
-        after, thread = (
-            tuple(self._tasks[earlier].key for earlier in task.after),
-            threading.current_thread().name,
-        )
+        after = tuple(self._tasks[earlier].key for earlier in task.after)
+        thread = threading.current_thread().name
         for records in _recorders:
             records.append(
                 TaskRecord(self._number, task.operation, task.key, after, thread, start, time.time(), waited)

@@ -89,6 +89,10 @@ class Team:
     def sum_in_place(self, array: Array) -> Array:
         return self._reduce(array, "SUM")
 
+    def agreed_sum(self, values: ArrayLike) -> Array:
+        """The same on all ranks to the bit, which MPI does not promise. Branches may depend on it."""
+        return self.broadcast(self.sum(values))
+
     def product(self, values: ArrayLike) -> Array:
         return self._reduce(np.array(values, order="C"), "PROD")
 

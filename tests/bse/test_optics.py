@@ -3,7 +3,7 @@ import pytest
 import scipy.constants
 
 from distpolar import InputError, bse, gallery
-from distpolar.bse.units import ELECTRONVOLTS
+from distpolar.units import ELECTRONVOLTS
 from tests.bse.references import solved
 from tests.support.matrices import DOUBLES, gaussian, relative_error
 from tests.support.references import hamiltonian

@@ -8,11 +8,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from distpolar import DistMatrix, InputError, NotDefiniteError, VerificationError, bse, gallery
-from distpolar.bse.solver_choice import SOLVERS
-from distpolar.bse.solvers import eigenpairs
 from distpolar.eigen import engines
 from distpolar.eigen.builtin import lowest_eigenpairs
 from distpolar.iteration.options import METHODS
+from distpolar.planning.solver_choice import SOLVERS
 from tests.bse.references import assert_lowest_pairs, energies_of, solved, strongly_coupled
 from tests.support.matrices import DOUBLES, DTYPES, relative_error, with_eigenvalues
 from tests.support.references import hamiltonian
@@ -243,6 +242,6 @@ def test_a_low_energy_is_checked_against_itself(monkeypatch, count):
     found = bse.solve(a, b, count=count)
     assert found.report.abandoned[0].startswith("single precision: ")
     assert (found.x.dtype, found.energies[0]) == ("f4", pytest.approx(energies_of(a, b)[0], rel=1e-6))
-    monkeypatch.setattr(eigenpairs, "available_bytes_per_rank", lambda team: 0)
+    monkeypatch.setattr("distpolar.runtime.memory.available_bytes_on_node", lambda: 0)
     with pytest.raises(VerificationError, match="energy of excitation 1"):
         bse.solve(a, b, count=count)

@@ -39,7 +39,7 @@ def test_small_deviations_are_averaged_and_measured(grid, dtype):
 def test_one_triangle_is_suggested_and_read(grid, triangle):
     a, b = blocks(11, "complex128")
     halves = [(np.tril if triangle == "lower" else np.triu)(x) for x in (a, b)]
-    with pytest.raises(InputError, match=f"all zero: try --triangle {triangle}"):
+    with pytest.raises(InputError, match=f"all zero: try triangle='{triangle}'"):
         structured(grid, *halves)
     first, second, deviation = structured(grid, *halves, triangle)
     assert np.array_equal(first, a)
@@ -65,7 +65,7 @@ def test_a_core_transition_excuses_nothing(dtype):
         (np.tril(b), "upper triangle is all zero"),
         (b + np.tri(4, dtype=dtype) / 500, "by 0.002"),
     ):
-        with pytest.raises(InputError, match=f"{message}.*--symmetrize"):
+        with pytest.raises(InputError, match=f"{message}.*symmetrize=True"):
             bse.solve(a, faulty)
         with warnings.catch_warnings(action="error"):
             found = bse.solve(a, faulty, symmetrize=True)

@@ -7,7 +7,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from distpolar import InputWarning, NotDefiniteError, VerificationError, bse
-from distpolar.bse.solvers import eigenpairs
 from distpolar.bse.zero_modes import ZeroModes
 from tests.bse.references import energies_of, solved, strongly_coupled, turned, whole
 from tests.cli.helpers import alter, call, datasets, fail, saved, signalled, strict_json, succeed
@@ -64,7 +63,7 @@ def diluted_lattice():
 
 
 def test_without_memory_for_double_precision_the_bound_is_still_that_of_the_input(monkeypatch):
-    monkeypatch.setattr(eigenpairs, "available_bytes_per_rank", lambda team: 0)
+    monkeypatch.setattr("distpolar.runtime.memory.available_bytes_on_node", lambda: 0)
     moved_to = ZeroModes.moved_to
 
     def badly_rounded(modes, energy, problem):
@@ -119,7 +118,7 @@ def test_true_eigenvectors_beside_a_jordan_chain_and_in_a_alone():
 
 def test_the_tolerance_decides():
     (a, b), identity = ring(7), np.eye(7)
-    with pytest.raises(NotDefiniteError, match=r"lowest eigenvalue is -2e-05.*--zero-tolerance 4e-05"):
+    with pytest.raises(NotDefiniteError, match=r"lowest eigenvalue is -2e-05.*zero_tolerance=4e-05"):
         bse.solve(a - 2e-5 * identity, b)
     assert bse.solve(a - 2e-5 * identity, b, zero_tolerance=4e-5).report.zero_modes == 1
     with pytest.warns(InputWarning, match="is definite, but"):

@@ -14,6 +14,7 @@ import numpy as np
 from distpolar import gallery
 from distpolar.cli.main import main
 from distpolar.cli.run.solver_run import SolverRun
+from distpolar.planning.plan import Plan
 from distpolar.runtime.signals import STOP_SIGNALS
 
 
@@ -107,3 +108,13 @@ def signalled(grid, step, number=signal.SIGUSR1):
 
     with mock.patch.object(SolverRun, "progress", interrupting):
         yield
+
+
+def planned(grid, *argv):
+    """The plan that a command line printed, or last tested the memory for."""
+    with (
+        mock.patch.object(Plan, "require", autospec=True, side_effect=Plan.require) as tested,
+        mock.patch.object(Plan, "needs", autospec=True, side_effect=Plan.needs) as printed,
+    ):
+        succeed(grid, *argv)
+    return (printed.call_args_list or tested.call_args_list)[-1].args[0]

@@ -102,20 +102,10 @@ def test_a_failure_on_one_rank_reaches_all(grid, name):
 
 def test_lapack_takes_more_with_more_cores_on_its_node_and_less_with_more_ranks():
     def within(ranks, node_ranks):
-        return cutoff.cutoff_within(3000, np.dtype(float), ranks, node_ranks)
+        return cutoff.cutoff_within(np.dtype(float), ranks, node_ranks)
 
     assert within(1, 1) == within(2, 2) == within(8, 8) == cutoff.LARGEST_ORDER
     assert cutoff.SMALL_ORDER < within(64, 1) < within(640, 64) < within(64, 64) < within(16, 16) < 10000
-
-
-@pytest.mark.grids((1, 1), (2, 2), (2, 3))
-def test_the_default_cutoff_leaves_the_other_ranks_their_memory(grid):
-    others = 8 * 6 * 3000**2 * (grid.size - 1) // grid.size
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(cutoff, "available_bytes_on_node", lambda: others)
-        assert cutoff.default_cutoff(3000, np.dtype(float), grid) == cutoff.SMALL_ORDER
-        patch.setattr(cutoff, "available_bytes_on_node", lambda: others + 3 * 8 * 700**2)
-        assert cutoff.default_cutoff(3000, np.dtype(float), grid) == 700
 
 
 @pytest.mark.grids((2, 2))

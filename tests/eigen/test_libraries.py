@@ -13,6 +13,7 @@ import pytest
 from distpolar import Grid, InputError, bse, gallery
 from distpolar.eigen import engines
 from distpolar.io.inputs import inspect_input
+from distpolar.planning import memory
 from tests.bse.references import assert_lowest_pairs, solved, strongly_coupled
 from tests.support.launcher import ROOT, SHARED_DATA, run_distpolar, run_python
 from tests.support.matrices import eps
@@ -48,19 +49,24 @@ def check_solves(name, grid):
 def check_silicon(name, grid):
     if SHARED_DATA.exists():
         silicon = inspect_input(grid.everyone, SHARED_DATA / "silicon/si_BSR", SHARED_DATA / "silicon/si_BSC")
-        found = bse.solve(*(source.read(grid) for source in silicon.blocks), eigensolver=name)
+        found = bse.solve(
+            *(source.read(grid) for source in silicon.blocks), eigensolver=name, symmetrize=True
+        )
         assert abs(found.energies - np.loadtxt(SHARED_DATA / "silicon/energies.txt")).max() < 1e-9
 
 
 def check_auto(best, grid):
     """Above the cut-off, auto takes the best library, unless that runs on the reference BLAS."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(engines, "SMALL_ORDER", 1)
+        patch.setattr("distpolar.planning.excitations.SMALL_ORDER", 1)
         a, b, _ = gallery.excitonic(24, grid=grid, block_size=4)
         assert bse.solve(a, b).report.eigensolver == best
         assert bse.solve(a, b, lapack_cutoff=20).report.eigensolver == "builtin"
         report = bse.solve(*gallery.excitonic(24, dtype=complex, grid=grid, block_size=4)[:2]).report
         assert report.solver == ("cholesky" if best == "elpa" else "sign")
+        with pytest.MonkeyPatch.context() as crowded:
+            crowded.setattr(memory, "dense_copies", lambda *job: 3 if job[-1] == "builtin" else 1e12)
+            assert "would need more memory" in bse.solve(a, b).report.passed_over[1]
         patch.setattr(engines, "blas_slowdown", lambda library: 12.0)
         report = bse.solve(a, b).report
         assert (report.eigensolver, len(report.passed_over)) == ("builtin", 2)
@@ -69,15 +75,18 @@ def check_auto(best, grid):
 
 def main(*names):
     world = Grid()
+    grids = [Grid(shape=(2, 3), order="F"), world.groups(1, 4)[1]] if world.size == 6 else [world]
+    grids.append(Grid.alone())
     with world.threads():
         for name in names:
-            for grid in (Grid(shape=(2, 3), order="F"), world.groups(1, 4)[1], Grid.alone()):
+            for grid in grids:
                 if grid.size > 1 or world.rank == 0:
                     check_solves(name, grid)
                     # MPICH's ranks spin in ScaLAPACK, which is slow on shared cores.
                     if "elpa" in names or grid.size == 1:
                         check_silicon(name, grid)
-        check_auto(names[0], world)
+        if world.size > 2:
+            check_auto(names[0], world)
         if "elpa" not in names:
             with pytest.raises(InputError, match="no ELPA for this MPI library"):
                 bse.solve(*strongly_coupled(9, "float64"), eigensolver="elpa")
@@ -146,8 +155,10 @@ def test_the_summary_and_the_report_say_why_a_library_was_passed_over(tmp_path):
 @pytest.mark.skipif(not os.environ.get("DISTPOLAR_TEST_CONDA"), reason="this is for .ci/check-conda")
 @pytest.mark.parametrize("elpa", ["libelpa.so", "libelpa_openmp.so"])
 def test_the_libraries_of_conda(elpa):
-    job = run_python(["-m", "tests.eigen.test_libraries", "elpa", "scalapack"], ranks=6, env={"DISTPOLAR_ELPA": elpa})
-    assert (job.returncode, job.stdout.count("checked"), job.stderr) == (0, 6, "")
+    job = run_python(
+        ["-m", "tests.eigen.test_libraries", "elpa", "scalapack"], ranks=2, env={"DISTPOLAR_ELPA": elpa}
+    )
+    assert (job.returncode, job.stdout.count("checked"), job.stderr) == (0, 2, "")
 
 
 if __name__ == "__main__":

@@ -132,7 +132,7 @@ def test_files_that_matlab_wrote():
 
 def test_transposed_flag(tmp_path):
     np.testing.assert_array_equal(read(SAVERS["numpy.txt"](tmp_path, A[:4]), transposed=True), A[:4].T)
-    assert "drop --transposed" in refusal(SAVERS["v73.mat"](tmp_path, A), transposed=True)
+    assert "drop transposed=True" in refusal(SAVERS["v73.mat"](tmp_path, A), transposed=True)
 
 
 @pytest.mark.parametrize(

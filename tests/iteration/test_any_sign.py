@@ -83,7 +83,7 @@ def test_a_given_signature_must_nearly_fit():
     assert relative_error(w, exact) < 1e-7
     with pytest.warns(InputWarning, match="averaged"):
         distpolar.sign(a + 1e-6 * noise, sigma)
-    with pytest.raises(InputError, match=r"not pseudosymmetric.*--symmetrize"):
+    with pytest.raises(InputError, match=r"not pseudosymmetric.*symmetrize=True"):
         distpolar.sign(a + 1e-3 * noise, sigma)
     skew = sigma[:, None] * (noise - noise.T)
     assert relative_error(distpolar.sign(a + skew, sigma, symmetrize=True), exact) < 1e-12

@@ -7,13 +7,11 @@ import distpolar
 from distpolar import DistMatrix, Grid, InputError
 from distpolar.linalg.product import multiply
 from distpolar.matrix.panels import broadcast_panel
-from distpolar.runtime import cores
 from distpolar.runtime.counters import Meter
 from distpolar.runtime.grid import default_shape, squarish_size
 from distpolar.runtime.regions import Region, Value
 from distpolar.runtime.scheduling import scheduled
 from distpolar.runtime.tasks import operation
-from distpolar.runtime.team import Team
 from tests.support.launcher import run_python
 
 

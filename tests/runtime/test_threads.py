@@ -60,13 +60,16 @@ def test_each_worker_has_the_blas_threads_that_were_set(workers, threads, expect
 
 @pytest.mark.skipif(not os.environ.get("DISTPOLAR_TEST_CONDA"), reason="this is for .ci/check-conda")
 def test_the_openblas_of_conda_keeps_a_count_for_each_thread():
-    assert {one.get("threading_layer") for one in threadpool_info() if one["user_api"] == "blas"} == {"openmp"}
+    assert {one.get("threading_layer") for one in threadpool_info() if one["user_api"] == "blas"} == {
+        "openmp"
+    }
 
 
-def test_the_summary_gives_a_thread_for_each_core_of_a_rank(tmp_path):
-    ranks, unset = min(2, len(os.sched_getaffinity(0))), dict.fromkeys(cores.THREAD_VARIABLES, "")
+def test_the_summary_gives_a_thread_for_each_core_of_a_rank(tmp_path, monkeypatch):
+    for name in cores.THREAD_VARIABLES:
+        monkeypatch.delenv(name, raising=False)
     command = "bse", ROOT / "examples/benzene.npz", "--workers", 1, "--report", tmp_path / "r.json"
-    job = run_distpolar(*command, ranks=ranks, env=unset)
+    job = run_distpolar(*command, ranks=2)
     report = json.loads((tmp_path / "r.json").read_text())
-    assert report["threads"] == int(report["cores_per_rank"])
+    assert report["threads"] == max(1, int(report["cores_per_rank"]))
     assert f"{report['threads']} thread" in job.stdout

@@ -5,9 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from distpolar.bse.solver_choice import ITERATIVE
-from distpolar.bse.solvers.context import Context, Found
-from distpolar.bse.solvers.routes import ROUTE_OF_STAGE, ROUTES, verified
+from distpolar.bse.solvers.context import Context, Facts, Found
+from distpolar.bse.solvers.routes import ROUTE_OF_STAGE, ROUTES, by_cholesky, verified
 from distpolar.bse.stability import is_definite
 from distpolar.bse.verification.bounds import Certificate, certify
 from distpolar.bse.verification.checks import squared_lengths
@@ -19,54 +18,54 @@ from distpolar.kernels.arrays import double_of
 from distpolar.matrix.paired import Vectors, both_blocks, each_block
 from distpolar.matrix.redistribute import converted
 from distpolar.monitor import Snapshot, Tagged
-from distpolar.runtime.memory import available_bytes_per_rank
+from distpolar.planning.plan import Case, Plan
+from distpolar.planning.solver_choice import ITERATIVE
+from distpolar.wording import option
 
-# A solve in double precision holds up to this many matrices of the size of a block.
-_BLOCKS_IN_DOUBLE = 18
 _DOUBLE = "double precision"
 # A dense route that leaves a larger relative error in single precision is repeated in double.
 _COARSE_ERROR = 1e-3
 
 
-def _has_room(context: Context) -> bool:
-    """Whether the free memory suffices for any route in double precision. Collective."""
-    a, team = context.h.first, context.h.first.grid.everyone
-    size = _BLOCKS_IN_DOUBLE * a.local.size * double_of(a.dtype).itemsize
-    return not team.any(size > available_bytes_per_rank(team))
+def _remaining_cases(context: Context, plan: Plan) -> list[Case]:
+    """The plan's routes, from the one that the checkpoint is of."""
+    cases, request = [case for case in plan.cases if case.solver], context.request
+    solvers = [case.solver for case in cases if not case.is_last_resort]
+    stored = ROUTE_OF_STAGE.get(context.monitor.checkpoints.stored_stage() or "")
+    if stored in solvers:
+        return cases[solvers.index(stored) :]
+    if stored in ITERATIVE and request.solver == "auto" and request.may_iterate:
+        return [Case("", 0, solver=stored), *cases]
+    return cases
 
 
 def _by_first_route_that_works(context: Context) -> Found:
-    request = context.request
-    solvers = request.solvers(context.n, context.expected_count(), context.h.first.dtype, context.engine.name)
-    stored = ROUTE_OF_STAGE.get(context.monitor.checkpoints.stored_stage() or "")
-    if stored in solvers:
-        solvers = solvers[solvers.index(stored) :]
-    elif stored in ITERATIVE and request.solver == "auto" and request.may_iterate:
-        solvers.insert(0, stored)
-    abandoned: list[str] = []
-    sign_failure: NoResultError | None = None
-    while True:
-        solver = solvers.pop(0)
-        context.facts = {"solver": solver, "abandoned": list(abandoned)}
+    plan, abandoned = context.plan_for(context.expected_count()), list[str]()
+    failure: NoResultError | None = None
+    for case in _remaining_cases(context, plan):
+        if case.is_last_resort and (_can_go_to_double(context) or not plan.has_room(case.copies)):
+            break
+        plan.require(case.copies, f"{abandoned[-1]}. For the solver {case.solver}, " if abandoned else "")
+        if abandoned:
+            context.monitor.show(f"abandoned {abandoned[-1]}")
+        context.facts = Facts(str(case.solver), list(abandoned))
         try:
-            return ROUTES[solver](context)
+            return by_cholesky(context, True) if case.is_last_resort else ROUTES[case.solver](context)
         except NoResultError as error:
             # The last resort is the less accurate route, so its verdict on stability does not count.
-            if sign_failure:
-                raise sign_failure from None
-            is_free = request.solver == "auto" and not request.needs_sign
-            if solver == "sign" and is_free and not _can_go_to_double(context) and _has_room(context):
-                # A large ‖W‖ can spoil the sign function of a matrix that a factorization still reduces.
-                solvers.append("cholesky")
-                sign_failure = type(error)(*error.args)
-            if isinstance(error, NotDefiniteError) or not solvers:
-                raise
-            abandoned.append(f"{solver}: {error}")
-        context.monitor.show(f"abandoned {abandoned[-1]}")
+            if case.is_last_resort:
+                break
+            # A new exception has no traceback that keeps the failed route's matrices alive.
+            failure = type(error)(*error.args)
+        if isinstance(failure, NotDefiniteError):
+            break
+        abandoned.append(f"{case.solver}: {failure}")
+    assert failure is not None
+    raise failure
 
 
 def _resumed(context: Context, stored: Snapshot) -> Found:
-    context.resume_facts(stored.values["facts"])
+    context.facts = Facts.resumed(stored.values["facts"])
     energies, v = np.array(stored.values["energies"]), Vectors(*map(stored.matrices.pop, Vectors._fields))
     if "certificate" not in stored.values:
         # An earlier release saved these, after a check that could miss a state.
@@ -90,7 +89,7 @@ def _of_definite(context: Context) -> Found:
     if context.count:
         values = {name: getattr(found, name) for name in ("energies", "errors", "certificate")}
         matrices = both_blocks(found.vectors)._asdict() | found.kept
-        snapshot = Snapshot(stage, "the excitations", matrices, values | {"facts": context.facts})
+        snapshot = Snapshot(stage, "the excitations", matrices, values | {"facts": context.facts.saved()})
         checkpoints.after_stage(snapshot, only_to_stop=not request.tamm_dancoff)
     return found
 
@@ -100,9 +99,10 @@ def _is_clear_of_zero(context: Context, found: Found, tolerance: ZeroTolerance) 
     team = context.h.first.grid.everyone
     softest = -float(team.max(-np.min(found.energies / squared_lengths(found.vectors), initial=np.inf)))
     if 4 * tolerance.clear_of_zero < softest <= tolerance.limit:
+        suggested = option("zero_tolerance", float(f"{tolerance.limit * context.problem.scale:.1e}"))
         message = (
             f"ΣH is definite, but has an eigenvalue below {softest * context.problem.scale:.1e}. If that is "
-            f"noise on a zero mode, pass --zero-tolerance {tolerance.limit * context.problem.scale:.1e}"
+            f"noise on a zero mode, pass {suggested}"
         )
         team.on_root(lambda: warn(message))
     return softest > 4 * tolerance.clear_of_zero
@@ -141,7 +141,7 @@ def _with_zero_modes(modes: ZeroModes, context: Context) -> Found:
     moved = replace(_for_zero_modes(context), problem=problem, norm=norm, request=request)
     moved.inflation = max(1.0, norm / context.norm)
     found = _of_definite(moved)
-    context.facts = moved.facts | {"zero_modes": modes.count}
+    context.facts = replace(moved.facts, zero_modes=modes.count)
     del moved, problem
     found = _certified_in_double(modes, context, found)
     count = min(context.count, modes.count + len(found.energies))
@@ -151,7 +151,7 @@ def _with_zero_modes(modes: ZeroModes, context: Context) -> Found:
 
 def _can_go_to_double(context: Context) -> bool:
     dtype = context.h.first.dtype
-    return dtype != double_of(dtype) and _has_room(context)
+    return dtype != double_of(dtype) and context.plan.has_room_for_double()
 
 
 def _in_double(context: Context) -> Context:
@@ -170,7 +170,7 @@ def _first_attempt(context: Context, tolerance: ZeroTolerance) -> Found | None:
     if not _is_clear_of_zero(context, found, tolerance):
         return None
     error = found.certificate.energy_error if found.certificate else 0
-    if error > _COARSE_ERROR and context.facts["solver"] not in ITERATIVE and _can_go_to_double(context):
+    if error > _COARSE_ERROR and context.facts.solver not in ITERATIVE and _can_go_to_double(context):
         raise VerificationError(f"an energy may be off by {error:.0e} of itself")
     return found
 
@@ -190,7 +190,7 @@ def _second_attempt(context: Context, tolerance: ZeroTolerance, failure: NoResul
     else:
         found = _of_definite(working)
         if failure:
-            working.facts["abandoned"].insert(0, f"single precision: {failure}")
+            working.facts.abandoned.insert(0, f"single precision: {failure}")
     context.facts = working.facts
     return _checked_against_the_input(context, found)
 
@@ -218,7 +218,6 @@ def _all_that_were_computed(context: Context) -> Found:
             return found
         failure = None
     except NoResultError as error:
-        # A new exception has no traceback that keeps the failed route's matrices alive.
         failure = type(error)(*error.args)
     return _second_attempt(context, tolerance, failure)
 

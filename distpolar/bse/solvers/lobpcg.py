@@ -17,7 +17,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distpolar.bse.solver_choice import Size, tracked_pairs
 from distpolar.bse.solvers.preconditioner import Eigensolver, Preconditioner
 from distpolar.bse.solvers.rayleigh_ritz import ritz_pairs
 from distpolar.errors import NotDefiniteError
@@ -27,6 +26,7 @@ from distpolar.linalg.pencil import Pencil
 from distpolar.linalg.tall import column_panels, dots, inner, panel_spans, small_zeros, store_inner
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import add_to_diagonal, combine, scale
+from distpolar.planning.solver_choice import Size, tracked_pairs
 
 _EPS = epsilon(float)
 # Single precision is used only for a ‖H‖₂ in this range, where residuals neither overflow nor underflow.

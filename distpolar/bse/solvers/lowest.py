@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from distpolar.bse.solver_choice import ITERATIVE, tracked_pairs
 from distpolar.bse.solvers.context import Context, Found
 from distpolar.bse.solvers.lobpcg import Goal, Lobpcg
 from distpolar.bse.stability import proof_of_stability
@@ -22,6 +21,7 @@ from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import require_finite
 from distpolar.matrix.paired import Matrix, Vectors, each_block
 from distpolar.monitor import Monitor, Snapshot
+from distpolar.planning.solver_choice import ITERATIVE, tracked_pairs
 
 # The stage in a checkpoint, and that of Davidson's method, which earlier releases wrote.
 STAGE, DAVIDSON_STAGE = "lobpcg", "davidson"
@@ -59,7 +59,7 @@ class _Search:
         order = m.shape[0]
         if order <= SMALL_ORDER:
             return Engine("builtin", order).lowest(m, count, Monitor())
-        return self._context.request.hermitian_engine(order, m.dtype, m.grid).lowest(m, count, Monitor())
+        return self._context.plan.engine_for(order, m.dtype, cores=1).lowest(m, count, Monitor())
 
     def _guessed(self, count: int) -> Array | None:
         if (guess := self._context.request.guess) is None:
@@ -99,8 +99,8 @@ class _Search:
                 old.count = count
                 return
             count = count if count <= tracked else min(n, 3 * count // 2)
-            request, dtype = self._context.request, self.pencil.a.dtype
-            if request.solvers(n, count, dtype, self._context.engine.name)[0] not in ITERATIVE:
+            plan = self._context.plan_for(count)
+            if plan.cases[0].solver not in ITERATIVE and plan.fits(plan.required_copies):
                 raise ConvergenceError(
                     f"at least {int((old.energies < below).sum())} excitations lie below the energy"
                 )
@@ -114,9 +114,13 @@ class _Search:
         return bool((search.residual_norms[wanted] <= limits).all())
 
     def _is_affordable(self) -> bool:
-        if self._context.request.solver != "auto":
+        """It is, unless a dense route would have been faster, and could take over."""
+        if self.products < self.lobpcg.size.affordable_products():
             return True
-        return self.products < self.lobpcg.size.affordable_products()
+        plan = self._context.plan_for(self.lobpcg.count)
+        return not any(
+            case.solver not in (None, *ITERATIVE) and plan.fits(case.copies) for case in plan.cases
+        )
 
     def _largest_excess(self) -> float:
         if self.lobpcg.softest <= self._context.zero_level / 2:
@@ -157,16 +161,8 @@ def _certified(context: Context, search: _Search, enter: Callable[[str], None]) 
         if (mode := context.request.options.verify) != "none":
             vectors = pairs.vectors.copy("F")
             try:
-                return certify_lowest(
-                    pencil,
-                    context.norm,
-                    mode,
-                    vectors,
-                    pairs.energies,
-                    pairs.count,
-                    attempt=attempt,
-                    polish=True,
-                )
+                computed = vectors, pairs.energies, pairs.count
+                return certify_lowest(pencil, context.norm, mode, *computed, attempt=attempt, polish=True)
             except MissedStateError as error:
                 missed = error.directions
         # Only a certificate that holds shows that ΣH is definite.
@@ -194,9 +190,7 @@ def lowest_by_lobpcg(context: Context, h: Matrix, count: int, monitor: Monitor) 
         raise
     enter("vectors and checks")
     pencil, pairs = search.pencil, search.lobpcg
-    energies, v = (
-        pairs.energies[: pairs.count],
-        pencil.to_blocks(pairs.vectors[:, : pairs.count], pencil.a.dtype),
-    )
-    context.facts["products"] = context.facts.get("products", 0) + search.products
+    energies = pairs.energies[: pairs.count]
+    v = pencil.to_blocks(pairs.vectors[:, : pairs.count], pencil.a.dtype)
+    context.facts.products += search.products
     return Found(energies, v, context.checked(h, energies, v), certificate, {})

@@ -1,13 +1,13 @@
 """The routes from H to its verified eigenpairs, in stages that are announced, timed and saved."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from distpolar.bse.solver_choice import ITERATIVE, computed_pairs, widest_ratio
 from distpolar.bse.solvers import cholesky, lowest, sign
-from distpolar.bse.solvers.context import Context, Found
+from distpolar.bse.solvers.context import Context, Facts, Found
 from distpolar.bse.stability import proof_of_stability
 from distpolar.bse.verification.bounds import certify
 from distpolar.bse.verification.checks import probed_errors
@@ -21,6 +21,7 @@ from distpolar.matrix.paired import Blocks, Matrix, Vectors, each_block
 from distpolar.matrix.redistribute import with_block_size
 from distpolar.matrix.symmetry import mirror_lower
 from distpolar.monitor import ITERATION, Snapshot
+from distpolar.planning.solver_choice import ITERATIVE, computed_pairs, widest_ratio
 
 # The route that each stage in a checkpoint belongs to.
 ROUTE_OF_STAGE = {
@@ -40,10 +41,10 @@ def _reduction(
     """The matrices of a route's reduction, from the checkpoint or else from `reduce`."""
     stage, checkpoints = f"{route} reduction", context.monitor.checkpoints
     if stored := checkpoints.load(stage):
-        context.resume_facts(stored.values)
+        context.facts = Facts.resumed(stored.values)
         return stored.matrices
     matrices = reduce()
-    checkpoints.after_stage(Snapshot(stage, "the reduction", matrices, context.facts))
+    checkpoints.after_stage(Snapshot(stage, "the reduction", matrices, context.facts.saved()))
     return matrices
 
 
@@ -67,10 +68,10 @@ def _from_reduction(
 ) -> Found:
     """Solve for the matrix `m`, and give the other `matrices` to `back_transform`. Empties `matrices`."""
     context.enter("eigenpairs")
-    monitor = context.monitor.part("eigenpairs", f"{context.facts['solver']}, {context.count}")
+    monitor = context.monitor.part("eigenpairs", f"{context.facts.solver}, {context.count}")
     count = computed_pairs(context.count, context.n)
-    values, q, split_counts = context.engine.lowest(matrices.pop("m"), count, monitor, skew=skew)
-    context.facts |= split_counts._asdict() | {"eigensolver": context.engine.name}
+    values, q, split_counts = context.plan.engine.lowest(matrices.pop("m"), count, monitor, skew=skew)
+    context.facts = replace(context.facts, **split_counts._asdict(), eigensolver=context.plan.engine.name)
     context.enter("vectors and checks")
     energies, v = back_transform(values, q, **matrices)
     del q
@@ -93,10 +94,9 @@ def _reduce_by_sign(context: Context) -> dict[str, DistMatrix]:
     # Positive energies with VᴴΣV = I prove the branch.
     switches = {"definite_only": True, "check_branch": False}
     w, _, report = solve(problem, options, context.meter, context.progress, checkpoints, **switches)
-    fields = report.as_dict()
-    context.facts |= {name: fields[name] for name in _SIGN_FIELDS}
-    context.facts |= {"sign_residual": report.residual, "sign_orthogonality": report.orthogonality}
-    context.facts["abandoned"] += report.abandoned
+    facts = context.facts = replace(context.facts, **{name: getattr(report, name) for name in _SIGN_FIELDS})
+    facts.sign_residual, facts.sign_orthogonality = report.residual, report.orthogonality
+    facts.abandoned += report.abandoned
     context.enter("reduction")
     basis = sign.positive_basis(w)
     del w
@@ -118,9 +118,8 @@ def by_sign(context: Context) -> Found:
     return found._replace(kept={"reduced": reduced, "basis": basis.assembled()})
 
 
-def by_cholesky(context: Context) -> Found:
+def by_cholesky(context: Context, is_last_resort: bool = False) -> Found:
     h, is_complex = context.h, context.h.first.dtype.kind == "c"
-    is_last_resort = any(reason.startswith("sign:") for reason in context.facts["abandoned"])
     is_optional = context.request.solver == "auto" and not is_last_resort
     floor = context.norm / widest_ratio(context.problem.eps) if is_optional else 0.0
 
@@ -146,6 +145,9 @@ def by_lobpcg(context: Context) -> Found:
     return lowest.lowest_by_lobpcg(context, context.matrix, context.expected_count(), context.monitor)
 
 
-ROUTES = {"sign": by_sign, "cholesky": by_cholesky, "hermitian": by_hermitian} | dict.fromkeys(
-    ITERATIVE, by_lobpcg
-)
+ROUTES: dict[str | None, Callable[[Context], Found]] = {
+    "sign": by_sign,
+    "cholesky": by_cholesky,
+    "hermitian": by_hermitian,
+    **dict.fromkeys(ITERATIVE, by_lobpcg),
+}

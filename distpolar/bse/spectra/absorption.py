@@ -24,15 +24,13 @@ from distpolar.matrix.elementwise import diagonal
 from distpolar.matrix.paired import Paired
 from distpolar.matrix.redistribute import converted
 from distpolar.monitor import Monitor
-from distpolar.runtime.memory import available_bytes_per_rank
+from distpolar.planning.plan import Plan
 
 # In a system with a gap, the eigenvalues of ΣH usually exceed this fraction of the lowest transition energy.
 _USUAL_GAP = 0.1
 # A step is bound by the speed of the memory, so single precision halves its time. It is tried where one
 # rounding moves the curve by at most this fraction of the tolerance, and for such norms and conditions of ΣH.
 _SINGLE_FRACTION, _SINGLE_RANGE, _SINGLE_CONDITION = 0.1, (1e-10, 1e10), 1000
-# The memory of the converted blocks and of the maps that are formed from them, in blocks.
-_BLOCKS_IN_DOUBLE = 7
 
 
 def _suits_single_precision(system: System, request: SpectrumRequest) -> bool:
@@ -42,25 +40,23 @@ def _suits_single_precision(system: System, request: SpectrumRequest) -> bool:
     return in_range and rounding <= _SINGLE_FRACTION * request.tolerance and norm < _SINGLE_CONDITION * lowest
 
 
-def _quadrature(system: System, request: SpectrumRequest, monitor: Monitor) -> Quadrature:
+def _quadrature(system: System, request: SpectrumRequest, plan: Plan, monitor: Monitor) -> Quadrature:
     """In single precision where that suffices, whatever the precision of the blocks, and else in double."""
-    h, team = system.h, system.h.first.grid.everyone
+    h = system.h
     single, double = single_of(h.first.dtype), double_of(h.first.dtype)
-    size = _BLOCKS_IN_DOUBLE * h.first.local.size * double.itemsize
-    can_go_to_double = h.first.dtype == double or not team.any(size > available_bytes_per_rank(team))
     went_to_double = (monitor.checkpoints.stored_stage() or "").startswith(stage_in(double))
     if not went_to_double and (h.first.dtype == single or _suits_single_precision(system, request)):
         try:
             return converged_quadrature(system._replace(h=h.converted(single)), request, monitor)
         except (RoundingError, NotDefiniteError):
-            if not can_go_to_double:
+            if h.first.dtype == single and not plan.has_room_for_double():
                 raise
         monitor.show("starting again in double precision")
     return converged_quadrature(system._replace(h=h.converted(double)), request, monitor)
 
 
 def solve_spectrum(
-    a: DistMatrix, b: DistMatrix, request: SpectrumRequest, monitor: Monitor
+    a: DistMatrix, b: DistMatrix, request: SpectrumRequest, plan: Plan, monitor: Monitor
 ) -> list[Quadrature]:
     """The quadrature of H and, if asked for, that of A alone, for exactly structured blocks. Collective."""
     if a.dtype.kind == "f" and request.dipoles.imag.any():
@@ -91,7 +87,7 @@ def solve_spectrum(
             zero_modes=modes.count
         )
     else:
-        found = _quadrature(system, request, monitor)
+        found = _quadrature(system, request, plan, monitor)
     found = found._replace(stability=stability)
     if not request.tamm_dancoff:
         return [found]
@@ -101,5 +97,6 @@ def solve_spectrum(
     monitor = monitor.part("tamm-dancoff", "lanczos")
     # If H has zero modes, A alone may have its own.
     if modes:
-        return [found, *solve_spectrum(a, b.zeros_like(), request, monitor)]
-    return [found, _quadrature(system._replace(h=Paired(h.first, h.second.zeros_like())), request, monitor)]
+        return [found, *solve_spectrum(a, b.zeros_like(), request, plan, monitor)]
+    uncoupled = system._replace(h=Paired(h.first, h.second.zeros_like()))
+    return [found, _quadrature(uncoupled, request, plan, monitor)]

@@ -9,8 +9,8 @@ import numpy as np
 from distpolar.bse.optics import Lines, Sampling
 from distpolar.bse.spectra.dielectric import Solid
 from distpolar.bse.spectra.error_bounds import Moments
-from distpolar.bse.units import in_hartree
 from distpolar.kernels.arrays import Array, epsilon
+from distpolar.units import in_hartree
 
 # A Gaussian curve has no peak in a window without lines. Its peak counts as at least this fraction of that of
 # the Lorentzian curve, whose tails reach every window.
@@ -72,11 +72,8 @@ class Curves(NamedTuple):
         fixed = self.sampling.fixed_for([lines])
         assert fixed.at is not None
         assert fixed.broadening is not None
-        window, width, lorentzian = (
-            fixed.at / norm,
-            fixed.broadening / norm,
-            replace(fixed, line_shape="lorentzian"),
-        )
+        window, width = fixed.at / norm, fixed.broadening / norm
+        lorentzian = replace(fixed, line_shape="lorentzian")
         if not (peak := norm * float(lorentzian.curve(lines).absorption.max())):
             return Error(0, 0)
         changes = rounding.relative_changes(moments, lines.energies / norm, window, width)

@@ -13,13 +13,13 @@ from distpolar.bse.spectra.accuracy import Curves, Error, Rounding
 from distpolar.bse.spectra.dielectric import Solid
 from distpolar.bse.spectra.error_bounds import Moments
 from distpolar.bse.spectra.lanczos import Recurrence, invert_maps, real_maps
-from distpolar.bse.units import in_hartree
-from distpolar.bse.zero_modes import require_tolerance
 from distpolar.errors import ConvergenceError, InputError
 from distpolar.kernels.arrays import Array, epsilon
 from distpolar.linalg.probes import matvec, norm_estimate
 from distpolar.matrix.paired import Paired
 from distpolar.monitor import Monitor
+from distpolar.planning.request import require_zero_tolerance
+from distpolar.units import in_hartree
 
 DEFAULT_TOLERANCE = 1e-3
 
@@ -57,7 +57,7 @@ class SpectrumRequest:
 
     def check(self) -> None:
         in_hartree(self.unit)
-        require_tolerance(self.zero_tolerance)
+        require_zero_tolerance(self.zero_tolerance)
         if not isinstance(self.tolerance, Real) or not 0 < float(self.tolerance) < 1:
             raise InputError(f"the tolerance must be a number between 0 and 1, not {self.tolerance!r}")
 

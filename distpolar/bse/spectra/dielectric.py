@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from distpolar.bse.optics import BATCH_ENTRIES, Lines, Sampling
-from distpolar.bse.units import in_hartree
 from distpolar.errors import InputError
 from distpolar.kernels.arrays import Array
+from distpolar.units import in_hartree
 
 
 class Dielectric(NamedTuple):

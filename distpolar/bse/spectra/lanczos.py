@@ -24,7 +24,6 @@ from distpolar.matrix.paired import Paired
 from distpolar.matrix.symmetry import mirror_lower
 from distpolar.monitor import Snapshot
 from distpolar.runtime.cores import blas_threads
-from distpolar.runtime.team import Team
 
 # About this much of a matrix stays in the cache of one core.
 _CACHED_BYTES = 1 << 20
@@ -47,11 +46,6 @@ def invert_maps(maps: list[DistMatrix], shift: float) -> None:
     invert_definite(minus)
     invert_definite(combine(plus, 1, minus, shift**2, lower=True))
     maps[:] = mirror_lower(plus), mirror_lower(minus)
-
-
-def _agreed_sum(team: Team, part: Array) -> Array:
-    """The recurrence magnifies any difference between the ranks, so all take the first one's sum."""
-    return team.broadcast(team.sum_in_place(np.ascontiguousarray(part, float)))
 
 
 class Recurrence:
@@ -79,8 +73,10 @@ class Recurrence:
 
     def advance(self) -> None:
         k, (before, after), vectors = self._maps[self.steps % 2], self._shared[self.steps % 2], self._next
-        images = _agreed_sum(k.rows.team, narrow_product(k.local, vectors, _CACHED_BYTES * blas_threads()))
-        squares = _agreed_sum(k.grid.everyone, np.einsum("ij,ij->j", vectors[before], images[after]))
+        images = k.rows.team.agreed_sum(
+            narrow_product(k.local, vectors, _CACHED_BYTES * blas_threads()).astype(float)
+        )
+        squares = k.grid.everyone.agreed_sum(np.einsum("ij,ij->j", vectors[before], images[after]))
         norms = np.sqrt(np.maximum(squares, 0))
         # A norm at the level of rounding shows an invariant subspace, on which the quadrature is exact.
         if self.steps > 1:

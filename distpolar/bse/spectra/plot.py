@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 from distpolar.bse.optics import Lines, Spectrum
 from distpolar.bse.spectra.dielectric import Dielectric, direction_names
-from distpolar.bse.units import ELECTRONVOLTS, SYMBOLS
 from distpolar.errors import InputError
+from distpolar.units import ELECTRONVOLTS, SYMBOLS
 
 _SUFFIXES = (".png", ".svg", ".pdf")
 
@@ -47,7 +47,9 @@ def draw(path: Path, curves: Sequence[Curve], unit: str | None, title: str) -> N
     from matplotlib.figure import Figure
 
     factor = ELECTRONVOLTS[unit] if unit else 1.0
-    heights = [4, *[3, 3] * (curves[0].dielectric is not None), *[1] * (curves[0].lines is not None)]
+    heights = [4] if curves[0].dielectric is None else [4, 3, 3]
+    if curves[0].lines is not None:
+        heights.append(1)
     figure = Figure(figsize=(7.5, max(4.5, 0.75 * sum(heights))), layout="constrained")
     panels = figure.subplots(len(heights), sharex=True, height_ratios=heights, squeeze=False)[:, 0]
     axes, bottom = panels[0], panels[-1]

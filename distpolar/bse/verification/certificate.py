@@ -75,7 +75,7 @@ class LowerBounds:
             return u * (self.shift - bounds), u
         partners = pencil.partners(u)
         if u.dtype.kind == "c":
-            overlaps = pencil.team.broadcast(pencil.team.sum(np.vecdot(partners.T, u.T)))
+            overlaps = pencil.team.agreed_sum(np.vecdot(partners.T, u.T))
             partners *= np.exp(1j * np.angle(overlaps))
         s, d = u + partners, u - partners
         return np.hstack([self.shift * d - bounds * s, self.shift * s - bounds * d]) / 2, np.hstack([s, d])
@@ -96,11 +96,8 @@ class LowerBounds:
         pencil, (left, right) = self.pencil, self._terms(slice(len(self.bounds)))
 
         def g(z: Array) -> Array:
-            return (
-                pencil.times(z)
-                - self.shift * (pencil.signs * z)
-                + product(left, inner(pencil.team, right, z))
-            )
+            deflation = product(left, inner(pencil.team, right, z))
+            return pencil.times(z) - self.shift * (pencil.signs * z) + deflation
 
         return by_conjugate_gradients(pencil, g, self._precondition, seed)
 

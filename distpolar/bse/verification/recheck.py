@@ -9,9 +9,7 @@ from numpy.typing import DTypeLike
 
 from distpolar.bse.negative_energies import shifted_to_definite
 from distpolar.bse.optics import as_dipoles, directional_strengths
-from distpolar.bse.request import require_residual_tolerance
 from distpolar.bse.stability import is_definite
-from distpolar.bse.units import in_hartree
 from distpolar.bse.verification import checks
 from distpolar.bse.verification.bounds import Certificate, certify
 from distpolar.bse.zero_modes import MOST_NULL_VECTORS, ZeroModes, ZeroTolerance, find_zero_modes
@@ -26,6 +24,8 @@ from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import diagonal, divide
 from distpolar.matrix.paired import Matrix, Paired, Vectors
 from distpolar.matrix.redistribute import redistributed
+from distpolar.planning.request import require_residual_tolerance
+from distpolar.units import in_hartree
 
 
 def _require(condition: bool | np.bool_, fault: str) -> None:
@@ -56,12 +56,8 @@ class ExcitationCheck:
         if allow_negative:
             problem, self._shift = shifted_to_definite(problem, self._input_norm)
         assert isinstance(problem.a, Paired)
-        self._h, self._scale, self._n, norm = (
-            problem.a,
-            problem.scale,
-            a.shape[0],
-            self._input_norm + self._shift,
-        )
+        self._h, self._scale, self._n = problem.a, problem.scale, a.shape[0]
+        norm = self._input_norm + self._shift
         self._problem, self._zero = problem, ZeroTolerance.of(problem, norm, zero_tolerance).limit
         self._verifier = checks.Verifier(
             "full", 2 * self._n, epsilon(stored_dtype), norm, 1.0, tolerance or 0.0

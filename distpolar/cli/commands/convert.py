@@ -8,16 +8,16 @@ import numpy as np
 from distpolar.cli.job import Job
 from distpolar.cli.run import loading
 from distpolar.cli.run.destinations import Destinations
-from distpolar.cli.run.memory_check import require_memory
 from distpolar.io.recognition import split_path
 from distpolar.io.results.outputs import write_results
-from distpolar.planning.memory import COPIES
+from distpolar.planning.decompositions import require_memory
+from distpolar.planning.memory import READING
 from distpolar.version import __version__
 
 
 def run(job: Job) -> None:
     """Entries are copied as they are: blocks are not symmetrized."""
-    given, found = job.arguments, loading.inspect(job)
+    given, (found, load) = job.arguments, loading.inspect(job)
     names = ["A", "B"] if found.blocks else ["A"]
     given.out = given.out or job.team.on_root(
         lambda: f"{Path(split_path(given.input)[0].removesuffix('.gz')).stem}.h5"
@@ -28,11 +28,13 @@ def run(job: Job) -> None:
         "dipole": found.dipoles,
     }
     small = {name: np.asarray(values) for name, values in beside.items() if values is not None}
-    load = loading.workload(job, found)._replace(blocks=False)
-    require_memory(job, load, COPIES["copy"] * len(names))
+    load = load._replace(blocks=False)
+    require_memory(load, job.resources(), READING * len(names))
     Destinations(job, [*names, *small], len(names) * load.matrix_bytes).check()
 
-    datasets: dict[str, Any] = dict(zip(names, loading.read_as_stored(job, found), strict=True)) | small
+    job.console.activity(f"reading {loading.described(found)}")
+    matrices = (source.read(job.grid, given.block_size, found.dtype) for source in found.sources)
+    datasets: dict[str, Any] = dict(zip(names, matrices, strict=True)) | small
     notes = {"command": "convert", "version": __version__, "unit": found.unit, "broadening": found.broadening}
     notes |= {
         "volume": found.volume,

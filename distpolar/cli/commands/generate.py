@@ -8,10 +8,10 @@ import numpy as np
 from distpolar import gallery
 from distpolar.cli.job import Job
 from distpolar.cli.run.destinations import Destinations
-from distpolar.cli.run.memory_check import require_memory
 from distpolar.errors import InputError
 from distpolar.io.results.outputs import write_results
-from distpolar.planning.memory import COPIES
+from distpolar.planning.decompositions import require_memory
+from distpolar.planning.memory import GENERATING, READING
 from distpolar.planning.workload import Workload
 from distpolar.version import __version__
 
@@ -38,9 +38,9 @@ def run(job: Job) -> None:
     given.out = given.out or f"{given.kind}.h5"
     shape, dtype = (given.size, given.size), np.dtype(given.dtype)
     if blocks:
-        require_memory(job, Workload(shape, dtype), COPIES["copy"] + 1)
+        require_memory(Workload(shape, dtype), job.resources(), 2 * READING)
     else:
-        require_memory(job, Workload(shape, np.result_type(dtype, np.float64)), COPIES["generate"])
+        require_memory(Workload(shape, np.result_type(dtype, np.float64)), job.resources(), GENERATING)
     destinations = Destinations(job, names, (len(names) - 1) * given.size**2 * dtype.itemsize)
     destinations.check()
 

@@ -14,7 +14,8 @@ from distpolar.io.results.claims import Claim
 from distpolar.io.results.outputs import check_destination, result_paths
 from distpolar.io.results.staging import writing
 
-_INPUT_FLAGS = ("input", "second", "signature", "column_signature", "inner_product", "column_inner_product")
+_INPUT_FLAGS = ["input", "second", "signature", "column_signature", "inner_product", "column_inner_product"]
+_INPUT_FLAGS += ["dipoles", "transition_energies", "guess"]
 
 
 class Destinations:
@@ -35,10 +36,7 @@ class Destinations:
         self._result_bytes, self._checkpoint_bytes = result_bytes, checkpoint_bytes
         self._others = {flag: name for flag, name in (others or {}).items() if name}
         self.results = result_paths(job.arguments.out, names) if job.arguments.out else []
-        self._inputs = [
-            getattr(job.arguments, flag, None)
-            for flag in (*_INPUT_FLAGS, "dipoles", "transition_energies", "guess")
-        ]
+        self._inputs = [getattr(job.arguments, flag, None) for flag in _INPUT_FLAGS]
         self.paths = [*self.results, *map(Path, self._others.values())]
         # Real paths of the files that an earlier run of the same computation wrote. They may be replaced.
         self.own: Collection[str] = ()
@@ -116,13 +114,9 @@ class Destinations:
             if given.out and team.on_root(lambda: self._same_file_system(folder)):
                 needed += added_bytes - self._checkpoint_bytes
         if given.out:
+            replaces, size = self.may_replace(given.out), needed if space else 0
             check_destination(
-                team,
-                given.out,
-                overwrite=self.may_replace(given.out),
-                needed_bytes=needed * space,
-                inputs=self._inputs,
-                names=self._names,
+                team, given.out, overwrite=replaces, needed_bytes=size, inputs=self._inputs, names=self._names
             )
         for flag, name in self._others.items():
             shared = flag == "--trace"

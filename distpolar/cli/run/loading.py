@@ -1,60 +1,29 @@
 """Reading the files named on the command line into distributed matrices."""
 
-from dataclasses import dataclass, field
-from typing import Any
-
 import numpy as np
 
-from distpolar.cli.flags import in_unit
+from distpolar.bse.loading import Loaded, as_hamiltonian, read_input, workload_of
 from distpolar.cli.job import Job
-from distpolar.cli.run.memory_check import require_memory
 from distpolar.errors import InputError, VerificationError
 from distpolar.io.input_record import Input
-from distpolar.io.inputs import inspect_input
-from distpolar.io.results.checksums import matrix_checksum
 from distpolar.io.results.hdf5_layout import StoredResults
-from distpolar.io.source import Source, format_shape, require_shape
+from distpolar.io.source import Source, format_shape
 from distpolar.matrix.distmatrix import DistMatrix
-from distpolar.matrix.elementwise import diagonal, largest_magnitude
-from distpolar.planning.memory import COPIES
+from distpolar.matrix.elementwise import largest_magnitude
 from distpolar.planning.workload import Workload
 
 
-def _is_block_a(job: Job, found: Input) -> bool:
-    """Whether a matrix is A rather than H, whose diagonal has opposite halves. That takes reading it once."""
-    source = found.sources[0]
-    if (
-        not found.may_be_whole_h
-        or len(source.dimensions) == 4
-        or getattr(job.arguments, "allow_negative", False)
-    ):
-        return True
-    if job.arguments.dry_run:
-        return bool(job.arguments.triangle)
-    require_memory(job, Workload(source.shape, source.dtype), COPIES["copy"])
-    entries = diagonal(source.read(job.grid, job.arguments.block_size)).real
-    return bool(np.abs(np.add(*np.split(entries, 2))).sum() > np.abs(entries).sum() / 2)
-
-
-def inspect(job: Job, *, excitonic: bool = False, may_lack_b: bool = False) -> Input:
-    """Find what the files INPUT and B hold, without keeping a matrix.
-
-    For an `excitonic` command, a matrix is block A if its format says so. With `may_lack_b`, its entries
-    decide.
-    """
+def inspect(job: Job, as_blocks: bool = False) -> tuple[Input, Workload]:
+    """What the files INPUT and B hold, and its size. With --size, they hold nothing."""
     given = job.arguments
-    hints = {
-        name: getattr(given, name, None) for name in ("transposed", "shape", "kpoints", "transition_energies")
-    }
-    hints["scissor"] = next(iter(in_unit(getattr(given, "scissor", None), "hartree", "--scissor")), None)
-    found = inspect_input(job.team, given.input, given.second, **hints)
-    if given.shape and not found.shapeless and not getattr(given, "dipoles", None):
-        require_shape(found.sources[0], given.shape)
-    if excitonic and found.matrix and (found.uncoupled or (may_lack_b and _is_block_a(job, found))):
-        found = found.as_uncoupled()
-    if found.matrix is not None and getattr(given, "triangle", None):
-        raise InputError(f"--triangle applies to blocks A and B, but {found.matrix.name} is one matrix")
-    return found
+    if not job.spec.input:
+        if (as_blocks or given.blocks) and given.size[0] != given.size[1]:
+            raise InputError(f"blocks are square, not {format_shape(given.size)}")
+        return Input(), Workload(given.size, np.dtype(given.dtype or "float64"), as_blocks or given.blocks)
+    found = job.spec.inspect(job.team)
+    if as_blocks:
+        found = as_hamiltonian(job.spec, found, None if given.dry_run else job.grid, job.resources())
+    return found, workload_of(job.spec, found, as_blocks)
 
 
 def described(found: Input) -> str:
@@ -66,64 +35,10 @@ def described(found: Input) -> str:
     return f"{names} ({size}, {found.dtype})"
 
 
-def read_as_stored(job: Job, found: Input) -> list[DistMatrix]:
-    """The matrix, or blocks A and B in one dtype."""
+def load(job: Job, found: Input, as_blocks: bool = False) -> Loaded:
     job.console.activity(f"reading {described(found)}")
-    return [source.read(job.grid, job.arguments.block_size, found.dtype) for source in found.sources]
-
-
-@dataclass
-class Loaded:
-    """The matrix, or blocks A and B made exactly Hermitian and symmetric.
-
-    `deviation` is how far the blocks were from that. `fingerprint` is filled only for a run with checkpoints.
-    """
-
-    matrices: list[DistMatrix]
-    deviation: float | None = None
-    fingerprint: dict[str, Any] = field(default_factory=dict)
-
-
-def load(job: Job, found: Input) -> Loaded:
-    loaded = Loaded(read_as_stored(job, found))
-    if job.arguments.checkpoint:
-        checksums = [matrix_checksum(matrix) for matrix in loaded.matrices]
-        loaded.fingerprint = {"input": checksums, "--triangle": job.arguments.triangle}
-        loaded.fingerprint |= {"--symmetrize": True} if job.arguments.symmetrize else {}
-    if found.blocks:
-        from distpolar.bse.loading import structured_input
-
-        given = job.arguments
-        a, b, loaded.deviation = structured_input(found, loaded.matrices, given.triangle, given.symmetrize)
-        loaded.matrices = [a, b]
-    return loaded
-
-
-def inspect_inner_products(job: Job, shape: tuple[int, int]) -> list[Source]:
-    """The sources of the inner products' matrices that were given: none, M (rows), or M and N (columns)."""
-    given, found = job.arguments, []
-    if given.column_inner_product and not given.inner_product:
-        raise InputError("--column-inner-product needs --inner-product")
-    if given.inner_product and (given.signature or given.column_signature):
-        raise InputError("give either signatures or inner products")
-    for name, order in zip(
-        filter(None, (given.inner_product, given.column_inner_product)), shape, strict=False
-    ):
-        source = inspect_input(job.team, name, transposed=given.transposed, shape=(order, order)).matrix
-        if source is None:
-            raise InputError(f"{name}: it holds blocks A and B, but an inner product is one matrix")
-        found.append(source)
-    return found
-
-
-def workload(job: Job, found: Input | None) -> Workload:
-    """The size of the input, or else the one that --size gives."""
-    if found is not None:
-        return Workload(found.sources[0].shape, found.dtype, bool(found.blocks))
     given = job.arguments
-    if given.blocks and given.size[0] != given.size[1]:
-        raise InputError(f"blocks are square, not {format_shape(given.size)}")
-    return Workload(given.size, np.dtype(given.dtype or "float64"), given.blocks)
+    return read_input(job.spec, found, job.grid, given.block_size, as_blocks, bool(given.checkpoint))
 
 
 def stored_source(path: str, stored: StoredResults, name: str, shape: tuple[int, ...]) -> Source:

@@ -20,17 +20,8 @@ from distpolar.runtime.team import Team
 RECEIPT_NAME = "receipt.json"
 
 # These arguments may change between the runs of one computation.
-_INCIDENTAL = (
-    "module",
-    "grid",
-    "block_size",
-    "look_ahead",
-    "workers",
-    "quiet",
-    "overwrite",
-    "no_memory_check",
-    "checkpoint_interval",
-)
+_LAYOUT = ("grid", "block_size", "look_ahead", "workers")
+_INCIDENTAL = ("module", *_LAYOUT, "quiet", "overwrite", "no_memory_check", "checkpoint_interval")
 _OPERANDS = {"command": "the command", "input": "INPUT", "second": "B"}
 
 

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from distpolar.cli.job import Job
-from distpolar.cli.run import loading
 from distpolar.errors import InputError
 from distpolar.io.input_record import Input
 from distpolar.io.small_arrays import read_signs
 from distpolar.matrix.signature import as_signs, signature
+from distpolar.planning.workload import Workload
 
 
 @dataclass(frozen=True)
@@ -71,14 +71,13 @@ def block_signatures(order: int) -> Signatures:
     return Signatures(signs, signs, f"{_format_signs(signs)}, as always for blocks", signs)
 
 
-def signatures(job: Job, found: Input | None, origin: str = "stored with the input") -> Signatures:
+def signatures(job: Job, found: Input, load: Workload, origin: str = "stored with the input") -> Signatures:
     """The signatures from the command line, or else those stored in `found`, or else the identity."""
-    given, load, found = job.arguments, loading.workload(job, found), found or Input()
-    m, n = load.shape
+    given, (m, n) = job.arguments, load.shape
     if load.blocks:
         fixed = block_signatures(n)
         named = [_named_signs(job, k, 2 * n) for k in ("signature", "column_signature") if getattr(given, k)]
-        if given.inner_product or any(not np.array_equal(signs, fixed.rows) for signs in named):
+        if job.spec.inner_product or any(not np.array_equal(signs, fixed.rows) for signs in named):
             raise InputError(
                 "blocks A and B always have the signature diag(I, −I); to use one block as a matrix, "
                 "name it alone, as in FILE:/A"

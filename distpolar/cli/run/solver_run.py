@@ -1,6 +1,6 @@
 """What every solving command does around its solve: destinations, checkpoints, progress and output.
 
-solver_run = SolverRun(job, names, result_bytes, checkpoint_bytes)  # checks all destinations
+solver_run = SolverRun(job, names, plan)                            # checks all destinations
 loaded = load(job, found)
 if solver_run.begin(loaded):                                        # False if an earlier run did it all
     with solver_run.tracing():
@@ -16,11 +16,10 @@ from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
+from distpolar.bse.loading import Loaded
 from distpolar.cli.console import Rows
-from distpolar.cli.flags import in_unit
 from distpolar.cli.job import Job
 from distpolar.cli.run.destinations import Destinations
-from distpolar.cli.run.loading import Loaded
 from distpolar.cli.run.receipt import Receipt, request_of
 from distpolar.cli.run.trace import write_timeline, write_trace
 from distpolar.cli.summary import report_text, step_line
@@ -31,12 +30,13 @@ from distpolar.io.results.hdf5_layout import Attributes, Datasets
 from distpolar.io.results.outputs import write_results, write_small
 from distpolar.iteration.report import Step
 from distpolar.monitor import Checkpoints, Monitor
+from distpolar.planning.plan import Plan
 from distpolar.runtime.scheduling import TaskRecord, recording
 from distpolar.runtime.timeline import recording_timeline
 from distpolar.version import __version__
 
-# The flags that name what `verify` has to read again.
-RECORDED_FILES = ("input", "second", "inner_product", "column_inner_product", "transition_energies")
+# The fields of a report that every result keeps as attributes.
+RECORDED_FIELDS = ("method", "iterations", "residual", "orthogonality", "verification")
 
 Content = str | bytes | Callable[[Path], object]
 
@@ -55,12 +55,12 @@ class SolverRun:
         self,
         job: Job,
         names: Sequence[str],
-        result_bytes: int,
-        checkpoint_bytes: int,
+        plan: Plan | None,
         others: Mapping[str, str | None] | None = None,
     ) -> None:
         self._job, given = job, job.arguments
         self._others = {"--report": given.report, "--trace": given.trace, **(others or {})}
+        result_bytes, checkpoint_bytes = (plan.result_bytes, plan.checkpoint_bytes) if plan else (0, 0)
         self._destinations = Destinations(job, names, result_bytes, self._others, checkpoint_bytes)
         self._records: list[TaskRecord] = []
         self._digest = ""
@@ -97,7 +97,8 @@ class SolverRun:
         if given.checkpoint:
             names = (name for name in ("method", "bounds", "tau", "pivoting") if name in given)
             options = {f"--{name}": getattr(given, name) for name in names}
-            fingerprint = {"command": given.command, **loaded.fingerprint, **options, **(also or {})}
+            fingerprint = {"command": given.command, "input": loaded.checksums, **job.spec.fingerprint()}
+            fingerprint |= {**options, **(also or {})}
             self._digest = bytes_checksum(json.dumps(fingerprint, sort_keys=True).encode())
             if self._receipt is not None and self._receipt.fingerprint != self._digest:
                 self._disown(self._receipt, "the content of the input files has changed since")
@@ -148,24 +149,6 @@ class SolverRun:
             receipt = team.on_root(lambda: Receipt.of(request_of(given), self._digest, paths, finished))
             receipt.write(team, given.checkpoint)
 
-    def _provenance(self) -> Attributes:
-        given = self._job.arguments
-        files = {key: os.path.abspath(name) for key in RECORDED_FILES if (name := getattr(given, key, None))}
-        folder = os.path.dirname(os.path.abspath(given.out))
-        files |= {f"relative_{key}": os.path.relpath(name, folder) for key, name in files.items()}
-        optional = {
-            "triangle": given.triangle,
-            "transposed": int(given.transposed),
-            "symmetrize": int(given.symmetrize),
-            "shape": given.shape and "{}x{}".format(*given.shape),
-            **{name: getattr(given, name, None) for name in ("side", "form")},
-            "fingerprint": self._digest,
-        }
-        stated = {key: value for key, value in optional.items() if value}
-        for shift in in_unit(getattr(given, "scissor", None), "hartree", "--scissor"):
-            stated["scissor"] = shift
-        return {"command": given.command, "version": __version__, **files, **stated}
-
     def _write_others(self, contents: Mapping[str, Content]) -> None:
         """One file that fails does not keep the others from being written, and the error says which were."""
         team, may_replace = self._job.team, self._destinations.may_replace
@@ -181,7 +164,7 @@ class SolverRun:
                 except DistpolarError as error:
                     failures.append(error)
         if failures:
-            kept = f". The solve succeeded, and wrote {', '.join(written)}" * bool(written)
+            kept = f". The solve succeeded, and wrote {', '.join(written)}" if written else ""
             raise type(failures[0])("; ".join(map(str, failures)) + kept)
 
     def finish(
@@ -198,7 +181,8 @@ class SolverRun:
         self._write_receipt(finished=False)
         if given.out:
             job.console.activity(f"writing {given.out}")
-            attributes = {**self._provenance(), **attributes}
+            notes = {"command": given.command, "version": __version__, **job.spec.provenance(given.out)}
+            attributes = notes | ({"fingerprint": self._digest} if self._digest else {}) | dict(attributes)
             write_results(team, given.out, datasets, attributes, overwrite=may_replace(given.out))
         if given.report:
             contents = {"--report": report_text(job, report), **(contents or {})}
@@ -210,4 +194,4 @@ class SolverRun:
         if given.out and len(results := self._destinations.results) > 1:
             kept = ", ".join(f"{name} in {path}" for name, path in zip(datasets, results, strict=True))
         job.console.say()
-        job.console.table([*rows, *[("result", kept)] * bool(datasets), *others])
+        job.console.table([*rows, ("result", kept), *others] if datasets else [*rows, *others])

@@ -26,7 +26,7 @@ def _directions(path: str, volume: float) -> tuple[Array, Array]:
             directions.append(file.read_reals("<f8"))
             if (steps := file.read_ints("<i4")[0]) != 1 or coupling:
                 raise InputError(
-                    f"it is of {steps} Haydock steps{' with coupling' * bool(coupling)}, but holds the "
+                    f"it is of {steps} Haydock steps{' with coupling' if coupling else ''}, but holds the "
                     "matrix elements only with bs_haydock_niter 1 and bs_coupling 0"
                 )
             file.read_record("u1")

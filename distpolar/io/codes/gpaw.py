@@ -55,9 +55,8 @@ def _contents(file: RankFile, size: int) -> tuple[int, dict[str, int]]:
     arrays = {key: contents[f"{key}."]["ndarray"] for key in _ARRAYS}
     order = arrays["df_S"][0][0]
     for key, (shape, dtype, offset) in arrays.items():
-        if (shape, dtype) != ([order] * (1 + (key == "A_XS")), _ARRAYS[key]) or not contents.get(
-            "_little_endian", True
-        ):
+        expected = [order, order] if key == "A_XS" else [order]
+        if shape != expected or dtype != _ARRAYS[key] or not contents.get("_little_endian", True):
             raise InputError(
                 f"its {key} is {dtype} of the shape {shape}, or big-endian, which is not supported"
             )

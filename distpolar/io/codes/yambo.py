@@ -22,6 +22,7 @@ from distpolar.kernels.arrays import Array
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import add_to_diagonal
 from distpolar.matrix.symmetry import mirror_lower
+from distpolar.wording import option
 
 KERNEL_NAME = "ndb.BS_PAR_Q1"
 FORMAT = "Yambo"
@@ -67,11 +68,11 @@ def _table_and_crystal(kernel: Path, table: Array | None, n: int) -> tuple[Array
     if table is None and (stored := _beside(kernel, "diago").get("BS_TABLE")) is not None:
         table = stored.T
     lattice = locate(kernel, "ns.db1")
-    missing = ["the table of transitions in ndb.BS_diago_Q1 beside it"] * (table is None) + [
-        "SAVE/ns.db1"
-    ] * (not lattice)
     if table is None or lattice is None:
-        raise InputError(f"{' and '.join(missing)} could not be found")
+        needed = {"the table of transitions in ndb.BS_diago_Q1 beside it": table, "SAVE/ns.db1": lattice}
+        raise InputError(
+            f"{' and '.join(name for name, x in needed.items() if x is None)} could not be found"
+        )
     if len(table) not in (n, 2 * n):
         raise InputError(f"the table has {len(table)} transitions, but the kernel has {n}")
     return table[:n], Crystal.read(lattice)
@@ -89,14 +90,14 @@ def _transition_energies(kernel: Path, stored: dict[str, Array], n: int, hints: 
             raise InputError(_UNFINISHED)
         return energies
     lack = "it lacks the transition energies, as all files before Yambo 5.3 do. "
-    lack += "Give them with --transition-energies FILE"
+    lack += f"Give them with {option('transition_energies')}"
     try:
         table, crystal = _table_and_crystal(kernel, stored.get("BS_TABLE"), n)
     except InputError as error:
-        raise InputError(f"{lack}. --scissor cannot build them, since {error}") from None
+        raise InputError(f"{lack}. {option('scissor')} cannot build them, since {error}") from None
     if hints.scissor is None:
         raise InputError(
-            f"{lack}, or build them from the other databases with the run's shift, as in --scissor 1.5eV"
+            f"{lack}, or build them from the other databases with the run's shift, by {option('scissor')}"
         )
     return crystal.transition_energies(table) + hints.scissor
 

@@ -112,8 +112,5 @@ class Crystal:
                 raise InputError("it is unfinished")
         turned = np.einsum("tab,tb->at", self.rotation[k], as_numbers(parts, paired=True))
         # The phase makes up for a factor i in Yambo's B.
-        return (
-            np.sqrt(self.occupation)
-            * np.exp(0.75j * np.pi)
-            * np.where(self.time_reversed[k], turned, turned.conj())
-        )
+        phase = np.exp(0.75j * np.pi)
+        return np.sqrt(self.occupation) * phase * np.where(self.time_reversed[k], turned, turned.conj())

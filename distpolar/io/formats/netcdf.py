@@ -37,11 +37,9 @@ class _Variable:
         marks = [getattr(self._variable, key, np.nan) for key in ("_FillValue", "missing_value")]
         if np.isin(values, np.hstack([*marks, FILL_VALUE])).any():
             raise InputError("some of its entries are missing or were never written")
-        return (
-            values * float(plain(self._factor) or 1) + float(plain(self._offset) or 0)
-            if self._packed
-            else values
-        )
+        if not self._packed:
+            return values
+        return values * float(plain(self._factor) or 1) + float(plain(self._offset) or 0)
 
 
 @contextmanager

@@ -47,13 +47,9 @@ class _Variable:
     def members(self) -> int:
         """The number of variables that follow as its cells or fields."""
         kind = self.keywords.get("type", "")
-        return (
-            math.prod(self.shape)
-            if "cell" in kind
-            else int(self.keywords["length"])
-            if "struct" in kind
-            else 0
-        )
+        if "cell" in kind:
+            return math.prod(self.shape)
+        return int(self.keywords["length"]) if "struct" in kind else 0
 
 
 def _variables(path: str) -> Iterator[_Variable]:
@@ -97,7 +93,7 @@ def _source(path: str, name: str, variable: _Variable) -> Source:
         require_populated(shape, lines)
         fill = partial(read_entries, partial(_listed_entries, path, variable, width))
     else:
-        lines, width = (math.prod(shape), 1) if by_columns else (shape[0] * bool(shape[1]), shape[1])
+        lines, width = (math.prod(shape), 1) if by_columns else (shape[0] if shape[1] else 0, shape[1])
         require_capacity(math.prod(shape), text.most_numbers(path), shape, "numbers")
         fill = partial(_fill, path, variable, width)
     if variable.lines != lines:

@@ -21,6 +21,7 @@ from distpolar.io.tiles import Fetch, read_tiles
 from distpolar.kernels.arrays import Array
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.runtime.team import Team
+from distpolar.wording import option
 
 _MOST_RECORDS = 1 << 21
 _TYPES = {4: "f4", 8: "f8", 16: "c16"}
@@ -75,8 +76,9 @@ def _records(path: str) -> _Content | None:
                     break
                 offsets.append(at + width)
                 starts.append(starts[-1] + abs(length))
-                # A negative length says that the record goes on in the next piece.
-                ends += starts[-1:] * (length > 0)
+                # With a negative length, the record goes on in the next piece.
+                if length > 0:
+                    ends.append(starts[-1])
                 at += abs(length) + 2 * width
             if at == size and ends:
                 return _Content(path, endian, np.array(offsets), np.array(starts), np.array(ends))
@@ -93,7 +95,8 @@ def _layouts(content: _Content, hints: Hints) -> Iterator[tuple[int, tuple[int, 
     for count, width in ((2, 4), (1, 4), (2, 8), (1, 8)):
         if count * width < content.ends[-1]:
             sizes = content.sample(0, count, f"i{width}").tolist()
-            found += [(count * width, (sizes[0], sizes[-1]))] * (min(sizes) > 0)
+            if min(sizes) > 0:
+                found.append((count * width, (sizes[0], sizes[-1])))
     found.sort(key=lambda layout: layout[0] not in content.ends)
     if hints.stored_shape:
         yield from ((header, hints.stored_shape) for header in (*(header for header, _ in found), 0))
@@ -145,14 +148,11 @@ def _scan_records(content: _Content, name: str, hints: Hints) -> Catalog:
             if len(lengths) == m == n > 1 and not (hints.transposed or hints.shape):
                 catalog.doubts.append(
                     f"each record is read as a column, which {hints.shape_flag((m, n))} confirms; "
-                    "but --transposed reads them as rows"
+                    f"but {option('transposed', True)} reads them as rows"
                 )
             return catalog
-    wanted = (
-        f"a {format_shape(hints.stored_shape)} matrix"
-        if hints.stored_shape
-        else "sizes and a matrix; give --shape RxC"
-    )
+    shape = hints.stored_shape
+    wanted = f"a {format_shape(shape)} matrix" if shape else f"sizes and a matrix; give {option('shape')}"
     raise InputError(
         f"its {len(content.ends)} Fortran records of {content.ends[-1]} bytes in all are not {wanted}"
     )

@@ -30,11 +30,11 @@ def scan_zarr(path: str, name: str) -> Catalog:
     with _opened(path) as root:
         members = [] if hasattr(root, "shape") else sorted(root.members(max_depth=None), key=lambda m: m[0])
         for key, item in [("", root), *members]:
-            prefix = f"{key}/" * bool(key)
+            prefix = f"{key}/" if key else ""
             catalog.notes |= {prefix + note: item.attrs[note] for note in NOTES if note in item.attrs}
             if hasattr(item, "shape"):
                 with catalog.entry(key or "A"):
-                    opener, title = partial(_opened, path, key), name + f":/{key}" * bool(key)
+                    opener, title = partial(_opened, path, key), f"{name}:/{key}" if key else name
                     catalog.arrays[key or "A"] = sliced_source(
                         title, "Zarr", item, opener, has_axis_of_parts(item)
                     )

@@ -37,10 +37,8 @@ class Claim:
 
     def _refusal(self) -> InputError:
         owner = _read(self._path).partition("\n")[0]
-        return InputError(
-            f"{self._description}: another job is using it{f' ({owner})' * bool(owner)}; "
-            "name another, or wait"
-        )
+        who = f" ({owner})" if owner else ""
+        return InputError(f"{self._description}: another job is using it{who}; name another, or wait")
 
     def _open(self) -> tuple[int, bool]:
         """The descriptor of the file, and whether it could be locked."""

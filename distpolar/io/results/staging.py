@@ -18,6 +18,7 @@ from pathlib import Path
 
 from distpolar.errors import DistpolarError, InputError
 from distpolar.io.source import cause_of
+from distpolar.wording import option
 
 _PREFIX, _SUFFIX = ".distpolar-", ".partial"
 # A lock may be invisible to other nodes, so folders that they made for other files are kept this long.
@@ -39,7 +40,7 @@ def require_replaceable(path: Path, overwrite: bool) -> None:
     if path.exists() and not path.is_file():
         raise InputError(f"{path}: it is not a regular file")
     if path.exists() and not overwrite:
-        raise InputError(f"{path}: it exists already; pass --overwrite to replace it")
+        raise InputError(f"{path}: it exists already; pass {option('overwrite', True)} to replace it")
 
 
 def name_tag(text: str) -> str:

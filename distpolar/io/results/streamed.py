@@ -106,7 +106,7 @@ def write_streamed(team: Team, path: Path, datasets: Datasets, *, overwrite: boo
             if not isinstance(data, DistMatrix):
                 yield data.T if by_columns else data
                 return
-            rows, width = data.shape[:: -1 if by_columns else 1]
+            rows, width = data.T.shape if by_columns else data.shape
             height = max(1, tiles.TILE_ENTRIES // max(1, width))
             for start in range(0, rows, height):
                 yield gathered(*team.broadcast_object((name, by_columns, slice(start, start + height))))

@@ -34,11 +34,8 @@ class Setting:
     def __post_init__(self) -> None:
         require_choice("the side", self.side, SIDES)
         require_choice("the form", self.form, FORMS)
-        others = (
-            (self.sigma, self.column_signature)
-            if self.inner_product is not None
-            else (self.column_inner_product,)
-        )
+        signatures = self.sigma, self.column_signature
+        others = (self.column_inner_product,) if self.inner_product is None else signatures
         if any(other is not None for other in others):
             raise InputError("give either signatures or an inner product")
 

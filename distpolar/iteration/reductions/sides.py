@@ -9,8 +9,8 @@ from dataclasses import replace
 
 from distpolar.errors import NoDecompositionError
 from distpolar.iteration.options import is_solved_transposed
-from distpolar.iteration.selfadjoint import left_factor
 from distpolar.iteration.solve import Solution
+from distpolar.iteration.steps.selfadjoint import left_factor
 from distpolar.iteration.verification.residuals import Errors, product_residual, require_within_tolerance
 from distpolar.kernels.arrays import Array
 from distpolar.matrix.distmatrix import DistMatrix

@@ -3,21 +3,17 @@
 import math
 from collections.abc import Callable
 from functools import partial
+from importlib import import_module
 
 from distpolar.errors import NoDecompositionError
 from distpolar.iteration import bounds as estimates
+from distpolar.iteration.kinds import KINDS, StepKind
 from distpolar.iteration.options import Options
 from distpolar.iteration.problem import Problem
 from distpolar.iteration.routes import Properties, Route, choose_step, routes_of, step_function
 from distpolar.iteration.state import State
 from distpolar.iteration.steps.cholesky import cholesky_term, cholesky_terms
-from distpolar.iteration.steps.graph import GraphTerm
-from distpolar.iteration.steps.hyperbolic import hyperbolic_term
-from distpolar.iteration.steps.lagrangian import LagrangianTerm
-from distpolar.iteration.steps.ldl import ldl_term, ldliqr2_term
-from distpolar.iteration.steps.lu import lu_term
 from distpolar.iteration.steps.newton import IterateFactors, newton_weights
-from distpolar.iteration.steps.qr import qr_term
 from distpolar.iteration.steps.zolotarev import standard_terms, sum_over_groups, zolotarev_step
 from distpolar.iteration.verification.existence import require_existence
 from distpolar.iteration.verification.residuals import probe_defect
@@ -34,17 +30,12 @@ from distpolar.matrix.symmetry import pseudosymmetrize
 Term = Callable[[DistMatrix, Array, Array, float], DistMatrix]
 
 
-def _term_of(kind: str, options: Options) -> Term:
-    if kind in ("graph", "lagrangian"):
-        return (GraphTerm if kind == "graph" else LagrangianTerm)(options.tau, options.pivoting)
-    terms: dict[str, Term] = {
-        "lu": partial(lu_term, pivoting=options.pivoting),
-        "ldl": ldl_term,
-        "ldliqr2": ldliqr2_term,
-        "hyperbolic-qr": hyperbolic_term,
-        "qr": lambda x, _, __, c: qr_term(x, c),
-    }
-    return terms[kind]
+def _term_of(kind: StepKind, options: Options) -> Term:
+    """A term that is a class keeps what it has learnt for the next step."""
+    module, name = str(kind.term).split(".")
+    term = getattr(import_module(f"distpolar.iteration.steps.{module}"), name)
+    settings = {setting: getattr(options, setting) for setting in kind.settings}
+    return term(**settings) if isinstance(term, type) else partial(term, **settings)
 
 
 class General:
@@ -142,7 +133,7 @@ class General:
             step = halley(state.lower_bound)
             ((weight, c),) = step.terms
             if kind not in self._terms:
-                self._terms[kind] = _term_of(kind, self._options)
+                self._terms[kind] = _term_of(KINDS[kind], self._options)
             term = self._terms[kind](self._x, problem.row_signs, problem.column_signs, c)
         combine(self._x, step.linear, term, weight)
         state.lower_bound = step(state.lower_bound)
@@ -158,9 +149,12 @@ class General:
             self._perturb_to_full_rank()
         norm = partial(estimates.two_norm, problem, self._x, depth=2)
         kind = choose_step(self._route, state.lower_bound, problem.eps, self._x.shape[1], norm)
-        (self._newton if kind.startswith("newton") else self._rational)(kind)
-        if problem.pseudosymmetric and not state.singular and not kind.startswith("newton"):
-            pseudosymmetrize(self._x, problem.row_signs)
+        if KINDS[kind].is_newton:
+            self._newton(kind)
+        else:
+            self._rational(kind)
+            if problem.pseudosymmetric and not state.singular:
+                pseudosymmetrize(self._x, problem.row_signs)
         return kind
 
     def estimate_defect(self) -> tuple[float, float]:

@@ -12,7 +12,7 @@ Two digits of Δ suffice. They come from Newton's iteration for the sign of [[S,
 import math
 
 from distpolar.iteration.problem import Problem
-from distpolar.iteration.selfadjoint import selfadjoint_factor
+from distpolar.iteration.steps.selfadjoint import selfadjoint_factor
 from distpolar.iteration.verification.residuals import Errors, full_errors
 from distpolar.linalg.lu.factorization import factor_lu
 from distpolar.linalg.product import multiply

@@ -31,10 +31,8 @@ def _cholesky_factors(form: Form, k: Parts) -> list[tuple[DistMatrix, DistMatrix
     """The pair (L, N) for each part of K, where K = LLᴴ, ΣKΣ = FFᴴ and N = FᴴL."""
     sigma_k_sigma = form.sigma_similarity([mirror_lower(part.copy()) for part in k])
     factors = [keep_lower(cholesky(part.copy())) for part in k]
-    return [
-        (f, multiply(keep_lower(cholesky(t)), f, adjoint_a=True))
-        for f, t in zip(factors, sigma_k_sigma, strict=True)
-    ]
+    pairs = zip(factors, sigma_k_sigma, strict=True)
+    return [(f, multiply(keep_lower(cholesky(t)), f, adjoint_a=True)) for f, t in pairs]
 
 
 def _term_by_qr(factor: DistMatrix, coupling: DistMatrix, c: float) -> DistMatrix:

@@ -56,16 +56,8 @@ def ldliqr2_term(x: DistMatrix, row_signs: Array, column_signs: Array, c: float)
         permute_rows(part.T, factors.permutation)
         normalizer.multiply(factors.solve_adjoint_factor(part, graph, band), graph)
     term = square if square.shape == x.shape else x.new(*x.shape)
-    multiply(
-        top,
-        bottom,
-        adjoint_b=True,
-        weights=signs,
-        alpha=1 / math.sqrt(c),
-        out=term,
-        bandwidths=(None, bandwidth + 1),
-        graph=graph,
-    )
+    alpha, bands = 1 / math.sqrt(c), (None, bandwidth + 1)
+    multiply(top, bottom, adjoint_b=True, weights=signs, alpha=alpha, out=term, bandwidths=bands, graph=graph)
     graph.run()
     permute_rows(term.T, np.argsort(order))
     return scale(term, columns=column_signs)

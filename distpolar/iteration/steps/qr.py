@@ -8,6 +8,7 @@ The term of XΩ, for an orthogonal Ω, is that of X times Ω. A random Ω stands
 
 import math
 
+from distpolar.kernels.arrays import Array
 from distpolar.linalg.qr.householder import factor, orthonormal_factor
 from distpolar.linalg.qr.mixing import mix_columns
 from distpolar.linalg.qr.stack import add_block_product, stacked_on_identity
@@ -24,3 +25,8 @@ def qr_term(x: DistMatrix, c: float) -> DistMatrix:
     term = add_block_product(workspace(x), 1 / root, q)
     del stack, q
     return mix_columns(term, inverse=True)
+
+
+def signed_qr_term(x: DistMatrix, row_signs: Array, column_signs: Array, c: float) -> DistMatrix:
+    """With the arguments of the other terms. The signs cancel, since all are equal."""
+    return qr_term(x, c)

@@ -20,12 +20,12 @@ from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import combine
 from distpolar.matrix.redistribute import copy_across
 from distpolar.runtime.grid import squarish_size
-from distpolar.runtime.memory import available_bytes_per_rank
+from distpolar.runtime.memory import memory_budget
 
 Terms = Sequence[tuple[float, float]]
 
 # A group holds a copy of the iterate, a sum, and the workspace of one term.
-_MATRICES_PER_GROUP = 8
+MATRICES_PER_GROUP = 8
 
 
 def zolotarev_step(state: State, eps: float) -> Rational:
@@ -46,8 +46,8 @@ def standard_terms(shared: list[DistMatrix], terms: Terms) -> list[DistMatrix]:
 
 def group_count(x: DistMatrix, terms: int) -> int:
     """The largest number of groups that fits into memory and leaves the ranks at most a quarter idle."""
-    ranks, available = x.grid.size, available_bytes_per_rank(x.grid.everyone)
-    needed = _MATRICES_PER_GROUP * x.shape[0] * x.shape[1] * x.dtype.itemsize
+    ranks, available = x.grid.size, memory_budget(x.grid.everyone).free_bytes
+    needed = MATRICES_PER_GROUP * x.shape[0] * x.shape[1] * x.dtype.itemsize
     for count in range(min(terms, ranks), 1, -1):
         size, rounds = squarish_size(ranks // count), -(-terms // count)
         if terms * size >= 0.75 * rounds * ranks and needed / size <= available:

@@ -7,7 +7,7 @@ import numpy as np
 from distpolar.errors import NotDefiniteError, VerificationError
 from distpolar.iteration.hermitian_forms import form_of
 from distpolar.iteration.problem import Problem
-from distpolar.iteration.selfadjoint import selfadjoint_factor
+from distpolar.iteration.steps.selfadjoint import selfadjoint_factor
 from distpolar.kernels.arrays import conjugate
 from distpolar.linalg.cholesky import cholesky
 from distpolar.linalg.ldl.factorization import factor_ldl
@@ -102,11 +102,9 @@ def branch_is_in_doubt(problem: Problem, w: DistMatrix, s: Matrix | None, slack:
     """Tests of up to 2n³/3 flops, for where the proof is expensive. s is None for a sign function."""
     if problem.unstructured:
         return _has_left_ritz_value(problem, w, s)
-    return (
-        _trace_of_s(problem, w) < 0
-        or _has_left_ritz_value(problem, w, s)
-        or _inertia_differs(problem, w, s, slack)
-    )
+    if _trace_of_s(problem, w) < 0 or _has_left_ritz_value(problem, w, s):
+        return True
+    return _inertia_differs(problem, w, s, slack)
 
 
 def _require(principal: bool) -> None:

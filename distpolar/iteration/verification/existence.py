@@ -124,9 +124,9 @@ def require_existence(problem: Problem, x: DistMatrix, norm: float) -> bool:
     if candidate is None or not candidate.certain:
         return False
     if problem.is_sign:
+        wanted = "sign function or polar decomposition" if problem.pseudosymmetric else "sign function"
         raise NoDecompositionError(
-            f"no sign function{' or polar decomposition' * problem.pseudosymmetric} exists: the matrix has "
-            f"eigenvalues on the imaginary axis, among them "
+            f"no {wanted} exists: the matrix has eigenvalues on the imaginary axis, among them "
             f"±{abs(candidate.value) * norm * problem.scale:.4g}i"
         )
     raise NoDecompositionError(

@@ -13,7 +13,7 @@ from distpolar.iteration.bounds import two_norm
 from distpolar.iteration.options import is_solved_transposed
 from distpolar.iteration.preparation import prepare_problem, prepare_sign_problem
 from distpolar.iteration.problem import Problem
-from distpolar.iteration.selfadjoint import left_factor, selfadjoint_factor
+from distpolar.iteration.steps.selfadjoint import left_factor, selfadjoint_factor
 from distpolar.iteration.verification.branch import require_principal_branch
 from distpolar.iteration.verification.residuals import (
     Errors,
@@ -92,7 +92,7 @@ def recheck_factors(
     if inner_products:
         rows, columns = congruences(a, inner_products[0], inner_products[1] if inner_products[1:] else None)
         a, w = (to_signature_bases(x, rows, columns) for x in (a, w))
-        s = to_signature_bases(s, *2 * [rows if side == "left" else columns])
+        s = to_signature_bases(s, rows, rows) if side == "left" else to_signature_bases(s, columns, columns)
         signs, magnification = (rows.signs, columns.signs), rows.condition * columns.condition
     on_left = side == "left"
     if is_solved_transposed(a.shape, side):

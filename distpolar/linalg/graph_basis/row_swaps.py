@@ -90,10 +90,8 @@ class RowSwaps:
             self.permutation, (self.permutation if self.start is None else self.start)[:n]
         )
         columns = ranked(maxima.of_columns, ~in_start_identity[:n], threshold)[:count]
-        rows = first_distinct(
-            np.concatenate([maxima.rows[columns], ranked(maxima.of_rows, in_start_identity[n:], threshold)]),
-            count,
-        )
+        others = ranked(maxima.of_rows, in_start_identity[n:], threshold)
+        rows = first_distinct(np.concatenate([maxima.rows[columns], others]), count)
         column_panel = summed_rows(b.local.T, b.columns, columns, "C").T
         # The crossing travels with the rows, in one message.
         places, stored = owned(b.rows, rows)

@@ -116,11 +116,8 @@ class _Step:
     def _delay(self, late: Array, d: BlockDiagonal) -> Array:
         """Put the updated `late` columns into the panel, and return the Schur complement among them."""
         (order, triangle, _), count, team = self._candidates.value.factors, len(d.singles), self._a.rows.team
-        below, late_rows, root = (
-            self.panel.array[self._top :],
-            triangle[late, :count],
-            self._diagonal.rows.owner(0),
-        )
+        below, late_rows = self.panel.array[self._top :], triangle[late, :count]
+        root = self._diagonal.rows.owner(0)
         coupling = conjugate(d.multiply_panel(late_rows.copy())).T
         self._copy_columns(below[:, count : len(order)], order[late])
         gemm(-1, below[:, :count], coupling, 1, below[:, count : len(order)])
@@ -185,31 +182,17 @@ class _Step:
             root, candidates = self._diagonal.rows.owner(0), self._candidates
             if column.rank == root:
                 reads = [self._diagonal.region, *self._beside, *self._inherited]
+                writes: list[Region] = [candidates, self._principal]
                 graph.task(
-                    "factor",
-                    self._factor_candidates,
-                    reads,
-                    [candidates, self._principal],
-                    urgent=True,
-                    flops=self._width**3,
+                    "factor", self._factor_candidates, reads, writes, urgent=True, flops=self._width**3
                 )
             if column.size > 1:
-                graph.transfer(
-                    column,
-                    "diagonal",
-                    partial(_broadcast_value, column, candidates, root),
-                    writes=[candidates],
-                )
+                send = partial(_broadcast_value, column, candidates, root)
+                graph.transfer(column, "diagonal", send, writes=[candidates])
             reads, flops = [candidates, self._below, *self._inherited], self._below.size * self._width
             graph.task("solve", self._solve, reads, [panel, self._multipliers], urgent=True, flops=flops)
-            graph.transfer(
-                column,
-                "pivot test",
-                self._accept,
-                [*reads, self._multipliers, self._principal, self._diagonal.region],
-                [*results, candidates],
-                flops=0,
-            )
+            tested = [*reads, self._multipliers, self._principal, self._diagonal.region]
+            graph.transfer(column, "pivot test", self._accept, tested, [*results, candidates], flops=0)
         if row.size > 1:
             reads, writes = (results, []) if in_column else ([], results)
             graph.transfer(row, "send" if in_column else "receive", self._broadcast, reads, writes)

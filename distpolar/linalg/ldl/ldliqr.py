@@ -103,10 +103,5 @@ def indefinite_qr(
         _require_orthogonal(h, row_signs, signs)
     if r is None:
         return IndefiniteQr(like_input(h, a), signs)
-    return IndefiniteQr(
-        like_input(h, a),
-        signs,
-        like_input(r, a),
-        tuple(like_input(t, a) for t in triangles),
-        tuple(permutations),
-    )
+    parts = tuple(like_input(t, a) for t in triangles)
+    return IndefiniteQr(like_input(h, a), signs, like_input(r, a), parts, tuple(permutations))

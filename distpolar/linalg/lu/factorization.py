@@ -114,13 +114,9 @@ def factor_lu(a: DistMatrix, pivoting: str = "tournament") -> LuFactors:
             for group, (j, urgent) in enumerate(column_groups(graph, later)):
                 add_interchanges(later[:, j], swaps, urgent)
                 beside = later[:width, j].T
+                is_awaited = urgent or a.rows.team.size > 1
                 add_panel_solve(
-                    graph,
-                    beside.region,
-                    panel[:top].T,
-                    lower=False,
-                    unit=True,
-                    urgent=urgent or a.rows.team.size > 1,
+                    graph, beside.region, panel[:top].T, lower=False, unit=True, urgent=is_awaited
                 )
                 right = column_panel(graph, f"right {group}", beside).region
                 add_update(graph, later[width:, j], -1, panel[top:], right, urgent=urgent)

@@ -22,7 +22,7 @@ def _mix_rows(rows: Array, inverse: bool) -> Array:
     n, generator = rows.shape[1], np.random.default_rng(0)
     rounds = [(generator.choice([-1.0, 1.0], n), generator.permutation(n)) for _ in range(_ROUNDS)]
     rows = rows.astype(double_of(rows.dtype), order="C")
-    for signs, order in rounds[:: -1 if inverse else 1]:
+    for signs, order in reversed(rounds) if inverse else rounds:
         if inverse:
             rows = idct(np.take(rows, np.argsort(order), axis=1), norm="ortho", overwrite_x=True) * signs
         else:

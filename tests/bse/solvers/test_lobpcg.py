@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from distpolar import DistMatrix, NoResultError, bse, gallery
 from distpolar.bse.solvers import lowest
 from distpolar.eigen import cutoff, lapack
-from distpolar.linalg import pencil, tall
+from distpolar.linalg import tall
 from tests.bse.references import (
     assert_lowest_pairs,
     energies_of,
@@ -167,7 +167,7 @@ def test_a_guess_saves_products_and_cannot_mislead(grid):
 def test_without_memory_for_a_copy_the_blocks_are_converted_in_each_product(monkeypatch):
     a, b, _ = gallery.excitonic(90, dtype="complex128")
     usual = bse.solve(a, b, count=3, solver="lobpcg")
-    monkeypatch.setattr(pencil, "available_bytes_per_rank", lambda team: 0)
+    monkeypatch.setattr("distpolar.runtime.memory.available_bytes_on_node", lambda: 0)
     found = bse.solve(a, b, count=3, solver="lobpcg")
     assert_lowest_pairs(found, a, b, 3)
     assert found.report.products < 1.3 * usual.report.products

@@ -5,9 +5,9 @@ import pytest
 import scipy.linalg
 
 from distpolar import NotDefiniteError, bse, gallery
-from distpolar.bse import solver_choice
-from distpolar.bse.request import Request
 from distpolar.eigen import cutoff
+from distpolar.planning import solver_choice
+from distpolar.planning.request import Request
 from tests.bse.references import assert_lowest_pairs, strongly_coupled
 from tests.support.matrices import DOUBLES, with_eigenvalues
 
@@ -101,7 +101,7 @@ def test_no_rank_allocates_a_whole_matrix(grid, job):
 
     with pytest.MonkeyPatch.context() as patch:
         # The node has no memory to spare for LAPACK.
-        patch.setattr(cutoff, "available_bytes_on_node", lambda: 0)
+        patch.setattr("distpolar.runtime.memory.available_bytes_on_node", lambda: 0)
         patch.setattr(cutoff, "SMALL_ORDER", 100)
         for name in ("empty", "zeros", "array", "hstack", "asfortranarray"):
             patch.setattr(np, name, recording(getattr(np, name)))

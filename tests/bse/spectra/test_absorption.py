@@ -7,7 +7,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from distpolar import ConvergenceError, DistMatrix, InputError, NotDefiniteError, bse, gallery
-from distpolar.bse.spectra import absorption
 from tests.bse.references import strongly_coupled
 from tests.support.launcher import SHARED_DATA
 from tests.support.matrices import DOUBLES, DTYPES, gaussian
@@ -113,7 +112,7 @@ def test_a_tolerance_below_the_rounding_errors_is_refused():
 def test_single_precision_blocks_go_to_double_if_the_tolerance_needs_it_and_memory_allows(monkeypatch):
     blocks = gallery.excitonic(9, dtype="float32")
     assert true_error(bse.absorption(*blocks, tolerance=1e-9), *blocks) < 1e-9
-    monkeypatch.setattr(absorption, "available_bytes_per_rank", lambda team: 0)
+    monkeypatch.setattr("distpolar.runtime.memory.available_bytes_on_node", lambda: 0)
     with pytest.raises(ConvergenceError, match="in float32"):
         bse.absorption(*blocks, tolerance=1e-9)
 

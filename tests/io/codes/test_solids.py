@@ -84,7 +84,7 @@ def test_yambo_before_5_3(tmp_path):
     np.testing.assert_allclose(h.a, A)
     assert h.b is h.dipoles is None
     write(tmp_path / "job/ndb.BS_diago_Q1", BS_TABLE=TABLE.T.astype("f4"))
-    with pytest.raises(InputError, match=r"--scissor 1\.5eV"):
+    with pytest.raises(InputError, match="by scissor="):
         bse.load(kernel)
     np.testing.assert_allclose(
         bse.load(kernel, scissor=0.5).a, KERNEL + np.diag([20.5, 21.5, *2 * [22.5, 24.5]])

@@ -101,18 +101,18 @@ def test_a_record_in_pieces_as_beyond_2_gib(path):
 def test_records_that_leave_something_open(path):
     square = A[:4]
     savers.fortran_records(path, SIZES[1:], *square.T)
-    with pytest.warns(InputWarning, match="--transposed reads them as rows"):
+    with pytest.warns(InputWarning, match="transposed=True reads them as rows"):
         np.testing.assert_array_equal(read(path), square)
     savers.fortran_records(path, SIZES[1:], square.ravel("F"), 2 * square.ravel("F"))
     np.testing.assert_array_equal(read(f"{path}:B"), 2 * square)
     savers.fortran_records(path, A.ravel("F"))
-    assert "give --shape" in refusal(path)
+    assert "give shape=" in refusal(path)
     np.testing.assert_array_equal(read(path, shape=(6, 4)), A)
     savers.fortran_records(path, SIZES, A.ravel("F"))
     path.write_bytes(path.read_bytes()[:-9])
     assert "truncated" in refusal(path)
     A.tofile(path)
-    assert "--shape" in refusal(path)
+    assert "shape=" in refusal(path)
     np.testing.assert_array_equal(distpolar.load(path, shape=(6, 4)), A)
 
 

@@ -112,7 +112,8 @@ def test_a_doubt_names_the_flag_and_changes_nothing(path, kind):
     path.write_text(content)
     as_is = np.loadtxt(path, ndmin=2)
     with pytest.warns(
-        InputWarning, match="--shape {}x{} confirms.* --shape {}x{} ".format(*as_is.shape, *meant.shape)
+        InputWarning,
+        match=r"shape=\({}, {}\) confirms.* shape=\({}, {}\) ".format(*as_is.shape, *meant.shape),
     ):
         np.testing.assert_array_equal(distpolar.load(path), as_is)
     for expected in (as_is, meant):
@@ -128,7 +129,7 @@ def test_the_shape_always_wins(path, kind):
 
 def test_ragged_wrapping_and_a_shape_that_does_not_fit(path):
     path.write_text(wrapped(A, 4))
-    with pytest.raises(InputError, match=r"line 2 has 2 entries.*--shape 6x6"):
+    with pytest.raises(InputError, match=r"line 2 has 2 entries.*shape=\(6, 6\)"):
         distpolar.load(path)
     np.testing.assert_array_equal(distpolar.load(path, shape=(6, 6)), A)
     np.testing.assert_array_equal(distpolar.load(path, shape=(4, 9), transposed=True), A.reshape(9, 4).T)
@@ -195,7 +196,7 @@ def test_dipoles(path, content, expected):
 
 def test_six_unnamed_columns_of_dipoles_are_doubted(path):
     path.write_text(lines(PAIRS[:, :6]))
-    with pytest.warns(InputWarning, match="--shape 6x3"):
+    with pytest.warns(InputWarning, match=r"shape=\(6, 3\)"):
         read_dipoles(TEAM, path)
     np.testing.assert_array_equal(read_dipoles(TEAM, path, shape=(6, 3)), Z[:, :3].T)
 

@@ -149,7 +149,7 @@ def test_a_file_that_appears_meanwhile_is_kept(tmp_path, links):
             raise PermissionError
         link(source, target)
 
-    with mock.patch("os.link", overtaken), pytest.raises(InputError, match="--overwrite"):
+    with mock.patch("os.link", overtaken), pytest.raises(InputError, match="overwrite=True"):
         write_results(TEAM, tmp_path / "o.npy", {"W": np.eye(2), "S": np.eye(2)}, {}, overwrite=False)
     assert listing(tmp_path) == ["o.S.npy"]
     assert (tmp_path / "o.S.npy").read_text() == "theirs"
@@ -190,7 +190,7 @@ write_small(Grid.alone().everyone, {str(tmp_path / "killed.csv")!r}, die, overwr
 def test_small_files(grid, tmp_path):
     team, path = grid.everyone, tmp_path / "plot.png"
     write_small(team, path, lambda file: file.write_text(f"{team.rank}{file.suffix}"), overwrite=False)
-    with pytest.raises(InputError, match="--overwrite"):
+    with pytest.raises(InputError, match="overwrite=True"):
         write_small(team, path, b"new", overwrite=False)
     with pytest.raises(DistpolarError, match=r"plot\.png: it cannot be written \(division by zero"):
         write_small(team, path, lambda _: 1 / 0, overwrite=True)
@@ -224,7 +224,7 @@ def test_destinations(grid, tmp_path):
     check("earlier.npy")
     for name, options, message in [
         *((name, {}, "it is the input") for name in ("input.h5", "soft.h5", "hard.h5")),
-        ("earlier.npy", {"overwrite": False}, "earlier.S.npy: it exists already; pass --overwrite"),
+        ("earlier.npy", {"overwrite": False}, "earlier.S.npy: it exists already; pass overwrite=True"),
         (".", {}, "is a directory"),
         ("new/", {}, "is a directory"),
         ("pipe", {}, "not a regular file"),

@@ -12,13 +12,13 @@ import numpy as np
 from distpolar.bse.optics import Lines, Sampling
 from distpolar.bse.spectra.dielectric import Dielectric, Solid, direction_names
 from distpolar.bse.spectra.plot import Curve, draw, require_plotting
-from distpolar.bse.units import ELECTRONVOLTS, format_energy
-from distpolar.cli.console import plural
 from distpolar.cli.flags import in_unit
 from distpolar.cli.job import Job
 from distpolar.cli.run.solver_run import Content
 from distpolar.errors import InputError
 from distpolar.io.input_record import Input
+from distpolar.units import ELECTRONVOLTS, format_energy
+from distpolar.wording import plural
 
 
 def _csv(columns: dict[str, np.ndarray]) -> str:
@@ -46,6 +46,15 @@ def _dielectric_table(functions: list[Dielectric], unit: str) -> str:
         for name, values in zip(direction_names(function.epsilon.shape[1]), function.epsilon.T, strict=True):
             columns |= {f"re_{name}{suffix}": values.real, f"im_{name}{suffix}": values.imag}
     return _csv(columns)
+
+
+def require_dipoles(dipoles: np.ndarray | None, found: Input) -> np.ndarray:
+    if dipoles is None:
+        reason = f" ({found.no_dipoles})" if found.no_dipoles else ""
+        raise InputError(
+            f"a spectrum needs dipoles, but the input holds none{reason}; give them with --dipoles"
+        )
+    return dipoles
 
 
 def _solid(given: Namespace, unit: str | None, found: Input) -> Solid | None:
@@ -113,7 +122,8 @@ class SpectrumPlan:
         curves = self.job.team.on_root(lambda: self._curves(spectra, are_excitations))
         width = format_energy(curves[0].spectrum.broadening, self.unit, ".3g")
         text = f"{self.sampling.line_shape.capitalize()} lines of half width {width}"
-        text += f", the lowest {len(spectra[0].energies)} only" * (not complete)
+        if not complete:
+            text += f", the lowest {len(spectra[0].energies)} only"
         picture = partial(
             draw, curves=curves, unit=self.unit, title=f"{Path(self.job.arguments.input).name}: {text}"
         )
@@ -124,7 +134,7 @@ class SpectrumPlan:
                 [c.dielectric for c in curves if c.dielectric], self.unit
             )
             cell = f"a cell of {self.solid.volume:.7g} bohr³ and {plural(self.solid.kpoints, 'k-point')}"
-            rows.append(
-                ("ε", cell + "; no antiresonant terms, as in the input's code" * self.solid.resonant_only)
-            )
+            if self.solid.resonant_only:
+                cell += "; no antiresonant terms, as in the input's code"
+            rows.append(("ε", cell))
         return files, rows

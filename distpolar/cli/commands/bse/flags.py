@@ -1,13 +1,13 @@
 """The flags of `bse` and `spectrum`. Like the parser, this module loads neither MPI nor SciPy."""
 
 import math
-from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from argparse import ArgumentParser, ArgumentTypeError
 from collections.abc import Callable
 
-from distpolar.bse.solver_choice import SOLVERS
-from distpolar.bse.units import ELECTRONVOLTS
-from distpolar.cli.flags import Energies, in_unit, path, positive_integer, whole_number
+from distpolar.cli.flags import Energies, path, positive_integer, whole_number
 from distpolar.eigen import EIGENSOLVERS
+from distpolar.planning.solver_choice import SOLVERS
+from distpolar.units import ELECTRONVOLTS
 
 
 def _energies(text: str) -> Energies:
@@ -40,14 +40,6 @@ def _energy(text: str) -> Energies:
     return energy
 
 
-def zero_tolerance(given: Namespace, unit: str | None) -> float | None:
-    return next(iter(in_unit(given.zero_tolerance, unit, "--zero-tolerance")), None)
-
-
-def below(given: Namespace, unit: str | None) -> float | None:
-    return next(iter(in_unit(given.below, unit, "--below")), None)
-
-
 def add_residual_tolerance(add: Callable[..., object]) -> None:
     add("--tolerance", type=float, metavar="R", help="of each iterated pair's residual, relative to ‖H‖₂")
 
@@ -62,12 +54,7 @@ def add_transition_energies(parser: ArgumentParser) -> None:
 
 def add_dipoles_and_unit(add: Callable[..., object]) -> None:
     add("--dipoles", type=path, metavar="FILE", help="3 × n transition dipoles in bohr (default: from INPUT)")
-    add(
-        "--unit",
-        type=str.lower,
-        choices=tuple(ELECTRONVOLTS),
-        help="the energy unit of A and B (default: from INPUT)",
-    )
+    add("--unit", type=str.lower, choices=tuple(ELECTRONVOLTS), help="of A and B (default: from INPUT)")
     add("--zero-tolerance", type=_energy, metavar="E", help="eigenvalues of ΣH up to this size count as zero")
 
 
@@ -82,12 +69,8 @@ def _add_curves(parser: ArgumentParser, table_flag: str) -> Callable[..., object
     ).add_argument
     add(table_flag, dest="spectrum", type=path, metavar="FILE", help="the broadened absorption, as CSV")
     add("--plot", type=path, metavar="FILE", help="a plot of the spectrum, as .png, .svg or .pdf")
-    add(
-        "--broadening",
-        type=_positive_energy,
-        metavar="E",
-        help="half width at half maximum (default: from INPUT)",
-    )
+    width = "half width at half maximum (default: from INPUT, or about 1/300 of the range)"
+    add("--broadening", type=_positive_energy, metavar="E", help=width)
     add("--line-shape", choices=("lorentzian", "gaussian"), help="default: lorentzian")
     add("--window", type=_window, metavar="LOW,HIGH", help="the range of energies (default: all lines)")
     add(
@@ -104,29 +87,17 @@ def add_excitations(parser: ArgumentParser) -> None:
     add(
         "--count", type=whole_number, metavar="K", help="compute only the lowest K excitations (default: all)"
     )
-    add(
-        "--below",
-        type=_energy,
-        metavar="E",
-        help="compute only the excitations below E, as in 0.2 or 5eV",
-    )
+    add("--below", type=_energy, metavar="E", help="compute only the excitations below E, as in 0.2 or 5eV")
     _add_optical_input(add)
     add("--allow-negative", action="store_true", help="for block A alone, return negative energies too")
     add("--solver", choices=SOLVERS, help="the route to the excitations (default: auto)")
     add_residual_tolerance(add)
     add("--guess", type=path, metavar="RESULT", help="start LOBPCG from the vectors of an earlier result")
     add("--eigensolver", choices=EIGENSOLVERS, help="for the reduced Hermitian problem (default: auto)")
-    add(
-        "--save-reduced",
-        action="store_true",
-        help="also write the Hermitian matrix of half the order and its basis; --count 0 stops there",
-    )
-    add(
-        "--lapack-cutoff",
-        type=positive_integer,
-        metavar="N",
-        help="the largest block that one rank finishes with LAPACK (default: from time and memory)",
-    )
+    reduced = "also write the Hermitian matrix of half the order and its basis; --count 0 stops there"
+    add("--save-reduced", action="store_true", help=reduced)
+    cutoff = "the largest block that one rank finishes with LAPACK (default: from time and memory)"
+    add("--lapack-cutoff", type=positive_integer, metavar="N", help=cutoff)
     _add_curves(parser, "--spectrum")
 
 

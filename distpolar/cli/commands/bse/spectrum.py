@@ -4,25 +4,17 @@ from dataclasses import asdict
 from types import SimpleNamespace
 from typing import Any
 
+from distpolar.bse.loading import dipoles_of
 from distpolar.bse.spectra.absorption import solve_spectrum
 from distpolar.bse.spectra.convergence import DEFAULT_TOLERANCE, SpectrumRequest
 from distpolar.bse.verification.bounds import PROOFS
-from distpolar.cli.commands.bse.blocks import (
-    block_workload,
-    dipoles_of,
-    inspect_blocks,
-    load_blocks,
-    require_dipoles,
-    unit_row,
-)
-from distpolar.cli.commands.bse.curves import SpectrumPlan
-from distpolar.cli.commands.bse.flags import zero_tolerance
+from distpolar.cli.commands.bse.curves import SpectrumPlan, require_dipoles
 from distpolar.cli.commands.bse.stored import open_excitations, stored_lines
-from distpolar.cli.console import plural
+from distpolar.cli.commands.bse.summary import unit_row
+from distpolar.cli.flags import one_in_unit
 from distpolar.cli.job import Job
 from distpolar.cli.run import loading
-from distpolar.cli.run.dry_run import print_spectrum_plan
-from distpolar.cli.run.memory_check import require_memory
+from distpolar.cli.run.dry_run import print_plan
 from distpolar.cli.run.solver_run import SolverRun
 from distpolar.cli.summary import cost_rows, deviation_rows
 from distpolar.errors import InputError
@@ -30,8 +22,9 @@ from distpolar.io.input_record import Input
 from distpolar.io.results.checksums import bytes_checksum
 from distpolar.io.results.hdf5_layout import StoredResults
 from distpolar.iteration.report import costs
-from distpolar.planning.memory import COPIES
+from distpolar.planning.excitations import plan_spectrum
 from distpolar.runtime.counters import Meter
+from distpolar.wording import option, plural
 
 
 def _solver_run(job: Job) -> SolverRun:
@@ -43,44 +36,30 @@ def _solver_run(job: Job) -> SolverRun:
     if (given.spectrum or "").lower().endswith((".h5", ".hdf5", ".npy")):
         raise InputError(f"{given.spectrum}: a spectrum is written as CSV; name a file that ends in .csv")
     return SolverRun(
-        job, [], 0, 0, {"--out": given.spectrum, "--plot": given.plot, "--dielectric": given.dielectric}
+        job, [], None, {"--out": given.spectrum, "--plot": given.plot, "--dielectric": given.dielectric}
     )
 
 
 def _redraw(job: Job, stored: StoredResults) -> None:
     given, noted = job.arguments, stored.attributes
-    for flag in (
-        "second",
-        "tolerance",
-        "checkpoint",
-        "dry_run",
-        "triangle",
-        "transposed",
-        "symmetrize",
-        "zero_tolerance",
-        "scissor",
-        "transition_energies",
-    ):
-        if getattr(given, flag):
-            name = "a file of block B" if flag == "second" else f"--{flag.replace('_', '-')}"
-            raise InputError(f"{given.input} is a result of bse, to which {name} does not apply")
+    applicable = "input", "dipoles", "shape", "kpoints", "tamm_dancoff"
+    flags = [name for name in job.spec.stated() if name not in applicable]
+    flags += [
+        name for name in ("tolerance", "zero_tolerance", "checkpoint", "dry_run") if getattr(given, name)
+    ]
+    if flags:
+        name = "a file of block B" if flags[0] == "second" else option(flags[0])
+        raise InputError(f"{given.input} is a result of bse, to which {name} does not apply")
     unit = given.unit or noted.get("unit")
     conventions = frozenset(str(noted.get("conventions", "")).split())
-    found = Input(
-        broadening=noted.get("broadening"),
-        volume=noted.get("volume"),
-        kpoints=noted.get("kpoints"),
-        conventions=conventions,
-    )
-    plan, solver_run = SpectrumPlan.of(job, unit, found), _solver_run(job)
+    notes: dict[str, Any] = {key: noted.get(key) for key in ("broadening", "volume", "kpoints")}
+    found = Input(conventions=conventions, **notes)
+    curves, solver_run = SpectrumPlan.of(job, unit, found), _solver_run(job)
     spectra, complete = stored_lines(job, stored, unit)
-    files, curve_rows = plan.contents(spectra, "--out", complete=complete)
+    files, curve_rows = curves.contents(spectra, "--out", complete=complete)
     count = len(spectra[0].energies)
-    rows = [
-        ("input", f"{given.input} ({plural(count, 'stored excitation')})"),
-        unit_row(given, noted.get("unit")),
-        *curve_rows,
-    ]
+    source = f"{given.input} ({plural(count, 'stored excitation')})"
+    rows = [("input", source), unit_row(given.unit, noted.get("unit")), *curve_rows]
     solver_run.finish({}, {}, {"count": count, "unit": unit}, rows, files)
 
 
@@ -89,29 +68,20 @@ def run(job: Job) -> None:
     if given.input and (stored := open_excitations(job, given.input)):
         _redraw(job, stored)
         return
-    found = inspect_blocks(job)
-    load = block_workload(job, found)
-    if found is None or given.dry_run:
-        print_spectrum_plan(job, load)
+    found, load = loading.inspect(job, as_blocks=True)
+    dipoles, unit = dipoles_of(job.spec, job.team, found, load.shape[0]), given.unit or found.unit
+    plan = plan_spectrum(load, job.resources(), given.tamm_dancoff, dipoles)
+    if given.dry_run:
+        print_plan(job, plan)
         return
-    dipoles, unit = require_dipoles(dipoles_of(job, found, load.shape[0]), found), given.unit or found.unit
-    plan = SpectrumPlan.of(job, unit, found)
+    dipoles, curves = require_dipoles(dipoles, found), SpectrumPlan.of(job, unit, found)
     tolerance = DEFAULT_TOLERANCE if given.tolerance is None else given.tolerance
-    request = SpectrumRequest(
-        dipoles,
-        plan.sampling,
-        unit,
-        tolerance,
-        given.tamm_dancoff and not found.uncoupled,
-        zero_tolerance(given, unit),
-        plan.solid,
-    )
+    tamm_dancoff = given.tamm_dancoff and not found.uncoupled
+    zero = one_in_unit(given.zero_tolerance, unit, "--zero-tolerance")
+    request = SpectrumRequest(dipoles, curves.sampling, unit, tolerance, tamm_dancoff, zero, curves.solid)
     request.check()
-    # Complex dipoles make the recurrence complex.
-    require_memory(
-        job, load, COPIES["spectrum"] * (2 if load.dtype.kind == "f" and dipoles.imag.any() else 1)
-    )
-    solver_run, loaded = _solver_run(job), load_blocks(job, found)
+    plan.require()
+    solver_run, loaded = _solver_run(job), loading.load(job, found, as_blocks=True)
     if not solver_run.begin(
         loaded,
         {"set of dipoles": bytes_checksum(dipoles.tobytes()), "--zero-tolerance": request.zero_tolerance},
@@ -120,7 +90,7 @@ def run(job: Job) -> None:
 
     (a, b), meter = loaded.matrices, Meter()
     with solver_run.tracing():
-        results = solve_spectrum(a, b, request, solver_run.monitor)
+        results = solve_spectrum(a, b, request, plan, solver_run.monitor)
     report: dict[str, Any] = {
         "lanczos_steps": sum(result.steps for result in results),
         "inverse": results[0].inverse,
@@ -134,14 +104,17 @@ def run(job: Job) -> None:
         "block_size": a.block_size,
     }
     spent = costs(job.team, meter)
-    spectra = [result.lines for result in results] * (2 if given.tamm_dancoff and found.uncoupled else 1)
-    files, curve_rows = plan.contents(spectra, "--out", are_excitations=False)
+    spectra = [result.lines for result in results]
+    if given.tamm_dancoff and found.uncoupled:
+        spectra.append(spectra[0])
+    files, curve_rows = curves.contents(spectra, "--out", are_excitations=False)
+    solver = "Lanczos on inverses" if results[0].inverse else "Lanczos"
     rows = [
         ("input", loading.described(found)),
         *deviation_rows(loaded.deviation),
-        unit_row(given, found.unit),
+        unit_row(given.unit, found.unit),
         ("stability", f"shown {PROOFS[report['stability']]}"),
-        ("solver", f"Lanczos{' on inverses' * report['inverse']}, {plural(report['lanczos_steps'], 'step')}"),
+        ("solver", f"{solver}, {plural(report['lanczos_steps'], 'step')}"),
         ("error", f"at most {report['error']:.1e} of the peak (tolerance {tolerance:.1e})"),
         *cost_rows(job, SimpleNamespace(**spent, block_size=a.block_size)),
         *curve_rows,

@@ -4,10 +4,9 @@ import os
 
 import numpy as np
 
+from distpolar.bse.loading import dipoles_of
 from distpolar.bse.optics import Lines, directional_strengths
-from distpolar.bse.request import require_fitting_guess
-from distpolar.bse.units import in_hartree
-from distpolar.cli.commands.bse.blocks import dipoles_of, require_dipoles
+from distpolar.cli.commands.bse.curves import require_dipoles
 from distpolar.cli.job import Job
 from distpolar.cli.run.loading import stored_source
 from distpolar.errors import InputError
@@ -15,7 +14,9 @@ from distpolar.io.input_record import Input
 from distpolar.io.results.hdf5_layout import StoredResults
 from distpolar.io.results.outputs import open_npy_results, open_results, result_command
 from distpolar.io.source import Source, naming
+from distpolar.planning.request import require_fitting_guess
 from distpolar.planning.workload import Workload
+from distpolar.units import in_hartree
 
 _VECTORS = ("energies", "oscillator_strengths", "tamm_dancoff_energies", "tamm_dancoff_oscillator_strengths")
 
@@ -77,7 +78,8 @@ def stored_lines(job: Job, stored: StoredResults, unit: str | None) -> tuple[lis
     tamm_dancoff = [lines("tamm_dancoff_")] if has_tamm_dancoff else []
     if _VECTORS[1] in stored.arrays and not (given.dipoles or given.dielectric):
         return [lines(""), *tamm_dancoff], count == n
-    dipoles = require_dipoles(dipoles_of(job, Input(dipoles=stored.arrays.get("dipole")), n))
+    kept = Input(dipoles=stored.arrays.get("dipole"))
+    dipoles = require_dipoles(dipoles_of(job.spec, job.team, kept, n), kept)
     energies = stored_vector(path, stored, "energies", count)
     x, y = (stored_source(path, stored, name, (n, count)).read(job.grid, given.block_size) for name in "XY")
     by_direction = directional_strengths(energies * in_hartree(unit), dipoles, x, y)

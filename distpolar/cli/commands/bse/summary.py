@@ -5,27 +5,32 @@ from itertools import chain
 import numpy as np
 
 from distpolar.bse.results import ExcitationReport, Excitations
-from distpolar.bse.solver_choice import ITERATIVE
-from distpolar.bse.units import ELECTRONVOLTS, SYMBOLS, format_energy
 from distpolar.bse.verification.bounds import PROOFS, Certificate
-from distpolar.cli.console import plural
 from distpolar.cli.summary import accuracy_rows, step_rows
 from distpolar.eigen.cutoff import seconds_saved_by_elpa
 from distpolar.eigen.engines import TITLES
+from distpolar.planning.solver_choice import ITERATIVE
+from distpolar.units import ELECTRONVOLTS, SYMBOLS, format_energy
+from distpolar.wording import plural
 
 _MOST_LISTED, _WIDTH = 12, 80
 _NOTABLE_SECONDS = 10
+
+
+def unit_row(given: str | None, stored: str | None) -> tuple[str, str]:
+    if given and stored not in (None, given):
+        return "unit", f"{given}, from --unit, although the input says {stored}"
+    if given:
+        return "unit", f"{given}, from --unit"
+    return "unit", f"{stored}, as the input says" if stored else "not known; --unit gives it"
 
 
 def route_rows(report: ExcitationReport) -> list[tuple[str, str]]:
     """The summary's rows on the route and the accuracy."""
     if report.solver == "sign":
         return [("solver", "sign"), *step_rows(report), *accuracy_rows(report)]
-    return [
-        ("solver", f"{report.solver} ({report.structure})"),
-        *(("abandoned", reason) for reason in report.abandoned),
-        *accuracy_rows(report),
-    ]
+    abandoned = [("abandoned", reason) for reason in report.abandoned]
+    return [("solver", f"{report.solver} ({report.structure})"), *abandoned, *accuracy_rows(report)]
 
 
 def certificate_rows(certificate: Certificate, unit: str | None, negative: bool) -> list[tuple[str, str]]:
@@ -70,11 +75,8 @@ def elpa_rows(found: Excitations, ranks: int) -> list[tuple[str, str]]:
         return []
     if (seconds := seconds_saved_by_elpa(n, report.count, found.x.dtype, ranks)) < _NOTABLE_SECONDS:
         return []
-    also = (
-        ", and could replace the sign function"
-        if report.solver == "sign" and found.x.dtype.kind == "c"
-        else ""
-    )
+    has_shorter_route = report.solver == "sign" and found.x.dtype.kind == "c"
+    also = ", and could replace the sign function" if has_shorter_route else ""
     return [
         ("hint", f"ELPA would save about {seconds:.0f} s (a model's prediction){also}; see docs/cluster.md")
     ]
@@ -107,4 +109,4 @@ def state_table(found: Excitations, unit: str | None) -> str:
     fitting = (text for text in (table(3, *groups), table(2, *groups)) if text.index("\n") <= _WIDTH)
     text = next(fitting, "\n\n".join(table(3, group) for group in groups))
     more = len(found.energies) - _MOST_LISTED
-    return text + f"\n  … and {more:,} more" * (more > 0)
+    return f"{text}\n  … and {more:,} more" if more > 0 else text

@@ -4,15 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from distpolar.bse.loading import dipoles_of
 from distpolar.bse.verification.recheck import ExcitationCheck
-from distpolar.cli.commands.bse.blocks import block_workload, dipoles_of, load_blocks
-from distpolar.cli.commands.bse.flags import zero_tolerance
 from distpolar.cli.commands.bse.stored import stored_vector
 from distpolar.cli.commands.bse.summary import certificate_rows
 from distpolar.cli.console import Rows
+from distpolar.cli.flags import one_in_unit
 from distpolar.cli.job import Job
-from distpolar.cli.run.loading import read_stored, stored_source
-from distpolar.cli.run.memory_check import require_memory
+from distpolar.cli.run.loading import load, read_stored, stored_source
 from distpolar.cli.summary import deviation_rows
 from distpolar.io.input_record import Input
 from distpolar.io.results.hdf5_layout import StoredResults
@@ -20,7 +19,9 @@ from distpolar.iteration.verification.residuals import Errors
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.paired import Vectors
 from distpolar.matrix.redistribute import converted
-from distpolar.planning.memory import COPIES
+from distpolar.planning.decompositions import require_memory
+from distpolar.planning.memory import certificate_copies
+from distpolar.planning.workload import Workload
 
 
 class _StoredExcitations:
@@ -36,9 +37,10 @@ class _StoredExcitations:
         return stored_vector(self._name, self._stored, name)
 
 
-def recheck_excitations(job: Job, stored: StoredResults, found: Input) -> Rows:
-    require_memory(job, block_workload(job, found), COPIES["bse"])
-    loaded = load_blocks(job, found)
+def recheck_excitations(job: Job, stored: StoredResults, found: Input, size: Workload) -> Rows:
+    has_all = "X" in stored.matrices and stored.matrices["X"].shape == size.shape
+    require_memory(size, job.resources(), 1.75 if has_all else 1 + certificate_copies(size))
+    loaded = load(job, found, as_blocks=True)
     dtypes = [source.dtype for source in stored.matrices.values()] or [loaded.matrices[0].dtype]
     a, b = (converted(block, np.result_type(block.dtype, *dtypes)) for block in loaded.matrices)
     notes, given = stored.attributes, job.arguments
@@ -48,8 +50,10 @@ def recheck_excitations(job: Job, stored: StoredResults, found: Input) -> Rows:
     read = _StoredExcitations(job.arguments.result, stored, a)
     # An .npy result has no notes.
     has_negative = "energies" in stored.arrays and read.vector("energies")[0] < 0
-    negative = found.uncoupled and bool(has_negative or given.allow_negative)
-    check = ExcitationCheck(a, b, dtypes[0], zero_tolerance(given, unit), tolerance, negative)
+    negative = found.uncoupled and bool(has_negative or job.spec.allow_negative)
+    check = ExcitationCheck(
+        a, b, dtypes[0], one_in_unit(given.zero_tolerance, unit, "--zero-tolerance"), tolerance, negative
+    )
     n = a.shape[0]
     rows = deviation_rows(loaded.deviation)
 
@@ -70,7 +74,7 @@ def recheck_excitations(job: Job, stored: StoredResults, found: Input) -> Rows:
             check.correlation_energy(energies, notes["correlation_energy"])
         if "oscillator_strengths" in stored.arrays:
             kept = replace(found, dipoles=stored.arrays.get("dipole", found.dipoles))
-            if (dipoles := dipoles_of(job, kept, n)) is None:
+            if (dipoles := dipoles_of(job.spec, job.team, kept, n)) is None:
                 yield "strengths", "not rechecked, since the input holds no dipoles"
             else:
                 check.strengths(energies, unit, v, dipoles, read.vector("oscillator_strengths"))

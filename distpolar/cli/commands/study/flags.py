@@ -56,12 +56,8 @@ def add_study(parser: ArgumentParser, folder: Path) -> None:
     add("--threads", type=positive_integer, default=1, help="BLAS threads per rank")
     add("--repeats", type=positive_integer, default=3)
     add("--simulate", action="store_true", help="simulate the points that have more ranks than cores")
-    add(
-        "--network",
-        type=_network,
-        metavar="LATENCY,BANDWIDTH",
-        help="of the simulation, in seconds and bytes per second (default: 5e-6,1e9)",
-    )
+    network = "of the simulation, in seconds and bytes per second (default: 5e-6,1e9)"
+    add("--network", type=_network, metavar="LATENCY,BANDWIDTH", help=network)
     add("--submit", metavar="COMMAND", help="submits each run's script; {ranks} is filled in")
     add("--out", type=Path, default=folder, help="a folder (default: %(default)s)")
     add_launcher(parser)

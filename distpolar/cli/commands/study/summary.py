@@ -11,7 +11,7 @@ from distpolar.cli.commands.study.flags import DEFAULT_NETWORK
 from distpolar.cli.commands.study.points import Point, reports_of, timelines_of
 from distpolar.cli.run.trace import timeline_path
 from distpolar.errors import InputError
-from distpolar.planning.operations import step_model
+from distpolar.iteration.kinds import step_model
 from distpolar.planning.replay import Network, Replayed, replay
 from distpolar.planning.timing import TYPICAL_MACHINE, seconds
 

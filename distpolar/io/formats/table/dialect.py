@@ -71,6 +71,9 @@ class Dialect:
     # The order in which the columns are taken, if it is not that of the file.
     order: tuple[int, ...] = ()
 
+    def below_first_row(self) -> "Dialect":
+        return replace(self, headers=self.headers + 1)
+
     def cells(self, line: Line) -> list[str]:
         cells = _cells(line[1], self.separator)[self.labels :]
         return [cells[k] for k in self.order] if len(cells) == len(self.order) else cells

@@ -88,14 +88,6 @@ def reading_of_shape(survey: Survey, header: str, shape: tuple[int, int]) -> Rea
     return triplets if triplets and (survey.stand_out(2) or not fitting) else next(iter(fitting), None)
 
 
-def required_reading(survey: Survey, header: str, shape: tuple[int, int]) -> Reading:
-    if (reading := reading_of_shape(survey, header, shape)) is None:
-        raise InputError(
-            f"its {survey.entries} numbers in {survey.rows} lines do not form a {format_shape(shape)} matrix"
-        )
-    return reading
-
-
 def _square(entries: int) -> tuple[int, int] | None:
     order = math.isqrt(entries)
     return (order, order) if order * order == entries > 1 else None
@@ -115,7 +107,7 @@ def _are_plain_triplets(survey: Survey, header: str, reading: Reading) -> bool:
 def _row_labels(survey: Survey, header: str, vectors: bool) -> int:
     """The number of columns that plainly label the rows."""
     if vectors and survey.pairs and survey.pairs.ordered and survey.width in (5, 8):
-        return 2 * survey.spelled_as_indices(2)
+        return 2 if survey.spelled_as_indices(2) else 0
     if not survey.numbered or survey.rows < 2:
         return 0
     if _INDEX_NAMES.match(header + " ") or (vectors and survey.rows > 2):
@@ -132,18 +124,16 @@ def _other_readings(survey: Survey, header: str, chosen: Reading, vectors: bool)
     if vectors:
         # Names above the columns that do not speak of parts show that they are directions.
         named = len(column_names(header)) >= n and not _PART_NAME.search(header)
-        return [chosen._replace(shape=(m, n // 2), parts="interleaved")] * (
-            may_be_parts and n in (2, 6) and m > 3 and not named
-        )
+        is_possible = may_be_parts and n in (2, 6) and m > 3 and not named
+        return [chosen._replace(shape=(m, n // 2), parts="interleaved")] if is_possible else []
     if (triplets := _triplets(survey)) and survey.stand_out(2) and 2 < survey.rows >= triplets.shape[0]:
         shapes.append(triplets.shape)
     if survey.numbered and not chosen.indices and ((m > 2 and survey.stand_out(1)) or 2 < m == n - 1):
         shapes += [(m, n - 1), _square(m) if n == 2 else None]
     if n <= _WIDEST_WRAP and n < m:
-        shapes += [
-            _square(m * n),
-            _square(m * n // 2) if may_be_parts and m * n % 2 == 0 and n % 2 == 0 else None,
-        ]
+        shapes.append(_square(m * n))
+        if may_be_parts and n % 2 == 0:
+            shapes.append(_square(m * n // 2))
     if may_be_parts and (n in (2 * m, 2 * m + survey.numbered) or (n % 2 == 0 and _PART_NAME.search(header))):
         shapes.append((m, n // 2))
     readings = (reading_of_shape(survey, header, shape) for shape in dict.fromkeys(shapes) if shape)

@@ -1,7 +1,7 @@
 """One pass over a table that counts its entries, and notes whether its first columns could be indices."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass, field
+from itertools import islice
 
 from distpolar.io.formats import text
 from distpolar.io.formats.table.dialect import Dialect, Line, is_integer
@@ -62,6 +62,7 @@ class Survey:
     columns that have only whole numbers there.
     """
 
+    dialect: Dialect
     sample: list[list[str]]
     rows: int = 0
     width: int = 0
@@ -72,38 +73,32 @@ class Survey:
     pairs: IndexPairs | None = field(default_factory=IndexPairs)
     whole_columns: set[int] = field(default_factory=set)
     _last_fractional_column: int = -1
+    _first_number: int = 0
 
-    @classmethod
-    def of(cls, dialect: Dialect, lines: Iterable[Line], sample: list[Line]) -> "Survey":
-        survey, first = cls([dialect.cells(line) for line in sample]), 0
-        for line in lines:
-            values = dialect.values(line)
-            if not survey.rows:
-                survey.width, first = len(values), int(values[:1].any())
-                survey.whole_columns = set(range(survey.width))
-            if survey.rows < len(sample):
-                survey.whole_columns.difference_update(_fractional_columns(values).tolist())
-            if len(values) != survey.width and not survey.ragged:
-                survey.ragged = (
-                    f"line {line[0]} has {len(values)} entries, but the first row has {survey.width}: "
-                    f"{text.shown(line[1])}"
-                )
-                survey.numbered, survey.pairs = False, None
-            survey.numbered = survey.numbered and len(values) > 1 and values[0] == first + survey.rows
-            if survey.pairs:
-                places = [
-                    int(x.real) for x in values[:2].tolist() if 0 <= x.real < 2**31 and x == int(x.real)
-                ]
-                if len(places) == 2 < len(values):
-                    survey.pairs.add(*places)
-                else:
-                    survey.pairs = None
-            if (survey.numbered or survey.pairs) and survey._last_fractional_column < 2:
-                fractional = _fractional_columns(values)
-                survey._last_fractional_column = max([survey._last_fractional_column, *fractional[-1:]])
-            survey.rows, survey.entries = survey.rows + 1, survey.entries + len(values)
-            survey.is_complex = survey.is_complex or values.dtype.kind == "c"
-        return survey
+    def add(self, line: Line, values: Array) -> None:
+        if not self.rows:
+            self.width, self._first_number = len(values), int(values[:1].any())
+            self.whole_columns = set(range(self.width))
+        if self.rows < len(self.sample):
+            self.whole_columns.difference_update(_fractional_columns(values).tolist())
+        if len(values) != self.width and not self.ragged:
+            self.ragged = (
+                f"line {line[0]} has {len(values)} entries, but the first row has {self.width}: "
+                f"{text.shown(line[1])}"
+            )
+            self.numbered, self.pairs = False, None
+        self.numbered = self.numbered and len(values) > 1 and values[0] == self._first_number + self.rows
+        if self.pairs:
+            places = [int(x.real) for x in values[:2].tolist() if 0 <= x.real < 2**31 and x == int(x.real)]
+            if len(places) == 2 < len(values):
+                self.pairs.add(*places)
+            else:
+                self.pairs = None
+        if (self.numbered or self.pairs) and self._last_fractional_column < 2:
+            fractional = _fractional_columns(values)
+            self._last_fractional_column = max([self._last_fractional_column, *fractional[-1:]])
+        self.rows, self.entries = self.rows + 1, self.entries + len(values)
+        self.is_complex = self.is_complex or values.dtype.kind == "c"
 
     def spelled_as_indices(self, count: int) -> bool:
         """Whether the first columns are written as integers, and the others are not."""
@@ -114,3 +109,18 @@ class Survey:
     def stand_out(self, count: int) -> bool:
         """Whether the first columns, which hold whole numbers, differ in that from the others."""
         return self._last_fractional_column >= count or self.spelled_as_indices(count)
+
+
+def surveyed(path: str, plain: Dialect, body: list[Line], dialects: list[Dialect]) -> dict[Dialect, Survey]:
+    """One pass for all `dialects`, which are the `plain` one with other orders of columns or more headers."""
+    surveys = [
+        Survey(one, [one.cells(line) for line in body[one.headers - plain.headers :]]) for one in dialects
+    ]
+    with text.open_lines(path) as lines:
+        for number, line in enumerate(islice(lines, plain.headers, None), plain.headers):
+            values = plain.values(line)
+            for survey in surveys:
+                if number >= survey.dialect.headers:
+                    order = survey.dialect.order
+                    survey.add(line, values[list(order)] if order and len(order) == len(values) else values)
+    return {survey.dialect: survey for survey in surveys}

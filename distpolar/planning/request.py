@@ -6,24 +6,26 @@ from numbers import Integral, Real
 
 import numpy as np
 
-from distpolar.bse.solver_choice import ITERATIVE, SOLVERS, Size, dense_routes
-from distpolar.bse.units import in_hartree
-from distpolar.bse.zero_modes import require_tolerance
 from distpolar.eigen import EIGENSOLVERS
-from distpolar.eigen.engines import Engine, choose_engine
 from distpolar.errors import InputError
 from distpolar.io.source import Source, format_shape
 from distpolar.iteration.options import Options, require_choice
 from distpolar.kernels.arrays import Array, epsilon
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.paired import Vectors
-from distpolar.runtime.grid import Grid
+from distpolar.planning.solver_choice import ITERATIVE, SOLVERS, Size, dense_routes
+from distpolar.units import in_hartree
 
 _SMALLEST_TOLERANCE, _LARGEST_TOLERANCE = 1e-15, 1e-2
 
 
 def default_tolerance(eps: float) -> float:
     return eps**0.8
+
+
+def require_zero_tolerance(given: object) -> None:
+    if given is not None and not (isinstance(given, Real) and 0 <= float(given) < math.inf):
+        raise InputError(f"the zero tolerance must be a number of at least 0, not {given!r}")
 
 
 def require_residual_tolerance(given: object) -> None:
@@ -55,7 +57,7 @@ class Request:
 
     options: Options = field(default_factory=Options)
     count: int | None = None
-    dipoles: Array | None = None
+    dipoles: Array | None = field(default=None, repr=False)
     unit: str | None = None
     tamm_dancoff: bool = False
     keep_reduced: bool = False
@@ -85,15 +87,6 @@ class Request:
         """A dense route finds the excitations `below` an energy among all n."""
         return n if self.count is None else int(self.count)
 
-    def engine(self, n: int, dtype: np.dtype, grid: Grid) -> Engine:
-        """Raises `InputError` if a library that was named is missing. Collective."""
-        skew = dtype.kind == "c" and self.solver != "sign" and not self.needs_sign and not self.uncoupled
-        return choose_engine(self.eigensolver, self.lapack_cutoff, n, dtype, grid, skew=skew)
-
-    def hermitian_engine(self, order: int, dtype: np.dtype, grid: Grid) -> Engine:
-        """The engine for a projected problem of LOBPCG. Collective."""
-        return choose_engine(self.eigensolver, self.lapack_cutoff, order, dtype, grid, whole_node=False)
-
     def solvers(self, n: int, count: int, dtype: np.dtype, engine: str) -> list[str]:
         """The routes in the order in which they are tried, for about `count` excitations."""
         if self.solver != "auto":
@@ -111,7 +104,7 @@ class Request:
     def check(self, n: int) -> None:
         """Raise an `InputError` unless the request is valid for blocks of order n."""
         in_hartree(self.unit)
-        require_tolerance(self.zero_tolerance)
+        require_zero_tolerance(self.zero_tolerance)
         require_choice("the solver", self.solver, SOLVERS)
         require_choice("the eigensolver", self.eigensolver, EIGENSOLVERS)
         for name, value, least in (

@@ -20,4 +20,5 @@ def format_energy(value: float, unit: str | None, form: str) -> str:
     """The value in the format `form` with its unit, followed by the value in eV if the unit is another."""
     if unit is None:
         return f"{value:{form}}"
-    return f"{value:{form}} {SYMBOLS[unit]}" + f" ({value * ELECTRONVOLTS[unit]:{form}} eV)" * (unit != "ev")
+    text = f"{value:{form}} {SYMBOLS[unit]}"
+    return text if unit == "ev" else f"{text} ({value * ELECTRONVOLTS[unit]:{form}} eV)"

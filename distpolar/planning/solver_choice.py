@@ -42,11 +42,8 @@ class Size:
         """The real flops of a product with all tracked pairs, of a step's basis, and of its projection."""
         tracked, factor = tracked_pairs(self.count, self.n), 4 if self.is_complex else 1
         order = self.n if self.uncoupled else 2 * self.n
-        return (
-            2 * factor * order * self.n * tracked,
-            28 * factor * order * tracked**2,
-            50 * factor * tracked**3,
-        )
+        product, basis = 2 * factor * order * self.n * tracked, 28 * factor * order * tracked**2
+        return product, basis, 50 * factor * tracked**3
 
     def _step_times(self, ranks: int = 2) -> tuple[float, float]:
         """The times of that product and of the rest of a step. The projection gains little from ranks."""

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from distpolar.bse.negative_energies import advising, shifted_to_definite
-from distpolar.bse.optics import Lines, directional_strengths
+from distpolar.bse.optics import Lines, lines_of
 from distpolar.bse.results import ExcitationReport, Excitations, TammDancoff
 from distpolar.bse.solvers.context import Context, Found
 from distpolar.bse.solvers.eigenpairs import verified_eigenpairs
@@ -51,10 +51,9 @@ def _lines(
         energies = _rounded(values * scale, x, "energies")
         if request.dipoles is None or not len(values):
             return TammDancoff(energies, None), None
-        hartrees = values * (scale * in_hartree(request.unit))
-        by_direction = directional_strengths(hartrees, request.dipoles, x, y)
-        strengths = _rounded(by_direction.sum(axis=1), x, "strengths")
-    return TammDancoff(energies, strengths), Lines(energies, strengths, by_direction)
+        lines = lines_of(values, scale * in_hartree(request.unit), request.dipoles, x, y)
+        strengths = _rounded(lines.strengths, x, "strengths")
+    return TammDancoff(energies, strengths), lines._replace(energies=energies, strengths=strengths)
 
 
 def _pairs_of_definite_a(context: Context, count: int, monitor: Monitor) -> Found:

@@ -24,7 +24,7 @@ from distpolar.kernels.arrays import Array
 from distpolar.matrix.arguments import MatrixLike, distributed, like_input
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.paired import Vectors
-from distpolar.matrix.transitions import Transitions, common_transitions
+from distpolar.matrix.transitions import Transitions, checked_table, common_transitions, table_of_four_indices
 from distpolar.monitor import Monitor
 from distpolar.planning.excitations import plan_excitations, plan_spectrum
 from distpolar.planning.plan import Resources
@@ -106,6 +106,7 @@ def solve(
     tolerance: float | None = None,
     guess: Excitations | tuple[MatrixLike, MatrixLike | None] | None = None,
     allow_negative: bool = False,
+    transitions: ArrayLike | None = None,
 ) -> Excitations:
     """The positive eigenvalues of H and their eigenvectors [X; Y], for a positive semidefinite ΣH.
 
@@ -118,6 +119,7 @@ def solve(
     tolerance: the residual asked of each pair that LOBPCG iterates, relative to ‖H‖₂. The default is ε^0.8.
     guess: earlier `Excitations`, or their (x, y), from which LOBPCG starts.
     allow_negative: for a alone, return negative energies too. Their strengths are negative.
+    transitions: the table of `load`, for `Excitations.weights`. Blocks with four indices need none.
     dipoles: ⟨transition|r|ground state⟩ in bohr, with a row for each direction, replicated on every rank.
         They give the oscillator strengths f = ⅔ ω ‖conj(d) x + d y‖².
     unit: "hartree", "rydberg" or "ev", that of a and b. It only converts the ω in f to Hartree.
@@ -166,13 +168,18 @@ def solve(
             allow_negative=bool(allow_negative),
         )
         request.check(n)
+        table = (
+            table_of_four_indices(_transitions(a, b))
+            if transitions is None
+            else checked_table(transitions, n)
+        )
     _require_agreement(team, (repr(request), start and start.top.shape), rows)
     with first.grid.threads():
         plan = plan_excitations(*_job_of(first), request)
         result = solve_excitations(first, second, deviation, request, plan, meter, progress, Monitor())
     matrices = {name: value for name, value in vars(result).items() if isinstance(value, DistMatrix)}
     plain: dict[str, Any] = {name: like_input(value, a) for name, value in matrices.items()}
-    return replace(result, **plain)
+    return replace(result, **plain, transitions=table)
 
 
 def _by_lanczos(
@@ -241,19 +248,24 @@ def dielectric(
     triangle: str | None = None,
     symmetrize: bool = False,
     zero_tolerance: float | None = None,
+    tensor: bool = False,
+    field: ArrayLike | None = None,
 ) -> Dielectric:
     """The macroscopic dielectric function along each row of the dipoles, by the Lanczos method.
 
     volume: that of one cell, in bohr³.
     kpoints: their number in the whole zone.
-    resonant_only: leave out the antiresonant terms, as GPAW does without coupling.
+    resonant_only: leave out the antiresonant terms, as Yambo does by default without coupling.
+    tensor: return the 3 × 3 tensor at each energy, and not only its diagonal.
+    field: the direction of the macroscopic exchange, if the kernel has it, as with Yambo's Lkind full.
 
     The other arguments are those of `absorption`. `Excitations.dielectric` gives ε from eigenpairs.
     """
 
     def request_for(rows: Array) -> SpectrumRequest:
         sampling = Sampling.of(broadening, at, "lorentzian")
-        solid = Solid(volume, kpoints, bool(resonant_only))
+        solid = Solid(volume, kpoints, bool(resonant_only), field, bool(tensor))
+        solid.require_fitting(len(rows), b is None)
         return SpectrumRequest(rows, sampling, unit, tolerance, zero_tolerance=zero_tolerance, solid=solid)
 
     request, found = _by_lanczos(a, b, dipoles, triangle, symmetrize, request_for)

@@ -7,17 +7,18 @@ from numpy.typing import ArrayLike
 
 from distpolar.bse.optics import as_dipoles
 from distpolar.bse.structure import block_a_advice, blocks_of, structured_blocks
-from distpolar.errors import InputError
+from distpolar.errors import InputError, warn
 from distpolar.io.input_record import Input
 from distpolar.io.input_spec import InputSpec
 from distpolar.io.recognition import PathLike
 from distpolar.io.results.checksums import matrix_checksum
-from distpolar.io.small_arrays import read_dipoles
+from distpolar.io.small_arrays import read_dipoles, read_transition_energies
 from distpolar.io.source import format_shape, naming
 from distpolar.kernels.arrays import Array
 from distpolar.matrix.arguments import checked_shape
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import diagonal, keep_lower, require_finite
+from distpolar.matrix.transitions import Basis, checked_table, table_of_four_indices
 from distpolar.planning.decompositions import require_memory
 from distpolar.planning.memory import READING
 from distpolar.planning.plan import Resources
@@ -27,9 +28,7 @@ from distpolar.runtime.team import Team
 from distpolar.wording import option
 
 
-class Hamiltonian(NamedTuple):
-    """What a file does not say is None, as is `b` for a run without coupling."""
-
+class _Released(NamedTuple):
     a: Any
     b: Any
     dipoles: Array | None
@@ -37,6 +36,18 @@ class Hamiltonian(NamedTuple):
     volume: float | None
     kpoints: int | None
     resonant_only: bool
+
+
+class Hamiltonian(_Released):
+    """What a file does not say is None, as is `b` for a run without coupling.
+
+    It unpacks into a, b, dipoles, unit, volume, kpoints and resonant_only. The rest are attributes only.
+    """
+
+    transitions: Array | None = None
+    kpoint_coordinates: Array | None = None
+    transition_energies: Array | None = None
+    height: float | None = None
 
 
 class Loaded(NamedTuple):
@@ -121,6 +132,27 @@ def dipoles_of(spec: InputSpec, team: Team, found: Input, n: int) -> Array | Non
         return None if dipoles is None else as_dipoles(dipoles, n)
 
 
+def _checked_basis(found: Input, n: int) -> Basis:
+    table, points, energies, origin = found.basis
+    try:
+        table = table_of_four_indices(found.transitions) if table is None else checked_table(table, n)
+        if points is not None and (points.shape[1:] != (3,) or not np.isrealobj(points)):
+            raise InputError("kpoint_coordinates must have three real numbers in each row")
+        if points is not None and table is not None and table[:, 0].max() >= len(points):
+            raise InputError("kpoint_coordinates lacks some k-points of the table of transitions")
+        if energies is not None and len(energies := read_transition_energies(energies)) != n:
+            raise InputError(f"there are {n} transitions, but {len(energies)} transition_energies")
+    except InputError as error:
+        warn(f"what the input says of its transitions is ignored: {error}")
+        return Basis(table_of_four_indices(found.transitions))
+    return Basis(table, points, energies, origin)
+
+
+def basis_of(team: Team, found: Input, n: int) -> Basis:
+    """No solve depends on it, so one that does not fit n transitions is only warned of. Collective."""
+    return team.on_root(lambda: _checked_basis(found, n))
+
+
 def load(
     path: PathLike,
     second: PathLike | None = None,
@@ -154,7 +186,15 @@ def load(
     )
     on = grid or Grid.alone()
     found = as_hamiltonian(spec, spec.inspect(on.everyone), on, Resources.of(on))
-    rows = dipoles_of(spec, on.everyone, found, workload_of(spec, found, True).shape[0])
+    n = workload_of(spec, found, True).shape[0]
+    rows = dipoles_of(spec, on.everyone, found, n)
     a, b = (x if grid else x.local for x in read_input(spec, found, on, None, True).matrices)
-    solid = found.volume, found.kpoints, "resonant" in found.conventions
-    return Hamiltonian(a, None if found.uncoupled else b, rows, found.unit, *solid)
+    if "macroscopic" in found.conventions:
+        advice = (
+            "its kernel has the macroscopic exchange, so ε is wrong unless dielectric is given its field="
+        )
+        on.everyone.on_root(lambda: warn(f"{path}: {advice}"))
+    solid = found.volume, found.kpoints, found.resonant_only
+    hamiltonian = Hamiltonian(a, None if found.uncoupled else b, rows, found.unit, *solid)
+    vars(hamiltonian).update(basis_of(on.everyone, found, n).datasets(), height=found.height)
+    return hamiltonian

@@ -48,12 +48,6 @@ def _moments(block: DistMatrix, dipoles: Array) -> Array:
     return size * (parts[:, : len(dipoles)] + 1j * parts[:, len(dipoles) :])
 
 
-def directional_strengths(energies: Array, dipoles: Array, x: DistMatrix, y: DistMatrix | None) -> Array:
-    """⅔ ω |conj(d) x + d y|², with a column for each row d of the dipoles. Collective."""
-    moments = _moments(x, dipoles.conj()) + (0 if y is None else _moments(y, dipoles))
-    return 2 / 3 * np.sign(energies)[:, None] * np.abs(np.sqrt(np.abs(energies))[:, None] * moments) ** 2
-
-
 class Spectrum(NamedTuple):
     """`absorption` is oscillator strength per unit of energy, at each of `energies`."""
 
@@ -63,11 +57,32 @@ class Spectrum(NamedTuple):
 
 
 class Lines(NamedTuple):
-    """`by_direction`, where known, has a column for each direction, and these add up to `strengths`."""
+    """`by_direction`, where known, has a column for each direction, and these add up to `strengths`.
+
+    With the moments t of a line along three directions, `tensor` holds ⅔ ω t tᴴ.
+    """
 
     energies: Array
     strengths: Array
     by_direction: Array | None = None
+    tensor: Array | None = None
+
+
+def lines_of_moments(energies: Array, hartree: float, moments: Array) -> Lines:
+    """`moments` has a column for each direction. `hartree` is the unit of the energies, in Hartree."""
+    signs, amplitudes = 2 / 3 * np.sign(energies), np.sqrt(np.abs(hartree * energies))[:, None] * moments
+    by_direction, tensor = signs[:, None] * np.abs(amplitudes) ** 2, None
+    if moments.shape[1] == 3:
+        tensor = np.einsum("j,ja,jb->jab", signs, amplitudes, amplitudes.conj())
+    return Lines(energies, by_direction.sum(axis=1), by_direction, tensor)
+
+
+def lines_of(
+    energies: Array, hartree: float, dipoles: Array, x: DistMatrix, y: DistMatrix | None = None
+) -> Lines:
+    """With the strengths ⅔ ω |conj(d) x + d y|² for each row d of the dipoles. Collective."""
+    moments = _moments(x, dipoles.conj()) + (0 if y is None else _moments(y, dipoles))
+    return lines_of_moments(energies, hartree, moments)
 
 
 def line(distance: Array, line_shape: str) -> Array:

@@ -1,15 +1,19 @@
 """What an excitation solve returns."""
 
 from dataclasses import dataclass, field
+from numbers import Integral
 from typing import Any, NamedTuple
 
 from numpy.typing import ArrayLike
 
 from distpolar.bse.optics import Lines, Sampling
 from distpolar.bse.spectra.dielectric import Dielectric, Solid
+from distpolar.bse.weights import groups_by, summed_weights
 from distpolar.errors import InputError
 from distpolar.iteration.report import Report
 from distpolar.kernels.arrays import Array
+from distpolar.matrix.arguments import distributed
+from distpolar.matrix.elementwise import largest_magnitude
 
 
 @dataclass(frozen=True)
@@ -66,6 +70,8 @@ class Excitations:
 
     The first `report.zero_modes` energies are 0. Their columns span the generalized null space of H together
     with [conj y; conj x], and need not be eigenvectors.
+
+    `transitions`, where known, gives the k-point, valence band, conduction band and spin of each row of x.
     """
 
     energies: Array
@@ -79,6 +85,18 @@ class Excitations:
     basis: Any
     lines: tuple[Lines, ...] = field(default=(), repr=False)
     unit: str | None = None
+    transitions: Array | None = field(default=None, repr=False)
+
+    def weights(self, by: str = "kpoint", count: int | None = None) -> Array:
+        """|x|² − |y|², summed over all transitions with the same "kpoint", "valence", "conduction" or "spin".
+
+        There is a row for each value that occurs in `transitions`, in ascending order, and a column for each
+        of the lowest `count` states, or of all. Every rank gets the whole array. Collective.
+        """
+        if count is not None and not (isinstance(count, Integral) and count > 0):
+            raise InputError(f"the count must be a positive integer, not {count!r}")
+        groups = groups_by(self.transitions, by)
+        return summed_weights(distributed(self.x), distributed(self.y), groups, count or len(self.energies))
 
     def dielectric(
         self,
@@ -89,16 +107,20 @@ class Excitations:
         at: ArrayLike | None = None,
         resonant_only: bool = False,
         tamm_dancoff: bool = False,
+        tensor: bool = False,
+        field: ArrayLike | None = None,
     ) -> Dielectric:
         """ε from these excitations, or from those of A alone. The arguments are those of `bse.dielectric`."""
         if not self.lines or (tamm_dancoff and not self.tamm_dancoff):
             raise InputError(
                 f"ε needs a solve with dipoles{' and tamm_dancoff=True' if tamm_dancoff else ''}"
             )
-        sampling = Sampling.of(broadening, at, "lorentzian")
-        return Solid(volume, kpoints, resonant_only).dielectric(
-            self.lines[1 if tamm_dancoff else 0], sampling, self.unit
-        )
+        lines = self.lines[1 if tamm_dancoff else 0]
+        solid = Solid(volume, kpoints, bool(resonant_only), field, bool(tensor))
+        uncoupled = tamm_dancoff or (field is not None and not largest_magnitude(distributed(self.y)))
+        assert lines.by_direction is not None
+        solid.require_fitting(lines.by_direction.shape[1], uncoupled, self.correlation_energy is not None)
+        return solid.dielectric(lines, Sampling.of(broadening, at, "lorentzian"), self.unit)
 
 
 class Absorption(NamedTuple):

@@ -39,9 +39,12 @@ def _usual_names() -> Iterator[str]:
     for threads, compiler in product(("_mp", ""), ("gnu", "cray", "intel", "aocc", "nvidia")):
         yield f"libsci_{compiler}_mpi{threads}.so"
     blacs = "blacs_openmpi_lp64" if ours == "openmpi" else "blacs_intelmpi_lp64"
-    for version in ("", ".3", ".2"):
-        layers = "scalapack_lp64", blacs, "intel_lp64", "sequential", "core"
-        yield ":".join(f"libmkl_{layer}.so{version}" for layer in layers)
+    # MKL 2026 has raised the version of its BLAS, but not that of its ScaLAPACK.
+    for cluster, local in (("", ""), (".2", ".2"), (".2", ".3"), (".3", ".3")):
+        names = [f"libmkl_{layer}.so{cluster}" for layer in ("scalapack_lp64", blacs)]
+        yield ":".join(
+            names + [f"libmkl_{layer}.so{local}" for layer in ("intel_lp64", "sequential", "core")]
+        )
 
 
 @cache

@@ -73,9 +73,21 @@ def _opened_globally(name: str) -> ctypes.CDLL:
     return ctypes.CDLL(name, handle=handle)
 
 
+def _opened_together(names: list[str]) -> list[ctypes.CDLL]:
+    """A library that binds some symbols at once opens only after the later ones that define them."""
+    try:
+        first = _opened_globally(names[0])
+    except OSError as error:
+        if "undefined symbol" not in str(error) or len(names) == 1:
+            raise
+        later = _opened_together(names[1:])
+        return [_opened_globally(names[0]), *later]
+    return [first, *(_opened_together(names[1:]) if names[1:] else [])]
+
+
 def _loaded(names: list[str], symbol: str, same_file: bool) -> ctypes.CDLL:
     """One library, or several that call each other without being linked to each other, as MKL's do."""
-    parts = [ctypes.CDLL(names[0])] if len(names) == 1 else list(map(_opened_globally, names))
+    parts = [ctypes.CDLL(names[0])] if len(names) == 1 else _opened_together(names)
     library = parts[0] if len(parts) == 1 else ctypes.CDLL(None)
     if not any(hasattr(part, symbol) for part in parts):
         raise OSError(f"{names[0]}: it has no {symbol}")

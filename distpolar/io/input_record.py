@@ -9,7 +9,9 @@ import numpy as np
 from distpolar.errors import InputError
 from distpolar.io.source import Source, format_shape, naming
 from distpolar.kernels.arrays import Array
-from distpolar.matrix.transitions import Transitions, common_transitions
+from distpolar.matrix.transitions import Basis, Transitions, common_transitions
+
+_NO_BASIS = Basis()
 
 
 @dataclass(frozen=True)
@@ -19,11 +21,12 @@ class Input:
     `dipoles` has one row for each direction. `unit` is "hartree", "rydberg" or "ev", and is also the unit
     of `broadening`. `shapeless` says that the file does not state its shape. `volume` is that of one cell in
     bohr³. `no_dipoles` says why a code's dipoles are missing, and `convert_dipoles` reads them from a file of
-    that code.
+    that code. `height` is the cell's, in bohr, across a sheet.
 
     `conventions` are those of the code that wrote the file. "uncoupled": the matrix is block A of a run
     without coupling. "lower", "average": how the blocks are made symmetric. "resonant": ε has no antiresonant
-    term.
+    term. "supercell": the Coulomb interaction was cut off. "macroscopic": the kernel includes the exchange at
+    G = 0, along the direction of the run's `field`.
     """
 
     matrix: Source | None = None
@@ -39,6 +42,9 @@ class Input:
     conventions: frozenset[str] = frozenset()
     no_dipoles: str | None = None
     convert_dipoles: Callable[[str], Array | None] | None = None
+    height: float | None = None
+    basis: Basis = _NO_BASIS
+    field: tuple[float, ...] | None = None
 
     def as_uncoupled(self) -> "Input":
         """The matrix as block A, with a B of zeros."""
@@ -64,6 +70,10 @@ class Input:
     @property
     def uncoupled(self) -> bool:
         return "uncoupled" in self.conventions
+
+    @property
+    def resonant_only(self) -> bool:
+        return "resonant" in self.conventions or (self.uncoupled and "macroscopic" in self.conventions)
 
     @property
     def transitions(self) -> Transitions:

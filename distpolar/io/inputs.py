@@ -8,7 +8,7 @@ from distpolar.io.codes import yambo
 from distpolar.io.input_record import Input, as_blocks
 from distpolar.io.recognition import PathLike
 from distpolar.io.selection import DIPOLE_KEYS, Selection
-from distpolar.io.small_arrays import dipoles_from, read_transition_energies, signs_from
+from distpolar.io.small_arrays import dipoles_from, read_transition_energies, signs_from, stored_basis
 from distpolar.io.source import Hints, Source
 from distpolar.runtime.team import Team
 
@@ -77,6 +77,8 @@ def _with_companions(selection: Selection, found: Input) -> Input:
         conventions=conventions,
         no_dipoles=catalog.notes.get("no dipoles"),
         convert_dipoles=catalog.convert_dipoles,
+        height=selection.positive_number("height"),
+        basis=catalog.basis or stored_basis(selection),
     )
 
 

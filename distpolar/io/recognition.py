@@ -67,12 +67,11 @@ def scan(name: str, hints: Hints | None = None) -> Catalog:
 def _scan_folder(path: str, name: str, hints: Hints) -> Catalog:
     if zarr_store.is_zarr(path):
         return zarr_store.scan_zarr(path, name)
-    if os.path.isfile(os.path.join(path, yambo.KERNEL_NAME)):
-        kernel, title = (os.path.join(folder, yambo.KERNEL_NAME) for folder in (path, name))
-        return yambo.scan_yambo(os.path.realpath(kernel), title, hints)
-    raise InputError(
-        f"it is a directory, but neither a Zarr store nor a folder with Yambo's {yambo.KERNEL_NAME}"
-    )
+    if kernel := yambo.kernel_in(path):
+        return yambo.scan_yambo(
+            os.path.realpath(os.path.join(path, kernel)), os.path.join(name, kernel), hints
+        )
+    raise InputError("it is a directory, but neither a Zarr store nor a folder with Yambo's ndb.BS_PAR_Q1")
 
 
 def _scan_file(path: str, name: str, head: bytes, hints: Hints) -> Catalog:

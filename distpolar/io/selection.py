@@ -8,6 +8,7 @@ from distpolar.errors import InputError, warn
 from distpolar.io.formats.hdf5 import MATLAB_FORMAT
 from distpolar.io.recognition import PathLike, scan, split_path
 from distpolar.io.source import Catalog, Hints, Source, format_shape, naming
+from distpolar.matrix.transitions import BASIS_DATASETS
 from distpolar.wording import option
 
 _log = logging.getLogger(__name__)
@@ -95,6 +96,7 @@ class Selection:
             and key.rpartition("/")[2] not in _COMPANIONS
             and len(source.dimensions) in (2, 4)
         ]
+        keys = [key for key in keys if key.rpartition("/")[2] not in BASIS_DATASETS] or keys
         # MATLAB stores scalars and vectors with two dimensions too.
         keys = [key for key in keys if min(self.catalog.arrays[key].shape) > 1] or keys
         if len({_group_of(key) for key in keys}) == 1 and not self.in_group("A"):

@@ -1,6 +1,8 @@
-"""Reading the arrays that every rank holds whole: signatures, dipoles and transition energies."""
+"""Reading the arrays that every rank holds whole: signatures, dipoles, and those on the transitions."""
 
 import os
+from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +13,7 @@ from distpolar.io.selection import DIPOLE_KEYS, Selection, warn_if_paired
 from distpolar.io.source import Hints, Source, format_shape, naming, require_shape
 from distpolar.kernels.arrays import Array
 from distpolar.matrix.signature import as_signs
-from distpolar.matrix.transitions import dipole_rows
+from distpolar.matrix.transitions import BASIS_DATASETS, Basis, dipole_rows
 from distpolar.runtime.team import Team
 
 
@@ -43,6 +45,15 @@ def dipoles_from(source: Source, found: Input) -> Array:
     if values.shape[1] != order and (len(values) == order or len(values) > values.shape[1]):
         values = values.T
     return np.ascontiguousarray(values)
+
+
+def stored_basis(selection: Selection) -> Basis:
+    """Unchecked, since arrays of these names may mean something else, and most commands do not need them."""
+    arrays = dict[str, Any]()
+    for name in BASIS_DATASETS:
+        with suppress(InputError):
+            arrays[name] = source.read_small() if (source := selection.in_group(name)) else None
+    return Basis(**arrays)
 
 
 def read_signs(team: Team, path: PathLike, key: str = "signature") -> Array:

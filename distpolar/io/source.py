@@ -14,13 +14,14 @@ from distpolar.errors import DistpolarError, InputError
 from distpolar.kernels.arrays import Array, floating_dtype
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.redistribute import permute_rows
+from distpolar.matrix.transitions import Basis
 from distpolar.runtime.grid import Grid
 from distpolar.wording import option
 
 FORMAT_VERSION = 1
 
 # What a file may say of its matrices, in attributes or as small arrays.
-NOTES = ("unit", "broadening", "volume", "kpoints", "conventions")
+NOTES = ("unit", "broadening", "volume", "kpoints", "height", "conventions")
 
 # Signatures and dipoles are held whole by every rank.
 LARGEST_SMALL_ARRAY = 1 << 24
@@ -218,6 +219,8 @@ class Catalog:
     in_order: bool = False
     # Turns a file of the same code into dipoles, or gives None for any other file.
     convert_dipoles: Callable[[str], Array | None] | None = None
+    # What a code's file says of its transitions. Other files have that among their arrays.
+    basis: Basis | None = None
 
     @contextmanager
     def entry(self, key: str) -> Iterator[None]:

@@ -4,6 +4,7 @@ import glob
 import json
 import os
 import shutil
+import subprocess
 import sys
 from ctypes.util import find_library
 
@@ -132,6 +133,18 @@ def test_a_list_of_libraries_is_loaded_together():
     assert (job.returncode, "(ScaLAPACK)" in job.stdout) == (0, True), job.stderr
     job = run_distpolar(*command, ranks=2, env={"DISTPOLAR_SCALAPACK": names + "libabsent.so"})
     assert (job.returncode, job.stderr.count("libabsent.so: cannot open")) == (2, 1), job.stderr
+
+
+@pytest.mark.skipif(not shutil.which("cc"), reason="this needs a C compiler")
+def test_a_library_may_come_before_one_whose_symbols_it_binds_at_once(tmp_path):
+    sources = {"user": "int later(); int (*first)() = later;", "definer": "int later() { return 7; }"}
+    for name, source in sources.items():
+        subprocess.run(
+            ["cc", "-shared", "-fPIC", "-xc", "-", "-o", tmp_path / name], input=source.encode(), check=True
+        )
+    names = [str(tmp_path / name) for name in sources]
+    code = f"from distpolar.eigen import libraries; print(libraries._opened_together({names})[1].later())"
+    assert run_python(["-c", code]).stdout == "7\n"
 
 
 @pytest.mark.parametrize(("folder", "is_slow"), [("blas", True), ("openblas-pthread", False)])

@@ -93,7 +93,8 @@ def solve_spectrum(
         return [found]
     monitor.show("Tamm–Dancoff")
     same_width = replace(request.sampling, broadening=request.sampling.width(found.lines.energies))
-    request = replace(request, sampling=same_width, tamm_dancoff=False)
+    diagonal_only = request.solid and replace(request.solid, tensor=False, loss=False)
+    request = replace(request, sampling=same_width, tamm_dancoff=False, solid=diagonal_only)
     monitor = monitor.part("tamm-dancoff", "lanczos")
     # If H has zero modes, A alone may have its own.
     if modes:

@@ -13,9 +13,11 @@ from distpolar.bse.spectra.accuracy import Curves, Error, Rounding
 from distpolar.bse.spectra.dielectric import Solid
 from distpolar.bse.spectra.error_bounds import Moments
 from distpolar.bse.spectra.lanczos import Recurrence, invert_maps, real_maps
+from distpolar.bse.spectra.polarization import tensor_starts
 from distpolar.errors import ConvergenceError, InputError
 from distpolar.kernels.arrays import Array, epsilon
 from distpolar.linalg.probes import matvec, norm_estimate
+from distpolar.matrix.elementwise import diagonal
 from distpolar.matrix.paired import Paired
 from distpolar.monitor import Monitor
 from distpolar.planning.request import require_zero_tolerance
@@ -66,12 +68,14 @@ class Quadrature(NamedTuple):
     """Lines whose broadened curve is the spectrum, to within `error`, relative to its peak.
 
     `inverse` says whether the `steps` multiplied by inverses, and `stability` which test ΣH has passed.
+    `static_error` is the relative one of ε − 1 at ω = 0.
     """
 
     lines: Lines
     error: float
     steps: int
     inverse: bool
+    static_error: float = 0.0
     zero_modes: int = 0
     stability: str | None = None
 
@@ -124,7 +128,11 @@ class _Lanczos:
                 norm * norm_estimate(k, partial(matvec, k), None, k.shape[0], 3) for k in maps
             )
         self.needs_range = not (sampling.broadening and sampling.highest)
-        starts, size = _starts(request.dipoles, h.first.dtype.kind == "c", self.needs_range)
+        self._rows, self._mixing = request.dipoles, None
+        if request.solid and request.solid.needs_tensor:
+            energy = float(np.median(diagonal(h.first).real))
+            self._rows, self._mixing = tensor_starts(h, request.dipoles, energy)
+        starts, size = _starts(self._rows, h.first.dtype.kind == "c", self.needs_range)
         self._strength_of_weight = 2 / 3 * in_hartree(request.unit) * scale * size**2
         eps, b = _ROUNDINGS * epsilon(h.first.dtype), h.second
         strength_error = (
@@ -133,7 +141,9 @@ class _Lanczos:
         coupling = norm_estimate(b, partial(matvec, b), partial(matvec, b, adjoint=True), b.shape[0], 2)
         self._rounding = Rounding(eps, _NORM_MARGIN * coupling / norm, inverse_norms, float(strength_error))
         self.recurrence, self.order = Recurrence(maps, starts), len(starts)
-        self.stage = f"{stage_in(h.first.dtype)}{self.shift}"
+        self.stage = (
+            f"{stage_in(h.first.dtype)}{self.shift}{'' if self._mixing is None else ', for the tensor'}"
+        )
 
     def _lines(self) -> Lines:
         quadratures, scale = self.recurrence.quadratures(), self._system.scale
@@ -144,15 +154,22 @@ class _Lanczos:
             energies = np.sqrt(np.maximum(energies**-2.0 - (self.shift / scale) ** 2, 0))
         directions = columns[:, None] == np.arange(len(self._request.dipoles))
         by_direction = np.where(directions, self._strength_of_weight * weights[:, None], 0)
-        return Lines(scale * energies, by_direction.sum(axis=1), by_direction)
+        tensor = None
+        if self._mixing is not None:
+            # The column for the range adds nothing.
+            mixing = np.vstack([self._mixing, np.zeros((1, 3, 3))])[columns]
+            mixing.imag /= np.where(energies > 0, energies, np.inf)[:, None, None]
+            tensor = self._strength_of_weight * weights[:, None, None] * mixing
+        return Lines(scale * energies, by_direction.sum(axis=1), by_direction, tensor)
 
     def _moments(self) -> Moments:
         _, scale, norm, lowest = self._system
-        norms = np.array(self.recurrence.norms)[:, : len(self._request.dipoles)]
+        norms = np.array(self.recurrence.norms)[:, : len(self._rows)]
+        mixing = None if self._mixing is None else self._mixing.real + 1j * self._mixing.imag / norm
         totals, lowest = self._strength_of_weight * norms[0] ** 2, max(lowest / norm, epsilon(float))
         if self.shift:
-            return Moments(norms[1:] * norm, totals * norm**2, lowest, self.shift / scale / norm)
-        return Moments(norms[1:] / norm, totals, lowest, None)
+            return Moments(norms[1:] * norm, totals * norm**2, lowest, self.shift / scale / norm, mixing)
+        return Moments(norms[1:] / norm, totals, lowest, None, mixing)
 
     def result(self) -> tuple[Lines, Error]:
         request, lines, norm = self._request, self._lines(), self._system.scale * self._system.norm
@@ -194,7 +211,9 @@ def converged_quadrature(system: System, request: SpectrumRequest, monitor: Moni
         if error.total <= tolerance:
             snapshot = recurrence.snapshot(lanczos.stage)
             monitor.checkpoints.after_stage(snapshot, only_to_stop=not request.tamm_dancoff)
-            return Quadrature(lines, error.total, recurrence.steps, bool(lanczos.shift))
+            return Quadrature(
+                lines, error.total, recurrence.steps, bool(lanczos.shift), error.static + error.rounding
+            )
         # The allowance is relative to the peak, which is known only once the bound is small.
         if error.rounding > _ROUNDING_SHARE * tolerance and error.truncation < 0.5:
             raise RoundingError(

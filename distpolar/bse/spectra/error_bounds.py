@@ -36,12 +36,14 @@ class Moments:
 
     `norms` are γ₁, γ₂, … of `lanczos`, and `totals` the sums of the weights. No line lies below `lowest`.
     With a `shift`, the steps were for the energies 1 / √(ω² + shift²), with the weights sⱼ / (ωⱼ² + shift²).
+    For the tensor, `mixing` is that of `polarization`, and only the first three columns are directions.
     """
 
     norms: Array
     totals: Array
     lowest: float
     shift: float | None
+    mixing: Array | None = None
 
     def _sum_of_squares(self, points: Array) -> Array:
         """Σₖ |pₖ|², by the steps' own recurrence. It is infinite where the quadrature is exact."""
@@ -67,22 +69,33 @@ class Moments:
             errors = self.totals / distance[:, None] / self._sum_of_squares(points)
         return np.split(errors, np.cumsum([len(part) for part in parts[:-1]]))
 
-    def of_poles(self, energies: Array, width: float) -> tuple[float, Array, Array]:
-        """The largest errors at z = |E| + iη: of the Lorentzian curve, and for each direction of g(z²) and of
-        the antiresonant sum Σ sⱼ / (ωⱼ (ωⱼ + z)).
+    def of_poles(
+        self, energies: Array, width: float, resonant_only: bool = False
+    ) -> tuple[float, Array, float]:
+        """The largest error of the Lorentzian curve; and that of any entry of Σ sⱼ / ωⱼ [1 / (ωⱼ − z) +
+        1 / (ωⱼ + z)], or of its first term, at each z = |E| + iη and at 0.
 
         The curve is (2/π) Im z g(z²), less the tails of lines at −ωⱼ. Those and the antiresonant sum follow
         from 1 / (ω (ω + z)) = (2/π) ∫ z / ((ω² + t²)(z² + t²)) dt, on the ray t² = iτ², which has no pole.
         """
         z = np.abs(energies.ravel()) + 1j * width
         tau, weights = _ray(min(self.lowest, width), 1e3 * max(1, np.abs(z).max()))
-        at_z, on_ray = self._errors_of_g(z**2, 1j * tau**2)
+        at_z, on_ray, (at_zero,) = self._errors_of_g(z**2, 1j * tau**2, np.zeros(1, complex))
         # Each kernel is largest for the |z| nearest to τ.
         nearest = np.clip(tau, np.abs(z).min(), np.abs(z).max())
         kernel = 2 / math.pi * weights * nearest / np.maximum(tau, nearest) ** 2
-        tails = 2 * width / math.pi * (kernel * (tau / np.maximum(tau, nearest)) ** 2) @ on_ray.sum(axis=1)
-        curve = 2 / math.pi * (np.abs(z) * at_z.sum(axis=1)).max() + tails
-        return float(curve), at_z.max(axis=0), kernel @ on_ray
+        at_z_summed, on_ray_summed = (
+            x[:, : None if self.mixing is None else 3].sum(axis=1) for x in (at_z, on_ray)
+        )
+        tails = 2 * width / math.pi * (kernel * (tau / np.maximum(tau, nearest)) ** 2) @ on_ray_summed
+        curve = 2 / math.pi * (np.abs(z) * at_z_summed).max() + tails
+        sums = 2 * at_z + (kernel @ on_ray if resonant_only else 0)
+        if self.mixing is None:
+            return float(curve), sums.max(axis=1), float(2 * at_zero.max())
+        even, odd = (np.abs(part).reshape(len(part), -1) for part in (self.mixing.real, self.mixing.imag))
+        # The imaginary part has a further 1 / ω². Partial fractions reduce that to the same sums, over z.
+        entries = sums @ even + (sums + 3 * at_zero) / np.abs(z)[:, None] @ odd
+        return float(curve), entries.max(axis=1), float(2 * (at_zero @ even).max())
 
     def of_gaussians(self, energies: Array, width: float) -> float:
         """The largest error of the Gaussian curve, by Cauchy's integral around the positive real axis."""

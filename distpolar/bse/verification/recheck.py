@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from distpolar.bse.negative_energies import shifted_to_definite
-from distpolar.bse.optics import as_dipoles, directional_strengths
+from distpolar.bse.optics import as_dipoles, lines_of
 from distpolar.bse.stability import is_definite
 from distpolar.bse.verification import checks
 from distpolar.bse.verification.bounds import Certificate, certify
@@ -131,7 +131,7 @@ class ExcitationCheck:
         # The tolerance is absolute. The computed strength of a dark state is only rounding error, on the
         # scale of the largest strength that the dipoles allow.
         limit = self.tolerance * self._verifier.norm_w * np.abs(hartrees) * np.linalg.norm(rows) ** 2
-        expected = directional_strengths(hartrees, rows, *v).sum(axis=1)
+        expected = lines_of(hartrees, 1, rows, *v).strengths
         agree = stored.shape == expected.shape and (np.abs(stored - expected) <= limit).all()
         failed = v.top.grid.everyone.any(not agree)
         _require(not failed, "the oscillator strengths do not follow from the dipoles and the unit")

@@ -28,6 +28,8 @@ def run(job: Job) -> None:
         "dipole": found.dipoles,
     }
     small = {name: np.asarray(values) for name, values in beside.items() if values is not None}
+    if not given.out.lower().endswith(".npy"):
+        small |= found.basis.datasets()
     load = load._replace(blocks=False)
     require_memory(load, job.resources(), READING * len(names))
     Destinations(job, [*names, *small], len(names) * load.matrix_bytes).check()
@@ -39,6 +41,7 @@ def run(job: Job) -> None:
     notes |= {
         "volume": found.volume,
         "kpoints": found.kpoints,
+        "height": found.height,
         "conventions": " ".join(sorted(found.conventions)) or None,
     }
     attributes = {name: value for name, value in notes.items() if value is not None}

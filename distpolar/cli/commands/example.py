@@ -10,6 +10,7 @@ from distpolar.io.results.outputs import write_small
 _EXAMPLES = {
     "benzene": ("benzene.npz", "a real Hamiltonian: distpolar bse benzene.npz"),
     "pyscf": ("pyscf_excitations.py", "a program that takes its blocks from PySCF"),
+    "gpaw": ("gpaw_export.py", "a program that writes the Hamiltonian of GPAW's BSE for distpolar"),
     "slurm": ("slurm.sbatch", "a Slurm template, with one rank for each core"),
     "slurm-threads": ("slurm-threads.sbatch", "a Slurm template, with threads"),
     "pbs": ("pbs.sh", "a PBS template, with one rank for each core"),

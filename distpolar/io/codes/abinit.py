@@ -17,6 +17,8 @@ import numpy as np
 from distpolar.errors import InputError
 from distpolar.io.access import RankFile, read_exactly
 from distpolar.io.codes.abinit_dipoles import haydock_dipoles
+from distpolar.io.codes.abinit_header import Header
+from distpolar.io.codes.cell import cell_notes
 from distpolar.io.source import Catalog, Source, require_capacity
 from distpolar.io.tiles import Fetch, read_tiles
 from distpolar.kernels.arrays import Array
@@ -26,8 +28,6 @@ from distpolar.matrix.symmetry import mirror_lower
 
 _HEADER_FORM, _FILE_FORM = 80, 1002
 _MARKER, _ENTRY = 4, 16
-# The lattice vectors begin at this byte of the second record.
-_LATTICE_OFFSET = 128
 _MOST_HEADER_RECORDS = 1000
 _SAMPLED_DIAGONAL = 256
 
@@ -72,9 +72,10 @@ class _Layout(NamedTuple):
         )
 
 
-def _lattice(stream: IO[bytes], first_length: int) -> Array:
-    stream.seek(first_length + 3 * _MARKER + _LATTICE_OFFSET)
-    return read_exactly(stream, 9, "<f8").reshape(3, 3)
+def _header(stream: IO[bytes]) -> Header:
+    stream.seek(0)
+    records = [stream.read(int(read_exactly(stream, 1, "<u4")[0]) + _MARKER)[:-_MARKER] for _ in range(3)]
+    return Header(*records[1:])
 
 
 def _layout(stream: IO[bytes]) -> _Layout:
@@ -96,8 +97,8 @@ def _layout(stream: IO[bytes]) -> _Layout:
 
 def scan_abinit(path: str, name: str) -> Catalog:
     with open(path, "rb") as stream:
-        _require_known_form(head := stream.read(24))
-        layout, lattice = _layout(stream), _lattice(stream, head[0])
+        _require_known_form(stream.read(24))
+        layout, header = _layout(stream), _header(stream)
         n, size = layout.up + layout.down, os.path.getsize(path)
         require_capacity(layout.mixed_column(n) - layout.offset, size - layout.offset, (n, n))
         if size > layout.mixed_column(n):
@@ -115,13 +116,15 @@ def scan_abinit(path: str, name: str) -> Catalog:
     with np.errstate(all="ignore"):
         entries = np.array(sample)
         is_b = entries.real.sum() <= 4 * np.abs(entries.imag).sum()
-        diagonal_size, volume = float(np.abs(entries).mean()), float(abs(np.linalg.det(lattice)))
-    notes = {"unit": "hartree", "volume": volume, "kpoints": layout.kpoints}
-    notes["no dipoles"] = "ABINIT leaves them in the HAYDR_SAVE of one Haydock step"
+        diagonal_size = float(np.abs(entries).mean())
+        notes = {"unit": "hartree", **cell_notes(header.lattice, layout.kpoints)}
+        basis = header.basis([layout.up, layout.down], layout.kpoints)
+    notes["no dipoles"] = "ABINIT leaves them in the HAYDR_SAVE of one Haydock step, for one spin only"
     # A real diagonal does not prove that this is A, so a file that is named as B is not solved alone.
     notes |= {} if name.endswith("BSC") else {"conventions": "uncoupled"}
     catalog = Catalog({"A": a}, notes, block="B" if is_b else None, as_b=b, diagonal_size=diagonal_size)
-    catalog.convert_dipoles = partial(haydock_dipoles, lattice, layout.kpoints)
+    catalog.convert_dipoles = partial(haydock_dipoles, header.lattice, layout.kpoints)
+    catalog.basis = basis
     return catalog
 
 

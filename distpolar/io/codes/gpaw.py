@@ -51,7 +51,7 @@ def _contents(file: RankFile, size: int) -> tuple[int, dict[str, int]]:
     item = int(file.read(table + 8 * (items - 1), 1, "<i8")[0])
     contents = json.loads(file.read(item + 8, min(int(file.read(item, 1, "<i8")[0]), size), "u1").tobytes())
     if not all(f"{key}." in contents for key in _ARRAYS):
-        raise InputError("it is a ULM file, but not the H_SS.ulm of GPAW's BSE(write_h=True)")
+        raise InputError("it is a ULM file, but not GPAW's H_SS.ulm; see distpolar example gpaw")
     arrays = {key: contents[f"{key}."]["ndarray"] for key in _ARRAYS}
     order = arrays["df_S"][0][0]
     for key, (shape, dtype, offset) in arrays.items():

@@ -3,16 +3,18 @@
 import math
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from itertools import count, takewhile
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from distpolar.errors import InputError
-from distpolar.io.codes.yambo_databases import Crystal, locate, read_variables
+from distpolar.io.codes.cell import cell_notes
+from distpolar.io.codes.yambo_databases import Crystal, locate, read_variables, table_columns
+from distpolar.io.codes.yambo_header import UNFINISHED, Header
 from distpolar.io.formats.hdf5_file import open_for_entries, open_for_headers
 from distpolar.io.formats.netcdf import FILL_VALUE
 from distpolar.io.formats.sliced import as_numbers
@@ -22,17 +24,26 @@ from distpolar.kernels.arrays import Array
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import add_to_diagonal
 from distpolar.matrix.symmetry import mirror_lower
+from distpolar.matrix.transitions import Basis
+from distpolar.units import format_energy
 from distpolar.wording import option
 
-KERNEL_NAME = "ndb.BS_PAR_Q1"
 FORMAT = "Yambo"
 
 _BLOCKS = {"A": "BSE_RESONANT", "B": "BSE_COUPLING"}
-_UNFINISHED = "the kernel is unfinished; run Yambo again to complete it"
 
 
 def is_yambo(catalog: Catalog) -> bool:
     return any(key.startswith(_BLOCKS["A"]) for key in (*catalog.arrays, *catalog.refused))
+
+
+def kernel_in(folder: str) -> str | None:
+    """The name of the kernel at zero momentum, or else of the only one."""
+    paths = Path(folder).glob("ndb.BS_PAR_Q*")
+    names = sorted(path.name for path in paths if re.fullmatch(r"ndb\.BS_PAR_Q\d+", path.name))
+    if len(names) > 1 and names[0] != "ndb.BS_PAR_Q1":
+        raise InputError(f"it holds the kernels of several momenta; name one of {', '.join(names)}")
+    return names[0] if names else None
 
 
 def _datasets(file: Any, block: str) -> list[Any]:
@@ -51,68 +62,97 @@ def _order(datasets: list[Any]) -> int:
     return n
 
 
-def _beside(kernel: Path, kind: str) -> dict[str, Array]:
-    """From the header or the eigenpairs of the same momentum."""
-    path = kernel.with_name(f"ndb.BS_{kind}_Q{_momentum(kernel)}")
-    return read_variables(path, "BSE_KERNEL_COMPLETE", "BS_TABLE") if path.is_file() else {}
-
-
 def _momentum(kernel: Path) -> int:
     return int(found[1]) if (found := re.search(r"BS_PAR_Q(\d+)", kernel.name)) else 1
 
 
-def _table_and_crystal(kernel: Path, table: Array | None, n: int) -> tuple[Array, Crystal]:
-    """Raises `InputError` with what is missing."""
-    if _momentum(kernel) != 1:
-        raise InputError("its momentum is finite")
-    if table is None and (stored := _beside(kernel, "diago").get("BS_TABLE")) is not None:
-        table = stored.T
-    lattice = locate(kernel, "ns.db1")
-    if table is None or lattice is None:
-        needed = {"the table of transitions in ndb.BS_diago_Q1 beside it": table, "SAVE/ns.db1": lattice}
-        raise InputError(
-            f"{' and '.join(name for name, x in needed.items() if x is None)} could not be found"
-        )
-    if len(table) not in (n, 2 * n):
-        raise InputError(f"the table has {len(table)} transitions, but the kernel has {n}")
-    return table[:n], Crystal.read(lattice)
+def _beside(kernel: Path, kind: str) -> Path:
+    """The header or the eigenpairs of the same momentum."""
+    return kernel.with_name(f"ndb.BS_{kind}_Q{_momentum(kernel)}")
 
 
-def _transition_energies(kernel: Path, stored: dict[str, Array], n: int, hints: Hints) -> Array:
-    if hints.transition_energies is not None:
-        if len(hints.transition_energies) != n:
+class _Run(NamedTuple):
+    """A kernel of order n, with the small arrays that are `stored` in its file.
+
+    Its methods raise `InputError` with what is missing.
+    """
+
+    kernel: Path
+    n: int
+    stored: dict[str, Array]
+    header: Header
+
+    def table(self) -> Array:
+        table, eigenpairs = self.stored.get("BS_TABLE"), _beside(self.kernel, "diago")
+        if table is None and eigenpairs.is_file():
+            table = next((found.T for found in read_variables(eigenpairs, "BS_TABLE").values()), None)
+        if table is None:
+            raise InputError(f"the table of transitions in {eigenpairs.name} beside it could not be found")
+        if len(table) not in (self.n, 2 * self.n):
+            raise InputError(f"the table has {len(table)} transitions, but the kernel has {self.n}")
+        if not np.abs(table[: self.n]).max() < 2**31:
+            raise InputError("its table of transitions is unfinished")
+        return table[: self.n]
+
+    def crystal(self) -> Crystal:
+        if (path := locate(self.kernel, "ns.db1")) is None:
+            raise InputError("SAVE/ns.db1 could not be found")
+        self.header.require_same_crystal(crystal := Crystal.read(path))
+        return crystal
+
+    def at_zero_momentum(self) -> tuple[Array, Crystal]:
+        if _momentum(self.kernel) != 1:
             raise InputError(
-                f"it has {n} transitions, but {len(hints.transition_energies)} energies were given"
+                "its momentum is finite, and Yambo stores the matrix elements of zero momentum only"
             )
-        return hints.transition_energies
-    if hints.scissor is None and "BS_EH_ENERGIES" in stored:
-        if not np.abs(energies := stored["BS_EH_ENERGIES"][:n]).max() < FILL_VALUE / 2:
-            raise InputError(_UNFINISHED)
-        return energies
+        return self.table(), self.crystal()
+
+
+def _transition_energies(run: _Run, hints: Hints) -> tuple[Array, str]:
+    """With their origin."""
+    if (given := hints.transition_energies) is not None:
+        if len(given) != run.n:
+            raise InputError(f"it has {run.n} transitions, but {len(given)} energies were given")
+        return given, f"from {option('transition_energies')}"
+    if hints.scissor is None and "BS_EH_ENERGIES" in run.stored:
+        if not np.abs(energies := run.stored["BS_EH_ENERGIES"][: run.n]).max() < FILL_VALUE / 2:
+            raise InputError(UNFINISHED)
+        return energies, f"from the kernel's file; {option('scissor')} gives a later run's shift"
     lack = "it lacks the transition energies, as all files before Yambo 5.3 do. "
-    lack += f"Give them with {option('transition_energies')}"
+    lack = "" if "BS_EH_ENERGIES" in run.stored else lack
+    lack += f"Give the energies with {option('transition_energies')}"
     try:
-        table, crystal = _table_and_crystal(kernel, stored.get("BS_TABLE"), n)
+        table, crystal = run.at_zero_momentum()
     except InputError as error:
         raise InputError(f"{lack}. {option('scissor')} cannot build them, since {error}") from None
     if hints.scissor is None:
         raise InputError(
             f"{lack}, or build them from the other databases with the run's shift, by {option('scissor')}"
         )
-    return crystal.transition_energies(table) + hints.scissor
+    shift = format_energy(hints.scissor, "hartree", ".6g")
+    return crystal.transition_energies(table) + hints.scissor, f"from ns.db1, with a scissor shift of {shift}"
+
+
+def _basis(run: _Run, energies: Array, origin: str) -> Basis:
+    table = coordinates = None
+    with suppress(InputError):
+        table = np.ascontiguousarray(table_columns(run.table())[[0, 1, 2, 4]].T)
+        coordinates = run.crystal().coordinates
+    return Basis(table, coordinates, energies.astype(float), origin)
 
 
 def _converted(crystal: Crystal, table: Array, path: str) -> Array | None:
     return crystal.dipoles(Path(path), table)
 
 
-def _add_optics(catalog: Catalog, kernel: Path, table: Array | None, n: int) -> None:
+def _add_optics(catalog: Catalog, run: _Run) -> None:
     """The energies need no dipoles, so what keeps them from being read is only noted."""
     try:
-        table, crystal = _table_and_crystal(kernel, table, n)
-        catalog.notes |= {"volume": crystal.volume, "kpoints": len(crystal.irreducible)}
+        run.header.require_known_response()
+        table, crystal = run.at_zero_momentum()
+        catalog.notes |= cell_notes(crystal.lattice, len(crystal.irreducible), run.header.sheet_axis)
         catalog.convert_dipoles = partial(_converted, crystal, table)
-        path = locate(kernel, "ndb.dipoles")
+        path = locate(run.kernel, "ndb.dipoles")
         if path is None or (dipoles := crystal.dipoles(path, table)) is None:
             raise InputError("no ndb.dipoles with DIP_iR lies beside it or in SAVE")
         catalog.arrays["dipole"] = small_source(str(path), FORMAT, dipoles)
@@ -137,18 +177,17 @@ def scan_yambo(path: str, name: str, hints: Hints) -> Catalog:
         stored = {key: file[key][...] for key in ("BS_EH_ENERGIES", "BS_TABLE") if key in file}
     # A link to the kernel may lie among links to the other databases, or alone.
     kernel = Path(name).absolute() if locate(Path(name).absolute(), "ns.db1") else Path(path)
-    if not _beside(kernel, "head").get("BSE_KERNEL_COMPLETE", np.ones(1)).all():
-        raise InputError(_UNFINISHED)
-    energies = _transition_energies(kernel, stored, orders["A"], hints)
-    catalog = Catalog(notes={"unit": "hartree", "conventions": "uncoupled"}, in_order=True)
-    if hints.scissor is not None:
-        catalog.remarks.append(
-            f"the transition energies are those of ns.db1, plus {hints.scissor:.6g} Hartree"
-        )
+    header = Header.read(_beside(kernel, "head"), orders["A"], "B" in blocks)
+    run = _Run(kernel, orders["A"], stored, header)
+    energies, origin = _transition_energies(run, hints)
+    notes = {"unit": "hartree", "conventions": " ".join(["uncoupled", *header.conventions])}
+    catalog = Catalog(notes=notes, in_order=True, basis=_basis(run, energies, origin))
+    if not _beside(kernel, "head").is_file():
+        catalog.remarks.append("no header lies beside it, so Lkind is taken to be bar, without a cut-off")
     for key, n in orders.items():
         fill = partial(_fill, path, _BLOCKS[key], energies if key == "A" else None)
         catalog.arrays[key] = Source(f"{name}:{key}", FORMAT, (n, n), dtype, fill, fortran_order=True)
-    _add_optics(catalog, kernel, stored.get("BS_TABLE"), orders["A"])
+    _add_optics(catalog, run)
     return catalog
 
 
@@ -174,7 +213,7 @@ def _fill(path: str, block: str, energies: Array | None, target: DistMatrix) -> 
                 else:
                     parts = datasets[0][rows, columns][valid] if valid.any() else np.empty((0, 2))
                 if np.abs(parts).max(initial=0) > FILL_VALUE / 2:
-                    raise InputError(_UNFINISHED)
+                    raise InputError(UNFINISHED)
                 tile[valid] = as_numbers(parts, paired=True)
                 return tile
 

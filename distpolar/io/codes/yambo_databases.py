@@ -31,15 +31,23 @@ def read_variables(path: Path, *names: str) -> dict[str, Array]:
             return {name: file[name][...] for name in names if name in file}
 
 
+def table_columns(table: Array) -> Array:
+    """From 0: the point, the valence and the conduction band, and the spins of those two in reverse."""
+    return np.pad(table, ((0, 0), (0, 5 - table.shape[1])), constant_values=1).T.astype(np.int32) - 1
+
+
 @dataclass(frozen=True)
 class Crystal:
     """Each point of the whole zone is its `irreducible` point, turned by its Cartesian `rotation`.
 
-    `bands` are the Kohn–Sham energies by spin, irreducible point and band.
+    `bands` are the Kohn–Sham energies by spin, irreducible point and band. `lattice` has a row for each
+    vector, and `coordinates` one for each point of the whole zone.
     """
 
     serial_number: int
-    volume: float
+    lattice: Array
+    coordinates: Array
+    electrons: float
     occupation: int
     bands: Array
     irreducible: Array
@@ -63,14 +71,12 @@ class Crystal:
             reversed_in_time = used >= len(rotations) / (1 + sizes[9])
             bands = bands.reshape(-1, *bands.shape[-2:])
             occupation = 2 if len(bands) == sizes[11] == 1 else 1
-            volume = float(abs(np.linalg.det(lattice)))
-            return cls(
-                int(sizes[0]), volume, occupation, bands, irreducible, rotations[used], reversed_in_time
-            )
+            turned = 2 * np.pi * np.einsum("kab,kb->ka", rotations[used], (points.T / units)[irreducible])
+            cell = int(sizes[0]), lattice.T, turned, float(sizes[14:15].sum())
+            return cls(*cell, occupation, bands, irreducible, rotations[used], reversed_in_time)
 
     def _indices(self, table: Array) -> Array:
-        """From 0: the point, the valence and the conduction band, and the spins of those two in reverse."""
-        indices = np.pad(table, ((0, 0), (0, 5 - table.shape[1])), constant_values=1).T.astype(np.int64) - 1
+        indices = table_columns(table)
         if indices.min() < 0 or indices[0].max() >= len(self.irreducible):
             raise InputError(
                 f"its table of transitions does not fit the {len(self.irreducible)} k-points of ns.db1"
@@ -82,19 +88,29 @@ class Crystal:
         point = self.irreducible[k]
         return self.bands[conduction_spin, point, conduction] - self.bands[valence_spin, point, valence]
 
+    def _is_insulator(self, valence: Array, conduction: Array, spin: Array) -> bool:
+        """Whether the table's bands lie on two sides of a gap, and the electrons just fill those below."""
+        highest, lowest = self.bands.max(axis=1), self.bands.min(axis=1)
+        top = highest[spin, valence].max()
+        filled = self.occupation * (highest <= top).sum()
+        return bool(top < lowest[spin, conduction].min()) and round(self.electrons) in (0, filled)
+
     def dipoles(self, path: Path, table: Array) -> Array | None:
         """The dipoles in our convention, or None if this is no ndb.dipoles."""
         found = read_variables(path, "DIP_iR", "PARS", "SERIAL_NUMBER") if is_hdf5(str(path)) else {}
         if "DIP_iR" not in found:
             return None
-        k, valence, conduction, spin, _ = self._indices(table)
+        k, valence, conduction, spin, valence_spin = self._indices(table)
+        if (spin != valence_spin).any():
+            raise InputError("its transitions flip the spin, so they have no electric dipoles")
         with naming(path), decoding():
             if found.get("SERIAL_NUMBER", [self.serial_number])[0] != self.serial_number:
                 raise InputError(
                     "its serial number is not that of ns.db1, so it belongs to another calculation"
                 )
             first_valence, _, last_valence, first_conduction = found["PARS"][:4].astype(int) - 1
-            if first_conduction <= last_valence:
+            # The limits also overlap with DipBandsALL, and if the spins fill different numbers of bands.
+            if first_conduction <= last_valence and not self._is_insulator(valence, conduction, spin):
                 raise InputError(
                     "its bands are partly filled, and the occupations that the dipoles need are not stored"
                 )

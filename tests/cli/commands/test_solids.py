@@ -27,6 +27,27 @@ def words(line):
         (SILICON, "abinit/silicon_optics/energies.txt", 1e-9),
         ("abinit/spin_h4/h4_BSR abinit/spin_h4/h4_BSC", "abinit/spin_h4/energies.txt", 1e-9),
         ("abinit/spin_h4/h4_BSR", "abinit/spin_h4/energies_tda.txt", 1e-9),
+        *(
+            (f"yambo/{run}", f"yambo/{run}/energies.txt", 1e-6 if "double" in run else 1e-5)
+            for run in [
+                "alas/cpl",
+                "alas/full",
+                "alas/tda",
+                "alas/ret",
+                "alas/vel",
+                "alas/q2",
+                "alas_double/cpl",
+                "ferromagnet/cpl",
+                "sic_sheet/bare",
+                "sic_sheet/cut",
+                "two_spins/cpl",
+                "two_spins/mag",
+            ]
+        ),
+        ("yambo/alas/rescis --scissor 2eV", "yambo/alas/rescis/energies.txt", 1e-5),
+        ("abinit/aln/alno_DS3_BSR abinit/aln/alno_DS3_BSC", "abinit/aln/energies.txt", 1e-8),
+        ("gpaw/alp/tda_H_SS.ulm", "gpaw/alp/tda_energies.txt", 1e-9),
+        ("gpaw/alp/full_H_SS.ulm", "gpaw/alp/full_energies.txt", 2e-5),
         ("gpaw/tda_H_SS.ulm", "gpaw/tda_energies.txt", 1e-9),
         ("gpaw/full_H_SS.ulm", "gpaw/full_energies.txt", 2e-5),
     ],
@@ -49,11 +70,12 @@ def epsilon(table):
 ABINIT = "--dipoles abinit/silicon_optics/si_DS4_HAYDR_SAVE"
 ABINIT += f" --window 0,{10 / 27.21138386} --broadening 0.0036749326"
 GPAW = "--volume 270.256420 --window 0,10eV --broadening 0.2eV"
+ALP = GPAW.replace("270.256420", "274.6088559")
 YAMBO = "--window 0,10eV --broadening 0.1eV"
 
 
 @needs_data
-@pytest.mark.grids((1, 2))
+@pytest.mark.grids((1, 1), (2, 2))
 @pytest.mark.parametrize(
     ("line", "reference", "columns", "limit"),
     [
@@ -68,6 +90,8 @@ YAMBO = "--window 0,10eV --broadening 0.1eV"
         ),
         (f"gpaw/tda_H_SS.ulm {GPAW}", "gpaw/tda_eps.csv", range(3), 1e-4),
         (f"gpaw/tda_H_SS.ulm {GPAW} --kpoints 3", "gpaw/tda_eps.csv", range(3), 1e-4),
+        (f"gpaw/alp/tda_H_SS.ulm {ALP}", "gpaw/alp/tda_eps.csv", range(3), 1e-4),
+        (f"gpaw/alp/full_H_SS.ulm {ALP}", "gpaw/alp/full_eps.csv", range(3), 1e-3),
         # Averaging the triangles moves GPAW's lines by a thousandth of their width.
         (f"gpaw/full_H_SS.ulm {GPAW}", "gpaw/full_eps.csv", range(3), 5e-3),
     ],

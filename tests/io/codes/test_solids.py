@@ -2,12 +2,13 @@
 
 import json
 import struct
+import warnings
 
 import h5py
 import numpy as np
 import pytest
 
-from distpolar import InputError, bse
+from distpolar import InputError, InputWarning, bse
 from tests.io import savers
 from tests.io.helpers import on_root, small_tiles
 from tests.support.matrices import gaussian, hermitian
@@ -96,6 +97,9 @@ def test_yambo_before_5_3(tmp_path):
     [
         ("ndb.BS_PAR_Q1", {"BSE_COUPLING": np.full((N, N, 2), FILL)}, "unfinished"),
         ("ndb.BS_head_Q1", {"BSE_KERNEL_COMPLETE": [0]}, "unfinished"),
+        ("ndb.BS_head_Q1", {"PERT_SOC": [1]}, "spin-orbit coupling as a perturbation"),
+        ("ndb.BS_head_Q1", {"Dimension": [N + 1]}, "of two runs"),
+        ("ndb.BS_head_Q1", {"COUPLING": [0]}, "of two runs"),
         ("ndb.BS_PAR_Q1", {"BSE_ANTI-RESONANT": np.zeros((N, N, 2))}, "antiresonant block is independent"),
     ],
 )
@@ -111,6 +115,69 @@ def test_yambos_dipoles_must_be_of_the_same_calculation(tmp_path):
     write(tmp_path / "SAVE/ndb.dipoles", SERIAL_NUMBER=[8])
     assert bse.load(tmp_path / "job").dipoles is None
     with pytest.raises(InputError, match="another calculation"):
+        bse.load(tmp_path / "job", dipoles=tmp_path / "SAVE/ndb.dipoles")
+
+
+def words(text):
+    return np.frombuffer(text.ljust(100).encode(), "S1")[None]
+
+
+@pytest.mark.parametrize(
+    ("header", "height"),
+    [
+        ({}, 4),
+        ({"CUTOFF": words("slab y"), "X_kind": words("default-bar")}, 3),
+        ({"CUTOFF": words("cylinder z")}, None),
+    ],
+)
+def test_yambos_cut_off_gives_the_height(tmp_path, header, height):
+    yambo(tmp_path)
+    write(tmp_path / "job/ndb.BS_head_Q1", **header)
+    h = bse.load(tmp_path / "job")
+    assert (len(h), h.height) == (7, pytest.approx(height))
+    np.testing.assert_allclose(h.kpoint_coordinates, [[0, 0, 0], [np.pi / 3, 0, 0], [-np.pi / 3, 0, 0]])
+    np.testing.assert_array_equal(h.transitions, TABLE[:, :4] - 1)
+    np.testing.assert_array_equal(h.transition_energies, ENERGIES)
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        {"SERIAL_NUMBER": [8]},
+        {"HEAD_R_LATT": [2, 4, 2, 4]},
+        {"X_kind": words("tilde")},
+        {"X_kind": words("full"), "CUTOFF": words("slab z")},
+    ],
+)
+def test_a_header_that_rules_out_epsilon_leaves_the_blocks(tmp_path, header):
+    yambo(tmp_path)
+    write(tmp_path / "job/ndb.BS_head_Q1", **header)
+    with warnings.catch_warnings(action="ignore"):
+        h = bse.load(tmp_path / "job")
+    assert h.dipoles is None
+    np.testing.assert_allclose(h.a, A)
+
+
+def test_loading_a_kernel_with_lkind_full_warns(tmp_path):
+    yambo(tmp_path)
+    write(tmp_path / "job/ndb.BS_head_Q1", X_kind=words("FULL"))
+    with pytest.warns(InputWarning, match="field="):
+        bse.load(tmp_path / "job")
+
+
+def test_dipoles_of_all_pairs_of_bands_serve_an_insulator_only(tmp_path):
+    yambo(tmp_path)
+    expected, all_pairs = bse.load(tmp_path / "job").dipoles, gaussian((1, 2, 3, 3, 3), "complex128", 1)
+    all_pairs[:, :, :1, 1:] = POSITIONS
+    write(tmp_path / "SAVE/ndb.dipoles", DIP_iR=savers.paired(all_pairs), PARS=[1, 3, 3, 1])
+    np.testing.assert_array_equal(bse.load(tmp_path / "job").dipoles, expected)
+    for electrons, is_insulator in ((2, True), (1, False)):
+        write(tmp_path / "SAVE/ns.db1", DIMENSIONS=[7, *[0] * 8, 1, 2, 1, 1, 0, electrons])
+        assert (bse.load(tmp_path / "job").dipoles is not None) == is_insulator
+    # Band 2 is filled at one k-point, and empty at the others.
+    write(tmp_path / "SAVE/ns.db1", DIMENSIONS=[7, *[0] * 8, 1, 2, 1, 1])
+    write(tmp_path / "job/ndb.BS_PAR_Q1", BS_TABLE=np.vstack([[1, 2, 3, 1, 1], TABLE[1:]]))
+    with pytest.raises(InputError, match="partly filled"):
         bse.load(tmp_path / "job", dipoles=tmp_path / "SAVE/ndb.dipoles")
 
 

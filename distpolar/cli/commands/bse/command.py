@@ -5,11 +5,21 @@ from dataclasses import replace
 from typing import Any
 
 from distpolar.bse.excitations import solve_excitations
-from distpolar.bse.loading import dipoles_of
+from distpolar.bse.loading import basis_of, dipoles_of
 from distpolar.bse.results import Excitations
 from distpolar.cli.commands.bse.curves import SpectrumPlan, require_dipoles
+from distpolar.cli.commands.bse.optical_constants import OpticalConstants
 from distpolar.cli.commands.bse.stored import stored_guess
-from distpolar.cli.commands.bse.summary import elpa_rows, excitation_rows, route_rows, state_table, unit_row
+from distpolar.cli.commands.bse.summary import (
+    basis_rows,
+    binding_energy,
+    binding_rows,
+    elpa_rows,
+    excitation_rows,
+    route_rows,
+    state_table,
+    unit_row,
+)
 from distpolar.cli.flags import one_in_unit, options_of
 from distpolar.cli.job import Job
 from distpolar.cli.run import loading
@@ -62,10 +72,11 @@ def _dataset_names(given: Namespace, request: Request, found: Input) -> list[str
     names += [f"tamm_dancoff_{name}" for name in observed if request.tamm_dancoff]
     # Dipoles from a file of their own are kept, so that `verify` finds them. So are those of a solid, for ε.
     wanted = given.dipoles or (request.dipoles is not None and (found.volume or given.volume))
-    keeps_dipoles = wanted and names and not (given.out or "").lower().endswith(".npy")
+    beside = ["dipole", *found.basis.datasets()] if wanted else list(found.basis.datasets())
+    keeps_more = names and not (given.out or "").lower().endswith(".npy")
     if request.keep_reduced:
         names += ["reduced", "basis"]
-    return [*names, "dipole"] if keeps_dipoles else names
+    return names + beside if keeps_more else names
 
 
 def _datasets(found: Excitations, request: Request) -> dict[str, Any]:
@@ -74,17 +85,37 @@ def _datasets(found: Excitations, request: Request) -> dict[str, Any]:
     return vars(found) | others | {f"tamm_dancoff_{name}": values for name, values in tamm_dancoff.items()}
 
 
-def _spectrum_plan(job: Job, request: Request, found: Input) -> SpectrumPlan | None:
+def _optics(
+    job: Job, request: Request, found: Input, n: int
+) -> tuple[SpectrumPlan | None, OpticalConstants | None]:
     given = job.arguments
-    if not (given.spectrum or given.plot or given.dielectric):
+    if wants_curves := given.spectrum or given.plot or given.dielectric:
+        require_dipoles(request.dipoles, found)
+        if given.count == 0:
+            raise InputError("a spectrum needs excitations, but --count is 0")
+    else:
         for name in ("broadening", "line_shape", "window", "points", "volume", "kpoints"):
             if getattr(given, name):
                 raise InputError(f"--{name.replace('_', '-')} needs --spectrum or --plot or --dielectric")
-        return None
-    require_dipoles(request.dipoles, found)
-    if given.count == 0:
-        raise InputError("a spectrum needs excitations, but --count is 0")
-    return SpectrumPlan.of(job, request.unit, found)
+    complete = request.below is None and request.count_of(n) == n
+    constants = OpticalConstants.of(given, request.unit, replace(found, dipoles=request.dipoles), complete)
+    return SpectrumPlan.of(job, request.unit, found, constants) if wants_curves else None, constants
+
+
+def _notes(
+    given: Namespace, request: Request, found: Input, constants: OpticalConstants | None
+) -> dict[str, Any]:
+    """What `spectrum` needs to redraw a result, and what `verify` checks it against."""
+    conventions = found.conventions & {"resonant", "supercell", "macroscopic", "uncoupled"}
+    return (constants.notes() if constants else {}) | {
+        "broadening": found.broadening,
+        "volume": given.volume or found.volume,
+        "kpoints": given.kpoints or found.kpoints,
+        "conventions": " ".join(sorted(conventions)) or None,
+        "below": request.below,
+        "tolerance": request.tolerance,
+        "allow_negative": request.allow_negative or None,
+    }
 
 
 def run(job: Job) -> None:
@@ -95,7 +126,8 @@ def run(job: Job) -> None:
     if given.dry_run:
         print_plan(job, plan)
         return
-    curves = _spectrum_plan(job, request, found)
+    found = replace(found, basis=basis_of(job.team, found, load.shape[0]))
+    curves, constants = _optics(job, request, found, load.shape[0])
     plan.require()
     names = _dataset_names(given, request, found)
     others = {"--spectrum": given.spectrum, "--plot": given.plot, "--dielectric": given.dielectric}
@@ -113,36 +145,31 @@ def run(job: Job) -> None:
         )
     del a, b, loaded
 
-    report, datasets = result.report, _datasets(result, request)
+    report, datasets = result.report, _datasets(result, request) | found.basis.datasets()
     complete = result.correlation_energy is not None
     contents, curve_rows = (
         curves.contents(result.lines, "--spectrum", complete=complete) if curves else ({}, [])
     )
-    notes: dict[str, Any] = {
-        "broadening": found.broadening,
-        "volume": given.volume or found.volume,
-        "kpoints": given.kpoints or found.kpoints,
-    }
-    # `verify` checks the result against these.
-    notes |= {
-        "below": request.below,
-        "tolerance": request.tolerance,
-        "allow_negative": request.allow_negative or None,
-    }
-    notes |= {"conventions": "resonant"} if "resonant" in found.conventions else {}
+    static, binding = None, binding_energy(found.basis, result.energies)
+    if constants and result.lines:
+        row, static = constants.static(result.lines[0], complete)
+        curve_rows += [*constants.rows(), row]
+    notes = _notes(given, request, found, constants)
     scalars = {"unit": request.unit, "correlation_energy": result.correlation_energy}
     solver_run.finish(
         {name: datasets[name] for name in names},
         {name: getattr(report, name) for name in _RECORDED}
         | {name: value for name, value in (scalars | notes).items() if value is not None},
-        report.as_dict() | scalars,
+        report.as_dict() | scalars | {"static_epsilon": static, "binding_energy": binding},
         [
             ("input", loading.described(found)),
             *deviation_rows(deviation),
             ("signature", block_signatures(load.shape[0]).text),
             unit_row(given.unit, found.unit),
+            *basis_rows(found.basis, request.unit),
             *route_rows(report),
             *excitation_rows(result, request.unit, request.allow_negative),
+            *binding_rows(binding, request.unit),
             *cost_rows(job, report),
             *elpa_rows(result, job.grid.size),
             *curve_rows,
@@ -150,5 +177,6 @@ def run(job: Job) -> None:
         contents,
     )
     if report.count:
-        listed = replace(result, tamm_dancoff=None) if request.uncoupled else result
+        tamm_dancoff = None if request.uncoupled else result.tamm_dancoff
+        listed = replace(result, tamm_dancoff=tamm_dancoff, transitions=found.basis.transitions)
         job.console.say(f"\n{state_table(listed, request.unit)}")

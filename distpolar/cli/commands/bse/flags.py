@@ -9,6 +9,8 @@ from distpolar.eigen import EIGENSOLVERS
 from distpolar.planning.solver_choice import SOLVERS
 from distpolar.units import ELECTRONVOLTS
 
+COLUMNS = ("tensor", "loss", "sheet", "independent")
+
 
 def _energies(text: str) -> Energies:
     words = [word.strip().lower() for word in text.split(",")]
@@ -40,12 +42,28 @@ def _energy(text: str) -> Energies:
     return energy
 
 
+def _columns(text: str) -> tuple[str, ...]:
+    names = tuple(dict.fromkeys(word.strip().lower() for word in text.split(",")))
+    if not set(names) <= set(COLUMNS):
+        raise ArgumentTypeError(f"expected some of {','.join(COLUMNS)}, not {text!r}")
+    return names
+
+
+def _direction(text: str) -> tuple[float, ...]:
+    values, in_ev = _energies(text)
+    if in_ev or len(values) != 3 or not 0 < math.hypot(*values) < math.inf:
+        raise ArgumentTypeError(f"expected a direction, as in 1,0,0, not {text!r}")
+    return values
+
+
 def add_residual_tolerance(add: Callable[..., object]) -> None:
     add("--tolerance", type=float, metavar="R", help="of each iterated pair's residual, relative to ‖H‖₂")
 
 
 def add_transition_energies(parser: ArgumentParser) -> None:
-    add = parser.add_argument_group("Yambo's kernels before 5.3").add_argument
+    add = parser.add_argument_group(
+        "transition energies", "For Yambo's kernels before 5.3, or reused with another shift."
+    ).add_argument
     add(
         "--scissor", type=_energy, metavar="E", help="added to the gaps of ns.db1; in Hartree, or as in 1.5eV"
     )
@@ -79,6 +97,15 @@ def _add_curves(parser: ArgumentParser, table_flag: str) -> Callable[..., object
     add("--dielectric", type=path, metavar="FILE", help="the dielectric function for each direction, as CSV")
     add("--volume", type=float, metavar="V", help="of one cell, in bohr³ (default: from INPUT)")
     add("--kpoints", type=positive_integer, metavar="N", help="in the whole zone (default: from INPUT, or 1)")
+    add("--columns", type=_columns, metavar="NAMES", help=f"add to --dielectric some of {','.join(COLUMNS)}")
+    add("--resonant-only", action="store_true", help="leave the antiresonant terms out of ε")
+    add("--height", type=float, metavar="L", help="of the cell across a sheet, in bohr (default: from INPUT)")
+    add(
+        "--field",
+        type=_direction,
+        metavar="X,Y,Z",
+        help="the BLongDir of a Yambo run with Lkind full (default: x)",
+    )
     return add
 
 

@@ -1,16 +1,18 @@
 """The command `spectrum`: by Lanczos from a Hamiltonian, or from the excitations that `bse` has stored."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from types import SimpleNamespace
 from typing import Any
 
-from distpolar.bse.loading import dipoles_of
+from distpolar.bse.loading import basis_of, dipoles_of
+from distpolar.bse.optics import Lines
 from distpolar.bse.spectra.absorption import solve_spectrum
 from distpolar.bse.spectra.convergence import DEFAULT_TOLERANCE, SpectrumRequest
 from distpolar.bse.verification.bounds import PROOFS
 from distpolar.cli.commands.bse.curves import SpectrumPlan, require_dipoles
-from distpolar.cli.commands.bse.stored import open_excitations, stored_lines
-from distpolar.cli.commands.bse.summary import unit_row
+from distpolar.cli.commands.bse.optical_constants import OpticalConstants
+from distpolar.cli.commands.bse.stored import open_excitations, stored_input, stored_lines, stored_vector
+from distpolar.cli.commands.bse.summary import basis_rows, unit_row
 from distpolar.cli.flags import one_in_unit
 from distpolar.cli.job import Job
 from distpolar.cli.run import loading
@@ -40,6 +42,24 @@ def _solver_run(job: Job) -> SolverRun:
     )
 
 
+def _curves(job: Job, unit: str | None, found: Input, complete: bool = True) -> SpectrumPlan:
+    given = job.arguments
+    if given.dielectric:
+        require_dipoles(found.dipoles, found)
+    elif given.resonant_only or given.field:
+        raise InputError("--resonant-only and --field need --dielectric")
+    return SpectrumPlan.of(job, unit, found, OpticalConstants.of(given, unit, found, complete))
+
+
+def _add_constants(rows: list[tuple[str, str]], curves: SpectrumPlan, lines: Lines, complete: bool) -> object:
+    """Add the rows on ε, if it was asked for, and return its static value."""
+    if not curves.constants:
+        return None
+    row, static = curves.constants.static(lines, complete)
+    rows += [*curves.constants.rows(), row]
+    return static
+
+
 def _redraw(job: Job, stored: StoredResults) -> None:
     given, noted = job.arguments, stored.attributes
     applicable = "input", "dipoles", "shape", "kpoints", "tamm_dancoff"
@@ -50,17 +70,16 @@ def _redraw(job: Job, stored: StoredResults) -> None:
     if flags:
         name = "a file of block B" if flags[0] == "second" else option(flags[0])
         raise InputError(f"{given.input} is a result of bse, to which {name} does not apply")
-    unit = given.unit or noted.get("unit")
-    conventions = frozenset(str(noted.get("conventions", "")).split())
-    notes: dict[str, Any] = {key: noted.get(key) for key in ("broadening", "volume", "kpoints")}
-    found = Input(conventions=conventions, **notes)
-    curves, solver_run = SpectrumPlan.of(job, unit, found), _solver_run(job)
-    spectra, complete = stored_lines(job, stored, unit)
-    files, curve_rows = curves.contents(spectra, "--out", complete=complete)
-    count = len(spectra[0].energies)
+    unit, count = given.unit or noted.get("unit"), len(stored_vector(given.input, stored, "energies"))
+    n = stored.matrices["X"].shape[0] if "X" in stored.matrices else count
+    found = stored_input(job, stored, n)
+    curves, solver_run = _curves(job, unit, found, count == n), _solver_run(job)
+    spectra = stored_lines(job, stored, unit, found, n)
+    files, curve_rows = curves.contents(spectra, "--out", complete=count == n)
+    static = _add_constants(curve_rows, curves, spectra[0], count == n)
     source = f"{given.input} ({plural(count, 'stored excitation')})"
     rows = [("input", source), unit_row(given.unit, noted.get("unit")), *curve_rows]
-    solver_run.finish({}, {}, {"count": count, "unit": unit}, rows, files)
+    solver_run.finish({}, {}, {"count": count, "unit": unit, "static_epsilon": static}, rows, files)
 
 
 def run(job: Job) -> None:
@@ -74,11 +93,14 @@ def run(job: Job) -> None:
     if given.dry_run:
         print_plan(job, plan)
         return
-    dipoles, curves = require_dipoles(dipoles, found), SpectrumPlan.of(job, unit, found)
+    dipoles = require_dipoles(dipoles, found)
+    found = replace(found, dipoles=dipoles, basis=basis_of(job.team, found, load.shape[0]))
+    curves = _curves(job, unit, found)
+    solid = curves.constants.solid if curves.constants else None
     tolerance = DEFAULT_TOLERANCE if given.tolerance is None else given.tolerance
     tamm_dancoff = given.tamm_dancoff and not found.uncoupled
     zero = one_in_unit(given.zero_tolerance, unit, "--zero-tolerance")
-    request = SpectrumRequest(dipoles, curves.sampling, unit, tolerance, tamm_dancoff, zero, curves.solid)
+    request = SpectrumRequest(dipoles, curves.sampling, unit, tolerance, tamm_dancoff, zero, solid)
     request.check()
     plan.require()
     solver_run, loaded = _solver_run(job), loading.load(job, found, as_blocks=True)
@@ -108,11 +130,15 @@ def run(job: Job) -> None:
     if given.tamm_dancoff and found.uncoupled:
         spectra.append(spectra[0])
     files, curve_rows = curves.contents(spectra, "--out", are_excitations=False)
+    report["static_epsilon"] = _add_constants(
+        curve_rows, curves, spectra[0], results[0].static_error <= tolerance
+    )
     solver = "Lanczos on inverses" if results[0].inverse else "Lanczos"
     rows = [
         ("input", loading.described(found)),
         *deviation_rows(loaded.deviation),
         unit_row(given.unit, found.unit),
+        *basis_rows(found.basis, unit),
         ("stability", f"shown {PROOFS[report['stability']]}"),
         ("solver", f"{solver}, {plural(report['lanczos_steps'], 'step')}"),
         ("error", f"at most {report['error']:.1e} of the peak (tolerance {tolerance:.1e})"),

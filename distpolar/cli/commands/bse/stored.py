@@ -1,11 +1,13 @@
 """Reading back the excitations that `bse` has stored."""
 
 import os
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from distpolar.bse.loading import dipoles_of
-from distpolar.bse.optics import Lines, directional_strengths
+from distpolar.bse.loading import basis_of, dipoles_of
+from distpolar.bse.optics import Lines, lines_of
 from distpolar.cli.commands.bse.curves import require_dipoles
 from distpolar.cli.job import Job
 from distpolar.cli.run.loading import stored_source
@@ -14,6 +16,7 @@ from distpolar.io.input_record import Input
 from distpolar.io.results.hdf5_layout import StoredResults
 from distpolar.io.results.outputs import open_npy_results, open_results, result_command
 from distpolar.io.source import Source, naming
+from distpolar.matrix.transitions import BASIS_DATASETS, Basis
 from distpolar.planning.request import require_fitting_guess
 from distpolar.planning.workload import Workload
 from distpolar.units import in_hartree
@@ -56,11 +59,26 @@ def stored_vector(path: str, stored: StoredResults, name: str, length: int | Non
     return values.astype(float)
 
 
-def stored_lines(job: Job, stored: StoredResults, unit: str | None) -> tuple[list[Lines], bool]:
-    """The lines of H and any of A alone, with energies in `unit`, and whether they are all that there are."""
+def stored_input(job: Job, stored: StoredResults, n: int) -> Input:
+    """What a result has kept of its input, with any dipoles of --dipoles. Collective."""
+    noted, given = stored.attributes, job.arguments
+    notes: dict[str, Any] = {key: noted.get(key) for key in ("broadening", "volume", "kpoints", "height")}
+    arrays: dict[str, Any] = {name: stored.arrays.get(name) for name in BASIS_DATASETS}
+    kept = Input(
+        dipoles=stored.arrays.get("dipole"),
+        conventions=frozenset(str(noted.get("conventions", "")).split()),
+        basis=Basis(**arrays, origin="stored with the result"),
+        field=tuple(map(float, noted["field"].split(","))) if "field" in noted else None,
+        **notes,
+    )
+    dipoles = dipoles_of(job.spec, job.team, kept, n) if given.dipoles or given.dielectric else None
+    return replace(kept, dipoles=dipoles, basis=basis_of(job.team, kept, n))
+
+
+def stored_lines(job: Job, stored: StoredResults, unit: str | None, kept: Input, n: int) -> list[Lines]:
+    """The lines of H and any of A alone, with energies in `unit`."""
     given, path = job.arguments, job.arguments.input
     count = len(stored_vector(path, stored, "energies"))
-    n = stored.matrices["X"].shape[0] if "X" in stored.matrices else count
     # The stored strengths took the energies to be in the stored unit.
     factor = in_hartree(unit) / in_hartree(
         stored.attributes.get("unit", unit if path.endswith(".npy") else None)
@@ -77,10 +95,8 @@ def stored_lines(job: Job, stored: StoredResults, unit: str | None) -> tuple[lis
         )
     tamm_dancoff = [lines("tamm_dancoff_")] if has_tamm_dancoff else []
     if _VECTORS[1] in stored.arrays and not (given.dipoles or given.dielectric):
-        return [lines(""), *tamm_dancoff], count == n
-    kept = Input(dipoles=stored.arrays.get("dipole"))
-    dipoles = require_dipoles(dipoles_of(job.spec, job.team, kept, n), kept)
+        return [lines(""), *tamm_dancoff]
+    dipoles = require_dipoles(kept.dipoles, kept)
     energies = stored_vector(path, stored, "energies", count)
     x, y = (stored_source(path, stored, name, (n, count)).read(job.grid, given.block_size) for name in "XY")
-    by_direction = directional_strengths(energies * in_hartree(unit), dipoles, x, y)
-    return [Lines(energies, by_direction.sum(axis=1), by_direction), *tamm_dancoff], count == n
+    return [lines_of(energies, in_hartree(unit), dipoles, x, y), *tamm_dancoff]

@@ -6,9 +6,11 @@ import numpy as np
 
 from distpolar.bse.results import ExcitationReport, Excitations
 from distpolar.bse.verification.bounds import PROOFS, Certificate
+from distpolar.bse.weights import summed_weights
 from distpolar.cli.summary import accuracy_rows, step_rows
 from distpolar.eigen.cutoff import seconds_saved_by_elpa
 from distpolar.eigen.engines import TITLES
+from distpolar.matrix.transitions import UNKNOWN, Basis
 from distpolar.planning.solver_choice import ITERATIVE
 from distpolar.units import ELECTRONVOLTS, SYMBOLS, format_energy
 from distpolar.wording import plural
@@ -23,6 +25,26 @@ def unit_row(given: str | None, stored: str | None) -> tuple[str, str]:
     if given:
         return "unit", f"{given}, from --unit"
     return "unit", f"{stored}, as the input says" if stored else "not known; --unit gives it"
+
+
+def basis_rows(basis: Basis, unit: str | None) -> list[tuple[str, str]]:
+    if basis.transition_energies is None:
+        return []
+    lowest = format_energy(basis.transition_energies.min(), unit, ".6g")
+    return [("transitions", f"the lowest is {lowest}, {basis.origin}")]
+
+
+def binding_energy(basis: Basis, energies: np.ndarray) -> float | None:
+    """How far the lowest state lies below the lowest transition."""
+    if basis.transition_energies is None or not len(energies):
+        return None
+    return float(basis.transition_energies.min() - energies[0])
+
+
+def binding_rows(energy: float | None, unit: str | None) -> list[tuple[str, str]]:
+    if energy is None:
+        return []
+    return [("binding energy", f"{format_energy(energy, unit, '.4g')}, of the lowest state")]
 
 
 def route_rows(report: ExcitationReport) -> list[tuple[str, str]]:
@@ -87,8 +109,24 @@ def _column(title: str, values: np.ndarray, form: str) -> list[str]:
     return [cell.rjust(max(map(len, cells))) for cell in cells]
 
 
+def _leading_transitions(found: Excitations, table: np.ndarray) -> list[str]:
+    """Counted from 1, like the states. A k-point or a spin is named only if there are several."""
+    weights, cells = summed_weights(found.x, found.y, np.arange(len(table)), _MOST_LISTED), []
+    for row, weight in zip(weights.argmax(axis=0), weights.max(axis=0), strict=True):
+        k, valence, conduction, spin = table[row].tolist()
+        parts = [f"k {k + 1}"] if table[:, 0].max() > 0 and k != UNKNOWN else []
+        parts.append(
+            f"row {row + 1}" if UNKNOWN in (valence, conduction) else f"{valence + 1} → {conduction + 1}"
+        )
+        if table[:, 3].max() > 0 and spin != UNKNOWN:
+            parts.append("down" if spin else "up")
+        cells.append(f"{', '.join(parts)} {weight:4.0%}")
+    cells.insert(0, "leading transition")
+    return [cell.rjust(max(map(len, cells))) for cell in cells]
+
+
 def state_table(found: Excitations, unit: str | None) -> str:
-    """The lowest excitations, one to a line."""
+    """The lowest excitations, one to a line. Collective."""
     numbers = ["state", *(f"{k + 1:5d}" for k in range(min(len(found.energies), _MOST_LISTED)))]
     cases, groups = [("", found.energies, found.oscillator_strengths)], []
     cases += [("TDA ", *found.tamm_dancoff)] if found.tamm_dancoff else []
@@ -99,6 +137,8 @@ def state_table(found: Excitations, unit: str | None) -> str:
             columns.append(_column(f"{prefix}eV", energies.astype(float) * ELECTRONVOLTS[unit], "#.6g"))
         if strengths is not None:
             columns.append(_column(f"{prefix}f", strengths, ".6f" if abs(strengths).max() < 1e6 else ".6e"))
+        if found.transitions is not None and not prefix:
+            columns.append(_leading_transitions(found, found.transitions))
         groups.append(columns)
 
     def table(gap: int, *parts: list[list[str]]) -> str:

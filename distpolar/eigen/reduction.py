@@ -1,9 +1,10 @@
 """Reducing a Hermitian matrix to tridiagonal form on the grid, by Householder reflectors in panels.
 
-A panel's reflectors V and their updates W are vectors that every rank holds, so a column takes one broadcast
-and one sum. The trailing matrix becomes M − VWᴴ − WVᴴ once for each panel, as in LAPACK's `hetrd`.
+A panel's reflectors V and their updates W are vectors that every rank holds, so a column takes one sum.
+The trailing matrix becomes M − VWᴴ − WVᴴ once for each panel, as in LAPACK's `hetrd`.
 """
 
+import zlib
 from functools import partial
 
 import numpy as np
@@ -18,6 +19,8 @@ from distpolar.matrix.elementwise import add_to_diagonal, diagonal, keep_lower
 from distpolar.matrix.redistribute import copy_into
 from distpolar.monitor import Monitor, Snapshot
 
+Strip = tuple[Array, slice, slice]
+
 STAGE = "tridiagonal form"
 # Wider panels speed up the update, but add to the work that every rank repeats.
 _PANEL_WIDTH = 32
@@ -26,7 +29,7 @@ _CHECKPOINTS = 16
 _STRIP_ENTRIES = 1 << 18
 
 
-def _add_product(m: DistMatrix, strips: list[tuple[Array, slice, slice]], v: Array, w: Array) -> None:
+def _add_product(m: DistMatrix, strips: list[Strip], v: Array, w: Array) -> None:
     """Add this rank's part of (L + Lᴴ) v to w. A strip of L is read from memory, and then from cache."""
     right, left = v[m.column_indices], conjugate(v[m.row_indices])
     down, across = np.zeros_like(left), np.zeros_like(right)
@@ -38,37 +41,56 @@ def _add_product(m: DistMatrix, strips: list[tuple[Array, slice, slice]], v: Arr
     w[m.column_indices] += conjugate(across)
 
 
+def _panel_of_reflectors(
+    m: DistMatrix, strips: list[Strip], panel: Array, tau: Array, *, from_first_rank: bool
+) -> tuple[Array, Array]:
+    """V and W. Overwrites the replicated `panel` with its reduced columns, and fills `tau`."""
+    team, (n, width) = m.grid.everyone, panel.shape
+    vs, ws = (np.zeros((n, width), m.dtype, "F") for _ in range(2))
+    for j in range(width):
+        column, v = panel[j:, j], vs[:, j]
+        column[0] = column[0].real
+        call("larfg", m.dtype, len(column) - 1, column[1:], column[2:], 1, tau[j:])
+        if from_first_rank:
+            team.broadcast(column)
+            team.broadcast(tau[j : j + 1])
+        v[j + 1], v[j + 2 :] = 1, column[2:]
+
+        # One sum gives M v, and the change in the next column, for the M that the earlier reflectors have
+        # left. The ranks share those reflectors.
+        sums = np.zeros((n, 2), m.dtype, "F")
+        w, change = sums.T
+        _add_product(m, strips, v, w)
+        if team.rank < j:
+            mine = vs[:, team.rank : j : team.size], ws[:, team.rank : j : team.size]
+            for left, right in (mine, mine[::-1]):
+                sums -= left @ conjugate(np.array([conjugate(v) @ right, right[j + 1]]).T)
+        team.sum_in_place(sums)
+        # w = τ M v − ½ |τ|² (vᴴMv) v
+        w[: j + 1] = 0
+        w *= tau[j]
+        w -= tau[j] * np.vdot(w, v) / 2 * v
+        ws[:, j] = w
+        if j + 1 < width:
+            panel[j + 1 :, j + 1] += (change - w - np.conj(w[j + 1]) * v)[j + 1 :]
+    return vs, ws
+
+
 def _reduce_panel(m: DistMatrix, tau: Array) -> None:
     """Reduce the first len(tau) columns of m, and update the lower triangle of the rest."""
-    width, team, panel = len(tau), m.grid.everyone, m[:, : len(tau)].to_numpy()
+    width, team, original = len(tau), m.grid.everyone, m[:, : len(tau)].to_numpy()
     # With half its diagonal, the lower triangle L gives M = L + Lᴴ.
     add_to_diagonal(keep_lower(m), -(half_diagonal := diagonal(m) / 2))
     columns = m.strip_spans(_STRIP_ENTRIES)
     spans = [(slice(m.rows.count_before(int(m.column_indices[j.start])), None), j) for j in columns]
     strips = [(m.local[i, j], i, j) for i, j in spans]
-    vs, ws = (np.zeros((len(panel), width), m.dtype, "F") for _ in range(2))
-    for j in range(width):
-        column, v, w = panel[j:, j], vs[:, j], ws[:, j]
-        # The column as it is stored, and then tau.
-        message = np.empty(len(column) + 1, m.dtype)
-        # A reflector magnifies rounding errors, so all ranks take that of the first.
-        if team.rank == 0:
-            column -= vs[j:, :j] @ conjugate(ws[j, :j]) + ws[j:, :j] @ conjugate(vs[j, :j])
-            message[0], message[1:-1] = column[0].real, column[1:]
-            call("larfg", m.dtype, len(column) - 1, message[1:], message[2:], 1, message[-1:])
-        team.broadcast(message)
-        column[:], tau[j] = message[:-1], message[-1]
-        v[j + 1], v[j + 2 :] = 1, column[2:]
-
-        # w = τ M v − ½ |τ|² (vᴴMv) v, for the M that the earlier reflectors have left. The ranks share those.
-        _add_product(m, strips, v, w)
-        if team.rank < j:
-            my_vs, my_ws = vs[:, team.rank : j : team.size], ws[:, team.rank : j : team.size]
-            w -= my_vs @ conjugate(conjugate(v) @ my_ws) + my_ws @ conjugate(conjugate(v) @ my_vs)
-        w[: j + 1] = 0
-        team.sum_in_place(w)
-        w *= tau[j]
-        w -= tau[j] * np.vdot(w, v) / 2 * v
+    for from_first_rank in (False, True):
+        panel = original.copy("F")
+        vs, ws = _panel_of_reflectors(m, strips, panel, tau, from_first_rank=from_first_rank)
+        # A reflector magnifies rounding errors, so all ranks need the same. Unlike processors may differ.
+        checksum = zlib.crc32(tau.data, zlib.crc32(vs.T.data))
+        if team.max([checksum, -checksum]).sum() == 0:
+            break
     count_flops(
         4 * width * (sum(strip.size for strip, _, _ in strips) + width * len(panel) / team.size), m.dtype
     )

@@ -1,4 +1,5 @@
 import os
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -11,7 +12,8 @@ from distpolar.eigen import cutoff, divide_and_conquer, lapack
 from distpolar.eigen.builtin import lowest_eigenpairs
 from distpolar.monitor import Monitor
 from distpolar.runtime.cores import blas_threads
-from tests.support.matrices import DTYPES, eps, hermitian, with_eigenvalues
+from distpolar.runtime.team import Team
+from tests.support.matrices import DTYPES, eps, gaussian, hermitian, with_eigenvalues
 
 SPECTRA = {
     "a multiple of the identity": np.full(24, 3.0),
@@ -153,3 +155,21 @@ def test_lapack_with_several_blocks_of_reflectors(grid, count, dtype):
 def test_an_indefinite_matrix_with_a_zero_diagonal():
     m = np.kron([[0, 1], [1, 0]], with_eigenvalues(np.arange(1.0, 9)))
     assert checked(Grid.alone(), m, 16, 5).splits
+
+
+@pytest.mark.grids((1, 2), (2, 2))
+@pytest.mark.parametrize("dtype", ["float64", "complex128"])
+def test_ranks_that_round_a_sum_differently_still_share_their_reflectors(grid, dtype):
+    """Where a column has nothing left to eliminate, rounding errors alone choose its reflector."""
+    factor, exact_sum = gaussian((50, 3), dtype), Team.sum_in_place
+    a = np.eye(50) + factor @ factor.conj().T
+
+    def rounded_otherwise(team, array):
+        if exact_sum(team, array).ndim == 2 and array.shape[1] == 2:
+            array *= 1 + 2.0**-52 * team.rank
+        return array
+
+    with mock.patch.object(Team, "sum_in_place", rounded_otherwise):
+        values, vectors, _ = lowest_eigenpairs(DistMatrix.from_numpy(a, grid, 4), 50, 8, Monitor())
+    q = vectors.to_numpy()
+    assert abs(q * values @ q.conj().T - a).max() < 1e-12

@@ -49,6 +49,12 @@ def assert_near(found, expected):
     [
         *((run, (), ()) for run in ("alas/cpl", "alas/full", "alas/ret", "alas_double/cpl")),
         *((run, (), ()) for run in ("two_spins/cpl", "ferromagnet/cpl", "sic_sheet/bare")),
+        pytest.param(
+            "alas_spinor/cpl",
+            (),
+            (),
+            marks=pytest.mark.skipif(not (YAMBO / "alas_spinor").exists(), reason="absent"),
+        ),
         ("alas/tda", ("--resonant-only",), ()),
         ("alas/rescis", (), ("--scissor", "2eV")),
     ],

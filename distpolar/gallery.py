@@ -4,6 +4,8 @@ The examples are those in Section 7 of Benner, Nakatsukasa and Penke. Without a 
 arrays.
 """
 
+from __future__ import annotations
+
 import math
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -143,7 +145,43 @@ def example1(
     grid: Grid | None = None,
     block_size: int | None = None,
 ) -> Example:
-    """Σ Q D Qᴴ, where D runs from 1 to `condition` with alternating signs: pseudosymmetric and indefinite."""
+    """Generate the pseudosymmetric ΣQDQᴴ, for a random unitary Q and a D with alternating signs.
+
+    Parameters
+    ----------
+    order : int
+        The number of rows and columns.
+    condition : float
+        The condition number.
+    spacing : {"equal", "geometric"}
+        Of the entries of the diagonal D, whose moduli run from 1 to `condition`.
+    seed : int
+        The same seed gives the same matrix on every grid, up to rounding.
+    dtype : data-type
+        float32, float64, complex64 or complex128.
+    grid : Grid, optional
+        Generate a `DistMatrix` on it. Without a grid, the result holds arrays.
+    block_size : int, optional
+        By default, it follows from the order and the grid.
+
+    Returns
+    -------
+    Example
+        It unpacks as (a, sigma).
+
+    Raises
+    ------
+    InputError
+        If an argument is not valid.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from distpolar import gallery
+    >>> a, sigma = gallery.example1(4, 10)
+    >>> np.linalg.eigvalsh(sigma[:, None] * a).round(6)
+    array([-10.,  -4.,   1.,   7.])
+    """
     make = _Generator(order, seed, dtype, grid, block_size)
     return _pseudosymmetric(make, _spaced(order, condition, spacing) * (-1) ** np.arange(order))
 
@@ -158,7 +196,43 @@ def example3(
     grid: Grid | None = None,
     block_size: int | None = None,
 ) -> Example:
-    """Σ Q D Qᴴ, where D runs from 1 to `condition`: pseudosymmetric and definite."""
+    """Generate the pseudosymmetric and definite ΣQDQᴴ, for a random unitary Q and a positive D.
+
+    Parameters
+    ----------
+    order : int
+        The number of rows and columns.
+    condition : float
+        The condition number.
+    spacing : {"equal", "geometric"}
+        Of the entries of the diagonal D, whose moduli run from 1 to `condition`.
+    seed : int
+        The same seed gives the same matrix on every grid, up to rounding.
+    dtype : data-type
+        float32, float64, complex64 or complex128.
+    grid : Grid, optional
+        Generate a `DistMatrix` on it. Without a grid, the result holds arrays.
+    block_size : int, optional
+        By default, it follows from the order and the grid.
+
+    Returns
+    -------
+    Example
+        It unpacks as (a, sigma).
+
+    Raises
+    ------
+    InputError
+        If an argument is not valid.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from distpolar import gallery
+    >>> a, sigma = gallery.example3(4, 10)
+    >>> np.linalg.eigvalsh(sigma[:, None] * a).round(6)
+    array([ 1.,  4.,  7., 10.])
+    """
     return _pseudosymmetric(
         _Generator(order, seed, dtype, grid, block_size), _spaced(order, condition, spacing)
     )
@@ -174,7 +248,42 @@ def general(
     grid: Grid | None = None,
     block_size: int | None = None,
 ) -> Example:
-    """U D Vᴴ with singular values from 1 to `condition`, and the identity signature."""
+    """Generate UDVᴴ for random unitary U and V, with the identity signature.
+
+    Parameters
+    ----------
+    order : int
+        The number of rows and columns.
+    condition : float
+        The condition number.
+    spacing : {"equal", "geometric"}
+        Of the entries of the diagonal D, whose moduli run from 1 to `condition`.
+    seed : int
+        The same seed gives the same matrix on every grid, up to rounding.
+    dtype : data-type
+        float32, float64, complex64 or complex128.
+    grid : Grid, optional
+        Generate a `DistMatrix` on it. Without a grid, the result holds arrays.
+    block_size : int, optional
+        By default, it follows from the order and the grid.
+
+    Returns
+    -------
+    Example
+        It unpacks as (a, sigma).
+
+    Raises
+    ------
+    InputError
+        If an argument is not valid.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from distpolar import gallery
+    >>> np.linalg.svdvals(gallery.general(3, 100, spacing="geometric").a).round(6)
+    array([100.,  10.,   1.])
+    """
     make = _Generator(order, seed, dtype, grid, block_size)
     values = _spaced(order, condition, spacing)
     with make.grid.threads():
@@ -191,10 +300,41 @@ def example2(
     grid: Grid | None = None,
     block_size: int | None = None,
 ) -> Factored:
-    """A = WS with known factors, of even order.
+    """Generate a = WS from known factors.
 
-    The eigenvalues of S have random arguments in the right half-plane, and equally spaced moduli whose
-    extremes have the ratio `condition`.
+    Parameters
+    ----------
+    order : int
+        The number of rows and columns, which must be even.
+    condition : float
+        The ratio of the extreme moduli of the eigenvalues of S. These are equally spaced, and their arguments
+        are random within the right half-plane.
+    seed : int
+        The same seed gives the same matrix on every grid, up to rounding.
+    dtype : data-type
+        float32, float64, complex64 or complex128.
+    grid : Grid, optional
+        Generate a `DistMatrix` on it. Without a grid, the result holds arrays.
+    block_size : int, optional
+        By default, it follows from the order and the grid.
+
+    Returns
+    -------
+    Factored
+        It unpacks as (a, sigma, w, s).
+
+    Raises
+    ------
+    InputError
+        If an argument is not valid.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from distpolar import gallery
+    >>> a, sigma, w, s = gallery.example2(4, 10)
+    >>> np.allclose(a, w @ s)
+    True
     """
     make = _Generator(order, seed, dtype, grid, block_size)
     if order % 2:
@@ -218,9 +358,40 @@ def excitonic(
     grid: Grid | None = None,
     block_size: int | None = None,
 ) -> Excitonic:
-    """Synthetic blocks of order n of a definite Hamiltonian, with a Hartree-like range of energies.
+    """Generate synthetic blocks A and B of a definite Hamiltonian, with energies as if in Hartree.
 
     A band of free transitions is coupled by a long-range attraction, a low-rank exchange term and disorder.
+
+    Parameters
+    ----------
+    n : int
+        The order of each block.
+    seed : int
+        The same seed gives the same matrix on every grid, up to rounding.
+    dtype : data-type
+        float32, float64, complex64 or complex128.
+    grid : Grid, optional
+        Generate a `DistMatrix` on it. Without a grid, the result holds arrays.
+    block_size : int, optional
+        By default, it follows from the order and the grid.
+
+    Returns
+    -------
+    Excitonic
+        It unpacks as (a, b, dipoles).
+
+    Raises
+    ------
+    InputError
+        If an argument is not valid.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from distpolar import gallery
+    >>> a, b, dipoles = gallery.excitonic(5, dtype=complex)
+    >>> np.allclose(a, a.conj().T), np.allclose(b, b.T), dipoles.shape
+    (True, True, (3, 5))
     """
     make = _Generator(n, seed, dtype, grid, block_size)
     position = (np.arange(n) + 0.5) / n

@@ -6,11 +6,13 @@ from pathlib import Path
 
 from distpolar import DistpolarError
 from distpolar.cli.commands.study.command import run_study
-from distpolar.cli.commands.study.flags import ABOUT, add_study
+from distpolar.cli.commands.study.flags import add_study
+from distpolar.cli.descriptions import COMMANDS
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=ABOUT, formatter_class=argparse.RawTextHelpFormatter)
+    about = COMMANDS["study"].about
+    parser = argparse.ArgumentParser(description=about, formatter_class=argparse.RawTextHelpFormatter)
     add_study(parser, Path("scaling", "runs", "study"))
     try:
         run_study(parser.parse_args())

@@ -3,6 +3,7 @@
 `@pytest.mark.grids((2, 2), ...)` chooses the shapes. The test's other arguments must be picklable.
 
 Without --all-grids, each case of a test runs on one rank and on one of its other grids, taken in turn.
+With --quick, only the first case of each test in `QUICK_MODULES` runs, on its grids of one or two ranks.
 """
 
 import inspect
@@ -18,14 +19,53 @@ from tests.support.pool import Pool
 # One rank, a prime number, a square and an oblong.
 DEFAULT_GRIDS = [(1, 1), (3, 1), (2, 2), (2, 3)]
 
+QUICK_MODULES = (
+    "kernels/test_blas",
+    "runtime/test_fusion",
+    "runtime/test_memory",
+    "matrix/test_distmatrix",
+    "linalg/test_products",
+    "linalg/test_triangular",
+    "iteration/test_methods",
+    "test_gallery",
+    "io/test_interface",
+    "eigen/test_builtin",
+    "planning/test_plans",
+    "bse/test_solve",
+    "bse/spectra/test_tensor",
+    "cli/run/test_dry_run",
+)
+
 _pools = {}
 
 
 def pytest_addoption(parser):
     parser.addoption("--all-grids", action="store_true", help="run every case on all of its grids")
+    parser.addoption("--quick", action="store_true", help="run a sample of every layer, in under a minute")
+
+
+def pytest_ignore_collect(collection_path, config):
+    if config.getoption("--quick") and collection_path.name.startswith("test_"):
+        return (
+            not collection_path.as_posix().endswith(tuple(f"tests/{name}.py" for name in QUICK_MODULES))
+            or None
+        )
+    return None
+
+
+def _first_cases(items):
+    firsts = {}
+    for item in items:
+        shape = item.callspec.params["grid"] if "grid" in item.fixturenames else (1, 1)
+        if shape[0] * shape[1] <= 2:
+            firsts.setdefault((item.nodeid.partition("[")[0], shape), item)
+    return list(firsts.values())
 
 
 def pytest_collection_modifyitems(config, items):
+    if config.getoption("--quick"):
+        items[:] = _first_cases(items)
+        return
     cases, turns, skipped = {}, Counter(), []
     for item in items if not config.getoption("--all-grids") else ():
         if "grid" in item.fixturenames and item.callspec.params["grid"] != (1, 1):
@@ -53,7 +93,8 @@ def pytest_configure(config):
 def pytest_generate_tests(metafunc):
     if "grid" in metafunc.fixturenames:
         marker = metafunc.definition.get_closest_marker("grids")
-        shapes = marker.args if marker else DEFAULT_GRIDS
+        default = [(1, 1), (1, 2)] if metafunc.config.getoption("--quick") else DEFAULT_GRIDS
+        shapes = marker.args if marker else default
         metafunc.parametrize("grid", shapes, ids=[f"{p}x{q}" for p, q in shapes])
 
 

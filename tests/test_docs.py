@@ -7,9 +7,11 @@ import shutil
 import pytest
 
 from distpolar.cli.arguments import HelpRequested, parse
+from distpolar.cli.descriptions import COMMANDS
 from tests.support.launcher import ROOT, run_distpolar, run_python
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+TUTORIAL = ROOT / "docs/tutorial.md"
 
 
 def blocks(page, language):
@@ -20,11 +22,38 @@ def pages_with(language):
     return pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, language)], ids=lambda p: p.name)
 
 
-def test_the_commands_of_all_pages_run_in_one_folder(tmp_path):
-    for line in "".join(b for page in PAGES for b in blocks(page, "sh")).replace("\\\n", "").splitlines():
+def output_of(pages, folder):
+    output = ""
+    for line in "".join(b for page in pages for b in blocks(page, "sh")).replace("\\\n", "").splitlines():
         ranks, arguments = re.fullmatch(r"(?:mpirun -n (\d+) )?(?:python -m )?distpolar(.*)", line).groups()
-        job = run_distpolar(*shlex.split(arguments, comments=True), ranks=ranks and int(ranks), cwd=tmp_path)
+        job = run_distpolar(*shlex.split(arguments, comments=True), ranks=ranks and int(ranks), cwd=folder)
         assert job.returncode == 0, f"{line}\n{job.stderr}"
+        output += job.stdout
+    return output
+
+
+def form_of(line):
+    """Without its numbers, and without what depends on the machine's cores."""
+    line = line.replace(" (simulated)", "").replace("threads", "thread")
+    return "".join(re.sub(r"\d[\d.,]*(e[+-]\d+)?", "#", line).split())
+
+
+@pytest.mark.parametrize(
+    "pages", [[page for page in PAGES if page != TUTORIAL], [TUTORIAL]], ids=["manual", "tutorial"]
+)
+def test_the_commands_run_in_one_folder_and_print_what_the_first_page_shows(pages, tmp_path):
+    printed = set(map(form_of, output_of(pages, tmp_path).splitlines()))
+    shown = {form_of(line) for block in blocks(pages[0], "text") for line in block.splitlines()}
+    assert shown - printed - {"", "…"} == set()
+    assert shown
+
+
+def test_every_command_ends_its_help_with_a_valid_example():
+    for name in COMMANDS:
+        with pytest.raises(HelpRequested) as answer:
+            parse([name, "--help"])
+        words = shlex.split(str(answer.value).splitlines()[-1])
+        assert parse(words[words.index("distpolar") + 1 :]).command == name
 
 
 @pages_with("python")

@@ -1,5 +1,7 @@
 """The public functions for H = [[A, B], [−conj B, −conj A]], given by its blocks."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -108,41 +110,80 @@ def solve(
     allow_negative: bool = False,
     transitions: ArrayLike | None = None,
 ) -> Excitations:
-    """The positive eigenvalues of H and their eigenvectors [X; Y], for a positive semidefinite ΣH.
+    """Compute the positive eigenvalues of H = [[A, B], [−conj B, −conj A]], and their eigenvectors.
 
-    a is Hermitian and b symmetric, but for small deviations, which are averaged with a warning. Both may have
-    PySCF's four indices. A b of None is zero.
-    Arrays give arrays; `DistMatrix` blocks give `DistMatrix` results, collectively.
+    Parameters
+    ----------
+    a : array_like or DistMatrix
+        The Hermitian block A, of order n or with PySCF's four indices. Arrays give arrays. `DistMatrix`
+        blocks give `DistMatrix` vectors, and every rank of their grid must make the call.
+    b : array_like, DistMatrix or None
+        The symmetric block B. None means zero, which is the Tamm–Dancoff approximation.
+    count : int, optional
+        Compute only this many of the lowest.
+    dipoles : array_like, optional
+        ⟨transition|r|ground state⟩ in bohr, with a row for each direction, and the same on every rank. They
+        give the oscillator strengths f = ⅔ ω ‖conj(d) x + d y‖².
+    unit : {"hartree", "rydberg", "ev"}, optional
+        That of a and b. It only converts the ω in f to Hartree.
+    tamm_dancoff : bool
+        Also solve for a alone, which costs a second Hermitian eigenproblem.
+    keep_reduced : bool
+        Also return the Hermitian matrix of order n that H is reduced to, and its basis. With `count=0`, the
+        solve stops there.
+    triangle : {"lower", "upper"}, optional
+        Read only that triangle of a and b.
+    method, max_iterations, progress
+        For the sign function, as in `distpolar.polar`. A method other than "auto" selects the solver "sign",
+        as `keep_reduced` does.
+    verify : {"probe", "full", "none"}
+        "probe" checks with random vectors, and "full" forms the residuals. Both show that no lower energy is
+        missing: by conjugate gradients, and by a factorization. "none" accepts any result.
+    lapack_cutoff : int, optional
+        The largest order of a block that one rank solves with LAPACK. By default, that is done where it is
+        predicted to be faster and fits the node's free memory, and always up to 512.
+    solver : {"auto", "lobpcg", "cholesky", "sign"}
+        "lobpcg" (also called "davidson") iterates for the lowest. "cholesky" reduces H by one factorization,
+        and "sign" by its sign function. "auto" takes the fastest that is accurate.
+    eigensolver : {"auto", "builtin", "scalapack", "elpa"}
+        For the reduced problem. "auto" takes the best at hand.
+    symmetrize : bool
+        Average any asymmetry of the blocks. Without it, only a small one is averaged, with a warning.
+    zero_tolerance : float, optional
+        Eigenvalues of ΣH up to this modulus count as zero, and give energies of 0 with a warning. The default
+        is 1e-6 of a's median diagonal entry, and applies only if ΣH is not definite.
+    below : float, optional
+        Compute only the excitations below this energy.
+    tolerance : float, optional
+        The residual asked of each pair that LOBPCG iterates, relative to ‖H‖₂. The default is ε^0.8.
+    guess : Excitations or tuple, optional
+        An earlier result, or its (x, y), from which LOBPCG starts.
+    allow_negative : bool
+        For a alone, return negative energies too. Their strengths are negative.
+    transitions : array_like, optional
+        The table from `load`, for `Excitations.weights`. Blocks with four indices need none.
 
-    count: compute only this many of the lowest.
-    below: compute only those below this energy.
-    tolerance: the residual asked of each pair that LOBPCG iterates, relative to ‖H‖₂. The default is ε^0.8.
-    guess: earlier `Excitations`, or their (x, y), from which LOBPCG starts.
-    allow_negative: for a alone, return negative energies too. Their strengths are negative.
-    transitions: the table of `load`, for `Excitations.weights`. Blocks with four indices need none.
-    dipoles: ⟨transition|r|ground state⟩ in bohr, with a row for each direction, replicated on every rank.
-        They give the oscillator strengths f = ⅔ ω ‖conj(d) x + d y‖².
-    unit: "hartree", "rydberg" or "ev", that of a and b. It only converts the ω in f to Hartree.
-    tamm_dancoff: also solve for a alone, which costs a second Hermitian eigenproblem.
-    keep_reduced: also return the Hermitian matrix of half the order, and its basis. With `count=0`,
-        the solve stops there.
-    triangle: "lower" or "upper" reads only that triangle of a and b.
-    symmetrize: average any deviation, without a warning.
-    zero_tolerance: eigenvalues of ΣH up to this modulus count as zero, and give energies of 0 with a warning.
-        The default is 1e-6 of a's median diagonal entry, and applies only if ΣH is not definite.
-    solver: the route. "cholesky" reduces H by one factorization, "sign" by its sign function, and "lobpcg"
-        (also called "davidson") iterates for the lowest. "auto" takes the fastest that is accurate.
-    eigensolver: "builtin", "scalapack" or "elpa", for the reduced problem. "auto" takes the best at hand.
-    method, max_iterations, progress: for the sign function, as in `distpolar.polar`. A method other than
-        "auto" selects that route, as `keep_reduced` does.
-    verify: "probe" checks with random vectors, and "full" forms the residuals. Both show that no lower
-        energy is missing: by conjugate gradients, and by a factorization. "none" reports the estimates, but
-        accepts any result.
-    lapack_cutoff: the largest order of a block that one rank solves with LAPACK. By default, that is
-        done where it is predicted to be faster and fits the node's free memory, and always up to 512.
+    Returns
+    -------
+    Excitations
+        With `energies`, the vectors `x` and `y`, `oscillator_strengths` and a `report`.
 
-    Raises `InputError` for bad input, `NotDefiniteError` if the reference state is unstable, and another
-    `NoResultError` if no result could be verified.
+    Raises
+    ------
+    InputError
+        If the input or an option is not valid.
+    NotDefiniteError
+        If the reference state is unstable, so that ΣH is not positive semidefinite.
+    NoResultError
+        If no result could be verified.
+
+    Examples
+    --------
+    One transition has the energy √(A² − B²).
+
+    >>> from distpolar import bse
+    >>> bse.solve([[5.0]], [[3.0]]).energies.round(6)
+    array([4.])
     """
     meter = Meter()
     first, second, deviation = _blocks(a, b, triangle, symmetrize)
@@ -216,13 +257,45 @@ def absorption(
     symmetrize: bool = False,
     zero_tolerance: float | None = None,
 ) -> Absorption:
-    """The curve of `spectrum` by the Lanczos method, without computing any excitation.
+    """Compute the absorption spectrum by the Lanczos method, without any excitation.
 
-    The arguments are those of `solve` and `spectrum`. `tolerance` bounds the error, relative to the curve's
-    peak. For the Tamm–Dancoff curve, pass None as b.
+    Parameters
+    ----------
+    a, b : array_like or DistMatrix
+        The blocks, as for `solve`.
+    dipoles : array_like
+        With a row for each direction, as for `solve`.
+    broadening : float, optional
+        The half width at half maximum, in the unit of the blocks. The default is that of `spectrum`.
+    at : array_like, optional
+        The energies. By default they are evenly spaced, and cover all lines.
+    line_shape : {"lorentzian", "gaussian"}
+        Each line has the area of its oscillator strength.
+    tolerance : float
+        The bound on the error, relative to the curve's peak.
+    unit, triangle, symmetrize, zero_tolerance
+        As for `solve`.
 
-    Raises `NotDefiniteError` if the reference state is unstable, and `ConvergenceError` if the tolerance
-    cannot be met.
+    Returns
+    -------
+    Absorption
+        With `energies`, `absorption`, `broadening`, the bound `error` and the number of `steps`.
+
+    Raises
+    ------
+    InputError
+        If the input or an option is not valid.
+    NotDefiniteError
+        If the reference state is unstable, so that ΣH is not positive semidefinite.
+    NoResultError
+        If the tolerance cannot be met.
+
+    Examples
+    --------
+    >>> from distpolar import bse, gallery
+    >>> curve = bse.absorption(*gallery.excitonic(50), broadening=0.02)
+    >>> curve.absorption.shape, bool(curve.error < 1e-3)
+    ((1001,), True)
     """
 
     def request_for(rows: Array) -> SpectrumRequest:
@@ -251,15 +324,52 @@ def dielectric(
     tensor: bool = False,
     field: ArrayLike | None = None,
 ) -> Dielectric:
-    """The macroscopic dielectric function along each row of the dipoles, by the Lanczos method.
+    """Compute the macroscopic dielectric function by the Lanczos method, without any excitation.
 
-    volume: that of one cell, in bohr³.
-    kpoints: their number in the whole zone.
-    resonant_only: leave out the antiresonant terms, as Yambo does by default without coupling.
-    tensor: return the 3 × 3 tensor at each energy, and not only its diagonal.
-    field: the direction of the macroscopic exchange, if the kernel has it, as with Yambo's Lkind full.
+    Parameters
+    ----------
+    a, b : array_like or DistMatrix
+        The blocks, as for `solve`.
+    dipoles : array_like
+        With a row for each direction, as for `solve`.
+    broadening : float, optional
+        The half width at half maximum, in the unit of the blocks. The default is that of `spectrum`.
+    volume : float
+        That of one cell, in bohr³.
+    kpoints : int
+        Their number in the whole zone.
+    at : array_like, optional
+        The energies. By default they are evenly spaced, and cover all lines.
+    resonant_only : bool
+        Leave out the antiresonant terms, as Yambo does by default without coupling.
+    tolerance : float
+        The bound on the error, relative to the largest |ε − 1|.
+    unit, triangle, symmetrize, zero_tolerance
+        As for `solve`.
+    tensor : bool
+        Return the 3 × 3 tensor at each energy, and not only its diagonal.
+    field : array_like, optional
+        The direction of the macroscopic exchange, if the kernel has it, as with Yambo's Lkind full.
 
-    The other arguments are those of `absorption`. `Excitations.dielectric` gives ε from eigenpairs.
+    Returns
+    -------
+    Dielectric
+        With `energies`, the complex `epsilon` with a row for each, `broadening` and the bound `error`.
+
+    Raises
+    ------
+    InputError
+        If the input or an option is not valid.
+    NotDefiniteError
+        If the reference state is unstable, so that ΣH is not positive semidefinite.
+    NoResultError
+        If the tolerance cannot be met.
+
+    Examples
+    --------
+    >>> from distpolar import bse, gallery
+    >>> bse.dielectric(*gallery.excitonic(50), 0.02, volume=100, at=[0, 0.5], tensor=True).epsilon.shape
+    (2, 3, 3)
     """
 
     def request_for(rows: Array) -> SpectrumRequest:
@@ -300,10 +410,37 @@ def polar(
     refine: bool = False,
     symmetrize: bool = False,
 ) -> PolarResult:
-    """H = WS for Σ = diag(I, −I), with the arguments of `solve`.
+    """Compute H = WS for Σ = diag(I, −I), from the blocks of H.
 
     A definite H is never formed, and costs a quarter of the flops of `distpolar.polar`. Any other H is
     assembled and solved as a full matrix.
+
+    Parameters
+    ----------
+    a, b : array_like or DistMatrix
+        The blocks, as for `solve`.
+    triangle, symmetrize
+        As for `solve`.
+    method, verify, max_iterations, progress, refine
+        As for `distpolar.polar`.
+
+    Returns
+    -------
+    PolarResult
+        It unpacks as (w, s), which have the order of H, and has a `report`.
+
+    Raises
+    ------
+    InputError
+        If the input or an option is not valid.
+    NoResultError
+        If no result exists, or none could be verified.
+
+    Examples
+    --------
+    >>> from distpolar import bse
+    >>> bse.polar([[5.0]], [[3.0]]).s.diagonal().round(6)
+    array([4., 4.])
     """
     options = Options(method, verify, None, max_iterations, refine=bool(refine))
     return _decomposed(a, b, triangle, symmetrize, options, progress, False)
@@ -322,7 +459,38 @@ def sign(
     symmetrize: bool = False,
     return_report: bool = False,
 ) -> Any:
-    """The sign function of H: the W of `polar`, without the cost of S. With `return_report`, (W, report)."""
+    """Compute the sign function of H from its blocks. It is the W of `polar`, without the cost of S.
+
+    Parameters
+    ----------
+    a, b : array_like or DistMatrix
+        The blocks, as for `solve`.
+    triangle, symmetrize
+        As for `solve`.
+    method, verify, max_iterations, progress, refine
+        As for `distpolar.polar`.
+    return_report : bool
+        Return the pair (W, report).
+
+    Returns
+    -------
+    ndarray or DistMatrix
+        W, which has the order of H.
+
+    Raises
+    ------
+    InputError
+        If the input or an option is not valid.
+    NoResultError
+        If no result exists, or none could be verified.
+
+    Examples
+    --------
+    >>> from distpolar import bse
+    >>> bse.sign([[5.0]], [[3.0]]).round(6)
+    array([[ 1.25,  0.75],
+           [-0.75, -1.25]])
+    """
     options = Options(method, verify, None, max_iterations, refine=bool(refine))
     result = _decomposed(a, b, triangle, symmetrize, options, progress, True)
     return (result.w, result.report) if return_report else result.w

@@ -1,5 +1,7 @@
 """Reading the input of a command or of `bse.load`: a matrix, or blocks A and B with their dipoles."""
 
+from __future__ import annotations
+
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -167,10 +169,50 @@ def load(
     shape: tuple[int, int] | None = None,
     tamm_dancoff: bool = False,
 ) -> Hamiltonian:
-    """The input of the command `bse`, whose flags the arguments are. `scissor` is in Hartree.
+    """Read blocks A and B, with what is stored beside them, as the command `bse` does.
 
-    The blocks are exactly structured. They are `DistMatrix` on `grid`, collectively, or else arrays. With
-    `tamm_dancoff`, the file may hold block A alone.
+    Parameters
+    ----------
+    path : str or path-like
+        A file with both blocks, with a whole H or with block A; or the folder of a Yambo job.
+    second : str or path-like, optional
+        The file of block B.
+    grid : Grid, optional
+        Distribute the blocks over this grid. All of its ranks must then make the call.
+    dipoles : str or path-like, optional
+        A file of dipoles, if the input holds none.
+    triangle, symmetrize
+        As for `solve`. By default, the blocks are made symmetric as the code that wrote them does it.
+    transposed : bool
+        The file holds the transposes, as Fortran programs write them.
+    scissor : float, optional
+        For a Yambo kernel: build the transition energies from its bands, with this shift in Hartree.
+    transition_energies : path-like or array_like, optional
+        For a Yambo kernel: the transition energies themselves, in Hartree.
+    shape : tuple of int, optional
+        That of a block, for a file that does not state it.
+    tamm_dancoff : bool
+        Accept a file that holds block A alone.
+
+    Returns
+    -------
+    Hamiltonian
+        With `a`, `b`, `dipoles`, `unit`, `volume`, `kpoints`, `resonant_only`, `height`, `transitions`,
+        `kpoint_coordinates` and `transition_energies`. What the file does not say is None, as is `b` for a
+        run without coupling.
+
+    Raises
+    ------
+    InputError
+        If a file is missing or damaged, or the blocks lack their symmetry.
+
+    Examples
+    --------
+    >>> import distpolar
+    >>> _ = distpolar.save("blocks.npz", A=[[5.0]], B=[[3.0]], unit="eV")
+    >>> h = distpolar.bse.load("blocks.npz")
+    >>> h.b, h.unit
+    (array([[3.]]), 'ev')
     """
     spec = InputSpec(
         input=path,

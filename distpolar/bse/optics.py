@@ -1,5 +1,7 @@
 """Oscillator strengths and broadened absorption spectra."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -104,7 +106,7 @@ class Sampling:
     points: int | None = None
 
     @classmethod
-    def of(cls, broadening: float | None, at: ArrayLike | None, line_shape: str) -> "Sampling":
+    def of(cls, broadening: float | None, at: ArrayLike | None, line_shape: str) -> Sampling:
         """From a caller's arguments, which are checked."""
         if line_shape not in LINE_SHAPES:
             raise InputError(f"the line shape must be lorentzian or gaussian, not {line_shape!r}")
@@ -123,7 +125,7 @@ class Sampling:
         ends = np.array(self.window or energies, float)
         return self.broadening or float(max(abs(ends.min()) / 100, np.ptp(ends) / 300))
 
-    def fixed_for(self, curves: Sequence[Lines]) -> "Sampling":
+    def fixed_for(self, curves: Sequence[Lines]) -> Sampling:
         """With the width for the first curve, and evenly spaced energies that resolve and cover all."""
         width, everything = self.width(curves[0].energies), np.concatenate([c.energies for c in curves])
         if not 0 < width < math.inf:
@@ -157,12 +159,35 @@ def spectrum(
     at: ArrayLike | None = None,
     line_shape: str = "lorentzian",
 ) -> Spectrum:
-    """The absorption Σ fⱼ g(E − ωⱼ), where each line g has the area 1. Needs no communication.
+    """Broaden lines into the absorption Σ fⱼ g(E − ωⱼ), where g has the area 1. It needs no communication.
 
-    broadening: the half width at half maximum, in the unit of the energies. The default suits a plot of all
-        lines.
-    at: the energies E. By default they are evenly spaced, and extend ten widths beyond the outer lines.
-    line_shape: "lorentzian" or "gaussian".
+    Parameters
+    ----------
+    energies, oscillator_strengths : array_like
+        ωⱼ and fⱼ, as `solve` returns them.
+    broadening : float, optional
+        The half width at half maximum, in the unit of the energies. The default is the larger of 1/300 of
+        their range and 1/100 of the lowest.
+    at : array_like, optional
+        The energies E. By default they are evenly spaced, and extend ten widths beyond the outer lines.
+    line_shape : {"lorentzian", "gaussian"}
+        The shape of g.
+
+    Returns
+    -------
+    Spectrum
+        It unpacks as (energies, absorption, broadening).
+
+    Raises
+    ------
+    InputError
+        If there are no strengths, or an argument is not valid.
+
+    Examples
+    --------
+    >>> from distpolar import bse
+    >>> bse.spectrum([1.0], [1.0], 0.1, at=[1.0, 1.1]).absorption.round(3)
+    array([3.183, 1.592])
     """
     if oscillator_strengths is None:
         raise InputError("a spectrum needs oscillator strengths; give dipoles to the solver")

@@ -1,5 +1,7 @@
 """What an excitation solve returns."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -62,16 +64,34 @@ class TammDancoff(NamedTuple):
 
 @dataclass(frozen=True)
 class Excitations:
-    """H [x; y] = [x; y] diag(energies), with ascending positive energies and xᴴx − yᴴy = I.
+    """What `solve` returns: H [x; y] = [x; y] diag(energies), with xᴴx − yᴴy = I.
 
-    `correlation_energy` is ½(Σω − tr A), or None unless all energies were computed. `oscillator_strengths`
-    is None without dipoles. `tamm_dancoff`, `reduced` and `basis` are None unless asked for; the last two
-    satisfy H · basis = basis · reduced. The energies and strengths are replicated on every rank.
+    Attributes
+    ----------
+    energies : ndarray
+        Ascending, and the same on every rank. The first `report.zero_modes` are 0. Their columns span the
+        generalized null space of H together with [conj y; conj x], and need not be eigenvectors.
+    x, y : ndarray or DistMatrix
+        With a row for each transition and a column for each energy.
+    report : ExcitationReport
+        The route, the errors, the certificate and the costs.
+    correlation_energy : float or None
+        ½(Σω − tr A), if all energies were computed.
+    oscillator_strengths : ndarray or None
+        None without dipoles.
+    tamm_dancoff : TammDancoff or None
+        The `energies` and `oscillator_strengths` of A alone, if they were asked for.
+    reduced, basis : ndarray, DistMatrix or None
+        With `keep_reduced`, H · basis = basis · reduced.
+    transitions : ndarray or None
+        The k-point, valence band, conduction band and spin of each row of x, where they are known.
 
-    The first `report.zero_modes` energies are 0. Their columns span the generalized null space of H together
-    with [conj y; conj x], and need not be eigenvectors.
-
-    `transitions`, where known, gives the k-point, valence band, conduction band and spin of each row of x.
+    Examples
+    --------
+    >>> from distpolar import bse
+    >>> found = bse.solve([[5.0]], [[3.0]])
+    >>> (found.x**2 - found.y**2).round(6)
+    array([[1.]])
     """
 
     energies: Array
@@ -88,10 +108,33 @@ class Excitations:
     transitions: Array | None = field(default=None, repr=False)
 
     def weights(self, by: str = "kpoint", count: int | None = None) -> Array:
-        """|x|² − |y|², summed over all transitions with the same "kpoint", "valence", "conduction" or "spin".
+        """Sum |x|² − |y|² over all transitions with the same k-point, band or spin. Collective.
 
-        There is a row for each value that occurs in `transitions`, in ascending order, and a column for each
-        of the lowest `count` states, or of all. Every rank gets the whole array. Collective.
+        Parameters
+        ----------
+        by : {"kpoint", "valence", "conduction", "spin"}
+            The index that is not summed over.
+        count : int, optional
+            Only for this many of the lowest states. Every rank gets the whole result.
+
+        Returns
+        -------
+        ndarray
+            A row for each value that occurs in `transitions`, in ascending order, and a column for each
+            state.
+
+        Raises
+        ------
+        InputError
+            If that index of the transitions is not known.
+
+        Examples
+        --------
+        >>> from distpolar import bse
+        >>> table = [[0, 3, 4, 0], [1, 3, 4, 0]]
+        >>> bse.solve([[2.0, 1.0], [1.0, 2.0]], None, transitions=table).weights("kpoint", 1).round(6)
+        array([[0.5],
+               [0.5]])
         """
         if count is not None and not (isinstance(count, Integral) and count > 0):
             raise InputError(f"the count must be a positive integer, not {count!r}")
@@ -110,7 +153,32 @@ class Excitations:
         tensor: bool = False,
         field: ArrayLike | None = None,
     ) -> Dielectric:
-        """ε from these excitations, or from those of A alone. The arguments are those of `bse.dielectric`."""
+        """Compute the dielectric function from these excitations.
+
+        Parameters
+        ----------
+        broadening, volume, kpoints, at, resonant_only, tensor, field
+            As for `bse.dielectric`.
+        tamm_dancoff : bool
+            Take the excitations of A alone.
+
+        Returns
+        -------
+        Dielectric
+            With `energies`, and the complex `epsilon` with a row for each.
+
+        Raises
+        ------
+        InputError
+            If the solve had no dipoles, or an argument is not valid.
+
+        Examples
+        --------
+        >>> from distpolar import bse
+        >>> found = bse.solve([[0.5]], None, dipoles=[[1.0]])
+        >>> found.dielectric(1e-6, volume=50.2655, at=[0]).epsilon.real.round(3)
+        array([[2.]])
+        """
         if not self.lines or (tamm_dancoff and not self.tamm_dancoff):
             raise InputError(
                 f"ε needs a solve with dipoles{' and tamm_dancoff=True' if tamm_dancoff else ''}"

@@ -13,8 +13,8 @@ from distpolar.cli.commands.bse.flags import (
     add_spectrum,
     add_transition_energies,
 )
-from distpolar.cli.commands.study.flags import ABOUT as ABOUT_STUDY
 from distpolar.cli.commands.study.flags import add_study
+from distpolar.cli.descriptions import COMMANDS
 from distpolar.errors import InputError
 from distpolar.version import __version__
 
@@ -68,45 +68,43 @@ def _parser() -> ArgumentParser:
     parser.set_defaults(grid=None, block_size=None, look_ahead=None, workers=None)
     commands = parser.add_subparsers(title="commands", dest="command", metavar="COMMAND", prog="distpolar")
 
-    def command(name: str, module: str, operands: str, purpose: str) -> ArgumentParser:
+    def command(name: str, module: str) -> ArgumentParser:
         """Add a command, which runs as `distpolar.cli.commands.MODULE.run(job)`."""
-        usage = f"%(prog)s {operands} [options]"
-        added = commands.add_parser(name, help=purpose, usage=usage, description=f"It {purpose}.")
+        operands, purpose, about, example = COMMANDS[name]
+        usage, epilog = f"%(prog)s {operands} [options]", f"example:\n  {example}"
+        added = commands.add_parser(name, help=purpose, usage=usage, description=about, epilog=epilog)
         added.set_defaults(module=module)
         return added
 
-    for name, purpose in (("polar", "writes W and S of A = WS"), ("sign", "writes the sign function W")):
-        solver = command(name, "polar", "INPUT [B]", purpose)
+    for name in ("polar", "sign"):
+        solver = command(name, "polar")
         flags.add_input(solver)
         flags.add_signatures(solver, columns=name == "polar")
         flags.add_solver(solver)
 
-    bse = command(
-        "bse", "bse.command", "INPUT [B]", "writes the excitations of blocks A and B, and their spectrum"
-    )
+    bse = command("bse", "bse.command")
     flags.add_input(bse)
     add_excitations(bse)
     flags.add_solver(bse)
 
-    purpose = "writes the absorption of blocks A and B without their excitations, or that of a bse result"
-    spectrum = command("spectrum", "bse.spectrum", "INPUT [B] --out FILE.csv", purpose)
+    spectrum = command("spectrum", "bse.spectrum")
     flags.add_input(spectrum)
     add_spectrum(spectrum)
     flags.add_output(spectrum, None)
     for add in (flags.add_job, flags.add_checkpoints, flags.add_dry_run):
         add(spectrum)
 
-    generate = command("generate", "generate", "KIND", "writes a gallery matrix and its signature")
+    generate = command("generate", "generate")
     _add_generator(generate)
     flags.add_output(generate, "KIND.h5", records=False)
     flags.add_job(generate)
 
-    convert = command("convert", "convert", "INPUT [B]", "writes any input as HDF5")
+    convert = command("convert", "convert")
     flags.add_input(convert, triangle=False)
     flags.add_output(convert, "INPUT's name with .h5, in this folder", records=False)
     flags.add_job(convert)
 
-    verify = command("verify", "verify", "RESULT [INPUT [B]]", "rechecks a stored result against its input")
+    verify = command("verify", "verify")
     verify.add_argument("result", type=flags.path, metavar="RESULT", help="a file that --out wrote")
     flags.add_input(verify)
     flags.add_signatures(verify)
@@ -118,12 +116,11 @@ def _parser() -> ArgumentParser:
     for reader in (bse, spectrum, convert, verify):
         add_transition_energies(reader)
 
-    example = command("example", "example", "[NAME]", "writes an example or a batch template to this folder")
+    example = command("example", "example")
     example.add_argument("name", nargs="?", metavar="NAME", help="without it, the examples are listed")
     example.add_argument("--overwrite", action="store_true", help="replace a file that exists")
 
-    study = command("study", "study.command", "", "runs a scaling study, and plots it")
-    study.description = ABOUT_STUDY
+    study = command("study", "study.command")
     add_study(study, Path("study"))
     return parser
 

@@ -3,6 +3,9 @@
 Two halves with the eigenpairs (Q₁, D₁) and (Q₂, D₂) are joined by solving D + ρzzᵀ = UΛUᵀ, whose eigenvalues
 are the roots of a secular equation. Every entry of U follows from vectors of length n, so each rank forms its
 own. As Gu and Eisenstat showed, U is orthogonal if z is first fitted to the computed roots.
+
+J. J. M. Cuppen, 1981, doi:10.1007/BF01396757. M. Gu and S. C. Eisenstat, 1995,
+doi:10.1137/S0895479892241287.
 """
 
 from typing import NamedTuple

@@ -1,5 +1,7 @@
 """`load` and `save`."""
 
+from __future__ import annotations
+
 from pathlib import Path
 from typing import Any
 
@@ -28,13 +30,41 @@ def load(
     shape: tuple[int, int] | None = None,
     transposed: bool = False,
 ) -> Any:
-    """The matrix in a file of any readable format: a `DistMatrix` on `grid`, collectively, or else an array.
+    """Read the matrix in a file of any readable format.
 
-    `FILE:/name` picks one of several arrays. A file with blocks A and B gives
-    H = [[A, B], [−conj B, −conj A]]. A vector, or a named array of three axes, is an array on every rank.
+    Parameters
+    ----------
+    path : str or path-like
+        The file. `FILE:/name` picks one of several arrays. A file with blocks A and B gives
+        H = [[A, B], [−conj B, −conj A]].
+    grid : Grid, optional
+        Distribute the matrix over this grid. All of its ranks must then make the call.
+    block_size : int, optional
+        By default, it follows from the order and the grid.
+    dtype : data-type, optional
+        By default, that of the file.
+    shape : tuple of int, optional
+        The matrix's, for a file that does not state it.
+    transposed : bool
+        The file holds the transpose, as Fortran programs write it.
 
-    shape: the matrix's, for a file that does not state it.
-    transposed: the file holds the transpose, as Fortran programs write it.
+    Returns
+    -------
+    ndarray or DistMatrix
+        A `DistMatrix` if there is a grid. A vector, or a named array of three axes, is always an array.
+
+    Raises
+    ------
+    InputError
+        If the file is missing, damaged or ambiguous.
+
+    Examples
+    --------
+    >>> import pathlib, distpolar
+    >>> _ = pathlib.Path("table.csv").write_text("1.5,2.5\\n3.5,4.5\\n")
+    >>> distpolar.load("table.csv")
+    array([[1.5, 2.5],
+           [3.5, 4.5]])
     """
     on, shape = grid or Grid.alone(), checked_shape(shape)
     sources = inspect_array(on.everyone, path, shape=shape, transposed=bool(transposed))
@@ -49,11 +79,37 @@ def load(
 
 
 def save(path: PathLike, *matrix: MatrixLike, overwrite: bool = False, **named: MatrixLike) -> list[Path]:
-    """Write matrices and small arrays under their names, as in `save("a.h5", A=a, signature=sigma)`.
+    """Write matrices and small arrays under their names. The files appear whole or not at all.
 
-    One without a name is called A. The suffix gives the format: .npy, .npz, .mat, .mtx, .txt, .dat, .csv, or
-    else HDF5. If any is a `DistMatrix`, the call is collective over its grid, and of the arrays rank 0's are
-    stored. Returns the files, which appear whole or not at all.
+    If any is a `DistMatrix`, all ranks of its grid must make the call, and of the arrays rank 0's are stored.
+
+    Parameters
+    ----------
+    path : str or path-like
+        The suffix gives the format: .npy, .npz, .mat, .mtx, .txt, .dat, .csv, or else HDF5.
+    *matrix : array_like or DistMatrix
+        At most one matrix without a name. It is called A.
+    overwrite : bool
+        Replace a file that exists.
+    **named : array_like, DistMatrix or str
+        The others.
+
+    Returns
+    -------
+    list of Path
+        The files that were written.
+
+    Raises
+    ------
+    InputError
+        If the file exists or cannot be created, or its format cannot hold these arrays.
+
+    Examples
+    --------
+    >>> import distpolar
+    >>> a, sigma = distpolar.gallery.example3(4)
+    >>> [path.name for path in distpolar.save("a.h5", a, signature=sigma)]
+    ['a.h5']
     """
     if len(matrix) + ("A" in named) > 1 or not (matrix or named):
         raise InputError("save takes at least one matrix, and at most one without a name, which is called A")

@@ -1,5 +1,7 @@
 """The two-dimensional block-cyclic matrix."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterator
 from numbers import Integral
 from typing import Any, overload
@@ -29,11 +31,26 @@ def _arithmetic() -> Any:
 class DistMatrix:
     """A matrix distributed block-cyclically over a `Grid` in square blocks, as in ScaLAPACK.
 
-    `local` is this rank's column-major local array; `row_indices` and `column_indices` are the global
-    indices of its entries. Build a matrix with the class methods, which are collective.
+    Build one with the class methods or with `load`. `a[i:j, k:l]` and `a.T` are views: they share `local`
+    with `a` and move nothing. The operators `@`, `+`, `-`, `*` and `/`, and `conj`, `H` and `norm`, are
+    collective, which means that every rank of the grid must take part. They return new matrices.
 
-    `a[i:j, k:l]` and `a.T` are views: they share `local` with `a` and move nothing. The operators `@`, `+`,
-    `-`, `*` and `/`, and `conj`, `H` and `norm`, are collective and return new matrices.
+    Attributes
+    ----------
+    local : ndarray
+        This rank's entries, in column-major order.
+    row_indices, column_indices : ndarray
+        The indices of those entries in the whole matrix.
+    shape, dtype, grid, block_size
+        The same on all ranks.
+
+    Examples
+    --------
+    >>> import distpolar
+    >>> a = distpolar.DistMatrix.from_function(lambda i, j: 1.0 * i - j, (2, 3), distpolar.Grid())
+    >>> (a @ a.T).to_numpy()
+    array([[5., 2.],
+           [2., 2.]])
     """
 
     def __init__(self, grid: Grid, rows: Axis, columns: Axis, local: Array | Region) -> None:
@@ -59,7 +76,35 @@ class DistMatrix:
     @classmethod
     def zeros(
         cls, shape: tuple[int, int], grid: Grid, dtype: DTypeLike = np.float64, block_size: int | None = None
-    ) -> "DistMatrix":
+    ) -> DistMatrix:
+        """Make a matrix of zeros, whose `local` you may then fill.
+
+        Parameters
+        ----------
+        shape : tuple of int
+            That of the whole matrix.
+        grid : Grid
+            All of its ranks must make the call.
+        dtype : data-type
+            float32, float64, complex64 or complex128.
+        block_size : int, optional
+            By default, it follows from the order and the grid.
+
+        Returns
+        -------
+        DistMatrix
+
+        Raises
+        ------
+        InputError
+            If the shape or the block size is not valid.
+
+        Examples
+        --------
+        >>> from distpolar import DistMatrix, Grid
+        >>> DistMatrix.zeros((5, 3), Grid()).norm()
+        0.0
+        """
         if block_size is None:
             block_size = default_block_size(min(shape), grid.shape, dtype)
         if not isinstance(block_size, Integral) or block_size < 1:
@@ -73,8 +118,33 @@ class DistMatrix:
         )
 
     @classmethod
-    def from_numpy(cls, array: ArrayLike, grid: Grid, block_size: int | None = None) -> "DistMatrix":
-        """Distribute an array that every rank holds. Of a memory map, a rank reads only its own entries."""
+    def from_numpy(cls, array: ArrayLike, grid: Grid, block_size: int | None = None) -> DistMatrix:
+        """Distribute an array that every rank holds.
+
+        Parameters
+        ----------
+        array : array_like
+            Of a memory map, a rank reads only its own entries.
+        grid : Grid
+            All of its ranks must make the call.
+        block_size : int, optional
+            By default, it follows from the order and the grid.
+
+        Returns
+        -------
+        DistMatrix
+
+        Raises
+        ------
+        InputError
+            If it is not a matrix of numbers, or the ranks disagree on its shape or type.
+
+        Examples
+        --------
+        >>> from distpolar import DistMatrix, Grid
+        >>> DistMatrix.from_numpy([[3, 4]], Grid()).norm()
+        5.0
+        """
         with grid.everyone.agreement():
             whole = as_matrix(array)
             matrix = cls.zeros((whole.shape[0], whole.shape[1]), grid, whole.dtype, block_size)
@@ -91,8 +161,37 @@ class DistMatrix:
         grid: Grid,
         dtype: DTypeLike = np.float64,
         block_size: int | None = None,
-    ) -> "DistMatrix":
-        """Call `entries(i, j)` with a column of row indices and a row of column indices, strip by strip."""
+    ) -> DistMatrix:
+        """Compute each entry on the rank that holds it.
+
+        Parameters
+        ----------
+        entries : callable
+            `entries(i, j)` gets a column of row indices and a row of column indices, strip by strip.
+        shape : tuple of int
+            That of the whole matrix.
+        grid : Grid
+            All of its ranks must make the call.
+        dtype : data-type
+            float32, float64, complex64 or complex128.
+        block_size : int, optional
+            By default, it follows from the order and the grid.
+
+        Returns
+        -------
+        DistMatrix
+
+        Raises
+        ------
+        InputError
+            If the entries are complex but the dtype is real.
+
+        Examples
+        --------
+        >>> from distpolar import DistMatrix, Grid
+        >>> DistMatrix.from_function(lambda i, j: i == j, (4, 4), Grid()).norm()
+        2.0
+        """
         with grid.everyone.agreement():
             matrix = cls.zeros(shape, grid, dtype, block_size)
             for strip, i, j in matrix.strips():
@@ -104,12 +203,36 @@ class DistMatrix:
         return matrix
 
     @classmethod
-    def from_dask(cls, array: Any, grid: Grid, block_size: int | None = None) -> "DistMatrix":
+    def from_dask(cls, array: Any, grid: Grid, block_size: int | None = None) -> DistMatrix:
         """Evaluate a dask array that every rank has built alike.
 
         Each rank computes, in its own process, only the chunks that overlap its local array, and keeps none
-        of them. A chunk is computed whole by every rank that it overlaps, so chunks that coincide with the
-        blocks avoid duplicate work.
+        of them. A chunk is computed whole by every rank that it overlaps.
+
+        Parameters
+        ----------
+        array : dask.array.Array
+            Chunks that coincide with the blocks avoid duplicate work.
+        grid : Grid
+            All of its ranks must make the call.
+        block_size : int, optional
+            By default, it follows from the order and the grid.
+
+        Returns
+        -------
+        DistMatrix
+
+        Raises
+        ------
+        InputError
+            If it is not a dask array with two axes of known length.
+
+        Examples
+        --------
+        >>> from distpolar import DistMatrix, Grid
+        >>> import dask.array
+        >>> DistMatrix.from_dask(dask.array.ones((6, 6), chunks=3), Grid()).norm()
+        6.0
         """
         with grid.everyone.agreement():
             from distpolar.matrix.dask_arrays import fill_from_chunks, require_dask_matrix
@@ -122,12 +245,35 @@ class DistMatrix:
         return matrix
 
     @classmethod
-    def from_scalapack(cls, local: Any, descriptor: ArrayLike, grid: Grid) -> "DistMatrix":
-        """A view, without a copy, of a ScaLAPACK matrix with square blocks.
+    def from_scalapack(cls, local: Any, descriptor: ArrayLike, grid: Grid) -> DistMatrix:
+        """View a ScaLAPACK matrix with square blocks, without a copy.
 
-        `local` is this rank's local array, column-major or flat. The descriptor's context is not read:
-        `grid` must arrange the ranks as the BLACS grid does, with order "C" for row-major and "F" for
-        column-major. Results computed from the view have layouts of their own; ask for their `descriptor`.
+        Results computed from the view have layouts of their own; ask for their `descriptor`.
+
+        Parameters
+        ----------
+        local : ndarray
+            This rank's local array, column-major or flat.
+        descriptor : array_like
+            Its nine integers. The context is not read.
+        grid : Grid
+            It must arrange the ranks as the BLACS grid does: with order "C" for row-major, and "F" otherwise.
+
+        Returns
+        -------
+        DistMatrix
+
+        Raises
+        ------
+        InputError
+            If the descriptor does not fit the array or the grid.
+
+        Examples
+        --------
+        >>> from distpolar import DistMatrix, Grid
+        >>> import numpy as np
+        >>> DistMatrix.from_scalapack(np.ones(4), [1, 0, 2, 2, 2, 2, 0, 0, 2], Grid.alone()).shape
+        (2, 2)
         """
         with grid.everyone.agreement():
             matrix = cls(grid, *described_layout(local, descriptor, grid))
@@ -171,11 +317,11 @@ class DistMatrix:
         return "F" if self.rows.team is self.grid.process_column else "C"
 
     @property
-    def T(self) -> "DistMatrix":
+    def T(self) -> DistMatrix:
         return DistMatrix(self.grid, self.columns, self.rows, self.region.T)
 
     @overload
-    def __getitem__(self, key: tuple[slice, slice]) -> "DistMatrix": ...
+    def __getitem__(self, key: tuple[slice, slice]) -> DistMatrix: ...
     @overload
     def __getitem__(self, key: int | slice | tuple[int, int | slice] | tuple[slice, int]) -> Any: ...
     def __getitem__(self, key: Any) -> Any:
@@ -189,34 +335,34 @@ class DistMatrix:
     __iter__ = None
     __array_ufunc__ = None
 
-    def __matmul__(self, other: "DistMatrix | ArrayLike") -> Any:
+    def __matmul__(self, other: DistMatrix | ArrayLike) -> Any:
         return _arithmetic().product(self, other)
 
     def __rmatmul__(self, other: ArrayLike) -> Any:
         return _arithmetic().product(self.T, np.transpose(other)).T
 
-    def __add__(self, other: "DistMatrix") -> "DistMatrix":
+    def __add__(self, other: DistMatrix) -> DistMatrix:
         return _arithmetic().add(self, other, 1)
 
-    def __sub__(self, other: "DistMatrix") -> "DistMatrix":
+    def __sub__(self, other: DistMatrix) -> DistMatrix:
         return _arithmetic().add(self, other, -1)
 
-    def __mul__(self, factor: complex) -> "DistMatrix":
+    def __mul__(self, factor: complex) -> DistMatrix:
         return _arithmetic().scaled(self, factor)
 
     __rmul__ = __mul__
 
-    def __truediv__(self, divisor: complex) -> "DistMatrix":
+    def __truediv__(self, divisor: complex) -> DistMatrix:
         return _arithmetic().scaled(self, divisor, np.divide)
 
-    def __neg__(self) -> "DistMatrix":
+    def __neg__(self) -> DistMatrix:
         return self * -1
 
-    def conj(self) -> "DistMatrix":
+    def conj(self) -> DistMatrix:
         return _arithmetic().conjugate(self)
 
     @property
-    def H(self) -> "DistMatrix":
+    def H(self) -> DistMatrix:
         """The conjugate transpose, as a new matrix."""
         return self.T.conj()
 
@@ -231,16 +377,16 @@ class DistMatrix:
     def __array__(self, *_: object, **__: object) -> Array:
         raise TypeError("a DistMatrix is not gathered implicitly; call to_numpy() on every rank")
 
-    def copy(self) -> "DistMatrix":
+    def copy(self) -> DistMatrix:
         """A copy with the same distribution."""
         return DistMatrix(self.grid, self.rows, self.columns, np.array(self.local, order=self.order))
 
-    def zeros_like(self, dtype: DTypeLike | None = None) -> "DistMatrix":
+    def zeros_like(self, dtype: DTypeLike | None = None) -> DistMatrix:
         """Zeros with the same distribution."""
         local = np.zeros(self.local.shape, self.dtype if dtype is None else dtype, order=self.order)
         return DistMatrix(self.grid, self.rows, self.columns, local)
 
-    def new(self, rows: int, columns: int) -> "DistMatrix":
+    def new(self, rows: int, columns: int) -> DistMatrix:
         """Zeros of another shape, with this grid, dtype and block size, and a padded leading dimension."""
         row_axis = Axis(int(rows), self.block_size, self.grid.process_column)
         column_axis = Axis(int(columns), self.block_size, self.grid.process_row)
@@ -252,7 +398,7 @@ class DistMatrix:
         ranks = self.grid.ranks if self.order == "F" else self.grid.ranks.T
         return int(ranks[self.rows.owner(row), self.columns.owner(column)])
 
-    def matches(self, other: "DistMatrix") -> bool:
+    def matches(self, other: DistMatrix) -> bool:
         """Whether both matrices keep each entry on the same rank, so that `local` arrays can be combined."""
         return self.rows.matches(other.rows) and self.columns.matches(other.columns)
 

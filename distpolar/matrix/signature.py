@@ -1,5 +1,7 @@
 """Signature matrices, kept as replicated vectors of ±1."""
 
+from __future__ import annotations
+
 from numbers import Integral
 
 import numpy as np
@@ -10,7 +12,29 @@ from distpolar.kernels.arrays import Array
 
 
 def signature(p: int, q: int) -> Array:
-    """The diagonal of Σ = diag(I_p, −I_q)."""
+    """Return the diagonal of Σ = diag(I_p, −I_q).
+
+    Parameters
+    ----------
+    p, q : int
+        The numbers of entries 1 and −1.
+
+    Returns
+    -------
+    ndarray
+        A vector of length p + q.
+
+    Raises
+    ------
+    InputError
+        Unless both are integers of at least 0.
+
+    Examples
+    --------
+    >>> import distpolar
+    >>> distpolar.signature(2, 1)
+    array([ 1.,  1., -1.])
+    """
     if not all(isinstance(count, Integral) and count >= 0 for count in (p, q)):
         raise InputError(f"a signature's counts are integers of at least 0, not {p!r} and {q!r}")
     return np.repeat([1.0, -1.0], [p, q])

@@ -14,8 +14,8 @@ from distpolar.planning.solver_choice import tracked_pairs
 from distpolar.planning.workload import Workload
 
 # Python and its libraries.
-BASE_BYTES = 110e6
-READING, GENERATING, RECHECKING, REFINING, INNER_PRODUCT = 1.1, 6.0, 10.0, 10.0, 6.0
+BASE_BYTES = 125e6
+READING, GENERATING, RECHECKING, REFINING, INNER_PRODUCT = 1.1, 6.0, 9.0, 10.0, 6.0
 BLOCKS = 0.5
 # What all ranks hold while one of them runs LAPACK.
 BESIDE_LAPACK = 1.5
@@ -51,7 +51,7 @@ def route_copies(load: Workload, route: Route, properties: Properties, refine: b
     if load.blocks:
         # The definite route holds half of each matrix, until it assembles W and any S.
         results = 1 if Properties.SIGN_ONLY in properties else 2
-        copies = BLOCKS + (max(copies / 2, 1.5 * results) if route.definite else copies)
+        copies = BLOCKS + (max(copies / 2, 1.75 * results) if route.definite else copies)
     return max(copies, REFINING) if refine else copies
 
 

@@ -76,10 +76,37 @@ def _private_comms(comm: Any) -> _PrivateComms:
 
 
 class Grid:
-    """The ranks of a communicator, arranged as rows × columns. Creating one is collective.
+    """The ranks of a communicator, arranged as rows × columns. All of them must create it together.
 
-    `comm` defaults to `MPI.COMM_WORLD`, and `shape` to the squarest grid. Ranks fill the grid row by row,
-    or column by column with `order="F"`. All traffic runs on private duplicates of `comm`.
+    Its traffic runs on private duplicates of the communicator, so it cannot disturb other messages.
+
+    Parameters
+    ----------
+    comm : mpi4py.MPI.Comm, optional
+        The default is `MPI.COMM_WORLD`.
+    shape : tuple of int, optional
+        The numbers of process rows and columns. The default is the squarest grid.
+    order : {"C", "F"}
+        Ranks fill the grid row by row, or with "F" column by column.
+
+    Attributes
+    ----------
+    rank, size : int
+        As in `comm`.
+    position : tuple of int
+        This rank's row and column.
+
+    Raises
+    ------
+    InputError
+        If the shape does not fit the number of ranks, or the ranks disagree.
+
+    Examples
+    --------
+    >>> import distpolar
+    >>> from mpi4py import MPI
+    >>> distpolar.Grid(MPI.COMM_SELF).shape
+    (1, 1)
     """
 
     def __init__(

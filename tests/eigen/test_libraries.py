@@ -13,7 +13,6 @@ import pytest
 
 from distpolar import Grid, InputError, bse, gallery
 from distpolar.eigen import engines
-from distpolar.io.inputs import inspect_input
 from distpolar.planning import memory
 from tests.bse.references import assert_lowest_pairs, solved, strongly_coupled
 from tests.support.launcher import ROOT, SHARED_DATA, run_distpolar, run_python
@@ -47,15 +46,6 @@ def check_solves(name, grid):
         ).max() < 300 * eps(dtype)
 
 
-def check_silicon(name, grid):
-    if SHARED_DATA.exists():
-        silicon = inspect_input(grid.everyone, SHARED_DATA / "silicon/si_BSR", SHARED_DATA / "silicon/si_BSC")
-        found = bse.solve(
-            *(source.read(grid) for source in silicon.blocks), eigensolver=name, symmetrize=True
-        )
-        assert abs(found.energies - np.loadtxt(SHARED_DATA / "silicon/energies.txt")).max() < 1e-9
-
-
 def check_auto(best, grid):
     """Above the cut-off, auto takes the best library, unless that runs on the reference BLAS."""
     with pytest.MonkeyPatch.context() as patch:
@@ -83,9 +73,6 @@ def main(*names):
             for grid in grids:
                 if grid.size > 1 or world.rank == 0:
                     check_solves(name, grid)
-                    # MPICH's ranks spin in ScaLAPACK, which is slow on shared cores.
-                    if "elpa" in names or grid.size == 1:
-                        check_silicon(name, grid)
         if world.size > 2:
             check_auto(names[0], world)
         if "elpa" not in names:
@@ -108,6 +95,18 @@ def test_scalapack_with_mpich():
 def test_elpa_and_scalapack_with_open_mpi(monkeypatch):
     monkeypatch.setenv("DISTPOLAR_TEST_MPIRUN", OPEN_MPI)
     run_checks("elpa", "scalapack", env={"MPI4PY_LIBMPI": "libmpi.so.40"})
+
+
+@needs("elpa", "scalapack-openmpi")
+@pytest.mark.skipif(not SHARED_DATA.exists(), reason="the shared data is absent")
+@pytest.mark.parametrize("name", ["elpa", "scalapack"])
+def test_silicon_has_abinits_energies(name, tmp_path, monkeypatch):
+    monkeypatch.setenv("DISTPOLAR_TEST_MPIRUN", OPEN_MPI)
+    folder, out = SHARED_DATA / "silicon", tmp_path / "o.npy"
+    command = "bse", folder / "si_BSR", folder / "si_BSC", "--eigensolver", name, "--out", out
+    job = run_distpolar(*command, ranks=4, env={"MPI4PY_LIBMPI": "libmpi.so.40"})
+    assert (job.returncode, f"({engines.TITLES[name]})" in job.stdout) == (0, True), job.stderr
+    assert abs(np.load(out) - np.loadtxt(folder / "energies.txt")).max() < 1e-9
 
 
 @needs("elpa", "scalapack-openmpi")

@@ -2,7 +2,10 @@
 
 import itertools
 import threading
+from contextlib import contextmanager
+from functools import partial
 from unittest import mock
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pytest
@@ -26,6 +29,7 @@ from distpolar.runtime.cores import exact_threads
 from distpolar.runtime.regions import Dependencies, Region, Value
 from distpolar.runtime.scheduling import recording, scheduled
 from distpolar.runtime.tasks import TaskGraph, operation
+from distpolar.runtime.team import Team
 from tests.support.launcher import run_python
 from tests.support.matrices import gaussian, hermitian, random_signs, relative_error, with_eigenvalues
 
@@ -106,6 +110,70 @@ def test_results_do_not_depend_on_the_schedule(grid, dtype, look_ahead):
             ]:
                 with scheduled(seed=None if seed is None else 10 * seed + grid.rank, workers=workers):
                     assert not grid.everyone.any(run().local.tobytes() != expected), (name, seed, workers)
+
+
+@contextmanager
+def undeclared_entries_as_nan(forget=lambda kind, reads: reads):
+    """While a task runs, whatever else its graph's tasks name is NaN, and must stay so."""
+    add, post, storages = tasks.TaskGraph._add, Team.post_broadcast, WeakKeyDictionary()
+
+    def has_numbers(storage):
+        array = storage.array
+        return array is not None and array.dtype.kind in "fc" and array.flags.writeable
+
+    def guarded(work, reads, writes, everything):
+        arrays = [(storage.array, storage.array.copy()) for storage in filter(has_numbers, everything)]
+        declared = [(one.array, one.array.copy()) for one in (*writes, *reads) if has_numbers(one.storage)]
+        for array, _ in arrays:
+            array[...] = np.nan
+        for array, values in declared:
+            array[...] = values
+        work()
+        written = [(one.array, one.array.copy()) for one in writes if has_numbers(one.storage)]
+        for array, _ in declared:
+            array[...] = np.nan
+        assert all(np.isnan(array).all() for array, _ in arrays), "a task wrote what it did not declare"
+        for array, values in arrays + written:
+            array[...] = values
+
+    def add_guarded(graph, kind, work, reads, writes, *rest):
+        if not graph._tasks:
+            storages[graph] = {}
+        storages[graph].update(dict.fromkeys(region.storage for region in (*reads, *writes)))
+        add(
+            graph,
+            kind,
+            partial(guarded, work, forget(kind, reads), writes, storages[graph]),
+            reads,
+            writes,
+            *rest,
+        )
+
+    def post_and_wait(team, array, root):
+        """MPI would otherwise send the NaN of the next task."""
+        (transfer := post(team, array, root)).wait()
+        return transfer
+
+    with (
+        mock.patch.object(tasks.TaskGraph, "_add", add_guarded),
+        mock.patch.object(Team, "post_broadcast", post_and_wait),
+    ):
+        yield
+
+
+@pytest.mark.parametrize("dtype", ["float64", "complex128"])
+@pytest.mark.grids((1, 1), (2, 2), (1, 3))
+def test_tasks_use_only_what_they_declare(grid, dtype):
+    with small_tiles(), exact_threads(1):
+        for name, run in operations(grid, dtype).items():
+            expected = run().local
+            with undeclared_entries_as_nan():
+                assert not grid.everyone.any(not np.array_equal(run().local, expected)), name
+
+
+def test_an_undeclared_read_is_noticed():
+    with undeclared_entries_as_nan(forget=lambda kind, reads: reads[1:]):
+        assert np.isnan(operations(distpolar.Grid.alone(), "float64")["product"]().local).any()
 
 
 @pytest.mark.parametrize("name", ["product", "definite inverse", "gram, ldl, solves", "lu", "qr"])

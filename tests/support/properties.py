@@ -4,7 +4,9 @@ from hypothesis import HealthCheck, Phase, settings
 from hypothesis.internal.conjecture import providers
 
 # Hypothesis also draws the literals of whichever of our modules are imported. The examples would then depend
-# on the tests that ran before, and could differ between ranks. No setting turns that off.
+# on the tests that ran before, and could differ between ranks. No setting turns that off, so pyproject.toml
+# limits the version.
+assert callable(providers.is_local_module_file)
 providers.is_local_module_file = lambda path: False
 
 settings.register_profile(

@@ -6,6 +6,9 @@ X + Y = L⁻ᵀZΩ^(1/2). Since the energies are squared, the error in ω is abo
 Complex blocks. ΣH is unitarily similar to the real matrix LLᵀ of
 `hermitian_forms.ComplexBlocks`. The same similarity takes Σ to −iJ, where J turns each pair of coordinates by
 a right angle. So the skew-symmetric M = LᵀJL has the eigenvalues ±iω, which are not squared.
+
+M. Shao, F. H. da Jornada, C. Yang, J. Deslippe and S. G. Louie, Structure preserving parallel algorithms for
+solving the Bethe–Salpeter eigenvalue problem, 2016, doi:10.1016/j.laa.2015.09.036.
 """
 
 import numpy as np

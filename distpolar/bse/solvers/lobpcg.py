@@ -8,7 +8,7 @@ Z and MZ are in double precision. W and P are usually in single precision, since
 steps. A running estimate of those errors says when MZ must be computed again.
 
 D. Kressner, M. Miloloža Pandur and M. Shao, An indefinite variant of LOBPCG for definite matrix pencils,
-Numerical Algorithms 66 (2014), 681–703.
+Numerical Algorithms 66 (2014), 681–703, doi:10.1007/s11075-013-9754-3.
 """
 
 import math

@@ -8,6 +8,9 @@ energies are the eigenvalues of K₊K₋. Starting from a dipole, each step mult
 This is the Golub–Kahan form of the recurrence, so nothing is squared. The singular values of the bidiagonal
 matrix of γ₁, γ₂, … are the nodes of the quadrature. The vectors need not stay orthogonal: copies of a node
 share its weight.
+
+M. Shao, F. H. da Jornada, L. Lin, C. Yang, J. Deslippe and S. G. Louie, A structure preserving Lanczos
+algorithm for computing the optical absorption spectrum, 2018, doi:10.1137/16M1102641.
 """
 
 import numpy as np

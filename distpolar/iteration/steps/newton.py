@@ -8,6 +8,8 @@ interval [ℓ, 1] the latter is μ = 1/√ℓ. Here that step is also divided by
 on the interval, so that the upper bound stays 1:
 
     X ← (X + ℓ X^(−⋆)) / (1 + ℓ).
+
+R. Byers, 1987, doi:10.1016/0024-3795(87)90222-9. R. Byers and H. Xu, SIAM J. Matrix Anal. Appl. 30, 2008.
 """
 
 import math

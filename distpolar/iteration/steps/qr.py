@@ -4,6 +4,8 @@
 
 This is the QDWH step of Nakatsukasa, Bai and Gygi, as given in Section 4 of Benner, Nakatsukasa and Penke.
 The term of XΩ, for an orthogonal Ω, is that of X times Ω. A random Ω stands in for column pivoting.
+
+Y. Nakatsukasa, Z. Bai and F. Gygi, 2010, doi:10.1137/090774999.
 """
 
 import math

@@ -6,6 +6,8 @@ The coefficients come from `weights.zolotarev`. The terms are independent, so se
 evaluate them. Benner, Nakatsukasa and Penke refer to Nakatsukasa and Freund for this iteration (Section 4)
 and suggest it for definite matrices (Section 8), but give no formulas. It has the form X h(X^⋆X) of their
 Theorem 5.1. This module has the terms for the identity signature, and `steps.definite` those for definite X.
+
+Y. Nakatsukasa and R. W. Freund, 2016, doi:10.1137/140990334.
 """
 
 from collections.abc import Callable, Sequence

@@ -1,5 +1,7 @@
 """Permuted graph bases with bounded entries: tournament-pivoted LU, then blocked swaps."""
 
+from __future__ import annotations
+
 import math
 from typing import Any, NamedTuple
 
@@ -133,12 +135,43 @@ def graph_basis(
     start: GraphBasis | ArrayLike | None = None,
     pivoting: str = "tournament",
 ) -> GraphBasis:
-    """A permuted graph basis of the columns of the m × n matrix u, with no entry above `tau` > 1.
+    """Find a basis of the columns of u that consists of rows of the identity and of small entries.
 
-    `start` is an earlier basis or its permutation; its rows are preferred as long as they are good pivots.
-    `pivoting="partial"` picks and swaps one row at a time, which takes many more messages. Costs
-    2mn² − 4n³/3 flops, and 2(m − n)n for each swap.
-    See Mehrmann and Poloni, SIAM J. Matrix Anal. Appl. 33 (2012).
+    Such a permuted graph basis is well conditioned. It costs 2mn² − 4n³/3 flops, and 2(m − n)n for each swap.
+
+    Parameters
+    ----------
+    u : array_like or DistMatrix
+        An m × n matrix of rank n.
+    tau : float
+        The bound on the entries, above 1.
+    start : GraphBasis or array_like, optional
+        An earlier basis or its permutation. Its rows are preferred as long as they are good pivots.
+    pivoting : {"tournament", "partial"}
+        "partial" picks and swaps one row at a time, which takes many more messages.
+
+    Returns
+    -------
+    GraphBasis
+        `matrix()` is the basis V. V[permutation[:n]] is the identity, and V[permutation[n:]] is `block`.
+
+    Raises
+    ------
+    InputError
+        If u is wide, or an option is not valid.
+    NoResultError
+        If u has no full rank.
+
+    References
+    ----------
+    V. Mehrmann and F. Poloni, Doubling algorithms with permuted Lagrangian graph bases, 2012,
+    doi:10.1137/110850773.
+
+    Examples
+    --------
+    >>> import distpolar
+    >>> distpolar.graph_basis([[1.0], [4.0], [2.0]]).matrix().ravel()
+    array([0.25, 1.  , 0.5 ])
     """
     matrix = require_tall(distributed(u))
     with matrix.grid.everyone.agreement():

@@ -1,5 +1,7 @@
 """Permuted Lagrangian graph bases: symplectic swaps and an exactly Hermitian block with bounded entries."""
 
+from __future__ import annotations
+
 import math
 from typing import Any, NamedTuple
 
@@ -173,11 +175,43 @@ def lagrangian_graph_basis(
     start: LagrangianGraphBasis | ArrayLike | None = None,
     pivoting: str = "tournament",
 ) -> LagrangianGraphBasis:
-    """A Lagrangian graph basis of the columns of u = [U₁; U₂], with no entry above `tau` > √2.
+    """Find a graph basis of a Lagrangian subspace, whose block is exactly Hermitian and has small entries.
 
-    u is 2n × n with U₁ᴴ U₂ = U₂ᴴ U₁. `start` is an earlier basis or its swaps. `pivoting="partial"` picks
-    pivots and swaps one at a time, which takes many more messages. Costs 8n³/3 flops, as much again if the
-    start was poor, and n² for each swap. See Mehrmann and Poloni, SIAM J. Matrix Anal. Appl. 33 (2012).
+    It costs 8n³/3 flops, as much again if the start was poor, and n² for each swap.
+
+    Parameters
+    ----------
+    u : array_like or DistMatrix
+        A 2n × n matrix [U₁; U₂] of rank n, with U₁ᴴU₂ = U₂ᴴU₁.
+    tau : float
+        The bound on the entries, above √2.
+    start : LagrangianGraphBasis or array_like, optional
+        An earlier basis or its swaps.
+    pivoting : {"tournament", "partial"}
+        "partial" picks and swaps one row at a time, which takes many more messages.
+
+    Returns
+    -------
+    LagrangianGraphBasis
+        `matrix()` is [I; block], but wherever `swaps[i]` is set, its rows i and n + i are −block[i] and eᵢ.
+
+    Raises
+    ------
+    InputError
+        If u is not Lagrangian, or an option is not valid.
+    NoResultError
+        If u has no full rank.
+
+    References
+    ----------
+    V. Mehrmann and F. Poloni, Doubling algorithms with permuted Lagrangian graph bases, 2012,
+    doi:10.1137/110850773.
+
+    Examples
+    --------
+    >>> import distpolar
+    >>> distpolar.lagrangian_graph_basis([[1.0], [100.0]]).matrix().ravel()
+    array([0.01, 1.  ])
     """
     matrix = distributed(u)
     rows, n = matrix.shape

@@ -1,5 +1,7 @@
 """The pivoted LDLᴴ factorization of a Hermitian indefinite matrix."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -34,7 +36,7 @@ class Inertia(NamedTuple):
     zero: int
 
     @classmethod
-    def of(cls, values: Array) -> "Inertia":
+    def of(cls, values: Array) -> Inertia:
         return cls(int((values > 0).sum()), int((values < 0).sum()), int((values == 0).sum()))
 
 
@@ -161,7 +163,38 @@ class Ldl:
 
 
 def ldl(a: MatrixLike) -> Ldl:
-    """Factor a Hermitian matrix, definite or not, with 1 × 1 and 2 × 2 pivots. Costs n³/3 flops."""
+    """Factor a Hermitian matrix, definite or not, with 1 × 1 and 2 × 2 pivots. It costs n³/3 flops.
+
+    The entries of L are bounded, but no residual is checked.
+
+    Parameters
+    ----------
+    a : array_like or DistMatrix
+        The matrix. It may be singular.
+
+    Returns
+    -------
+    Ldl
+        With p = `permutation`, `a[p][:, p]` is LDLᴴ. It has `l`, the `diagonal` and `subdiagonal` of D, the
+        `inertia` (the numbers of positive, negative and zero eigenvalues), and `solve(b)`.
+
+    Raises
+    ------
+    InputError
+        If a is not Hermitian.
+
+    References
+    ----------
+    J. R. Bunch and L. Kaufman, Some stable methods for calculating inertia and solving symmetric linear
+    systems, 1977, doi:10.1090/S0025-5718-1977-0428694-0.
+
+    Examples
+    --------
+    >>> import distpolar
+    >>> factors = distpolar.ldl([[0.0, 2.0], [2.0, 0.0]])
+    >>> tuple(factors.inertia), factors.solve([2.0, 4.0])
+    ((1, 1, 0), array([2., 1.]))
+    """
     matrix = distributed(a)
     with matrix.grid.threads():
         return Ldl(factor_ldl(hermitian_copy(matrix, "the matrix")), a)

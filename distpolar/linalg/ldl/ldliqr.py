@@ -1,5 +1,7 @@
 """The indefinite QR factorization, through the LDLᴴ factorization of the signed Gram matrix."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import Any
 
@@ -70,10 +72,42 @@ def _require_orthogonal(h: DistMatrix, row_signs: Array, signs: Array) -> None:
 def indefinite_qr(
     a: MatrixLike, sigma: ArrayLike | None = None, *, passes: int = 2, compute_r: bool = False
 ) -> IndefiniteQr:
-    """Factor a tall a into Σ-orthogonal columns and a permuted block triangular factor.
+    """Factor a = h r with hᴴΣh = diag(signs), through the LDLᴴ factorization of aᴴΣa.
 
-    A pass costs 2mn² + n³/3 flops and leaves an error of about ε κ(AᴴΣA) in hᴴ Σ h. The second pass
-    (LDLIQR2) removes it. Raises `BreakdownError` if AᴴΣA is numerically singular.
+    Parameters
+    ----------
+    a : array_like or DistMatrix
+        An m × n matrix with m ≥ n.
+    sigma : array_like, optional
+        The diagonal of Σ, in any pattern of ±1. The default is the identity.
+    passes : {1, 2}
+        A pass costs 2mn² + n³/3 flops, and leaves an error of about ε κ(aᴴΣa) in hᴴΣh. The second removes it.
+    compute_r : bool
+        Also form r.
+
+    Returns
+    -------
+    IndefiniteQr
+        It has `h` and `signs`. With `compute_r` it also has `r`, and the block triangular factor and the
+        permutation of each pass, as `triangles` and `permutations`.
+
+    Raises
+    ------
+    InputError
+        If a is wide, or `sigma` does not fit.
+    BreakdownError
+        If aᴴΣa is numerically singular.
+
+    References
+    ----------
+    This is LDLIQR2, Algorithm 1 of P. Benner, Y. Nakatsukasa and C. Penke, doi:10.1137/21M1411986.
+
+    Examples
+    --------
+    >>> import distpolar
+    >>> found = distpolar.indefinite_qr([[3.0], [5.0]], [1, -1])
+    >>> abs(found.h).ravel(), found.signs
+    (array([0.75, 1.25]), array([-1.]))
     """
     matrix = require_tall(distributed(a))
     with matrix.grid.everyone.agreement():

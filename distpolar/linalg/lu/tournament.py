@@ -1,4 +1,8 @@
-"""Tournament pivoting (CALU): a tall panel's pivot rows, at one message per level of a reduction tree."""
+"""Tournament pivoting (CALU): a tall panel's pivot rows, at one message per level of a reduction tree.
+
+L. Grigori, J. W. Demmel and H. Xiang, CALU: a communication optimal LU factorization algorithm, 2011,
+doi:10.1137/100788926.
+"""
 
 from typing import NamedTuple
 

@@ -5,6 +5,8 @@ negative rows; a single rank then eliminates the two triangles against each othe
 Rows keep their signs throughout: row j of R is stored in the next unused row whose sign is that of pivot j.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -218,12 +220,36 @@ class Elimination:
 
 
 def hyperbolic_qr(a: MatrixLike, sigma: ArrayLike | None = None) -> HyperbolicQR:
-    """Factor a tall matrix as a = h r, with r upper triangular and hᴴ Σ h = diag(signs).
+    """Factor a = h r with an upper triangular r and hᴴΣh = diag(signs), by reflectors and rotations.
 
-    `sigma` is the diagonal of Σ, in any pattern of ±1; None is the identity. The cost is that of a
-    Householder QR with its thin Q, 4mn² − 4n³/3 flops. There is no pivoting: errors grow with ‖h‖², which
-    is large if a leading block of aᴴ Σ a is nearly singular, and `BreakdownError` names the column at which
-    no rotation exists. `indefinite_qr` pivots, and needs only aᴴ Σ a itself to be nonsingular.
+    It costs 4mn² − 4n³/3 flops. There is no pivoting: errors grow with ‖h‖², which is large if a leading
+    block of aᴴΣa is nearly singular. `indefinite_qr` pivots, and needs only aᴴΣa itself to be nonsingular.
+
+    Parameters
+    ----------
+    a : array_like or DistMatrix
+        An m × n matrix with m ≥ n.
+    sigma : array_like, optional
+        The diagonal of Σ, in any pattern of ±1. The default is the identity.
+
+    Returns
+    -------
+    HyperbolicQR
+        It unpacks as (h, r, signs).
+
+    Raises
+    ------
+    InputError
+        If a is wide, or `sigma` does not fit.
+    BreakdownError
+        At a column for which no rotation exists.
+
+    Examples
+    --------
+    >>> import distpolar
+    >>> h, r, signs = distpolar.hyperbolic_qr([[5.0], [3.0]], [1, -1])
+    >>> h.ravel(), r.round(6)
+    (array([1.25, 0.75]), array([[4.]]))
     """
     matrix = require_tall(distributed(a))
     with matrix.grid.everyone.agreement():

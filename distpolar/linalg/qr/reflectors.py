@@ -3,6 +3,8 @@
 A reduction tree (TSQR) writes the rows below the panel's top square as Q S, with S no taller than wide.
 One rank then triangularizes [top; S] with the vectors [V₁; V₂]. Since Q is an isometry, [V₁; Q V₂] with
 the same T triangularizes the panel itself. Nothing is inverted, so the panel may be rank-deficient.
+
+J. Demmel, L. Grigori, M. Hoemmen and J. Langou describe TSQR, 2012, doi:10.1137/080731992.
 """
 
 from collections.abc import Callable

@@ -12,20 +12,6 @@ from pathlib import Path
 from distpolar.cli.flags import positive_integer
 from distpolar.iteration.options import METHODS
 
-ABOUT = """\
-It runs a strong- or weak-scaling study, keeps each run's report, and plots it.
-
-    distpolar study --ranks 1 2 4 --sizes 2048 --methods auto cholesky
-    distpolar study --ranks 64 256 --sizes 20000 --submit "sbatch -n {ranks}" --mpirun srun
-    distpolar study --ranks 1 4 16 --sizes 2048 --simulate --repeats 1
-
-Runs that have a report are not repeated, so the same command finishes an interrupted study. With --submit it
-hands each missing point to the batch system; when those jobs are done, run it again to get the plot. In a
-weak-scaling study the sizes are those for the fewest ranks, and grow so that the flops per rank stay
-fixed.
-
-With --simulate, a point with more ranks than cores is run, recorded, and replayed as if each rank had a core.
-That shows on a laptop how many ranks a job can use."""
 DEFAULT_NETWORK = 5e-6, 1e9
 
 

@@ -14,6 +14,7 @@ plugins:
           options:
             docstring_style: numpy
             docstring_section_style: list
+            heading_level: 3
             members_order: source
             separate_signature: true
             show_root_heading: true

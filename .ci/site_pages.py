@@ -20,6 +20,7 @@ MEMBERS = {
 def api_reference() -> str:
     entries = ["# API reference"]
     for module in (distpolar, distpolar.bse, distpolar.gallery):
+        entries.append(f"## {module.__name__}")
         found = {name: getattr(module, name) for name in module.__all__}
         for name in sorted(
             filter(lambda name: callable(found[name]), found), key=lambda name: inspect.isclass(found[name])

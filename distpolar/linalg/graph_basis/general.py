@@ -158,9 +158,7 @@ def graph_basis(
     Raises
     ------
     InputError
-        If u is wide, or an option is not valid.
-    NoResultError
-        If u has no full rank.
+        If u is wide or has no full rank, or an option is not valid.
 
     References
     ----------

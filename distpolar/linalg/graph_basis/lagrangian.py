@@ -198,9 +198,7 @@ def lagrangian_graph_basis(
     Raises
     ------
     InputError
-        If u is not Lagrangian, or an option is not valid.
-    NoResultError
-        If u has no full rank.
+        If u is not Lagrangian or has no full rank, or an option is not valid.
 
     References
     ----------

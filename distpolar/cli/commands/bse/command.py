@@ -107,7 +107,7 @@ def _notes(
 ) -> dict[str, Any]:
     """What `spectrum` needs to redraw a result, and what `verify` checks it against."""
     conventions = found.conventions & {"resonant", "supercell", "macroscopic", "uncoupled"}
-    return (constants.notes() if constants else {}) | {
+    return (constants.notes() if constants else {"height": found.height}) | {
         "broadening": found.broadening,
         "volume": given.volume or found.volume,
         "kpoints": given.kpoints or found.kpoints,

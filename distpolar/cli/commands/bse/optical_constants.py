@@ -80,10 +80,8 @@ class OpticalConstants:
             if given.dielectric or given.resonant_only or given.field:
                 raise
             return None
-        height, energies = (
-            found.height if given.height is None else given.height,
-            found.basis.transition_energies,
-        )
+        height = found.height if given.height is None else given.height
+        energies = found.basis.transition_energies
         if "sheet" in columns and not 0 < (height or 0) < math.inf:
             raise InputError("--columns sheet needs the cell's height in bohr; give a positive --height")
         if "independent" in columns and energies is None:

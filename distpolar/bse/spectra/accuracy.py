@@ -93,10 +93,8 @@ class Curves(NamedTuple):
         assert fixed.broadening is not None
         z, width = fixed.at.ravel() + 1j * fixed.broadening, fixed.broadening / norm
         of_curve, of_sums, at_zero = moments.of_poles(fixed.at / norm, width, solid.resonant_only)
-        sensitivity, to_chi = (
-            self._sensitivity(lines, z),
-            1.5 * solid.factor / (norm * in_hartree(self.unit)) ** 2,
-        )
+        sensitivity = self._sensitivity(lines, z)
+        to_chi = 1.5 * solid.factor / (norm * in_hartree(self.unit)) ** 2
         sizes = lines.strengths if lines.tensor is None else np.abs(lines.tensor).max(axis=(1, 2))
         allowance = 0.0
         if solid.needs_tensor or solid.loss:

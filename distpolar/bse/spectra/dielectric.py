@@ -110,7 +110,9 @@ class Solid:
                 total += 1 / (poles - z) @ residues
             else:
                 both = 2 / (poles**2 - z**2)
-                total += both * poles @ residues.real + (1j * z * (both @ residues.imag) if shape[1:] else 0)
+                total += both * poles @ residues.real
+                if self.needs_tensor:
+                    total += 1j * z * (both @ residues.imag)
         return self.factor * total.reshape(*z.shape[:-1], *shape)
 
     def _dyson_terms(self, chi: Array) -> tuple[Array, Array, Array]:

@@ -152,8 +152,8 @@ def run(job: Job) -> None:
     )
     static, binding = None, binding_energy(found.basis, result.energies)
     if constants and result.lines:
-        row, static = constants.static(result.lines[0], complete)
-        curve_rows += [*constants.rows(), row]
+        epsilon_rows, static = constants.summary(result.lines[0], complete)
+        curve_rows += epsilon_rows
     notes = _notes(given, request, found, constants)
     scalars = {"unit": request.unit, "correlation_energy": result.correlation_energy}
     solver_run.finish(

@@ -88,8 +88,9 @@ class OpticalConstants:
             raise InputError(
                 "--columns independent needs the transition energies, which the input does not hold"
             )
-        moments = found.dipoles.conj().T
-        independent = None if energies is None else lines_of_moments(energies, in_hartree(unit), moments)
+        independent = None
+        if "independent" in columns and energies is not None:
+            independent = lines_of_moments(energies, in_hartree(unit), found.dipoles.conj().T)
         return cls(solid, unit, found, columns, height, independent)
 
     def functions(self, spectra: Sequence[Lines], sampling: Sampling) -> list[Dielectric]:
@@ -128,7 +129,7 @@ class OpticalConstants:
         """What a result has to keep, so that `spectrum` gives the same ε from it."""
         return {"height": self.height, "field": self.solid.field and ",".join(map(repr, self.solid.field))}
 
-    def rows(self) -> Iterator[tuple[str, str]]:
+    def _conventions(self) -> Iterator[tuple[str, str]]:
         solid = self.solid
         cell = f"a cell of {solid.volume:.7g} bohr³ and {plural(solid.kpoints, 'k-point')}"
         yield "ε", f"{cell}; dipoles in the length gauge"
@@ -153,7 +154,7 @@ class OpticalConstants:
         if "sheet" in self.columns:
             yield "sheet", f"α = (ε − 1) L / 4π in bohr, with L = {self.height:.7g} bohr"
 
-    def static(self, lines: Lines, complete: bool) -> tuple[tuple[str, str], list[float] | None]:
+    def _static(self, lines: Lines, complete: bool) -> tuple[tuple[str, str], list[float] | None]:
         """The summary's row and the report's value. Further lines could only add to ε."""
         try:
             values = self.solid.static(lines, self.unit).tolist()
@@ -165,3 +166,8 @@ class OpticalConstants:
         if complete:
             return ("static ε", text), values
         return ("static ε", "not converged" if self.solid.field else f"at least {text}"), None
+
+    def summary(self, lines: Lines, complete: bool) -> tuple[list[tuple[str, str]], list[float] | None]:
+        """The summary's rows, and the report's static ε."""
+        row, static = self._static(lines, complete)
+        return [*self._conventions(), row], static

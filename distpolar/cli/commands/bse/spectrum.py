@@ -5,7 +5,6 @@ from types import SimpleNamespace
 from typing import Any
 
 from distpolar.bse.loading import basis_of, dipoles_of
-from distpolar.bse.optics import Lines
 from distpolar.bse.spectra.absorption import solve_spectrum
 from distpolar.bse.spectra.convergence import DEFAULT_TOLERANCE, SpectrumRequest
 from distpolar.bse.verification.bounds import PROOFS
@@ -51,15 +50,6 @@ def _curves(job: Job, unit: str | None, found: Input, complete: bool = True) -> 
     return SpectrumPlan.of(job, unit, found, OpticalConstants.of(given, unit, found, complete))
 
 
-def _add_constants(rows: list[tuple[str, str]], curves: SpectrumPlan, lines: Lines, complete: bool) -> object:
-    """Add the rows on ε, if it was asked for, and return its static value."""
-    if not curves.constants:
-        return None
-    row, static = curves.constants.static(lines, complete)
-    rows += [*curves.constants.rows(), row]
-    return static
-
-
 def _redraw(job: Job, stored: StoredResults) -> None:
     given, noted = job.arguments, stored.attributes
     applicable = "input", "dipoles", "shape", "kpoints", "tamm_dancoff"
@@ -76,9 +66,11 @@ def _redraw(job: Job, stored: StoredResults) -> None:
     curves, solver_run = _curves(job, unit, found, count == n), _solver_run(job)
     spectra = stored_lines(job, stored, unit, found, n)
     files, curve_rows = curves.contents(spectra, "--out", complete=count == n)
-    static = _add_constants(curve_rows, curves, spectra[0], count == n)
+    epsilon_rows, static = (
+        curves.constants.summary(spectra[0], count == n) if curves.constants else ([], None)
+    )
     source = f"{given.input} ({plural(count, 'stored excitation')})"
-    rows = [("input", source), unit_row(given.unit, noted.get("unit")), *curve_rows]
+    rows = [("input", source), unit_row(given.unit, noted.get("unit")), *curve_rows, *epsilon_rows]
     solver_run.finish({}, {}, {"count": count, "unit": unit, "static_epsilon": static}, rows, files)
 
 
@@ -130,9 +122,11 @@ def run(job: Job) -> None:
     if given.tamm_dancoff and found.uncoupled:
         spectra.append(spectra[0])
     files, curve_rows = curves.contents(spectra, "--out", are_excitations=False)
-    report["static_epsilon"] = _add_constants(
-        curve_rows, curves, spectra[0], results[0].static_error <= tolerance
-    )
+    report["static_epsilon"] = None
+    if curves.constants:
+        has_converged = results[0].static_error <= tolerance
+        epsilon_rows, report["static_epsilon"] = curves.constants.summary(spectra[0], has_converged)
+        curve_rows += epsilon_rows
     solver = "Lanczos on inverses" if results[0].inverse else "Lanczos"
     rows = [
         ("input", loading.described(found)),

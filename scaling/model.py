@@ -19,12 +19,12 @@ import numpy as np
 
 import distpolar
 from distpolar.iteration.kinds import StepModel, step_model
-from distpolar.iteration.routes import Properties, first_route
+from distpolar.iteration.variants import Properties, first_variant
 from distpolar.kernels.arrays import padded_zeros
 from distpolar.kernels.blas import gemm
 from distpolar.matrix.axis import default_block_size
-from distpolar.planning.timing import TYPICAL_MACHINE, Machine, costs, seconds
 from distpolar.runtime.grid import default_shape
+from distpolar.studies.timing import TYPICAL_MACHINE, Machine, costs, seconds
 
 
 def _median_seconds(work: Callable[[], object], repeats: int = 7) -> float:
@@ -132,8 +132,8 @@ def check_times(options: argparse.Namespace) -> None:
 def project(options: argparse.Namespace) -> None:
     n, machine = options.order, Machine(options.rate, options.memory, options.bandwidth, options.latency)
     properties = Properties.SQUARE | Properties.PSEUDOSYMMETRIC | Properties.DEFINITE
-    route = first_route(options.method, properties)
-    steps, definite = options.steps * [step_model(route.steps[0], route.definite, True)], route.definite
+    variant = first_variant(options.method, properties)
+    steps, definite = options.steps * [step_model(variant.steps[0], variant.definite, True)], variant.definite
     records, rows = [], []
     for ranks in options.ranks:
         block = default_block_size(n, default_shape(ranks))

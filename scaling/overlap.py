@@ -35,11 +35,11 @@ from distpolar.linalg.ldl.factorization import factor_ldl
 from distpolar.linalg.product import gram
 from distpolar.linalg.triangular import solve_right
 from distpolar.matrix.redistribute import redistributed, workspace_copy
-from distpolar.planning.replay import Network, replay
 from distpolar.runtime.counters import traffic
 from distpolar.runtime.scheduling import scheduled
 from distpolar.runtime.timeline import recording_timeline
 from distpolar.runtime.transfers import Transfer
+from distpolar.studies.replay import Network, replay
 
 OPERATIONS = ["gram", "cholesky", "adjoint-solve", "solve", "ldl"]
 SLOW_BANDWIDTH = 1e8

@@ -20,7 +20,7 @@ from distpolar.iteration.driver import Progress
 from distpolar.iteration.options import Options
 from distpolar.iteration.preparation import prepare_block_problem
 from distpolar.iteration.report import costs
-from distpolar.iteration.routes import block_structure
+from distpolar.iteration.variants import block_structure
 from distpolar.kernels.arrays import Array
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import diagonal

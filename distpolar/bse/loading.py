@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from distpolar.bse.optics import as_dipoles
-from distpolar.bse.structure import block_a_advice, blocks_of, structured_blocks
 from distpolar.errors import InputError, warn
+from distpolar.excitonic.structure import block_a_advice, blocks_of, structured_blocks
+from distpolar.excitonic.transitions import Basis, checked_table, table_of_four_indices
 from distpolar.io.input_record import Input
 from distpolar.io.input_spec import InputSpec
 from distpolar.io.recognition import PathLike
@@ -20,7 +21,6 @@ from distpolar.kernels.arrays import Array
 from distpolar.matrix.arguments import checked_shape
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import diagonal, keep_lower, require_finite
-from distpolar.matrix.transitions import Basis, checked_table, table_of_four_indices
 from distpolar.planning.decompositions import require_memory
 from distpolar.planning.memory import READING
 from distpolar.planning.plan import Resources

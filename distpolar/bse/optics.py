@@ -12,10 +12,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from distpolar.errors import InputError
+from distpolar.excitonic.transitions import Transitions, dipole_rows
 from distpolar.kernels.arrays import Array
 from distpolar.linalg.probes import matvec
 from distpolar.matrix.distmatrix import DistMatrix
-from distpolar.matrix.transitions import Transitions, dipole_rows
 
 LINE_SHAPES = ("lorentzian", "gaussian")
 _POINTS_PER_WIDTH = 5

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from distpolar.choices import require_choice
 from distpolar.errors import InputError
-from distpolar.iteration.options import require_choice
+from distpolar.excitonic.transitions import LABELS, UNKNOWN
 from distpolar.kernels.arrays import Array
 from distpolar.matrix.distmatrix import DistMatrix
-from distpolar.matrix.transitions import LABELS, UNKNOWN
 
 
 def summed_weights(x: DistMatrix, y: DistMatrix, groups: Array, count: int) -> Array:

@@ -5,8 +5,9 @@ import re
 from argparse import SUPPRESS, ArgumentParser, ArgumentTypeError, Namespace
 from typing import NamedTuple
 
+from distpolar.choices import FORMS, PIVOTINGS, SIDES, TRIANGLES, VERIFICATIONS
 from distpolar.errors import InputError
-from distpolar.iteration.options import FORMS, METHODS, PIVOTINGS, SIDES, VERIFICATIONS, Options
+from distpolar.iteration.options import METHODS, Options
 from distpolar.units import ELECTRONVOLTS
 
 DTYPES = ("float32", "float64", "complex64", "complex128")
@@ -96,7 +97,7 @@ def add_input(parser: ArgumentParser, *, triangle: bool = True) -> None:
     group.add_argument("--shape", type=matrix_shape, metavar="RxC", help=shape)
     if triangle:
         group.add_argument("--symmetrize", action="store_true", help="accept any asymmetry, by averaging")
-        group.add_argument("--triangle", choices=("lower", "upper"), help="use one triangle of each block")
+        group.add_argument("--triangle", choices=TRIANGLES, help="use one triangle of each block")
 
 
 def add_signatures(parser: ArgumentParser, *, columns: bool = True) -> None:

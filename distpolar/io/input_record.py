@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from distpolar.errors import InputError
+from distpolar.excitonic.transitions import Basis, Transitions, common_transitions
 from distpolar.io.source import Source, format_shape, naming
 from distpolar.kernels.arrays import Array
-from distpolar.matrix.transitions import Basis, Transitions, common_transitions
 
 _NO_BASIS = Basis()
 

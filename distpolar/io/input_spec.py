@@ -7,15 +7,14 @@ from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Any
 
+from distpolar.choices import FORMS, SIDES, TRIANGLES
 from distpolar.errors import InputError
 from distpolar.io.input_record import Input
 from distpolar.io.inputs import inspect_input
 from distpolar.io.recognition import split_path
 from distpolar.io.source import Source, require_shape
-from distpolar.iteration.options import FORMS, SIDES
 from distpolar.runtime.team import Team
 
-TRIANGLES = ("lower", "upper")
 _FILES = ("input", "second", "inner_product", "column_inner_product", "transition_energies")
 _SWITCHES, _CHOICES = ("transposed", "symmetrize"), {"triangle": TRIANGLES, "side": SIDES, "form": FORMS}
 

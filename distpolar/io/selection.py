@@ -5,10 +5,10 @@ import logging
 import numpy as np
 
 from distpolar.errors import InputError, warn
+from distpolar.excitonic.transitions import BASIS_DATASETS
 from distpolar.io.formats.hdf5 import MATLAB_FORMAT
 from distpolar.io.recognition import PathLike, scan, split_path
 from distpolar.io.source import Catalog, Hints, Source, format_shape, naming
-from distpolar.matrix.transitions import BASIS_DATASETS
 from distpolar.wording import option
 
 _log = logging.getLogger(__name__)

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from distpolar.errors import InputError
+from distpolar.excitonic.transitions import BASIS_DATASETS, Basis, dipole_rows
 from distpolar.io.input_record import Input
 from distpolar.io.recognition import PathLike
 from distpolar.io.selection import DIPOLE_KEYS, Selection, warn_if_paired
 from distpolar.io.source import Hints, Source, format_shape, naming, require_shape
 from distpolar.kernels.arrays import Array
 from distpolar.matrix.signature import as_signs
-from distpolar.matrix.transitions import BASIS_DATASETS, Basis, dipole_rows
 from distpolar.runtime.team import Team
 
 

@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from distpolar.errors import DistpolarError, InputError
+from distpolar.excitonic.transitions import Basis
 from distpolar.kernels.arrays import Array, floating_dtype
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.redistribute import permute_rows
-from distpolar.matrix.transitions import Basis
 from distpolar.runtime.grid import Grid
 from distpolar.wording import option
 

@@ -10,10 +10,11 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from distpolar.choices import SIDES
 from distpolar.errors import InputError, VerificationError
 from distpolar.iteration.balancing import prepare_balanced, similar
 from distpolar.iteration.driver import Progress
-from distpolar.iteration.options import SIDES, Options
+from distpolar.iteration.options import Options
 from distpolar.iteration.preparation import prepare_problem, prepare_sign_problem
 from distpolar.iteration.reductions.decomposition import Setting, reduce_and_solve
 from distpolar.iteration.reductions.stacks import PolarResult, for_each_matrix

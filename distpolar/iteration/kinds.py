@@ -89,7 +89,7 @@ KINDS = {
 
 
 def step_model(name: str, definite: bool, pseudosymmetric: bool, terms: int = 1) -> StepModel:
-    """`definite` says that the step is on the definite route. A Cholesky step may have several `terms`."""
+    """`definite` says that the step is on the definite variant. A Cholesky step may have several `terms`."""
     kind = KINDS[name]
     if terms > 1:
         operations = GRAM, *terms * (DEFINITE_INVERSE,), costs.PRODUCT

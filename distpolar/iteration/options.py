@@ -4,19 +4,11 @@ import math
 from dataclasses import dataclass
 from numbers import Integral, Real
 
+from distpolar.choices import PIVOTINGS, VERIFICATIONS, require_choice
 from distpolar.errors import InputError
 from distpolar.iteration.kinds import KINDS
 
 METHODS = ("auto", *KINDS)
-VERIFICATIONS = ("probe", "full", "none")
-PIVOTINGS = ("tournament", "partial")
-SIDES = ("right", "left")
-FORMS = ("sesquilinear", "bilinear")
-
-
-def require_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
-    if value not in choices:
-        raise InputError(f"{name} must be one of {', '.join(choices)}; not {value!r}")
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-from distpolar.iteration.routes import Properties
+from distpolar.iteration.variants import Properties
 from distpolar.kernels.arrays import Array, epsilon
 from distpolar.linalg.probes import PROBES, matvec, random_vectors
 from distpolar.matrix.distmatrix import DistMatrix

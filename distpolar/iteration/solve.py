@@ -1,4 +1,4 @@
-"""One verified solve: try the method's routes (see `routes`) in turn until one gives an accepted result."""
+"""One verified solve: try the method's variants in turn until one gives an accepted result."""
 
 import math
 from dataclasses import replace
@@ -19,12 +19,12 @@ from distpolar.iteration.kinds import KINDS
 from distpolar.iteration.options import Options
 from distpolar.iteration.problem import Problem
 from distpolar.iteration.report import Report, costs
-from distpolar.iteration.routes import Route, routes_of, structure_of
 from distpolar.iteration.schemes.definite import Definite
 from distpolar.iteration.schemes.general import General
 from distpolar.iteration.schemes.refinement import refined_sign
 from distpolar.iteration.state import State
 from distpolar.iteration.steps.selfadjoint import selfadjoint_factor
+from distpolar.iteration.variants import Variant, structure_of, variants_of
 from distpolar.iteration.verification.branch import (
     branch_is_in_doubt,
     require_definite_branch,
@@ -85,7 +85,7 @@ def _check_branch(
 def _verified(
     problem: Problem,
     options: Options,
-    route: Route,
+    variant: Variant,
     state: State,
     w: Matrix,
     meter: Meter,
@@ -95,7 +95,7 @@ def _verified(
     if options.refine:
         w, refined = refined_sign(problem, w)
     check_branch, started = check_branch and options.verify != "none", meter.seconds
-    if check_branch and route.definite:
+    if check_branch and variant.definite:
         # This test copies W, so it runs before S takes up memory.
         require_definite_branch(problem, w)
     branch_seconds = meter.seconds - started
@@ -111,16 +111,16 @@ def _verified(
     tolerance = residual_tolerance(problem.eps, n, norm_w)
     if options.verify != "none":
         require_within_tolerance(errors, tolerance, n, norm_w)
-    if options.method == "auto" and route.name == "general" and options.verify != "none":
+    if options.method == "auto" and variant.name == "general" and options.verify != "none":
         # The cheaper steps of auto are inaccurate on rare matrices. This stricter tolerance detects those, so
-        # that the "stable" route is tried next.
+        # that the "stable" variant is tried next.
         require_within_tolerance(errors, 20 * problem.eps * math.sqrt(n) * norm_w**2, n, norm_w)
-    if check_branch and not route.definite:
+    if check_branch and not variant.definite:
         _check_branch(problem, options.verify, state, w, s, 10 * max(errors.residual, problem.eps))
     blocks = isinstance(problem.a, Paired)
     report = Report(
         method=options.method,
-        structure=structure_of(route, problem.assumed_properties, first.dtype.kind if blocks else None),
+        structure=structure_of(variant, problem.assumed_properties, first.dtype.kind if blocks else None),
         iterations=len(state.steps),
         residual=errors.residual,
         orthogonality=errors.orthogonality,
@@ -155,7 +155,7 @@ def solve(
 ) -> Solution:
     """Compute and verify the decomposition. Collective.
 
-    With `definite_only`, a `NotDefiniteError` of the "definite" route is raised, and no other route is tried.
+    With `definite_only`, a `NotDefiniteError` of the "definite" variant is raised, and no other is tried.
     A caller whose own checks cover the branch may leave that check out.
     """
     team, asked = problem.template.grid.everyone, (options, problem.sign_only)
@@ -165,7 +165,7 @@ def solve(
         raise InputError(
             "only a sign function can be refined, so the matrix must be pseudosymmetric, A = ΣAᴴΣ"
         )
-    by_name = routes_of(options.method, problem.assumed_properties)
+    by_name = variants_of(options.method, problem.assumed_properties)
     if options.bounds:
         options = replace(
             options, bounds=(options.bounds[0] / problem.scale, options.bounds[1] / problem.scale)
@@ -174,34 +174,34 @@ def solve(
     state = State.restored(snapshot) if snapshot else None
     del snapshot
     resumed, abandoned = (len(state.steps), state.abandoned) if state else (0, [])
-    routes = list(by_name.values())[list(by_name).index(state.route) if state else 0 :]
+    variants = list(by_name.values())[list(by_name).index(state.variant) if state else 0 :]
 
-    def attempt(route: Route, state: State | None) -> Solution:
-        scheme: Scheme = (Definite if route.definite else General)(problem, options, route, state)
+    def attempt(variant: Variant, state: State | None) -> Solution:
+        scheme: Scheme = (Definite if variant.definite else General)(problem, options, variant, state)
         scheme.state.abandoned = abandoned
-        started.append(route)
+        started.append(variant)
         w = iterate(problem, scheme, options.max_iterations, progress, checkpoints)
-        return _verified(problem, options, route, scheme.state, w, meter, check_branch)
+        return _verified(problem, options, variant, scheme.state, w, meter, check_branch)
 
-    started: list[Route] = []
+    started: list[Variant] = []
     while True:
-        route = routes.pop(0)
+        variant = variants.pop(0)
         try:
             # The checks detect overflow on all ranks alike, whereas NumPy would warn on only some ranks.
             with problem.template.grid.threads(), np.errstate(all="ignore"):
-                solution = attempt(route, state)
+                solution = attempt(variant, state)
             return solution._replace(report=replace(solution.report, resumed_iterations=resumed))
         except NoResultError as error:
-            indefinite = isinstance(error, NotDefiniteError) and route.definite
+            indefinite = isinstance(error, NotDefiniteError) and variant.definite
             if indefinite and definite_only:
                 raise
-            if indefinite and not routes and route not in started:
+            if indefinite and not variants and variant not in started:
                 raise InputError(
                     f"the method {options.method} needs a definite ΣA, but {error}; auto applies to any input"
                 ) from None
             final = isinstance(error, NoDecompositionError) or (options.method != "auto" and not indefinite)
-            if final or not routes:
+            if final or not variants:
                 raise
-            if route in started:
-                abandoned.append(f"{route.name}: {error}")
+            if variant in started:
+                abandoned.append(f"{variant.name}: {error}")
         state, resumed = None, 0

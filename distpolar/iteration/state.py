@@ -7,19 +7,19 @@ from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.monitor import ITERATION, Snapshot
 
 # Fields that format version 1 stores under another name.
-_STORED_NAMES = {"extra_steps": "overtime"}
+_STORED_NAMES = {"variant": "route", "extra_steps": "overtime"}
 
 
 @dataclass
 class State:
-    """`matrices` hold the iterate, or its parts on the "definite" route (see `hermitian_forms`).
+    """`matrices` hold the iterate, or its parts on the "definite" variant (see `hermitian_forms`).
 
     The iterate is scaled so that the real eigenvalues of its self-adjoint factor lie in [ℓ, 1], where ℓ is
     `lower_bound`. `bounds` are the initial bounds on the moduli of the eigenvalues of S. `extra_steps` counts
     the steps that ended with ℓ = 1 to working precision, including the one in which ℓ reached 1.
     """
 
-    route: str
+    variant: str
     matrices: list[DistMatrix]
     lower_bound: float
     bounds: tuple[float, float]

@@ -8,7 +8,7 @@ import numpy as np
 from distpolar.eigen.cutoff import LAPACK_MATRICES, SMALL_ORDER, cutoff_within
 from distpolar.eigen.engines import TITLES, Engine, require_library
 from distpolar.eigen.libraries import LibraryMissingError
-from distpolar.iteration.routes import block_structure
+from distpolar.iteration.variants import block_structure
 from distpolar.kernels.arrays import Array, double_of, epsilon
 from distpolar.planning import memory
 from distpolar.planning.decompositions import iteration_case

@@ -7,7 +7,7 @@ from distpolar.eigen.engines import Engine
 from distpolar.eigen.lapack import lapack_flops
 from distpolar.iteration.driver import USUAL_EXTRA_STEPS
 from distpolar.iteration.kinds import KINDS, step_model
-from distpolar.iteration.routes import Properties, Route, choose_step, step_function
+from distpolar.iteration.variants import Properties, Variant, choose_step, step_function
 from distpolar.iteration.weights import bound_has_converged, newton_bound
 from distpolar.kernels.arrays import epsilon
 from distpolar.linalg.costs import FACTORIZATION, PRODUCT
@@ -34,15 +34,15 @@ class Prediction(NamedTuple):
 
 
 def _predicted_steps(
-    route: Route, properties: Properties, condition: float, eps: float, n: int
+    variant: Variant, properties: Properties, condition: float, eps: float, n: int
 ) -> list[tuple[str, int]]:
     """The kind of each step and its number of terms, from the scalar maps of the lower bound ℓ."""
-    if not route.steps or "zolotarev" in route.steps:
-        return 2 * [(kind, 1) for kind in route.steps]
+    if not variant.steps or "zolotarev" in variant.steps:
+        return 2 * [(kind, 1) for kind in variant.steps]
     lower, steps = max(1 / condition, eps), list[tuple[str, int]]()
     while not steps or not bound_has_converged(lower, eps):
-        kind = choose_step(route, lower, eps, n, lambda: 1.0)
-        function = step_function(route, kind, lower, eps, n)
+        kind = choose_step(variant, lower, eps, n, lambda: 1.0)
+        function = step_function(variant, kind, lower, eps, n)
         steps.append((kind, len(function.terms)))
         lower = newton_bound(lower) if KINDS[kind].is_newton else function.next_bound
     if not properties & (Properties.DEFINITE | Properties.STANDARD):
@@ -56,21 +56,21 @@ def _flop_unit(load: Workload) -> float:
 
 
 def predict_solve(
-    load: Workload, route: Route, properties: Properties, condition: float, refine: bool, block_size: int
+    load: Workload, variant: Variant, properties: Properties, condition: float, refine: bool, block_size: int
 ) -> Prediction:
-    steps = _predicted_steps(route, properties, condition, epsilon(load.dtype), load.shape[1])
+    steps = _predicted_steps(variant, properties, condition, epsilon(load.dtype), load.shape[1])
     pseudosymmetric = Properties.PSEUDOSYMMETRIC in properties
-    models = (step_model(kind, route.definite, pseudosymmetric, terms) for kind, terms in steps)
+    models = (step_model(kind, variant.definite, pseudosymmetric, terms) for kind, terms in steps)
     operations = [operation for model in models for operation in model.operations]
-    # A route without steps still costs the inverse that bounds the spectrum. All check the branch.
+    # A variant without steps still costs the inverse that bounds the spectrum. All check the branch.
     units = (sum(one.flops for one in operations) or 1) + FACTORIZATION.flops
     units += 0 if Properties.SIGN_ONLY in properties else PRODUCT.flops
     # Updates treat diagonal blocks as full, which shows when there are few blocks.
     units += len(operations) * min(block_size / load.shape[1], 1) / 2
     if not properties & (Properties.DEFINITE | Properties.STANDARD) and KINDS[steps[-1][0]].is_newton:
         units += (_EXTRA_NEWTON_STEPS - USUAL_EXTRA_STEPS) * min(_EXISTENCE_FLOPS / load.shape[1], 2)
-    # H has twice the order of its blocks, but the definite route needs a quarter of those flops.
-    units /= 4 if load.blocks and route.definite else 1
+    # H has twice the order of its blocks, but the definite variant needs a quarter of those flops.
+    units /= 4 if load.blocks and variant.definite else 1
     units += _REFINEMENT_FLOPS if refine else 0
     return Prediction(units * _flop_unit(load) * (8 if load.blocks else 1), len(steps), condition)
 

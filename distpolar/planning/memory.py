@@ -7,7 +7,7 @@ import math
 
 from distpolar.io.tiles import TILE_ENTRIES
 from distpolar.iteration.kinds import Properties, step_model
-from distpolar.iteration.routes import Route
+from distpolar.iteration.variants import Variant
 from distpolar.kernels.arrays import double_of
 from distpolar.planning.request import Request
 from distpolar.planning.solver_choice import tracked_pairs
@@ -43,15 +43,15 @@ def buffer_bytes(load: Workload, grid_shape: tuple[int, int], block_size: int) -
     return _PANELS * length * min(block_size, *load.shape) * load.dtype.itemsize + _TILES * tile
 
 
-def route_copies(load: Workload, route: Route, properties: Properties, refine: bool) -> float:
+def variant_copies(load: Workload, variant: Variant, properties: Properties, refine: bool) -> float:
     pseudosymmetric = Properties.PSEUDOSYMMETRIC in properties
     copies = max(
-        (step_model(kind, route.definite, pseudosymmetric).copies for kind in route.steps), default=4
+        (step_model(kind, variant.definite, pseudosymmetric).copies for kind in variant.steps), default=4
     )
     if load.blocks:
-        # The definite route holds half of each matrix, until it assembles W and any S.
+        # The definite variant holds half of each matrix, until it assembles W and any S.
         results = 1 if Properties.SIGN_ONLY in properties else 2
-        copies = BLOCKS + (max(copies / 2, 1.75 * results) if route.definite else copies)
+        copies = BLOCKS + (max(copies / 2, 1.75 * results) if variant.definite else copies)
     return max(copies, REFINING) if refine else copies
 
 

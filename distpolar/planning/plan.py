@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from distpolar.errors import InputError
-from distpolar.iteration.routes import Route
+from distpolar.iteration.variants import Variant
 from distpolar.matrix.axis import default_block_size
 from distpolar.planning.flops import Prediction
 from distpolar.planning.memory import BASE_BYTES, buffer_bytes, largest_local_bytes
@@ -70,7 +70,7 @@ class Case(NamedTuple):
     is_last_resort: bool = False
     is_in_double: bool = False
     structure: str | None = None
-    route: Route | None = None
+    variant: Variant | None = None
     refusal: str | None = None
     flops: tuple[Prediction, ...] = ()
 

@@ -6,14 +6,14 @@ from numbers import Integral, Real
 
 import numpy as np
 
-from distpolar.eigen import EIGENSOLVERS
+from distpolar.choices import EIGENSOLVERS, SOLVERS, require_choice
 from distpolar.errors import InputError
 from distpolar.io.source import Source, format_shape
-from distpolar.iteration.options import Options, require_choice
+from distpolar.iteration.options import Options
 from distpolar.kernels.arrays import Array, epsilon
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.paired import Vectors
-from distpolar.planning.solver_choice import ITERATIVE, SOLVERS, Size, dense_routes
+from distpolar.planning.solver_choice import ITERATIVE, Size, dense_routes
 from distpolar.units import in_hartree
 
 _SMALLEST_TOLERANCE, _LARGEST_TOLERANCE = 1e-15, 1e-2

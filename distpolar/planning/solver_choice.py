@@ -7,7 +7,6 @@ on two cores; all routes are taken to gain alike from more ranks.
 import math
 from dataclasses import dataclass
 
-SOLVERS = ("auto", "sign", "cholesky", "lobpcg", "davidson")
 # Both names stand for LOBPCG.
 ITERATIVE = ("lobpcg", "davidson")
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from distpolar import DistMatrix, InputError, bse
-from distpolar.matrix.transitions import product_table
+from distpolar.excitonic.transitions import product_table
 from tests.bse.references import strongly_coupled
 
 

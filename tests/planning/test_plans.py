@@ -64,7 +64,9 @@ def test_the_dry_run_has_the_plan_that_the_real_run_follows(grid, tmp_path, run,
     report = strict_json(tmp_path / "r.json")
     case = case_taken(dry, report)
     assert (tuple(report["grid"]), report["block_size"]) == (dry.resources.grid_shape, dry.block_size)
-    assert {step["kind"] for step in report.get("steps", ())} <= set(case.route.steps if case.route else ())
+    assert {step["kind"] for step in report.get("steps", ())} <= set(
+        case.variant.steps if case.variant else ()
+    )
     if "solver" in report:
         assert case == dry.cases[0]
         assert report["lapack_cutoff"] == dry.engine.cutoff

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from distpolar.bse.structure import structured_blocks
 from distpolar.errors import InputError
+from distpolar.excitonic.structure import structured_blocks
+from distpolar.excitonic.transitions import Transitions, common_transitions
 from distpolar.kernels.arrays import Array
 from distpolar.matrix.arguments import MatrixLike, distributed
 from distpolar.matrix.distmatrix import DistMatrix
-from distpolar.matrix.transitions import Transitions, common_transitions
 from distpolar.planning.plan import Resources
 from distpolar.planning.workload import Workload
 from distpolar.runtime.team import Team

@@ -12,12 +12,12 @@ from distpolar.bse.interface.arguments import as_blocks, job_of, require_agreeme
 from distpolar.bse.optics import as_dipoles
 from distpolar.bse.results import Excitations
 from distpolar.errors import InputError
+from distpolar.excitonic.transitions import checked_table, table_of_four_indices
 from distpolar.iteration.driver import Progress
 from distpolar.iteration.options import Options
 from distpolar.matrix.arguments import MatrixLike, distributed, like_input
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.paired import Vectors
-from distpolar.matrix.transitions import checked_table, table_of_four_indices
 from distpolar.monitor import Monitor
 from distpolar.planning.excitations import plan_excitations
 from distpolar.planning.request import Request, require_fitting_guess

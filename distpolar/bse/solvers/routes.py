@@ -12,8 +12,8 @@ from distpolar.bse.stability import proof_of_stability
 from distpolar.bse.verification.bounds import certify
 from distpolar.bse.verification.checks import probed_errors
 from distpolar.errors import NotDefiniteError
-from distpolar.iteration.routes import first_route
 from distpolar.iteration.solve import solve
+from distpolar.iteration.variants import first_variant
 from distpolar.kernels.arrays import Array
 from distpolar.linalg.probes import hermitian_operator
 from distpolar.matrix.distmatrix import DistMatrix
@@ -85,8 +85,8 @@ def _from_reduction(
 def _reduce_by_sign(context: Context) -> dict[str, DistMatrix]:
     problem, options = context.problem, context.request.options
     context.enter("sign function")
-    # The definite route tests definiteness by its own first Cholesky factorization.
-    if not first_route(options.method, problem.assumed_properties).definite and not proof_of_stability(
+    # The definite variant tests definiteness by its own first Cholesky factorization.
+    if not first_variant(options.method, problem.assumed_properties).definite and not proof_of_stability(
         problem
     ):
         raise NotDefiniteError("ΣH is not positive definite")

@@ -80,7 +80,7 @@ def run(job: Job) -> None:
         print_plan(job, plan)
         return
     fits_if_definite = any(
-        case.route and case.route.definite and plan.fits(case.copies) for case in plan.cases
+        case.variant and case.variant.definite and plan.fits(case.copies) for case in plan.cases
     )
     plan.require(advice="If ΣA is definite, --method cholesky fits here. " if fits_if_definite else "")
     vectors = {"signature": signs.rows}

@@ -22,7 +22,7 @@ def _case_rows(plan: Plan, case: Case) -> Rows:
     if case.solver:
         yield "solver", case.solver
     if case.structure:
-        steps = ", then ".join(case.route.steps if case.route else ())
+        steps = ", then ".join(case.variant.steps if case.variant else ())
         yield "route", f"{case.structure}; steps: {steps or 'none'}"
     yield "memory", plan.needs(case.copies)
     if case.most_copies > case.copies:

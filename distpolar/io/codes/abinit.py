@@ -15,10 +15,10 @@ from typing import IO, NamedTuple
 import numpy as np
 
 from distpolar.errors import InputError
+from distpolar.excitonic.cell import cell_notes
 from distpolar.io.access import RankFile, read_exactly
 from distpolar.io.codes.abinit_dipoles import haydock_dipoles
 from distpolar.io.codes.abinit_header import Header
-from distpolar.io.codes.cell import cell_notes
 from distpolar.io.source import Catalog, Source, require_capacity
 from distpolar.io.tiles import Fetch, read_tiles
 from distpolar.kernels.arrays import Array

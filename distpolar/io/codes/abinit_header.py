@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from distpolar.excitonic.transitions import UNKNOWN, Basis, product_table
 from distpolar.kernels.arrays import Array
-from distpolar.matrix.transitions import UNKNOWN, Basis, product_table
 
 # The lattice vectors begin at this byte of the second record.
 _LATTICE_OFFSET = 128

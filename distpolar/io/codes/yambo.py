@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from distpolar.errors import InputError
-from distpolar.io.codes.cell import cell_notes
+from distpolar.excitonic.cell import cell_notes
+from distpolar.excitonic.transitions import Basis
 from distpolar.io.codes.yambo_databases import Crystal, locate, read_variables, table_columns
 from distpolar.io.codes.yambo_header import UNFINISHED, Header
 from distpolar.io.formats.hdf5_file import open_for_entries, open_for_headers
@@ -24,7 +25,6 @@ from distpolar.kernels.arrays import Array
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import add_to_diagonal
 from distpolar.matrix.symmetry import mirror_lower
-from distpolar.matrix.transitions import Basis
 from distpolar.units import format_energy
 from distpolar.wording import option
 

@@ -6,8 +6,8 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
+from distpolar.choices import FORMS, SIDES, require_choice
 from distpolar.errors import InputError
-from distpolar.iteration.options import FORMS, SIDES, require_choice
 from distpolar.iteration.preparation import checked_signs
 from distpolar.iteration.reductions.inner_product import solve_in_inner_products
 from distpolar.iteration.reductions.sides import Solver, solve_on_side

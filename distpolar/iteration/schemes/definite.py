@@ -22,11 +22,11 @@ from distpolar.iteration.bounds import with_safety_margins
 from distpolar.iteration.hermitian_forms import Parts, form_of, invert_iterate
 from distpolar.iteration.options import Options
 from distpolar.iteration.problem import Problem
-from distpolar.iteration.routes import Route
 from distpolar.iteration.state import State
 from distpolar.iteration.steps.definite import definite_terms
 from distpolar.iteration.steps.newton import newton_weights
 from distpolar.iteration.steps.zolotarev import sum_over_groups, zolotarev_step
+from distpolar.iteration.variants import Variant
 from distpolar.iteration.weights import Rational, halley, newton_bound
 from distpolar.kernels.arrays import Array
 from distpolar.linalg.definite_inverse import DefiniteInverse
@@ -47,8 +47,8 @@ class Definite:
     The first factorization, which gives the lower bound, also serves as the test of definiteness.
     """
 
-    def __init__(self, problem: Problem, options: Options, route: Route, state: State | None) -> None:
-        self._problem, self._route = problem, route
+    def __init__(self, problem: Problem, options: Options, variant: Variant, state: State | None) -> None:
+        self._problem, self._variant = problem, variant
         self._form = form_of(problem)
         self._workspace: Parts = []
         self._graphs: list[DefiniteInverse] = []
@@ -71,8 +71,8 @@ class Definite:
         if not options.bounds and lowest <= self._problem.rank_threshold * highest:
             raise NotDefiniteError("ΣA is singular to working precision")
         bounds = options.bounds or with_safety_margins(lowest, highest)
-        state = State(self._route.name, k, bounds[0] / size, bounds)
-        if not self._route.steps:
+        state = State(self._variant.name, k, bounds[0] / size, bounds)
+        if not self._variant.steps:
             state.matrices, state.converged = [set_diagonal(k[0].zeros_like(), 1)], True
         return state
 
@@ -103,7 +103,7 @@ class Definite:
         self.state.lower_bound = step.next_bound
 
     def advance(self) -> str:
-        state, (kind,) = self.state, self._route.steps
+        state, (kind,) = self.state, self._variant.steps
         k_tilde, log_determinant = self._inverse(state.matrices)
         if kind == "cholesky":
             self._rational(halley(state.lower_bound), k_tilde)

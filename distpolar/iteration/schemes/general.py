@@ -10,11 +10,11 @@ from distpolar.iteration import bounds as estimates
 from distpolar.iteration.kinds import KINDS, StepKind
 from distpolar.iteration.options import Options
 from distpolar.iteration.problem import Problem
-from distpolar.iteration.routes import Properties, Route, choose_step, routes_of, step_function
 from distpolar.iteration.state import State
 from distpolar.iteration.steps.cholesky import cholesky_term, cholesky_terms
 from distpolar.iteration.steps.newton import IterateFactors, newton_weights
 from distpolar.iteration.steps.zolotarev import standard_terms, sum_over_groups, zolotarev_step
+from distpolar.iteration.variants import Properties, Variant, choose_step, step_function, variants_of
 from distpolar.iteration.verification.existence import require_existence
 from distpolar.iteration.verification.residuals import probe_defect
 from distpolar.iteration.weights import halley, newton_bound
@@ -39,10 +39,10 @@ def _term_of(kind: StepKind, options: Options) -> Term:
 
 
 class General:
-    """The iterate X is one dense matrix, and `route` says which kinds of step advance it."""
+    """The iterate X is one dense matrix, and `variant` says which kinds of step advance it."""
 
-    def __init__(self, problem: Problem, options: Options, route: Route, state: State | None) -> None:
-        self._problem, self._options, self._route = problem, options, route
+    def __init__(self, problem: Problem, options: Options, variant: Variant, state: State | None) -> None:
+        self._problem, self._options, self._variant = problem, options, variant
         self._terms: dict[str, Term] = {}
         # X is factored for the lower bound, and a first Newton step reuses those factors.
         self._factored: IterateFactors | None = None
@@ -50,10 +50,10 @@ class General:
         self._square: DistMatrix | None = None
         if state is not None:
             state.matrices = [with_block_size(state.matrices[0], problem.template.block_size)]
-        self.state = state or self._start(route.name)
+        self.state = state or self._start(variant.name)
         if self.state.singular:
             properties = problem.assumed_properties & ~Properties.FULL_RANK
-            self._route = routes_of(options.method, properties)[route.name]
+            self._variant = variants_of(options.method, properties)[variant.name]
 
     @property
     def _x(self) -> DistMatrix:
@@ -61,7 +61,7 @@ class General:
 
     def _smallest_modulus(self, x: DistMatrix) -> float:
         problem = self._problem
-        if problem.standard and (self._route.steps[0] == "qr" or not problem.square):
+        if problem.standard and (self._variant.steps[0] == "qr" or not problem.square):
             self._square = gram(x)
             if smallest := estimates.smallest_singular_value_from_gram(self._square):
                 return smallest
@@ -71,7 +71,7 @@ class General:
         self._factored = IterateFactors(problem, x, self._options.pivoting)
         return estimates.smallest_singular_value(x, self._factored)
 
-    def _start(self, route: str) -> State:
+    def _start(self, variant: str) -> State:
         problem, given = self._problem, self._options.bounds
         x = dense(problem.a)
         x = x.copy() if x is problem.a else x
@@ -79,11 +79,11 @@ class General:
         size = highest if given else estimates.with_safety_margins(highest, highest)[1]
         x.local *= 1 / (size or 1)
         if given:
-            return State(route, [x], max(given[0] / size, problem.eps**2), given)
+            return State(variant, [x], max(given[0] / size, problem.eps**2), given)
         lowest = size * self._smallest_modulus(x) if highest else 0.0
         bounds = estimates.with_safety_margins(lowest, highest)
         if lowest > problem.rank_threshold * highest:
-            return State(route, [x], bounds[0] / size, bounds)
+            return State(variant, [x], bounds[0] / size, bounds)
         if problem.sign_only or not problem.standard:
             wanted = "sign function" if problem.sign_only else "unique decomposition for this signature"
             raise NoDecompositionError(
@@ -91,8 +91,8 @@ class General:
                 f"(σ_min / σ_max is about {lowest / (highest or 1):.1g})"
             )
         if not highest:
-            return State(route, [set_diagonal(x, 1)], 1.0, bounds, singular=True, converged=True)
-        return State(route, [x], 1.0, bounds, singular=True)
+            return State(variant, [set_diagonal(x, 1)], 1.0, bounds, singular=True, converged=True)
+        return State(variant, [x], 1.0, bounds, singular=True)
 
     def _perturb_to_full_rank(self) -> None:
         """Add a random perturbation of the size of rounding errors to a singular X, and reset ℓ.
@@ -121,7 +121,7 @@ class General:
         self._factored, problem, state = None, self._problem, self.state
         square, self._square = self._square if kind == "cholesky" else None, None
         if kind == "cholesky":
-            step = step_function(self._route, kind, state.lower_bound, problem.eps, self._x.shape[1])
+            step = step_function(self._variant, kind, state.lower_bound, problem.eps, self._x.shape[1])
             if len(step.terms) == 1:
                 weight, term = step.terms[0][0], cholesky_term(self._x, step.terms[0][1], square)
             else:
@@ -148,7 +148,7 @@ class General:
             self._factored = None
             self._perturb_to_full_rank()
         norm = partial(estimates.two_norm, problem, self._x, depth=2)
-        kind = choose_step(self._route, state.lower_bound, problem.eps, self._x.shape[1], norm)
+        kind = choose_step(self._variant, state.lower_bound, problem.eps, self._x.shape[1], norm)
         if KINDS[kind].is_newton:
             self._newton(kind)
         else:

@@ -13,10 +13,10 @@ Y. Nakatsukasa and R. W. Freund, 2016, doi:10.1137/140990334.
 from collections.abc import Callable, Sequence
 
 from distpolar.errors import DistpolarError
-from distpolar.iteration.routes import LARGEST_CHOLESKY_WEIGHT
 from distpolar.iteration.state import State
 from distpolar.iteration.steps.cholesky import cholesky_terms
 from distpolar.iteration.steps.qr import qr_term
+from distpolar.iteration.variants import LARGEST_CHOLESKY_WEIGHT
 from distpolar.iteration.weights import Rational, zolotarev_in_steps
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import combine

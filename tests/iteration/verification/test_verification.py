@@ -8,7 +8,7 @@ import pytest
 
 import distpolar
 from distpolar import DistMatrix, NotDefiniteError, VerificationError, gallery
-from distpolar.iteration import routes
+from distpolar.iteration import variants
 from distpolar.iteration.preparation import prepare_problem
 from distpolar.iteration.schemes import definite
 from distpolar.iteration.verification.branch import require_definite_branch, require_principal_branch
@@ -83,7 +83,7 @@ def test_an_unstable_method_fails_unless_verification_is_off():
 
 
 def test_auto_retries_with_the_most_stable_step(monkeypatch):
-    monkeypatch.setattr(routes, "_LARGEST_LDL_GROWTH", np.inf)
+    monkeypatch.setattr(variants, "_LARGEST_LDL_GROWTH", np.inf)
     _, sigma, w, _ = gallery.example2(20, 10)
     a = w @ np.diag(np.geomspace(1, 1e9, 20))
     mix = gallery.example2(20, 10, seed=1).w

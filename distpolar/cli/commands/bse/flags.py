@@ -4,9 +4,8 @@ import math
 from argparse import ArgumentParser, ArgumentTypeError
 from collections.abc import Callable
 
+from distpolar.choices import EIGENSOLVERS, SOLVERS
 from distpolar.cli.flags import Energies, path, positive_integer, whole_number
-from distpolar.eigen import EIGENSOLVERS
-from distpolar.planning.solver_choice import SOLVERS
 from distpolar.units import ELECTRONVOLTS
 
 COLUMNS = ("tensor", "loss", "sheet", "independent")

@@ -12,11 +12,11 @@ from distpolar.cli.commands.bse.curves import require_dipoles
 from distpolar.cli.job import Job
 from distpolar.cli.run.loading import stored_source
 from distpolar.errors import InputError
+from distpolar.excitonic.transitions import BASIS_DATASETS, Basis
 from distpolar.io.input_record import Input
 from distpolar.io.results.hdf5_layout import StoredResults
 from distpolar.io.results.outputs import open_npy_results, open_results, result_command
 from distpolar.io.source import Source, naming
-from distpolar.matrix.transitions import BASIS_DATASETS, Basis
 from distpolar.planning.request import require_fitting_guess
 from distpolar.planning.workload import Workload
 from distpolar.units import in_hartree

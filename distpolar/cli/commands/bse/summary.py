@@ -10,7 +10,7 @@ from distpolar.bse.weights import summed_weights
 from distpolar.cli.summary import accuracy_rows, step_rows
 from distpolar.eigen.cutoff import seconds_saved_by_elpa
 from distpolar.eigen.engines import TITLES
-from distpolar.matrix.transitions import UNKNOWN, Basis
+from distpolar.excitonic.transitions import UNKNOWN, Basis
 from distpolar.planning.solver_choice import ITERATIVE
 from distpolar.units import ELECTRONVOLTS, SYMBOLS, format_energy
 from distpolar.wording import plural

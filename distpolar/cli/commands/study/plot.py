@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from distpolar.cli.commands.study.summary import ACTIVITIES, simulation_note
-from distpolar.planning.replay import CAUSES
+from distpolar.studies.replay import CAUSES
 from distpolar.wording import plural
 
 Row = dict[str, Any]

@@ -12,8 +12,8 @@ from distpolar.cli.commands.study.points import Point, reports_of, timelines_of
 from distpolar.cli.run.trace import timeline_path
 from distpolar.errors import InputError
 from distpolar.iteration.kinds import step_model
-from distpolar.planning.replay import Network, Replayed, replay
-from distpolar.planning.timing import TYPICAL_MACHINE, seconds
+from distpolar.studies.replay import Network, Replayed, replay
+from distpolar.studies.timing import TYPICAL_MACHINE, seconds
 
 ACTIVITIES = ("computing", "communicating", "waiting")
 

@@ -98,7 +98,7 @@ def _other_costs(n: int, ranks: int, steps: Sequence[StepModel]) -> Costs:
 
 
 def _operations(steps: Sequence[StepModel], definite: bool) -> list[Operation]:
-    """A factorization checks the branch. Off the definite route, two do, and one gives the lower bound."""
+    """A factorization checks the branch. Off the definite variant, two do, and one gives the lower bound."""
     return [FACTORIZATION] * (1 if definite else 3) + [
         operation for step in steps for operation in step.operations
     ]

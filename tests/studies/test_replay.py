@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 import distpolar
-from distpolar.planning.replay import Network, replay
 from distpolar.runtime.counters import Meter
 from distpolar.runtime.scheduling import scheduled
 from distpolar.runtime.timeline import Message, Node, Work, recording_timeline
+from distpolar.studies.replay import Network, replay
 
 # A message of 1 MB takes 1 s, and 0.25 s for each level of a tree.
 NETWORK, LONG, SHORT = Network(0.25, 1e6), 10**6, 0

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from distpolar.choices import TRIANGLES
 from distpolar.errors import InputError
-from distpolar.io.input_spec import TRIANGLES
 from distpolar.kernels.arrays import conjugate
 from distpolar.matrix.deviation import Allowance, Gap, largest_asymmetry
 from distpolar.matrix.distmatrix import DistMatrix

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from distpolar import DistMatrix, Grid, InputError, InputWarning, bse, gallery
-from distpolar.bse.structure import blocks_of, structured_blocks
+from distpolar.excitonic.structure import blocks_of, structured_blocks
 from tests.io.helpers import inspected
 from tests.support.matrices import DOUBLES, gaussian, hermitian
 

@@ -1,10 +1,22 @@
-"""The words that an option may be given. The parser imports this module, so it loads neither NumPy nor MPI.
-
-The methods of the iteration follow from its kinds of step, and are in `iteration.options`.
-"""
+"""The words that an option may be given. The parser imports them, so this loads neither NumPy nor MPI."""
 
 from distpolar.errors import InputError
 
+# After "auto", these are the keys of `iteration.kinds.KINDS`, which holds functions and so needs NumPy.
+METHODS = (
+    "auto",
+    "lu",
+    "ldl",
+    "ldliqr2",
+    "hyperbolic-qr",
+    "graph",
+    "lagrangian",
+    "qr",
+    "cholesky",
+    "newton-determinantal",
+    "newton-suboptimal",
+    "zolotarev",
+)
 VERIFICATIONS = ("probe", "full", "none")
 PIVOTINGS = ("tournament", "partial")
 SIDES = ("right", "left")

@@ -19,8 +19,8 @@ from unittest import mock
 import jobs
 
 import distpolar
+from distpolar.choices import METHODS
 from distpolar.cli.main import main as run_command
-from distpolar.iteration.options import METHODS
 from distpolar.planning.memory import BASE_BYTES
 from distpolar.planning.plan import Plan
 from distpolar.runtime.counters import peak_memory_bytes

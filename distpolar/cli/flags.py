@@ -5,9 +5,9 @@ import re
 from argparse import SUPPRESS, ArgumentParser, ArgumentTypeError, Namespace
 from typing import NamedTuple
 
-from distpolar.choices import FORMS, PIVOTINGS, SIDES, TRIANGLES, VERIFICATIONS
+from distpolar.choices import FORMS, METHODS, PIVOTINGS, SIDES, TRIANGLES, VERIFICATIONS
 from distpolar.errors import InputError
-from distpolar.iteration.options import METHODS, Options
+from distpolar.iteration.options import Options
 from distpolar.units import ELECTRONVOLTS
 
 DTYPES = ("float32", "float64", "complex64", "complex128")

@@ -1,32 +1,37 @@
-"""The table of the kinds of step. Each is also a method. The parser reads it, so it loads no NumPy."""
+"""The table of the kinds of step: the matrices that each applies to, how it is evaluated, and its costs.
 
-from enum import Flag, auto
+Each kind is also a method. The parser takes their names from `choices.METHODS`.
+"""
+
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
+from distpolar.iteration.options import Options
+from distpolar.iteration.problem import Properties
+from distpolar.iteration.steps.graph import GraphTerm
+from distpolar.iteration.steps.hyperbolic import hyperbolic_term
+from distpolar.iteration.steps.lagrangian import LagrangianTerm
+from distpolar.iteration.steps.ldl import ldl_term, ldliqr2_term
+from distpolar.iteration.steps.lu import lu_term
+from distpolar.iteration.steps.qr import signed_qr_term
+from distpolar.kernels.arrays import Array
 from distpolar.linalg import costs
 from distpolar.linalg.costs import DEFINITE_INVERSE, FACTORIZATION, GRAM, LU, SOLVE, TRIANGULAR_INVERSE
+from distpolar.matrix.distmatrix import DistMatrix
 
+# A function of (x, row_signs, column_signs, c) that returns the Halley term X (I + c X^⋆X)⁻¹.
+Term = Callable[[DistMatrix, Array, Array, float], DistMatrix]
 
-class Properties(Flag):
-    """What a matrix A with its signatures is known, or assumed, to be."""
-
-    ANY = 0
-    SQUARE = auto()
-    FULL_RANK = auto()
-    # Both signatures are the identity, or both are its negative: the standard polar decomposition.
-    STANDARD = auto()
-    # A = ΣAᴴΣ.
-    PSEUDOSYMMETRIC = auto()
-    # ΣA is Hermitian and definite.
-    DEFINITE = auto()
-    # Only the sign function is wanted.
-    SIGN_ONLY = auto()
-    # That of a matrix that is not pseudosymmetric. Only Newton's steps apply, since they need no adjoint.
-    UNSTRUCTURED = auto()
+# The elementwise work that each term adds to a Cholesky step with several, in copies of the local array.
+_PASSES_PER_TERM = 4
 
 
 class StepModel(NamedTuple):
-    """`passes` is the elementwise work, and `copies` the peak memory, both in copies of the local array."""
+    """The costs of one step.
+
+    `passes` is the elementwise work, and `copies` the peak memory, both in copies of the local array.
+    """
 
     operations: tuple[costs.Operation, ...]
     passes: float
@@ -34,66 +39,107 @@ class StepModel(NamedTuple):
 
 
 class StepKind(NamedTuple):
-    """As a method, it takes a matrix with the properties `requires`, and a definite one if it has `definite`.
+    """A kind of step, and the method that takes such steps."""
 
-    `general`, `definite` and `pseudosymmetric` are its costs on such matrices. `term` names the function or
-    class in `steps/` that evaluates X (I + c X^⋆X)⁻¹, and `settings` the fields of `Options` that this takes.
-    The kind `then` takes over once it is accurate. A step that `forms_gram` rounds I + c X^⋆X as a whole.
-    """
-
+    # What the "general" variant of the method requires of a matrix. None if the method has no such variant.
     requires: Properties | None
+    # The costs on any matrix.
     general: StepModel
-    term: str | None = None
-    settings: tuple[str, ...] = ()
+    # Makes the Halley term for one solve, which may keep what it has learnt for the next step. Newton,
+    # Cholesky and Zolotarev steps have none, since the schemes take those themselves.
+    make_term: Callable[[Options], Term] | None = None
+    # The costs on a definite matrix. With these, the method has a "definite" variant.
     definite: StepModel | None = None
+    # The costs on a pseudosymmetric matrix, if they differ from the general ones.
     pseudosymmetric: StepModel | None = None
+    # The name of a cheaper kind, which takes over once it is accurate.
     then: str | None = None
     is_newton: bool = False
+    # Whether the step rounds I + c X^⋆X as a whole.
     forms_gram: bool = False
 
     @property
     def order(self) -> int:
-        """Of convergence."""
+        """The order of convergence."""
         return 2 if self.is_newton else 3
 
 
-_P, _PIVOTED = Properties, ("tau", "pivoting")
 _NEWTON = StepKind(
-    _P.SQUARE,
-    StepModel((LU, TRIANGULAR_INVERSE, SOLVE), 30, 6),
-    definite=StepModel((DEFINITE_INVERSE,), 6, 4),
-    pseudosymmetric=StepModel((FACTORIZATION, TRIANGULAR_INVERSE, costs.TRIANGULAR_GRAM), 45, 6),
+    requires=Properties.SQUARE,
+    general=StepModel((LU, TRIANGULAR_INVERSE, SOLVE), passes=30, copies=6),
+    definite=StepModel((DEFINITE_INVERSE,), passes=6, copies=4),
+    pseudosymmetric=StepModel(
+        (FACTORIZATION, TRIANGULAR_INVERSE, costs.TRIANGULAR_GRAM), passes=45, copies=6
+    ),
     is_newton=True,
 )
+
 KINDS = {
     "lu": StepKind(
-        _P.ANY, StepModel((GRAM, LU, SOLVE, SOLVE), 40, 5), "lu.lu_term", ("pivoting",), forms_gram=True
+        requires=Properties.ANY,
+        general=StepModel((GRAM, LU, SOLVE, SOLVE), passes=40, copies=5),
+        make_term=lambda options: partial(lu_term, pivoting=options.pivoting),
+        forms_gram=True,
     ),
-    "ldl": StepKind(_P.ANY, StepModel(costs.DIVISION_BY_GRAM, 40, 5), "ldl.ldl_term", forms_gram=True),
-    "ldliqr2": StepKind(_P.ANY, StepModel(costs.LDLIQR2, 60, 6), "ldl.ldliqr2_term"),
-    "hyperbolic-qr": StepKind(_P.ANY, StepModel(costs.HYPERBOLIC_QR, 60, 7), "hyperbolic.hyperbolic_term"),
-    "graph": StepKind(_P.ANY, StepModel(costs.GRAPH_BASIS, 140, 7), "graph.GraphTerm", _PIVOTED),
+    "ldl": StepKind(
+        requires=Properties.ANY,
+        general=StepModel(costs.DIVISION_BY_GRAM, passes=40, copies=5),
+        make_term=lambda options: ldl_term,
+        forms_gram=True,
+    ),
+    "ldliqr2": StepKind(
+        requires=Properties.ANY,
+        general=StepModel(costs.LDLIQR2, passes=60, copies=6),
+        make_term=lambda options: ldliqr2_term,
+    ),
+    "hyperbolic-qr": StepKind(
+        requires=Properties.ANY,
+        general=StepModel(costs.HYPERBOLIC_QR, passes=60, copies=7),
+        make_term=lambda options: hyperbolic_term,
+    ),
+    "graph": StepKind(
+        requires=Properties.ANY,
+        general=StepModel(costs.GRAPH_BASIS, passes=140, copies=7),
+        make_term=lambda options: GraphTerm(options.tau, options.pivoting),
+    ),
     "lagrangian": StepKind(
-        _P.PSEUDOSYMMETRIC, StepModel(costs.LAGRANGIAN_BASIS, 140, 8), "lagrangian.LagrangianTerm", _PIVOTED
+        requires=Properties.PSEUDOSYMMETRIC,
+        general=StepModel(costs.LAGRANGIAN_BASIS, passes=140, copies=8),
+        make_term=lambda options: LagrangianTerm(options.tau, options.pivoting),
     ),
-    "qr": StepKind(_P.STANDARD, StepModel(costs.QR, 12, 7), "qr.signed_qr_term", then="cholesky"),
+    "qr": StepKind(
+        requires=Properties.STANDARD,
+        general=StepModel(costs.QR, passes=12, copies=7),
+        make_term=lambda options: signed_qr_term,
+        then="cholesky",
+    ),
     "cholesky": StepKind(
-        None, StepModel(costs.DIVISION_BY_GRAM, 8, 6), definite=StepModel(2 * (DEFINITE_INVERSE,), 10, 4)
+        requires=None,
+        general=StepModel(costs.DIVISION_BY_GRAM, passes=8, copies=6),
+        definite=StepModel(2 * (DEFINITE_INVERSE,), passes=10, copies=4),
     ),
     "newton-determinantal": _NEWTON,
     "newton-suboptimal": _NEWTON,
     "zolotarev": StepKind(
-        _P.STANDARD, StepModel(5 * costs.QR, 60, 8), definite=StepModel(8 * (DEFINITE_INVERSE,), 50, 12)
+        requires=Properties.STANDARD,
+        general=StepModel(5 * costs.QR, passes=60, copies=8),
+        definite=StepModel(8 * (DEFINITE_INVERSE,), passes=50, copies=12),
     ),
 }
 
 
 def step_model(name: str, definite: bool, pseudosymmetric: bool, terms: int = 1) -> StepModel:
-    """`definite` says that the step is on the definite variant. A Cholesky step may have several `terms`."""
+    """The costs of one step of the kind `name`.
+
+    `definite` says that the step is on the definite variant. A Cholesky step may have several `terms`.
+    """
     kind = KINDS[name]
     if terms > 1:
-        operations = GRAM, *terms * (DEFINITE_INVERSE,), costs.PRODUCT
-        return kind.general._replace(operations=operations, passes=8 + 4 * terms)
-    if definite and kind.definite:
+        inverses = terms * (DEFINITE_INVERSE,)
+        passes = kind.general.passes + _PASSES_PER_TERM * terms
+        return StepModel((GRAM, *inverses, costs.PRODUCT), passes, kind.general.copies)
+    if definite and kind.definite is not None:
         return kind.definite
-    return kind.pseudosymmetric if pseudosymmetric and kind.pseudosymmetric else kind.general
+    if pseudosymmetric and kind.pseudosymmetric is not None:
+        return kind.pseudosymmetric
+    return kind.general

@@ -4,11 +4,8 @@ import math
 from dataclasses import dataclass
 from numbers import Integral, Real
 
-from distpolar.choices import PIVOTINGS, VERIFICATIONS, require_choice
+from distpolar.choices import METHODS, PIVOTINGS, VERIFICATIONS, require_choice
 from distpolar.errors import InputError
-from distpolar.iteration.kinds import KINDS
-
-METHODS = ("auto", *KINDS)
 
 
 @dataclass(frozen=True)

@@ -1,14 +1,33 @@
 """A matrix with its two signatures."""
 
 from dataclasses import dataclass
+from enum import Flag, auto
 from functools import cached_property
 
-from distpolar.iteration.variants import Properties
 from distpolar.kernels.arrays import Array, epsilon
 from distpolar.linalg.probes import PROBES, matvec, random_vectors
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.paired import Matrix, Paired
 from distpolar.matrix.signature import is_standard
+
+
+class Properties(Flag):
+    """What a matrix A with its signatures is known, or assumed, to be."""
+
+    ANY = 0
+    SQUARE = auto()
+    FULL_RANK = auto()
+    # Both signatures are the identity, or both are its negative: the standard polar decomposition.
+    STANDARD = auto()
+    # A = ΣAᴴΣ.
+    PSEUDOSYMMETRIC = auto()
+    # ΣA is Hermitian and definite.
+    DEFINITE = auto()
+    # Only the sign function is wanted.
+    SIGN_ONLY = auto()
+    # The sign function of a matrix that is not pseudosymmetric. Only Newton's steps apply, since they need no
+    # adjoint.
+    UNSTRUCTURED = auto()
 
 
 @dataclass(frozen=True)

@@ -8,11 +8,11 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from distpolar.errors import InputError
-from distpolar.iteration.kinds import KINDS, Properties
+from distpolar.iteration.kinds import KINDS
+from distpolar.iteration.problem import Properties
+from distpolar.iteration.steps.cholesky import LARGEST_CHOLESKY_WEIGHT
 from distpolar.iteration.weights import Rational, bound_has_converged, cheapest_step, halley
 
-# Up to this weight c, I + cXᴴX is so well conditioned that its Cholesky factorization is accurate.
-LARGEST_CHOLESKY_WEIGHT = 100.0
 # While c‖X‖₂² stays below this, one LDLᴴ factorization of Σ + cXᴴΣX is as accurate as a graph basis.
 _LARGEST_LDL_GROWTH = 100.0
 

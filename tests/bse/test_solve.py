@@ -8,10 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from distpolar import DistMatrix, InputError, NotDefiniteError, VerificationError, bse, gallery
-from distpolar.choices import SOLVERS
+from distpolar.choices import METHODS, SOLVERS
 from distpolar.eigen import engines
 from distpolar.eigen.builtin import lowest_eigenpairs
-from distpolar.iteration.options import METHODS
 from tests.bse.references import assert_lowest_pairs, energies_of, solved, strongly_coupled
 from tests.support.matrices import DOUBLES, DTYPES, relative_error, with_eigenvalues
 from tests.support.references import hamiltonian

@@ -10,7 +10,9 @@ from hypothesis import strategies as st
 
 import distpolar
 from distpolar import DistMatrix, InputError, gallery
-from distpolar.iteration.options import METHODS, Options
+from distpolar.choices import METHODS
+from distpolar.iteration.kinds import KINDS
+from distpolar.iteration.options import Options
 from distpolar.iteration.preparation import prepare_block_problem
 from distpolar.iteration.solve import solve
 from distpolar.iteration.steps.zolotarev import group_count
@@ -170,3 +172,7 @@ def test_inner_products_give_the_factors_known_by_construction(grid, skew, dtype
     assert result.w.dtype == dtype
     assert relative_error(result.w.to_numpy(), w) < 1e-11
     assert relative_error(result.s.to_numpy(), s) < 1e-11
+
+
+def test_the_methods_of_the_parser_are_the_kinds_of_step():
+    assert list(METHODS) == ["auto", *KINDS]

@@ -1,24 +1,21 @@
 """Iterations on any square or tall matrix."""
 
 import math
-from collections.abc import Callable
 from functools import partial
-from importlib import import_module
 
 from distpolar.errors import NoDecompositionError
 from distpolar.iteration import bounds as estimates
-from distpolar.iteration.kinds import KINDS, StepKind
+from distpolar.iteration.kinds import KINDS, Term
 from distpolar.iteration.options import Options
-from distpolar.iteration.problem import Problem
+from distpolar.iteration.problem import Problem, Properties
 from distpolar.iteration.state import State
 from distpolar.iteration.steps.cholesky import cholesky_term, cholesky_terms
 from distpolar.iteration.steps.newton import IterateFactors, newton_weights
 from distpolar.iteration.steps.zolotarev import standard_terms, sum_over_groups, zolotarev_step
-from distpolar.iteration.variants import Properties, Variant, choose_step, step_function, variants_of
+from distpolar.iteration.variants import Variant, choose_step, step_function, variants_of
 from distpolar.iteration.verification.existence import require_existence
 from distpolar.iteration.verification.residuals import probe_defect
 from distpolar.iteration.weights import halley, newton_bound
-from distpolar.kernels.arrays import Array
 from distpolar.kernels.noise import uniform
 from distpolar.linalg.product import gram
 from distpolar.matrix.distmatrix import DistMatrix
@@ -26,16 +23,6 @@ from distpolar.matrix.elementwise import combine, frobenius_norm, set_diagonal
 from distpolar.matrix.paired import dense
 from distpolar.matrix.redistribute import with_block_size
 from distpolar.matrix.symmetry import pseudosymmetrize
-
-Term = Callable[[DistMatrix, Array, Array, float], DistMatrix]
-
-
-def _term_of(kind: StepKind, options: Options) -> Term:
-    """A term that is a class keeps what it has learnt for the next step."""
-    module, name = str(kind.term).split(".")
-    term = getattr(import_module(f"distpolar.iteration.steps.{module}"), name)
-    settings = {setting: getattr(options, setting) for setting in kind.settings}
-    return term(**settings) if isinstance(term, type) else partial(term, **settings)
 
 
 class General:
@@ -133,7 +120,9 @@ class General:
             step = halley(state.lower_bound)
             ((weight, c),) = step.terms
             if kind not in self._terms:
-                self._terms[kind] = _term_of(KINDS[kind], self._options)
+                make_term = KINDS[kind].make_term
+                assert make_term is not None
+                self._terms[kind] = make_term(self._options)
             term = self._terms[kind](self._x, problem.row_signs, problem.column_signs, c)
         combine(self._x, step.linear, term, weight)
         state.lower_bound = step.next_bound

@@ -18,6 +18,9 @@ from distpolar.matrix.redistribute import workspace, workspace_copy
 from distpolar.matrix.symmetry import mirror_lower
 from distpolar.runtime.tasks import operation
 
+# Up to this weight c, I + cXᴴX is so well conditioned that its Cholesky factorization is accurate.
+LARGEST_CHOLESKY_WEIGHT = 100.0
+
 
 def cholesky_term(x: DistMatrix, c: float, square: DistMatrix | None = None) -> DistMatrix:
     """X L⁻ᴴ L⁻¹, where L Lᴴ = I + c XᴴX. If XᴴX is known, it may be given as `square`, and is overwritten."""

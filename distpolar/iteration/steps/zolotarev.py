@@ -14,9 +14,8 @@ from collections.abc import Callable, Sequence
 
 from distpolar.errors import DistpolarError
 from distpolar.iteration.state import State
-from distpolar.iteration.steps.cholesky import cholesky_terms
+from distpolar.iteration.steps.cholesky import LARGEST_CHOLESKY_WEIGHT, cholesky_terms
 from distpolar.iteration.steps.qr import qr_term
-from distpolar.iteration.variants import LARGEST_CHOLESKY_WEIGHT
 from distpolar.iteration.weights import Rational, zolotarev_in_steps
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import combine

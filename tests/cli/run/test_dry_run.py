@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from distpolar import gallery
-from distpolar.iteration.options import METHODS
+from distpolar.choices import METHODS
 from tests.cli.helpers import blocks, call, example, fail, saved, strict_json, succeed
 from tests.support.matrices import gaussian, with_eigenvalues
 

@@ -9,8 +9,8 @@ from argparse import ArgumentParser, ArgumentTypeError
 from contextlib import suppress
 from pathlib import Path
 
+from distpolar.choices import METHODS
 from distpolar.cli.flags import positive_integer
-from distpolar.iteration.options import METHODS
 
 DEFAULT_NETWORK = 5e-6, 1e9
 

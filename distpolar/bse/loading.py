@@ -11,6 +11,7 @@ from distpolar.bse.optics import as_dipoles
 from distpolar.errors import InputError, warn
 from distpolar.excitonic.structure import block_a_advice, blocks_of, structured_blocks
 from distpolar.excitonic.transitions import Basis, checked_table, table_of_four_indices
+from distpolar.io.block_or_whole import is_block_a
 from distpolar.io.input_record import Input
 from distpolar.io.input_spec import InputSpec
 from distpolar.io.recognition import PathLike
@@ -20,10 +21,7 @@ from distpolar.io.source import format_shape, naming
 from distpolar.kernels.arrays import Array
 from distpolar.matrix.arguments import checked_shape
 from distpolar.matrix.distmatrix import DistMatrix
-from distpolar.matrix.elementwise import diagonal, keep_lower, require_finite
-from distpolar.planning.decompositions import require_memory
-from distpolar.planning.memory import READING
-from distpolar.planning.plan import Resources
+from distpolar.matrix.elementwise import keep_lower, require_finite
 from distpolar.planning.workload import Workload
 from distpolar.runtime.grid import Grid
 from distpolar.runtime.team import Team
@@ -60,21 +58,8 @@ class Loaded(NamedTuple):
     checksums: list[str]
 
 
-def _is_block_a(spec: InputSpec, found: Input, grid: Grid | None, resources: Resources) -> bool:
-    """The diagonal of a whole H has opposite halves. That takes reading the matrix once, on `grid`."""
-    if found.uncoupled or spec.allow_negative:
-        return True
-    source = found.sources[0]
-    if not (spec.tamm_dancoff and grid and found.may_be_whole_h and len(source.dimensions) == 2):
-        return spec.tamm_dancoff
-    require_memory(Workload(source.shape, source.dtype), resources, READING)
-    entries = diagonal(source.read(grid, resources.block_size)).real
-    return bool(np.abs(np.add(*np.split(entries, 2))).sum() > np.abs(entries).sum() / 2)
-
-
-def as_hamiltonian(spec: InputSpec, found: Input, grid: Grid | None, resources: Resources) -> Input:
-    """Without a `grid` nothing is read, and a matrix that may be block A is taken for it."""
-    if found.matrix and _is_block_a(spec, found, grid, resources):
+def as_hamiltonian(spec: InputSpec, found: Input, grid: Grid) -> Input:
+    if found.matrix and is_block_a(spec, found, grid):
         return found.as_uncoupled()
     if found.matrix and not found.may_be_whole_h:
         raise InputError(
@@ -227,7 +212,7 @@ def load(
         tamm_dancoff=bool(tamm_dancoff),
     )
     on = grid or Grid.alone()
-    found = as_hamiltonian(spec, spec.inspect(on.everyone), on, Resources.of(on))
+    found = as_hamiltonian(spec, spec.inspect(on.everyone), on)
     n = workload_of(spec, found, True).shape[0]
     rows = dipoles_of(spec, on.everyone, found, n)
     a, b = (x if grid else x.local for x in read_input(spec, found, on, None, True).matrices)

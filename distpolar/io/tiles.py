@@ -14,15 +14,29 @@ import numpy as np
 
 from distpolar.io.source import decoding
 from distpolar.kernels.arrays import Array, assign, copy_entries
-from distpolar.matrix.axis import group_by
+from distpolar.matrix.axis import Axis, group_by
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.runtime.counters import Communicating
+from distpolar.runtime.grid import Grid
 
 Tile = tuple[slice, slice]
 Fetch = Callable[[slice, slice], Array]
 Entries = tuple[Array, Array, Array]
 
 TILE_ENTRIES = 1 << 20
+
+
+class DiagonalOnly(DistMatrix):
+    """A square target for `read_tiles` and `read_entries` that keeps only the `entries` of its diagonal.
+
+    All ranks get them. Its local array takes no memory, and cannot be written.
+    """
+
+    def __init__(self, order: int, grid: Grid, dtype: np.dtype[Any]) -> None:
+        rows = Axis(order, order, grid.process_column)
+        columns = Axis(order, order, grid.process_row)
+        super().__init__(grid, rows, columns, np.broadcast_to(dtype.type(0), (rows.count, columns.count)))
+        self.entries = np.zeros(order, dtype)
 
 
 def tiles_of(a: DistMatrix, chunk: tuple[int, int] | None = None) -> Iterator[Tile]:
@@ -82,6 +96,31 @@ def _exchange(a: DistMatrix, outgoing: dict[int, Array], shapes: dict[int, Any])
     return kept | incoming
 
 
+def _read_diagonal_tiles(
+    target: DiagonalOnly,
+    opener: Callable[[], AbstractContextManager[Fetch]],
+    chunk: tuple[int, int] | None,
+    *,
+    streamed: bool,
+) -> None:
+    """Fetch the tiles that the diagonal passes through. A stream has tiles of whole rows, and skips none."""
+    team = target.grid.everyone
+    readers = 1 if streamed else team.size
+    tiles = [
+        (rows, columns)
+        for rows, columns in tiles_of(target, chunk)
+        if rows.start < columns.stop and columns.start < rows.stop
+    ]
+    with team.agreement(), decoding():
+        if team.rank < min(readers, len(tiles)):
+            with opener() as fetch:
+                for rows, columns in tiles[team.rank :: readers]:
+                    values = np.reshape(fetch(rows, columns), (rows.stop - rows.start, -1))
+                    indices = np.arange(max(rows.start, columns.start), min(rows.stop, columns.stop))
+                    target.entries[indices] = values[indices - rows.start, indices - columns.start]
+    team.sum_in_place(target.entries)
+
+
 def read_tiles(
     target: DistMatrix,
     opener: Callable[[], AbstractContextManager[Fetch]],
@@ -90,6 +129,9 @@ def read_tiles(
     streamed: bool = False,
 ) -> None:
     """Fill `target` with the tiles that the ranks fetch in turn, or rank 0 in order if `streamed`."""
+    if isinstance(target, DiagonalOnly):
+        _read_diagonal_tiles(target, opener, chunk, streamed=streamed)
+        return
     team, fetch = target.grid.everyone, None
     with ExitStack() as opened:
         for tiles in _rounds(tiles_of(target, chunk), 1 if streamed else team.size):
@@ -138,6 +180,9 @@ def read_entries(batches: Callable[[], Any], target: DistMatrix) -> None:
     with closing(batches()) as stream:
         while (batch := team.on_root(advance)) is not None:
             i, j, values = batch
+            if isinstance(target, DiagonalOnly):
+                np.add.at(target.entries, i[i == j], values[i == j].astype(target.dtype))
+                continue
             mine = target.rows.owners(i) == target.rows.team.rank
             mine &= target.columns.owners(j) == target.columns.team.rank
             places = target.rows.positions(i[mine]), target.columns.positions(j[mine])

@@ -22,7 +22,7 @@ def inspect(job: Job, as_blocks: bool = False) -> tuple[Input, Workload]:
         return Input(), Workload(given.size, np.dtype(given.dtype or "float64"), as_blocks or given.blocks)
     found = job.spec.inspect(job.team)
     if as_blocks:
-        found = as_hamiltonian(job.spec, found, None if given.dry_run else job.grid, job.resources())
+        found = as_hamiltonian(job.spec, found, job.grid)
     return found, workload_of(job.spec, found, as_blocks)
 
 

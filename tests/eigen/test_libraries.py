@@ -15,8 +15,9 @@ from distpolar import Grid, InputError, bse, gallery
 from distpolar.eigen import engines
 from distpolar.planning import memory
 from tests.bse.references import assert_lowest_pairs, solved, strongly_coupled
-from tests.support.launcher import ROOT, SHARED_DATA, run_distpolar, run_python
+from tests.support.launcher import ROOT, run_distpolar, run_python
 from tests.support.matrices import eps
+from tests.support.samples import SAMPLES
 
 OPEN_MPI = "mpirun.openmpi --allow-run-as-root --oversubscribe"
 
@@ -98,12 +99,12 @@ def test_elpa_and_scalapack_with_open_mpi(monkeypatch):
 
 
 @needs("elpa", "scalapack-openmpi")
-@pytest.mark.skipif(not SHARED_DATA.exists(), reason="the shared data is absent")
 @pytest.mark.parametrize("name", ["elpa", "scalapack"])
 def test_silicon_has_abinits_energies(name, tmp_path, monkeypatch):
     monkeypatch.setenv("DISTPOLAR_TEST_MPIRUN", OPEN_MPI)
-    folder, out = SHARED_DATA / "silicon", tmp_path / "o.npy"
-    command = "bse", folder / "si_BSR", folder / "si_BSC", "--eigensolver", name, "--out", out
+    folder = SAMPLES / "abinit/silicon_optics"
+    out = tmp_path / "o.npy"
+    command = "bse", folder / "si_DS3_BSR", folder / "si_DS3_BSC", "--eigensolver", name, "--out", out
     job = run_distpolar(*command, ranks=4, env={"MPI4PY_LIBMPI": "libmpi.so.40"})
     assert (job.returncode, f"({engines.TITLES[name]})" in job.stdout) == (0, True), job.stderr
     assert abs(np.load(out) - np.loadtxt(folder / "energies.txt")).max() < 1e-9

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 
 from distpolar import ConvergenceError, DistMatrix, InputError, NotDefiniteError, bse, gallery
 from tests.bse.references import strongly_coupled
-from tests.support.launcher import SHARED_DATA
 from tests.support.matrices import DOUBLES, DTYPES, gaussian
 from tests.support.references import hamiltonian
+from tests.support.samples import SAMPLES
 
 
 def true_error(found, a, b, dipoles, line_shape="lorentzian"):
@@ -68,13 +68,12 @@ def test_core_levels_do_not_slow_down_a_valence_window(grid, dtype):
     assert found.steps < 250
 
 
-@pytest.mark.skipif(not SHARED_DATA.exists(), reason="the shared data is absent")
 @pytest.mark.parametrize("shape", ["lorentzian", "gaussian"])
 @pytest.mark.parametrize(
     "at", [None, np.linspace(0.2, 1, 999), np.linspace(20, 21, 999)], ids=["all", "valence", "core"]
 )
 def test_a_molecule(at, shape):
-    data = np.load(SHARED_DATA / "pyscf/water_tdhf.npz")
+    data = np.load(SAMPLES / "pyscf/water_tdhf.npz")
     found = bse.absorption(data["A"], data["B"], data["dipole"], 0.1 / 27.2, at=at, line_shape=shape)
     assert true_error(found, *(data[name].reshape(95, 95) for name in "AB"), data["dipole"], shape) <= 1e-3
 

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 
 from distpolar import DistMatrix, bse
 from tests.bse.spectra.test_absorption import true_error
-from tests.support.launcher import SHARED_DATA
 from tests.support.matrices import DTYPES, gaussian, unitary
+from tests.support.samples import SAMPLES
 
 LEVELS = {
     "two bands and a lone line": np.r_[6, np.linspace(2, 4, 60), np.linspace(8, 12, 59)],
@@ -96,10 +96,9 @@ def assert_narrow_windows(grid, a, b, dipoles, centres):
         assert true_error(found, a, b, dipoles, shape) - 1e-9 <= found.error <= 1e-3
 
 
-@pytest.mark.skipif(not SHARED_DATA.exists(), reason="the shared data is absent")
 @pytest.mark.grids((1, 1), (3, 1))
 def test_narrow_windows_of_water(grid):
-    a, b, dipoles = bse.load(SHARED_DATA / "pyscf/water_tdhf.npz")[:3]
+    a, b, dipoles = bse.load(SAMPLES / "pyscf/water_tdhf.npz")[:3]
     exact = bse.solve(a, b, dipoles=dipoles)
     bright = exact.energies[exact.oscillator_strengths > 1e-3]
     assert_narrow_windows(grid, a, b, dipoles, bright[np.linspace(0, 0.8 * len(bright), 4, dtype=int)])

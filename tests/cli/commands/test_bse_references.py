@@ -4,12 +4,9 @@ import numpy as np
 import pytest
 
 from tests.cli.helpers import datasets, fail, listing, strict_json, succeed
-from tests.support.launcher import SHARED_DATA
+from tests.support.samples import SAMPLES, needs_samples, sample
 
-pytestmark = [
-    pytest.mark.skipif(not SHARED_DATA.exists(), reason="the shared data is absent"),
-    pytest.mark.grids((1, 1), (2, 2), (2, 3)),
-]
+pytestmark = pytest.mark.grids((1, 1), (2, 2), (2, 3))
 # "divided" is auto with a cut-off of a third of the order, which forces two levels of divide-and-conquer.
 every_route = pytest.mark.parametrize("route", ["sign", "cholesky", "lobpcg", "divided"])
 
@@ -22,7 +19,7 @@ def solved(grid, folder, order, route, files, *flags):
     else:
         flags += "--solver", route, "--count", count
     outputs = "--out", folder / "o.h5", "--report", folder / "r.json", "--overwrite"
-    succeed(grid, "bse", *(SHARED_DATA / name for name in files), *flags, *outputs)
+    succeed(grid, "bse", *(sample(name) for name in files), *flags, *outputs)
     levels, result = strict_json(folder / "r.json")["levels"], datasets(folder / "o.h5")
     assert levels >= 2 if route == "divided" else levels == 0
     assert result["X"].shape == result["Y"].shape == (order, count)
@@ -31,18 +28,27 @@ def solved(grid, folder, order, route, files, *flags):
 
 @every_route
 def test_silicon(grid, tmp_path, route):
-    energies = solved(grid, tmp_path, 96, route, ["silicon/si_BSR", "silicon/si_BSC"])["energies"]
-    assert abs(energies - np.loadtxt(SHARED_DATA / "silicon/energies.txt")[: len(energies)]).max() < 1e-9
+    files = "abinit/silicon_optics/si_DS3_BSR", "abinit/silicon_optics/si_DS3_BSC"
+    energies = solved(grid, tmp_path, 96, route, files)["energies"]
+    expected = np.loadtxt(SAMPLES / "abinit/silicon_optics/energies.txt")
+    assert abs(energies - expected[: len(energies)]).max() < 1e-9
 
 
 @every_route
-@pytest.mark.parametrize(("name", "order"), [("pyscf/water_tdhf.npz", 95), ("pyscf/n2_tdhf.npz", 147)])
+@pytest.mark.parametrize(
+    ("name", "order"),
+    [
+        ("pyscf/water_tdhf.npz", 95),
+        pytest.param("pyscf/n2_tdhf.npz", 147, marks=needs_samples("pyscf/n2_tdhf.npz")),
+    ],
+)
 def test_molecules(grid, tmp_path, name, order, route):
-    result, reference = solved(grid, tmp_path, order, route, [name]), np.load(SHARED_DATA / name)
+    result, reference = solved(grid, tmp_path, order, route, [name]), np.load(sample(name))
     assert abs(result["energies"][:5] - reference["pyscf_energies"]).max() < 1e-9
     assert abs(result["oscillator_strengths"][:5] - reference["pyscf_oscillator_strengths"]).max() < 1e-7
 
 
+@needs_samples("bsepack")
 @every_route
 @pytest.mark.parametrize(
     ("name", "order", "flags", "outer", "limit"),
@@ -58,6 +64,7 @@ def test_bsepack(grid, tmp_path, name, order, flags, outer, limit, route):
     assert route == "lobpcg" or abs(energies[-1] - outer[1]) < limit
 
 
+@needs_samples("elsi")
 @every_route
 @pytest.mark.parametrize("kind", ["real", "cmplx"])
 def test_elsi(grid, tmp_path, kind, route):
@@ -66,7 +73,7 @@ def test_elsi(grid, tmp_path, kind, route):
 
 
 def test_stretched_nitrogen_is_unstable(grid, tmp_path):
-    source = SHARED_DATA / "pyscf/n2_stretched_tdhf.npz"
+    source = SAMPLES / "pyscf/n2_stretched_tdhf.npz"
     a, b = (np.load(source)[name].reshape(77, 77) for name in "AB")
     negative = (np.linalg.eigvalsh([a + b, a - b]) < 0).sum()
     message = fail(grid, "bse", source, "--out", tmp_path / "o.h5", status=3)

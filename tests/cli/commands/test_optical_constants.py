@@ -9,10 +9,9 @@ import pytest
 
 from distpolar import gallery
 from tests.cli.helpers import call, datasets, fail, on_root, saved, strict_json, succeed
-from tests.support.launcher import SHARED_DATA
+from tests.support.samples import SAMPLES, needs_samples, sample
 
-needs_data = pytest.mark.skipif(not SHARED_DATA.exists(), reason="the shared data is absent")
-YAMBO, ALN = SHARED_DATA / "yambo", SHARED_DATA / "abinit/aln"
+ALN = SAMPLES / "abinit/aln"
 SAMPLING = "--window", "0,10eV", "--broadening", "0.1eV", "--points", 201
 one = pytest.mark.grids((1, 1))
 
@@ -33,8 +32,16 @@ def column(table, name):
     return table[f"re_{name}"] + 1j * table[f"im_{name}"]
 
 
+def yambo(name):
+    return sample(f"yambo/{name}")
+
+
+def needs_yambo(*runs):
+    return needs_samples(*(f"yambo/{run}" for run in runs))
+
+
 def yambos(run, name):
-    _, imaginary, real = np.loadtxt(YAMBO / run / name).T
+    _, imaginary, real = np.loadtxt(yambo(run) / name).T
     return real + 1j * imaginary
 
 
@@ -42,45 +49,40 @@ def assert_near(found, expected):
     assert abs(found - expected).max() < 1e-3 * abs(expected).max()
 
 
-@needs_data
 @pytest.mark.grids((1, 1), (2, 2))
 @pytest.mark.parametrize(
     ("run", "flags", "of_input"),
     [
-        *((run, (), ()) for run in ("alas/cpl", "alas/full", "alas/ret", "alas_double/cpl")),
-        *((run, (), ()) for run in ("two_spins/cpl", "ferromagnet/cpl", "sic_sheet/bare")),
-        pytest.param(
-            "alas_spinor/cpl",
-            (),
-            (),
-            marks=pytest.mark.skipif(not (YAMBO / "alas_spinor").exists(), reason="absent"),
+        *((run, (), ()) for run in ("alas/cpl", "alas/full", "alas_spinor/cpl")),
+        *(
+            pytest.param(run, (), (), marks=needs_yambo(run))
+            for run in ("alas/ret", "alas_double/cpl", "two_spins/cpl", "ferromagnet/cpl", "sic_sheet/bare")
         ),
         ("alas/tda", ("--resonant-only",), ()),
-        ("alas/rescis", (), ("--scissor", "2eV")),
+        pytest.param("alas/rescis", (), ("--scissor", "2eV"), marks=needs_yambo("alas/rescis")),
     ],
 )
 def test_yambos_epsilon_and_loss(grid, tmp_path, run, flags, of_input):
     flags = *flags, *SAMPLING, "--columns", "loss"
-    for table in tables(grid, tmp_path, [YAMBO / run], *flags, of_input=of_input):
+    for table in tables(grid, tmp_path, [yambo(run)], *flags, of_input=of_input):
         assert_near(column(table, "xx"), yambos(run, "eps.txt"))
         # Without antiresonant terms, Yambo's loss function is that of another ε than the one that it writes.
         loss = -1 / yambos(run, "eps.txt") if "--resonant-only" in flags else yambos(run, "eel.txt")
         assert_near(table["loss_xx"], loss.imag)
 
 
-@needs_data
+@needs_yambo("sic_sheet/cut", "sic_sheet/obl")
 @pytest.mark.grids((1, 1), (2, 2))
 def test_a_sheets_polarizability_and_an_oblique_field(grid, tmp_path):
-    for table in tables(grid, tmp_path, [YAMBO / "sic_sheet/cut"], *SAMPLING, "--columns", "sheet"):
+    for table in tables(grid, tmp_path, [yambo("sic_sheet/cut")], *SAMPLING, "--columns", "sheet"):
         assert_near(column(table, "alpha_xx"), yambos("sic_sheet/cut", "alpha.txt"))
     field = dict(zip("xyz", (0.6, 0.48, 0.64), strict=True))
-    for table in tables(grid, tmp_path, [YAMBO / "sic_sheet/obl"], *SAMPLING, "--columns", "tensor"):
+    for table in tables(grid, tmp_path, [yambo("sic_sheet/obl")], *SAMPLING, "--columns", "tensor"):
         along = sum(field[a] * field[b] * column(table, a + b) for a in field for b in field)
         assert_near(along, yambos("sic_sheet/obl", "eps.txt"))
         assert_near((-1 / along).imag, yambos("sic_sheet/obl", "eel.txt").imag)
 
 
-@needs_data
 @pytest.mark.grids((1, 1), (2, 2))
 def test_abinits_directions_follow_from_the_tensor(grid, tmp_path):
     """Its first three are along the reciprocal vectors of wurtzite, and its Hartree is 27.21138386 eV."""
@@ -93,12 +95,11 @@ def test_abinits_directions_follow_from_the_tensor(grid, tmp_path):
         assert_near(np.einsum("qa,abw,qb->wq", fields, tensor, fields), expected)
 
 
-@needs_data
 @one
 def test_lkind_full_gives_every_direction_and_refuses_what_does_not_follow(grid, tmp_path):
-    full, out = YAMBO / "alas/full", ("--dielectric", tmp_path / "e.csv")
+    full, out = yambo("alas/full"), ("--dielectric", tmp_path / "e.csv")
     for table in tables(grid, tmp_path, [full], *SAMPLING):
-        usual = next(tables(grid, tmp_path / "..", [YAMBO / "alas/cpl"], *SAMPLING))
+        usual = next(tables(grid, tmp_path / "..", [yambo("alas/cpl")], *SAMPLING))
         assert_near(column(table, "zz"), column(usual, "zz"))
     assert "needs all excitations" in fail(grid, "bse", full, "--count", 4, *out)
     assert "offers no choice" in fail(grid, "bse", full, "--resonant-only", *out)
@@ -110,11 +111,10 @@ def test_lkind_full_gives_every_direction_and_refuses_what_does_not_follow(grid,
     assert "xx 14.03" in succeed(grid, "bse", tmp_path / "full.h5")
 
 
-@needs_data
 @pytest.mark.grids((1, 2))
 def test_the_summary_names_its_conventions(grid, tmp_path):
-    text = succeed(grid, "bse", YAMBO / "alas/tda", "--report", tmp_path / "r.json")
-    with h5py.File(YAMBO / "alas/tda/ndb.BS_PAR_Q1") as file:
+    text = succeed(grid, "bse", yambo("alas/tda"), "--report", tmp_path / "r.json")
+    with h5py.File(yambo("alas/tda/ndb.BS_PAR_Q1")) as file:
         lowest = float(file["BS_EH_ENERGIES"][...].min())
     for words in (
         f"the lowest is {lowest:.6g} Ha",
@@ -124,20 +124,35 @@ def test_the_summary_names_its_conventions(grid, tmp_path):
     ):
         assert words in text
     report = strict_json(tmp_path / "r.json")
-    assert report["static_epsilon"][0] == pytest.approx(yambos("alas/ret", "eps.txt")[0].real, 1e-3)
     assert report["binding_energy"] == pytest.approx(
-        lowest - np.loadtxt(YAMBO / "alas/tda/energies.txt").min(), 1e-3
+        lowest - np.loadtxt(yambo("alas/tda/energies.txt")).min(), 1e-3
     )
     assert re.search(r"1 .* k 1, [234] → 5 +\d+%", text)
-    assert re.search("static ε +xx 7.74", succeed(grid, "bse", YAMBO / "alas/tda", "--resonant-only"))
-    assert re.search("static ε +at least", succeed(grid, "bse", YAMBO / "alas/tda", "--count", 3))
-    assert "from ns.db1, with a scissor" in succeed(grid, "bse", YAMBO / "alas/rescis", "--scissor", "2eV")
-    text = succeed(grid, "spectrum", YAMBO / "sic_sheet/cut", *SAMPLING, "--dielectric", tmp_path / "e.csv")
+    assert re.search("static ε +xx 7.74", succeed(grid, "bse", yambo("alas/tda"), "--resonant-only"))
+    assert re.search("static ε +at least", succeed(grid, "bse", yambo("alas/tda"), "--count", 3))
+
+
+@pytest.mark.grids((1, 2))
+@pytest.mark.parametrize(
+    ("run", "reference"),
+    [("alas/cpl", "alas/cpl"), pytest.param("alas/tda", "alas/ret", marks=needs_yambo("alas/ret"))],
+)
+def test_the_static_epsilon_has_the_antiresonant_terms(grid, tmp_path, run, reference):
+    succeed(grid, "bse", yambo(run), "--report", tmp_path / "r.json")
+    report = strict_json(tmp_path / "r.json")
+    assert report["static_epsilon"][0] == pytest.approx(yambos(reference, "eps.txt")[0].real, 1e-3)
+
+
+@needs_yambo("alas/rescis", "sic_sheet/cut")
+@pytest.mark.grids((1, 2))
+def test_the_summary_names_a_scissor_shift_and_a_cut_off(grid, tmp_path):
+    assert "from ns.db1, with a scissor" in succeed(grid, "bse", yambo("alas/rescis"), "--scissor", "2eV")
+    text = succeed(grid, "spectrum", yambo("sic_sheet/cut"), *SAMPLING, "--dielectric", tmp_path / "e.csv")
     assert "the supercell's" in text
     assert re.search("static ε +xx 7.0", text)
 
 
-@needs_data
+@needs_yambo("two_spins/mag", "alas/q2", "alas/asym")
 @one
 def test_runs_without_a_dielectric_function_say_why(grid, tmp_path):
     for run, reason in (
@@ -145,18 +160,18 @@ def test_runs_without_a_dielectric_function_say_why(grid, tmp_path):
         ("alas/q2", "momentum"),
         ("alas/asym", "independent"),
     ):
-        assert reason in fail(grid, "bse", YAMBO / run, "--dielectric", tmp_path / "e.csv")
+        assert reason in fail(grid, "bse", yambo(run), "--dielectric", tmp_path / "e.csv")
     for name in ("ndb.BS_PAR_Q2", "ndb.BS_PAR_Q3"):
-        shutil.copy(YAMBO / "alas/q2/ndb.BS_PAR_Q2", tmp_path / name)
+        shutil.copy(yambo("alas/q2/ndb.BS_PAR_Q2"), tmp_path / name)
     assert "name one of ndb.BS_PAR_Q2, ndb.BS_PAR_Q3" in fail(grid, "bse", tmp_path)
 
 
-@needs_data
+@needs_yambo("two_spins/cpl")
 @one
-def test_results_keep_the_table_of_transitions(grid, tmp_path):
-    succeed(grid, "bse", YAMBO / "two_spins/cpl", "--out", tmp_path / "y.h5")
+def test_results_keep_yambos_table_of_transitions(grid, tmp_path):
+    succeed(grid, "bse", yambo("two_spins/cpl"), "--out", tmp_path / "y.h5")
     stored = datasets(tmp_path / "y.h5")
-    with h5py.File(YAMBO / "two_spins/cpl/ndb.BS_PAR_Q1") as file:
+    with h5py.File(yambo("two_spins/cpl/ndb.BS_PAR_Q1")) as file:
         np.testing.assert_array_equal(stored["transitions"] + 1, file["BS_TABLE"][:108, :4])
     # In units of the reciprocal vectors of this face-centred cell, the points form a 3 × 3 × 3 mesh.
     thirds = (
@@ -167,13 +182,17 @@ def test_results_keep_the_table_of_transitions(grid, tmp_path):
     )
     np.testing.assert_allclose(thirds, thirds.round(), atol=1e-4)
     assert len(np.unique(thirds.round() % 3, axis=0)) == 27
+
+
+@one
+def test_results_keep_abinits_table_of_transitions(grid, tmp_path):
     succeed(grid, "bse", ALN / "alno_DS3_BSR", "--out", tmp_path / "a.h5")
     stored = datasets(tmp_path / "a.h5")
     assert stored["transitions"][[0, 1, 3, 12, -1]].tolist() == [
         [0, 4, 8, 0], [0, 4, 9, 0], [0, 5, 8, 0], [1, 4, 8, 0], [7, 7, 10, 0]
     ]  # fmt: skip
     assert stored["kpoint_coordinates"][0, 2] == pytest.approx(0.155 * 2 * np.pi / 9.411)
-    succeed(grid, "bse", SHARED_DATA / "abinit/spin_h4/h4_BSR", "--out", tmp_path / "h.h5")
+    succeed(grid, "bse", SAMPLES / "abinit/spin_h4/h4_BSR", "--out", tmp_path / "h.h5")
     assert datasets(tmp_path / "h.h5")["transitions"][23:25].tolist() == [[3, 1, 4, 0], [0, 0, 2, 1]]
 
 

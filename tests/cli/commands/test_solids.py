@@ -5,30 +5,34 @@ import pytest
 
 from distpolar import gallery
 from tests.cli.helpers import datasets, fail, saved, strict_json, succeed
-from tests.support.launcher import SHARED_DATA
 from tests.support.references import hamiltonian
+from tests.support.samples import SAMPLES, needs_samples, sample
 
-needs_data = pytest.mark.skipif(not SHARED_DATA.exists(), reason="the shared data is absent")
 SILICON = "abinit/silicon_optics/si_DS3_BSR abinit/silicon_optics/si_DS3_BSC"
 
 
 def words(line):
-    return [SHARED_DATA / word if "/" in word else word for word in line.split()]
+    return [sample(word) if "/" in word else word for word in line.split()]
 
 
-@needs_data
+def case(line, reference, *others):
+    """A case that is skipped if its reference, or a file that its command line names, is absent."""
+    names = [word for word in line.split() if "/" in word]
+    return pytest.param(line, reference, *others, marks=needs_samples(*names, reference))
+
+
 @pytest.mark.grids((1, 1), (2, 2))
 @pytest.mark.parametrize(
     ("line", "reference", "limit"),
     [
-        ("yambo/coupling/ndb.BS_PAR_Q1", "yambo/coupling/energies.txt", 1e-5),
-        ("yambo/tamm_dancoff", "yambo/tamm_dancoff/energies.txt", 1e-5),
-        ("yambo/release_5.2.4 --scissor 1.5eV", "yambo/release_5.2.4/energies.txt", 1e-5),
-        (SILICON, "abinit/silicon_optics/energies.txt", 1e-9),
-        ("abinit/spin_h4/h4_BSR abinit/spin_h4/h4_BSC", "abinit/spin_h4/energies.txt", 1e-9),
-        ("abinit/spin_h4/h4_BSR", "abinit/spin_h4/energies_tda.txt", 1e-9),
+        case("yambo/coupling/ndb.BS_PAR_Q1", "yambo/coupling/energies.txt", 1e-5),
+        case("yambo/tamm_dancoff", "yambo/tamm_dancoff/energies.txt", 1e-5),
+        case("yambo/release_5.2.4 --scissor 1.5eV", "yambo/release_5.2.4/energies.txt", 1e-5),
+        case(SILICON, "abinit/silicon_optics/energies.txt", 1e-9),
+        case("abinit/spin_h4/h4_BSR abinit/spin_h4/h4_BSC", "abinit/spin_h4/energies.txt", 1e-9),
+        case("abinit/spin_h4/h4_BSR", "abinit/spin_h4/energies_tda.txt", 1e-9),
         *(
-            (f"yambo/{run}", f"yambo/{run}/energies.txt", 1e-6 if "double" in run else 1e-5)
+            case(f"yambo/{run}", f"yambo/{run}/energies.txt", 1e-6 if "double" in run else 1e-5)
             for run in [
                 "alas/cpl",
                 "alas/full",
@@ -37,6 +41,7 @@ def words(line):
                 "alas/vel",
                 "alas/q2",
                 "alas_double/cpl",
+                "alas_spinor/cpl",
                 "ferromagnet/cpl",
                 "sic_sheet/bare",
                 "sic_sheet/cut",
@@ -44,20 +49,17 @@ def words(line):
                 "two_spins/mag",
             ]
         ),
-        ("yambo/alas/rescis --scissor 2eV", "yambo/alas/rescis/energies.txt", 1e-5),
-        ("abinit/aln/alno_DS3_BSR abinit/aln/alno_DS3_BSC", "abinit/aln/energies.txt", 1e-8),
-        ("gpaw/alp/tda_H_SS.ulm", "gpaw/alp/tda_energies.txt", 1e-9),
-        ("gpaw/alp/full_H_SS.ulm", "gpaw/alp/full_energies.txt", 2e-5),
-        ("gpaw/tda_H_SS.ulm", "gpaw/tda_energies.txt", 1e-9),
-        ("gpaw/full_H_SS.ulm", "gpaw/full_energies.txt", 2e-5),
+        case("yambo/alas/rescis --scissor 2eV", "yambo/alas/rescis/energies.txt", 1e-5),
+        case("abinit/aln/alno_DS3_BSR abinit/aln/alno_DS3_BSC", "abinit/aln/energies.txt", 1e-8),
+        case("gpaw/alp/tda_H_SS.ulm", "gpaw/alp/tda_energies.txt", 1e-9),
+        case("gpaw/alp/full_H_SS.ulm", "gpaw/alp/full_energies.txt", 2e-5),
+        case("gpaw/tda_H_SS.ulm", "gpaw/tda_energies.txt", 1e-9),
+        case("gpaw/full_H_SS.ulm", "gpaw/full_energies.txt", 2e-5),
     ],
 )
 def test_energies(grid, tmp_path, line, reference, limit):
     succeed(grid, "bse", *words(line), "--out", tmp_path / "o.h5")
-    assert (
-        abs(datasets(tmp_path / "o.h5")["energies"] - np.sort(np.loadtxt(SHARED_DATA / reference))).max()
-        < limit
-    )
+    assert abs(datasets(tmp_path / "o.h5")["energies"] - np.sort(np.loadtxt(sample(reference)))).max() < limit
     if grid.size == 1:
         succeed(grid, "verify", tmp_path / "o.h5")
 
@@ -74,31 +76,32 @@ ALP = GPAW.replace("270.256420", "274.6088559")
 YAMBO = "--window 0,10eV --broadening 0.1eV"
 
 
-@needs_data
 @pytest.mark.grids((1, 1), (2, 2))
 @pytest.mark.parametrize(
     ("line", "reference", "columns", "limit"),
     [
-        (f"{SILICON} {ABINIT}", "abinit/silicon_optics/epsilon.txt", range(7), 1e-6),
-        (f"{SILICON.split()[0]} {ABINIT}", "abinit/silicon_optics/si_DS5_EXC_MDF", [0, *range(7, 13)], 2e-6),
-        (f"yambo/coupling {YAMBO}", "yambo/coupling/epsilon.txt", [0, 2, 1], 1e-4),
-        (
+        case(f"{SILICON} {ABINIT}", "abinit/silicon_optics/epsilon.txt", range(7), 1e-6),
+        case(
+            f"{SILICON.split()[0]} {ABINIT}", "abinit/silicon_optics/si_DS5_EXC_MDF", [0, *range(7, 13)], 2e-6
+        ),
+        case(f"yambo/coupling {YAMBO}", "yambo/coupling/epsilon.txt", [0, 2, 1], 1e-4),
+        case(
             f"yambo/release_5.2.4 --scissor 1.5eV --dipoles yambo/coupling/ndb.dipoles {YAMBO}",
             "yambo/coupling/epsilon.txt",
             [0, 2, 1],
             1e-4,
         ),
-        (f"gpaw/tda_H_SS.ulm {GPAW}", "gpaw/tda_eps.csv", range(3), 1e-4),
-        (f"gpaw/tda_H_SS.ulm {GPAW} --kpoints 3", "gpaw/tda_eps.csv", range(3), 1e-4),
-        (f"gpaw/alp/tda_H_SS.ulm {ALP}", "gpaw/alp/tda_eps.csv", range(3), 1e-4),
-        (f"gpaw/alp/full_H_SS.ulm {ALP}", "gpaw/alp/full_eps.csv", range(3), 1e-3),
+        case(f"gpaw/tda_H_SS.ulm {GPAW}", "gpaw/tda_eps.csv", range(3), 1e-4),
+        case(f"gpaw/tda_H_SS.ulm {GPAW} --kpoints 3", "gpaw/tda_eps.csv", range(3), 1e-4),
+        case(f"gpaw/alp/tda_H_SS.ulm {ALP}", "gpaw/alp/tda_eps.csv", range(3), 1e-4),
+        case(f"gpaw/alp/full_H_SS.ulm {ALP}", "gpaw/alp/full_eps.csv", range(3), 1e-3),
         # Averaging the triangles moves GPAW's lines by a thousandth of their width.
-        (f"gpaw/full_H_SS.ulm {GPAW}", "gpaw/full_eps.csv", range(3), 5e-3),
+        case(f"gpaw/full_H_SS.ulm {GPAW}", "gpaw/full_eps.csv", range(3), 5e-3),
     ],
 )
 def test_dielectric_functions(grid, tmp_path, line, reference, columns, limit):
     expected = epsilon(
-        np.loadtxt(SHARED_DATA / reference, delimiter="," if "csv" in reference else None)[:, columns]
+        np.loadtxt(sample(reference), delimiter="," if "csv" in reference else None)[:, columns]
     )
     out, flags = tmp_path / "eps.csv", ("--points", 201, "--overwrite", "--dielectric")
     sampling = words(line[line.index("--window") :].partition("--kpoints")[0])
@@ -113,10 +116,9 @@ def test_dielectric_functions(grid, tmp_path, line, reference, columns, limit):
         assert abs(found - expected).max() < bound * abs(expected).max(), arguments
 
 
-@needs_data
 @pytest.mark.grids((1, 1))
 def test_a_converted_file_keeps_its_codes_conventions(grid, tmp_path):
-    source, converted = SHARED_DATA / "gpaw/tda_H_SS.ulm", tmp_path / "a.h5"
+    source, converted = SAMPLES / "gpaw/tda_H_SS.ulm", tmp_path / "a.h5"
     succeed(grid, "convert", source, "--out", converted)
     for k, path in enumerate((source, converted)):
         succeed(grid, "bse", path, *GPAW.split(), "--dielectric", tmp_path / f"{k}.csv")

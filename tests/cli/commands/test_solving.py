@@ -17,18 +17,16 @@ from tests.cli.helpers import (
     succeed,
 )
 from tests.io import savers
-from tests.support.launcher import SHARED_DATA
 from tests.support.matrices import gaussian, hermitian, random_signs, relative_error
 from tests.support.references import hamiltonian, sign_by_eig
+from tests.support.samples import SAMPLES
 
-needs_data = pytest.mark.skipif(not SHARED_DATA.exists(), reason="the shared data is absent")
 two = pytest.mark.grids((1, 2))
 
 
-@needs_data
 @pytest.mark.grids((1, 1), (1, 2), (3, 1), (2, 2), (2, 3))
 def test_water(grid, tmp_path):
-    source = SHARED_DATA / "pyscf" / "water_tdhf.npz"
+    source = SAMPLES / "pyscf" / "water_tdhf.npz"
     out = succeed(grid, "polar", source, "--out", tmp_path / "water.h5")
     h = hamiltonian(*(np.load(source)[name].reshape(95, 95) for name in "AB"))
     result = datasets(tmp_path / "water.h5")
@@ -37,10 +35,9 @@ def test_water(grid, tmp_path):
     assert "diag(I_95, −I_95)" in out
 
 
-@needs_data
 @two
 def test_stretched_nitrogen_has_no_result(grid, tmp_path):
-    source = SHARED_DATA / "pyscf" / "n2_stretched_tdhf.npz"
+    source = SAMPLES / "pyscf" / "n2_stretched_tdhf.npz"
     assert "imaginary axis" in fail(grid, "polar", source, "--out", tmp_path / "o.h5", status=3)
     assert not listing(tmp_path)
 

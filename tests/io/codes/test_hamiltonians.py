@@ -8,10 +8,10 @@ from distpolar.errors import InputError
 from distpolar.io.inputs import inspect_input
 from tests.io import savers
 from tests.io.helpers import inspected, on_root, refusal, small_tiles
-from tests.support.launcher import SHARED_DATA
 from tests.support.matrices import gaussian, hermitian
+from tests.support.samples import SAMPLES, needs_samples, sample
 
-needs_data = pytest.mark.skipif(not SHARED_DATA.is_dir(), reason="the real Hamiltonians are absent")
+SILICON = SAMPLES / "abinit/silicon_optics"
 
 A = hermitian(7, "complex128") + (20 + 1e-9j) * np.eye(7)
 B = gaussian((7, 7), "complex128", 1) + gaussian((7, 7), "complex128", 1).T
@@ -23,39 +23,51 @@ def blocks(grid, *paths):
         return found, *(source.read(grid, 5).to_numpy() for source in found.blocks)
 
 
-def energies(grid, *names):
-    found, a, b = blocks(grid, *(SHARED_DATA / name for name in names))
+def energies(grid, *paths):
+    found, a, b = blocks(grid, *paths)
     a, b = np.tril(a) + np.tril(a, -1).conj().T, np.tril(b) + np.tril(b, -1).T
     return found, np.sort(np.linalg.eigvals(np.block([[a, b], [-b.conj(), -a.conj()]])).real)[len(a) :]
 
 
-@needs_data
 @pytest.mark.grids((2, 2))
-def test_real_files_give_their_reference_energies(grid):
-    found, omega = energies(grid, "silicon/si_BSR", "silicon/si_BSC")
-    np.testing.assert_allclose(omega, np.loadtxt(SHARED_DATA / "silicon/energies.txt"), rtol=0, atol=1e-9)
+def test_real_abinit_files_give_their_reference_energies(grid):
+    found, omega = energies(grid, SILICON / "si_DS3_BSR", SILICON / "si_DS3_BSC")
+    np.testing.assert_allclose(omega, np.loadtxt(SILICON / "energies.txt"), rtol=0, atol=1e-9)
     assert found.unit == "hartree"
+
+
+@needs_samples("bsepack")
+@pytest.mark.grids((2, 2))
+def test_real_bsepack_files_give_their_reference_energies(grid):
     for name, ends, broadening in [
         ("real", (0.369182700068, 4.173781334668), 0.1),
         ("complex", (0.140301536103, 0.215457284984), 0.001),
     ]:
-        found, omega = energies(grid, f"bsepack/input_{name}")
+        found, omega = energies(grid, sample(f"bsepack/input_{name}"))
         np.testing.assert_allclose(omega[[0, -1]], ends, rtol=0, atol=1e-10)
         assert (found.dipoles.shape, found.broadening, found.unit) == ((1, len(omega)), broadening, None)
+
+
+@needs_samples("elsi")
+@pytest.mark.grids((2, 2))
+def test_real_elsi_files_give_their_reference_energies(grid):
     for kind in ("real", "cmplx"):
-        omega = energies(grid, f"elsi/A_{kind}.csc", f"elsi/B_{kind}.csc")[1]
+        omega = energies(grid, sample(f"elsi/A_{kind}.csc"), sample(f"elsi/B_{kind}.csc"))[1]
         assert omega[0] == pytest.approx(0.31442451613, abs=1e-10)
-    found, omega = energies(grid, "pyscf/water_tdhf.npz")
-    with np.load(SHARED_DATA / "pyscf/water_tdhf.npz") as reference:
+
+
+@pytest.mark.grids((2, 2))
+def test_real_pyscf_files_give_their_reference_energies(grid):
+    found, omega = energies(grid, SAMPLES / "pyscf/water_tdhf.npz")
+    with np.load(SAMPLES / "pyscf/water_tdhf.npz") as reference:
         np.testing.assert_allclose(omega[:5], reference["pyscf_energies"], rtol=0, atol=1e-9)
         np.testing.assert_array_equal(found.dipoles, reference["dipole"])
 
 
-@needs_data
 def test_real_abinit_files_in_the_wrong_order():
     with pytest.raises(InputError, match="swapped"):
-        inspected(SHARED_DATA / "silicon/si_BSC", SHARED_DATA / "silicon/si_BSR")
-    assert "holds block B" in refusal(SHARED_DATA / "silicon/si_BSC")
+        inspected(SILICON / "si_DS3_BSC", SILICON / "si_DS3_BSR")
+    assert "holds block B" in refusal(SILICON / "si_DS3_BSC")
 
 
 @pytest.mark.grids((1, 1), (2, 3))

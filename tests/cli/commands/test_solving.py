@@ -1,9 +1,13 @@
 """The commands polar and sign, from input files to result files."""
 
+import os
+
 import numpy as np
 import pytest
 import scipy.linalg
 
+from distpolar.runtime.cores import THREAD_VARIABLES, cores_per_rank
+from distpolar.runtime.team import Team
 from tests.cli.helpers import (
     blocks,
     call,
@@ -17,6 +21,7 @@ from tests.cli.helpers import (
     succeed,
 )
 from tests.io import savers
+from tests.support.launcher import run_python
 from tests.support.matrices import gaussian, hermitian, random_signs, relative_error
 from tests.support.references import hamiltonian, sign_by_eig
 from tests.support.samples import SAMPLES
@@ -141,7 +146,6 @@ def test_report_and_trace(grid, tmp_path):
     assert {name: report[name] for name in expected} == expected
     assert report["iterations"] == len(report["steps"]) > 0
     assert 0 < report["residual"] < 1e-10
-    assert report["oversubscribed"] or report["cores_per_rank"] >= 0.999
     assert {"seconds", "orthogonality", "threads", "mpi_library"} < set(report)
     costs = "peak_memory_bytes", "bytes_received", "messages", "flops"
     assert [all(rank[name] > 0 for name in costs) for rank in report["ranks"]] == [True] * 4
@@ -161,6 +165,37 @@ def test_report_and_trace(grid, tmp_path):
         ends = {(e["args"]["graph"], e["args"]["key"]): e["ts"] + e["dur"] for e in tasks}
         assert len(ends) == len(tasks)
         assert all(ends[e["args"]["graph"], key] <= e["ts"] for e in tasks for key in e["args"]["after"])
+
+
+# Each rank binds itself, since a launcher may replace the binding that it inherits.
+ON_GIVEN_CORES = """
+import os, runpy
+from mpi4py import MPI
+
+cores = {cores}
+os.sched_setaffinity(0, [cores[MPI.COMM_WORLD.rank % len(cores)]])
+runpy.run_module("distpolar", run_name="__main__")
+"""
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="ranks cannot be bound to cores here")
+@pytest.mark.parametrize(("core_count", "share", "oversubscribed"), [(2, 1.0, False), (1, 0.5, True)])
+def test_the_report_says_whether_two_ranks_share_a_core(
+    tmp_path, monkeypatch, core_count, share, oversubscribed
+):
+    if cores_per_rank(Team()) < core_count:
+        pytest.skip("this process has too few cores")
+    for name in THREAD_VARIABLES:
+        monkeypatch.delenv(name, raising=False)
+    np.save(tmp_path / "a.npy", gaussian((6, 6)))
+    program = ON_GIVEN_CORES.format(cores=sorted(os.sched_getaffinity(0))[:core_count])
+    job = run_python(["-c", program, "polar", tmp_path / "a.npy", "--report", tmp_path / "r.json"], ranks=2)
+    assert job.returncode == 0, job.stderr
+    report = strict_json(tmp_path / "r.json")
+    assert report["cores_per_rank"] == share
+    assert report["oversubscribed"] is oversubscribed
+    assert report["threads"] == 1
+    assert ("more ranks than cores" in job.stdout) is oversubscribed
 
 
 @two

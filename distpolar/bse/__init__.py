@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from distpolar.bse.interface.decompositions import polar, sign
     from distpolar.bse.interface.excitations import solve
+    from distpolar.bse.interface.loading import load
     from distpolar.bse.interface.spectra import absorption, dielectric
-    from distpolar.bse.loading import load
     from distpolar.bse.optics import spectrum
     from distpolar.bse.results import Excitations
 
@@ -16,7 +16,7 @@ _MODULES = {
     "Excitations": "results",
     "absorption": "interface.spectra",
     "dielectric": "interface.spectra",
-    "load": "loading",
+    "load": "interface.loading",
     "polar": "interface.decompositions",
     "sign": "interface.decompositions",
     "solve": "interface.excitations",

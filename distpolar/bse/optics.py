@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from distpolar.errors import InputError
-from distpolar.excitonic.transitions import Transitions, dipole_rows
+from distpolar.excitonic.checks import finite_numbers
 from distpolar.kernels.arrays import Array
 from distpolar.linalg.probes import matvec
 from distpolar.matrix.distmatrix import DistMatrix
@@ -22,25 +22,6 @@ _POINTS_PER_WIDTH = 5
 _MIN_POINTS, _MAX_POINTS = 1001, 100_001
 # Lines are summed in batches of about this many values.
 BATCH_ENTRIES = 1 << 20
-
-
-def _numbers(values: ArrayLike, name: str, kinds: str) -> Array:
-    try:
-        array = np.asarray(values)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must be an array of numbers: {error}") from None
-    if array.dtype.kind not in kinds or not array.size or not np.isfinite(array).all():
-        raise InputError(f"{name} must be finite {'' if 'c' in kinds else 'real '}numbers, and at least one")
-    return array
-
-
-def as_dipoles(dipoles: ArrayLike, n: int, transitions: Transitions = None) -> Array:
-    """The dipoles with a row per direction, from the shapes n, k × n, n × k or k × occupied × virtual."""
-    given = _numbers(dipoles, "the dipoles", "iufc")
-    rows = dipole_rows(np.atleast_2d(given), transitions, n)
-    if rows.ndim != 2 or n not in rows.shape:
-        raise InputError(f"the dipoles must have the shape 3 × {n} or k × {n}, not {given.shape}")
-    return rows if rows.shape[1] == n else rows.T
 
 
 def _moments(block: DistMatrix, dipoles: Array) -> Array:
@@ -112,7 +93,11 @@ class Sampling:
             raise InputError(f"the line shape must be lorentzian or gaussian, not {line_shape!r}")
         if broadening is not None and not (isinstance(broadening, Real) and 0 < float(broadening) < math.inf):
             raise InputError(f"the broadening must be a positive number, not {broadening!r}")
-        points = None if at is None else _numbers(at, "the energies of the spectrum", "iuf").astype(float)
+        points = (
+            None
+            if at is None
+            else finite_numbers(at, "the energies of the spectrum", real=True).astype(float)
+        )
         return cls(broadening and float(broadening), None, line_shape, points)
 
     @property
@@ -191,8 +176,8 @@ def spectrum(
     """
     if oscillator_strengths is None:
         raise InputError("a spectrum needs oscillator strengths; give dipoles to the solver")
-    centres = _numbers(energies, "the energies", "iuf").astype(float)
-    weights = _numbers(oscillator_strengths, "the oscillator strengths", "iuf").astype(float)
+    centres = finite_numbers(energies, "the energies", real=True).astype(float)
+    weights = finite_numbers(oscillator_strengths, "the oscillator strengths", real=True).astype(float)
     if centres.ndim != 1 or centres.shape != weights.shape:
         raise InputError(
             f"each energy needs one strength, but their shapes are {centres.shape} and {weights.shape}"

@@ -42,15 +42,6 @@ def table_of_four_indices(transitions: Transitions) -> Array | None:
     return product_table(1, range(transitions[0]), range(transitions[0], sum(transitions)))
 
 
-def checked_table(given: object, n: int) -> Array:
-    table = np.asarray(given)
-    if table.shape != (n, len(LABELS)) or table.dtype.kind not in "iuf":
-        raise InputError(f"the table of transitions must be {n} × {len(LABELS)}: {', '.join(LABELS)}")
-    if not ((table >= UNKNOWN) & (table < 2**31) & (table == table.round())).all():
-        raise InputError(f"the table of transitions must hold whole numbers from 0, or {UNKNOWN} if unknown")
-    return table.astype(np.int32)
-
-
 def common_transitions(a: tuple[int, ...], b: tuple[int, ...]) -> Transitions:
     """(occupied, virtual) from the shapes of blocks A and B, or None if both are matrices."""
     sides = [shape[:2] for shape in (a, b) if len(shape) == 4]
@@ -60,17 +51,3 @@ def common_transitions(a: tuple[int, ...], b: tuple[int, ...]) -> Transitions:
             "both must be (occupied, virtual, occupied, virtual)"
         )
     return sides[0] if sides else None
-
-
-def dipole_rows(dipoles: Array, transitions: Transitions, order: int | None) -> Array:
-    """Dipoles of the shape (directions, occupied, virtual) as a matrix. Others are returned as they are."""
-    if dipoles.ndim != 3:
-        return dipoles
-    if transitions is not None and dipoles.shape[1:] != transitions:
-        raise InputError(
-            f"the dipoles have the shape {dipoles.shape}, but these blocks need (directions, "
-            f"{transitions[0]}, {transitions[1]}): the directions first, then occupied and virtual"
-        )
-    if order not in (None, dipoles[0].size):
-        raise InputError(f"the dipoles must have the shape 3 × {order} or k × {order}, not {dipoles.shape}")
-    return dipoles.reshape(len(dipoles), -1)

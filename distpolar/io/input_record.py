@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from distpolar.errors import InputError
+from distpolar.excitonic.cell import DEFAULT_FIELD, Crystal
 from distpolar.excitonic.transitions import Basis, Transitions, common_transitions
 from distpolar.io.source import Source, format_shape, naming
 from distpolar.kernels.arrays import Array
@@ -72,8 +73,25 @@ class Input:
         return "uncoupled" in self.conventions
 
     @property
-    def resonant_only(self) -> bool:
-        return "resonant" in self.conventions or (self.uncoupled and "macroscopic" in self.conventions)
+    def block_order(self) -> int:
+        """The order of blocks A and B. A single matrix is taken for a whole H."""
+        rows = self.sources[0].shape[0]
+        return rows if self.blocks else rows // 2
+
+    @property
+    def crystal(self) -> Crystal:
+        """The cell, and what the `conventions` imply for ε."""
+        field = self.field
+        if field is None and "macroscopic" in self.conventions:
+            field = DEFAULT_FIELD
+        crystal = Crystal(
+            volume=self.volume,
+            kpoints=self.kpoints,
+            height=self.height,
+            resonant_only="resonant" in self.conventions,
+            uncoupled=self.uncoupled,
+        )
+        return crystal.with_choices(field=field)
 
     @property
     def transitions(self) -> Transitions:

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from distpolar.errors import InputError
-from distpolar.excitonic.transitions import BASIS_DATASETS, Basis, dipole_rows
+from distpolar.excitonic.checks import checked_transition_energies, dipole_rows
+from distpolar.excitonic.transitions import BASIS_DATASETS, Basis
 from distpolar.io.input_record import Input
 from distpolar.io.recognition import PathLike
 from distpolar.io.selection import DIPOLE_KEYS, Selection, warn_if_paired
@@ -78,13 +79,8 @@ def read_dipoles(
     return team.on_root(read)
 
 
-def read_transition_energies(given: PathLike | Array) -> Array:
-    if isinstance(given, str | os.PathLike):
-        given = Selection(given, Hints(vectors=True)).small("transition_energies").read_small()
-    values = np.asarray(given)
-    if values.dtype.kind not in "fiu" or values.size not in values.shape or not np.isfinite(values).all():
-        raise InputError(
-            "the transition energies must be a vector of finite real numbers, not "
-            f"{format_shape(values.shape)}"
-        )
-    return values.ravel()
+def read_transition_energies(energies: PathLike | Array) -> Array:
+    """Return the transition energies as a vector. They are given as a file, or as an array."""
+    if isinstance(energies, str | os.PathLike):
+        energies = Selection(energies, Hints(vectors=True)).small("transition_energies").read_small()
+    return checked_transition_energies(energies)

@@ -9,10 +9,9 @@ from numpy.typing import ArrayLike
 
 from distpolar.bse.excitations import solve_excitations
 from distpolar.bse.interface.arguments import as_blocks, job_of, require_agreement, transitions_of
-from distpolar.bse.optics import as_dipoles
 from distpolar.bse.results import Excitations
 from distpolar.errors import InputError
-from distpolar.excitonic.transitions import checked_table, table_of_four_indices
+from distpolar.excitonic.checks import as_dipoles, checked_table
 from distpolar.iteration.driver import Progress
 from distpolar.iteration.options import Options
 from distpolar.matrix.arguments import MatrixLike, distributed, like_input
@@ -162,11 +161,7 @@ def solve(
             allow_negative=bool(allow_negative),
         )
         request.check(n)
-        table = (
-            table_of_four_indices(transitions_of(a, b))
-            if transitions is None
-            else checked_table(transitions, n)
-        )
+        table = checked_table(transitions, n, transitions_of(a, b))
     require_agreement(team, (repr(request), start and start.top.shape), rows)
     with first.grid.threads():
         plan = plan_excitations(*job_of(first), request)

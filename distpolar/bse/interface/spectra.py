@@ -9,11 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from distpolar.bse.interface.arguments import as_blocks, job_of, require_agreement, transitions_of
-from distpolar.bse.optics import Sampling, as_dipoles
+from distpolar.bse.optics import Sampling
 from distpolar.bse.results import Absorption
 from distpolar.bse.spectra.absorption import solve_spectrum
 from distpolar.bse.spectra.convergence import DEFAULT_TOLERANCE, Quadrature, SpectrumRequest
 from distpolar.bse.spectra.dielectric import Dielectric, Solid
+from distpolar.excitonic.checks import as_dipoles
 from distpolar.kernels.arrays import Array
 from distpolar.matrix.arguments import MatrixLike
 from distpolar.monitor import Monitor

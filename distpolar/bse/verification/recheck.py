@@ -8,12 +8,13 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from distpolar.bse.negative_energies import shifted_to_definite
-from distpolar.bse.optics import as_dipoles, lines_of
+from distpolar.bse.optics import lines_of
 from distpolar.bse.stability import is_definite
 from distpolar.bse.verification import checks
 from distpolar.bse.verification.bounds import Certificate, certify
 from distpolar.bse.zero_modes import MOST_NULL_VECTORS, ZeroModes, ZeroTolerance, find_zero_modes
 from distpolar.errors import VerificationError
+from distpolar.excitonic.checks import as_dipoles
 from distpolar.iteration.bounds import two_norm
 from distpolar.iteration.preparation import prepare_block_problem
 from distpolar.iteration.problem import Problem

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from distpolar.bse.loading import Loaded, as_hamiltonian, read_input, workload_of
 from distpolar.cli.job import Job
 from distpolar.errors import InputError, VerificationError
 from distpolar.io.input_record import Input
+from distpolar.io.loading import Loaded, find_input, read_input
 from distpolar.io.results.hdf5_layout import StoredResults
 from distpolar.io.source import Source, format_shape
 from distpolar.matrix.distmatrix import DistMatrix
@@ -20,10 +20,11 @@ def inspect(job: Job, as_blocks: bool = False) -> tuple[Input, Workload]:
         if (as_blocks or given.blocks) and given.size[0] != given.size[1]:
             raise InputError(f"blocks are square, not {format_shape(given.size)}")
         return Input(), Workload(given.size, np.dtype(given.dtype or "float64"), as_blocks or given.blocks)
-    found = job.spec.inspect(job.team)
-    if as_blocks:
-        found = as_hamiltonian(job.spec, found, job.grid)
-    return found, workload_of(job.spec, found, as_blocks)
+    contents = find_input(job.spec, job.grid, as_blocks=as_blocks)
+    if as_blocks or contents.blocks:
+        n = contents.block_order
+        return contents, Workload((n, n), contents.dtype, blocks=True)
+    return contents, Workload(contents.sources[0].shape, contents.dtype)
 
 
 def described(found: Input) -> str:
@@ -38,7 +39,14 @@ def described(found: Input) -> str:
 def load(job: Job, found: Input, as_blocks: bool = False) -> Loaded:
     job.console.activity(f"reading {described(found)}")
     given = job.arguments
-    return read_input(job.spec, found, job.grid, given.block_size, as_blocks, bool(given.checkpoint))
+    return read_input(
+        job.spec,
+        found,
+        job.grid,
+        given.block_size,
+        as_blocks=as_blocks,
+        with_checksums=bool(given.checkpoint),
+    )
 
 
 def stored_source(path: str, stored: StoredResults, name: str, shape: tuple[int, ...]) -> Source:

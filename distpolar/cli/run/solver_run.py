@@ -16,7 +16,6 @@ from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
-from distpolar.bse.loading import Loaded
 from distpolar.cli.console import Rows
 from distpolar.cli.job import Job
 from distpolar.cli.run.destinations import Destinations
@@ -24,6 +23,7 @@ from distpolar.cli.run.receipt import Receipt, request_of
 from distpolar.cli.run.trace import write_timeline, write_trace
 from distpolar.cli.summary import report_text, step_line
 from distpolar.errors import DistpolarError
+from distpolar.io.loading import Loaded
 from distpolar.io.results.checkpoints import CheckpointFolder, Fingerprint
 from distpolar.io.results.checksums import bytes_checksum
 from distpolar.io.results.hdf5_layout import Attributes, Datasets

@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any
 
 from distpolar.bse.excitations import solve_excitations
-from distpolar.bse.loading import basis_of, dipoles_of
 from distpolar.bse.results import Excitations
 from distpolar.cli.commands.bse.curves import SpectrumPlan, require_dipoles
 from distpolar.cli.commands.bse.optical_constants import OpticalConstants
@@ -29,6 +28,7 @@ from distpolar.cli.run.solver_run import RECORDED_FIELDS, SolverRun
 from distpolar.cli.summary import cost_rows, deviation_rows
 from distpolar.errors import InputError
 from distpolar.io.input_record import Input
+from distpolar.io.loading import basis_of, dipoles_of
 from distpolar.io.results.checksums import bytes_checksum
 from distpolar.planning.excitations import plan_excitations
 from distpolar.planning.request import Request

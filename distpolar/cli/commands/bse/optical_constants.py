@@ -18,9 +18,6 @@ from distpolar.wording import option, plural
 
 Column = tuple[str, np.ndarray]
 
-# Yambo's default BLongDir.
-_DEFAULT_FIELD = (1.0, 0.0, 0.0)
-
 
 def _parts(diagonal: np.ndarray, prefix: str = "", suffix: str = "") -> Iterator[Column]:
     for name, values in zip(direction_names(diagonal.shape[1]), diagonal.T, strict=True):
@@ -29,8 +26,8 @@ def _parts(diagonal: np.ndarray, prefix: str = "", suffix: str = "") -> Iterator
 
 
 def solid_of(given: Namespace, found: Input, volume: float) -> Solid:
-    field = given.field or found.field or (_DEFAULT_FIELD if "macroscopic" in found.conventions else None)
-    resonant_only = given.resonant_only or found.resonant_only or (bool(field) and found.uncoupled)
+    crystal = found.crystal.with_choices(resonant_only=given.resonant_only or None, field=given.field)
+    resonant_only, field = crystal.resonant_only, crystal.field
     tensor, loss = (name in (given.columns or ()) for name in ("tensor", "loss"))
     return Solid(volume, given.kpoints or found.kpoints or 1, resonant_only, field, tensor, loss)
 

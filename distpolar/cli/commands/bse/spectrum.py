@@ -4,7 +4,6 @@ from dataclasses import asdict, replace
 from types import SimpleNamespace
 from typing import Any
 
-from distpolar.bse.loading import basis_of, dipoles_of
 from distpolar.bse.spectra.absorption import solve_spectrum
 from distpolar.bse.spectra.convergence import DEFAULT_TOLERANCE, SpectrumRequest
 from distpolar.bse.verification.bounds import PROOFS
@@ -20,6 +19,7 @@ from distpolar.cli.run.solver_run import SolverRun
 from distpolar.cli.summary import cost_rows, deviation_rows
 from distpolar.errors import InputError
 from distpolar.io.input_record import Input
+from distpolar.io.loading import basis_of, dipoles_of
 from distpolar.io.results.checksums import bytes_checksum
 from distpolar.io.results.hdf5_layout import StoredResults
 from distpolar.iteration.report import costs

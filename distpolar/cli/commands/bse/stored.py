@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from distpolar.bse.loading import basis_of, dipoles_of
 from distpolar.bse.optics import Lines, lines_of
 from distpolar.cli.commands.bse.curves import require_dipoles
 from distpolar.cli.job import Job
@@ -14,6 +13,7 @@ from distpolar.cli.run.loading import stored_source
 from distpolar.errors import InputError
 from distpolar.excitonic.transitions import BASIS_DATASETS, Basis
 from distpolar.io.input_record import Input
+from distpolar.io.loading import basis_of, dipoles_of
 from distpolar.io.results.hdf5_layout import StoredResults
 from distpolar.io.results.outputs import open_npy_results, open_results, result_command
 from distpolar.io.source import Source, naming

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from distpolar.bse.loading import dipoles_of
 from distpolar.bse.verification.recheck import ExcitationCheck
 from distpolar.cli.commands.bse.stored import stored_vector
 from distpolar.cli.commands.bse.summary import certificate_rows
@@ -14,6 +13,7 @@ from distpolar.cli.job import Job
 from distpolar.cli.run.loading import load, read_stored, stored_source
 from distpolar.cli.summary import deviation_rows
 from distpolar.io.input_record import Input
+from distpolar.io.loading import dipoles_of
 from distpolar.io.results.hdf5_layout import StoredResults
 from distpolar.iteration.verification.residuals import Errors
 from distpolar.matrix.distmatrix import DistMatrix

@@ -1,0 +1,33 @@
+"""The Hamiltonian as a program gets it from a file: its blocks, with all that is stored beside them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from distpolar.excitonic.records import UnpackingRecord
+from distpolar.kernels.arrays import Array
+
+
+@dataclass(frozen=True)
+class Hamiltonian(UnpackingRecord):
+    """Blocks A and B, with what their file says of the dipoles, the transitions and the crystal.
+
+    What a file does not say is None, as is `b` for a run without coupling. `field` is the direction of the
+    macroscopic exchange, if the kernel has it.
+
+    It unpacks into a, b, dipoles, unit, volume, kpoints and resonant_only. The rest are attributes only.
+    """
+
+    _fields = ("a", "b", "dipoles", "unit", "volume", "kpoints", "resonant_only")
+
+    a: Any
+    b: Any
+    dipoles: Array | None = None
+    unit: str | None = None
+    volume: float | None = None
+    kpoints: int | None = None
+    resonant_only: bool = False
+    transitions: Array | None = None
+    kpoint_coordinates: Array | None = None
+    transition_energies: Array | None = None
+    height: float | None = None
+    field: tuple[float, ...] | None = None

@@ -7,6 +7,8 @@ With --quick, only the first case of each test in `QUICK_MODULES` runs, on its g
 """
 
 import inspect
+import math
+import os
 import zlib
 from collections import Counter
 
@@ -53,30 +55,53 @@ def pytest_ignore_collect(collection_path, config):
     return None
 
 
+def _ranks(item):
+    """The number of ranks that a test runs on, or 0 if it has no grid."""
+    if "grid" not in item.fixturenames:
+        return 0
+    return math.prod(item.callspec.params["grid"])
+
+
+def _test_name(item):
+    return item.nodeid.partition("[")[0]
+
+
 def _first_cases(items):
+    """The first case of each test on each of its grids of one or two ranks."""
     firsts = {}
     for item in items:
-        shape = item.callspec.params["grid"] if "grid" in item.fixturenames else (1, 1)
-        if shape[0] * shape[1] <= 2:
-            firsts.setdefault((item.nodeid.partition("[")[0], shape), item)
+        if _ranks(item) <= 2:
+            shape = item.callspec.params["grid"] if _ranks(item) else None
+            firsts.setdefault((_test_name(item), shape), item)
     return list(firsts.values())
+
+
+def _on_spare_grids(items):
+    """The items that repeat a case on a further grid of several ranks. A test's cases take turns on those."""
+    cases = {}
+    for item in items:
+        if _ranks(item) > 1:
+            other_arguments = item.callspec.id.partition("-")[2]
+            cases.setdefault((_test_name(item), other_arguments), []).append(item)
+    turns = Counter()
+    spare = set()
+    for (test, _), on_grids in cases.items():
+        turns[test] += 1
+        on_grids.pop((zlib.crc32(test.encode()) + turns[test]) % len(on_grids))
+        spare.update(on_grids)
+    return spare
 
 
 def pytest_collection_modifyitems(config, items):
     if config.getoption("--quick"):
         items[:] = _first_cases(items)
-        return
-    cases, turns, skipped = {}, Counter(), []
-    for item in items if not config.getoption("--all-grids") else ():
-        if "grid" in item.fixturenames and item.callspec.params["grid"] != (1, 1):
-            others = item.callspec.id.partition("-")[2]
-            cases.setdefault((item.nodeid.partition("[")[0], others), []).append(item)
-    for (test, _), on_grids in cases.items():
-        turns[test] += 1
-        on_grids.pop((zlib.crc32(test.encode()) + turns[test]) % len(on_grids))
-        skipped += on_grids
-    config.hook.pytest_deselected(items=skipped)
-    items[:] = [item for item in items if item not in skipped]
+    elif not config.getoption("--all-grids"):
+        left_out = _on_spare_grids(items)
+        config.hook.pytest_deselected(items=[item for item in items if item in left_out])
+        items[:] = [item for item in items if item not in left_out]
+    # Each test process takes a stretch of this list, and so has to start only some of the pools. The last
+    # tests have the most ranks, and keep the cores busy once the other process has finished.
+    items.sort(key=_ranks)
 
 
 @pytest.fixture(autouse=True, scope="session")
@@ -87,6 +112,9 @@ def _one_blas_thread():
 
 
 def pytest_configure(config):
+    # Idle OpenBLAS threads spin for 2 to the power of this many cycles. By default, that is a quarter of the
+    # CPU time that a job takes to start.
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "16")
     config.addinivalue_line("markers", "grids(*shapes): the process grids that a test runs on")
 
 

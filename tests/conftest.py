@@ -116,6 +116,9 @@ def pytest_configure(config):
     # CPU time that a job takes to start.
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "16")
     config.addinivalue_line("markers", "grids(*shapes): the process grids that a test runs on")
+    config.addinivalue_line(
+        "markers", "slow(keep=()): needs --slow, but for cases with such a word in the id"
+    )
 
 
 def pytest_generate_tests(metafunc):

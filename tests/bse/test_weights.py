@@ -10,6 +10,7 @@ from tests.bse.references import strongly_coupled
 
 @pytest.mark.grids((1, 1), (2, 3), (5, 1))
 @pytest.mark.parametrize("dtype", ["float32", "complex128"])
+@pytest.mark.slow(keep=["1x1", "complex128"])
 def test_weights_sum_over_the_other_indices(grid, dtype):
     blocks = [DistMatrix.from_numpy(block, grid, 7) for block in strongly_coupled(24, dtype)]
     found = bse.solve(*blocks, count=9, transitions=product_table(4, range(2, 5), range(5, 7)))

@@ -43,6 +43,7 @@ def test_rings(n, seed, dtype):
 @pytest.mark.grids((1, 1), (2, 2))
 @pytest.mark.parametrize("dtype", DOUBLES)
 @pytest.mark.parametrize("options", [{}, {"count": 5, "solver": "lobpcg"}, {"count": 1}, {"method": "ldl"}])
+@pytest.mark.slow(keep=["1x1", "float64"])
 def test_noise_of_either_sign_on_every_route(grid, dtype, options):
     a, b = turned(*ring(12), dtype)
     a = a + 2e-8 * hermitian(12, dtype) - 5e-8 * np.eye(12)
@@ -179,6 +180,7 @@ def test_they_are_resumed_reported_and_verified(grid, tmp_path):
 @pytest.mark.grids((1, 1), (2, 1))
 @pytest.mark.parametrize("dtype", DOUBLES)
 @pytest.mark.parametrize("count", [1, 2])
+@pytest.mark.slow(keep=["1x1", "2-float64"])
 def test_verify_takes_a_count_within_the_zero_modes(grid, tmp_path, dtype, count):
     a, b = turned(*ring(12), dtype)
     source, out = saved(grid, tmp_path / "ring.npz", A=a, B=b), tmp_path / "out.h5"

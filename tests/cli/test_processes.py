@@ -120,6 +120,7 @@ sys.exit(main())
 
 
 @pytest.mark.parametrize(("number", "ranks"), [(signal.SIGUSR1, 4), (signal.SIGINT, 2)])
+@pytest.mark.slow(keep=["2-2"])
 def test_a_stopped_job_resumes_on_fewer_ranks(source, tmp_path, number, ranks):
     command = ["sign", source, "--out", tmp_path / "o.h5", "--checkpoint", tmp_path / "c"]
     job = start(["-c", WAITING, *command], ranks, stderr=subprocess.STDOUT)

@@ -88,11 +88,13 @@ def run_checks(*names, **options):
 
 
 @needs("scalapack-mpich")
+@pytest.mark.slow
 def test_scalapack_with_mpich():
     run_checks("scalapack")
 
 
 @needs("elpa", "scalapack-openmpi")
+@pytest.mark.slow
 def test_elpa_and_scalapack_with_open_mpi(monkeypatch):
     monkeypatch.setenv("DISTPOLAR_TEST_MPIRUN", OPEN_MPI)
     run_checks("elpa", "scalapack", env={"MPI4PY_LIBMPI": "libmpi.so.40"})
@@ -100,6 +102,7 @@ def test_elpa_and_scalapack_with_open_mpi(monkeypatch):
 
 @needs("elpa", "scalapack-openmpi")
 @pytest.mark.parametrize("name", ["elpa", "scalapack"])
+@pytest.mark.slow(keep=["elpa"])
 def test_silicon_has_abinits_energies(name, tmp_path, monkeypatch):
     monkeypatch.setenv("DISTPOLAR_TEST_MPIRUN", OPEN_MPI)
     folder = SAMPLES / "abinit/silicon_optics"
@@ -119,6 +122,7 @@ def test_silicon_has_abinits_energies(name, tmp_path, monkeypatch):
         ("scalapack", "DISTPOLAR_SCALAPACK", "m", "has no Cblacs_gridmap"),
     ],
 )
+@pytest.mark.slow(keep=["ELPA"])
 def test_a_library_for_another_mpi_is_refused_once(name, variable, library, message):
     command = "bse", ROOT / "examples/benzene.npz", "--eigensolver", name
     job = run_distpolar(*command, ranks=2, env={variable: find_library(library)})

@@ -22,6 +22,7 @@ INDEPENDENT_READERS = {
 
 @pytest.mark.grids((1, 1), (2, 3))
 @pytest.mark.parametrize("dtype", ["float32", "complex128"])
+@pytest.mark.slow(keep=["1x1", "complex128"])
 def test_what_is_saved_is_loaded(grid, tmp_path, dtype):
     a = gaussian((7, 5), dtype)
     view = DistMatrix.from_numpy(np.pad(a.T, (3, 0)), grid, 2)[3:, 3:].T

@@ -60,6 +60,7 @@ def signm_median(problems):
 
 @pytest.mark.parametrize("condition", [1e1, 1e15])
 @pytest.mark.parametrize(("example", "limit"), [("example1", 2e-12), ("example3", 5e-12)])
+@pytest.mark.slow(keep=["example3"])
 def test_auto_is_no_worse_than_signm(example, limit, condition):
     peer = signm_median(matrices(example, condition))
     assert medians(example, condition, "auto")[0] <= min(peer_or_rounding(peer), limit)
@@ -79,6 +80,7 @@ def test_auto_on_known_factors():
 
 
 @pytest.mark.parametrize(("spacing", "condition"), [("equal", 1e5), ("geometric", 1e10)])
+@pytest.mark.slow(keep=["equal"])
 def test_refinement_beats_signm_and_never_does_harm(spacing, condition):
     problems = [gallery.example1(200, condition, spacing=spacing, seed=seed) for seed in range(5)]
     residuals = []
@@ -103,6 +105,7 @@ def test_a_harmful_correction_is_dropped(monkeypatch):
 
 @pytest.mark.grids((2, 3))
 @pytest.mark.parametrize("dtype", ["float32", "complex128"])
+@pytest.mark.slow(keep=["complex128"])
 def test_refinement_on_a_grid(grid, dtype):
     a, s = gallery.example1(40, 1e3, dtype=dtype, seed=2)
     plain, refined = (

@@ -35,6 +35,7 @@ def assert_as_accurate_as_the_svd(grid, a):
 
 @pytest.mark.grids((1, 1), (1, 3))
 @pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.slow(keep=["1x1", "vandermonde", "tall kernel"])
 def test_auto_is_within_three_times_the_svd(grid, name):
     for dtype in DTYPES:
         assert_as_accurate_as_the_svd(grid, hard_matrix(name, dtype))

@@ -24,6 +24,7 @@ SINGULAR = {
 
 @pytest.mark.grids((1, 1), (2, 2))
 @pytest.mark.parametrize("name", SINGULAR)
+@pytest.mark.slow(keep=["1x1", "rank one", "zero of order 1"])
 def test_singular_input_gets_a_valid_standard_decomposition(grid, name):
     for dtype in ("float64", "complex64"):
         a = SINGULAR[name].astype(dtype)

@@ -45,6 +45,7 @@ def test_definite_sign_matches_eig(grid, method):
 
 @pytest.mark.grids((1, 1), (3, 1))
 @pytest.mark.parametrize("method", ANY_INPUT + NEWTON)
+@pytest.mark.slow(keep=["1x1", "auto", "newton-suboptimal"])
 def test_factors_known_by_construction_with_shuffled_signs(grid, method):
     a, sigma, known_w, known_s = gallery.example2(10, 10, seed=1)
     p, q = (np.random.default_rng(seed).permutation(10) for seed in (0, 1))
@@ -55,6 +56,7 @@ def test_factors_known_by_construction_with_shuffled_signs(grid, method):
 
 @pytest.mark.grids((1, 1), (2, 3))
 @pytest.mark.parametrize("method", [*ANY_INPUT, "qr", "zolotarev"])
+@pytest.mark.slow(keep=["1x1", "auto", "2x3-qr", "zolotarev"])
 def test_tall_standard_polar_matches_scipy(grid, method):
     a = with_singular_values(11, np.geomspace(1, 200, 6), "complex128")
     w, s, _ = solved(grid, a, None, method)
@@ -63,6 +65,7 @@ def test_tall_standard_polar_matches_scipy(grid, method):
     assert relative_error(s, expected[1]) < 1e-12
 
 
+@pytest.mark.slow(keep=["1x1"])
 @settings(max_examples=6)
 @given(n=st.integers(1, 7), extra=st.integers(0, 3), dtype=st.sampled_from(DTYPES), block=st.integers(1, 5))
 def test_auto_recovers_tall_factors(grid, n, extra, dtype, block):
@@ -78,6 +81,7 @@ def test_auto_recovers_tall_factors(grid, n, extra, dtype, block):
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.slow(keep=["1x1", "complex"])
 def test_indefinite_and_negative_definite_signs(grid, dtype):
     indefinite, sigma = gallery.example1(14, 10, dtype=dtype)
     negative = -gallery.example3(14, 10, dtype=dtype).a
@@ -101,6 +105,7 @@ def test_definite_blocks_are_solved_in_block_form(grid, method, dtype):
 
 
 @pytest.mark.parametrize("dtype", DOUBLES)
+@pytest.mark.slow(keep=["float64"])
 def test_blocks_need_a_quarter_of_the_flops(dtype):
     a, b, _ = gallery.excitonic(512, dtype=dtype)
     blocks = [DistMatrix.from_numpy(x, distpolar.Grid.alone(), 32) for x in (a, b)]

@@ -33,6 +33,7 @@ RUNS = [
     "excitonic bse --refine --save-reduced",
     "excitonic spectrum --broadening 0.1",
 ]
+RUNS_IN_ONE_DTYPE = [(run, DTYPES[k % 4]) for k, run in enumerate(RUNS)]
 
 
 def command_of(grid, folder, run, dtype, order):
@@ -52,6 +53,7 @@ def test_the_largest_local_array_counts_ragged_blocks():
     assert largest_local_bytes(Workload((10, 7), np.dtype("f8")), (2, 2), 3) == pytest.approx(8 * 6 * 4)
 
 
+@pytest.mark.slow(keep=[f"{run}-{dtype}" for run, dtype in RUNS_IN_ONE_DTYPE])
 @pytest.mark.grids((1, 2))
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("run", RUNS)
@@ -74,7 +76,10 @@ def test_the_dry_run_has_the_plan_that_the_real_run_follows(grid, tmp_path, run,
 
 
 @pytest.mark.grids((1, 2))
-@pytest.mark.parametrize(("run", "dtype"), [(run, DTYPES[k % 4]) for k, run in enumerate(RUNS)])
+@pytest.mark.parametrize(("run", "dtype"), RUNS_IN_ONE_DTYPE)
+@pytest.mark.slow(
+    keep=["example3 sign-", "general polar --method auto", "bse --solver", "bse --below", "spectrum"]
+)
 def test_the_plan_has_room_for_the_arrays_that_a_run_allocates(grid, tmp_path, run, dtype):
     command = command_of(grid, tmp_path, run, dtype, 640)
     tracemalloc.start()

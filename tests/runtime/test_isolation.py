@@ -47,6 +47,7 @@ def test_solves_on_two_halves_leave_each_other_and_the_caller_alone(grid):
 
 
 @pytest.mark.grids((1, 2))
+@pytest.mark.slow
 def test_a_thousand_solves_leak_no_communicators(grid):
     # MPI reuses the handles of freed communicators, so a leak shows as a growing set of handles.
     handles = set()

@@ -73,6 +73,7 @@ def test_an_uncaught_exception_on_one_rank_ends_the_job():
 
 
 @pytest.mark.grids((1, 8), (8, 1))
+@pytest.mark.slow
 def test_a_root_may_read_what_it_is_broadcasting(grid):
     """From 8 ranks on, MPICH scatters a long broadcast and gathers it again, on the root too."""
     team, expected, intact = grid.everyone, np.arange(20_000.0)[:, None], []

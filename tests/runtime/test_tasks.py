@@ -100,6 +100,7 @@ def operations(grid, dtype):
 
 @pytest.mark.parametrize(("dtype", "look_ahead"), [("float64", 1), ("complex128", 2)])
 @pytest.mark.grids((1, 1), (1, 2), (3, 3))
+@pytest.mark.slow(keep=["1x2", "1x1-complex128"])
 def test_results_do_not_depend_on_the_schedule(grid, dtype, look_ahead):
     with small_tiles(), scheduled(look_ahead=look_ahead), exact_threads(1):
         for name, run in operations(grid, dtype).items():
@@ -163,6 +164,7 @@ def undeclared_entries_as_nan(forget=lambda kind, reads: reads):
 
 @pytest.mark.parametrize("dtype", ["float64", "complex128"])
 @pytest.mark.grids((1, 1), (2, 2), (1, 3))
+@pytest.mark.slow(keep=["1x1", "float64"])
 def test_tasks_use_only_what_they_declare(grid, dtype):
     with small_tiles(), exact_threads(1):
         for name, run in operations(grid, dtype).items():
@@ -264,6 +266,7 @@ with mock.patch("distpolar.{module}.{name}", failing):
     ("module", "name", "thread", "method"),
     [("linalg.updates", "gemm", "worker", "zolotarev"), ("matrix.panels", "packed", "Main", "ldl")],
 )
+@pytest.mark.slow(keep=["worker"])
 def test_a_failure_on_any_thread_ends_all_ranks_with_one_message(tmp_path, module, name, thread, method):
     a, sigma = distpolar.gallery.example3(32, 3)
     np.savez(tmp_path / "a.npz", A=a, signature=sigma)
@@ -274,6 +277,7 @@ def test_a_failure_on_any_thread_ends_all_ranks_with_one_message(tmp_path, modul
 
 
 @pytest.mark.grids((1, 1), (2, 2))
+@pytest.mark.slow(keep=["1x1"])
 def test_results_agree_to_rounding_for_any_look_ahead(grid):
     for name, run in operations(grid, "complex128").items():
         results = []

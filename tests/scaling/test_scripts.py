@@ -33,6 +33,7 @@ def test_measurements_are_saved_from_a_checkout_that_is_not_installed(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_the_benchmark_checks_every_answer(tmp_path):
     run_script("benchmark", tmp_path, "--order", 64, "--repeats", 1, "--slow-repeats", 0)
     errors = [record["error"] for record in records(tmp_path / "benchmark.json") if "contender" in record]
@@ -41,6 +42,7 @@ def test_the_benchmark_checks_every_answer(tmp_path):
     assert (tmp_path / "benchmark.png").stat().st_size
 
 
+@pytest.mark.slow
 def test_the_model_predicts_the_counters(tmp_path):
     flags = "--counter-order", 512, "--counter-block-size", 32, "--counter-ranks", 4, 6
     job = run_script("model", tmp_path, "--parts", "counters", "projection", *flags)
@@ -52,6 +54,7 @@ def test_the_model_predicts_the_counters(tmp_path):
     assert "A projection, not a measurement" in job.stdout
 
 
+@pytest.mark.slow
 def test_a_study_never_shows_oversubscribed_points_as_speed_ups(tmp_path):
     flags = "--ranks", 1, 2, "--sizes", 16, "--repeats", 1, "--weak", "--submit", "env RANKS={ranks} sh"
     run_script("study", tmp_path, *flags)
@@ -72,6 +75,7 @@ def test_a_study_never_shows_oversubscribed_points_as_speed_ups(tmp_path):
 
 
 @pytest.mark.parametrize("command", ["sign", "spectrum"])
+@pytest.mark.slow(keep=["sign"])
 def test_a_simulated_study_labels_its_points(tmp_path, command):
     flags = "--ranks", 1, 2, "--sizes", 16, "--repeats", 1, "--command", command, "--simulate"
     run_script("study", tmp_path, *flags)
@@ -90,6 +94,7 @@ def test_a_simulated_study_labels_its_points(tmp_path, command):
     assert simulated["speed_up"] == measured["seconds"] / simulated["seconds"]
 
 
+@pytest.mark.slow
 def test_the_papers_results_are_redrawn(tmp_path):
     job = run_script("paper", tmp_path, "--order", 8, "--seeds", 1)
     stable = [
@@ -103,6 +108,7 @@ def test_the_papers_results_are_redrawn(tmp_path):
     assert (tmp_path / "figure1.png").stat().st_size
 
 
+@pytest.mark.slow
 def test_the_excitation_benchmark_compares_the_energies(tmp_path):
     flags = "--orders", 40, "--eig-orders", 30, "--dtypes", "complex128", "--repeats", 1
     run_script("excitations", tmp_path, *flags)
@@ -110,6 +116,7 @@ def test_the_excitation_benchmark_compares_the_energies(tmp_path):
     assert [0 < difference < 1e-12 for difference in differences] == [True, True]
 
 
+@pytest.mark.slow
 def test_the_excitation_benchmark_takes_an_input_file(tmp_path):
     flags = "--input", ROOT / "examples/benzene.npz", "--parts", "lowest", "--counts", 3, "--repeats", 1
     assert "| lowest 3 | float" in run_script("excitations", tmp_path, *flags).stdout
@@ -126,6 +133,7 @@ def test_the_excitation_benchmark_tells_a_right_answer_from_a_wrong_one(monkeypa
     assert script["errors"](a, b, energies, x, -y)["residual"] > 1e-3
 
 
+@pytest.mark.slow
 def test_the_steps_are_timed_beside_a_product(tmp_path):
     run_script("steps", tmp_path, "--order", 48, "--repeats", 1, "--methods", "ldliqr2", "graph")
     runs = records(tmp_path / "steps.json")
@@ -143,6 +151,7 @@ def test_the_simulation_is_compared_with_real_runs(tmp_path):
     ] == [True] * 3
 
 
+@pytest.mark.slow
 def test_the_overlap_is_measured_on_a_link_that_is_labelled_as_simulated(tmp_path):
     job = run_script("overlap", tmp_path, "--order", 128, "--repeats", 1)
     assert "The slow link is simulated" in job.stdout

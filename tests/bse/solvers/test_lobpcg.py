@@ -21,6 +21,7 @@ from tests.support.references import hamiltonian
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.slow(keep=["1x1", "complex128"])
 def test_the_lowest_with_and_without_coupling(grid, dtype):
     a, b, dipoles = gallery.excitonic(130, dtype=dtype)
     options = {"count": 5, "tamm_dancoff": True, "dipoles": dipoles}
@@ -50,6 +51,7 @@ def with_a_hidden_sector(dtype, sectors=1):
 @pytest.mark.grids((1, 1), (2, 3))
 @pytest.mark.parametrize("dtype", DOUBLES)
 @pytest.mark.parametrize(("sectors", "count"), [(1, 3), (3, 2)])
+@pytest.mark.slow(keep=["1x1", "3-2-float64"])
 def test_the_certificate_finds_states_in_an_uncoupled_sector(grid, dtype, sectors, count):
     a, b = with_a_hidden_sector(dtype, sectors)
     missing = solved(grid, a, b, 32, solver="lobpcg", count=count, verify="none")
@@ -123,6 +125,7 @@ def test_any_scale(dtype, factor):
 
 @pytest.mark.grids((1, 1), (2, 2))
 @pytest.mark.parametrize("solver", ["auto", "lobpcg"])
+@pytest.mark.slow(keep=["1x1", "auto"])
 def test_all_excitations_below_an_energy(grid, solver):
     # The diagonal is flat, and so says nothing of the count.
     a, b = turned(*gallery.excitonic(120)[:2], "complex128")

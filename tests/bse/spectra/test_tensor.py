@@ -27,6 +27,7 @@ def assert_bounded(found, expected):
 
 @pytest.mark.grids((1, 1), (2, 3))
 @pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.slow(keep=["1x1", "float64"])
 def test_from_eigenpairs_and_by_lanczos(grid, dtype):
     (a, b), dipoles = strongly_coupled(83, dtype), gaussian((3, 83), dtype, 4)
     at = np.linspace(0, np.linalg.norm(a, 2), 41)

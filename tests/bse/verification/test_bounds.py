@@ -68,6 +68,7 @@ FAULTS = ["unconverged", "the lowest left out", "the last left out"]
 @pytest.mark.grids((1, 1), (2, 3))
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("neighbour", ["core level", "soft mode"])
+@pytest.mark.slow(keep=["1x1", "core level-float32"])
 def test_only_the_lowest_exact_pairs_pass(grid, neighbour, dtype):
     a, b = blocks(neighbour, dtype)
     energies, v = ritz_pairs(a, b)

@@ -48,6 +48,7 @@ def test_stretched_nitrogen_has_no_result(grid, tmp_path):
 
 
 @pytest.mark.grids((1, 1), (3, 1))
+@pytest.mark.slow(keep=["1x1"])
 def test_every_way_of_saving_gives_the_same_w(grid, tmp_path):
     matrices = {False: gaussian((7, 7), "complex128"), True: gaussian((7, 7))}
     for name, save in savers.SAVERS.items():

@@ -62,6 +62,7 @@ FORMS = {
 
 @pytest.mark.grids((1, 1), (2, 2))
 @pytest.mark.parametrize("name", FORMS)
+@pytest.mark.slow(keep=["1x1", "symplectic", "bilinear signature"])
 def test_known_factors_of_each_form_shape_and_side(grid, name):
     small, form = FORMS[name]
     transpose = np.transpose if form == "bilinear" else lambda x: x.conj().T

@@ -55,6 +55,7 @@ def returning(grid, wrong):
 
 @pytest.mark.grids((1, 1), (1, 2))
 @pytest.mark.parametrize("problem", PROBLEMS)
+@pytest.mark.slow(keep=["1x1", "1x2-standard"])
 def test_no_fault_passes(grid, problem):
     a, sigma = PROBLEMS[problem]()
     given = DistMatrix.from_numpy(a, grid, 16)

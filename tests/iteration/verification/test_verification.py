@@ -59,6 +59,7 @@ def test_a_negative_eigenvalue_of_s_is_caught_despite_a_zero_residual(signs, is_
 
 
 @pytest.mark.parametrize(("kind", "method"), [("example3", "auto"), ("general", "ldl")])
+@pytest.mark.slow(keep=["example3"])
 def test_verification_adds_no_matrix_to_the_peak(monkeypatch, kind, method):
     monkeypatch.setattr("distpolar.matrix.symmetry._STRIP_ENTRIES", 1 << 14)
     a, sigma = getattr(gallery, kind)(768, 2, grid=distpolar.Grid.alone(), block_size=64)

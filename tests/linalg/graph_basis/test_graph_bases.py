@@ -120,6 +120,7 @@ def test_hard_general_matrices(grid, name):
 
 @pytest.mark.grids((1, 1), (2, 2))
 @pytest.mark.parametrize("name", HARD_LAGRANGIAN)
+@pytest.mark.slow(keep=["1x1", "wilkinson", "zero"])
 def test_hard_lagrangian_matrices(grid, name):
     check_lagrangian(grid, HARD_LAGRANGIAN[name](), 12)
 

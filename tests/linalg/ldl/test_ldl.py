@@ -66,6 +66,7 @@ def rebuilt(factors):
         "rising-chain",
     ],
 )
+@pytest.mark.slow(keep=["1x1", "random", "zero-diagonal", "saddle-point-complex128"])
 def test_backward_error_is_within_ten_times_lapacks(grid, kind, dtype):
     a = hard_matrix(kind, 150, dtype)
     factors = distpolar.ldl(DistMatrix.from_numpy(a, grid, 8))
@@ -161,6 +162,7 @@ def test_a_signature_that_is_bad_on_one_rank_is_refused_on_all(grid):
 
 
 @pytest.mark.grids((3, 3))
+@pytest.mark.slow
 def test_a_diagonal_block_is_factored_by_its_owner_and_stays_in_its_process_column(grid):
     a = DistMatrix.from_numpy(hermitian(24) + 99 * np.eye(24), grid, 4)
     with recording() as records:

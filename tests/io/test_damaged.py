@@ -14,7 +14,8 @@ from distpolar import Grid
 from distpolar.errors import InputError
 from distpolar.io.inputs import inspect_input
 from distpolar.io.recognition import split_path
-from distpolar.io.results.outputs import open_results, write_results
+from distpolar.io.results.outputs import write_results
+from distpolar.io.results.store import open_results
 from tests.io import savers
 from tests.io.helpers import on_root
 from tests.support.launcher import run_python

@@ -10,6 +10,7 @@ from distpolar.cli.run import loading
 from distpolar.cli.run.destinations import Destinations
 from distpolar.io.recognition import split_path
 from distpolar.io.results.outputs import write_results
+from distpolar.io.results.store import keeps_notes
 from distpolar.planning.decompositions import require_memory
 from distpolar.planning.memory import READING
 from distpolar.version import __version__
@@ -28,7 +29,7 @@ def run(job: Job) -> None:
         "dipole": found.dipoles,
     }
     small = {name: np.asarray(values) for name, values in beside.items() if values is not None}
-    if not given.out.lower().endswith(".npy"):
+    if keeps_notes(given.out):
         small |= found.basis.datasets()
     load = load._replace(blocks=False)
     require_memory(load, job.resources(), READING * len(names))

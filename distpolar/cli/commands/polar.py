@@ -14,6 +14,7 @@ from distpolar.cli.run.solver_run import RECORDED_FIELDS, SolverRun
 from distpolar.cli.summary import cost_rows, deviation_rows, iteration_rows
 from distpolar.errors import InputError, NotDefiniteError
 from distpolar.io.results.checksums import matrix_checksum, signs_checksum
+from distpolar.io.results.store import keeps_notes
 from distpolar.iteration.interface import solve_polar, solve_sign
 from distpolar.iteration.preparation import prepare_block_problem
 from distpolar.iteration.reductions.decomposition import Setting
@@ -86,7 +87,7 @@ def run(job: Job) -> None:
     vectors = {"signature": signs.rows}
     if not np.array_equal(signs.rows, signs.columns):
         vectors["column_signature"] = signs.columns
-    if product_sources or (given.out or "").lower().endswith(".npy"):
+    if product_sources or (given.out and not keeps_notes(given.out)):
         vectors = {}
     solver_run = SolverRun(job, ["W", "S", *vectors] if with_s else ["W", *vectors], plan)
 

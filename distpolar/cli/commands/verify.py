@@ -4,18 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from distpolar.cli.commands.bse.stored import open_excitations
 from distpolar.cli.commands.bse.verify import recheck_excitations
 from distpolar.cli.console import Rows
 from distpolar.cli.job import Job
 from distpolar.cli.run import loading
-from distpolar.cli.run.loading import read_stored, stored_source
+from distpolar.cli.run.loading import read_stored
 from distpolar.cli.run.signatures import signatures
 from distpolar.cli.summary import deviation_rows
 from distpolar.errors import InputError
 from distpolar.io.input_record import Input
-from distpolar.io.inputs import inspect_input
-from distpolar.io.results.outputs import StoredResults, open_results, result_paths
+from distpolar.io.results.store import StoredResults, open_results
 from distpolar.io.source import Source
 from distpolar.iteration.verification.recheck import recheck_factors, recheck_sign
 from distpolar.matrix.elementwise import require_finite
@@ -26,24 +24,12 @@ from distpolar.planning.memory import RECHECKING
 from distpolar.planning.workload import Workload
 
 
-def _opened(job: Job) -> StoredResults:
-    name = job.arguments.result
-    if not name.lower().endswith(".npy"):
-        return open_results(job.team, name)
-    if excitations := open_excitations(job, name):
-        return excitations
-    w, s = result_paths(name, ["W", "S"])
-    files = {"W": w, "S": s} if job.team.on_root(s.exists) else {"W": w}
-    matrices = {key: inspect_input(job.team, path).sources[0] for key, path in files.items()}
-    return StoredResults({"command": "polar" if "S" in files else "sign"}, {}, matrices)
-
-
 def _stored_factors(job: Job, stored: StoredResults, found: Input) -> list[Source]:
     """The sources of W and S, or of W alone if the result is a sign function."""
-    names = ["W"] if stored.attributes["command"] == "sign" else ["W", "S"]
+    names = ["W"] if stored.command == "sign" else ["W", "S"]
     m, n = (side * (2 if found.blocks else 1) for side in found.sources[0].shape)
     shapes = zip(names, ((m, n), (m, m) if job.spec.side == "left" else (n, n)), strict=False)
-    return [stored_source(job.arguments.result, stored, name, shape) for name, shape in shapes]
+    return [stored.matrix(name, shape) for name, shape in shapes]
 
 
 def _recheck_factors(job: Job, stored: StoredResults, found: Input, load: Workload) -> Rows:
@@ -84,8 +70,8 @@ _RECHECKS = {"polar": _recheck_factors, "sign": _recheck_factors, "bse": recheck
 
 
 def run(job: Job) -> None:
-    stored = _opened(job)
-    recheck = _RECHECKS.get(str(stored.attributes.get("command")))
+    stored = open_results(job.team, job.arguments.result)
+    recheck = _RECHECKS.get(stored.command)
     if recheck is None:
         raise InputError(f"{job.arguments.result}: it is not a result of {' or '.join(_RECHECKS)}")
     spec = job.spec.recalled(job.team, job.arguments.result, stored.attributes, bool(job.arguments.signature))

@@ -11,8 +11,9 @@ from distpolar.errors import InputError
 from distpolar.io.recognition import split_path
 from distpolar.io.results.checkpoints import CHECKPOINT_NAME, PART_NAMES
 from distpolar.io.results.claims import Claim
-from distpolar.io.results.outputs import check_destination, result_paths
+from distpolar.io.results.outputs import check_destination
 from distpolar.io.results.staging import writing
+from distpolar.io.results.store import result_paths
 
 _INPUT_FLAGS = ["input", "second", "signature", "column_signature", "inner_product", "column_inner_product"]
 _INPUT_FLAGS += ["dipoles", "transition_energies", "guess"]

@@ -6,7 +6,6 @@ from distpolar.cli.job import Job
 from distpolar.errors import InputError, VerificationError
 from distpolar.io.input_record import Input
 from distpolar.io.loading import Loaded, find_input, read_input
-from distpolar.io.results.hdf5_layout import StoredResults
 from distpolar.io.source import Source, format_shape
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import largest_magnitude
@@ -47,18 +46,6 @@ def load(job: Job, found: Input, as_blocks: bool = False) -> Loaded:
         as_blocks=as_blocks,
         with_checksums=bool(given.checkpoint),
     )
-
-
-def stored_source(path: str, stored: StoredResults, name: str, shape: tuple[int, ...]) -> Source:
-    """A matrix of the result in `path`. Raises `VerificationError` unless it has this `shape`."""
-    if (source := stored.matrices.get(name)) is None:
-        raise InputError(f"{path}: it holds no matrix {name}")
-    if source.shape != shape:
-        raise VerificationError(
-            f"the result is not of this input: its {name} is {format_shape(source.shape)}, "
-            f"not {format_shape(shape)}"
-        )
-    return source
 
 
 def read_stored(source: Source, like: DistMatrix) -> DistMatrix:

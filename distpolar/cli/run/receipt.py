@@ -13,7 +13,8 @@ from pathlib import Path
 from typing import Any
 
 from distpolar.errors import InputError
-from distpolar.io.results.outputs import open_results, write_small
+from distpolar.io.results.outputs import write_small
+from distpolar.io.results.store import may_have_fingerprint
 from distpolar.io.source import FORMAT_VERSION, naming, require_known_version
 from distpolar.runtime.team import Team
 
@@ -86,10 +87,4 @@ class Receipt:
         """The files that are still as this run left them."""
         if self.finished:
             return {name for name, noted in self.files.items() if noted and stamp(name) == noted}
-        return {name for name in self.files if self._may_be_ours(name)}
-
-    def _may_be_ours(self, name: str) -> bool:
-        try:
-            return open_results(Team(), name).attributes.get("fingerprint") == self.fingerprint
-        except InputError:
-            return not name.endswith((".h5", ".hdf5"))
+        return {name for name in self.files if may_have_fingerprint(name, self.fingerprint)}

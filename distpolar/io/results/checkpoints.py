@@ -16,7 +16,8 @@ from typing import Any
 from distpolar.errors import DistpolarError, InputError, StoppedError
 from distpolar.io.recognition import PathLike
 from distpolar.io.results.checksums import bytes_checksum, matrix_checksum
-from distpolar.io.results.outputs import StoredResults, open_results, write_results
+from distpolar.io.results.outputs import write_results
+from distpolar.io.results.store import StoredResults, open_results
 from distpolar.monitor import ITERATION, Checkpoints, Snapshot
 from distpolar.runtime.grid import Grid
 from distpolar.runtime.signals import StopRequest

@@ -4,14 +4,13 @@ import io
 import os
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from distpolar.errors import InputError
 from distpolar.io.formats.hdf5_file import attribute, is_hdf5, open_for_headers
-from distpolar.io.recognition import PathLike, scan
+from distpolar.io.recognition import scan
 from distpolar.io.source import (
     FORMAT_VERSION,
     LARGEST_SMALL_ARRAY,
@@ -22,7 +21,6 @@ from distpolar.io.source import (
 )
 from distpolar.kernels.arrays import Array
 from distpolar.matrix.distmatrix import DistMatrix
-from distpolar.runtime.team import Team
 
 Attributes = Mapping[str, str | int | float]
 Datasets = Mapping[str, DistMatrix | Array]
@@ -93,48 +91,35 @@ def lay_out(datasets: Datasets, attributes: Attributes) -> tuple[Skeleton, dict[
     return skeleton, offsets
 
 
-@dataclass(frozen=True)
-class StoredResults:
-    """What `write_results` was given: small `arrays` in their own dtypes, and `matrices` yet to be read."""
-
-    attributes: dict[str, Any]
-    arrays: dict[str, Array]
-    matrices: dict[str, Source]
-
-
-def open_results(team: Team, path: PathLike) -> StoredResults:
-    """Open an HDF5 file that distpolar wrote. Collective."""
-    return team.on_root(lambda: _opened(os.fspath(path)))
+def command_of(path: str) -> str | None:
+    """Return the command that wrote this result, or None if it is any other file or no file at all."""
+    with suppress(InputError), decoding():
+        if os.path.isfile(path) and is_hdf5(path):
+            with open_for_headers(path) as file:
+                if "format_version" in file.attrs:
+                    return attribute(file, "command")
+    return None
 
 
-def result_command(team: Team, path: PathLike) -> str | None:
-    """The command that wrote this result, or None if it is any other file or no file at all. Collective."""
-
-    def command() -> Any:
-        with suppress(InputError), decoding():
-            if os.path.isfile(path) and is_hdf5(os.fspath(path)):
-                with open_for_headers(os.fspath(path)) as file:
-                    return attribute(file, "command") if "format_version" in file.attrs else None
-        return None
-
-    return team.on_root(command)
-
-
-def _opened(name: str) -> StoredResults:
-    catalog = scan(name)
-    with naming(name), decoding():
-        if not is_hdf5(name):
+def read_back(path: str) -> tuple[dict[str, Any], dict[str, Array], dict[str, Source]]:
+    """Return a file's attributes, its small arrays, and the sources of its matrices."""
+    catalog = scan(path)
+    arrays = {}
+    matrices = {}
+    with naming(path), decoding():
+        if not is_hdf5(path):
             raise InputError("it is not an HDF5 file, so it does not say how it was computed")
-        with open_for_headers(name) as file:
-            stored = StoredResults({key: attribute(file, key) for key in file.attrs}, {}, {})
-            if "format_version" not in stored.attributes:
+        with open_for_headers(path) as file:
+            attributes = {key: attribute(file, key) for key in file.attrs}
+            if "format_version" not in attributes:
                 raise InputError("it was not written by distpolar: it has no format_version")
-            require_known_version(stored.attributes["format_version"])
-            for key, reason in catalog.refused.items():
+            require_known_version(attributes["format_version"])
+            if catalog.refused:
+                key, reason = next(iter(catalog.refused.items()))
                 raise InputError(f"{key}: {reason}")
             for key, source in catalog.arrays.items():
                 if _DISTRIBUTED in file[key].attrs or file[key].size > LARGEST_SMALL_ARRAY:
-                    stored.matrices[key] = source
+                    matrices[key] = source
                 else:
-                    stored.arrays[key] = file[key][...]
-    return stored
+                    arrays[key] = file[key][...]
+    return attributes, arrays, matrices

@@ -2,73 +2,24 @@
 
 import os
 import shutil
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-import numpy as np
-
 from distpolar.errors import DistpolarError, InputError
-from distpolar.io.formats.npy import header_for
-from distpolar.io.recognition import PathLike, scan, split_path
+from distpolar.io.recognition import PathLike, split_path
 from distpolar.io.results.hdf5_layout import (
     Attributes,
     Datasets,
     Skeleton,
-    StoredResults,
-    lay_out,
-    open_results,
-    result_command,
 )
 from distpolar.io.results.shared_file import write_parts
 from distpolar.io.results.staging import Stage, publish_all, require_replaceable, writing
+from distpolar.io.results.store import datasets_by_file, lay_out_file, result_paths
 from distpolar.io.source import cause_of
 from distpolar.io.tiles import gathered_tiles
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.runtime.team import Team
-
-__all__ = [
-    "StoredResults",
-    "check_destination",
-    "open_npy_results",
-    "open_results",
-    "result_command",
-    "result_paths",
-    "write_results",
-    "write_small",
-]
-
-# These suffixes suggest other formats, so results are not written under them.
-_FOREIGN_SUFFIXES = (".npz", ".mat", ".mtx", ".csv", ".txt", ".json", ".gz")
-
-
-def _is_npy(path: Path) -> bool:
-    return path.suffix.lower() == ".npy"
-
-
-def result_paths(path: PathLike, names: Iterable[str]) -> list[Path]:
-    """The files that hold these datasets. For OUT.npy: the first there, the others in OUT.NAME.npy."""
-    path, names = Path(path), list(names)
-    if names and path.suffix.lower() in _FOREIGN_SUFFIXES:
-        raise InputError(f"{path}: results are written as HDF5 or .npy; name a file that ends in .h5 or .npy")
-    others = names[1:] if _is_npy(path) else []
-    return [path, *(path.with_suffix(f".{name.replace('/', '.')}{path.suffix}") for name in others)]
-
-
-def open_npy_results(team: Team, path: PathLike, names: Sequence[str]) -> StoredResults:
-    """Those of the files of `result_paths` that exist. They have no attributes."""
-
-    def opened() -> StoredResults:
-        stored = StoredResults({}, {}, {})
-        for name, file in zip(names, result_paths(path, names), strict=True):
-            if file.exists() and (source := scan(str(file)).arrays.get("A")):
-                if len(source.dimensions) == 1:
-                    stored.arrays[name] = source.read_small()
-                else:
-                    stored.matrices[name] = source
-        return stored
-
-    return team.on_root(opened)
 
 
 @contextmanager
@@ -153,15 +104,12 @@ def write_results(
         stages: list[Stage] = []
 
         def prepare() -> list[tuple[Path, dict[str, int]]]:
-            groups = (
-                [{key: data} for key, data in datasets.items()] if _is_npy(paths[0]) else [dict(datasets)]
-            )
             plans = []
-            for target, group in zip(paths, groups, strict=True):
+            for target, group in zip(paths, datasets_by_file(path, datasets), strict=True):
                 with writing(target):
                     require_replaceable(target, overwrite)
                     stages.append(cleanup.enter_context(Stage(target)))
-                    skeleton, offsets = _npy_layout(group) if _is_npy(target) else lay_out(group, attributes)
+                    skeleton, offsets = lay_out_file(target, group, attributes)
                     _write_skeleton(stages[-1].file, skeleton)
                 plans.append((stages[-1].file, offsets))
             return plans
@@ -171,18 +119,6 @@ def write_results(
             _write_matrices(team, target, staged, [(matrices[key], at) for key, at in offsets.items()])
         team.on_root(lambda: publish_all(stages, overwrite))
     return paths
-
-
-def _npy_layout(datasets: Datasets) -> tuple[Skeleton, dict[str, int]]:
-    ((key, data),) = datasets.items()
-    skeleton = Skeleton()
-    if isinstance(data, DistMatrix):
-        offset = skeleton.write(header_for(data.shape, data.dtype))
-        # A file that has its full size is not extended by several ranks at once.
-        skeleton.truncate(offset + data.shape[0] * data.shape[1] * data.dtype.itemsize)
-        return skeleton, {key: offset}
-    np.save(skeleton, data, allow_pickle=False)
-    return skeleton, {}
 
 
 def _write_skeleton(path: Path, skeleton: Skeleton) -> None:

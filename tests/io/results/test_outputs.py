@@ -15,8 +15,9 @@ from distpolar import DistMatrix, Grid
 from distpolar.errors import DistpolarError, InputError
 from distpolar.io.access import RankFile
 from distpolar.io.inputs import inspect_input
-from distpolar.io.results.outputs import check_destination, open_results, write_results, write_small
+from distpolar.io.results.outputs import check_destination, write_results, write_small
 from distpolar.io.results.staging import Stage
+from distpolar.io.results.store import open_results
 from tests.io.helpers import inspected, on_root, read, small_tiles
 from tests.support.launcher import run_python
 from tests.support.matrices import DTYPES, gaussian

@@ -30,6 +30,7 @@ from distpolar.errors import InputError
 from distpolar.io.input_record import Input
 from distpolar.io.loading import basis_of, dipoles_of
 from distpolar.io.results.checksums import bytes_checksum
+from distpolar.io.results.store import keeps_notes
 from distpolar.planning.excitations import plan_excitations
 from distpolar.planning.request import Request
 from distpolar.planning.workload import Workload
@@ -73,7 +74,7 @@ def _dataset_names(given: Namespace, request: Request, found: Input) -> list[str
     # Dipoles from a file of their own are kept, so that `verify` finds them. So are those of a solid, for ε.
     wanted = given.dipoles or (request.dipoles is not None and (found.volume or given.volume))
     beside = ["dipole", *found.basis.datasets()] if wanted else list(found.basis.datasets())
-    keeps_more = names and not (given.out or "").lower().endswith(".npy")
+    keeps_more = names and (not given.out or keeps_notes(given.out))
     if request.keep_reduced:
         names += ["reduced", "basis"]
     return names + beside if keeps_more else names

@@ -9,7 +9,7 @@ from distpolar.bse.spectra.convergence import DEFAULT_TOLERANCE, SpectrumRequest
 from distpolar.bse.verification.bounds import PROOFS
 from distpolar.cli.commands.bse.curves import SpectrumPlan, require_dipoles
 from distpolar.cli.commands.bse.optical_constants import OpticalConstants, solid_of
-from distpolar.cli.commands.bse.stored import open_excitations, stored_input, stored_lines, stored_vector
+from distpolar.cli.commands.bse.stored import stored_input, stored_lines
 from distpolar.cli.commands.bse.summary import basis_rows, unit_row
 from distpolar.cli.flags import one_in_unit
 from distpolar.cli.job import Job
@@ -21,7 +21,7 @@ from distpolar.errors import InputError
 from distpolar.io.input_record import Input
 from distpolar.io.loading import basis_of, dipoles_of
 from distpolar.io.results.checksums import bytes_checksum
-from distpolar.io.results.hdf5_layout import StoredResults
+from distpolar.io.results.store import StoredResults, has_result_suffix, open_excitations
 from distpolar.iteration.report import costs
 from distpolar.planning.excitations import plan_spectrum
 from distpolar.runtime.counters import Meter
@@ -34,7 +34,7 @@ def _solver_run(job: Job) -> SolverRun:
         raise InputError(
             "name a file for the spectrum, with --out FILE.csv, --plot FILE.png or --dielectric FILE.csv"
         )
-    if (given.spectrum or "").lower().endswith((".h5", ".hdf5", ".npy")):
+    if given.spectrum and has_result_suffix(given.spectrum):
         raise InputError(f"{given.spectrum}: a spectrum is written as CSV; name a file that ends in .csv")
     return SolverRun(
         job, [], None, {"--out": given.spectrum, "--plot": given.plot, "--dielectric": given.dielectric}
@@ -60,7 +60,7 @@ def _redraw(job: Job, stored: StoredResults) -> None:
     if flags:
         name = "a file of block B" if flags[0] == "second" else option(flags[0])
         raise InputError(f"{given.input} is a result of bse, to which {name} does not apply")
-    unit, count = given.unit or noted.get("unit"), len(stored_vector(given.input, stored, "energies"))
+    unit, count = given.unit or noted.get("unit"), len(stored.vector("energies"))
     n = stored.matrices["X"].shape[0] if "X" in stored.matrices else count
     found = stored_input(job, stored, n)
     curves, solver_run = _curves(job, unit, found, count == n), _solver_run(job)
@@ -76,7 +76,7 @@ def _redraw(job: Job, stored: StoredResults) -> None:
 
 def run(job: Job) -> None:
     given = job.arguments
-    if given.input and (stored := open_excitations(job, given.input)):
+    if given.input and (stored := open_excitations(job.team, given.input)):
         _redraw(job, stored)
         return
     found, load = loading.inspect(job, as_blocks=True)

@@ -5,16 +5,15 @@ from dataclasses import replace
 import numpy as np
 
 from distpolar.bse.verification.recheck import ExcitationCheck
-from distpolar.cli.commands.bse.stored import stored_vector
 from distpolar.cli.commands.bse.summary import certificate_rows
 from distpolar.cli.console import Rows
 from distpolar.cli.flags import one_in_unit
 from distpolar.cli.job import Job
-from distpolar.cli.run.loading import load, read_stored, stored_source
+from distpolar.cli.run.loading import load, read_stored
 from distpolar.cli.summary import deviation_rows
 from distpolar.io.input_record import Input
 from distpolar.io.loading import dipoles_of
-from distpolar.io.results.hdf5_layout import StoredResults
+from distpolar.io.results.store import StoredResults
 from distpolar.iteration.verification.residuals import Errors
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.paired import Vectors
@@ -27,14 +26,14 @@ from distpolar.planning.workload import Workload
 class _StoredExcitations:
     """Reads a result's datasets. Matrices are distributed as `block` is, in its dtype."""
 
-    def __init__(self, name: str, stored: StoredResults, block: DistMatrix) -> None:
-        self._name, self._stored, self._block = name, stored, block
+    def __init__(self, stored: StoredResults, block: DistMatrix) -> None:
+        self._stored, self._block = stored, block
 
     def matrix(self, name: str, *shape: int) -> DistMatrix:
-        return read_stored(stored_source(self._name, self._stored, name, shape), self._block)
+        return read_stored(self._stored.matrix(name, shape), self._block)
 
     def vector(self, name: str) -> np.ndarray:
-        return stored_vector(self._name, self._stored, name)
+        return self._stored.vector(name)
 
 
 def recheck_excitations(job: Job, stored: StoredResults, found: Input, size: Workload) -> Rows:
@@ -44,10 +43,10 @@ def recheck_excitations(job: Job, stored: StoredResults, found: Input, size: Wor
     dtypes = [source.dtype for source in stored.matrices.values()] or [loaded.matrices[0].dtype]
     a, b = (converted(block, np.result_type(block.dtype, *dtypes)) for block in loaded.matrices)
     notes, given = stored.attributes, job.arguments
-    unit = given.unit or notes.get("unit", found.unit if given.result.lower().endswith(".npy") else None)
+    unit = given.unit or stored.unit(presumed=found.unit)
     noted = {name: notes[name] for name in ("below", "tolerance") if isinstance(notes.get(name), float)}
     tolerance = noted.get("tolerance") if given.tolerance is None else given.tolerance
-    read = _StoredExcitations(job.arguments.result, stored, a)
+    read = _StoredExcitations(stored, a)
     # An .npy result has no notes.
     has_negative = "energies" in stored.arrays and read.vector("energies")[0] < 0
     negative = found.uncoupled and bool(has_negative or job.spec.allow_negative)

@@ -28,50 +28,108 @@ from distpolar.wording import option, plural
 # Every rank holds the null vectors whole.
 MOST_NULL_VECTORS = 128
 # The default tolerance is this fraction of a typical transition energy, which is above the noise of an SCF.
-_NOISE = 1e-6
-_MOST_STEPS, _EXTRA_VECTORS = 40, 8
+_SCF_NOISE = 1e-6
+# Rounding errors move an eigenvalue of K by up to this many times ε ‖K‖₂.
+_ROUNDINGS = 16
+
+# The limit on the steps of the subspace iteration, and on those of the refinement.
+_MOST_STEPS = 40
+# The subspace iteration converges faster with a few more vectors than are wanted.
+_EXTRA_VECTORS = 8
+# It ends at the first step that does not shrink its residual by this factor.
+_SUBSPACE_GAIN = 0.7
+# A step of the refinement has stalled unless it shrinks the best residual by this factor.
+_REFINEMENT_GAIN = 0.9
+# Λ is nearly nilpotent, so only every second step need gain. This many may stall in a row.
+_MOST_STALLS = 2
+
+# Noise of the size δ in K gives it eigenvalues of the size δ. It splits a Jordan block of H into eigenvalues
+# of the size √(δ ‖K‖₂). For δ at the tolerance, the check of the modes allows these multiples of the two.
+_MARGIN_OF_K = 2
+_MARGIN_OF_H = 4
 
 
 class ZeroTolerance(NamedTuple):
-    """Eigenvalues of the scaled K within ±`limit` count as zero, unless all exceed `clear_of_zero`."""
+    """The thresholds that decide which eigenvalues of the scaled K count as zero.
+
+    If all eigenvalues exceed `clear_of_zero`, none does. Otherwise those within ±`limit` do.
+    """
 
     limit: float
     clear_of_zero: float
 
     @classmethod
     def of(cls, problem: Problem, norm: float, given: float | None) -> "ZeroTolerance":
-        """By default, a K that is definite beyond rounding is solved as it is."""
-        rounding = 16 * problem.eps * norm
+        """The thresholds for the tolerance `given` in the input's unit, or the default ones for None.
+
+        By default, a K that is definite beyond rounding is solved as it is. A tolerance of 0 allows no modes.
+        """
+        rounding = _ROUNDINGS * problem.eps * norm
         if given is None:
-            return cls(max(_NOISE * typical_energy(problem), rounding), rounding)
-        limit = max(given / problem.scale, rounding) if given else 0.0
-        return cls(limit, limit)
+            noise = _SCF_NOISE * typical_energy(problem)
+            return cls(limit=max(noise, rounding), clear_of_zero=rounding)
+        if given == 0:
+            return cls(limit=0.0, clear_of_zero=0.0)
+        limit = max(given / problem.scale, rounding)
+        return cls(limit=limit, clear_of_zero=limit)
 
 
 def typical_energy(problem: Problem) -> float:
+    """The median modulus of the diagonal entries of the scaled A. Collective."""
     return float(np.median(np.abs(diagonal(problem.template))))
 
 
+def _times_sigma(problem: Problem, vectors: Array) -> Array:
+    return problem.row_signs[:, None] * vectors
+
+
 def _times_k(problem: Problem, vectors: Array) -> Array:
-    return problem.row_signs[:, None] * matvec(problem.a, vectors)
+    return _times_sigma(problem, matvec(problem.a, vectors))
+
+
+def _half_signs(half: int) -> Array:
+    """The diagonal of diag(I, −I), where each I has the order `half`."""
+    return np.repeat([1, -1], half)
+
+
+def _add_product(block: DistMatrix, left: Array, right: Array) -> None:
+    """block += left rightᵀ, for thin factors that every rank holds."""
+    for strip, rows, columns in block.strips():
+        strip += left[rows[:, 0]] @ right[columns[0]].T
+
+
+def _prepended(columns: Array, block: DistMatrix, count: int) -> DistMatrix:
+    """The first `count` columns of [columns, block], where every rank holds `columns`."""
+    leading = min(count, columns.shape[1])
+    joined = block.new(len(columns), count)
+    head = DistMatrix.from_numpy(columns[:, :leading].astype(joined.dtype), joined.grid, joined.block_size)
+    copy_into(joined[:, :leading], head)
+    copy_into(joined[:, leading:], block[:, : count - leading])
+    return joined
 
 
 @dataclass(frozen=True)
 class ZeroModes:
-    """A column of [x; y] for each mode, with xᴴx − yᴴy = I. Every rank holds them."""
+    """The zero modes, as the columns of [x; y] with xᴴx − yᴴy = I. Every rank holds them."""
 
     x: Array
     y: Array
 
     @classmethod
     def spanning(cls, vectors: Array) -> "ZeroModes":
-        """The shortest such columns that span the same space with their partners [conj y; conj x]."""
-        top, bottom = np.split(basis := np.linalg.qr(vectors)[0], 2)
+        """The shortest modes that, with their partners [conj y; conj x], span the same space as `vectors`."""
+        # For an orthonormal basis Q, half of the eigenvalues of QᴴΣQ must be positive, and half negative.
+        basis = np.linalg.qr(vectors)[0]
+        top, bottom = np.split(basis, 2)
         values, rotation = np.linalg.eigh(top.conj().T @ top - bottom.conj().T @ bottom)
         half = len(values) // 2
         if len(values) % 2 or not values[half - 1] < 0 < values[half]:
             raise _inseparable()
-        return cls(*np.split(basis @ rotation[:, half:] / np.sqrt(values[half:]), 2))
+
+        # [x; y] = Q U D^(−1/2), for the positive eigenvalues D and their eigenvectors U.
+        normalized = basis @ rotation[:, half:] / np.sqrt(values[half:])
+        x, y = np.split(normalized, 2)
+        return cls(x, y)
 
     @property
     def count(self) -> int:
@@ -79,31 +137,50 @@ class ZeroModes:
 
     @property
     def basis(self) -> Array:
-        """Z, with ZᴴΣZ = diag(I, −I)."""
+        """Z, the modes and then their partners, with ZᴴΣZ = diag(I, −I)."""
         return np.block([[self.x, self.y.conj()], [self.y, self.x.conj()]])
 
     def residual(self, problem: Problem) -> tuple[Array, Array]:
-        """KZ − ΣZΛ and Λ, the restriction of H to Z."""
-        z, image = self.basis, _times_k(problem, self.basis)
-        restriction = np.repeat([1, -1], self.count)[:, None] * (z.conj().T @ image)
-        return image - problem.row_signs[:, None] * (z @ restriction), restriction
+        """The residual KZ − ΣZΛ, and Λ = diag(I, −I) ZᴴKZ, which is the restriction of H to Z. Collective."""
+        z = self.basis
+        image = _times_k(problem, z)
+        restriction = _half_signs(self.count)[:, None] * (z.conj().T @ image)
+        return image - _times_sigma(problem, z @ restriction), restriction
+
+    def _defect(self, signs: Array) -> float:
+        """‖ZᴴΣZ − diag(I, −I)‖_F, where `signs` is the diagonal of Σ."""
+        z = self.basis
+        gram = z.conj().T @ (signs[:, None] * z)
+        return float(np.linalg.norm(gram - np.diag(_half_signs(self.count))))
+
+    def _are_zero(self, restriction: Array, norm: float, limit: float) -> bool:
+        """Whether K has a null vector in Z for each mode, and all eigenvalues of H on Z are zero."""
+        # With Z = QR, the Ritz values of K are the eigenvalues of QᴴKQ = R⁻ᴴ diag(I, −I) Λ R⁻¹.
+        r_inverse = np.linalg.inv(np.linalg.qr(self.basis)[1])
+        projected = _half_signs(self.count)[:, None] * restriction
+        ritz_values = np.linalg.eigvalsh(r_inverse.conj().T @ projected @ r_inverse)
+        if not np.abs(ritz_values[: self.count]).max() <= _MARGIN_OF_K * limit:
+            return False
+        energies = np.linalg.eigvals(restriction)
+        return bool(np.abs(energies).max() <= _MARGIN_OF_H * math.sqrt(limit * norm))
 
     def require_zero(self, problem: Problem, norm: float, limit: float, eps: float) -> Errors:
-        """Raise `VerificationError` unless Z is invariant, and K has a null vector in it for each mode."""
-        z, (residual, restriction) = self.basis, self.residual(problem)
-        signs, size = np.repeat([1, -1], self.count), float(np.linalg.norm(z, 2))
-        tolerance = residual_tolerance(eps, len(z), size**2)
-        defect = np.linalg.norm(z.conj().T @ (problem.row_signs[:, None] * z) - np.diag(signs))
-        relative = np.linalg.norm(residual) / (norm * np.linalg.norm(z))
-        errors = Errors(*problem.template.grid.everyone.max([relative, defect]).tolist())
-        if errors.residual > tolerance or errors.orthogonality > tolerance * len(z) ** 0.5:
+        """Check the modes, and return their relative residual and loss of orthogonality. Collective.
+
+        Raises `VerificationError` unless Z is invariant, and K has a null vector in it for each mode.
+        """
+        team = problem.template.grid.everyone
+        z = self.basis
+        residual, restriction = self.residual(problem)
+        relative_residual = np.linalg.norm(residual) / (norm * np.linalg.norm(z))
+        defect = self._defect(problem.row_signs)
+        errors = Errors(*team.max([relative_residual, defect]).tolist())
+
+        order = len(z)
+        tolerance = residual_tolerance(eps, order, float(np.linalg.norm(z, 2)) ** 2)
+        if errors.residual > tolerance or errors.orthogonality > tolerance * order**0.5:
             raise _inseparable()
-        inverse = np.linalg.inv(np.linalg.qr(z)[1])
-        values = np.linalg.eigvalsh(inverse.conj().T @ (signs[:, None] * restriction) @ inverse)[: self.count]
-        small = np.abs(values).max() <= 2 * limit and np.abs(
-            np.linalg.eigvals(restriction)
-        ).max() <= 4 * math.sqrt(limit * norm)
-        if problem.template.grid.everyone.any(not small):
+        if team.any(not self._are_zero(restriction, norm, limit)):
             raise VerificationError(
                 "the result failed verification: its zero modes are not zero within "
                 f"{limit * problem.scale:.1e}; {option('zero_tolerance')} sets that limit"
@@ -112,40 +189,40 @@ class ZeroModes:
 
     def errors_within(self, every: "ZeroModes") -> Errors:
         """How far these modes are from the span of `every`, relatively, and from ZᴴΣZ = diag(I, −I)."""
-        z, span = self.basis, np.linalg.qr(every.basis)[0]
-        outside = np.linalg.norm(z - span @ (span.conj().T @ z)) / (np.linalg.norm(z) or 1)
-        signed = np.repeat([1, -1], len(self.x))[:, None] * z
-        defect = np.linalg.norm(z.conj().T @ signed - np.diag(np.repeat([1, -1], self.count)))
-        return Errors(float(outside), float(defect))
+        z = self.basis
+        span = np.linalg.qr(every.basis)[0]
+        outside = z - span @ (span.conj().T @ z)
+        distance = np.linalg.norm(outside) / (np.linalg.norm(z) or 1)
+        return Errors(float(distance), self._defect(_half_signs(len(self.x))))
 
     def moved_to(self, energy: float, problem: Problem) -> Problem:
-        """The problem in which these modes have at least this energy."""
+        """The problem with K + energy (ΣZ)(ΣZ)ᴴ, in which these modes have at least this energy."""
         assert isinstance(problem.a, Paired)
-        a, b = problem.a.first.copy(), problem.a.second.copy()
+        a = problem.a.first.copy()
+        b = problem.a.second.copy()
         left = energy * np.hstack([self.x, self.y.conj()]).astype(a.dtype)
-        for block, right in (
-            (a, np.hstack([self.x.conj(), self.y])),
-            (b, -np.hstack([self.y.conj(), self.x])),
-        ):
-            for strip, i, j in block.strips():
-                strip += left[i[:, 0]] @ right[j[0]].T
-            symmetrize(block, conjugated=block is a)
+
+        # A += energy [x, conj y] [conj x, y]ᵀ
+        _add_product(a, left, np.hstack([self.x.conj(), self.y]))
+        symmetrize(a, conjugated=True)
+
+        # B −= energy [x, conj y] [conj y, x]ᵀ
+        _add_product(b, left, -np.hstack([self.y.conj(), self.x]))
+        symmetrize(b, conjugated=False)
         return replace(problem, a=Paired(a, b))
 
     def darkened(self, dipoles: Array) -> Array:
         """Dipoles that give the other excitations the same strengths, and these modes none."""
-        moments = dipoles @ self.x.conj() + dipoles.conj() @ self.y.conj()
-        return dipoles - moments @ self.x.T + moments.conj() @ self.y.conj().T
+        # d ← d − conj(t) xᵀ + t yᴴ, where t = conj(d) x + d y are the transition moments of the modes.
+        conjugate_moments = dipoles @ self.x.conj() + dipoles.conj() @ self.y.conj()
+        moments = conjugate_moments.conj()
+        return dipoles - conjugate_moments @ self.x.T + moments @ self.y.conj().T
 
     def before(self, others: Vectors, count: int) -> Vectors:
-        """The first `count` columns of these modes and then the `others`."""
-        blocks, zeros = [], min(count, self.count)
-        for mine, theirs in zip((self.x, self.y), others, strict=True):
-            blocks.append(block := theirs.new(len(mine), count))
-            modes = DistMatrix.from_numpy(mine[:, :zeros].astype(block.dtype), block.grid, block.block_size)
-            copy_into(block[:, :zeros], modes)
-            copy_into(block[:, zeros:], theirs[:, : count - zeros])
-        return Vectors(*blocks)
+        """Put these modes before the `others`, and return the first `count` columns. Collective."""
+        top = _prepended(self.x, others.top, count)
+        bottom = _prepended(self.y, others.bottom, count)
+        return Vectors(top, bottom)
 
 
 def _inseparable() -> VerificationError:
@@ -156,75 +233,119 @@ def _inseparable() -> VerificationError:
 
 
 def _null_vectors(problem: Problem, inverse: Operator, count: int) -> Array:
-    """By subspace iteration. A few more vectors make it converge faster."""
-    order, team, previous = len(problem.row_signs), problem.template.grid.everyone, math.inf
-    block = random_vectors(order, min(order, count + _EXTRA_VECTORS), problem.template.dtype, seed=10)
+    """The `count` lowest eigenvectors of K, by subspace iteration with the `inverse` of a shifted K."""
+    team = problem.template.grid.everyone
+    order = len(problem.row_signs)
+    width = min(order, count + _EXTRA_VECTORS)
+    vectors = random_vectors(order, width, problem.template.dtype, seed=10)
+    previous_residual = math.inf
     for _ in range(_MOST_STEPS):
-        basis = team.broadcast_object(np.linalg.qr(inverse(block))[0])
+        basis = team.broadcast_object(np.linalg.qr(inverse(vectors))[0])
+
+        # The Ritz pairs of K on that basis.
         image = _times_k(problem, basis)
         values, rotation = team.broadcast_object(np.linalg.eigh(basis.conj().T @ image))
-        block = basis @ rotation
-        residual = float(team.max(np.linalg.norm((image @ rotation - block * values)[:, :count])))
-        if not residual < 0.7 * previous:
+        vectors = basis @ rotation
+
+        residuals = image @ rotation - vectors * values
+        residual = float(team.max(np.linalg.norm(residuals[:, :count])))
+        if not residual < _SUBSPACE_GAIN * previous_residual:
             break
-        previous = residual
-    return block[:, :count]
+        previous_residual = residual
+    return vectors[:, :count]
 
 
 def _with_jordan_chains(problem: Problem, inverse: Operator, null: Array, limit: float) -> ZeroModes:
-    team, signs = problem.template.grid.everyone, problem.row_signs[:, None]
-    lengths, rotation = team.broadcast_object(np.linalg.eigh(null.conj().T @ (signs * null)))
+    """The modes that the orthonormal `null` vectors span, with the second vectors of their Jordan chains."""
+    team = problem.template.grid.everyone
+
+    # Rotate the null vectors n until they are Σ-orthogonal, with the signed lengths s = nᴴΣn.
+    lengths, rotation = team.broadcast_object(np.linalg.eigh(null.conj().T @ _times_sigma(problem, null)))
     null = null @ rotation
-    right_sides = signs * null - null * lengths
-    chained = inverse(right_sides)
-    chained = chained - null @ (null.conj().T @ chained)
-    # With s = nᴴΣn and m = nᴴΣK⁺Σn, H has an eigenvalue near s/m. Below √(limit/m) that is noise too.
-    masses = (right_sides.conj() * chained).sum(axis=0).real
-    return team.on_root(
-        partial(ZeroModes.spanning, np.hstack([null, chained[:, lengths**2 <= 4 * limit * masses]]))
-    )
+
+    # K⁺Σn, where the null space is projected out before and after the solve.
+    right_sides = _times_sigma(problem, null) - null * lengths
+    second_vectors = inverse(right_sides)
+    second_vectors = second_vectors - null @ (null.conj().T @ second_vectors)
+
+    # With the mass m = nᴴΣK⁺Σn, H has an eigenvalue near s/m. Up to 2√(limit/m) that is noise too.
+    masses = (right_sides.conj() * second_vectors).sum(axis=0).real
+    starts_chain = lengths**2 <= 4 * limit * masses
+    vectors = np.hstack([null, second_vectors[:, starts_chain]])
+    return team.on_root(partial(ZeroModes.spanning, vectors))
+
+
+def _inverse_with_modes_moved(problem: Problem, norm: float, modes: ZeroModes) -> Operator:
+    """The inverse of the K in which the modes are moved to the top of the spectrum."""
+    try:
+        return shifted_inverse(modes.moved_to(norm, problem), 0)
+    except NotDefiniteError:
+        raise _inseparable() from None
 
 
 def _refined(problem: Problem, norm: float, modes: ZeroModes) -> ZeroModes:
-    """Noise in K leaves Z not quite invariant. Each correction multiplies its error by H⁻¹ and by Λ."""
-    team, inverse, best, failures = problem.template.grid.everyone, None, (math.inf, modes), 0
+    """Correct the modes until their residual stops shrinking, and return the best ones.
+
+    Noise in K leaves Z not quite invariant. Each correction multiplies its error by H⁻¹ and by Λ.
+    """
+    team = problem.template.grid.everyone
+    inverse = None
+    best_modes = modes
+    best_error = math.inf
+    stalls = 0
     for _ in range(_MOST_STEPS):
-        residual = modes.residual(problem)[0]
-        size = float(team.max(np.linalg.norm(residual) / (norm * np.linalg.norm(modes.basis))))
-        # Λ is nearly nilpotent, so only every second step need gain.
-        best, failures = ((size, modes), 0) if size < 0.9 * best[0] else (best, failures + 1)
-        if size <= 2 * problem.eps or failures > 2:
+        residual, _restriction = modes.residual(problem)
+        error = float(team.max(np.linalg.norm(residual) / (norm * np.linalg.norm(modes.basis))))
+        if error < _REFINEMENT_GAIN * best_error:
+            best_modes = modes
+            best_error = error
+            stalls = 0
+        else:
+            stalls += 1
+        if error <= 2 * problem.eps or stalls > _MOST_STALLS:
             break
-        try:
-            inverse = inverse or shifted_inverse(modes.moved_to(norm, problem), 0)
-        except NotDefiniteError:
-            raise _inseparable() from None
-        modes = team.on_root(partial(ZeroModes.spanning, modes.basis - inverse(residual)))
-    return best[1]
+
+        # Z ← Z − K⁻¹ (KZ − ΣZΛ), where the inverse is that of K with the modes moved.
+        if inverse is None:
+            inverse = _inverse_with_modes_moved(problem, norm, modes)
+        corrected = modes.basis - inverse(residual)
+        modes = team.on_root(partial(ZeroModes.spanning, corrected))
+    return best_modes
+
+
+def _warn_of(modes: ZeroModes, nullity: int, problem: Problem, limit: float) -> None:
+    verb = "are" if modes.count > 1 else "is"
+    message = (
+        f"ΣH has {plural(nullity, 'eigenvalue')} within {limit * problem.scale:.1e} of zero, so "
+        f"{plural(modes.count, 'zero mode')} {verb} given the energy 0 and no strength"
+    )
+    problem.template.grid.everyone.on_root(partial(warn, message))
 
 
 def find_zero_modes(problem: Problem, norm: float, limit: float) -> ZeroModes | None:
-    """None if no eigenvalue of K is within ±`limit`. Raises `NotDefiniteError` if one is below. Collective.
+    """Find and check the zero modes. Returns None if no eigenvalue of K is within ±`limit`. Collective.
 
-    It takes about four factorizations of K.
+    Raises `NotDefiniteError` if one is below −`limit`. It takes about four factorizations of K.
     """
     if not is_definite(problem, -limit):
         raise instability_error(problem, norm, limit)
-    if not (count := sum(counts_below(problem, limit))):
+    nullity = sum(counts_below(problem, limit))
+    if nullity == 0:
         return None
-    if count > MOST_NULL_VECTORS:
+    if nullity > MOST_NULL_VECTORS:
         raise NotDefiniteError(
-            f"ΣH has {count} eigenvalues within {limit * problem.scale:.1e} of zero, but at most "
+            f"ΣH has {nullity} eigenvalues within {limit * problem.scale:.1e} of zero, but at most "
             f"{MOST_NULL_VECTORS} are treated as zero modes"
         )
+
+    # All eigenvalues of the shifted K exceed `limit`.
     inverse = shifted_inverse(problem, 2 * limit)
-    modes = _with_jordan_chains(problem, inverse, _null_vectors(problem, inverse, count), limit)
-    del inverse
+    null = _null_vectors(problem, inverse, nullity)
+    modes = _with_jordan_chains(problem, inverse, null, limit)
+    # The refinement needs the memory for factors of its own.
+    del inverse, null
+
     modes = _refined(problem, norm, modes)
     modes.require_zero(problem, norm, limit, problem.eps)
-    message = (
-        f"ΣH has {plural(count, 'eigenvalue')} within {limit * problem.scale:.1e} of zero, so "
-        f"{modes.count} zero mode{'s are' if modes.count > 1 else ' is'} given the energy 0 and no strength"
-    )
-    problem.template.grid.everyone.on_root(partial(warn, message))
+    _warn_of(modes, nullity, problem, limit)
     return modes

@@ -14,39 +14,73 @@ from distpolar.wording import option
 
 
 def block_a_advice() -> str:
+    """What to tell a user whose single matrix is not a whole H."""
     return (
         f"If it is block A alone, name the file of block B after it, or pass {option('tamm_dancoff', True)}"
     )
 
 
-def _largest_diagonal_asymmetry(x: DistMatrix) -> Gap:
-    parts = np.abs(diagonal(x).imag)
-    return Gap(2 * float(parts.max()), int(parts.argmax()), int(parts.argmax()))
+def _largest_diagonal_asymmetry(a: DistMatrix) -> Gap:
+    """The largest entry on the diagonal of a − aᴴ, which is twice the imaginary part of that of a."""
+    imaginary_parts = np.abs(diagonal(a).imag)
+    index = int(imaginary_parts.argmax())
+    return Gap(2 * float(imaginary_parts[index]), index, index)
 
 
-def _require_nearly_structured(name: str, x: DistMatrix, gap: Gap, allowance: Allowance) -> None:
-    kind, image = ("Hermitian", "conjugate transpose") if name == "A" else ("symmetric", "transpose")
-    advice = f"If only one triangle is valid, name it with {option('triangle')}"
-    if empty := allowance.empty_triangle(x):
+def _require_nearly_structured(name: str, block: DistMatrix, gap: Gap, allowance: Allowance) -> None:
+    """Raise `InputError` if the asymmetry `gap` of block "A" or "B" is too large to be averaged away."""
+    if gap.size == 0:
+        return
+    if name == "A":
+        fault = f"block A is not Hermitian: {gap} it differs from its conjugate transpose"
+    else:
+        fault = f"block B is not symmetric: {gap} it differs from its transpose"
+
+    empty = allowance.empty_triangle(block)
+    if empty is not None:
         filled = "upper" if empty == "lower" else "lower"
         advice = f"Its {empty} triangle is all zero: try {option('triangle', filled)}"
     elif gap.row == gap.column:
         advice = "Its diagonal must be real"
-    fault = f"block {name} is not {kind}: {gap} it differs from its {image}"
-    allowance.require(x, gap.size, fault, advice, empty=bool(empty))
+    else:
+        advice = f"If only one triangle is valid, name it with {option('triangle')}"
+    allowance.require(block, gap.size, fault, advice, empty=empty is not None)
 
 
-def _with_common_layout(a: DistMatrix, b: DistMatrix) -> list[DistMatrix]:
+def _checked_deviation(a: DistMatrix, b: DistMatrix, gap_a: Gap, gap_b: Gap, any_deviation: bool) -> float:
+    """Check the asymmetries of both blocks, and return the larger, relative to the largest entry."""
+    worst = max(gap_a.size, gap_b.size)
+    if worst == 0:
+        return 0.0
+    allowance = Allowance.of([a, b], any_deviation)
+    # The worse block comes first, so that a refusal names it.
+    if gap_a > gap_b:
+        _require_nearly_structured("A", a, gap_a, allowance)
+        _require_nearly_structured("B", b, gap_b, allowance)
+    else:
+        _require_nearly_structured("B", b, gap_b, allowance)
+        _require_nearly_structured("A", a, gap_a, allowance)
+    return worst / (allowance.largest or worst)
+
+
+def _with_common_layout(a: DistMatrix, b: DistMatrix) -> tuple[DistMatrix, DistMatrix]:
+    """The blocks in the layout of a and in their common dtype. A block is copied only if it has to change."""
     if a.shape[0] != a.shape[1] or a.shape != b.shape:
         raise InputError(
-            "blocks A and B must be square and of one order, but A is {} × {} and B is {} × {}".format(
-                *a.shape, *b.shape
-            )
+            f"blocks A and B must be square and of one order, but A is {a.shape[0]} × {a.shape[1]} "
+            f"and B is {b.shape[0]} × {b.shape[1]}"
         )
     if a.grid != b.grid:
         raise InputError("blocks A and B must be on the same grid, or both must be arrays")
-    b = b if b.matches(a) and b.block_size == a.block_size else redistributed(b, a.block_size)
-    return [converted(x, np.result_type(a.dtype, b.dtype)) for x in (a, b)]
+    if not b.matches(a) or b.block_size != a.block_size:
+        b = redistributed(b, a.block_size)
+    dtype = np.result_type(a.dtype, b.dtype)
+    return converted(a, dtype), converted(b, dtype)
+
+
+def _mirror(block: DistMatrix, triangle: str, *, conjugated: bool) -> None:
+    """Overwrite the other triangle with the image of the one that is named."""
+    mirror_lower(block if triangle == "lower" else block.T, conjugated=conjugated)
 
 
 def structured_blocks(
@@ -57,7 +91,7 @@ def structured_blocks(
     *,
     any_deviation: bool = False,
 ) -> tuple[DistMatrix, DistMatrix, float]:
-    """An exactly Hermitian a and an exactly symmetric b, with one dtype and block size. Collective.
+    """Return an exactly Hermitian a and an exactly symmetric b, with one dtype and block size. Collective.
 
     The third value is the largest entry of a − aᴴ and b − bᵀ, relative to the largest of a and b. With
     `triangle`, the other triangle is ignored, so only the diagonal of a can deviate. A block that needs no
@@ -65,44 +99,69 @@ def structured_blocks(
     """
     if triangle is not None and triangle not in TRIANGLES:
         raise InputError(f"the triangle must be lower or upper, not {triangle!r}")
-    blocks = _with_common_layout(a, b)
+    callers_a = a
+    callers_b = b
+    a, b = _with_common_layout(a, b)
 
-    def writable(x: DistMatrix) -> DistMatrix:
-        return x.copy() if not overwrite and (x is a or x is b) else x
+    def writable(block: DistMatrix) -> DistMatrix:
+        belongs_to_caller = block is callers_a or block is callers_b
+        return block.copy() if belongs_to_caller and not overwrite else block
 
-    if triangle is None:
-        gaps = [largest_asymmetry(blocks[0], True), largest_asymmetry(blocks[1], False)]
-    else:
-        gaps = [_largest_diagonal_asymmetry(blocks[0]), Gap(0.0, 0, 0)]
-        blocks = [writable(x) for x in blocks]
-        for x, conjugated in zip(blocks, (True, False), strict=True):
-            mirror_lower(x if triangle == "lower" else x.T, conjugated=conjugated)
-    if not (worst := max(gaps).size):
-        return blocks[0], blocks[1], 0.0
-    allowance = Allowance.of(blocks, any_deviation)
-    for gap, name, x in sorted(zip(gaps, "AB", blocks, strict=True), reverse=True):
-        if gap.size:
-            _require_nearly_structured(name, x, gap, allowance)
-    for k, gap in enumerate(gaps):
-        if gap.size and triangle is None:
-            blocks[k] = writable(blocks[k])
-            symmetrize(blocks[k], conjugated=k == 0)
-    return blocks[0], blocks[1], worst / (allowance.largest or worst)
+    if triangle is not None:
+        gap_a = _largest_diagonal_asymmetry(a)
+        a = writable(a)
+        b = writable(b)
+        _mirror(a, triangle, conjugated=True)
+        _mirror(b, triangle, conjugated=False)
+        return a, b, _checked_deviation(a, b, gap_a, Gap(0.0, 0, 0), any_deviation)
+
+    gap_a = largest_asymmetry(a, conjugated=True)
+    gap_b = largest_asymmetry(b, conjugated=False)
+    deviation = _checked_deviation(a, b, gap_a, gap_b, any_deviation)
+    if gap_a.size:
+        a = writable(a)
+        symmetrize(a, conjugated=True)
+    if gap_b.size:
+        b = writable(b)
+        symmetrize(b, conjugated=False)
+    return a, b, deviation
+
+
+def _averaged_block(
+    h: DistMatrix, columns: slice, partner_columns: slice, allowance: Allowance
+) -> tuple[DistMatrix, float]:
+    """Average a block in the top half of h with −conj of its partner in the bottom half.
+
+    It also returns their largest difference, relative to the largest entry of h.
+    """
+    n = h.shape[0] // 2
+    block = redistributed(h[:n, columns])
+
+    # mismatch = block + conj(partner)
+    mismatch = redistributed(h[n:, partner_columns])
+    np.add(block.local, conjugate(mismatch.local), out=mismatch.local)
+
+    size, row, column = largest_entry(mismatch)
+    gap = Gap(size, n + row, partner_columns.start + column)
+    fault = f"the matrix is not [[A, B], [−conj B, −conj A]]: {gap} it is off"
+    allowance.require(block, size, fault, block_a_advice())
+
+    # block ← block − mismatch / 2
+    combine(block, 1, mismatch, -0.5)
+    return block, size / (allowance.largest or 1)
 
 
 def blocks_of(h: DistMatrix, any_deviation: bool = False) -> tuple[DistMatrix, DistMatrix, float]:
-    """`structured_blocks` for a full H of even order, which must be close to [[A, B], [−conj B, −conj A]]."""
+    """Return the exactly structured blocks of a whole H and their deviation, as `structured_blocks` does.
+
+    H must have an even order, and be close to [[A, B], [−conj B, −conj A]]. Collective.
+    """
     require_finite(h)
-    n, allowance = h.shape[0] // 2, Allowance.of([h], any_deviation)
-    top, bottom, blocks, worst = slice(n), slice(n, None), [], 0.0
-    for upper, lower in ((top, bottom), (bottom, top)):
-        block, gaps = redistributed(h[top, upper]), redistributed(h[bottom, lower])
-        np.add(block.local, conjugate(gaps.local), out=gaps.local)
-        size, row, column = largest_entry(gaps)
-        gap = Gap(size, n + row, column + (lower.start or 0))
-        fault = f"the matrix is not [[A, B], [−conj B, −conj A]]: {gap} it is off"
-        allowance.require(block, size, fault, block_a_advice())
-        blocks.append(combine(block, 1, gaps, -0.5))
-        worst = max(worst, size / (allowance.largest or 1))
-    a, b, deviation = structured_blocks(blocks[0], blocks[1], overwrite=True, any_deviation=any_deviation)
-    return a, b, max(worst, deviation)
+    allowance = Allowance.of([h], any_deviation)
+    n = h.shape[0] // 2
+    left = slice(0, n)
+    right = slice(n, None)
+    a, mismatch_of_a = _averaged_block(h, left, right, allowance)
+    b, mismatch_of_b = _averaged_block(h, right, left, allowance)
+    a, b, asymmetry = structured_blocks(a, b, overwrite=True, any_deviation=any_deviation)
+    return a, b, max(mismatch_of_a, mismatch_of_b, asymmetry)

@@ -26,53 +26,88 @@ from distpolar.matrix.redistribute import selected_rows, workspace_copy
 
 
 def reduce_real(h: Paired, floor: float) -> tuple[DistMatrix, DistMatrix]:
-    """L and the lower triangle of M. Costs 5n³/3 flops, including a test that all energies exceed `floor`."""
-    factor = keep_lower(cholesky(combine(workspace_copy(h.first), 1, h.second, 1, lower=True)))
-    difference = combine(workspace_copy(h.first), 1, h.second, -1)
-    # The lower triangle of M depends only on that of (A − B)L.
-    half = multiply(difference, factor, lower=True, bandwidths=(None, 0))
-    m = multiply(factor, half, adjoint_a=True, out=difference, lower=True, bandwidths=(0, 0))
+    """Return L and the lower triangle of M for real blocks, after a test that all energies exceed `floor`.
+
+    Costs 5n³/3 flops, including the test.
+    """
+    # A + B = LLᵀ
+    a_plus_b = combine(workspace_copy(h.first), 1, h.second, 1, lower=True)
+    factor = keep_lower(cholesky(a_plus_b))
+
+    # M = Lᵀ (A − B) L, in the place of A − B. Its lower triangle depends only on that of (A − B) L.
+    a_minus_b = combine(workspace_copy(h.first), 1, h.second, -1)
+    right_product = multiply(a_minus_b, factor, lower=True, bandwidths=(None, 0))
+    m = multiply(factor, right_product, adjoint_a=True, out=a_minus_b, lower=True, bandwidths=(0, 0))
+
+    # All energies exceed the floor if M − floor² I is definite. That takes the place of (A − B) L.
+    shifted = copy_lower(right_product, m)
+    add_to_diagonal(shifted, -(floor**2))
     try:
-        cholesky(add_to_diagonal(copy_lower(half, m), -(floor**2)))
+        cholesky(shifted)
     except NotDefiniteError:
-        if not floor:
+        if floor == 0:
             raise
         raise NoResultError("the spectrum is so wide that squaring it would lose digits") from None
     return factor, m
 
 
 def back_transform_real(squares: Array, z: DistMatrix, factor: DistMatrix) -> tuple[Array, Vectors]:
-    """The energies and [X; Y]. Overwrites z. Costs 2n² flops for each column."""
+    """Return the energies and [X; Y], where Mz = zΩ². Overwrites z. Costs 2n² flops for each column."""
     energies = np.sqrt(np.maximum(squares, np.finfo(z.dtype).tiny))
-    x, y = multiply(factor, z, a_is_lower=True), solve_right(z.T, factor, lower=True).T
+
+    # At first x holds LZ, and y holds L⁻ᵀZ.
+    x = multiply(factor, z, a_is_lower=True)
+    y = solve_right(z.T, factor, lower=True).T
+
     roots = np.sqrt(energies[x.column_indices]).astype(z.dtype)
     for span in x.strip_spans():
-        total, difference = y.local[:, span] * (roots[span] / 2), x.local[:, span] / (2 * roots[span])
-        x.local[:, span], y.local[:, span] = total + difference, total - difference
+        # (X + Y) / 2 = L⁻ᵀZΩ^(1/2) / 2, and (X − Y) / 2 = LZΩ^(−1/2) / 2
+        half_sum = y.local[:, span] * (roots[span] / 2)
+        half_difference = x.local[:, span] / (2 * roots[span])
+        x.local[:, span] = half_sum + half_difference
+        y.local[:, span] = half_sum - half_difference
     return energies, Vectors(x, y)
 
 
 def reduce_complex(h: Paired) -> tuple[DistMatrix, DistMatrix]:
-    """L and the lower triangle of M, which are real and of order 2n. Costs 16n³/3 real flops."""
-    (k,) = ComplexBlocks(h.first.block_size).split(h)
-    factor, turned = keep_lower(cholesky(k)), k.new(*k.shape)
-    turned.local[::2], turned.local[1::2] = -factor.local[1::2], factor.local[::2]
-    return factor, multiply(factor, turned, adjoint_a=True, lower=True, bandwidths=(0, 1))
+    """Return L and the lower triangle of M for complex blocks. Both are real and of order 2n.
+
+    Costs 16n³/3 real flops.
+    """
+    (real_form,) = ComplexBlocks(h.first.block_size).split(h)
+    factor = keep_lower(cholesky(real_form))
+
+    # JL, where J takes each pair of rows (e, o) to (−o, e). One rank holds both rows of a pair.
+    turned = real_form.new(*real_form.shape)
+    turned.local[::2] = -factor.local[1::2]
+    turned.local[1::2] = factor.local[::2]
+
+    # M = Lᵀ (JL), where JL has one diagonal above the main one.
+    m = multiply(factor, turned, adjoint_a=True, lower=True, bandwidths=(0, 1))
+    return factor, m
+
+
+def _multiply_by_real_factor(factor: DistMatrix, q: DistMatrix) -> None:
+    """q ← Lq for a complex q, as one real product for its real part and one for its imaginary part."""
+    workspace = q.zeros_like(factor.dtype)
+    for part in (q.local.real, q.local.imag):
+        workspace.local[...] = part
+        part[...] = multiply(factor, workspace, a_is_lower=True).local
 
 
 def back_transform_complex(energies: Array, q: DistMatrix, factor: DistMatrix) -> tuple[Array, Vectors]:
-    """The energies and [X; Y], where Mq = iqΩ. Overwrites q. Costs 8n² real flops for each column.
+    """Return the energies and [X; Y], where Mq = iqΩ. Overwrites q. Costs 8n² real flops for each column."""
+    # q ← Lq (2Ω)^(−1/2)
+    _multiply_by_real_factor(factor, q)
+    positive_energies = np.maximum(energies, np.finfo(factor.dtype).tiny)
+    scale(q, columns=1 / np.sqrt(2 * positive_energies))
 
-    With the even rows e and the odd rows o of LqΩ^(−1/2), X = (io + e) / √2 and Y = (io − e) / √2.
-    """
-    real = q.zeros_like(factor.dtype)
-    for part in (q.local.real, q.local.imag):
-        real.local[...] = part
-        part[...] = multiply(factor, real, a_is_lower=True).local
-    del real
-    scale(q, columns=1 / np.sqrt(2 * np.maximum(energies, np.finfo(factor.dtype).tiny)))
-    x, y = (selected_rows(q, np.arange(first, q.shape[0], 2)) for first in (0, 1))
+    # With the even rows e and the odd rows o of that, X = io + e and Y = io − e. At first x holds e, and y o.
+    x = selected_rows(q, np.arange(0, q.shape[0], 2))
+    y = selected_rows(q, np.arange(1, q.shape[0], 2))
     for span in x.strip_spans():
-        even, odd = x.local[:, span].copy(), 1j * y.local[:, span]
-        x.local[:, span], y.local[:, span] = odd + even, odd - even
+        even = x.local[:, span].copy()
+        i_times_odd = 1j * y.local[:, span]
+        x.local[:, span] = i_times_odd + even
+        y.local[:, span] = i_times_odd - even
     return energies, Vectors(x, y)

@@ -21,7 +21,7 @@ from distpolar.matrix.symmetry import mirror_lower
 
 
 def _by_lapack(m: Array, sigma: Array, count: int) -> tuple[Array, Array]:
-    """The lowest eigenpairs of −sigma − λm."""
+    """The `count` lowest eigenpairs of −sigma c = λ m c, with cᴴ m c = 1."""
     count_flops(16 * len(m) ** 3 / 3, m.dtype)
     try:
         values, vectors = eigh(-sigma, m, driver="gvd", check_finite=False)
@@ -30,33 +30,51 @@ def _by_lapack(m: Array, sigma: Array, count: int) -> tuple[Array, Array]:
     return values[:count], vectors[:, :count]
 
 
+def _on_one_rank(m: DistMatrix, sigma: DistMatrix, count: int) -> tuple[Array, DistMatrix]:
+    """The eigenpairs of `_by_lapack`, for matrices of a single block, which the first rank holds."""
+    values, vectors = m.grid.everyone.on_root(lambda: _by_lapack(m.local, sigma.local, count))
+    coefficients = m.new(*vectors.shape)
+    store(coefficients, vectors)
+    return values, coefficients
+
+
 def _on_the_grid(
     m: DistMatrix, sigma: DistMatrix, count: int, eigensolver: Eigensolver
 ) -> tuple[Array, DistMatrix]:
+    """The eigenpairs of `_by_lapack`, for distributed matrices, by reduction to a standard eigenproblem."""
+    # m = LLᴴ
     factor = cholesky(m)
-    half = solve_right(mirror_lower(sigma), factor, lower=True, adjoint=True)
-    # Only the lower triangle is needed, but the solve has no way to leave out the other.
-    reduced = solve_right(adjoint(half), factor, lower=True, adjoint=True)
+
+    # −L⁻¹ sigma L⁻ᴴ. Only its lower triangle is needed, but the solve has no way to leave out the other.
+    half_reduced = solve_right(mirror_lower(sigma), factor, lower=True, adjoint=True)
+    reduced = solve_right(adjoint(half_reduced), factor, lower=True, adjoint=True)
     reduced.local *= -1
+
+    # Its eigenvectors q give c = L⁻ᴴq = (qᴴL⁻¹)ᴴ.
     values, vectors, _ = eigensolver(reduced, count)
-    return values, adjoint(solve_right(adjoint(vectors), factor, lower=True))
+    coefficients = adjoint(solve_right(adjoint(vectors), factor, lower=True))
+    return values, coefficients
 
 
 def ritz_pairs(
     m: DistMatrix, sigma: DistMatrix, count: int, shift: float, eigensolver: Eigensolver
 ) -> tuple[Array, DistMatrix]:
-    """The lowest positive energies and their coefficients, from lower triangles, which are overwritten.
+    """Return the `count` lowest positive Ritz values, and the coefficients c of their vectors in S.
 
-    Rounding errors are relative to the largest 1 / ω, so a `shift` is added to all energies while they are
-    solved for. Raises `NotDefiniteError` unless m + shift · sigma is definite.
+    `m` and `sigma` are the lower triangles of SᴴMS and SᴴΣS, and are overwritten. Rounding errors are
+    relative to the largest 1 / ω, so a `shift` is added to all energies while they are solved for. Raises
+    `NotDefiniteError` unless m + shift · sigma is definite.
     """
+    # −sigma c = λ (m + shift · sigma) c, where λ = −1 / (ω + shift)
     combine(m, 1, sigma, shift, lower=True)
     if m.shape[0] <= m.block_size:
-        values, vectors = m.grid.everyone.on_root(lambda: _by_lapack(m.local, sigma.local, count))
-        coefficients = m.new(*vectors.shape)
-        store(coefficients, vectors)
+        values, coefficients = _on_one_rank(m, sigma, count)
     else:
         values, coefficients = _on_the_grid(m, sigma, count, eigensolver)
     if not values[-1] < 0:
         raise NotDefiniteError("the search space has lost a direction")
-    return -1 / values - shift, scale(coefficients, columns=np.sqrt(-1 / values))
+
+    # cᴴ sigma c is −λ, and is scaled to 1.
+    shifted_energies = -1 / values
+    scale(coefficients, columns=np.sqrt(shifted_energies))
+    return shifted_energies - shift, coefficients

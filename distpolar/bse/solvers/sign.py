@@ -4,6 +4,8 @@ P = (I + W)/2 projects on the positive subspace, and P₁₁ = CCᴴ ⪰ I. So V
 with VᴴΣV = I, and HV = VM. All eigenpairs cost about 6n³ flops here, on top of those of W and M.
 """
 
+import math
+
 from distpolar.errors import NotDefiniteError, VerificationError
 from distpolar.kernels.arrays import Array
 from distpolar.linalg.cholesky import cholesky
@@ -19,26 +21,34 @@ _STRIPS = 8
 
 
 def _strips(a: DistMatrix) -> list[slice]:
+    """Divide the rows of a into at most `_STRIPS` ranges."""
+    order = a.shape[0]
     # A width that is a multiple of the block-cyclic period gives every rank work in every strip.
-    n, cycle = a.shape[0], a.block_size * max(a.grid.shape)
-    width = cycle * -(-n // (_STRIPS * cycle))
-    return [slice(start, start + width) for start in range(0, n, width)]
+    period = a.block_size * max(a.grid.shape)
+    width = period * math.ceil(order / (_STRIPS * period))
+    return [slice(start, start + width) for start in range(0, order, width)]
 
 
-def _left_blocks(w: Matrix) -> list[DistMatrix]:
+def _left_blocks(w: Matrix) -> tuple[DistMatrix, DistMatrix]:
+    """The blocks W₁₁ and W₂₁. A `Paired` W is overwritten with them."""
     if not isinstance(w, Paired):
         n = w.shape[0] // 2
-        return [redistributed(w[:n, :n]), redistributed(w[n:, :n])]
-    entries: Array = w.second.local.real
-    entries *= -1  # −conj z
-    return [w.first, w.second]
+        return redistributed(w[:n, :n]), redistributed(w[n:, :n])
+    # W₂₁ = −conj W₁₂, which negates the real parts.
+    real_parts: Array = w.second.local.real
+    real_parts *= -1
+    return w.first, w.second
 
 
 def positive_basis(w: Matrix) -> Vectors:
-    """The basis V, whose top block C is lower triangular. May overwrite W. Costs 4n³/3 flops."""
+    """Return the basis V, whose top block C is lower triangular. May overwrite W. Costs 4n³/3 flops."""
+    # P₁₁ = (I + W₁₁) / 2 and P₂₁ = W₂₁ / 2
     p11, p21 = _left_blocks(w)
-    for block in (add_to_diagonal(p11, 1), p21):
-        block.local *= 0.5
+    add_to_diagonal(p11, 1)
+    p11.local *= 0.5
+    p21.local *= 0.5
+
+    # P₁₁ = CCᴴ and V = [C; P₂₁C⁻ᴴ]
     try:
         c = keep_lower(cholesky(p11))
     except NotDefiniteError:
@@ -47,20 +57,28 @@ def positive_basis(w: Matrix) -> Vectors:
 
 
 def half_order_matrix(h: Paired, v: Vectors) -> DistMatrix:
-    """The lower triangle of M = (CᴴA + V₂ᴴBᴴ) C⁻ᴴ, from the top block row of HV = VM. Costs 5n³/3 flops.
+    """Return the lower triangle of M = (CᴴA + V₂ᴴBᴴ) C⁻ᴴ, where V = [C; V₂]. Costs 5n³/3 flops.
 
-    It depends only on the lower triangle of CᴴA + V₂ᴴBᴴ, and that only on the lower triangle of A.
+    The formula is the adjoint of the top block row of HV = VM. The lower triangle of M depends only on that
+    of CᴴA + V₂ᴴBᴴ, and that only on the lower triangle of A.
     """
     c = v.top
+
+    # M ← CᴴA + V₂ᴴBᴴ
     m = multiply(c, h.first, adjoint_a=True, lower=True, bandwidths=(0, 0))
     multiply(v.bottom, h.second.T, adjoint_a=True, adjoint_b=True, beta=1, out=m, lower=True)
+
+    # M ← MC⁻ᴴ, for each strip of rows only as far as the diagonal.
     for rows in _strips(m):
-        solve_right(m[rows, : rows.stop], c[: rows.stop, : rows.stop], lower=True, adjoint=True)
+        leading = slice(rows.stop)
+        solve_right(m[rows, leading], c[leading, leading], lower=True, adjoint=True)
     return m
 
 
 def back_transform(
     values: Array, q: DistMatrix, top: DistMatrix, bottom: DistMatrix
 ) -> tuple[Array, Vectors]:
-    """The energies and V q, for V = [top; bottom]. Costs 3n² flops for each column."""
-    return values, Vectors(multiply(top, q, a_is_lower=True), multiply(bottom, q))
+    """Return the energies and [X; Y] = Vq, for V = [top; bottom]. Costs 3n² flops for each column."""
+    x = multiply(top, q, a_is_lower=True)
+    y = multiply(bottom, q)
+    return values, Vectors(x, y)

@@ -1,4 +1,7 @@
-"""Verifying the residuals and the normalization of eigenpairs."""
+"""Verifying the residuals and the normalization of eigenpairs.
+
+The vectors V are [X; Y] with Σ = diag(I, −I). For block A alone they are X, with Σ = I.
+"""
 
 import math
 from collections.abc import Callable
@@ -18,78 +21,130 @@ from distpolar.matrix.symmetry import mirror_lower
 
 # However large ‖H‖₂ and the order are, an energy and a normalization must be right to this fraction.
 LARGEST_RELATIVE_ERROR = 5e-3
+# Probes may overestimate a residual, so it may exceed the one that was asked for by this factor.
+_PROBE_MARGIN = 4
+
+
+def _probes(length: int, v: Blocks) -> Array:
+    """Gaussian vectors in the dtype of V, the same on every rank."""
+    return random_vectors(length, PROBES, v[0].dtype, seed=7)
+
+
+def _gram_times(block: DistMatrix, vectors: Array) -> Array:
+    """blockᴴ block · vectors."""
+    return matvec(block, matvec(block, vectors), adjoint=True)
+
+
+def _signed_sum(terms: list[Array]) -> Array:
+    """Add a term of each block of V with its sign in Σ: the term of X, less that of Y if there is one."""
+    if len(terms) == 1:
+        return terms[0]
+    return terms[0] - terms[1]
 
 
 def probed_errors(h: Matrix, norm: float, v: Blocks, m: Callable[[Array], Array]) -> Errors:
-    """Estimates of ‖hV − Vm‖_F / (norm ‖V‖_F) and ‖VᴴΣV − I‖_F, in O(n²) flops."""
-    probes = random_vectors(v[0].shape[1], PROBES, v[0].dtype, seed=7)
-    both = [matvec(block, np.hstack([probes, m(probes)])) for block in v]
-    image, expected = np.hsplit(np.vstack(both), 2)
-    back = [matvec(block, part[:, :PROBES], adjoint=True) for block, part in zip(v, both, strict=True)]
-    defect = back[0] - sum(back[1:]) - probes
-    residual, size, orthogonality = probe_norms(v[0], matvec(h, image) - expected, image, defect)
-    return Errors(residual / (norm * size or 1), orthogonality)
+    """Estimate ‖hV − VM‖_F / (norm ‖V‖_F) and ‖VᴴΣV − I‖_F in O(n²) flops, where `m` multiplies by M."""
+    # VG and VMG for the probes G, in one pass over each block.
+    probes = _probes(v[0].shape[1], v)
+    products = [matvec(block, np.hstack([probes, m(probes)])) for block in v]
+    image, image_through_m = np.hsplit(np.vstack(products), 2)
+
+    # (VᴴΣV − I) G
+    gram_images = []
+    for block, product in zip(v, products, strict=True):
+        gram_images.append(matvec(block, product[:, :PROBES], adjoint=True))
+    defect = _signed_sum(gram_images) - probes
+
+    # (hV − VM) G
+    residual = matvec(h, image) - image_through_m
+    residual_norm, norm_of_v, defect_norm = probe_norms(v[0], residual, image, defect)
+    return Errors(residual_norm / (norm * norm_of_v or 1), defect_norm)
 
 
-def _column_sums(x: DistMatrix, y: DistMatrix) -> Array:
-    """Re xⱼᴴ yⱼ for each column, in double precision, on all ranks."""
+def _squared_column_norms(x: DistMatrix) -> Array:
+    """‖xⱼ‖² for each column, in double precision, on all ranks."""
     sums = np.zeros(x.shape[1])
     for span in x.strip_spans():
-        products = (conjugate(x.local[:, span]) * y.local[:, span]).real
-        sums[x.column_indices[span]] = products.sum(axis=0, dtype=float)
+        strip = x.local[:, span]
+        squares = (conjugate(strip) * strip).real
+        sums[x.column_indices[span]] = squares.sum(axis=0, dtype=float)
     return x.grid.everyone.sum(sums)
 
 
 def _exact_residuals(h: Matrix, v: Blocks, energies: Array) -> Array:
     """‖ΣHv − ωΣv‖ for each pair."""
-    squares = np.zeros(len(energies))
-    for k, sign in zip(range(len(v)), (1, -1), strict=False):
-        residual = scale(v[k].copy(), columns=-sign * energies)
-        # The lower block row of ΣH holds conj A = Aᵀ and conj B = Bᴴ.
-        a = h.first if isinstance(h, Paired) else h
-        multiply(a.T if k else a, v[k], beta=1, out=residual)
-        if isinstance(h, Paired):
-            multiply(h.second, v[1 - k], adjoint_a=k == 1, beta=1, out=residual)
-        squares += _column_sums(residual, residual)
+    if not isinstance(h, Paired):
+        # AX − XΩ
+        residual = scale(v[0].copy(), columns=-energies)
+        multiply(h, v[0], beta=1, out=residual)
+        return np.sqrt(_squared_column_norms(residual))
+
+    # The upper block row is AX + BY − XΩ.
+    assert len(v) == 2
+    x, y = v
+    residual = scale(x.copy(), columns=-energies)
+    multiply(h.first, x, beta=1, out=residual)
+    multiply(h.second, y, beta=1, out=residual)
+    squares = _squared_column_norms(residual)
+
+    # The lower one is AᵀY + BᴴX + YΩ, since conj A = Aᵀ and conj B = Bᴴ.
+    residual = scale(y.copy(), columns=energies)
+    multiply(h.first.T, y, beta=1, out=residual)
+    multiply(h.second, x, adjoint_a=True, beta=1, out=residual)
+    squares += _squared_column_norms(residual)
     return np.sqrt(squares)
 
 
 def _probed_residuals(h: Matrix, v: Blocks, energies: Array) -> Array:
-    """Estimates of ‖hv − ωv‖ for each pair, from its products with random vectors on the left."""
-    probes = random_vectors(h.shape[0], PROBES, v[0].dtype, seed=7)
-    parts = np.split(np.hstack([matvec(h, probes, adjoint=True), probes]), len(v))
-    images, plain = np.hsplit(sum(matvec(x, part, adjoint=True) for x, part in zip(v, parts, strict=True)), 2)
-    return np.linalg.norm(images - energies[:, None] * plain, axis=1) / math.sqrt(PROBES)
+    """Estimate ‖hv − ωv‖ for each pair, from the residual's products with random vectors on the left."""
+    # VᴴhᴴG and VᴴG for the probes G, in one pass over each block of V.
+    probes = _probes(h.shape[0], v)
+    right_sides = np.hstack([matvec(h, probes, adjoint=True), probes])
+    block_rows = np.split(right_sides, len(v))
+    products = sum(matvec(block, rows, adjoint=True) for block, rows in zip(v, block_rows, strict=True))
+    through_h, direct = np.hsplit(products, 2)
+
+    # (hV − VΩ)ᴴ G has a row for each pair.
+    probed = through_h - energies[:, None] * direct
+    return np.linalg.norm(probed, axis=1) / math.sqrt(PROBES)
 
 
-def _defects(v: Blocks, full: bool) -> Array:
-    """The norm of each column of VᴴΣV − I, or an estimate."""
-    if full:
-        defect = add_to_diagonal(gram(v[0]), -1)
-        for block in v[1:]:
-            gram(block, alpha=-1, beta=1, out=defect)
-        return np.sqrt(_column_sums(mirror_lower(defect), defect))
-    probes = random_vectors(v[0].shape[1], PROBES, v[0].dtype, seed=7)
-    top, *others = (matvec(block, matvec(block, probes), adjoint=True) for block in v)
-    return np.linalg.norm((top - sum(others) - probes).astype(complex), axis=1) / math.sqrt(PROBES)
+def _exact_defects(v: Blocks) -> Array:
+    """The norm of each column of VᴴΣV − I."""
+    # XᴴX − I − YᴴY
+    defect = add_to_diagonal(gram(v[0]), -1)
+    if len(v) == 2:
+        gram(v[1], alpha=-1, beta=1, out=defect)
+    mirror_lower(defect)
+    return np.sqrt(_squared_column_norms(defect))
+
+
+def _probed_defects(v: Blocks) -> Array:
+    """Estimate the norm of each column of VᴴΣV − I, from its products with random vectors."""
+    probes = _probes(v[0].shape[1], v)
+    probed = _signed_sum([_gram_times(block, probes) for block in v]) - probes
+    # The matrix is Hermitian, so its rows have the norms of its columns.
+    return np.linalg.norm(probed.astype(complex), axis=1) / math.sqrt(PROBES)
 
 
 def squared_lengths(v: Blocks) -> Array:
-    return sum((_column_sums(block, block) for block in v), np.zeros(()))
+    """‖x‖² + ‖y‖² for each column of V. Collective."""
+    return sum((_squared_column_norms(block) for block in v), start=np.zeros(()))
 
 
 def sign_norm(v: Blocks) -> float:
-    """An estimate of 2‖V‖₂² − 1. That is ‖sign H‖₂ if V holds all eigenvectors, and else a lower bound."""
+    """Estimate 2‖V‖₂² − 1. That is ‖sign H‖₂ if V holds all eigenvectors, and else a lower bound."""
 
-    def gram_times(vectors: Array) -> Array:
-        return sum((matvec(block, matvec(block, vectors), adjoint=True) for block in v), np.zeros(()))
+    def gram_of_v_times(vectors: Array) -> Array:
+        return sum((_gram_times(block, vectors) for block in v), start=np.zeros(()))
 
-    return max(1.0, 2 * norm_estimate(v[0], gram_times, None, v[0].shape[1], depth=2) - 1)
+    squared_norm = norm_estimate(v[0], gram_of_v_times, None, v[0].shape[1], depth=2)
+    return max(1.0, 2 * squared_norm - 1)
 
 
 @dataclass(frozen=True)
 class Verifier:
-    """Checks results for an H of this `order`. `mode` is "probe", "full" or "none". Collective.
+    """The checks of the results for an H of this `order`. `mode` is "probe", "full" or "none". Collective.
 
     `norm` is ‖H‖₂, `norm_w` is ‖sign H‖₂, and `eps` is the precision in which the results were computed.
     `asked` is the residual that the caller was content with.
@@ -104,22 +159,27 @@ class Verifier:
 
     @property
     def tolerance(self) -> float:
-        # Probes may overestimate a residual.
-        return max(residual_tolerance(self.eps, self.order, self.norm_w), 4 * self.asked)
+        """The largest residual that passes, relative to ‖H‖₂."""
+        from_rounding = residual_tolerance(self.eps, self.order, self.norm_w)
+        return max(from_rounding, _PROBE_MARGIN * self.asked)
 
     def accepted(self, errors: Errors) -> Errors:
+        """Return the errors. Raises `VerificationError` if they are too large, unless the mode is "none"."""
         if self.mode != "none":
             require_within_tolerance(errors, self.tolerance, self.order, self.norm_w)
         return errors
 
     def require_of_each(self, name: str, errors: Array, limits: Array | float) -> None:
+        """Raise `VerificationError` for the first excitation whose error is above its limit, or is NaN."""
         limits = np.broadcast_to(limits, errors.shape)
-        if len(failed := np.flatnonzero(~(errors <= limits))):
-            k = failed[0]
-            raise VerificationError(
-                f"the result failed verification: the {name} of excitation {k + 1} is {errors[k]:.1e}, "
-                f"above the tolerance of {limits[k]:.1e}"
-            )
+        passed = errors <= limits
+        if passed.all():
+            return
+        first = np.flatnonzero(~passed)[0]
+        raise VerificationError(
+            f"the result failed verification: the {name} of excitation {first + 1} is {errors[first]:.1e}, "
+            f"above the tolerance of {limits[first]:.1e}"
+        )
 
     def eigenpairs(self, h: Matrix, v: Blocks, energies: Array) -> Errors:
         """Check each pair, and return ‖hV − VΩ‖_F / (‖H‖₂ ‖V‖_F) and ‖VᴴΣV − I‖_F.
@@ -131,14 +191,17 @@ class Verifier:
                 f"the lowest excitation energy cannot be told from zero in {v[0].dtype}: "
                 "the reference state is on the edge of instability"
             )
-        full, team = self.mode == "full", v[0].grid.everyone
-        residuals = (_exact_residuals if full else _probed_residuals)(h, v, energies)
+        in_full = self.mode == "full"
+        residuals = _exact_residuals(h, v, energies) if in_full else _probed_residuals(h, v, energies)
         lengths = np.sqrt(squared_lengths(v))
-        residuals, lengths, defects = team.max([residuals, lengths, _defects(v, full)])
-        scaled = float(np.linalg.norm(residuals) / (self.norm * np.linalg.norm(lengths) or 1))
-        errors = self.accepted(Errors(scaled, float(np.linalg.norm(defects))))
-        if self.mode == "none":
-            return errors
-        self.require_of_each("residual", residuals / (self.norm * lengths), self.tolerance)
-        self.require_of_each("loss of orthogonality", defects, LARGEST_RELATIVE_ERROR)
+        defects = _exact_defects(v) if in_full else _probed_defects(v)
+        # All ranks must reach the same verdict, even if they round differently.
+        residuals, lengths, defects = v[0].grid.everyone.max([residuals, lengths, defects])
+
+        total_residual = np.linalg.norm(residuals) / (self.norm * np.linalg.norm(lengths) or 1)
+        total_defect = np.linalg.norm(defects)
+        errors = self.accepted(Errors(float(total_residual), float(total_defect)))
+        if self.mode != "none":
+            self.require_of_each("residual", residuals / (self.norm * lengths), self.tolerance)
+            self.require_of_each("loss of orthogonality", defects, LARGEST_RELATIVE_ERROR)
         return errors

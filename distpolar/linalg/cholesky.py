@@ -13,18 +13,23 @@ from distpolar.runtime.tasks import TaskGraph, operation
 
 
 def factor_diagonal(graph: TaskGraph, a: DistMatrix, stop: int, *, for_row: bool = False) -> Region:
-    """Factor a diagonal block in place, and send the factor to its process column and, `for_row`, its row.
+    """Factor the diagonal block a in place, and send the factor to its process column.
 
-    The other ranks receive only its last entry. That is NaN after a failure, so all raise at the same point.
+    With `for_row`, its process row gets the factor too. The other ranks receive only its last entry. That is
+    NaN after a failure, so all raise at the same point. The block ends at row `stop` of the whole matrix.
     """
-    width, block, row, column = a.shape[0], a.region, a.rows.owner(0), a.columns.owner(0)
-    in_row, in_column = a.rows.team.rank == row, a.columns.team.rank == column
-    factor = graph.buffer(
-        "diagonal", (width, width) if in_column or (for_row and in_row) else (1, 1), a.dtype
-    )
+    width = a.shape[0]
+    block = a.region
+    owner_row = a.rows.owner(0)
+    owner_column = a.columns.owner(0)
+    in_column = a.columns.team.rank == owner_column
+    row_needs_factor = for_row and a.rows.team.rank == owner_row
+    shape = (width, width) if in_column or row_needs_factor else (1, 1)
+    factor = graph.buffer("diagonal", shape, a.dtype)
 
-    def potrf() -> None:
-        factor.array[...], info = get_lapack_funcs("potrf", dtype=a.dtype)(block.array, lower=True)
+    def factor_block() -> None:
+        potrf = get_lapack_funcs("potrf", dtype=a.dtype)
+        factor.array[...], info = potrf(block.array, lower=True)
         count_flops(width**3 / 3, a.dtype)
         if info or not np.isfinite(factor.array.diagonal()).all():
             factor.array[...] = np.nan
@@ -33,13 +38,14 @@ def factor_diagonal(graph: TaskGraph, a: DistMatrix, stop: int, *, for_row: bool
 
     def broadcast() -> None:
         if in_column:
-            a.rows.team.broadcast(factor.array, row)
-        a.columns.team.broadcast(factor.array if for_row and in_row else factor.array[-1:, -1:], column)
+            a.rows.team.broadcast(factor.array, owner_row)
+        message = factor.array if row_needs_factor else factor.array[-1:, -1:]
+        a.columns.team.broadcast(message, owner_column)
         if np.isnan(factor.array[-1, -1]):
             raise NotDefiniteError(f"the matrix is not positive definite within its first {stop} rows")
 
     if block.size:
-        graph.task("factor", potrf, writes=[block, factor], urgent=True, flops=width**3)
+        graph.task("factor", factor_block, writes=[block, factor], urgent=True, flops=width**3)
     graph.transfer(a.grid.everyone, "diagonal", broadcast, writes=[factor])
     return block if block.size else factor
 
@@ -49,7 +55,8 @@ def cholesky(a: DistMatrix, graph: TaskGraph | None = None) -> DistMatrix:
     width = panel_width_of(a)
     with operation("cholesky", graph) as graph:
         for graph.panel, k in enumerate(a.columns.blocks(width)):
-            panel, trailing = FactoredColumn(graph, a[k.start :, k]), a[k.stop :, k.stop :]
+            panel = FactoredColumn(graph, a[k.start :, k])
+            trailing = a[k.stop :, k.stop :]
 
             # a(k+1:, k) ← a(k+1:, k) L(k, k)⁻ᴴ
             factor = factor_diagonal(graph, panel.diagonal, k.stop)

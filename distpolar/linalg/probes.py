@@ -1,5 +1,6 @@
 """Products and solves with a few replicated vectors. Only the vectors are communicated."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -17,6 +18,9 @@ Operator = Callable[[Array], Array]
 PROBES = 8
 # A pass over the matrix takes about as long for this many vectors as for one.
 _KRYLOV_WIDTH = 4
+# Gram–Schmidt twice is enough, unless the block lies within the basis. Then the second pass still finds
+# overlaps of this norm or more.
+_LARGE_OVERLAP = 0.5
 
 
 def random_vectors(length: int, count: int, dtype: np.dtype, seed: int) -> Array:
@@ -24,7 +28,7 @@ def random_vectors(length: int, count: int, dtype: np.dtype, seed: int) -> Array
     generator = np.random.default_rng(seed)
     vectors = generator.standard_normal((length, count))
     if dtype.kind == "c":
-        return ((vectors + 1j * generator.standard_normal(vectors.shape)) / np.sqrt(2)).astype(dtype)
+        vectors = (vectors + 1j * generator.standard_normal(vectors.shape)) / np.sqrt(2)
     return vectors.astype(dtype)
 
 
@@ -47,28 +51,44 @@ def _assembled(a: DistMatrix, partial: Array) -> Array:
 def matvec(a: Matrix, vectors: Array, *, adjoint: bool = False, double: bool = False) -> Array:
     """a · vectors or aᴴ · vectors, in the dtype of a or else in `double` precision."""
     if isinstance(a, Paired):
-        return _paired_matvec(a, vectors, adjoint, double)
+        return _paired_matvec(a, vectors, adjoint=adjoint, double=double)
     if adjoint:
         return conjugate(matvec(a.T, conjugate(vectors), double=double))
     dtype = double_of(a.dtype) if double else a.dtype
     right = vectors[a.column_indices].astype(dtype, copy=False)
     if dtype == a.dtype:
         return _assembled(a, product(a.local, right))
+    # Converting one strip at a time avoids a copy of the whole local array.
     partial = np.zeros((a.rows.count, right.shape[1]), dtype, "F")
     for span in a.strip_spans():
         gemm(1, a.local[:, span].astype(dtype), right[span], 1, partial)
     return _assembled(a, partial)
 
 
-def _paired_matvec(a: Paired, vectors: Array, adjoint: bool, double: bool) -> Array:
-    """`matvec`, in one pass over each block."""
-    n, count = a.first.shape[0], vectors.shape[1]
-    top, bottom = vectors[:n], conjugate(vectors[n:])
+def _paired_matvec(a: Paired, vectors: Array, *, adjoint: bool, double: bool) -> Array:
+    """`matvec` with [[F, S], [s conj S, s conj F]], in one pass over each block.
+
+    The product with [x; y] has the halves F x + S y and s conj(F conj y + S conj x). For the adjoint, F and S
+    become Fᴴ and Sᵀ, and the sign s multiplies y instead of the lower half.
+    """
+    n = a.first.shape[0]
+    count = vectors.shape[1]
+    x = vectors[:n]
+    conjugate_y = conjugate(vectors[n:])
     if adjoint:
-        bottom = a.sign * bottom
-    result = matvec(a.first, np.hstack([top, bottom]), adjoint=adjoint, double=double)
-    result += matvec(a.second.T if adjoint else a.second, conjugate(np.hstack([bottom, top])), double=double)
-    return np.vstack([result[:, :count], (1 if adjoint else a.sign) * conjugate(result[:, count:])])
+        conjugate_y = a.sign * conjugate_y
+        second = a.second.T
+        lower_sign = 1
+    else:
+        second = a.second
+        lower_sign = a.sign
+
+    # halves = F [x, conj y] + S [y, conj x]
+    halves = matvec(a.first, np.hstack([x, conjugate_y]), adjoint=adjoint, double=double)
+    halves += matvec(second, conjugate(np.hstack([conjugate_y, x])), double=double)
+    upper_half = halves[:, :count]
+    lower_half = lower_sign * conjugate(halves[:, count:])
+    return np.vstack([upper_half, lower_half])
 
 
 def orthonormal_to(basis: Array, block: Array) -> Array:
@@ -76,17 +96,25 @@ def orthonormal_to(basis: Array, block: Array) -> Array:
     for _ in range(2):
         overlaps = conjugate(basis).T @ block
         block = np.linalg.qr(block - basis @ overlaps)[0]
-    # Gram–Schmidt twice is enough, unless the block lies within the basis.
-    if np.linalg.norm(overlaps) < 0.5:
+    if np.linalg.norm(overlaps) < _LARGE_OVERLAP:
         return block
-    return np.linalg.qr(np.hstack([basis, block]))[0][:, basis.shape[1] :]
+    # Householder QR extends the basis whatever the block is.
+    extended_basis = np.linalg.qr(np.hstack([basis, block]))[0]
+    return extended_basis[:, basis.shape[1] :]
 
 
 def _two_norm(tall: Array) -> float:
-    """From the Gram matrix, which is far cheaper than an SVD, and as accurate for the largest value."""
-    size = float(np.abs(tall).max()) or 1.0
-    scaled = (np.ascontiguousarray(tall).view(float) / size).view(tall.dtype)
-    return size * float(np.linalg.norm(conjugate(scaled).T @ scaled, 2)) ** 0.5
+    """The 2-norm of a tall array in double precision.
+
+    It comes from the Gram matrix, which is far cheaper than an SVD, and as accurate for the largest value.
+    """
+    largest = float(np.abs(tall).max())
+    unit = largest if largest else 1.0
+    # Real and imaginary parts are divided as real numbers.
+    parts = np.ascontiguousarray(tall).view(float) / unit
+    scaled = parts.view(tall.dtype)
+    gram = conjugate(scaled).T @ scaled
+    return unit * float(np.linalg.norm(gram, 2)) ** 0.5
 
 
 def norm_estimate(
@@ -96,20 +124,25 @@ def norm_estimate(
 
     `backward` is its adjoint, or None if it is Hermitian. An operator that overflows has an infinite norm.
     """
-    wide, finite = double_of(a.dtype), True
-    block = random_vectors(length, min(length, _KRYLOV_WIDTH), wide, seed=1)
+    double = double_of(a.dtype)
+    levels = min(depth, math.ceil(length / _KRYLOV_WIDTH))
+    block = random_vectors(length, min(length, _KRYLOV_WIDTH), double, seed=1)
     basis = block[:, :0]
     images: list[Array] = []
     with np.errstate(all="ignore"):
-        for level in range(min(depth, -(-length // _KRYLOV_WIDTH))):
-            if level:
-                block = images[-1] / max(np.abs(images[-1]).max(), np.finfo(float).tiny)
-                block = block if backward is None else backward(block.astype(a.dtype))
+        for level in range(levels):
+            if level > 0:
+                # The next block is the operator's last image, times its adjoint unless it is Hermitian.
+                largest = max(np.abs(images[-1]).max(), np.finfo(float).tiny)
+                block = images[-1] / largest
+                if backward is not None:
+                    block = backward(block.astype(a.dtype))
             block = orthonormal_to(basis, np.nan_to_num(block))
             basis = np.hstack([basis, block])
-            images.append(forward(block.astype(a.dtype)).astype(wide))
-            finite = finite and bool(np.isfinite(images[-1]).all())
-    return float(a.grid.everyone.max(_two_norm(np.hstack(images)) if finite else np.inf))
+            images.append(forward(block.astype(a.dtype)).astype(double))
+    is_finite = all(np.isfinite(image).all() for image in images)
+    estimate = _two_norm(np.hstack(images)) if is_finite else np.inf
+    return float(a.grid.everyone.max(estimate))
 
 
 def hermitian_operator(a: DistMatrix) -> Operator:
@@ -119,15 +152,18 @@ def hermitian_operator(a: DistMatrix) -> Operator:
     counted_twice = conjugate(diagonal(a))[:, None]
 
     def multiply(vectors: Array) -> Array:
+        """L x + conj(Lᵀ conj x) − diag(Lᴴ) x, for the lower triangle L."""
         vectors = vectors.astype(a.dtype, copy=False)
-        right, left = vectors[a.column_indices], conjugate(vectors[a.row_indices])
-        down, across = np.zeros_like(left), np.zeros_like(right)
+        x = vectors[a.column_indices]
+        conjugate_x = conjugate(vectors[a.row_indices])
+        lower_product = np.zeros_like(conjugate_x)
+        transposed_product = np.zeros_like(x)
         for i, j in stairs:
-            gemm(1, a.local[i, j], right[j], 1, down[i])
-            gemm(1, a.local[i, j].T, left[i], 1, across[j])
+            gemm(1, a.local[i, j], x[j], 1, lower_product[i])
+            gemm(1, a.local[i, j].T, conjugate_x[i], 1, transposed_product[j])
         whole = np.zeros(vectors.shape, a.dtype)
-        whole[a.row_indices] = down
-        whole[a.column_indices] += conjugate(across)
+        whole[a.row_indices] = lower_product
+        whole[a.column_indices] += conjugate(transposed_product)
         return a.grid.everyone.sum_in_place(whole) - counted_twice * vectors
 
     return multiply
@@ -139,18 +175,31 @@ def solve_triangular(
     """t⁻¹ · vectors or t⁻ᴴ · vectors."""
     if adjoint:
         return conjugate(solve_triangular(t.T, conjugate(vectors), lower=not lower, unit=unit))
-    x, team = np.array(vectors, t.dtype, order="C"), t.grid.everyone
+    x = np.array(vectors, t.dtype, order="C")
+    team = t.grid.everyone
+    local = t.local
+    blocks = t.columns.blocks()
+    if not lower:
+        blocks = blocks[::-1]
     # Every rank keeps its own part of t · x so far; the parts are summed just before a block is solved.
-    partial, local = np.zeros((t.rows.count, x.shape[1]), t.dtype), t.local
-    for k in t.columns.blocks() if lower else reversed(t.columns.blocks()):
-        owner, i, j = t.owner(k.start, k.start), t.rows.local(k), t.columns.local(k)
-        if i.stop > i.start:
+    partial = np.zeros((t.rows.count, x.shape[1]), t.dtype)
+    for k in blocks:
+        owner = t.owner(k.start, k.start)
+        i = t.rows.local(k)
+        j = t.columns.local(k)
+
+        # x(k) ← t(k, k)⁻¹ (x(k) − t(k, solved) x(solved))
+        in_process_row = i.stop > i.start
+        if in_process_row:
             total = t.columns.team.sum_in_place(partial[i])
             if team.rank == owner:
                 x[k] -= total
                 trsm(x[k].T, local[i, j].T, lower=not lower, unit=unit)
         team.broadcast(x[k], owner)
-        if j.stop > j.start:
-            rest = slice(i.stop, None) if lower else slice(i.start)
-            gemm(1, local[rest, j], x[k], 1, partial[rest])
+
+        # partial(unsolved) += t(unsolved, k) x(k)
+        in_process_column = j.stop > j.start
+        if in_process_column:
+            unsolved = slice(i.stop, None) if lower else slice(i.start)
+            gemm(1, local[unsolved, j], x[k], 1, partial[unsolved])
     return x

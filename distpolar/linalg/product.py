@@ -15,28 +15,57 @@ from distpolar.runtime.tasks import TaskGraph, operation
 
 # Narrower panels than this leave BLAS short of its rate, so small blocks are moved several at a time.
 _PANEL_WIDTH = 256
+# A small matrix is still cut into this many panels, as far as its blocks allow.
+_FEWEST_PANELS = 8
+# Narrower panels follow a triangle more closely, and so multiply fewer of its zeros.
+_FEWEST_TRIANGLE_PANELS = 16
 
 
-def _panels(a: DistMatrix, triangular: bool) -> list[slice]:
-    """Narrower panels follow a triangle more closely, and so multiply fewer of its zeros."""
-    width = a.block_size * max(1, min(_PANEL_WIDTH, a.shape[1] // (16 if triangular else 8)) // a.block_size)
-    return a.columns.blocks(width)
+def _panels(a: DistMatrix, *, triangular: bool) -> list[slice]:
+    """The ranges of a's columns that are broadcast together. Each joins one or more blocks."""
+    fewest_panels = _FEWEST_TRIANGLE_PANELS if triangular else _FEWEST_PANELS
+    widest = min(_PANEL_WIDTH, a.shape[1] // fewest_panels)
+    blocks_per_panel = max(1, widest // a.block_size)
+    return a.columns.blocks(blocks_per_panel * a.block_size)
 
 
 def _common_factor(weights: Array | None, span: slice) -> tuple[complex, Array | None]:
     """A panel's weights as a scalar times a vector. Equal weights need no vector, and so no scaled copy."""
-    if weights is None or not len(part := weights[span]):
+    if weights is None:
         return 1, None
-    return (part[0].item(), None) if (part == part[0]).all() else (1, part)
+    panel_weights = weights[span]
+    if not len(panel_weights):
+        return 1, None
+    if (panel_weights == panel_weights[0]).all():
+        return panel_weights[0].item(), None
+    return 1, panel_weights
 
 
-def _scale_result(graph: TaskGraph, c: DistMatrix, beta: complex) -> None:
+def _end_of_band(k: slice, bandwidth: int | None) -> int | None:
+    """The row from which the columns k are zero, in a matrix with that many subdiagonals. None if unknown."""
+    return None if bandwidth is None else k.stop + bandwidth
+
+
+def _add_scaling(graph: TaskGraph, c: DistMatrix, beta: complex) -> None:
+    """Add the tasks of c ← beta · c. A beta of zero also clears entries that are not finite."""
+
     def scale(tile: Region) -> None:
-        tile.array[...] = beta * tile.array if beta else 0
+        if beta:
+            tile.array[...] = beta * tile.array
+        else:
+            tile.array[...] = 0
 
-    for columns in c.region.tile_spans(1) if beta != 1 else ():
+    for columns in c.region.tile_spans(1):
         tile = c.region[:, columns]
         graph.task("scale", partial(scale, tile), writes=[tile])
+
+
+def _add_shift(graph: TaskGraph, c: DistMatrix, shift: ArrayLike) -> None:
+    """Add the tasks of c ← c + diag(shift), for a number or a vector."""
+    shifts = np.broadcast_to(np.asarray(shift), c.shape[0])
+    for k in c.columns.blocks():
+        block = c[k, k]
+        graph.task("shift", partial(add_to_diagonal, block, shifts[k]), writes=[block.region], flops=0)
 
 
 def multiply(
@@ -60,27 +89,34 @@ def multiply(
     `bandwidths` are the numbers of subdiagonals of op(a) and of op(b)ᵀ that are not zero, where known.
     `a_is_lower` says that op(a) is zero above its diagonal. With a `graph`, the tasks are only added to it.
     """
-    left, right = a.T if adjoint_a else a, b if adjoint_b else b.T
-    shape = left.shape[0], right.shape[0]
+    # The product is left · rightᵀ. The panels of an adjoint are conjugated once they have arrived.
+    left = a.T if adjoint_a else a
+    right = b if adjoint_b else b.T
+    shape = (left.shape[0], right.shape[0])
     if left.shape[1] != right.shape[1] or (out is not None and out.shape != shape):
         raise ValueError(f"cannot multiply {left} by {right.T} into {out}")
     c = a.new(*shape) if out is None else out
+    left_bandwidth, right_bandwidth = bandwidths
+    banded = a_is_lower or bandwidths != (None, None)
     with operation("product", graph) as graph:
-        if (banded := a_is_lower or bandwidths != (None, None)) or not left.shape[1]:
-            # Otherwise the first panel's update covers all of the result, and applies beta.
-            _scale_result(graph, c, 1 if out is None else beta)
+        # The first panel's update applies beta. It cannot if it covers only part of c, or there is no panel.
+        if banded or left.shape[1] == 0:
+            if out is not None and beta != 1:
+                _add_scaling(graph, c, beta)
             beta = 1
-        for graph.panel, k in enumerate(_panels(left, banded)):
-            rows, columns = (slice(None if width is None else k.stop + width) for width in bandwidths)
-            rows = slice(k.start * a_is_lower, rows.stop)
-            factor, vector = _common_factor(weights, k)
+        for graph.panel, k in enumerate(_panels(left, triangular=banded)):
+            first_row = k.start if a_is_lower else 0
+            rows = slice(first_row, _end_of_band(k, left_bandwidth))
+            columns = slice(_end_of_band(k, right_bandwidth))
+            factor, panel_weights = _common_factor(weights, k)
+
+            # c += alpha · left(:, k) diag(weights(k)) right(:, k)ᵀ
             x = panel_along(graph, "left", left[rows, k], c.rows[rows])
             y = panel_along(graph, "right", right[columns, k], c.columns[columns])
             x = transformed(graph, "left, scaled", x, left, conjugated=adjoint_a)
-            y = transformed(graph, "right, scaled", y, right, conjugated=adjoint_b, weights=vector)
-            add_update(
-                graph, c[rows, columns], alpha * factor, x, y, beta=1 if graph.panel else beta, lower=lower
-            )
+            y = transformed(graph, "right, scaled", y, right, conjugated=adjoint_b, weights=panel_weights)
+            add_update(graph, c[rows, columns], alpha * factor, x, y, beta=beta, lower=lower)
+            beta = 1
     return c
 
 
@@ -102,17 +138,21 @@ def gram(
     """
     c = x.new(x.shape[1], x.shape[1]) if out is None else out
     with operation("gram", graph) as graph:
-        for graph.panel, k in enumerate(_panels(x.T, bandwidth is not None)):
-            # x(k, :) goes down the process columns, and from there along the process rows.
+        for graph.panel, k in enumerate(_panels(x.T, triangular=bandwidth is not None)):
             first = 0 if bandwidth is None else max(0, k.start - bandwidth)
-            rows, (factor, vector) = column_panel(graph, "right", x.T[first:, k]), _common_factor(signs, k)
-            part = c[first:, first:]
-            left = realigned(graph, "left", rows, part.rows)
-            right = realigned(graph, "right, realigned", rows, part.columns)
+            target = c[first:, first:]
+            factor, panel_signs = _common_factor(signs, k)
+
+            # x(k, :) goes down the process columns, and from there along the process rows.
+            block_row = column_panel(graph, "right", x.T[first:, k])
+            left = realigned(graph, "left", block_row, target.rows)
+            right = realigned(graph, "right, realigned", block_row, target.columns)
+
+            # c += alpha · x(k, :)ᴴ diag(signs(k)) x(k, :). Only the first panel's update applies beta.
             left = transformed(graph, "left, scaled", left, x.T, conjugated=True)
-            right = transformed(graph, "right, scaled", right, x.T, weights=vector)
-            add_update(graph, part, alpha * factor, left, right, beta=1 if graph.panel else beta, lower=True)
-        for k in c.columns.blocks() if shift is not None else ():
-            block, values = c[k, k], np.broadcast_to(np.asarray(shift), c.shape[0])[k]
-            graph.task("shift", partial(add_to_diagonal, block, values), writes=[block.region], flops=0)
+            right = transformed(graph, "right, scaled", right, x.T, weights=panel_signs)
+            add_update(graph, target, alpha * factor, left, right, beta=beta, lower=True)
+            beta = 1
+        if shift is not None:
+            _add_shift(graph, c, shift)
     return c

@@ -15,6 +15,20 @@ from distpolar.matrix.panels import (
 from distpolar.runtime.tasks import TaskGraph, operation
 
 
+def _nonzero_rows(k: slice, n: int, bandwidth: int | None, *, lower: bool) -> slice:
+    """The rows of block column k that lie in the triangle, or within `bandwidth` diagonals of it."""
+    if bandwidth is None:
+        return slice(None)
+    if lower:
+        return slice(max(0, k.start - bandwidth), n)
+    return slice(0, k.stop + bandwidth)
+
+
+def _within(span: slice, outer: slice) -> slice:
+    """`span`, counted from the start of `outer`."""
+    return slice(span.start - outer.start, span.stop - outer.start)
+
+
 def solve_right(
     x: DistMatrix,
     t: DistMatrix,
@@ -35,36 +49,34 @@ def solve_right(
     if t.shape != (n, n):
         raise ValueError(f"cannot solve {x} with {t}")
     if adjoint:
-        t, lower = t.T, not lower
+        t = t.T
+        lower = not lower
     blocks = x.columns.blocks(panel_width_of(x))
     if lower:
         blocks = blocks[::-1]
     with operation("triangular solve", graph) as graph:
         for graph.panel, k in enumerate(blocks):
-            rows = slice(None)
-            if bandwidth is not None:
-                rows = slice(max(0, k.start - bandwidth), n) if lower else slice(0, k.stop + bandwidth)
+            rows = _nonzero_rows(k, n, bandwidth, lower=lower)
             unsolved = slice(0, k.stop) if lower else slice(k.start, n)
-            active, first = x[rows, unsolved], unsolved.start
+            active = x[rows, unsolved]
+            block_column = x[rows, k]
 
             # t(k, unsolved) goes to the process columns. The one that holds x(:, k) gets t(k, k) with it.
             row_of_t = panel_along(graph, "right", t.T[unsolved, k], active.columns)
             row_of_t = transformed(graph, "right, scaled", row_of_t, t.T, conjugated=adjoint)
-            diagonal = row_of_t[active.columns.local(slice(k.start - first, k.stop - first))]
-            part = x[rows, k]
-            solved = collected(graph, "collected", part)
-            diagonal = realigned(
-                graph, "diagonal", Panel(diagonal, part.columns, t.dtype, "F"), solved.columns
-            )
+            diagonal_rows = active.columns.local(_within(k, unsolved))
+            diagonal_panel = Panel(row_of_t[diagonal_rows], block_column.columns, t.dtype, "F")
+            solved = collected(graph, "collected", block_column)
+            diagonal = realigned(graph, "diagonal", diagonal_panel, solved.columns)
 
             # x(:, k) ← x(:, k) t(k, k)⁻¹
             add_panel_solve(graph, solved.region, diagonal.T, lower=lower, unit=unit)
-            put_back(graph, part, solved)
+            put_back(graph, block_column, solved)
 
             # x(:, j) −= x(:, k) t(k, j) for the later blocks j
-            if later := blocks[graph.panel + 1 :]:
+            later_blocks = blocks[graph.panel + 1 :]
+            if later_blocks:
                 left = column_panel(graph, "left", solved).region
-                for j, urgent in look_ahead_spans(graph, later):
-                    columns = slice(j.start - first, j.stop - first)
-                    add_update(graph, active, -1, left, row_of_t, columns=columns, urgent=urgent)
+                for j, urgent in look_ahead_spans(graph, later_blocks):
+                    add_update(graph, active, -1, left, row_of_t, columns=_within(j, unsolved), urgent=urgent)
     return x

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 from distpolar.kernels.arrays import conjugate
 from distpolar.kernels.blas import gemm, trsm
@@ -11,9 +12,18 @@ from distpolar.runtime.regions import Region
 from distpolar.runtime.tasks import TaskGraph
 
 _ALL = slice(None)
+_REAL_MULTIPLY_ADD_FLOPS = 2
+_COMPLEX_MULTIPLY_ADD_FLOPS = 8
 
 
-def _multiply(
+class ColumnGroup(NamedTuple):
+    """Columns that are updated together. They are `urgent` if they become one of the next panels."""
+
+    columns: slice
+    urgent: bool
+
+
+def _update_tile(
     alpha: complex,
     left: Region,
     right: Region,
@@ -22,8 +32,11 @@ def _multiply(
     stairs: list[tuple[slice, slice]],
     width: Callable[[], int] | None,
 ) -> None:
-    used = slice(None if width is None else width())
-    x, y, c = left.array[:, used], right.array[:, used], tile.array
+    """tile ← alpha left rightᵀ + beta tile, within the rectangles `stairs`."""
+    used_columns = _ALL if width is None else slice(width())
+    x = left.array[:, used_columns]
+    y = right.array[:, used_columns]
+    c = tile.array
     for i, j in stairs:
         gemm(alpha, x[i], y[j].T, beta, c[i, j])
 
@@ -48,46 +61,59 @@ def add_update(
     of c is wanted, and entries just above the diagonal become scratch. If pivoting decides how many of the
     panels' columns count, `width` returns that number once the panels are ready.
     """
-    i, j = c.rows.local(rows), c.columns.local(columns)
-    target, left, right = c.region[i, j], left[i], right[j]
+    local_rows = c.rows.local(rows)
+    local_columns = c.columns.local(columns)
+    target = c.region[local_rows, local_columns]
     if not target.size:
         return
-    row_indices, column_indices = c.row_indices[i], c.column_indices[j]
-    flops_per_entry = left.shape[1] * (8 if c.dtype.kind == "c" else 2)
+    left = left[local_rows]
+    right = right[local_columns]
+    row_indices = c.row_indices[local_rows]
+    column_indices = c.column_indices[local_columns]
+    kind = "look-ahead" if urgent else "update"
+    multiply_add_flops = _COMPLEX_MULTIPLY_ADD_FLOPS if c.dtype.kind == "c" else _REAL_MULTIPLY_ADD_FLOPS
+    flops_per_entry = left.shape[1] * multiply_add_flops
     for j in target.tile_spans(1, in_pairs=True):
         for i in target.tile_spans(0, in_pairs=True):
             stairs = list(staircase(row_indices[i], column_indices[j])) if lower else [(_ALL, _ALL)]
-            if stairs:
-                x, y, tile = left[i], right[j], target[i, j]
-                work = partial(_multiply, alpha, x, y, beta, tile, stairs, width)
-                kind = "look-ahead" if urgent else "update"
-                graph.task(kind, work, [x, y], [tile], urgent=urgent, flops=flops_per_entry * tile.size)
+            if not stairs:
+                continue
+            x = left[i]
+            y = right[j]
+            tile = target[i, j]
+            work = partial(_update_tile, alpha, x, y, beta, tile, stairs, width)
+            graph.task(kind, work, [x, y], [tile], urgent=urgent, flops=flops_per_entry * tile.size)
 
 
-def look_ahead_spans(graph: TaskGraph, blocks: list[slice]) -> list[tuple[slice, bool]]:
+def look_ahead_spans(graph: TaskGraph, blocks: list[slice]) -> list[ColumnGroup]:
     """The next panels' blocks, each alone and urgent, and then all the others together.
 
     `blocks` are the adjacent blocks that remain, in the order in which they become panels.
     """
-    ahead, rest = blocks[: graph.look_ahead], blocks[graph.look_ahead :]
-    spans = [(block, True) for block in ahead]
+    groups = [ColumnGroup(block, urgent=True) for block in blocks[: graph.look_ahead]]
+    rest = blocks[graph.look_ahead :]
     if rest:
-        spans.append((slice(min(rest[0].start, rest[-1].start), max(rest[0].stop, rest[-1].stop)), False))
-    return spans
+        # The blocks may ascend or descend.
+        start = min(rest[0].start, rest[-1].start)
+        stop = max(rest[0].stop, rest[-1].stop)
+        groups.append(ColumnGroup(slice(start, stop), urgent=False))
+    return groups
 
 
-def column_groups(graph: TaskGraph, a: DistMatrix, look_ahead: bool = True) -> list[tuple[slice, bool]]:
+def column_groups(graph: TaskGraph, a: DistMatrix, look_ahead: bool = True) -> list[ColumnGroup]:
     """`look_ahead_spans` of a's columns, as far as this process column owns them, cut at its tiles.
 
     An operation that must communicate within a process column does so for each group, and meanwhile updates
     the others.
     """
+    spans = look_ahead_spans(graph, a.columns.blocks()) if look_ahead else [ColumnGroup(_ALL, urgent=False)]
     groups = []
-    for span, urgent in look_ahead_spans(graph, a.columns.blocks()) if look_ahead else [(_ALL, False)]:
-        local = a.columns.local(span)
-        for part in a.region[:, local].tile_spans(1):
-            indices = a.column_indices[local][part]
-            groups.append((slice(int(indices[0]), int(indices[-1]) + 1), urgent))
+    for span, urgent in spans:
+        local_columns = a.columns.local(span)
+        for tile_columns in a.region[:, local_columns].tile_spans(1):
+            indices = a.column_indices[local_columns][tile_columns]
+            columns = slice(int(indices[0]), int(indices[-1]) + 1)
+            groups.append(ColumnGroup(columns, urgent))
     return groups
 
 
@@ -104,10 +130,10 @@ def add_panel_solve(
     """x ← x · triangle⁻¹, or x · conj(triangle)⁻¹. Each row tile is one task."""
 
     def solve(tile: Region) -> None:
-        trsm(tile.array, conjugate(triangle.array) if conjugated else triangle.array, lower=lower, unit=unit)
+        divisor = conjugate(triangle.array) if conjugated else triangle.array
+        trsm(tile.array, divisor, lower=lower, unit=unit)
 
     for rows in x.tile_spans(0, in_pairs=True):
         tile = x[rows]
-        graph.task(
-            "solve", partial(solve, tile), [triangle], [tile], urgent=urgent, flops=tile.size * x.shape[1]
-        )
+        flops = tile.size * x.shape[1]
+        graph.task("solve", partial(solve, tile), [triangle], [tile], urgent=urgent, flops=flops)

@@ -15,30 +15,35 @@ from distpolar.matrix.redistribute import redistributed
 from distpolar.runtime.tasks import operation
 
 
-def _active_rows(a: DistMatrix, k: slice, dense_rows: int | None) -> slice:
-    return slice(k.start, a.shape[0] if dense_rows is None else dense_rows + k.stop)
-
-
 def factor(a: DistMatrix, dense_rows: int | None = None) -> list[Reflector]:
     """Overwrite a with R and the reflectors, which are returned. Costs 2mn² − 2n³/3 flops.
 
     With `dense_rows`, the rows after that many must form an upper triangle, whose zeros are skipped.
     """
+    if dense_rows is None:
+        dense_rows = a.shape[0]
     reflectors = []
     with operation("qr") as graph:
         for graph.panel, k in enumerate(a.columns.blocks()):
-            rows = _active_rows(a, k, dense_rows)
-            split = (a.shape[0] if dense_rows is None else dense_rows) - k.start
-            reflectors.append(add_reflector(graph, a[rows, k], split))
-            if (trailing := a[rows, k.stop :]).shape[1]:
-                reflection = broadcast_reflector(graph, reflectors[-1])
+            # Of the triangle, only the first k.stop rows have entries in this panel.
+            rows = slice(k.start, dense_rows + k.stop)
+            reflector = add_reflector(graph, a[rows, k], split=dense_rows - k.start)
+            reflectors.append(reflector)
+
+            # a(k:, k+1:) ← (I − V Tᴴ Vᴴ) a(k:, k+1:)
+            trailing = a[rows, k.stop :]
+            if trailing.shape[1]:
+                reflection = broadcast_reflector(graph, reflector)
                 add_reflection(graph, reflection, trailing, column_groups(graph, trailing), adjoint=True)
     return reflectors
 
 
 def upper_factor(factored: DistMatrix) -> DistMatrix:
-    """R as a new matrix."""
-    return keep_lower(redistributed(factored[: factored.shape[1], :]).T).T
+    """The R of a result of `factor`, as a new matrix."""
+    n = factored.shape[1]
+    r = redistributed(factored[:n, :])
+    keep_lower(r.T)
+    return r
 
 
 def orthonormal_factor(factored: DistMatrix, reflectors: list[Reflector]) -> DistMatrix:
@@ -48,13 +53,16 @@ def orthonormal_factor(factored: DistMatrix, reflectors: list[Reflector]) -> Dis
         factored[:, k].local[...] = 0
         set_diagonal(factored[k, k], 1)
 
+    panels = list(zip(factored.columns.blocks(), reflectors, strict=True))
     with operation("orthonormal factor") as graph:
-        for graph.panel, (k, reflector) in enumerate(
-            zip(factored.columns.blocks()[::-1], reflectors[::-1], strict=True)
-        ):
+        for graph.panel, (k, reflector) in enumerate(reversed(panels)):
+            # The broadcast copies V out of the panel, which can then become columns of the identity.
             reflection = broadcast_reflector(graph, reflector)
             graph.task("identity", partial(set_to_identity, k), writes=[factored[:, k].region])
-            formed = factored[k.start : k.start + reflector.panel.shape[0], k.start :]
+
+            # q(k:, k:) ← (I − V T Vᴴ) q(k:, k:)
+            height = reflector.panel.shape[0]
+            formed = factored[k.start : k.start + height, k.start :]
             add_reflection(graph, reflection, formed, column_groups(graph, formed, look_ahead=False))
     return factored
 

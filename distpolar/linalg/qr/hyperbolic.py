@@ -7,7 +7,6 @@ Rows keep their signs throughout: row j of R is stored in the next unused row wh
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -35,6 +34,9 @@ from distpolar.matrix.signature import as_signs
 from distpolar.runtime.regions import Value
 from distpolar.runtime.tasks import TaskGraph, operation
 
+# Rows are permuted in this many ranges of columns, so that the buffers stay smaller than even a small matrix.
+_PERMUTATION_PIECES = 4
+
 
 class HyperbolicQR(NamedTuple):
     """a = h r, where r is upper triangular with no negative diagonal entry and hᴴ Σ h = diag(signs)."""
@@ -47,79 +49,121 @@ class HyperbolicQR(NamedTuple):
 class _Step(NamedTuple):
     """The transformation of one panel: a reflector on each range of `rows`, then G⁻¹ on the rows `tops`.
 
-    G⁻¹ is kept by the rank that owns the panel's entries in the first of those rows.
+    `tops` are the rows of the triangles that the reflectors leave, and the first `positive_tops` of them are
+    positive. G⁻¹ is kept by the rank that owns the panel's entries in the first of those rows.
     """
 
     columns: slice
     rows: list[slice]
     reflectors: list[Reflector]
     tops: Array
+    positive_tops: int
     g_inverse: Value[Array]
-
-
-def _permute_rows(a: DistMatrix, permutation: Array) -> None:
-    """Permute a quarter of the columns at a time, so that the buffers stay smaller than even a small a."""
-    for local in np.array_split(a.local, 4, axis=1):
-        move_rows(local, a.rows, permutation, local, a.rows, np.arange(len(permutation)), "F")
 
 
 class _Transformation(NamedTuple):
     """A step, delivered to the ranks that apply it."""
 
+    step: _Step
     reflections: list[Reflection]
     g_inverse: Value[Array]
 
 
+def _permute_rows(a: DistMatrix, permutation: Array) -> None:
+    """a ← a[permutation], for some of the columns at a time."""
+    targets = np.arange(len(permutation))
+    for piece in np.array_split(a.local, _PERMUTATION_PIECES, axis=1):
+        move_rows(piece, a.rows, permutation, piece, a.rows, targets, "F")
+
+
 def _broadcast_step(graph: TaskGraph, step: _Step, a: DistMatrix) -> _Transformation:
-    """G⁻¹ goes down the panel's process column, and then along the process rows that own rows of `tops`."""
-    row, column = a.rows.owner(int(step.tops[0])), a.columns.owner(step.columns.start)
-    size, g_inverse = len(step.tops), Value[Array]()
+    """Send a step's reflectors and its G⁻¹ to the ranks that apply them.
+
+    G⁻¹ goes down the panel's process column, and then along the process rows that own rows of `tops`.
+    """
+    owner_row = a.rows.owner(int(step.tops[0]))
+    owner_column = a.columns.owner(step.columns.start)
+    order = len(step.tops)
+    g_inverse = Value[Array]()
 
     def broadcast() -> None:
-        g_inverse.value = (
-            np.empty((size, size), a.dtype) if step.g_inverse.value is None else step.g_inverse.value
-        )
-        if a.columns.team.rank == column:
-            a.rows.team.broadcast(g_inverse.value, row)
-        if (a.rows.owners(step.tops) == a.rows.team.rank).any():
-            a.columns.team.broadcast(g_inverse.value, column)
+        if step.g_inverse.value is None:
+            g_inverse.value = np.empty((order, order), a.dtype)
+        else:
+            g_inverse.value = step.g_inverse.value
+        if a.columns.team.rank == owner_column:
+            a.rows.team.broadcast(g_inverse.value, owner_row)
+        if a.rows.team.rank in a.rows.owners(step.tops):
+            a.columns.team.broadcast(g_inverse.value, owner_column)
 
     graph.transfer(a.grid.everyone, "rotations", broadcast, [step.g_inverse], [g_inverse])
-    reflections = [broadcast_reflector(graph, one, f"reflector {k}") for k, one in enumerate(step.reflectors)]
-    return _Transformation(reflections, g_inverse)
+    reflections = []
+    for number, reflector in enumerate(step.reflectors):
+        reflections.append(broadcast_reflector(graph, reflector, f"reflector {number}"))
+    return _Transformation(step, reflections, g_inverse)
+
+
+def _inverted_rotations(g_inverse: Array, positive_tops: int) -> Array:
+    """G = Σ G⁻ᴴ Σ, where Σ begins with that many positive signs."""
+    sigma = np.ones(len(g_inverse), g_inverse.dtype)
+    sigma[positive_tops:] = -1
+    return sigma[:, None] * conjugate(g_inverse).T * sigma
 
 
 def _add_rotations(
-    graph: TaskGraph,
-    step: _Step,
-    transform: Callable[[], Array],
-    g_inverse: Value[Array],
-    a: DistMatrix,
-    urgent: bool,
+    graph: TaskGraph, transformation: _Transformation, a: DistMatrix, *, undo: bool, urgent: bool
 ) -> None:
-    """a[tops] ← transform() · a[tops], where the transform is computed from `g_inverse`."""
+    """a[tops] ← G⁻¹ a[tops], or G a[tops] with `undo`."""
+    step, _, g_inverse = transformation
 
     def rotate() -> None:
-        mine = a.rows.owners(step.tops) == a.rows.team.rank
-        gathered = gather_rows(a.local, a.rows, step.tops, "F")
-        if mine.any():
-            a.local[a.rows.positions(step.tops[mine])] = product(transform()[mine], gathered)
+        is_local = a.rows.owners(step.tops) == a.rows.team.rank
+        top_rows = gather_rows(a.local, a.rows, step.tops, "F")
+        if is_local.any():
+            rotations = _inverted_rotations(g_inverse.value, step.positive_tops) if undo else g_inverse.value
+            a.local[a.rows.positions(step.tops[is_local])] = product(rotations[is_local], top_rows)
 
     width = step.columns.stop - step.columns.start
-    tops = [a[rows.start : min(rows.stop, rows.start + width), :].region for rows in step.rows]
-    graph.transfer(a.rows.team, "rotate", rotate, [g_inverse], tops, urgent=urgent)
+    top_regions = []
+    for rows in step.rows:
+        stop = min(rows.stop, rows.start + width)
+        top_regions.append(a[rows.start : stop, :].region)
+    graph.transfer(a.rows.team, "rotate", rotate, [g_inverse], top_regions, urgent=urgent)
+
+
+def _add_trailing_update(graph: TaskGraph, transformation: _Transformation, a: DistMatrix) -> None:
+    """Apply a panel's reflectors, and then its rotations, to the columns of a after that panel."""
+    step, reflections, _ = transformation
+    trailing = a[:, step.columns.stop :]
+    groups = column_groups(graph, trailing)
+    for number, (rows, reflection) in enumerate(zip(step.rows, reflections, strict=True)):
+        # The rotations wait for the top rows, so those are updated first.
+        add_reflection(
+            graph,
+            reflection,
+            trailing[rows, :],
+            groups,
+            adjoint=True,
+            urgent_rows=reflection.t.shape[0],
+            role=f"reflector {number}",
+        )
+    for j, urgent in groups:
+        _add_rotations(graph, transformation, trailing[:, j], undo=False, urgent=urgent)
 
 
 class Elimination:
-    """Factors `a` in place, for the signature `row_signs`; `signs` is the signature of the basis H.
+    """A hyperbolic QR factorization of `a` for the signature `row_signs`, which is computed in place.
 
-    With `dense_rows`, the rows after that many must form an upper triangle, whose zeros are skipped.
+    `signs` is the signature of the basis H. With `dense_rows`, the rows after that many must form an upper
+    triangle, whose zeros are skipped.
     """
 
     def __init__(self, a: DistMatrix, row_signs: Array, dense_rows: int | None = None) -> None:
-        self._a, self._row_signs, self._dense_rows = a, row_signs, dense_rows
+        self._a = a
+        self._row_signs = row_signs
+        self._dense_rows = a.shape[0] if dense_rows is None else dense_rows
         self._order = np.argsort(-row_signs, kind="stable")
-        self._positives = int((row_signs > 0).sum())
+        self._positive_rows = int((row_signs > 0).sum())
         self._steps: list[_Step] = []
         self.signs = np.zeros(a.shape[1])
         _permute_rows(a, self._order)
@@ -127,34 +171,58 @@ class Elimination:
         # next one has its update, beside the next panel.
         graph = TaskGraph("hyperbolic qr")
         for graph.panel, k in enumerate(a.columns.blocks()):
-            transformation = self._add_panel(graph, k)
+            step = self._add_panel(graph, k)
+            self._steps.append(step)
+            transformation = _broadcast_step(graph, step, a)
             graph.run()
-            self._add_update(graph, transformation)
+            _add_trailing_update(graph, transformation, a)
 
     def _pivot_rows(self) -> Array:
-        positive = self.signs > 0
-        return np.where(positive, np.cumsum(positive), self._positives + np.cumsum(~positive)) - 1
+        """For each row of R, the sorted row that stores it."""
+        is_positive = self.signs > 0
+        next_positive_row = np.cumsum(is_positive) - 1
+        next_negative_row = self._positive_rows + np.cumsum(~is_positive) - 1
+        return np.where(is_positive, next_positive_row, next_negative_row)
 
-    def _add_panel(self, graph: TaskGraph, k: slice) -> _Transformation:
-        a, rows, reflectors, tops = self._a, [], [], []
-        dense = a.shape[0] if self._dense_rows is None else self._dense_rows
-        for sign, first in ((1, 0), (-1, self._positives)):
-            start = first + int((self.signs == sign).sum())
-            split, stop = (first + int((self._row_signs[:i] == sign).sum()) for i in (dense, dense + k.stop))
-            tops.append(np.arange(start, min(stop, start + k.stop - k.start)))
-            if start < stop:
-                rows.append(slice(start, stop))
-                reflectors.append(add_reflector(graph, a[rows[-1], k], split - start))
-        step = _Step(k, rows, reflectors, np.concatenate(tops), Value())
-        self._steps.append(step)
-        if (panel := a[:, k]).columns.count:
-            work = partial(self._eliminate_tops, step, len(tops[0]))
+    def _active_rows(self, sign: int, k: slice) -> tuple[slice, int]:
+        """The unused rows of this sign that have entries in panel k, and how many of them are dense.
+
+        That number is negative once rows of the triangle have been used too.
+        """
+        first = 0 if sign > 0 else self._positive_rows
+        has_sign = self._row_signs == sign
+        used = int((self.signs == sign).sum())
+        dense = int(has_sign[: self._dense_rows].sum())
+        nonzero = int(has_sign[: self._dense_rows + k.stop].sum())
+        return slice(first + used, first + nonzero), dense - used
+
+    def _add_panel(self, graph: TaskGraph, k: slice) -> _Step:
+        """Add the tasks that reduce panel k to rows of R, and tell all ranks the signs of its pivots."""
+        a = self._a
+        width = k.stop - k.start
+        row_ranges = []
+        reflectors = []
+        tops = {}
+        for sign in (1, -1):
+            rows, split = self._active_rows(sign, k)
+            tops[sign] = np.arange(rows.start, min(rows.stop, rows.start + width))
+            if rows.start < rows.stop:
+                row_ranges.append(rows)
+                reflectors.append(add_reflector(graph, a[rows, k], split))
+        all_tops = np.concatenate([tops[1], tops[-1]])
+        step = _Step(k, row_ranges, reflectors, all_tops, positive_tops=len(tops[1]), g_inverse=Value())
+
+        panel = a[:, k]
+        if panel.columns.count:
+            work = partial(self._eliminate_tops, step)
             graph.transfer(a.rows.team, "eliminate", work, writes=[panel.region, step.g_inverse])
         graph.transfer(a.grid.everyone, "signs", partial(self._require_signs, step), writes=[step.g_inverse])
-        return _broadcast_step(graph, step, a)
+        return step
 
     def _require_signs(self, step: _Step) -> None:
-        a, k = self._a, step.columns
+        """Broadcast the signs of a panel's pivots, and raise on all ranks if one is missing."""
+        a = self._a
+        k = step.columns
         a.grid.everyone.broadcast(self.signs[k], a.owner(step.tops[0], k.start))
         if not self.signs[k].all():
             raise BreakdownError(
@@ -163,58 +231,53 @@ class Elimination:
                 "singular. A factorization with pivoting avoids this if Aᴴ Σ A itself is nonsingular"
             )
 
-    def _eliminate_tops(self, step: _Step, positives: int) -> None:
+    def _eliminate_tops(self, step: _Step) -> None:
         """Reduce a panel's two triangles to rows of R, on the rank that keeps G⁻¹."""
-        panel, tops = self._a[:, step.columns], step.tops
-        team, owners = panel.rows.team, panel.rows.owners(tops)
-        stack = gather_rows(panel.local, panel.rows, tops, "C")
-        if team.rank == owners[0]:
-            g_inverse, stack[...], self.signs[step.columns] = eliminate(*np.split(stack, [positives]))
+        panel = self._a[:, step.columns]
+        team = panel.rows.team
+        owners = panel.rows.owners(step.tops)
+        leader = int(owners[0])
+        triangles = gather_rows(panel.local, panel.rows, step.tops, "C")
+        if team.rank == leader:
+            positive, negative = np.split(triangles, [step.positive_tops])
+            g_inverse, eliminated, signs = eliminate(positive, negative)
+            triangles[...] = eliminated
+            self.signs[step.columns] = signs
             step.g_inverse.value = np.ascontiguousarray(g_inverse)
-        mine = owners == team.rank
-        panel.local[panel.rows.positions(tops[mine])] = team.broadcast(stack, int(owners[0]))[mine]
-
-    def _add_update(self, graph: TaskGraph, transformation: _Transformation) -> None:
-        step, (reflections, g_inverse) = self._steps[-1], transformation
-        trailing = self._a[:, step.columns.stop :]
-        groups = column_groups(graph, trailing)
-        for k, (rows, reflection) in enumerate(zip(step.rows, reflections, strict=True)):
-            role, tops = f"reflector {k}", reflection.t.shape[0]
-            add_reflection(
-                graph, reflection, trailing[rows, :], groups, adjoint=True, urgent_rows=tops, role=role
-            )
-        for j, urgent in groups:
-            _add_rotations(graph, step, lambda: g_inverse.value, g_inverse, trailing[:, j], urgent)
+        team.broadcast(triangles, leader)
+        is_local = owners == team.rank
+        panel.local[panel.rows.positions(step.tops[is_local])] = triangles[is_local]
 
     def upper_factor(self) -> DistMatrix:
         """R as a new matrix. Call this before `basis`."""
-        return keep_lower(selected_rows(self._a, self._pivot_rows()).T).T
+        r = selected_rows(self._a, self._pivot_rows())
+        keep_lower(r.T)
+        return r
 
     def basis(self) -> DistMatrix:
         """Overwrite `a` with H, by applying the inverse transformations to the pivot rows' unit vectors."""
-        h, pivot_rows = self._a, self._pivot_rows()
+        h = self._a
+        pivot_rows = self._pivot_rows()
 
-        def set_to_unit_vectors(columns: slice) -> None:
-            units = h[:, columns]
-            units.local[...] = units.row_indices[:, None] == pivot_rows[columns][units.column_indices]
-
-        def inverse(step: _Step, g_inverse: Value[Array]) -> Array:
-            sigma = np.where(step.tops < self._positives, 1, -1).astype(h.dtype)
-            return sigma[:, None] * conjugate(g_inverse.value).T * sigma
+        def set_to_unit_vectors(k: slice) -> None:
+            panel = h[:, k]
+            rows_of_ones = pivot_rows[k][panel.column_indices]
+            panel.local[...] = panel.row_indices[:, None] == rows_of_ones
 
         with operation("hyperbolic basis") as graph:
-            for graph.panel, step in enumerate(self._steps[::-1]):
-                (reflections, g_inverse), formed = _broadcast_step(graph, step, h), h[:, step.columns.start :]
-                graph.task(
-                    "identity", partial(set_to_unit_vectors, step.columns), writes=[h[:, step.columns].region]
-                )
+            for graph.panel, step in enumerate(reversed(self._steps)):
+                k = step.columns
+                transformation = _broadcast_step(graph, step, h)
+                graph.task("identity", partial(set_to_unit_vectors, k), writes=[h[:, k].region])
+
+                # Undo the step on h(:, k:): first its rotations, and then its reflectors.
+                formed = h[:, k.start :]
                 groups = column_groups(graph, formed, look_ahead=False)
-                for j, _ in groups:
-                    _add_rotations(
-                        graph, step, partial(inverse, step, g_inverse), g_inverse, formed[:, j], False
-                    )
-                for k, (rows, reflection) in enumerate(zip(step.rows, reflections, strict=True)):
-                    add_reflection(graph, reflection, formed[rows, :], groups, role=f"reflector {k}")
+                for group in groups:
+                    _add_rotations(graph, transformation, formed[:, group.columns], undo=True, urgent=False)
+                for number, reflection in enumerate(transformation.reflections):
+                    rows = step.rows[number]
+                    add_reflection(graph, reflection, formed[rows, :], groups, role=f"reflector {number}")
         _permute_rows(h, np.argsort(self._order))
         return h
 
@@ -257,4 +320,5 @@ def hyperbolic_qr(a: MatrixLike, sigma: ArrayLike | None = None) -> HyperbolicQR
     with matrix.grid.threads():
         elimination = Elimination(matrix.copy(), row_signs)
         r = elimination.upper_factor()
-        return HyperbolicQR(like_input(elimination.basis(), a), like_input(r, a), elimination.signs)
+        h = elimination.basis()
+        return HyperbolicQR(like_input(h, a), like_input(r, a), elimination.signs)

@@ -3,28 +3,22 @@
 A reduction tree (TSQR) writes the rows below the panel's top square as Q S, with S no taller than wide.
 One rank then triangularizes [top; S] with the vectors [V₁; V₂]. Since Q is an isometry, [V₁; Q V₂] with
 the same T triangularizes the panel itself. Nothing is inverted, so the panel may be rank-deficient.
-
-J. Demmel, L. Grigori, M. Hoemmen and J. Langou describe TSQR, 2012, doi:10.1137/080731992.
 """
 
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import get_lapack_funcs
 
 from distpolar.kernels.arrays import Array, conjugate
 from distpolar.kernels.blas import gemm, product
-from distpolar.kernels.flops import count_flops
-from distpolar.linalg.updates import add_update
+from distpolar.linalg.qr.tsqr import local_householder, tsqr
+from distpolar.linalg.updates import ColumnGroup, add_update
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.gather import gather_rows
 from distpolar.matrix.panels import broadcast_panel, transformed
 from distpolar.runtime.regions import Region, Value
 from distpolar.runtime.tasks import TaskGraph
-
-Isometry = Callable[[Array], Array]
 
 
 class Reflector(NamedTuple):
@@ -45,86 +39,40 @@ class Reflection(NamedTuple):
     conjugate_v: Region
 
 
-def _householder(*blocks: Array) -> tuple[Array, Array, Array]:
-    """V, T and R of the QR factorization of local blocks of rows."""
-    height, width = sum(map(len, blocks)), blocks[0].shape[1]
-    rows = np.concatenate(blocks, out=np.empty((height, width), blocks[0].dtype, order="F"))
-    count = min(height, width)
-    rows, t, _ = get_lapack_funcs("geqrt", dtype=rows.dtype)(count, rows, overwrite_a=True)
-    count_flops(3 * max(height, width) * count**2 - count**3, rows.dtype)
-    r, v = np.triu(rows[:count]), rows[:, :count]
-    v[:count] = np.tril(v[:count], -1) + np.eye(count)
-    return v, np.triu(t), r
-
-
-def _local_qr(*blocks: Array) -> tuple[Array, Isometry]:
-    """S and a function that applies Q, where the stacked blocks are Q S and S is no taller than wide."""
-    if sum(map(len, blocks)) <= blocks[0].shape[1]:
-        return np.concatenate(blocks), lambda c: c
-    v, t, r = _householder(*blocks)
-
-    def times_q(c: Array) -> Array:
-        result = np.zeros((len(v), c.shape[1]), c.dtype, order="F")
-        result[: len(c)] = c
-        gemm(-1, v, product(t, product(conjugate(v[: len(c)]).T, c)), 1, result)
-        return result
-
-    return r, times_q
-
-
-def _tsqr(part: DistMatrix, root: int) -> tuple[Array, Isometry]:
-    """Factor part = Q S by a binary tree over a process column.
-
-    Returns S, valid on `root`, and a collective function that applies Q. That function takes its argument
-    from `root` and returns each rank's rows of the product.
-    """
-    team, width = part.rows.team, part.shape[1]
-    if team.size == 1:
-        return part.local, lambda c: c
-    heights = np.roll(np.bincount(part.rows.owners(np.arange(part.shape[0])), minlength=team.size), -root)
-    place, distance = (team.rank - root) % team.size, 1
-    s, leaf = _local_qr(part.local)
-    merges = []
-    while distance < team.size and place % (2 * distance) == 0:
-        if height := min(width, heights[place + distance : place + 2 * distance].sum()):
-            child = (team.rank + distance) % team.size
-            theirs = np.empty((height, width), s.dtype)
-            own = len(s)
-            team.exchange({}, {child: theirs})
-            s, merge = _local_qr(s, theirs)
-            merges.append((child, own, merge))
-        distance *= 2
-    parent = (team.rank - distance) % team.size
-    if place:
-        team.exchange({parent: np.ascontiguousarray(s)}, {})
-
-    def times_q(c: Array) -> Array:
-        if place:
-            c = np.empty(s.shape, s.dtype)
-            team.exchange({}, {parent: c})
-        for child, own, merge in reversed(merges):
-            c, theirs = np.split(merge(c), [own])
-            team.exchange({child: np.ascontiguousarray(theirs)}, {})
-        return leaf(c)
-
-    return s, times_q
-
-
 def _triangularize(reflector: Reflector, split: int) -> None:
-    panel, count = reflector.panel, min(reflector.panel.shape)
-    team, leader = panel.rows.team, panel.rows.owner(0)
-    top, split = panel[:count, :], max(split, count)
+    """Factor the reflector's panel within its process column, as `add_reflector` describes."""
+    panel = reflector.panel
+    count = min(panel.shape)
+    team = panel.rows.team
+    leader = panel.rows.owner(0)
+    split = max(split, count)
+    top = panel[:count, :]
     parts = [part for part in (panel[count:split, :], panel[split:, :]) if part.shape[0]]
+
+    # Each part below the top is Q S.
     top_rows = gather_rows(top.local, top.rows, None, "F")
-    reductions = [_tsqr(part, leader) for part in parts]
-    r, pieces = np.empty(top.shape, panel.dtype), [s for s, _ in reductions]
+    reductions = [tsqr(part, leader) for part in parts]
+
+    # The leader factors [top; S] = (I − V T Vᴴ) [R; 0], and cuts V₂ into the rows of each part's S.
+    r = np.empty(top.shape, panel.dtype)
     if team.rank == leader:
-        v, t, r[...] = _householder(top_rows, *pieces)
-        v_top, *pieces = np.split(v, np.cumsum([count, *map(len, pieces)])[:-1])
-        reflector.t_and_top.value = np.ascontiguousarray(np.vstack([t, v_top]))
-    for part, (_, times_q), piece in zip(parts, reductions, pieces, strict=True):
-        part.local[...] = times_q(piece)
-    top.local[...] = team.broadcast(r, leader)[top.row_indices]
+        s_blocks = [reduction.s for reduction in reductions]
+        v, t, r[...] = local_householder(top_rows, *s_blocks)
+        reflector.t_and_top.value = np.ascontiguousarray(np.vstack([t, v[:count]]))
+        v_blocks = []
+        start = count
+        for s in s_blocks:
+            v_blocks.append(v[start : start + len(s)])
+            start += len(s)
+    else:
+        # Q takes its argument from the leader, so any array will do here.
+        v_blocks = [reduction.s for reduction in reductions]
+
+    # The panel becomes [R; Q V₂].
+    for part, reduction, v_block in zip(parts, reductions, v_blocks, strict=True):
+        part.local[...] = reduction.times_q(v_block)
+    team.broadcast(r, leader)
+    top.local[...] = r[top.row_indices]
 
 
 def add_reflector(graph: TaskGraph, panel: DistMatrix, split: int) -> Reflector:
@@ -135,67 +83,79 @@ def add_reflector(graph: TaskGraph, panel: DistMatrix, split: int) -> Reflector:
     """
     reflector = Reflector(panel, Value())
     if panel.columns.count:
-        work, flops = partial(_triangularize, reflector, split), 3 * panel.region.size * panel.shape[1]
-        graph.transfer(
-            panel.rows.team, "factor", work, writes=[panel.region, reflector.t_and_top], flops=flops
-        )
+        work = partial(_triangularize, reflector, split)
+        writes = [panel.region, reflector.t_and_top]
+        flops = 3 * panel.region.size * panel.shape[1]
+        graph.transfer(panel.rows.team, "factor", work, writes=writes, flops=flops)
     return reflector
 
 
 def broadcast_reflector(graph: TaskGraph, reflector: Reflector, role: str = "reflector") -> Reflection:
     """Send T and V along the process rows, in one message. The result shares no memory with the panel."""
-    (panel, kept), count = reflector, min(reflector.panel.shape)
-    team, leader = panel.rows.team, panel.rows.owner(0)
-    both = graph.buffer(role, (count + panel.rows.count, count), panel.dtype)
+    panel = reflector.panel
+    count = min(panel.shape)
+    team = panel.rows.team
+    leader = panel.rows.owner(0)
+    t_and_v = graph.buffer(role, (count + panel.rows.count, count), panel.dtype)
 
     def assemble() -> None:
-        small = kept.value if team.rank == leader else np.empty((2 * count, count), panel.dtype)
-        t, top = np.split(team.broadcast(small, leader), 2)
-        parts = [t, top[panel[:count, :].row_indices], panel[count:, :count].local]
-        np.concatenate(parts, out=both.array)
+        """Stack T on this rank's rows of V. The leader has T and the top square, and the panel the rest."""
+        if team.rank == leader:
+            t_and_top = reflector.t_and_top.value
+        else:
+            t_and_top = np.empty((2 * count, count), panel.dtype)
+        team.broadcast(t_and_top, leader)
+        t, top = np.split(t_and_top, 2)
+        top_rows = panel[:count, :].row_indices
+        below = panel[count:, :count]
+        np.concatenate([t, top[top_rows], below.local], out=t_and_v.array)
 
     if panel.columns.count:
-        graph.transfer(team, "assemble", assemble, [panel.region, kept], [both])
-    broadcast_panel(graph, panel.columns.team, panel.columns.owner(0), both)
-    t, v = both[:count], both[count:]
-    return Reflection(t, v, transformed(graph, f"{role}, conjugate", v, panel, conjugated=True))
+        graph.transfer(team, "assemble", assemble, [panel.region, reflector.t_and_top], [t_and_v])
+    broadcast_panel(graph, panel.columns.team, panel.columns.owner(0), t_and_v)
+    v = t_and_v[count:]
+    conjugate_v = transformed(graph, f"{role}, conjugate", v, panel, conjugated=True)
+    return Reflection(t_and_v[:count], v, conjugate_v)
 
 
 def add_reflection(
     graph: TaskGraph,
     reflection: Reflection,
     target: DistMatrix,
-    groups: list[tuple[slice, bool]],
+    groups: list[ColumnGroup],
     *,
     adjoint: bool = False,
     urgent_rows: int = 0,
     role: str = "reflector",
 ) -> None:
-    """target ← (I − V T Vᴴ) target, or with Tᴴ if `adjoint`, for the column `groups` with their urgency.
+    """target ← (I − V T Vᴴ) target, or with Tᴴ if `adjoint`, in the column `groups`.
 
-    Each group sums W = Vᴴ target over the process column on its own. All products W come first in the graph,
-    so the sums are hidden behind the other groups' products and updates. The first `urgent_rows` are
+    Each group sums W = T Vᴴ target over the process column on its own. All products W come first in the
+    graph, so the sums are hidden behind the other groups' products and updates. The first `urgent_rows` are
     updated ahead of the others.
     """
     t, v, conjugate_v = reflection
-    team, count = target.rows.team, t.shape[0]
+    team = target.rows.team
+    count = t.shape[0]
     sums = graph.buffer(f"{role}, sums", (count, target.columns.count), target.dtype)
 
     def project(part: Region, w: Region) -> None:
-        small = conjugate(t.array).T if adjoint else t.array
-        gemm(1, small, product(conjugate_v.array.T, part.array), 0, w.array)
+        triangle = conjugate(t.array).T if adjoint else t.array
+        gemm(1, triangle, product(conjugate_v.array.T, part.array), 0, w.array)
 
     def reduce(w: Region) -> None:
         team.sum_in_place(w.array)
 
+    # W = T Vᴴ target
     for j, urgent in groups:
-        part, w = target[:, j].region, sums[:, target.columns.local(j)]
-        flops = 2 * count * part.size
-        graph.task(
-            "project", partial(project, part, w), [t, conjugate_v, part], [w], urgent=urgent, flops=flops
-        )
+        part = target[:, j].region
+        w = sums[:, target.columns.local(j)]
+        work = partial(project, part, w)
+        graph.task("project", work, [t, conjugate_v, part], [w], urgent=urgent, flops=2 * count * part.size)
         if team.size > 1:
             graph.transfer(team, "sum", partial(reduce, w), writes=[w])
+
+    # target −= V W
     for j, urgent in groups:
-        add_update(graph, target, -1, v, sums.T, slice(urgent_rows), j, urgent=True)
-        add_update(graph, target, -1, v, sums.T, slice(urgent_rows, None), j, urgent=urgent)
+        add_update(graph, target, -1, v, sums.T, rows=slice(urgent_rows), columns=j, urgent=True)
+        add_update(graph, target, -1, v, sums.T, rows=slice(urgent_rows, None), columns=j, urgent=urgent)

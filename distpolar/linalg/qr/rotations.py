@@ -21,20 +21,37 @@ def rotate(x: Array, y: Array) -> None:
     has the larger entry, it is passed as x, and the pivot's sign is −1.
     """
     rho = y[0].item() / x[0].item()
-    secant = math.sqrt((1 - abs(rho)) * (1 + abs(rho)))
-    x[...] = (x - rho.conjugate() * y) / secant
+    inverse_c = math.sqrt((1 - abs(rho)) * (1 + abs(rho)))
+    x[...] = (x - rho.conjugate() * y) / inverse_c
     # y is computed from the new x. This mixed form keeps rounding errors from growing with c.
-    y[...] = secant * y - rho * x
+    y[...] = inverse_c * y - rho * x
     y[0] = 0
     count_flops(6 * len(x), x.dtype)
 
 
 def _reflect(rows: Array) -> None:
     """Apply the Householder reflector that zeroes the first column below its first entry."""
-    if len(rows) > 1:
-        _, tail, tau = get_lapack_funcs("larfg", dtype=rows.dtype)(len(rows), rows[0, 0], rows[1:, 0].copy())
-        v = np.concatenate([np.ones(1, rows.dtype), tail])[:, None]
-        gemm(-tau.conjugate(), v, product(conjugate(v).T, rows), 1, rows)
+    if len(rows) <= 1:
+        return
+    larfg = get_lapack_funcs("larfg", dtype=rows.dtype)
+    _, tail, tau = larfg(len(rows), rows[0, 0], rows[1:, 0].copy())
+    # rows ← (I − conj(τ) v vᴴ) rows
+    v = np.concatenate([np.ones(1, rows.dtype), tail])[:, None]
+    gemm(-tau.conjugate(), v, product(conjugate(v).T, rows), 1, rows)
+    rows[1:, 0] = 0
+
+
+def _leading_magnitude(rows: Array) -> float:
+    """The magnitude of the first entry, or 0 if there are no rows."""
+    return float(abs(rows[0, 0])) if len(rows) else 0.0
+
+
+def _make_leading_entry_positive(row: Array) -> None:
+    """Multiply a row by the phase that makes its first entry positive, unless that is zero."""
+    leading = row[0].item()
+    if leading:
+        row *= abs(leading) / leading
+        row[0] = abs(leading)
 
 
 def eliminate(positive: Array, negative: Array) -> tuple[Array, Array, Array]:
@@ -44,27 +61,35 @@ def eliminate(positive: Array, negative: Array) -> tuple[Array, Array, Array]:
     unused row with the sign of column j, and the rows left over are zero. At a column whose positive and
     negative parts have equal norms, elimination stops: the signs are 0 from there on.
     """
-    height, width = len(positive) + len(negative), positive.shape[1]
+    height = len(positive) + len(negative)
+    width = positive.shape[1]
+    # The identity beside the trapezoids goes through the same row operations, and so becomes G⁻¹.
     work = np.hstack([np.vstack([positive, negative]), np.eye(height, dtype=positive.dtype)])
-    signs, used = np.zeros(width), {1: 0, -1: 0}
-    halves = {1: work[: len(positive)], -1: work[len(positive) :]}
+    rows_of_sign = {1: work[: len(positive)], -1: work[len(positive) :]}
+    used_rows = {1: 0, -1: 0}
+    signs = np.zeros(width)
+    largest_ratio = 1 - _BREAKDOWN_TOLERANCE * epsilon(work.dtype)
     for j in range(width):
-        active = {sign: halves[sign][used[sign] : j + 1, j:] for sign in halves}
-        for rows in active.values():
-            _reflect(rows)
-            rows[1:, 0] = 0
-        norms = {sign: float(abs(rows[0, 0])) for sign, rows in active.items() if len(rows)}
-        sign = max(norms, key=norms.__getitem__)
-        pivot = active[sign][0]
-        if norms.get(-sign):
-            if not norms[-sign] < norms[sign] * (1 - _BREAKDOWN_TOLERANCE * epsilon(work.dtype)):
+        # For each sign, a reflector moves the norm of column j into the first unused row.
+        active = {}
+        norms = {}
+        for sign, rows in rows_of_sign.items():
+            active[sign] = rows[used_rows[sign] : j + 1, j:]
+            _reflect(active[sign])
+            norms[sign] = _leading_magnitude(active[sign])
+
+        # The row with the larger norm is the pivot, and a rotation zeroes the entry of the other.
+        pivot_is_negative = len(active[1]) == 0 or norms[-1] > norms[1]
+        sign = -1 if pivot_is_negative else 1
+        pivot_row = active[sign][0]
+        if norms[-sign] != 0:
+            rotation_exists = norms[-sign] < norms[sign] * largest_ratio
+            if not rotation_exists:
                 break
-            rotate(pivot, active[-sign][0])
-        if pivot[0]:
-            # A positive diagonal makes the factorization unique.
-            lead = pivot[0].item()
-            pivot *= abs(lead) / lead
-            pivot[0] = abs(lead)
+            rotate(pivot_row, active[-sign][0])
+
+        # A positive diagonal makes the factorization unique.
+        _make_leading_entry_positive(pivot_row)
         signs[j] = sign
-        used[sign] += 1
+        used_rows[sign] += 1
     return work[:, width:], work[:, :width], signs

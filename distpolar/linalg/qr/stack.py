@@ -10,7 +10,8 @@ def stacked_on_identity(x: DistMatrix, eta: float) -> DistMatrix:
     """[η x; I] as a new matrix."""
     m, n = x.shape
     stack = x.new(m + n, n)
-    copy_into(stack[:m, :], x).local *= eta
+    top = copy_into(stack[:m, :], x)
+    top.local *= eta
     set_diagonal(stack[m:, :], 1)
     return stack
 
@@ -18,6 +19,6 @@ def stacked_on_identity(x: DistMatrix, eta: float) -> DistMatrix:
 def add_block_product(out: DistMatrix, alpha: float, basis: DistMatrix) -> DistMatrix:
     """out ← out + alpha B₁ B₂ᴴ for the basis [B₁; B₂] with B₂ upper triangular. Costs mn² flops."""
     m = out.shape[0]
-    return multiply(
-        basis[:m, :], basis[m:, :], adjoint_b=True, alpha=alpha, beta=1, out=out, bandwidths=(None, 0)
-    )
+    b1 = basis[:m, :]
+    b2 = basis[m:, :]
+    return multiply(b1, b2, adjoint_b=True, alpha=alpha, beta=1, out=out, bandwidths=(None, 0))

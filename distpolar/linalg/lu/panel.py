@@ -15,6 +15,7 @@ Pivoting = Literal["tournament", "partial"]
 
 
 def checked_pivoting(pivoting: str) -> Pivoting:
+    """Return the name of a kind of pivoting, or raise if it is not one."""
     for known in get_args(Pivoting):
         if isinstance(pivoting, str) and pivoting == known:
             return known
@@ -27,50 +28,73 @@ def interchange(local: Array, rows: Axis, swaps: Array) -> None:
         laswp(local, swaps)
         return
     targets, sources = moved_rows(swaps)
-    move_rows(local, rows, sources[sources != targets], local, rows, targets[sources != targets], "F")
+    moves = sources != targets
+    move_rows(local, rows, sources[moves], local, rows, targets[moves], "F")
 
 
 def _swaps_to_front(winners: Array) -> Array:
     """The successive interchanges that bring `winners` to the front, in their order."""
-    place: dict[int, int] = {}
-    occupant: dict[int, int] = {}
+    # Only rows that have moved are recorded. Any other is still at the place of its own index.
+    place_of_row: dict[int, int] = {}
+    row_at_place: dict[int, int] = {}
     swaps = []
-    for i, winner in enumerate(winners.tolist()):
-        j, displaced = place.get(winner, winner), occupant.get(i, i)
-        place[displaced], occupant[j] = j, displaced
-        swaps.append(j)
+    for front, winner in enumerate(winners.tolist()):
+        place = place_of_row.get(winner, winner)
+        displaced = row_at_place.get(front, front)
+        place_of_row[displaced] = place
+        row_at_place[place] = displaced
+        swaps.append(place)
     return np.array(swaps, np.intp)
 
 
-def _by_tournament(panel: Array, rows: Axis) -> Array:
+def _factor_by_tournament(panel: Array, rows: Axis) -> Array:
+    """Overwrite each row of a panel with its row of L and U, and return the pivot rows. No row moves."""
     factors, winners = factored_tournament(rows.team, panel, rows.indices)
     if not factors.diagonal().all():
         # The winners' U is singular, so the other rows cannot be divided by it.
-        return _by_partial_pivoting(panel, rows)
+        return _factor_by_partial_pivoting(panel, rows)
     trsm(panel, factors, lower=False)
-    mine = rows.owners(winners) == rows.team.rank
-    panel[rows.positions(winners[mine])] = factors[mine]
+    is_local = rows.owners(winners) == rows.team.rank
+    panel[rows.positions(winners[is_local])] = factors[is_local]
     return winners
 
 
-def _by_partial_pivoting(panel: Array, rows: Axis) -> Array:
-    """One reduction for each column both finds the pivot and delivers its row to every rank."""
-    team, width = rows.team, panel.shape[1]
-    free, winners = np.ones(len(panel), bool), np.empty(width, np.intp)
+def _largest_among(entries: Array, eligible: Array) -> int:
+    """The index of the largest magnitude among the eligible entries."""
+    magnitudes = np.where(eligible, np.abs(entries), -1)
+    return int(magnitudes.argmax())
+
+
+def _factor_by_partial_pivoting(panel: Array, rows: Axis) -> Array:
+    """Overwrite each row of a panel with its row of L and U, and return the pivot rows. No row moves.
+
+    One reduction for each column both finds the pivot and delivers its row to every rank.
+    """
+    team = rows.team
+    width = panel.shape[1]
+    is_free = np.ones(len(panel), bool)
+    winners = np.empty(width, np.intp)
     for j in range(width):
         # A rank's candidate is its best row's index plus 1, then that row. A double holds any index exactly.
         candidates = np.zeros((team.size, width + 1), double_of(panel.dtype))
-        if free.any():
-            best = int(np.where(free, np.abs(panel[:, j]), -1).argmax())
-            candidates[team.rank, 0], candidates[team.rank, 1:] = rows.indices[best] + 1, panel[best]
+        if is_free.any():
+            best = _largest_among(panel[:, j], is_free)
+            candidates[team.rank, 0] = rows.indices[best] + 1
+            candidates[team.rank, 1:] = panel[best]
         candidates = team.sum(candidates)
-        owner = int(np.where(candidates[:, 0] != 0, np.abs(candidates[:, 1 + j]), -1).argmax())
-        winners[j], pivot_row = int(candidates[owner, 0].real) - 1, candidates[owner, 1:].astype(panel.dtype)
+        labels = candidates[:, 0].real
+        candidate_rows = candidates[:, 1:]
+
+        owner = _largest_among(candidate_rows[:, j], labels != 0)
+        winners[j] = int(labels[owner]) - 1
+        pivot_row = candidate_rows[owner].astype(panel.dtype)
         if owner == team.rank:
-            free[best] = False
+            is_free[best] = False
+
+        # Eliminate column j from the rows that are not pivots yet.
         if pivot_row[j]:
-            panel[free, j] /= pivot_row[j]
-            multipliers = np.where(free, panel[:, j], 0)[:, None]
+            panel[is_free, j] /= pivot_row[j]
+            multipliers = np.where(is_free, panel[:, j], 0)[:, None]
             gemm(-1, multipliers, pivot_row[None, j + 1 :], 1, panel[:, j + 1 :])
     return winners
 
@@ -81,9 +105,12 @@ def factor_panel(panel: Array, rows: Axis, pivoting: Pivoting) -> Array:
     Returns the row interchanges.
     """
     if rows.team.size == 1:
-        return local_lu(panel, overwrite=True)[1]
-    swaps = _swaps_to_front(
-        (_by_tournament if pivoting == "tournament" else _by_partial_pivoting)(panel, rows)
-    )
+        _, swaps = local_lu(panel, overwrite=True)
+        return swaps
+    if pivoting == "tournament":
+        winners = _factor_by_tournament(panel, rows)
+    else:
+        winners = _factor_by_partial_pivoting(panel, rows)
+    swaps = _swaps_to_front(winners)
     interchange(panel, rows, swaps)
     return swaps

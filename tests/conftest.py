@@ -4,6 +4,7 @@
 
 Without --all-grids, each case of a test runs on one rank and on one of its other grids, taken in turn.
 With --quick, only the first case of each test in `QUICK_MODULES` runs, on its grids of one or two ranks.
+With --force-workers, small task graphs run on worker threads, but not in jobs that a test starts itself.
 """
 
 import inspect
@@ -17,6 +18,7 @@ import pytest
 from distpolar.runtime.cores import exact_threads
 from tests.support import properties  # noqa: F401  (loads the Hypothesis profile)
 from tests.support.pool import Pool
+from tests.support.workers import forced_workers
 
 # One rank, a prime number, a square and an oblong.
 DEFAULT_GRIDS = [(1, 1), (3, 1), (2, 2), (2, 3)]
@@ -44,6 +46,12 @@ _pools = {}
 def pytest_addoption(parser):
     parser.addoption("--all-grids", action="store_true", help="run every case on all of its grids")
     parser.addoption("--quick", action="store_true", help="run a sample of every layer, in under a minute")
+    parser.addoption(
+        "--force-workers",
+        type=int,
+        choices=(1, 2, 3),
+        help="run every task graph on this many worker threads; one worker fuses the tasks",
+    )
 
 
 def pytest_ignore_collect(collection_path, config):
@@ -111,6 +119,13 @@ def _one_blas_thread():
         yield
 
 
+@pytest.fixture(autouse=True, scope="session")
+def _forced_workers(pytestconfig):
+    """For the tests without a grid. A pool does the same in its ranks."""
+    with forced_workers(pytestconfig.getoption("--force-workers")):
+        yield
+
+
 def pytest_configure(config):
     # Idle OpenBLAS threads spin for 2 to the power of this many cycles. By default, that is a quarter of the
     # CPU time that a job takes to start.
@@ -140,7 +155,7 @@ def pytest_pyfunc_call(pyfuncitem):
     ranks = shape[0] * shape[1]
     module = ".".join(pyfuncitem.path.relative_to(pyfuncitem.config.rootpath).with_suffix("").parts)
     if ranks not in _pools:
-        _pools[ranks] = Pool(ranks)
+        _pools[ranks] = Pool(ranks, pyfuncitem.config.getoption("--force-workers"))
     try:
         _pools[ranks].run(module, pyfuncitem.originalname, shape, arguments)
     except BaseException:

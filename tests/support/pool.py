@@ -21,7 +21,10 @@ class RankFailure(AssertionError):
 
 
 class Pool:
-    def __init__(self, ranks):
+    """A job of so many `ranks`. With a number of `workers`, each runs all its task graphs on threads."""
+
+    def __init__(self, ranks, workers=None):
+        self.workers = workers
         self.folder = tempfile.TemporaryDirectory()
         self.log = Path(self.folder.name, "log")
         address = str(Path(self.folder.name, "socket"))
@@ -39,7 +42,7 @@ class Pool:
 
     def run(self, module, name, shape, arguments):
         for connection in self.connections:
-            connection.send((module, name, shape, arguments))
+            connection.send((module, name, shape, arguments, self.workers))
         waiting, deadline = set(self.connections), time.monotonic() + TIMEOUT
         try:
             while waiting:
@@ -70,19 +73,20 @@ def serve(address):
     from distpolar import Grid
     from distpolar.runtime.cores import exact_threads
     from tests.support import properties  # noqa: F401  (loads the Hypothesis profile)
+    from tests.support.workers import forced_workers
 
     warnings.simplefilter("error", RuntimeWarning)
     connection, world = Client(address), Grid()
     settings.load_profile("several ranks" if world.size > 1 else "distpolar")
     while True:
         try:
-            module, name, shape, arguments = connection.recv()
+            module, name, shape, arguments, workers = connection.recv()
         except EOFError:
             return
         failure = None
         try:
             grid = Grid(shape=shape)
-            with exact_threads(1):
+            with exact_threads(1), forced_workers(workers):
                 getattr(importlib.import_module(module), name)(grid=grid, **arguments)
         except BaseException:
             failure = f"on rank {world.rank}:\n{traceback.format_exc()}"

@@ -4,6 +4,7 @@ import json
 import runpy
 from unittest import mock
 
+import numpy as np
 import pytest
 
 import distpolar
@@ -24,6 +25,26 @@ def records(path):
     return json.loads(path.read_text())["records"]
 
 
+SHOWING_HELP = """
+import runpy, sys
+
+for path in sys.argv[1:]:
+    sys.argv = [path, "--help"]
+    try:
+        runpy.run_path(path, run_name="__main__")
+    except SystemExit as stop:
+        assert not stop.code, path
+"""
+
+
+def test_every_script_finds_its_imports_and_shows_its_help():
+    """Most of their real runs are marked as slow."""
+    scripts = [path for path in sorted(ROOT.glob("scaling/*.py")) if "__main__" in path.read_text()]
+    job = run_python(["-c", SHOWING_HELP, *scripts], cwd=ROOT / "scaling")
+    assert job.returncode == 0, job.stderr
+    assert job.stdout.count("usage: ") == len(scripts) > 0
+
+
 def test_measurements_are_saved_from_a_checkout_that_is_not_installed(tmp_path):
     with mock.patch("importlib.metadata.Distribution.discover", return_value=iter(())):
         save(tmp_path, "run", [1], "")
@@ -38,7 +59,7 @@ def test_the_benchmark_checks_every_answer(tmp_path):
     run_script("benchmark", tmp_path, "--order", 64, "--repeats", 1, "--slow-repeats", 0)
     errors = [record["error"] for record in records(tmp_path / "benchmark.json") if "contender" in record]
     assert len(errors) >= 24
-    assert 0 < max(errors) < 1e-9
+    assert 0 < np.max(errors) < 1e-9
     assert (tmp_path / "benchmark.png").stat().st_size
 
 
@@ -103,7 +124,7 @@ def test_the_papers_results_are_redrawn(tmp_path):
         if r["method"] == "auto" and r["condition"] < 1e15
     ]
     assert len(stable) == 14
-    assert max(stable) < 1e-10
+    assert np.max(stable) < 1e-10
     assert "(8.70)" in job.stdout
     assert (tmp_path / "figure1.png").stat().st_size
 
@@ -129,7 +150,7 @@ def test_the_excitation_benchmark_tells_a_right_answer_from_a_wrong_one(monkeypa
     script = runpy.run_path(str(ROOT / "scaling/excitations.py"))
     a, b, _ = script["distpolar"].gallery.excitonic(30)
     energies, x, y = script["lapack"](a, b)
-    assert max(script["errors"](a, b, energies, x, y).values()) < 1e-13
+    assert all(error < 1e-13 for error in script["errors"](a, b, energies, x, y).values())
     assert script["errors"](a, b, energies, x, -y)["residual"] > 1e-3
 
 

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from distpolar.runtime.team import Team
 
@@ -19,9 +19,14 @@ _THREAD_VARIABLES = {
 }
 THREAD_VARIABLES = ("OMP_NUM_THREADS", *(names[0] for names in _THREAD_VARIABLES.values()))
 _RANKS_PER_NODE_VARIABLES = ("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE")
+# The files that hold the CPU quota and then its period, in versions 2 and 1 of cgroups.
+_QUOTA_FILES = (("cpu.max",), ("cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"))
+# A sum of shares of cores may be rounded to just below a whole number, so this is added before truncating.
+_ROUNDING_MARGIN = 1e-6
 
 
 def _allowed_cores() -> frozenset[int]:
+    """The numbers of the cores that this process may run on."""
     if hasattr(os, "sched_getaffinity"):
         return frozenset(os.sched_getaffinity(0))
     return frozenset(range(os.cpu_count() or 1))
@@ -30,31 +35,41 @@ def _allowed_cores() -> frozenset[int]:
 def _container_quota() -> float:
     """The container's CPU quota in cores; infinite if there is none."""
     root = Path("/sys/fs/cgroup")
-    for names in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
+    for names in _QUOTA_FILES:
         with suppress(OSError, ValueError):
-            quota, period = (int(word) for name in names for word in (root / name).read_text().split())
+            text = " ".join((root / name).read_text() for name in names)
+            quota, period = map(int, text.split())
             if quota > 0:
                 return quota / period
     return float("inf")
 
 
+def _launched_on_node() -> int:
+    """The number of ranks that the launcher has started on this node, or 0 if it does not say."""
+    values = [os.environ.get(name, "") for name in _RANKS_PER_NODE_VARIABLES]
+    return max((int(value) for value in values if value.isdigit()), default=0)
+
+
 def cores_per_rank(team: Team) -> float:
-    """The cores available to this rank; below 1 when ranks outnumber cores.
+    """The cores available to this rank; below 1 when ranks outnumber cores. Collective.
 
     A core that k ranks may run on counts as 1/k for each of them.
     """
-    host, mine = socket.gethostname(), _allowed_cores()
-    neighbours = [cores for name, cores in team.allgather((host, mine)) if name == host]
-    ranks_per_core = Counter(core for cores in neighbours for core in cores)
-    by_affinity = sum(1 / ranks_per_core[core] for core in mine)
+    host = socket.gethostname()
+    own_cores = _allowed_cores()
+    bindings_on_node = [cores for name, cores in team.allgather((host, own_cores)) if name == host]
+    ranks_per_core = Counter(core for cores in bindings_on_node for core in cores)
+    by_affinity = sum(1 / ranks_per_core[core] for core in own_cores)
+
     # The launcher also knows of ranks on this node that are outside the team.
-    launched = (os.environ.get(name, "") for name in _RANKS_PER_NODE_VARIABLES)
-    on_node = max([len(neighbours), *(int(count) for count in launched if count.isdigit())])
-    return min(by_affinity, min(os.cpu_count() or 1, _container_quota()) / on_node)
+    ranks_on_node = max(len(bindings_on_node), _launched_on_node())
+    cores_on_node = min(os.cpu_count() or 1, _container_quota())
+    return min(by_affinity, cores_on_node / ranks_on_node)
 
 
 @cache
 def _blas_libraries() -> Any:
+    """threadpoolctl's controller of all BLAS libraries in this process."""
     import scipy.linalg  # noqa: F401  (SciPy's own BLAS has to be loaded to be found)
     from threadpoolctl import ThreadpoolController
 
@@ -62,17 +77,23 @@ def _blas_libraries() -> Any:
 
 
 def blas_threads() -> int:
+    """The largest thread count that any BLAS library in this process has at present."""
     return max((library.num_threads for library in _blas_libraries().lib_controllers), default=1)
+
+
+def _user_chose_threads(library: Any) -> bool:
+    """Whether an environment variable sets the thread count of this BLAS library."""
+    names = ["OMP_NUM_THREADS", *_THREAD_VARIABLES.get(library.internal_api, ())]
+    return any(os.environ.get(name) for name in names)
 
 
 @contextmanager
 def limited_threads(cores: float) -> Iterator[None]:
-    """Lower the BLAS thread count to `cores` within the context, unless the user has chosen that BLAS's."""
-    threads = max(1, int(cores + 1e-6))
+    """Lower the thread count of each BLAS to `cores` within the context, unless the user has chosen it."""
+    threads = max(1, int(cores + _ROUNDING_MARGIN))
     with ExitStack() as stack:
         for library in _blas_libraries().lib_controllers:
-            names = "OMP_NUM_THREADS", *_THREAD_VARIABLES.get(library.internal_api, ())
-            if threads < library.num_threads and not any(map(os.environ.get, names)):
+            if threads < library.num_threads and not _user_chose_threads(library):
                 stack.callback(library.set_num_threads, library.num_threads)
                 library.set_num_threads(threads)
         yield
@@ -98,26 +119,36 @@ def thread_initializer() -> Callable[[], None]:
 
 
 def _set_affinity(cores: frozenset[int]) -> None:
-    """Bind all threads of this process, those of BLAS included."""
+    """Bind all threads of this process to `cores`, those of BLAS included."""
     for thread in Path("/proc/self/task").glob("*"):
         with suppress(OSError):
             os.sched_setaffinity(int(thread.name), cores)
 
 
+class _Offer(NamedTuple):
+    """What a waiting rank can lend: a number of BLAS `threads`, on the `cores` to which it is bound."""
+
+    host: str
+    threads: float
+    cores: frozenset[int]
+
+
 @contextmanager
 def cores_of_waiting_ranks(team: Team, cores: float) -> Iterator[None]:
-    """Within the context, rank 0 runs BLAS on the cores of all the team's ranks on its node. Collective.
+    """Let rank 0 run BLAS on the cores of all the team's ranks on its node, within the context. Collective.
 
     `cores` is the number for each rank. A launcher may have bound the ranks, so the binding is widened too.
     """
-    host, own = socket.gethostname(), _allowed_cores()
-    offers = [x for x in team.allgather((host, min(cores, blas_threads()), own)) if x[0] == host]
-    allowed = own.union(*(bound for _, _, bound in offers))
-    threads = int(min(sum(count for _, count, _ in offers) + 1e-6, len(allowed)))
+    own = _Offer(socket.gethostname(), min(cores, blas_threads()), _allowed_cores())
+    all_offers = map(_Offer._make, team.allgather(tuple(own)))
+    offers = [offer for offer in all_offers if offer.host == own.host]
+    pooled_cores = own.cores.union(*(offer.cores for offer in offers))
+    pooled_threads = sum(offer.threads for offer in offers)
+    threads = int(min(pooled_threads + _ROUNDING_MARGIN, len(pooled_cores)))
     with ExitStack() as stack:
         if team.rank == 0 and threads > blas_threads():
-            if allowed != own:
-                stack.callback(_set_affinity, own)
-                _set_affinity(allowed)
+            if pooled_cores != own.cores:
+                stack.callback(_set_affinity, own.cores)
+                _set_affinity(pooled_cores)
             stack.enter_context(exact_threads(threads))
         yield

@@ -3,9 +3,13 @@
 import resource
 import sys
 import time
-from dataclasses import astuple, dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 from distpolar.kernels.flops import flops_so_far
+
+# The unit in which Linux reports memory.
+KIBIBYTE = 1024
 
 
 @dataclass
@@ -20,9 +24,11 @@ class Traffic:
     # All the time spent on transfers that had not finished, including that in which workers computed.
     blocked_seconds: float = 0.0
 
-    def add_wait(self, seconds: float, hidden: bool) -> None:
+    def add_wait(self, seconds: float, *, hidden: bool) -> None:
+        """Count time spent on an unfinished transfer. It is `hidden` if workers computed meanwhile."""
         self.blocked_seconds += seconds
-        self.waiting_seconds += 0 if hidden else seconds
+        if not hidden:
+            self.waiting_seconds += seconds
 
 
 traffic = Traffic()
@@ -48,47 +54,53 @@ class RankUsage:
 
 
 def peak_memory_bytes() -> int:
-    try:
-        # getrusage would also count what the parent held before exec.
-        with open("/proc/self/status") as status:
-            return next(int(line.split()[1]) * 1024 for line in status if line.startswith("VmHWM"))
-    except (OSError, StopIteration):
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    """The largest resident size that this process has had."""
+    # Linux's own figure comes first, since getrusage also counts what the parent held before exec.
+    with suppress(OSError), open("/proc/self/status") as status:
+        for line in status:
+            if line.startswith("VmHWM"):
+                return int(line.split()[1]) * KIBIBYTE
+    unit = 1 if sys.platform == "darwin" else KIBIBYTE
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
 
 
 class Meter:
-    """Measures this rank from its creation on."""
+    """A meter of this rank's costs, which starts when it is created."""
 
     def __init__(self) -> None:
         self._started = time.perf_counter()
         self._flops = flops_so_far()
-        self._traffic = astuple(traffic)
+        self._traffic = replace(traffic)
 
     @property
     def seconds(self) -> float:
         return time.perf_counter() - self._started
 
     def read(self) -> RankUsage:
-        moved = Traffic(*(now - then for now, then in zip(astuple(traffic), self._traffic, strict=True)))
+        """The costs since the meter was created."""
+        before = self._traffic
+        communicating = traffic.communicating_seconds - before.communicating_seconds
+        waiting = traffic.waiting_seconds - before.waiting_seconds
         return RankUsage(
             flops=flops_so_far() - self._flops,
-            messages=moved.messages,
-            bytes_sent=moved.bytes_sent,
-            bytes_received=moved.bytes_received,
-            computing_seconds=self.seconds - moved.communicating_seconds - moved.waiting_seconds,
-            communicating_seconds=moved.communicating_seconds,
-            waiting_seconds=moved.waiting_seconds,
+            messages=traffic.messages - before.messages,
+            bytes_sent=traffic.bytes_sent - before.bytes_sent,
+            bytes_received=traffic.bytes_received - before.bytes_received,
+            computing_seconds=self.seconds - communicating - waiting,
+            communicating_seconds=communicating,
+            waiting_seconds=waiting,
             peak_memory_bytes=peak_memory_bytes(),
         )
 
 
 class Communicating:
-    """Context that counts its time, less any waiting, as communication. It may be nested."""
+    """A context that counts its time, less any waiting, as communication. It may be nested."""
 
     def __enter__(self) -> None:
         self._started = time.perf_counter()
-        self._counted = traffic.communicating_seconds + traffic.blocked_seconds
+        self._counted_before = traffic.communicating_seconds + traffic.blocked_seconds
 
     def __exit__(self, *_: object) -> None:
-        inside = traffic.communicating_seconds + traffic.blocked_seconds - self._counted
-        traffic.communicating_seconds += time.perf_counter() - self._started - inside
+        # Waits and nested contexts have counted their own time already.
+        counted_inside = traffic.communicating_seconds + traffic.blocked_seconds - self._counted_before
+        traffic.communicating_seconds += time.perf_counter() - self._started - counted_inside

@@ -9,12 +9,16 @@ from typing import NamedTuple
 
 # Slurm numbers the steps that are not launches (batch script, interactive shell) from here on.
 _FIRST_SPECIAL_SLURM_STEP = 0xFFFFFFF0
+# The names of the launchers' programs, and their flags that label or redirect the ranks' output.
 _MPIRUN = re.compile("mpirun|mpiexec|orterun|prterun|prte$")
 _OUTPUT_FLAG = re.compile("-+(l$|prepend|outfile|output|tag-output|timestamp-output|xml|merge)")
 
 
 class Launch(NamedTuple):
-    """This process is number `rank` of at least `size`, as the environment variable `variable` shows."""
+    """This process's place in a launch: it is number `rank` of at least `size`.
+
+    `variable` names the environment variable that shows the size.
+    """
 
     launcher: str
     variable: str
@@ -22,7 +26,8 @@ class Launch(NamedTuple):
     size: int
 
 
-# Innermost first: an mpirun within a Slurm step inherits the step's variables.
+# Each launcher's name, and its variables for the rank and the size. The innermost comes first, since an
+# mpirun within a Slurm step inherits the step's variables.
 _LAUNCHERS = (
     ("Open MPI's mpirun", "OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),
     ("a PMI launcher (the mpirun of MPICH or Intel MPI, or srun)", "PMI_RANK", "PMI_SIZE"),
@@ -34,19 +39,27 @@ _LAUNCHERS = (
 
 
 def _number(variable: str) -> int | None:
+    """The value of an environment variable, or None unless it is a whole number."""
     value = os.environ.get(variable, "")
     return int(value) if value.isdecimal() else None
 
 
 def _in_slurm_shell() -> bool:
-    return "SLURM_PTY_PORT" in os.environ or (_number("SLURM_STEP_ID") or 0) >= _FIRST_SPECIAL_SLURM_STEP
+    """Whether this is Slurm's batch script or interactive shell, which has the variables of a launch."""
+    if "SLURM_PTY_PORT" in os.environ:
+        return True
+    step = _number("SLURM_STEP_ID")
+    return step is not None and step >= _FIRST_SPECIAL_SLURM_STEP
 
 
 def current_launch() -> Launch | None:
     """The launch that this process is part of, or None if it was started directly."""
     for launcher, rank_variable, size_variable in _LAUNCHERS:
-        rank, size = _number(rank_variable), _number(size_variable)
-        if rank is None or size is None or (size_variable.startswith("SLURM") and _in_slurm_shell()):
+        rank = _number(rank_variable)
+        size = _number(size_variable)
+        if rank is None or size is None:
+            continue
+        if size_variable.startswith("SLURM") and _in_slurm_shell():
             continue
         return Launch(launcher, size_variable, rank, max(size, rank + 1))
     return None
@@ -59,12 +72,17 @@ def launcher_rank() -> int:
 
 
 def _parent_of(process: int) -> int:
-    return int(Path(f"/proc/{process}/stat").read_text().rpartition(")")[2].split()[1])
+    # The line reads "pid (name) state parent ...", and the name may hold any character.
+    line = Path(f"/proc/{process}/stat").read_text()
+    after_name = line.rpartition(")")[2]
+    return int(after_name.split()[1])
 
 
-def _program(process: int) -> list[str]:
-    name, *arguments = Path(f"/proc/{process}/cmdline").read_bytes().decode(errors="replace").split("\0")
-    return [os.path.basename(name), *arguments]
+def _command_of(process: int) -> tuple[str, list[str]]:
+    """The name of a process's program, without its folder, and its arguments."""
+    command = Path(f"/proc/{process}/cmdline").read_bytes().decode(errors="replace")
+    words = command.split("\0")
+    return os.path.basename(words[0]), words[1:]
 
 
 def open_launcher_pipe() -> int | None:
@@ -75,15 +93,17 @@ def open_launcher_pipe() -> int | None:
     """
     with suppress(OSError, ValueError, IndexError):
         launcher = os.getppid()
-        if _program(launcher)[0] == "hydra_pmi_proxy":
+        program, arguments = _command_of(launcher)
+        if program == "hydra_pmi_proxy":
+            # MPICH's mpirun starts the ranks through this proxy.
             launcher = _parent_of(launcher)
-        name, *arguments = _program(launcher)
+            program, arguments = _command_of(launcher)
+        changes_output = any(_OUTPUT_FLAG.match(argument) for argument in arguments)
+        if not _MPIRUN.match(program) or changes_output:
+            return None
         output = f"/proc/{launcher}/fd/1"
-        if (
-            _MPIRUN.match(name)
-            and not any(map(_OUTPUT_FLAG.match, arguments))
-            and stat.S_ISFIFO(os.stat(output).st_mode)
-        ):
+        if stat.S_ISFIFO(os.stat(output).st_mode):
+            # A blocking open could wait for ever if the reader has gone already.
             descriptor = os.open(output, os.O_WRONLY | os.O_NONBLOCK)
             os.set_blocking(descriptor, True)
             return descriptor

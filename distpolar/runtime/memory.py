@@ -7,18 +7,50 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
+from distpolar.runtime.counters import KIBIBYTE
 from distpolar.runtime.team import Team
 
 _ROOT = Path("/")
-# Where each version of cgroups keeps the limit, the usage, and the part of the usage that is file cache.
+
+
+class _CgroupFiles(NamedTuple):
+    """Where a version of cgroups keeps the limit and the usage of memory.
+
+    Part of the usage is file cache. Its keys in `memory.stat` begin with `statistics_prefix`.
+    """
+
+    mount: str
+    limit: str
+    usage: str
+    statistics_prefix: str
+
+
+# The keys are the controllers that /proc/self/cgroup names: none in version 2, and "memory" in version 1.
 _CGROUP_FILES = {
-    "": ("sys/fs/cgroup", "memory.max", "memory.current", ""),
-    "memory": ("sys/fs/cgroup/memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
+    "": _CgroupFiles("sys/fs/cgroup", "memory.max", "memory.current", ""),
+    "memory": _CgroupFiles(
+        "sys/fs/cgroup/memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_"
+    ),
 }
 
 
 def _table(path: Path) -> dict[str, int]:
-    return {words[0].rstrip(":"): int(words[1]) for words in map(str.split, path.read_text().splitlines())}
+    """Read a file in which each line has a name and a number."""
+    table = {}
+    for line in path.read_text().splitlines():
+        words = line.split()
+        table[words[0].rstrip(":")] = int(words[1])
+    return table
+
+
+def _available_in_cgroup(folder: Path, files: _CgroupFiles) -> int:
+    """The bytes left under the limit of one cgroup. File cache counts as free."""
+    statistics = _table(folder / "memory.stat")
+    prefix = files.statistics_prefix
+    file_cache = statistics[f"{prefix}active_file"] + statistics[f"{prefix}inactive_file"]
+    limit = int((folder / files.limit).read_text())
+    usage = int((folder / files.usage).read_text())
+    return limit - usage + file_cache
 
 
 def _available_in_cgroups() -> Iterator[int]:
@@ -27,13 +59,11 @@ def _available_in_cgroups() -> Iterator[int]:
         _, controller, name = line.split(":", 2)
         if controller not in _CGROUP_FILES:
             continue
-        mount, limit, usage, prefix = _CGROUP_FILES[controller]
-        group = Path(name.lstrip("/"))
-        for folder in (_ROOT / mount / path for path in (group, *group.parents)):
+        files = _CGROUP_FILES[controller]
+        own_group = Path(name.lstrip("/"))
+        for group in (own_group, *own_group.parents):
             with suppress(OSError, ValueError, KeyError):
-                statistics = _table(folder / "memory.stat")
-                cache = statistics[f"{prefix}active_file"] + statistics[f"{prefix}inactive_file"]
-                yield int((folder / limit).read_text()) - int((folder / usage).read_text()) + cache
+                yield _available_in_cgroup(_ROOT / files.mount / group, files)
 
 
 def available_bytes_on_node() -> float:
@@ -42,7 +72,7 @@ def available_bytes_on_node() -> float:
     with suppress(OSError, ValueError):
         available.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
     with suppress(OSError, ValueError, KeyError):
-        available.append(1024 * _table(_ROOT / "proc/meminfo")["MemAvailable"])
+        available.append(KIBIBYTE * _table(_ROOT / "proc/meminfo")["MemAvailable"])
     with suppress(OSError, ValueError):
         available.extend(_available_in_cgroups())
     return min(available)
@@ -51,7 +81,9 @@ def available_bytes_on_node() -> float:
 def _resident_bytes() -> int:
     """This process's private resident memory, which the node's available memory already excludes."""
     with suppress(OSError, ValueError, IndexError):
-        _, resident, shared = map(int, (_ROOT / "proc/self/statm").read_text().split()[:3])
+        page_counts = (_ROOT / "proc/self/statm").read_text().split()
+        resident = int(page_counts[1])
+        shared = int(page_counts[2])
         return (resident - shared) * os.sysconf("SC_PAGE_SIZE")
     return 0
 
@@ -67,7 +99,7 @@ class MemoryBudget(NamedTuple):
 def memory_budget(team: Team) -> MemoryBudget:
     """The smallest budget of any rank in the team. Collective."""
     hosts = team.hosts()
-    ranks = hosts.count(hosts[team.rank])
-    return min(
-        team.allgather(MemoryBudget(max(0, available_bytes_on_node()) / ranks, _resident_bytes(), ranks))
-    )
+    ranks_on_node = hosts.count(hosts[team.rank])
+    share = max(0, available_bytes_on_node()) / ranks_on_node
+    budget = MemoryBudget(share, _resident_bytes(), ranks_on_node)
+    return min(team.allgather(budget))

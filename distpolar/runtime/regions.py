@@ -8,7 +8,11 @@ from distpolar.kernels.arrays import Array
 T = TypeVar("T")
 # Top, bottom, left and right edge. The second of each pair is exclusive.
 _Rectangle = tuple[int, int, int, int]
+# A rectangle, and the place of the task that has read or written it.
 _Access = tuple[_Rectangle, int]
+
+# No array reaches this tile edge, so it leaves an array in one tile.
+_UNTILED = 1 << 30
 
 
 class Storage:
@@ -21,7 +25,10 @@ class Storage:
     __slots__ = ("array", "is_replaced", "replaces", "tile_edge")
 
     def __init__(self, array: Any, tile_edge: int, replaces: "Storage | None" = None) -> None:
-        self.array, self.tile_edge, self.replaces, self.is_replaced = array, tile_edge, replaces, False
+        self.array = array
+        self.tile_edge = tile_edge
+        self.replaces = replaces
+        self.is_replaced = False
         if replaces is not None:
             replaces.is_replaced = True
 
@@ -32,10 +39,12 @@ class Region:
     __slots__ = ("rectangle", "storage", "transposed")
 
     def __init__(self, storage: Storage, rectangle: _Rectangle, transposed: bool = False) -> None:
-        self.storage, self.rectangle, self.transposed = storage, rectangle, transposed
+        self.storage = storage
+        self.rectangle = rectangle
+        self.transposed = transposed
 
     @classmethod
-    def of(cls, array: Array, tile_edge: int = 1 << 30) -> "Region":
+    def of(cls, array: Array, tile_edge: int = _UNTILED) -> "Region":
         """The whole of an array. Within one graph, all regions of an array must be slices of the same one."""
         return cls(Storage(array, tile_edge), (0, array.shape[0], 0, array.shape[1]))
 
@@ -48,7 +57,9 @@ class Region:
     @property
     def shape(self) -> tuple[int, int]:
         top, bottom, left, right = self.rectangle
-        return (right - left, bottom - top) if self.transposed else (bottom - top, right - left)
+        if self.transposed:
+            return right - left, bottom - top
+        return bottom - top, right - left
 
     @property
     def size(self) -> int:
@@ -60,12 +71,20 @@ class Region:
         return Region(self.storage, self.rectangle, not self.transposed)
 
     def __getitem__(self, spans: slice | tuple[slice, slice]) -> "Region":
-        rows, columns = (spans, slice(None)) if isinstance(spans, slice) else spans
+        if isinstance(spans, slice):
+            spans = (spans, slice(None))
+        rows, columns = spans
         if self.transposed:
             rows, columns = columns, rows
         top, bottom, left, right = self.rectangle
-        (i, i_stop, _), (j, j_stop, _) = rows.indices(bottom - top), columns.indices(right - left)
-        rectangle = top + i, top + max(i, i_stop), left + j, left + max(j, j_stop)
+        row_start, row_stop, _ = rows.indices(bottom - top)
+        column_start, column_stop, _ = columns.indices(right - left)
+        rectangle = (
+            top + row_start,
+            top + max(row_start, row_stop),
+            left + column_start,
+            left + max(column_start, column_stop),
+        )
         return Region(self.storage, rectangle, self.transposed)
 
     def tile_spans(self, axis: int, in_pairs: bool = False) -> list[slice]:
@@ -73,13 +92,19 @@ class Region:
 
         With `in_pairs`, a region of at most half a tile across takes two tiles at a time, for fewer tasks.
         """
-        start, stop = self.rectangle[2:] if axis != self.transposed else self.rectangle[:2]
+        stored_axis = 1 - axis if self.transposed else axis
+        start, stop = self.rectangle[:2] if stored_axis == 0 else self.rectangle[2:]
+        if stop <= start:
+            return []
         edge = self.storage.tile_edge
-        edge *= 2 if in_pairs and 2 * self.shape[1 - axis] <= edge else 1
-        return [
-            slice(max(first, start) - start, min(first + edge, stop) - start)
-            for first in range(start - start % edge, stop if stop > start else 0, edge)
-        ]
+        if in_pairs and 2 * self.shape[1 - axis] <= edge:
+            edge *= 2
+        spans = []
+        for tile_start in range(start - start % edge, stop, edge):
+            first = max(tile_start, start)
+            last = min(tile_start + edge, stop)
+            spans.append(slice(first - start, last - start))
+        return spans
 
 
 class Value(Region, Generic[T]):
@@ -89,26 +114,50 @@ class Value(Region, Generic[T]):
     value: T
 
     def __init__(self, initial: Any = None) -> None:
-        super().__init__(Storage(None, 1), (0, 1, 0, 1))
+        # For the dependencies, it is an array with one entry.
+        super().__init__(Storage(None, tile_edge=1), (0, 1, 0, 1))
         self.value = initial
 
 
 def _outside(old: _Rectangle, new: _Rectangle) -> Iterator[_Rectangle]:
     """The parts of `old` that `new`, which overlaps it, does not cover."""
     top, bottom, left, right = old
-    if left < new[2]:
-        yield top, bottom, left, new[2]
-    if new[3] < right:
-        yield top, bottom, new[3], right
-    left, right = max(left, new[2]), min(right, new[3])
-    if top < new[0]:
-        yield top, new[0], left, right
-    if new[1] < bottom:
-        yield new[1], bottom, left, right
+    new_top, new_bottom, new_left, new_right = new
+    # The parts to the left and to the right have the full height.
+    if left < new_left:
+        yield top, bottom, left, new_left
+    if new_right < right:
+        yield top, bottom, new_right, right
+    # The parts above and below lie between those.
+    left = max(left, new_left)
+    right = min(right, new_right)
+    if top < new_top:
+        yield top, new_top, left, right
+    if new_bottom < bottom:
+        yield new_bottom, bottom, left, right
+
+
+def _cut_out(accesses: list[_Access], rectangle: _Rectangle, after: set[int]) -> list[_Access]:
+    """The parts of `accesses` outside `rectangle`. The tasks that overlap it are added to `after`."""
+    top, bottom, left, right = rectangle
+    remaining = []
+    for access in accesses:
+        old, task = access
+        old_top, old_bottom, old_left, old_right = old
+        if old_top < bottom and top < old_bottom and old_left < right and left < old_right:
+            after.add(task)
+            for part in _outside(old, rectangle):
+                remaining.append((part, task))
+        else:
+            remaining.append(access)
+    return remaining
 
 
 class _History:
-    """For each entry of one storage: the task that wrote it last, and those that have read it since."""
+    """For each entry of one storage: the task that wrote it last, and those that have read it since.
+
+    `earlier_users` are the tasks that used the same memory as part of another storage.
+    """
 
     def __init__(self, earlier_users: set[int]) -> None:
         self.writes: list[_Access] = []
@@ -116,32 +165,23 @@ class _History:
         self.earlier_users = earlier_users
 
     def read(self, rectangle: _Rectangle, task: int, after: set[int]) -> None:
+        """Record that `task` reads `rectangle`, and add the tasks that it must follow to `after`."""
         top, bottom, left, right = rectangle
-        after.update(
-            t for (i, m, j, n), t in self.writes if i < bottom and top < m and j < right and left < n
-        )
+        for (old_top, old_bottom, old_left, old_right), writer in self.writes:
+            if old_top < bottom and top < old_bottom and old_left < right and left < old_right:
+                after.add(writer)
         self.reads.append((rectangle, task))
 
     def write(self, rectangle: _Rectangle, task: int, after: set[int]) -> None:
-        top, bottom, left, right = rectangle
-
-        def remaining(accesses: list[_Access]) -> list[_Access]:
-            kept = []
-            for access in accesses:
-                (i, m, j, n), earlier = access
-                if i < bottom and top < m and j < right and left < n:
-                    after.add(earlier)
-                    kept += [(part, earlier) for part in _outside(access[0], rectangle)]
-                else:
-                    kept.append(access)
-            return kept
-
+        """Record that `task` writes `rectangle`, and add the tasks that it must follow to `after`."""
         after |= self.earlier_users
-        self.reads, self.writes = remaining(self.reads), [*remaining(self.writes), (rectangle, task)]
+        self.reads = _cut_out(self.reads, rectangle, after)
+        self.writes = _cut_out(self.writes, rectangle, after)
+        self.writes.append((rectangle, task))
 
 
 class Dependencies:
-    """Derives edges as OpenMP's `depend` clause does, for tasks that are added in program order.
+    """The edges between tasks that are added in program order, derived as by OpenMP's `depend` clause.
 
     A task follows the last writers of what it reads, and the last writers and readers of what it writes.
     """
@@ -150,23 +190,28 @@ class Dependencies:
         self._histories: dict[Storage, _History] = {}
 
     def _history(self, storage: Storage) -> _History:
-        if (history := self._histories.get(storage)) is None:
-            history = self._histories[storage] = _History(self._users_before(storage))
+        history = self._histories.get(storage)
+        if history is None:
+            history = _History(self._users_before(storage))
+            self._histories[storage] = history
         return history
 
     def _users_before(self, storage: Storage) -> set[int]:
-        """Writing a buffer must follow every use of the last one that had its memory."""
+        """The tasks that used the last buffer which had this one's memory. Any write must follow them."""
         old = storage.replaces
         while old is not None and old not in self._histories:
             old = old.replaces
         if old is None:
             return set()
         history = self._histories.pop(old)
-        users = {task for _, task in (*history.reads, *history.writes)}
-        return users if history.writes else users | history.earlier_users
+        users = {task for _, task in history.reads + history.writes}
+        if not history.writes:
+            # Only a writer of that buffer would have waited for the users before it.
+            users |= history.earlier_users
+        return users
 
     def add(self, task: int, reads: Iterable[Region], writes: Iterable[Region]) -> set[int]:
-        """The tasks that `task` must follow."""
+        """Record what `task` reads and writes, and return the tasks that it must follow."""
         after: set[int] = set()
         for region in reads:
             if region.size:

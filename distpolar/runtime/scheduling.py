@@ -34,6 +34,8 @@ from distpolar.runtime.transfers import Overlap, overlapping
 
 # Handing a task to another thread takes about as long as this many flops.
 _HANDOVER_FLOPS = 2e6
+# Each core gets a worker if all tasks together take this many times the critical path for each core.
+_PARALLELISM_PER_WORKER = 1.5
 
 
 @dataclass(frozen=True)
@@ -60,8 +62,8 @@ def current_schedule() -> Schedule:
 @contextmanager
 def scheduled(**settings: int | None) -> Iterator[None]:
     """Change fields of the `Schedule` for a while. A setting of None keeps the current value."""
-    given: dict[str, Any] = {name: value for name, value in settings.items() if value is not None}
-    token = _schedule.set(replace(current_schedule(), **given))
+    changes: dict[str, Any] = {name: value for name, value in settings.items() if value is not None}
+    token = _schedule.set(replace(current_schedule(), **changes))
     try:
         yield
     finally:
@@ -88,14 +90,16 @@ _graph_numbers = itertools.count()
 @contextmanager
 def recording() -> Iterator[list[TaskRecord]]:
     """Collect every task that this rank runs."""
-    _recorders.append([])
+    records: list[TaskRecord] = []
+    _recorders.append(records)
     try:
-        yield _recorders[-1]
+        yield records
     finally:
         _recorders.pop()
 
 
 def _unknown_dask() -> DistpolarError:
+    """The error for a release of dask that ignores `_Priorities`."""
     return DistpolarError(
         f"dask {dask.__version__} has changed its local scheduler, so that distpolar cannot set the order of "
         "its tasks; install an earlier dask"
@@ -106,42 +110,59 @@ class _Priorities:
     """Callbacks that have dask start a transfer once it is ready, and the most urgent task on a free worker.
 
     With no `workers`, all tasks share the calling thread. dask has no public way to set priorities, so this
-    rewrites the scheduler's list of ready tasks, and checks that it was obeyed.
+    rewrites the scheduler's list of ready tasks, and checks that it was obeyed. Each dask task is a group,
+    and its key is the group's number.
     """
 
     def __init__(self, groups: list[Group], workers: int, seed: int | None, overlap: Overlap | None) -> None:
-        self._groups, self._workers, self._overlap = groups, workers, overlap
-        self._priority: list[Any] = [(bool(workers) and not g.urgent, k) for k, g in enumerate(groups)]
+        self._groups = groups
+        self._workers = workers
+        self._overlap = overlap
+        # The smallest priority goes first: on workers the urgent groups, and then by the program order.
+        self._priority: list[tuple[bool, int]] = []
+        for number, group in enumerate(groups):
+            can_wait = workers > 0 and not group.urgent
+            self._priority.append((can_wait, number))
         if seed is not None:
             random.Random(seed).shuffle(self._priority)
-        self._held: list[tuple[Any, int]] = []
-        self._running = 0
+        # A heap of the computing tasks that are ready, but kept from dask until a worker is free.
+        self._held_back: list[tuple[tuple[bool, int], int]] = []
+        self._busy_workers = 0
+        # The tasks that dask has been given, and has not yet started.
         self._chosen: set[int] = set()
+        # The tasks that dask has started, in the order in which it submits them.
         self.started: deque[int] = deque()
 
     @property
     def callbacks(self) -> list[tuple[Any, ...]]:
+        """dask's hooks, in its order: start, start_state, pretask, posttask and finish."""
         return [(None, self._choose, self._note_start, self._after_task, None)]
 
     def _is_transfer(self, key: int) -> bool:
-        return bool(self._workers) and self._groups[key].communicates
+        """Whether the task runs beside the workers, and so needs no free one."""
+        return self._workers > 0 and self._groups[key].communicates
 
     def _choose(self, _: object, state: dict[str, Any]) -> None:
+        """Leave in dask's list of ready tasks only the transfers, and one task for each free worker."""
         if not isinstance(state.get("ready"), list):
             raise _unknown_dask()
-        ready = [key for key in state["ready"] if self._is_transfer(key)]
+        chosen = []
         for key in state["ready"]:
-            if not self._is_transfer(key):
-                heapq.heappush(self._held, (self._priority[key], key))
-        while self._held and self._running < max(1, self._workers):
-            ready.append(heapq.heappop(self._held)[1])
-            self._running += 1
-        state["ready"][:] = ready
-        self._chosen.update(ready)
+            if self._is_transfer(key):
+                chosen.append(key)
+            else:
+                heapq.heappush(self._held_back, (self._priority[key], key))
+        while self._held_back and self._busy_workers < max(1, self._workers):
+            _, key = heapq.heappop(self._held_back)
+            chosen.append(key)
+            self._busy_workers += 1
+        state["ready"][:] = chosen
+        self._chosen.update(chosen)
         if self._overlap is not None:
-            self._overlap.set_computing(self._running > 0)
+            self._overlap.set_computing(self._busy_workers > 0)
 
     def _note_start(self, key: int, *_: object) -> None:
+        """Check that the task which dask is about to start is one that was chosen."""
         if self._overlap is not None:
             self._overlap.raise_if_cancelled()
         if key not in self._chosen:
@@ -150,42 +171,67 @@ class _Priorities:
         self.started.append(key)
 
     def _after_task(self, key: int, _: object, graph: object, state: dict[str, Any], __: object) -> None:
-        self._running -= not self._is_transfer(key)
+        """Free the worker of a task that has finished, and choose the next tasks."""
+        if not self._is_transfer(key):
+            self._busy_workers -= 1
         self._choose(graph, state)
 
 
 def _pays_for_threads(tasks: list[Task]) -> bool:
+    """Whether the average task takes longer than handing it to another thread."""
     return sum(task.flops for task in tasks) >= _HANDOVER_FLOPS * len(tasks)
 
 
 def needs_edges(tasks: list[Task]) -> bool:
-    """Tasks that run in program order need none, unless they are traced."""
+    """Whether edges have to be derived. Tasks that run in program order need none, unless they are traced."""
     schedule = current_schedule()
-    return bool(_recorders or schedule.workers or schedule.seed is not None or _pays_for_threads(tasks))
+    if _recorders or schedule.workers or schedule.seed is not None:
+        return True
+    return _pays_for_threads(tasks)
+
+
+def _critical_path_flops(tasks: list[Task]) -> float:
+    """The flops of the longest chain of tasks that depend on each other."""
+    longest_ending_at: list[float] = []
+    for task in tasks:
+        before = max((longest_ending_at[earlier] for earlier in task.after), default=0)
+        longest_ending_at.append(task.flops + before)
+    return max(longest_ending_at)
 
 
 def _worker_count(tasks: list[Task], schedule: Schedule) -> int:
-    """0 if threads would not pay. Each core gets a worker if the graph has that much parallelism."""
+    """The number of worker threads for a graph; 0 if threads would not pay.
+
+    Each core gets a worker if the graph has that much parallelism. Otherwise one worker is worth having only
+    to compute during the transfers.
+    """
+    if not tasks:
+        return 0
     if schedule.workers is not None:
         return schedule.workers
     if not _pays_for_threads(tasks):
         return 0
-    total, threads, paths = sum(task.flops for task in tasks), blas_threads(), list[float]()
-    for task in tasks:
-        paths.append(task.flops + max((paths[earlier] for earlier in task.after), default=0))
-    if threads > 1 and total >= 1.5 * threads * max(paths):
-        return threads
-    return int(any(task.communicates for task in tasks))
+    cores = blas_threads()
+    total_flops = sum(task.flops for task in tasks)
+    if cores > 1 and total_flops >= _PARALLELISM_PER_WORKER * cores * _critical_path_flops(tasks):
+        return cores
+    has_transfers = any(task.communicates for task in tasks)
+    return 1 if has_transfers else 0
 
 
 def _run_on_threads(graph: dict[int, Any], groups: list[Group], workers: int, seed: int | None) -> None:
-    overlap, context = Overlap(), copy_context()
+    """Run a dask graph, with its transfers on the calling thread and its other tasks on `workers` threads."""
+    overlap = Overlap()
+    context = copy_context()
     priorities = _Priorities(groups, workers, seed, overlap)
+    # The scheduler's thread passes transfers to the calling thread through this queue, and None at the end.
     transfers: SimpleQueue[tuple[Future[Any], Callable[[], Any]] | None] = SimpleQueue()
-    pool = ThreadPoolExecutor(workers, "worker", thread_initializer())
+    pool = ThreadPoolExecutor(workers, thread_name_prefix="worker", initializer=thread_initializer())
 
     def submit(function: Callable[..., Any], *arguments: Any) -> Future[Any]:
-        if not groups[priorities.started.popleft()].communicates:
+        """Hand the task that dask has just started to a worker, or to the calling thread."""
+        group = groups[priorities.started.popleft()]
+        if not group.communicates:
             # NumPy keeps its error state in a context variable.
             return pool.submit(context.copy().run, function, *arguments)
         future: Future[Any] = Future()
@@ -193,21 +239,23 @@ def _run_on_threads(graph: dict[int, Any], groups: list[Group], workers: int, se
         return future
 
     def schedule() -> None:
+        """Run dask's loop, and then release the calling thread."""
+        threads = workers + 1
         try:
-            get_async(submit, workers + 1, graph, list(graph), callbacks=priorities.callbacks, chunksize=1)
+            get_async(submit, threads, graph, list(graph), callbacks=priorities.callbacks, chunksize=1)
         finally:
             overlap.cancel()
             transfers.put(None)
 
     def serve_transfers() -> None:
-        while (item := transfers.get()) is not None:
-            future, transfer = item
+        """Run the transfers as they are handed over, until dask's loop has ended."""
+        for future, transfer in iter(transfers.get, None):
             try:
                 future.set_result(transfer())
             except BaseException as error:
                 future.set_exception(error)
 
-    with pool, ThreadPoolExecutor(1, "scheduler") as scheduler, overlapping(overlap):
+    with pool, ThreadPoolExecutor(1, thread_name_prefix="scheduler") as scheduler, overlapping(overlap):
         outcome = scheduler.submit(schedule)
         try:
             serve_transfers()
@@ -224,14 +272,19 @@ class Program:
 
     def __init__(self, tasks: list[Task], repeats: bool) -> None:
         schedule = current_schedule()
-        self._tasks, self._repeats, self._seed, self._number = tasks, repeats, schedule.seed, 0
-        self._workers = _worker_count(tasks, schedule) if tasks else 0
+        self._tasks = tasks
+        self._repeats = repeats
+        self._seed = schedule.seed
+        # Each run has a number of its own in the trace.
+        self._graph_number = 0
+        self._workers = _worker_count(tasks, schedule)
         if self._seed is not None or self._workers > 1:
             self._groups = ungrouped(tasks)
         elif self._workers:
             self._groups = grouped(tasks)
         else:
-            self._groups = [Group(list(range(len(tasks))), set(), True, True)]
+            all_places = list(range(len(tasks)))
+            self._groups = [Group(all_places, after=set(), communicates=True, urgent=True)]
 
     def _execute(self, task: Task) -> None:
         work = task.work
@@ -239,44 +292,67 @@ class Program:
         if not self._repeats:
             # Dropping the function lets go of the matrices that only it refers to.
             task.work = None
-        if not _recorders:
+        if _recorders:
+            self._execute_and_record(task, work)
+        else:
             work()
-            return
-        start, blocked = time.time(), traffic.blocked_seconds
+
+    def _execute_and_record(self, task: Task, work: Callable[[], object]) -> None:
+        start = time.time()
+        blocked_before = traffic.blocked_seconds
         work()
-        waited = traffic.blocked_seconds - blocked if task.communicates else 0.0
-        after = tuple(self._tasks[earlier].key for earlier in task.after)
-        thread = threading.current_thread().name
+        record = TaskRecord(
+            graph=self._graph_number,
+            operation=task.operation,
+            key=task.key,
+            after=tuple(self._tasks[earlier].key for earlier in task.after),
+            thread=threading.current_thread().name,
+            start=start,
+            stop=time.time(),
+            waited=traffic.blocked_seconds - blocked_before if task.communicates else 0.0,
+        )
         for records in _recorders:
-            records.append(
-                TaskRecord(self._number, task.operation, task.key, after, thread, start, time.time(), waited)
-            )
+            records.append(record)
 
     def _execute_group(self, timeline: Timeline | None, number: int, *_: None) -> None:
+        """Run the tasks of one group. dask also passes the results of earlier groups, which are None."""
         with timeline.task(number) if timeline else nullcontext():
             for place in self._groups[number].places:
                 self._execute(self._tasks[place])
 
+    def _dask_graph(self, timeline: Timeline | None) -> dict[int, Any]:
+        """A dask task for each group, keyed by the group's number."""
+        graph = {}
+        for number, group in enumerate(self._groups):
+            execute = partial(self._execute_group, timeline, number)
+            dependencies = map(task_spec.TaskRef, group.after)
+            graph[number] = task_spec.Task(number, execute, *dependencies)
+        return graph
+
     def run(self) -> None:
-        """The first failure of any task is raised here."""
+        """Run all tasks. The first failure of any task is raised here."""
         if not self._tasks:
             return
-        groups, workers, self._number = self._groups, self._workers, next(_graph_numbers)
-        timeline = current_timeline() if workers else None
-        graph = {
-            k: task_spec.Task(
-                k, partial(self._execute_group, timeline, k), *map(task_spec.TaskRef, group.after)
-            )
-            for k, group in enumerate(groups)
-        }
-        if not workers:
-            get_sync(graph, list(graph), callbacks=_Priorities(groups, 0, self._seed, None).callbacks)
-            return
+        self._graph_number = next(_graph_numbers)
+        if self._workers:
+            self._run_with_workers()
+        else:
+            self._run_on_calling_thread()
+
+    def _run_on_calling_thread(self) -> None:
+        graph = self._dask_graph(timeline=None)
+        priorities = _Priorities(self._groups, workers=0, seed=self._seed, overlap=None)
+        get_sync(graph, list(graph), callbacks=priorities.callbacks)
+
+    def _run_with_workers(self) -> None:
+        groups = self._groups
+        timeline = current_timeline()
+        graph = self._dask_graph(timeline)
         with ExitStack() as stack:
             if timeline:
                 nodes = [Node(list(group.after), group.communicates, group.urgent, []) for group in groups]
                 stack.enter_context(timeline.graph(nodes))
             # Threaded BLAS serves one caller at a time, so several workers each get one thread.
-            if workers > 1:
+            if self._workers > 1:
                 stack.enter_context(exact_threads(1))
-            _run_on_threads(graph, groups, workers, self._seed)
+            _run_on_threads(graph, groups, self._workers, self._seed)

@@ -12,25 +12,32 @@ _ECHO_SECONDS = 1.0
 
 
 class StopRequest:
-    """Records this process's last stop signal in `received`. Leaving the context restores the handlers."""
+    """A context that records this process's last stop signal in `received`, which is 0 until one comes.
+
+    Leaving the context restores the handlers.
+    """
 
     def __init__(self) -> None:
         self.received = 0
-        self._interrupted_at: float | None = None
-        self._earlier: dict[int, Any] = {}
+        self._first_interrupt_time: float | None = None
+        self._earlier_handlers: dict[int, Any] = {}
 
     def listen(self) -> None:
         """Install the handlers. Call this again after starting MPI, which may install handlers of its own."""
-        if threading.current_thread() is threading.main_thread():
-            for number in STOP_SIGNALS:
-                self._earlier.setdefault(number, signal.signal(number, self._record))
-                # Not every system call in an MPI library is restarted when it is interrupted.
-                signal.siginterrupt(number, False)
+        if threading.current_thread() is not threading.main_thread():
+            return
+        for number in STOP_SIGNALS:
+            earlier_handler = signal.signal(number, self._record)
+            self._earlier_handlers.setdefault(number, earlier_handler)
+            # Not every system call in an MPI library is restarted when it is interrupted.
+            signal.siginterrupt(number, False)
 
     def _record(self, number: int, _: FrameType | None) -> None:
+        """The handler of all stop signals."""
         if number == signal.SIGINT:
-            self._interrupted_at = self._interrupted_at or time.monotonic()
-            if time.monotonic() - self._interrupted_at > _ECHO_SECONDS:
+            if self._first_interrupt_time is None:
+                self._first_interrupt_time = time.monotonic()
+            if time.monotonic() - self._first_interrupt_time > _ECHO_SECONDS:
                 raise KeyboardInterrupt
         self.received = number
 
@@ -38,6 +45,10 @@ class StopRequest:
         return self
 
     def __exit__(self, *_: object) -> None:
-        for number, handler in self._earlier.items():
-            # A launcher may repeat its signal while the job is shutting down.
-            signal.signal(number, signal.SIG_IGN if self.received else handler or signal.SIG_DFL)
+        for number, handler in self._earlier_handlers.items():
+            if self.received:
+                # A launcher may repeat its signal while the job is shutting down.
+                signal.signal(number, signal.SIG_IGN)
+            else:
+                # The handler is None if it was not installed from Python.
+                signal.signal(number, handler or signal.SIG_DFL)

@@ -18,7 +18,8 @@ from distpolar.runtime.team import Team
 # A product takes about as long for this many flops as a pass over memory for one entry.
 FLOPS_PER_ENTRY = 40
 
-_Use = tuple[Storage, tuple[int, int], np.dtype[Any], Order]
+# One buffer in a piece of memory that several use in turn: its storage, shape, dtype and memory order.
+_Buffer = tuple[Storage, tuple[int, int], np.dtype[Any], Order]
 
 
 def _run_if(condition: Value[bool], work: Callable[[], object]) -> None:
@@ -27,14 +28,16 @@ def _run_if(condition: Value[bool], work: Callable[[], object]) -> None:
 
 
 class TaskGraph:
-    """Tasks are added in the order of the serial algorithm, and name the regions that they read and write.
+    """The tasks of one rank, while they are being added.
 
+    Tasks are added in the order of the serial algorithm, and name the regions that they read and write.
     All ranks of a team must add its transfers in the same order. `operation` and `panel` label the tasks
     that are added next, for the trace.
     """
 
     def __init__(self, operation: str) -> None:
-        self.operation, self.panel = operation, 0
+        self.operation = operation
+        self.panel = 0
         self.look_ahead = current_schedule().look_ahead
         # While this is set, each new task reads it, and does its work only if its value is true.
         self.condition: Value[bool] | None = None
@@ -42,9 +45,11 @@ class TaskGraph:
 
     def _clear(self) -> None:
         self._tasks: list[Task] = []
+        # For each task, the regions that it reads and those that it writes.
         self._accesses: list[tuple[Sequence[Region], Sequence[Region]]] = []
-        self._requests: Counter[str] = Counter()
-        self._buffers: dict[tuple[str, int], list[_Use]] = {}
+        self._buffers_of_role: Counter[str] = Counter()
+        # The buffers that share each piece of memory. A piece is named by its role and its number.
+        self._buffers_in_piece: dict[tuple[str, int], list[_Buffer]] = {}
 
     def _add(
         self,
@@ -52,17 +57,19 @@ class TaskGraph:
         work: Callable[[], object],
         reads: Sequence[Region],
         writes: Sequence[Region],
+        *,
         communicates: bool,
         urgent: bool,
         flops: float,
     ) -> None:
         if self.condition is not None:
-            reads, work = [*reads, self.condition], partial(_run_if, self.condition, work)
+            reads = [*reads, self.condition]
+            work = partial(_run_if, self.condition, work)
         for region in (*reads, *writes):
             if region.storage.is_replaced and region.size:
                 raise ValueError("a task uses a buffer whose memory a later buffer has taken")
         self._accesses.append((reads, writes))
-        key = kind, self.panel, len(self._tasks)
+        key = (kind, self.panel, len(self._tasks))
         self._tasks.append(Task(self.operation, key, work, [], communicates, urgent, flops))
 
     def task(
@@ -80,9 +87,13 @@ class TaskGraph:
         An `urgent` task is on the way to the next panel, and goes before others that are ready. `flops`
         estimates its cost, and defaults to that of one pass over what it writes.
         """
-        if entries := sum(region.size for region in writes):
-            cost = FLOPS_PER_ENTRY * entries if flops is None else flops
-            self._add(kind, work, reads, writes, False, urgent and self.look_ahead > 0, cost)
+        entries = sum(region.size for region in writes)
+        if not entries:
+            return
+        if flops is None:
+            flops = FLOPS_PER_ENTRY * entries
+        urgent = urgent and self.look_ahead > 0
+        self._add(kind, work, reads, writes, communicates=False, urgent=urgent, flops=flops)
 
     def transfer(
         self,
@@ -103,7 +114,7 @@ class TaskGraph:
         if team.size == 1:
             self.task(kind, work, reads, writes, urgent=urgent, flops=flops)
             return
-        self._add(kind, work, reads, writes, True, True, flops or 0)
+        self._add(kind, work, reads, writes, communicates=True, urgent=True, flops=flops or 0)
 
     def buffer(
         self, role: str, shape: tuple[int, int], dtype: np.dtype[Any], order: Order = "F", *, alive: int = 1
@@ -114,45 +125,64 @@ class TaskGraph:
         one that had its memory before, and this bounds the number of panels in flight. `alive` is the number
         of consecutive buffers that the algorithm needs at once, even without look-ahead.
         """
-        uses = self._buffers.setdefault((role, self._requests[role] % max(self.look_ahead + 1, alive)), [])
-        self._requests[role] += 1
-        storage = Storage(np.empty((0, 0), dtype), max(*shape, 1), uses[-1][0] if uses else None)
-        uses.append((storage, shape, dtype, order))
-        return Region(storage, (0, shape[0], 0, shape[1]))
+        pieces = max(self.look_ahead + 1, alive)
+        piece = self._buffers_of_role[role] % pieces
+        self._buffers_of_role[role] += 1
+        buffers = self._buffers_in_piece.setdefault((role, piece), [])
+        previous_storage = buffers[-1][0] if buffers else None
+
+        # Until the memory is allocated, an empty array holds the dtype. A buffer is a single tile.
+        placeholder = np.empty((0, 0), dtype)
+        rows, columns = shape
+        storage = Storage(placeholder, max(rows, columns, 1), previous_storage)
+        buffers.append((storage, shape, dtype, order))
+        return Region(storage, (0, rows, 0, columns))
 
     def _allocate_buffers(self) -> None:
-        for uses in self._buffers.values():
-            sizes = [math.prod(shape) * dtype.itemsize for _, shape, dtype, _ in uses]
+        """Allocate each piece of memory for its largest buffer, and make its buffers views of it."""
+        for buffers in self._buffers_in_piece.values():
+            sizes = [math.prod(shape) * dtype.itemsize for _, shape, dtype, _ in buffers]
             memory = np.empty(max(sizes), np.uint8)
-            for size, (storage, shape, dtype, order) in zip(sizes, uses, strict=True):
+            for size, (storage, shape, dtype, order) in zip(sizes, buffers, strict=True):
                 storage.array = memory[:size].view(dtype).reshape(shape, order=order)
 
     def _derive_edges(self) -> None:
-        dependencies, last_transfer = Dependencies(), set[int]()
-        for place, (task, (reads, writes)) in enumerate(zip(self._tasks, self._accesses, strict=True)):
+        """Fill in each task's `after`, from the regions that it uses and from the order of the transfers."""
+        dependencies = Dependencies()
+        last_transfer: int | None = None
+        for place, task in enumerate(self._tasks):
+            reads, writes = self._accesses[place]
             after = dependencies.add(place, reads, writes)
             if task.communicates:
-                after, last_transfer = after | last_transfer, {place}
+                if last_transfer is not None:
+                    after.add(last_transfer)
+                last_transfer = place
             task.after = sorted(after)
 
     def program(self, *, repeats: bool = False) -> Program:
-        """The tasks added so far. The graph is then empty, and can take more."""
+        """Make a program of the tasks added so far. The graph is then empty, and can take more."""
         self._allocate_buffers()
-        if needs_edges(tasks := self._tasks):
+        tasks = self._tasks
+        if needs_edges(tasks):
             self._derive_edges()
         self._clear()
         return Program(tasks, repeats)
 
     def run(self) -> None:
+        """Run the tasks added so far."""
         self.program().run()
 
 
 @contextmanager
 def operation(name: str, graph: TaskGraph | None = None) -> Iterator[TaskGraph]:
     """The graph to add an operation's tasks to: the caller's, or else a new one that runs on leaving."""
-    used = graph or TaskGraph(name)
-    outer, used.operation, used.panel = used.operation, name, 0
-    yield used
-    used.operation = outer
+    runs_on_leaving = graph is None
     if graph is None:
-        used.run()
+        graph = TaskGraph(name)
+    outer_name = graph.operation
+    graph.operation = name
+    graph.panel = 0
+    yield graph
+    graph.operation = outer_name
+    if runs_on_leaving:
+        graph.run()

@@ -21,7 +21,7 @@ T = TypeVar("T")
 
 
 class Team:
-    """Wraps a private communicator. A team of one needs none, and moves nothing.
+    """The ranks of a private communicator. A team of one needs no communicator, and moves nothing.
 
     Every method but `exchange` is collective. Arrays are sent in their memory order, so all ranks must use
     the same memory order.
@@ -35,25 +35,34 @@ class Team:
 
     @property
     def broadcast_overwrites_root(self) -> bool:
-        """MPICH's scatter–allgather broadcast also writes into the root's buffer. A pair sends directly."""
+        """Whether a broadcast may write into the root's buffer too.
+
+        MPICH's scatter–allgather broadcast does that. A pair of ranks sends directly.
+        """
         return self.size > 2
 
     @cached_property
     def _world_ranks(self) -> list[int]:
+        """The number of each of the team's ranks in `MPI.COMM_WORLD`."""
         return self.comm.Get_group().Translate_ranks(None, load_mpi().COMM_WORLD.Get_group())
 
-    def _collective(self, size: int, root: int | None = None) -> Message:
+    def _describe_collective(self, size: int, root: int | None = None) -> Message:
+        """A timeline's record of a collective of `size` bytes, which is a broadcast if it has a `root`."""
         ranks = self._world_ranks
         if root is None:
             return Message("all", ranks, [size])
         return Message("broadcast", ranks[root:] + ranks[:root], [size])
 
-    def _exchange(self, outgoing: Mapping[int, Array], incoming: Mapping[int, Array]) -> Message:
-        parts = [(peer, x.nbytes) for peer, x in outgoing.items() if x.size]
-        parts += [(peer, -x.nbytes) for peer, x in incoming.items() if x.size]
-        return Message(
-            "exchange", [self._world_ranks[peer] for peer, _ in parts], [size for _, size in parts]
-        )
+    def _describe_exchange(self, outgoing: Mapping[int, Array], incoming: Mapping[int, Array]) -> Message:
+        """A timeline's record of an exchange."""
+        ranks = []
+        sizes = []
+        for sign, arrays in ((1, outgoing), (-1, incoming)):
+            for peer, array in arrays.items():
+                if array.size:
+                    ranks.append(self._world_ranks[peer])
+                    sizes.append(sign * array.nbytes)
+        return Message("exchange", ranks, sizes)
 
     def post_broadcast(self, array: Array, root: int) -> Transfer:
         """Start a broadcast into `array`. No rank may use the array until the transfer has finished."""
@@ -65,89 +74,119 @@ class Team:
                 traffic.bytes_sent += array.nbytes
             else:
                 traffic.bytes_received += array.nbytes
-        return Transfer(requests, array, self.oversubscribed, partial(self._collective, array.nbytes, root))
+        describe = partial(self._describe_collective, array.nbytes, root)
+        return Transfer(requests, array, self.oversubscribed, describe)
 
     def broadcast(self, array: Array, root: int = 0) -> Array:
+        """Overwrite `array` with the root's, and return it."""
         self.post_broadcast(array, root).wait()
         return array
 
-    def _reduce(self, result: Array, operation: str) -> Array:
-        if self.size > 1:
-            mpi = load_mpi()
-            with Communicating():
-                op = getattr(mpi, operation)
-                requests = [self.comm.Iallreduce(mpi.IN_PLACE, piece, op) for piece in pieces(result)]
-            traffic.bytes_sent += result.nbytes
-            traffic.bytes_received += result.nbytes
-            volume = 2 * result.nbytes * (self.size - 1) // self.size
-            Transfer(requests, result, self.oversubscribed, partial(self._collective, volume)).wait()
-        return result
+    def _reduce(self, array: Array, operation_name: str) -> Array:
+        """Reduce `array` in place on all ranks, and return it.
+
+        MPI's operation is passed by its name, since a team of one must not load MPI.
+        """
+        if self.size == 1:
+            return array
+        mpi = load_mpi()
+        with Communicating():
+            operation = getattr(mpi, operation_name)
+            requests = [self.comm.Iallreduce(mpi.IN_PLACE, piece, operation) for piece in pieces(array)]
+        traffic.bytes_sent += array.nbytes
+        traffic.bytes_received += array.nbytes
+        # A reduce–scatter and an allgather each send (P − 1) / P of the array over a rank's link.
+        link_bytes = 2 * array.nbytes * (self.size - 1) // self.size
+        describe = partial(self._describe_collective, link_bytes)
+        Transfer(requests, array, self.oversubscribed, describe).wait()
+        return array
 
     def sum(self, values: ArrayLike) -> Array:
+        """The elementwise sum over all ranks, as a new array."""
         return self.sum_in_place(np.array(values, order="C"))
 
     def sum_in_place(self, array: Array) -> Array:
+        """Overwrite a contiguous array with its elementwise sum over all ranks, and return it."""
         return self._reduce(array, "SUM")
 
     def agreed_sum(self, values: ArrayLike) -> Array:
-        """The same on all ranks to the bit, which MPI does not promise. Branches may depend on it."""
+        """A sum that is the same on all ranks to the bit, so that branches may depend on it.
+
+        MPI does not promise that of its own sums.
+        """
         return self.broadcast(self.sum(values))
 
     def product(self, values: ArrayLike) -> Array:
+        """The elementwise product over all ranks."""
         return self._reduce(np.array(values, order="C"), "PROD")
 
     def max(self, values: ArrayLike) -> Array:
         """The elementwise maximum. NaN counts as infinity, since MPI may drop it on some ranks only."""
         array = np.array(values, order="C")
-        return self._reduce(
-            np.where(np.isnan(array), np.inf, array) if array.dtype.kind == "f" else array, "MAX"
-        )
+        if array.dtype.kind == "f":
+            array = np.where(np.isnan(array), np.inf, array)
+        return self._reduce(array, "MAX")
 
     def any(self, condition: bool | np.bool_) -> bool:
+        """Whether the condition holds on at least one rank."""
         return bool(self.max(int(condition)))
+
+    def same_everywhere(self, integers: ArrayLike) -> bool:
+        """Whether all ranks pass the same integers."""
+        values = np.array(integers)
+        largest, negated_smallest = self.max([values, -values])
+        return bool((largest == -negated_smallest).all())
 
     def barrier(self) -> None:
         self.max(0)
 
     def exchange(self, outgoing: Mapping[int, Array], incoming: Mapping[int, Array]) -> None:
         """Send and receive contiguous arrays, keyed by the other rank."""
+        requests = []
         with Communicating():
-            requests = [
-                self.comm.Irecv(p, peer) for peer, array in incoming.items() for p in byte_pieces(array)
-            ]
-            requests += [
-                self.comm.Isend(p, peer) for peer, array in outgoing.items() for p in byte_pieces(array)
-            ]
+            for peer, array in incoming.items():
+                for piece in byte_pieces(array):
+                    requests.append(self.comm.Irecv(piece, peer))
+            for peer, array in outgoing.items():
+                for piece in byte_pieces(array):
+                    requests.append(self.comm.Isend(piece, peer))
         traffic.bytes_sent += sum(array.nbytes for array in outgoing.values())
         traffic.bytes_received += sum(array.nbytes for array in incoming.values())
-        describe = partial(self._exchange, outgoing, incoming)
+        describe = partial(self._describe_exchange, outgoing, incoming)
         Transfer(requests, (outgoing, incoming), self.oversubscribed, describe).wait()
 
     def broadcast_object(self, value: T, root: int = 0) -> T:
         """The root's picklable value, on every rank."""
         if self.size == 1:
             return value
-        payload = np.frombuffer(bytearray(pickle.dumps(value)) if self.rank == root else b"", np.uint8)
-        length = self.broadcast(np.array([payload.size]), root)[0]
+        # The length of the pickle is sent first, and then its bytes.
         if self.rank == root:
+            payload = np.frombuffer(bytearray(pickle.dumps(value)), np.uint8)
+            self.broadcast(np.array([payload.size]), root)
             self.broadcast(payload, root)
             return value
-        return pickle.loads(self.broadcast(np.empty(length, np.uint8), root).data)
+        length = self.broadcast(np.array([0]), root)[0]
+        payload = self.broadcast(np.empty(length, np.uint8), root)
+        return pickle.loads(payload.data)
 
     def allgather(self, value: T) -> list[T]:
         """Every rank's small picklable value, on every rank."""
         if self.size == 1:
             return [value]
         payload = np.frombuffer(pickle.dumps(value), np.uint8)
-        lengths = self.sum(np.where(np.arange(self.size) == self.rank, payload.size, 0))
+        lengths = np.zeros(self.size, int)
+        lengths[self.rank] = payload.size
+        self.sum_in_place(lengths)
+
         joined = np.empty(lengths.sum(), np.uint8)
         traffic.bytes_sent += payload.size
         traffic.bytes_received += joined.size - payload.size
         request = self.comm.Iallgatherv(payload, [joined, lengths.tolist()])
-        Transfer(
-            [request], (payload, joined), self.oversubscribed, partial(self._collective, joined.size)
-        ).wait()
-        return [pickle.loads(part.data) for part in np.split(joined, np.cumsum(lengths)[:-1])]
+        describe = partial(self._describe_collective, joined.size)
+        Transfer([request], (payload, joined), self.oversubscribed, describe).wait()
+
+        payloads = np.split(joined, np.cumsum(lengths)[:-1])
+        return [pickle.loads(part.data) for part in payloads]
 
     def hosts(self) -> list[str]:
         """The name of each rank's node."""
@@ -165,10 +204,17 @@ class Team:
             yield
         except kind as error:
             failure = error
-        first = self.size - int(self.max(self.size - self.rank if failure else 0))
-        if first < self.size:
-            shared = self.broadcast_object(_portable(failure), first)
-            raise failure if failure is not None and self.rank == first else shared
+        # The lower a rank that has failed, the larger its bid.
+        bid = 0 if failure is None else self.size - self.rank
+        highest_bid = int(self.max(bid))
+        if not highest_bid:
+            return
+        first_failed_rank = self.size - highest_bid
+        shared_failure = self.broadcast_object(_portable(failure), first_failed_rank)
+        if failure is not None and self.rank == first_failed_rank:
+            # The original has its traceback.
+            raise failure
+        raise shared_failure
 
     def on_root(self, work: Callable[[], T]) -> T:
         """Call `work` on rank 0 alone, and give every rank its result or its exception."""
@@ -180,6 +226,7 @@ class Team:
 
 
 def _portable(error: Exception | None) -> Exception:
+    """A copy of `error` if it survives pickling, and otherwise a `DistpolarError` with its text."""
     try:
         return pickle.loads(pickle.dumps(error))
     except Exception:

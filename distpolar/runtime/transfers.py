@@ -17,12 +17,17 @@ from distpolar.runtime.timeline import Message, current_timeline
 # MPI-3 counts are 32-bit, so longer messages and file accesses go in pieces.
 MAX_MESSAGE_BYTES = 1 << 30
 
-# Ranks that share cores sleep between polls after this many. In a recorded run they do so at once, since
-# spinning ranks would spoil the caches of those that compute, and so their CPU times.
-_SPINS_BEFORE_SLEEP, _RECORDED_SPINS = 200, 2
-_SLEEP_SECONDS, _LONG_SLEEP_SECONDS = 1e-4, 5e-3
-# While workers compute, the pause between two polls doubles within this range.
-_SHORTEST_PAUSE, _LONGEST_PAUSE = 1e-4, 1e-3
+# Ranks that share cores sleep between polls after this many.
+_SPINS_BEFORE_SLEEP = 200
+# In a recorded run they do so at once, since spinning ranks would spoil the caches of those that compute, and
+# so their CPU times.
+_RECORDED_SPINS = 2
+_SLEEP_SECONDS = 1e-4
+# The pause between two polls of a rank that leaves its core to others for a long time.
+_LONG_SLEEP_SECONDS = 5e-3
+# While workers compute, the pause between two polls doubles within this range of seconds.
+_SHORTEST_PAUSE = 1e-4
+_LONGEST_PAUSE = 1e-3
 # A poll that takes this long has moved data, so the next one follows at once.
 _BUSY_POLL_SECONDS = 3e-5
 
@@ -40,6 +45,7 @@ def pieces(array: Array) -> Iterator[Array]:
 
 
 def byte_pieces(array: Array) -> Iterator[Array]:
+    """The `pieces` of a contiguous array, viewed as bytes."""
     return (piece.view(np.uint8) for piece in pieces(array))
 
 
@@ -47,14 +53,23 @@ class Overlap:
     """What the thread that waits for transfers needs to know of the workers beside it."""
 
     def __init__(self) -> None:
-        self.idle, self._cancelled = threading.Event(), False
+        # This is set while no worker computes.
+        self.idle = threading.Event()
+        self._cancelled = False
 
     def set_computing(self, computing: bool) -> None:
-        if computing == self.idle.is_set():
-            (self.idle.clear if computing else self.idle.set)()
+        """Say whether any worker computes. The event, which takes a lock, is touched only if that changes."""
+        was_idle = self.idle.is_set()
+        if computing and was_idle:
+            self.idle.clear()
+        elif not computing and not was_idle:
+            self.idle.set()
 
     def cancel(self) -> None:
-        """The graph has ended. If a task failed, other ranks may never match the transfer under way."""
+        """Stop the waiting thread, since the graph has ended.
+
+        If a task has failed, other ranks may never match the transfer under way.
+        """
         self._cancelled = True
         self.idle.set()
 
@@ -68,6 +83,7 @@ _overlap: ContextVar[Overlap | None] = ContextVar("overlap", default=None)
 
 @contextmanager
 def overlapping(overlap: Overlap) -> Iterator[None]:
+    """Tell the transfers that this thread waits for within the context about the workers beside it."""
     token = _overlap.set(overlap)
     try:
         yield
@@ -89,6 +105,7 @@ class Transfer:
         traffic.messages += len(requests)
 
     def finished(self) -> bool:
+        """Whether all requests have completed. Testing them also lets MPI make progress."""
         while self._requests and self._requests[-1].Test():
             self._requests.pop()
         return not self._requests
@@ -100,29 +117,40 @@ class Transfer:
         """
         if self._timeline:
             self._timeline.note(awaits=self._number)
-        overlap, spins, pause = _overlap.get(), 0, _SHORTEST_PAUSE
-        most_spins = _RECORDED_SPINS if self._timeline else _SPINS_BEFORE_SLEEP
-        started = time.perf_counter()
         try:
-            while not self.finished():
-                hidden = overlap is not None and not overlap.idle.is_set()
-                if overlap is not None:
-                    overlap.raise_if_cancelled()
-                if overlap is not None and hidden:
-                    if time.perf_counter() - started < _BUSY_POLL_SECONDS:
-                        overlap.idle.wait(pause)
-                        pause = min(2 * pause, _LONGEST_PAUSE)
-                elif asleep:
-                    time.sleep(_LONG_SLEEP_SECONDS)
-                elif self._oversubscribed and (spins := spins + 1) > most_spins:
-                    time.sleep(_SLEEP_SECONDS)
-                else:
-                    os.sched_yield()
-                now = time.perf_counter()
-                traffic.add_wait(now - started, hidden)
-                started = now
+            self._poll(asleep=asleep)
         except BaseException:
             _abandoned.append(self)
             raise
         if self._timeline:
             self._timeline.restart_clock()
+
+    def _poll(self, *, asleep: bool) -> None:
+        """Test the requests until they have completed, and leave the core to others between the tests."""
+        overlap = _overlap.get()
+        pause = _SHORTEST_PAUSE
+        spins = 0
+        most_spins = _RECORDED_SPINS if self._timeline else _SPINS_BEFORE_SLEEP
+        poll_started = time.perf_counter()
+        while not self.finished():
+            workers_compute = False
+            if overlap is not None:
+                workers_compute = not overlap.idle.is_set()
+                overlap.raise_if_cancelled()
+
+            if overlap is not None and workers_compute:
+                moved_data = time.perf_counter() - poll_started >= _BUSY_POLL_SECONDS
+                if not moved_data:
+                    overlap.idle.wait(pause)
+                    pause = min(2 * pause, _LONGEST_PAUSE)
+            elif asleep:
+                time.sleep(_LONG_SLEEP_SECONDS)
+            elif self._oversubscribed and spins >= most_spins:
+                time.sleep(_SLEEP_SECONDS)
+            else:
+                spins += 1
+                os.sched_yield()
+
+            now = time.perf_counter()
+            traffic.add_wait(now - poll_started, hidden=workers_compute)
+            poll_started = now

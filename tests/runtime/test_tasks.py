@@ -137,7 +137,7 @@ def undeclared_entries_as_nan(forget=lambda kind, reads: reads):
         for array, values in arrays + written:
             array[...] = values
 
-    def add_guarded(graph, kind, work, reads, writes, *rest):
+    def add_guarded(graph, kind, work, reads, writes, **rest):
         if not graph._tasks:
             storages[graph] = {}
         storages[graph].update(dict.fromkeys(region.storage for region in (*reads, *writes)))
@@ -147,7 +147,7 @@ def undeclared_entries_as_nan(forget=lambda kind, reads: reads):
             partial(guarded, work, forget(kind, reads), writes, storages[graph]),
             reads,
             writes,
-            *rest,
+            **rest,
         )
 
     def post_and_wait(team, array, root):

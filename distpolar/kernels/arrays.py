@@ -10,27 +10,39 @@ from distpolar.errors import InputError
 Array = NDArray[Any]
 Order = Literal["C", "F"]
 
-FLOATING_DTYPES = tuple(np.dtype(code) for code in "fdFD")
+FLOATING_DTYPES = (
+    np.dtype(np.float32),
+    np.dtype(np.float64),
+    np.dtype(np.complex64),
+    np.dtype(np.complex128),
+)
 
 # A square tile of this order stays in cache while it is transposed.
 _TILE = 128
+# So many columns, or rows, stay in cache while they are copied across their memory order.
+_NARROW = 32
 # Slices beat fancy indexing once consecutive indices come in runs this long.
 _SHORTEST_RUN = 8
 # Rows of this many entries are copied one by one, which needs no temporary.
 _LONG_ROW = 1024
 # Columns that are a multiple of this period apart fall into the same cache sets, which slows `gemm` down.
-_CACHE_PERIOD, _PADDING = 128, 40
+_CACHE_PERIOD = 128
+# The unused entries that are added to each column of such an array.
+_PADDING = 40
 
 
 def epsilon(dtype: Any) -> float:
+    """The machine epsilon of a real or complex dtype."""
     return float(np.finfo(np.dtype(dtype)).eps)
 
 
 def double_of(dtype: DTypeLike) -> np.dtype[Any]:
+    """The dtype of double precision that is real or complex as `dtype` is."""
     return np.dtype(np.complex128 if np.dtype(dtype).kind == "c" else np.float64)
 
 
 def single_of(dtype: DTypeLike) -> np.dtype[Any]:
+    """The dtype of single precision that is real or complex as `dtype` is."""
     return np.dtype(np.complex64 if np.dtype(dtype).kind == "c" else np.float32)
 
 
@@ -40,13 +52,14 @@ def conjugate(array: Array) -> Array:
 
 
 def order_of(array: Array) -> Order:
+    """The memory order of a two-dimensional array, which need not be contiguous."""
     return "F" if array.strides[0] <= array.strides[1] else "C"
 
 
 def assign(target: Array, source: Array) -> None:
-    """`target[...] = source`, in tiles if their memory orders differ."""
+    """Set `target[...] = source`, in tiles if their memory orders differ."""
     rows, columns = target.shape
-    if order_of(target) == order_of(source) or min(rows, columns) <= 32:
+    if order_of(target) == order_of(source) or min(rows, columns) <= _NARROW:
         target[...] = source
         return
     for i in range(0, rows, _TILE):
@@ -60,7 +73,8 @@ def padded_zeros(shape: tuple[int, ...], dtype: DTypeLike, order: Order = "F") -
     if order == "C":
         return padded_zeros(shape[::-1], dtype).T
     rows, columns = shape
-    return np.zeros((rows + _PADDING * (rows % _CACHE_PERIOD == 0), columns), dtype, order="F")[:rows]
+    leading_dimension = rows + _PADDING if rows % _CACHE_PERIOD == 0 else rows
+    return np.zeros((leading_dimension, columns), dtype, order="F")[:rows]
 
 
 def packed(source: Array, order: Order) -> Array:
@@ -70,35 +84,45 @@ def packed(source: Array, order: Order) -> Array:
     return copy
 
 
-def _runs(target_index: Array, source_index: Array) -> list[tuple[Any, Any]]:
-    """Pairs of slices that cover the two index lists, or the lists themselves if runs are short."""
+def _common_runs(target_index: Array, source_index: Array) -> list[tuple[slice, slice]] | None:
+    """Pairs of slices that cover two index lists, or None if runs of consecutive indices are short."""
     count = len(target_index)
-    jumps = (target_index[1:] != target_index[:-1] + 1) | (source_index[1:] != source_index[:-1] + 1)
-    breaks = jumps.nonzero()[0] + 1
-    if len(breaks) and count < _SHORTEST_RUN * len(breaks):
-        return [(target_index, source_index)]
+    target_jumps = target_index[1:] != target_index[:-1] + 1
+    source_jumps = source_index[1:] != source_index[:-1] + 1
+    breaks = (target_jumps | source_jumps).nonzero()[0] + 1
+    if count < _SHORTEST_RUN * len(breaks):
+        return None
+
     starts = [0, *breaks.tolist()]
-    stops, firsts = [*starts[1:], count], (target_index[starts].tolist(), source_index[starts].tolist())
-    runs = zip(starts, stops, *firsts, strict=True)
-    return [(slice(t, t + stop - start), slice(s, s + stop - start)) for start, stop, t, s in runs]
+    stops = [*starts[1:], count]
+    target_firsts = target_index[starts].tolist()
+    source_firsts = source_index[starts].tolist()
+    runs = []
+    for start, stop, in_target, in_source in zip(starts, stops, target_firsts, source_firsts, strict=True):
+        length = stop - start
+        runs.append((slice(in_target, in_target + length), slice(in_source, in_source + length)))
+    return runs
 
 
 def copy_rows(target: Array, target_rows: Array, source: Array, source_rows: Array) -> None:
-    """`target[target_rows] = source[source_rows]`, for arrays that do not overlap."""
-    if not len(target_rows) or not target.shape[1]:
+    """Set `target[target_rows] = source[source_rows]`, for arrays that do not overlap."""
+    columns = target.shape[1]
+    if not len(target_rows) or not columns:
         return
-    for to, of in _runs(target_rows, source_rows):
-        if isinstance(to, slice):
-            assign(target[to], source[of])
-        elif order_of(source) == "F" == order_of(target):
-            # A few columns at a time stay in cache while their rows are copied.
-            for j in range(0, target.shape[1], 32):
-                target.T[j : j + 32, to] = np.take(source.T[j : j + 32], of, axis=1)
-        elif target.shape[1] >= _LONG_ROW and order_of(source) == order_of(target):
-            for i, k in zip(to.tolist(), of.tolist(), strict=True):
-                target[i] = source[k]
-        else:
-            target[to] = source[of]
+    runs = _common_runs(target_rows, source_rows)
+    if runs is not None:
+        for target_run, source_run in runs:
+            assign(target[target_run], source[source_run])
+    elif order_of(source) == order_of(target) == "F":
+        # A few columns at a time stay in cache while their rows are copied.
+        for j in range(0, columns, _NARROW):
+            strip = slice(j, j + _NARROW)
+            target.T[strip, target_rows] = np.take(source.T[strip], source_rows, axis=1)
+    elif columns >= _LONG_ROW and order_of(source) == order_of(target):
+        for target_row, source_row in zip(target_rows.tolist(), source_rows.tolist(), strict=True):
+            target[target_row] = source[source_row]
+    else:
+        target[target_rows] = source[source_rows]
 
 
 def take_rows(source: Array, rows: Array, order: Order) -> Array:
@@ -108,17 +132,26 @@ def take_rows(source: Array, rows: Array, order: Order) -> Array:
     return taken
 
 
+def all_entries(array: Array) -> tuple[Array, Array]:
+    """The indices of all rows and of all columns, as `copy_entries` takes them."""
+    rows, columns = array.shape
+    return np.arange(rows), np.arange(columns)
+
+
 def copy_entries(
     target: Array, target_index: tuple[Array, Array], source: Array, source_index: tuple[Array, Array]
 ) -> None:
-    """`target[np.ix_(*target_index)] = source[np.ix_(*source_index)]`."""
-    if not len(target_index[0]) or not len(target_index[1]):
+    """Set `target[np.ix_(*target_index)] = source[np.ix_(*source_index)]`."""
+    target_rows, target_columns = target_index
+    source_rows, source_columns = source_index
+    if not len(target_rows) or not len(target_columns):
         return
-    for to, of in _runs(target_index[1], source_index[1]):
-        if isinstance(to, slice):
-            copy_rows(target[:, to], target_index[0], source[:, of], source_index[0])
-        else:
-            target[np.ix_(*target_index)] = source[np.ix_(*source_index)]
+    runs = _common_runs(target_columns, source_columns)
+    if runs is None:
+        target[np.ix_(target_rows, target_columns)] = source[np.ix_(source_rows, source_columns)]
+        return
+    for target_run, source_run in runs:
+        copy_rows(target[:, target_run], target_rows, source[:, source_run], source_rows)
 
 
 def floating_dtype(dtype: DTypeLike) -> np.dtype[Any]:
@@ -140,9 +173,13 @@ def as_matrix(array: ArrayLike) -> Array:
     if np.ma.is_masked(array):
         raise InputError("the matrix has masked entries")
     try:
-        matrix = np.asarray(array.toarray() if hasattr(array, "toarray") else array)
+        if hasattr(array, "toarray"):
+            # A sparse matrix.
+            array = array.toarray()
+        matrix = np.asarray(array)
     except ValueError as error:
         raise InputError(f"not a matrix: {error}") from error
+    # This raises for entries that are not supported.
     floating_dtype(matrix.dtype)
     if matrix.ndim != 2:
         raise InputError(f"a matrix has 2 dimensions, but this array has shape {matrix.shape}")

@@ -16,12 +16,21 @@ from scipy.linalg import blas, cython_blas, cython_lapack
 from distpolar.kernels.arrays import Array, conjugate, packed
 from distpolar.kernels.flops import InBlas, count_flops
 
-_PREFIXES = {np.dtype(code): prefix for code, prefix in zip("fdFD", "sdcz", strict=True)}
+_PREFIXES = {
+    np.dtype(np.float32): "s",
+    np.dtype(np.float64): "d",
+    np.dtype(np.complex64): "c",
+    np.dtype(np.complex128): "z",
+}
 _LARGEST_INTEGER = 2**31 - 1
-# trsm may run at a third of the rate of gemm, so triangles above this order are split recursively. For fewer
-# rows than the second number, the extra calls would cost more than they save, and that is the limit.
-_SOLVE_LEAF, _SHORT_SOLVE_LEAF = 64, 256
+# trsm may run at a third of the rate of gemm, so triangles above this order are split recursively.
+_SOLVE_LEAF = 64
+# For fewer rows than this, the extra calls would cost more than they save, so this order is the limit then.
+_SHORT_SOLVE_LEAF = 256
+# The strips of `narrow_product` have a multiple of this many columns.
+_STRIP_MULTIPLE = 8
 
+# Cython exports each routine as a capsule. These functions of Python's C API give its name and its address.
 _capsule_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", ctypes.pythonapi))
 _capsule_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
     ("PyCapsule_GetPointer", ctypes.pythonapi)
@@ -29,16 +38,21 @@ _capsule_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c
 
 
 @cache
-def _routine(name: str, dtype: np.dtype[Any], arguments: int) -> Callable[..., None]:
+def _routine(name: str, dtype: np.dtype[Any], argument_count: int) -> Callable[..., None]:
+    """The BLAS or LAPACK routine `name` for this dtype, as a function that takes only pointers."""
     full_name = _PREFIXES[dtype] + name
-    capsule = cython_blas.__pyx_capi__.get(full_name) or cython_lapack.__pyx_capi__[full_name]
+    capsule = cython_blas.__pyx_capi__.get(full_name)
+    if capsule is None:
+        capsule = cython_lapack.__pyx_capi__[full_name]
     address = _capsule_pointer(capsule, _capsule_name(capsule))
-    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * arguments)(address)
+    argument_types = [ctypes.c_void_p] * argument_count
+    prototype = ctypes.CFUNCTYPE(None, *argument_types)
+    return prototype(address)
 
 
 @lru_cache(maxsize=4096)
-def _integer(value: int) -> Any:
-    """A pointer to it. The routines only read their integers, so calls can share them."""
+def _integer_pointer(value: int) -> Any:
+    """A pointer to a C integer of this value. The routines only read their integers, so calls share them."""
     return ctypes.byref(ctypes.c_int(value))
 
 
@@ -49,7 +63,7 @@ def call(name: str, dtype: np.dtype[Any], *arguments: Any) -> None:
         if isinstance(argument, int):
             if argument > _LARGEST_INTEGER:
                 raise OverflowError(f"a dimension of {argument} does not fit the 32-bit integers of BLAS")
-            pointers.append(_integer(argument))
+            pointers.append(_integer_pointer(argument))
         elif isinstance(argument, np.ndarray):
             if argument.dtype != dtype:
                 raise TypeError(f"{name} got an operand of type {argument.dtype}, but works in {dtype}")
@@ -62,20 +76,29 @@ def call(name: str, dtype: np.dtype[Any], *arguments: Any) -> None:
 
 def leading_dimension(a: Array) -> int:
     """The leading dimension of `a` if it is column-major, and otherwise 0."""
-    (rows, columns), (down, across), size = a.shape, a.strides, a.itemsize
-    if (rows > 1 and down != size) or not a.flags.aligned:
+    rows, columns = a.shape
+    row_stride, column_stride = a.strides
+    itemsize = a.itemsize
+    if (rows > 1 and row_stride != itemsize) or not a.flags.aligned:
         return 0
     if columns == 1:
         return rows
-    return across // size if across >= rows * size and across % size == 0 else 0
+    if column_stride < rows * itemsize or column_stride % itemsize:
+        return 0
+    return column_stride // itemsize
 
 
 def _operand(a: Array) -> tuple[bytes, Array, int]:
-    """The transposition flag, storage and leading dimension under which BLAS reads `a`."""
-    if leading := leading_dimension(a):
-        return b"N", a, leading
-    if leading := leading_dimension(a.T):
-        return b"T", a, leading
+    """The transposition flag, storage and leading dimension under which BLAS reads `a`.
+
+    The storage is a copy only if neither axis of `a` is contiguous.
+    """
+    lda = leading_dimension(a)
+    if lda:
+        return b"N", a, lda
+    lda = leading_dimension(a.T)
+    if lda:
+        return b"T", a, lda
     return b"N", packed(a, "F"), a.shape[0]
 
 
@@ -86,7 +109,8 @@ def _require_output(c: Array) -> None:
 
 def gemm(alpha: complex, a: Array, b: Array, beta: complex, c: Array, *, conjugate_a: bool = False) -> None:
     """c ← alpha a b + beta c. With `conjugate_a`, conj a takes the place of a."""
-    (m, n), k = c.shape, a.shape[1]
+    m, n = c.shape
+    k = a.shape[1]
     if a.shape != (m, k) or b.shape != (k, n):
         raise ValueError(f"cannot multiply {a.shape} by {b.shape} into {c.shape}")
     if not c.size:
@@ -95,19 +119,30 @@ def gemm(alpha: complex, a: Array, b: Array, beta: complex, c: Array, *, conjuga
         c[...] = beta * c if beta else 0
         return
     _require_output(c)
+    ldc = leading_dimension(c)
     # BLAS conjugates only an operand that it also transposes.
-    if conjugate_a and not (leading_dimension(c) and _operand(a)[0] == b"T"):
-        a, conjugate_a = conjugate(a), False
-    if not leading_dimension(c):
-        a, b, c, m, n = b.T, a.T, c.T, n, m
-    (flag_a, a, lda), (flag_b, b, ldb) = _operand(a), _operand(b)
-    flag_a = b"C" if conjugate_a else flag_a
-    scale, keep, ldc = np.array(alpha, c.dtype), np.array(beta, c.dtype), leading_dimension(c)
-    call("gemm", c.dtype, flag_a, flag_b, m, n, k, scale, a, lda, b, ldb, keep, c, ldc)
+    if conjugate_a and not (ldc and _operand(a)[0] == b"T"):
+        a = conjugate(a)
+        conjugate_a = False
+    if not ldc:
+        # c is row-major, so compute cᵀ ← alpha bᵀ aᵀ + beta cᵀ.
+        a, b = b.T, a.T
+        m, n = n, m
+        c = c.T
+        ldc = leading_dimension(c)
+
+    transa, a, lda = _operand(a)
+    transb, b, ldb = _operand(b)
+    if conjugate_a:
+        transa = b"C"
+    typed_alpha = np.array(alpha, c.dtype)
+    typed_beta = np.array(beta, c.dtype)
+    call("gemm", c.dtype, transa, transb, m, n, k, typed_alpha, a, lda, b, ldb, typed_beta, c, ldc)
     count_flops(2 * m * n * k, c.dtype)
 
 
-def _triangular(name: str, x: Array, t: Array, lower: bool, unit: bool) -> None:
+def _triangular(name: str, x: Array, t: Array, *, lower: bool, unit: bool) -> None:
+    """Call BLAS's trsm or trmm, which take the same arguments, with the triangle t to the right of x."""
     if t.shape != (x.shape[1], x.shape[1]):
         raise ValueError(f"a triangle of shape {t.shape} does not fit {x.shape}")
     if not x.size:
@@ -116,19 +151,30 @@ def _triangular(name: str, x: Array, t: Array, lower: bool, unit: bool) -> None:
     count_flops(x.size * len(t), x.dtype)
     side = b"R"
     if not leading_dimension(x):
-        side, x, t, lower = b"L", x.T, t.T, not lower
-    flag, t, ldt = _operand(t)
-    stored = b"L" if lower == (flag == b"N") else b"U"
-    diagonal, one = b"U" if unit else b"N", np.array(1, x.dtype)
-    call(name, x.dtype, side, stored, flag, diagonal, *x.shape, one, t, ldt, x, leading_dimension(x))
+        # x is row-major, so apply tᵀ to xᵀ from the left.
+        side = b"L"
+        x = x.T
+        t = t.T
+        lower = not lower
+    trans, t, ldt = _operand(t)
+    stored_lower = lower if trans == b"N" else not lower
+    uplo = b"L" if stored_lower else b"U"
+    diag = b"U" if unit else b"N"
+    m, n = x.shape
+    alpha = np.array(1, x.dtype)
+    call(name, x.dtype, side, uplo, trans, diag, m, n, alpha, t, ldt, x, leading_dimension(x))
 
 
 def trsm(x: Array, t: Array, *, lower: bool, unit: bool = False) -> None:
     """x ← x t⁻¹ for triangular t. To solve from the left, pass `x.T` and `t.T`."""
-    if len(t) <= (_SOLVE_LEAF if len(x) >= _SHORT_SOLVE_LEAF else _SHORT_SOLVE_LEAF):
-        _triangular("trsm", x, t, lower, unit)
+    leaf_order = _SOLVE_LEAF if len(x) >= _SHORT_SOLVE_LEAF else _SHORT_SOLVE_LEAF
+    if len(t) <= leaf_order:
+        _triangular("trsm", x, t, lower=lower, unit=unit)
         return
-    first, second = slice(None, len(t) // 2), slice(len(t) // 2, None)
+    # x₁ ← x₁ t₁₁⁻¹ and x₂ ← (x₂ − x₁ t₁₂) t₂₂⁻¹. For a lower triangle, the right half of x comes first.
+    half = len(t) // 2
+    first = slice(None, half)
+    second = slice(half, None)
     if lower:
         first, second = second, first
     trsm(x[:, first], t[first, first], lower=lower, unit=unit)
@@ -138,7 +184,7 @@ def trsm(x: Array, t: Array, *, lower: bool, unit: bool = False) -> None:
 
 def trmm(x: Array, t: Array, *, lower: bool) -> None:
     """x ← x t for triangular t."""
-    _triangular("trmm", x, t, lower, False)
+    _triangular("trmm", x, t, lower=lower, unit=False)
 
 
 def product(a: Array, b: Array) -> Array:
@@ -153,20 +199,30 @@ def narrow_product(a: Array, vectors: Array, cached_bytes: int) -> Array:
     """aᵀ · vectors, for a real, contiguous a and up to about four vectors.
 
     `gemm` would spend most of its time on packing a. Here each strip of a is read from memory once, and from
-    the cache for the other vectors.
+    the cache for the other vectors. A strip holds about `cached_bytes`.
     """
-    gemv, stored = blas.get_blas_funcs("gemv", dtype=a.dtype), a if a.flags.f_contiguous else a.T
+    gemv = blas.get_blas_funcs("gemv", dtype=a.dtype)
+    is_column_major = a.flags.f_contiguous
+    stored = a if is_column_major else a.T
+    vectors = np.asfortranarray(vectors, a.dtype)
     result = np.zeros((a.shape[1], vectors.shape[1]), a.dtype, order="F")
-    pairs = list(zip(np.asfortranarray(vectors, a.dtype).T, result.T, strict=True))
-    width = 8 * max(1, cached_bytes // max(1, 8 * len(stored) * a.itemsize))
+    if not a.size:
+        return result
+
+    vectors_and_images = list(zip(vectors.T, result.T, strict=True))
+    column_bytes = len(stored) * a.itemsize
+    width = _STRIP_MULTIPLE * max(1, cached_bytes // (_STRIP_MULTIPLE * column_bytes))
     with InBlas():
-        for start in range(0, stored.shape[1] if a.size else 0, width):
+        for start in range(0, stored.shape[1], width):
             span = slice(start, start + width)
-            for vector, image in pairs:
-                if stored is a:
-                    image[span] = gemv(1, stored[:, span], vector, trans=1)
+            strip = stored[:, span]
+            for vector, image in vectors_and_images:
+                if is_column_major:
+                    # image(span) ← a(:, span)ᵀ vector
+                    image[span] = gemv(1, strip, vector, trans=1)
                 else:
-                    gemv(1, stored[:, span], vector[span], 1, image, overwrite_y=True)
+                    # image += a(span, :)ᵀ vector(span)
+                    gemv(1, strip, vector[span], beta=1, y=image, overwrite_y=True)
     count_flops(2 * a.size * vectors.shape[1], a.dtype)
     return result
 
@@ -174,6 +230,7 @@ def narrow_product(a: Array, vectors: Array, cached_bytes: int) -> Array:
 def laswp(a: Array, swaps: Array) -> None:
     """Exchange rows i and swaps[i] of a column-major array, for i = 0, 1, …"""
     if a.size:
+        # LAPACK counts rows from 1.
         pivots = (swaps + 1).astype(np.intc)
         call("laswp", a.dtype, a.shape[1], a, leading_dimension(a), 1, len(pivots), pivots.ctypes, 1)
 
@@ -181,17 +238,19 @@ def laswp(a: Array, swaps: Array) -> None:
 def place_of_largest(a: Array) -> tuple[int, int]:
     """The row and column of the largest magnitude in a contiguous column-major array."""
     flat = a.reshape(-1, order="F")
-    # For complex entries, BLAS would compare |re| + |im|.
-    largest = (
-        np.abs(flat).argmax() if a.dtype.kind == "c" else getattr(blas, f"i{_PREFIXES[a.dtype]}amax")(flat)
-    )
-    column, row = divmod(int(largest), len(a))
+    if a.dtype.kind == "c":
+        # For complex entries, BLAS would compare |re| + |im|.
+        place = np.abs(flat).argmax()
+    else:
+        iamax = getattr(blas, f"i{_PREFIXES[a.dtype]}amax")
+        place = iamax(flat)
+    column, row = divmod(int(place), len(a))
     return row, column
 
 
 def subtract_outer_product(a: Array, column: Array, row: Array) -> None:
     """a −= column · rowᵀ for a contiguous column-major a, with less overhead than `gemm`."""
-    getattr(blas, _PREFIXES[a.dtype] + ("geru" if a.dtype.kind == "c" else "ger"))(
-        -1, column, row, a=a, overwrite_a=True
-    )
+    name = "geru" if a.dtype.kind == "c" else "ger"
+    ger = getattr(blas, _PREFIXES[a.dtype] + name)
+    ger(-1, column, row, a=a, overwrite_a=True)
     count_flops(2 * a.size, a.dtype)

@@ -4,7 +4,10 @@ import numpy as np
 
 from distpolar.kernels.arrays import Array
 
+# SplitMix64's step from one state to the next: 2⁶⁴ divided by the golden ratio.
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+# The precision of a double, and so the number of random bits that it can take.
+_SIGNIFICAND_BITS = 53
 
 
 def _scrambled(bits: Array) -> Array:
@@ -18,5 +21,8 @@ def uniform(seed: int, i: Array, j: Array) -> Array:
     """A number in [0, 1) for each pair of indices, which broadcast against each other."""
     bits = np.array([seed % 2**64], np.uint64)
     for index in (j, i):
-        bits = _scrambled(_scrambled(bits + _GOLDEN) + _GOLDEN * np.asarray(index, np.uint64))
-    return (bits >> np.uint64(11)) * 2.0**-53
+        # Each index picks a state from a sequence whose start is made from the bits so far.
+        start = _scrambled(bits + _GOLDEN)
+        bits = _scrambled(start + _GOLDEN * np.asarray(index, np.uint64))
+    leading_bits = bits >> np.uint64(64 - _SIGNIFICAND_BITS)
+    return leading_bits * 2.0**-_SIGNIFICAND_BITS

@@ -10,9 +10,12 @@ from distpolar.kernels.flops import count_flops
 
 # Below this fraction of the eigenpairs, computing only those is faster than computing all.
 SUBSET_FRACTION = 0.1
+# The workspace of `hetrd` allows it panels of up to this many columns.
+_REDUCTION_BLOCK = 64
 
 
-def _checked_call(name: str, dtype: np.dtype, order: int, *arguments: object) -> None:
+def _checked_call(name: str, dtype: np.dtype, order: int, arguments: tuple[object, ...]) -> None:
+    """Call a LAPACK routine with all `arguments` but the last, INFO, and raise if that reports a failure."""
     info = np.zeros(1, np.intc)
     call(name, dtype, *arguments, info.ctypes)
     if info[0]:
@@ -22,20 +25,26 @@ def _checked_call(name: str, dtype: np.dtype, order: int, *arguments: object) ->
 
 
 def tridiagonalize(a: Array) -> tuple[Array, Array, Array]:
-    """`hetrd` on the lower triangle of a column-major a. Returns the diagonal, the subdiagonal and tau."""
-    n, name = len(a), "hetrd" if a.dtype.kind == "c" else "sytrd"
-    diagonal, below = np.zeros((2, n), a.real.dtype)
+    """Reduce the lower triangle of a column-major a to tridiagonal form in place, by LAPACK's `hetrd`.
+
+    Returns the diagonal, the subdiagonal, and the factors tau of the reflectors.
+    """
+    n = len(a)
+    name = "hetrd" if a.dtype.kind == "c" else "sytrd"
+    diagonal = np.zeros(n, a.real.dtype)
+    below = np.zeros(n, a.real.dtype)
     tau = np.zeros(n, a.dtype)
-    work = np.empty(64 * n, a.dtype)
-    arguments = a, leading_dimension(a), diagonal.ctypes, below.ctypes, tau, work, len(work)
-    _checked_call(name, a.dtype, n, b"L", n, *arguments)
+    work = np.empty(_REDUCTION_BLOCK * n, a.dtype)
+    arguments = (b"L", n, a, leading_dimension(a), diagonal.ctypes, below.ctypes, tau, work, len(work))
+    _checked_call(name, a.dtype, n, arguments)
     count_flops(4 * n**3 / 3, a.dtype)
     return diagonal, below[:-1], tau
 
 
 def tridiagonal_eigenpairs(diagonal: Array, below: Array, count: int) -> tuple[Array, Array]:
     """The lowest eigenpairs of a real symmetric tridiagonal matrix. Flops are counted without deflation."""
-    n, dtype = len(diagonal), diagonal.dtype
+    n = len(diagonal)
+    dtype = diagonal.dtype
     if count < SUBSET_FRACTION * n:
         try:
             return eigh_tridiagonal(
@@ -43,19 +52,30 @@ def tridiagonal_eigenpairs(diagonal: Array, below: Array, count: int) -> tuple[A
             )
         except LinAlgError as error:
             raise ConvergenceError(f"LAPACK failed on a matrix of order {n}: {error}") from None
-    values, vectors = diagonal.copy(), padded_zeros((n, n), dtype)
-    work, integers = np.empty(n * n + 4 * n + 1, dtype), np.empty(5 * n + 3, np.intc)
-    workspace = work, len(work), integers.ctypes, len(integers)
+
+    # `stedc` overwrites both diagonals, so it gets copies. LAPACK documents the sizes of its workspaces.
+    values = diagonal.copy()
     below = np.append(below, below.dtype.type(0))
-    _checked_call("stedc", dtype, n, b"I", n, values, below, vectors, leading_dimension(vectors), *workspace)
+    vectors = padded_zeros((n, n), dtype)
+    work = np.empty(n * n + 4 * n + 1, dtype)
+    iwork = np.empty(5 * n + 3, np.intc)
+    ldz = leading_dimension(vectors)
+    arguments = (b"I", n, values, below, vectors, ldz, work, len(work), iwork.ctypes, len(iwork))
+    _checked_call("stedc", dtype, n, arguments)
     count_flops(4 * n**3 / 3, dtype)
     return values[:count], vectors[:, :count]
 
 
 def secular_root(poles: Array, weights: Array, rho: float, index: int) -> Array:
-    """`poles` less that eigenvalue of diag(poles) + ρzzᵀ, for at least three ascending poles and a unit z."""
-    gaps, scalars = np.empty(len(poles)), (np.array(rho), np.zeros(1))
-    _checked_call("laed4", gaps.dtype, len(poles), len(poles), index + 1, poles, weights, gaps, *scalars)
+    """The differences `poles` − λ, where λ is eigenvalue number `index` of diag(poles) + ρzzᵀ.
+
+    There must be at least three poles, in ascending order. `weights` is z, which must be a unit vector.
+    """
+    n = len(poles)
+    gaps = np.empty(n)
+    eigenvalue = np.zeros(1)
+    arguments = (n, index + 1, poles, weights, gaps, np.array(rho), eigenvalue)
+    _checked_call("laed4", gaps.dtype, n, arguments)
     return gaps
 
 
@@ -64,8 +84,14 @@ def bidiagonal_quadrature(diagonal: Array, above: Array) -> tuple[Array, Array]:
 
     As in the method of Golub and Welsch, the other entries are never formed, so the memory is O(n).
     """
-    n, unused = len(diagonal), (np.zeros(1), 1)
-    values, firsts = np.array(diagonal, float), np.eye(1, n)[0]
-    arguments = values, np.append(above, 0.0), firsts, n, *unused, *unused, np.empty(4 * n)
-    _checked_call("bdsqr", values.dtype, n, b"U", n, 1, 0, 0, *arguments)
-    return values, firsts
+    n = len(diagonal)
+    values = np.array(diagonal, float)
+    above = np.append(above, 0.0)
+    # `bdsqr` multiplies its argument VT by Vᵀ. With the single column e₁, that gives the first row of V.
+    first_entries = np.eye(1, n)[0]
+    # Its arguments U and C have no rows and no columns.
+    unused = np.zeros(1)
+    work = np.empty(4 * n)
+    arguments = (b"U", n, 1, 0, 0, values, above, first_entries, n, unused, 1, unused, 1, work)
+    _checked_call("bdsqr", values.dtype, n, arguments)
+    return values, first_entries

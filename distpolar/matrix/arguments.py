@@ -30,21 +30,24 @@ def distributed(a: MatrixLike, name: str = "the matrix") -> DistMatrix:
     return a
 
 
-def like_input(result: DistMatrix, given: MatrixLike) -> Any:
-    """`result` as a `DistMatrix` if `given` is one, and otherwise as an array."""
+def like_input(result: DistMatrix, argument: MatrixLike) -> Any:
+    """`result` as a `DistMatrix` if the caller's `argument` is one, and otherwise as an array."""
     result = contiguous(result)
-    return result if isinstance(given, DistMatrix) else result.local
+    return result if isinstance(argument, DistMatrix) else result.local
 
 
 def second_operand(b: MatrixLike, a: DistMatrix, name: str) -> DistMatrix:
     """A second argument, distributed as `a` is and in a dtype that holds both. Do not change it."""
-    other = distributed(b, name)
-    if other.grid != a.grid:
+    operand = distributed(b, name)
+    if operand.grid != a.grid:
         raise InputError(f"{name} must be on the same grid as the matrix, or both must be arrays")
-    return converted(with_block_size(other, a.block_size), np.result_type(a.dtype, other.dtype))
+    common_dtype = np.result_type(a.dtype, operand.dtype)
+    operand = with_block_size(operand, a.block_size)
+    return converted(operand, common_dtype)
 
 
 def require_tall(a: DistMatrix) -> DistMatrix:
+    """Return a, or raise if it has fewer rows than columns."""
     rows, columns = a.shape
     if rows < columns:
         raise InputError(
@@ -54,6 +57,7 @@ def require_tall(a: DistMatrix) -> DistMatrix:
 
 
 def checked_shape(shape: Any) -> tuple[int, int] | None:
+    """A user's `shape` as two positive integers. None is passed through."""
     if shape is None:
         return None
     if np.shape(shape) != (2,) or not all(isinstance(side, Integral) and int(side) > 0 for side in shape):
@@ -62,7 +66,7 @@ def checked_shape(shape: Any) -> tuple[int, int] | None:
 
 
 def shape_of(a: MatrixLike) -> tuple[int, ...]:
-    """The shape, or () for what has none. `distributed` says what is wrong with that."""
+    """The shape of a, or () if it has none, as a ragged list. `distributed` later says what is wrong."""
     try:
         return a.shape if isinstance(a, DistMatrix) else np.shape(a)
     except ValueError:

@@ -13,27 +13,40 @@ from distpolar.runtime.team import Team
 
 LARGEST_DEFAULT_BLOCK = 256
 SMALLEST_DEFAULT_BLOCK = 32
+# So many blocks for each process row or column balance the work on a triangle.
+_BLOCKS_PER_RANK = 4
 # Updates with narrower panels leave BLAS short of its rate.
 _FULL_RATE_WIDTH = 128
-SMALLEST_TILE_EDGE, _PREFERRED_TILE_EDGE = 512, 1024
-_FEWEST_TILES, _MOST_TILES = 8, 64
+# Blocks are joined into panels only as far as a matrix keeps this many panels.
+_FEWEST_PANELS = 8
+# A local array is cut into tiles of the preferred edge, as far as their number stays within these bounds.
+_PREFERRED_TILE_EDGE = 1024
+_FEWEST_TILES = 8
+_MOST_TILES = 64
+# No tile is smaller than this, even if that leaves fewer tiles.
+SMALLEST_TILE_EDGE = 512
 
 
 def default_block_size(order: int, grid_shape: tuple[int, int], dtype: DTypeLike = float) -> int:
     """The largest block that still gives each process row and column enough blocks to balance a triangle."""
-    # Complex gemm is at its peak rate with half the block size, and converting a complex problem to its
-    # real form doubles the block size again.
-    block = LARGEST_DEFAULT_BLOCK // (2 if np.dtype(dtype).kind == "c" else 1)
-    blocks_wanted = 4 * (sum(grid_shape) - 1)
+    block = LARGEST_DEFAULT_BLOCK
+    if np.dtype(dtype).kind == "c":
+        # Complex gemm is at its peak rate with half the block size, and converting a complex problem to its
+        # real form doubles the block size again.
+        block //= 2
+    blocks_wanted = _BLOCKS_PER_RANK * (sum(grid_shape) - 1)
     while block > SMALLEST_DEFAULT_BLOCK and order < block * blocks_wanted:
+        block //= 2
         # Narrower blocks still would cost more in panels than they gain in balance, so fewer are enough.
-        block, blocks_wanted = block // 2, 4 * max(grid_shape)
+        blocks_wanted = _BLOCKS_PER_RANK * max(grid_shape)
     return block
 
 
 def panel_width(order: int, grid_shape: tuple[int, int], block: int) -> int:
     """The columns that a factorization or a solve takes at a time: one block, or several narrow ones."""
-    return block * max(1, min(_FULL_RATE_WIDTH, default_block_size(order, grid_shape), order // 8) // block)
+    wanted_width = min(_FULL_RATE_WIDTH, default_block_size(order, grid_shape), order // _FEWEST_PANELS)
+    blocks_per_panel = max(1, wanted_width // block)
+    return block * blocks_per_panel
 
 
 def tile_edge(rows: "Axis", columns: "Axis") -> int:
@@ -41,9 +54,12 @@ def tile_edge(rows: "Axis", columns: "Axis") -> int:
 
     More tiles give the scheduler more freedom, but BLAS packs its operands again for each.
     """
-    entries = rows.size * columns.size / (rows.team.size * columns.team.size)
-    tiles = min(max(entries / _PREFERRED_TILE_EDGE**2, _FEWEST_TILES), _MOST_TILES)
-    return rows.block * math.ceil(max(math.sqrt(entries / tiles), SMALLEST_TILE_EDGE) / rows.block)
+    entries_per_rank = rows.size * columns.size / (rows.team.size * columns.team.size)
+    preferred_tiles = entries_per_rank / _PREFERRED_TILE_EDGE**2
+    tiles = min(max(preferred_tiles, _FEWEST_TILES), _MOST_TILES)
+    edge = max(math.sqrt(entries_per_rank / tiles), SMALLEST_TILE_EDGE)
+    # A tile holds whole blocks.
+    return rows.block * math.ceil(edge / rows.block)
 
 
 @dataclass(frozen=True)
@@ -65,30 +81,46 @@ class Axis:
 
     @cached_property
     def count(self) -> int:
+        """The number of indices that this rank owns."""
         return self.count_before(self.size)
 
     @cached_property
     def _count_in_offset(self) -> int:
+        """How many of the `offset` indices that precede this axis would be this rank's."""
         return self._numroc(self.offset, self.team.rank)
 
     def _numroc(self, stop: int, rank: int) -> int:
         """How many of the first `stop` indices rank `rank` owns at offset 0, as in ScaLAPACK's NUMROC."""
         cycles, rest = divmod(stop, self.block * self.team.size)
-        rest -= rank * self.block
-        return cycles * self.block + (0 if rest < 0 else self.block if rest > self.block else rest)
+        in_whole_cycles = cycles * self.block
+        # The last cycle is not complete. It may end before, within or after the rank's block.
+        past_block_start = rest - rank * self.block
+        if past_block_start < 0:
+            return in_whole_cycles
+        if past_block_start > self.block:
+            return in_whole_cycles + self.block
+        return in_whole_cycles + past_block_start
 
     def count_before(self, index: int) -> int:
         """How many of this rank's indices are below `index`."""
         return self._numroc(index + self.offset, self.team.rank) - self._count_in_offset
 
     def indices_of(self, rank: int) -> Array:
-        local = np.arange(self._numroc(self.offset, rank), self._numroc(self.offset + self.size, rank))
-        return (local // self.block * self.team.size + rank) * self.block + local % self.block - self.offset
+        """The indices that `rank` owns, ascending."""
+        # The rank's local positions, counted on an axis that begins `offset` indices earlier.
+        first = self._numroc(self.offset, rank)
+        stop = self._numroc(self.offset + self.size, rank)
+        positions = np.arange(first, stop)
+        cycles = positions // self.block
+        block_starts = (cycles * self.team.size + rank) * self.block
+        return block_starts + positions % self.block - self.offset
 
     def owners(self, indices: Array) -> Array:
+        """The rank of the team that owns each of the `indices`."""
         return (indices + self.offset) // self.block % self.team.size
 
     def owner(self, index: int) -> int:
+        """The rank of the team that owns `index`."""
         return (index + self.offset) // self.block % self.team.size
 
     def positions(self, indices: Array) -> Array:
@@ -98,9 +130,10 @@ class Axis:
     def local(self, span: slice) -> slice:
         """The local positions of a range of indices."""
         start, stop, _ = span.indices(self.size)
+        stop = max(start, stop)
         if self.team.size == 1:
-            return slice(start, max(start, stop))
-        return slice(self.count_before(start), self.count_before(max(start, stop)))
+            return slice(start, stop)
+        return slice(self.count_before(start), self.count_before(stop))
 
     def __getitem__(self, span: slice) -> "Axis":
         start, stop, step = span.indices(self.size)
@@ -113,19 +146,29 @@ class Axis:
         """Whether both axes give every index to the same rank."""
         if self.team is not other.team or self.size != other.size:
             return False
-        return self.team.size == 1 or (self.block, self.offset) == (other.block, other.offset)
+        if self.team.size == 1:
+            return True
+        return self.block == other.block and self.offset == other.offset
 
     def blocks(self, width: int | None = None) -> list[slice]:
-        """The consecutive ranges that each lie on one rank, or runs of them with a `width` of several."""
+        """The ranges of indices of the blocks, each of which lies on one rank.
+
+        With a `width` of several blocks, each range joins that many.
+        """
         width = width or self.block
-        edges = [0, *range(width - self.offset % self.block, self.size, width), self.size]
+        # An axis that begins within a block has a shorter first range.
+        first_edge = width - self.offset % self.block
+        edges = [0, *range(first_edge, self.size, width), self.size]
         return [slice(start, stop) for start, stop in pairwise(edges) if stop > start]
 
     def on_one_rank(self, turn: int) -> "Axis":
         """This axis if it lies on one rank, or else one that lies on the rank whose `turn` it is."""
-        if self.team.size == 1 or self.offset % self.block + self.size <= self.block:
+        fits_one_block = self.offset % self.block + self.size <= self.block
+        if self.team.size == 1 or fits_one_block:
             return self
-        return _shared_axis(self.size, self.size, self.team, turn % self.team.size * self.size)
+        # The new axis is a single block, which its offset puts on the owner.
+        owner = turn % self.team.size
+        return _shared_axis(self.size, self.size, self.team, owner * self.size)
 
 
 # The tasks of a panel slice the same axes many times, and so share their indices.
@@ -138,6 +181,7 @@ def group_by(owners: Array) -> dict[int, Array]:
         return {}
     if (owners == owners[0]).all():
         return {int(owners[0]): np.arange(len(owners))}
-    order = np.argsort(owners, kind="stable")
-    groups = np.split(order, np.flatnonzero(np.diff(owners[order])) + 1)
+    by_owner = np.argsort(owners, kind="stable")
+    group_starts = np.flatnonzero(np.diff(owners[by_owner])) + 1
+    groups = np.split(by_owner, group_starts)
     return {int(owners[group[0]]): group for group in groups}

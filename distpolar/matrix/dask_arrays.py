@@ -14,16 +14,20 @@ from distpolar.matrix.axis import Axis
 
 def _overlaps(axis: Axis, sizes: tuple[int, ...]) -> dict[int, tuple[Array, Array]]:
     """For each chunk in which this rank owns indices, their positions in the local array and in the chunk."""
-    overlaps, start = {}, 0
+    overlaps = {}
+    start = 0
     for chunk, size in enumerate(sizes):
         local = axis.local(slice(start, start + size))
         if local.stop > local.start:
-            overlaps[chunk] = np.arange(local.start, local.stop), axis.indices[local] - start
+            in_local_array = np.arange(local.start, local.stop)
+            in_chunk = axis.indices[local] - start
+            overlaps[chunk] = (in_local_array, in_chunk)
         start += size
     return overlaps
 
 
 def require_dask_matrix(array: Any) -> None:
+    """Raise unless `array` is a dask array with two axes of known length."""
     if not isinstance(array, dask.array.Array):
         raise InputError(f"from_dask needs a dask array, not {type(array).__name__}")
     if array.ndim != 2:
@@ -34,17 +38,25 @@ def require_dask_matrix(array: Any) -> None:
 
 def fill_from_chunks(local: Array, row_axis: Axis, column_axis: Axis, array: Any) -> None:
     """Compute the chunks of `array` that overlap the local array, and store them. Does not communicate."""
-    rows, columns = _overlaps(row_axis, array.chunks[0]), _overlaps(column_axis, array.chunks[1])
+    heights, widths = array.chunks
+    row_overlaps = _overlaps(row_axis, heights)
+    column_overlaps = _overlaps(column_axis, widths)
 
     def store(chunk: Any, i: int, j: int) -> None:
-        values, declared = as_matrix(chunk), (array.chunks[0][i], array.chunks[1][j])
+        """Copy this rank's entries of the computed chunk (i, j) into the local array."""
+        values = as_matrix(chunk)
+        declared = (heights[i], widths[j])
         if values.shape != declared or not np.can_cast(values.dtype, local.dtype, "same_kind"):
             raise InputError(
                 f"chunk ({i}, {j}) of the dask array is {values.dtype} of shape {values.shape}, "
                 f"but the array declares {array.dtype} of shape {declared}"
             )
-        copy_entries(local, (rows[i][0], columns[j][0]), values, (rows[i][1], columns[j][1]))
+        local_rows, chunk_rows = row_overlaps[i]
+        local_columns, chunk_columns = column_overlaps[j]
+        copy_entries(local, (local_rows, local_columns), values, (chunk_rows, chunk_columns))
 
     # One graph, so that work shared by chunks is done once, and each chunk is dropped once it is stored.
-    chunks, task = array.to_delayed(), delayed(store, pure=False)
-    compute([task(chunks[i, j], i, j) for j in columns for i in rows], scheduler="synchronous")
+    chunks = array.to_delayed()
+    delayed_store = delayed(store, pure=False)
+    tasks = [delayed_store(chunks[i, j], i, j) for j in column_overlaps for i in row_overlaps]
+    compute(tasks, scheduler="synchronous")

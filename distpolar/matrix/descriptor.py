@@ -11,10 +11,13 @@ from distpolar.kernels.arrays import FLOATING_DTYPES, Array
 from distpolar.matrix.axis import Axis
 from distpolar.runtime.grid import Grid
 
+# The DTYPE in the descriptor of a dense matrix.
 _DENSE = 1
 
 
 class _Descriptor(NamedTuple):
+    """The entries of a descriptor, under ScaLAPACK's names."""
+
     dtype: int
     ctxt: int
     m: int
@@ -27,6 +30,7 @@ class _Descriptor(NamedTuple):
 
 
 def _parsed(descriptor: ArrayLike, grid: Grid) -> _Descriptor:
+    """The entries of a user's descriptor, checked against each other and against the grid."""
     numbers = np.asarray(descriptor)
     if numbers.shape != (9,) or numbers.dtype.kind not in "iu":
         names = ", ".join(_Descriptor._fields).upper()
@@ -51,53 +55,65 @@ def _parsed(descriptor: ArrayLike, grid: Grid) -> _Descriptor:
     return d
 
 
-def _local_view(local: Any, shape: tuple[int, int], lld: int, rank: int) -> Array:
-    """A view of the entries that ScaLAPACK would read from `local`."""
-    (rows, columns), name = shape, f"the local array of rank {rank}"
+def _as_floating_array(local: Any, name: str) -> Array:
+    """An array or a buffer as a plain array of a dtype that BLAS takes, without a copy."""
     try:
-        array = local if isinstance(local, np.ndarray) else np.asarray(memoryview(local))
+        buffer = local if isinstance(local, np.ndarray) else memoryview(local)
+        array = np.asarray(buffer)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be a NumPy array or a buffer, not {type(local).__name__}") from error
-    array, size = np.asarray(array), array.itemsize
     if array.dtype not in FLOATING_DTYPES:
         raise InputError(
             f"{name} holds {array.dtype}; a view needs native float32, float64, complex64 or complex128"
         )
+    return array
+
+
+def _local_view(local: Any, shape: tuple[int, int], lld: int, rank: int) -> Array:
+    """A view of the entries that ScaLAPACK would read from `local`."""
+    name = f"the local array of rank {rank}"
+    array = _as_floating_array(local, name)
+    rows, columns = shape
     if not rows or not columns:
         return np.empty(shape, array.dtype, order="F")
     if lld < rows:
         raise InputError(f"{name} has {rows} rows, but the descriptor has LLD = {lld}")
+
+    strides = (array.itemsize, lld * array.itemsize)
     if array.ndim == 1:
-        enough = array.size >= lld * (columns - 1) + rows
-        laid_out = array.flags.contiguous
+        is_large_enough = array.size >= lld * (columns - 1) + rows
+        is_laid_out = array.flags.contiguous
     else:
-        enough = array.ndim == 2 and array.shape[0] >= rows and array.shape[1] >= columns
-        steps = zip(shape, array.strides, (size, lld * size), strict=False)
-        laid_out = all(count == 1 or stride == wanted for count, stride, wanted in steps)
-    if not enough:
+        is_large_enough = array.ndim == 2 and array.shape[0] >= rows and array.shape[1] >= columns
+        # The stride along an axis of one entry is never used.
+        axes = zip(shape, array.strides, strides, strict=False)
+        is_laid_out = all(count == 1 or stride == wanted for count, stride, wanted in axes)
+    if not is_large_enough:
         raise InputError(
             f"{name} has shape {array.shape}, but must hold {rows} × {columns} entries with LLD = {lld}. "
             'Does the grid match the BLACS grid? Order "C" is row-major, and "F" column-major'
         )
-    if not laid_out or not array.flags.aligned:
+    if not is_laid_out or not array.flags.aligned:
         raise InputError(f"{name} must be aligned and column-major, with columns LLD = {lld} entries apart")
-    return as_strided(array, shape, (size, lld * size))
+    return as_strided(array, shape, strides)
 
 
 def described_layout(local: Any, descriptor: ArrayLike, grid: Grid) -> tuple[Axis, Axis, Array]:
     """The axes that a descriptor describes, and this rank's local array as a view of `local`."""
     d = _parsed(descriptor, grid)
-    rows = Axis(d.m, d.mb, grid.process_column, d.rsrc * d.mb)
-    columns = Axis(d.n, d.nb, grid.process_row, d.csrc * d.nb)
+    rows = Axis(d.m, d.mb, grid.process_column, offset=d.rsrc * d.mb)
+    columns = Axis(d.n, d.nb, grid.process_row, offset=d.csrc * d.nb)
     return rows, columns, _local_view(local, (rows.count, columns.count), d.lld, grid.rank)
 
 
 def describe(rows: Axis, columns: Axis, local: Array, context: int) -> Array:
     """The descriptor of a matrix whose local array is column-major."""
-    (rsrc, row_rest), (csrc, column_rest) = (divmod(axis.offset, axis.block) for axis in (rows, columns))
-    if row_rest or column_rest:
+    rsrc, row_in_block = divmod(rows.offset, rows.block)
+    csrc, column_in_block = divmod(columns.offset, columns.block)
+    if row_in_block or column_in_block:
         raise InputError("a view that starts inside a block has no descriptor; use the whole matrix's")
-    lld = max(1, rows.count, local.strides[1] // local.itemsize if local.size else 0)
+    column_distance = local.strides[1] // local.itemsize if local.size else 0
+    lld = max(1, rows.count, column_distance)
     numbers = _Descriptor(
         _DENSE, context, rows.size, columns.size, rows.block, columns.block, rsrc, csrc, lld
     )

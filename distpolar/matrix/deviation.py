@@ -1,5 +1,6 @@
 """How far a matrix is from the symmetry that it should have, and whether averaging may repair that."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -11,16 +12,25 @@ from distpolar.matrix.elementwise import diagonal, largest_entry, largest_magnit
 from distpolar.matrix.redistribute import copy_into
 from distpolar.wording import option
 
-# More than these fractions indicate wrong input, and not rounding by the program that wrote it: the first of
-# the largest entry of all, and the second of the block's own largest entry off the diagonal.
-_OF_LARGEST, _OF_OWN = 1e-4, 1e-2
-# A block that is nearly zero is all noise. It may deviate by this fraction of the smallest diagonal entry.
+# A deviation above this fraction of the largest entry of all indicates wrong input, and not rounding by the
+# program that wrote it.
+_OF_LARGEST = 1e-4
+# So does one above this fraction of the block's own largest entry off the diagonal.
+_OF_OWN = 1e-2
+# Above this fraction of that entry, the warning is serious enough for the command line to print it.
+_SERIOUS_OF_OWN = _OF_OWN / 10
+# A block that is nearly zero is all noise. It may deviate by this fraction of the smallest diagonal entry,
+# or by so many times ε times the largest entry of all.
 _OF_DIAGONAL = 1e-5
+_NOISE_EPSILONS = 4
+# A deviation of up to so many times ε times the largest entry of all is rounding, and gets no warning.
+_ROUNDING_EPSILONS = 100
 # A matrix is compared with its transpose in at most this many column panels, which bounds the workspace.
 _PANELS = 16
 
 
 def symmetrize_advice() -> str:
+    """The end of a refusal, which names the option that overrides it."""
     return f"{option('symmetrize', True)} averages it all the same"
 
 
@@ -36,14 +46,16 @@ class Gap(NamedTuple):
 
 
 def largest_asymmetry(x: DistMatrix, conjugated: bool) -> Gap:
-    """The largest entry of x − xᴴ or x − xᵀ."""
-    n, worst = x.shape[0], Gap(0.0, 0, 0)
+    """The largest entry in the lower triangle of x − xᴴ, or of x − xᵀ if not `conjugated`."""
+    n = x.shape[0]
     # A panel has a block in every process column, so that all ranks work on it.
     cycle = x.block_size * x.columns.team.size
-    width = cycle * -(-n // (_PANELS * cycle))
+    width = cycle * math.ceil(n / (_PANELS * cycle))
+    worst = Gap(0.0, 0, 0)
     for start in range(0, n, width):
-        below = x[start:, start : start + width]
-        gaps = copy_into(below.zeros_like(), x.T[start:, start : start + width])
+        columns = slice(start, start + width)
+        below = x[start:, columns]
+        gaps = copy_into(below.zeros_like(), x.T[start:, columns])
         with np.errstate(over="ignore"):
             np.subtract(below.local, conjugate(gaps.local) if conjugated else gaps.local, out=gaps.local)
         if largest_magnitude(gaps) > worst.size:
@@ -52,12 +64,16 @@ def largest_asymmetry(x: DistMatrix, conjugated: bool) -> Gap:
     return worst
 
 
-def _largest_in_triangles(x: DistMatrix) -> dict[str, float]:
-    found = np.zeros(2)
+def _largest_in_triangles(x: DistMatrix) -> tuple[float, float]:
+    """The largest magnitudes below the diagonal of x and above it. Collective."""
+    lower = 0.0
+    upper = 0.0
     for strip, i, j in x.strips():
         sizes = np.abs(strip)
-        found = np.maximum(found, [sizes.max(where=part, initial=0) for part in (i > j, i < j)])
-    return dict(zip(("lower", "upper"), x.grid.everyone.max(found).tolist(), strict=True))
+        lower = np.maximum(lower, float(sizes.max(where=i > j, initial=0)))
+        upper = np.maximum(upper, float(sizes.max(where=i < j, initial=0)))
+    lower, upper = x.grid.everyone.max([lower, upper]).tolist()
+    return lower, upper
 
 
 class Allowance(NamedTuple):
@@ -70,14 +86,20 @@ class Allowance(NamedTuple):
 
     @classmethod
     def of(cls, blocks: list[DistMatrix], anything: bool) -> "Allowance":
-        """The diagonal that counts is that of the first block."""
-        smallest = float(np.abs(diagonal(blocks[0])).min())
-        return cls(max(map(largest_magnitude, blocks)), smallest, epsilon(blocks[0].dtype), anything)
+        """The allowance for an input of these `blocks`. The diagonal that counts is that of the first one."""
+        smallest_diagonal = float(np.abs(diagonal(blocks[0])).min())
+        largest = max(largest_magnitude(block) for block in blocks)
+        return cls(largest, smallest_diagonal, epsilon(blocks[0].dtype), anything)
 
     def empty_triangle(self, x: DistMatrix) -> str | None:
-        """The triangle of x that is zero although the other is not, if any."""
-        (least, empty), (most, _) = sorted((size, name) for name, size in _largest_in_triangles(x).items())
-        return empty if not least and most > self.eps * self.smallest_diagonal else None
+        """The name of the triangle of x that is zero although the other is not, if any."""
+        lower, upper = _largest_in_triangles(x)
+        negligible = self.eps * self.smallest_diagonal
+        if lower == 0 and upper > negligible:
+            return "lower"
+        if upper == 0 and lower > negligible:
+            return "upper"
+        return None
 
     def require(self, x: DistMatrix, size: float, fault: str, advice: str, *, empty: bool = False) -> None:
         """Raise `InputError` unless x may be off by `size`, and warn if that is beyond rounding. Collective.
@@ -86,12 +108,18 @@ class Allowance(NamedTuple):
         """
         if self.anything or not size:
             return
-        own, rounding = max(_largest_in_triangles(x).values()), 100 * self.eps * self.largest
-        noise = max(4 * self.eps * self.largest, _OF_DIAGONAL * self.smallest_diagonal)
-        fraction = f", which is {size / own:.2g} of its largest entry off the diagonal" if own else ""
-        message = f"{fault} by {size:.2g}{fraction}"
-        if empty or size > min(_OF_LARGEST * self.largest, max(_OF_OWN * own, noise)):
+        off_diagonal = max(_largest_in_triangles(x))
+        message = f"{fault} by {size:.2g}"
+        if off_diagonal:
+            message += f", which is {size / off_diagonal:.2g} of its largest entry off the diagonal"
+
+        noise = max(_NOISE_EPSILONS * self.eps * self.largest, _OF_DIAGONAL * self.smallest_diagonal)
+        limit_of_input = _OF_LARGEST * self.largest
+        limit_of_block = max(_OF_OWN * off_diagonal, noise)
+        if empty or size > min(limit_of_input, limit_of_block):
             raise InputError(f"{message}. {advice}; {symmetrize_advice()}")
-        if size > max(rounding, self.eps**0.5 * own):
-            serious = size > max(_OF_OWN / 10 * own, noise)
+
+        rounding = max(_ROUNDING_EPSILONS * self.eps * self.largest, self.eps**0.5 * off_diagonal)
+        if size > rounding:
+            serious = size > max(_SERIOUS_OF_OWN * off_diagonal, noise)
             x.grid.everyone.on_root(lambda: warn(f"{message}; the two are averaged", logged=serious))

@@ -10,7 +10,15 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from distpolar.errors import InputError
-from distpolar.kernels.arrays import Array, Order, as_matrix, copy_entries, floating_dtype, padded_zeros
+from distpolar.kernels.arrays import (
+    Array,
+    Order,
+    all_entries,
+    as_matrix,
+    copy_entries,
+    floating_dtype,
+    padded_zeros,
+)
 from distpolar.matrix.axis import Axis, default_block_size, tile_edge
 from distpolar.matrix.descriptor import describe, described_layout
 from distpolar.matrix.gather import gather_rows
@@ -22,7 +30,7 @@ _STRIP_ENTRIES = 1 << 16
 
 
 def _arithmetic() -> Any:
-    """The product is built on this class, so the operators import it late."""
+    """The module that implements the operators. It is imported late, since it is built on `DistMatrix`."""
     from distpolar.linalg import arithmetic
 
     return arithmetic
@@ -57,10 +65,15 @@ class DistMatrix:
         self.grid = grid
         self.rows = rows
         self.columns = columns
-        # The local array as tasks name it. Views share its storage, so their overlaps become dependencies.
-        self.region = local if isinstance(local, Region) else Region.of(local, tile_edge(rows, columns))
-        # Most views only name regions, so their arrays are sliced on demand.
-        self._local = None if isinstance(local, Region) else local
+        # `region` is the local array as tasks name it. Views share its storage, so their overlaps become
+        # dependencies. Most views only name regions, so their arrays are sliced on demand.
+        self._local: Array | None
+        if isinstance(local, Region):
+            self.region = local
+            self._local = None
+        else:
+            self.region = Region.of(local, tile_edge(rows, columns))
+            self._local = local
 
     @property
     def local(self) -> Array:
@@ -71,7 +84,8 @@ class DistMatrix:
     @local.setter
     def local(self, array: Array) -> None:
         if array is not self._local:
-            self._local, self.region = array, Region.of(array, tile_edge(self.rows, self.columns))
+            self._local = array
+            self.region = Region.of(array, tile_edge(self.rows, self.columns))
 
     @classmethod
     def zeros(
@@ -113,9 +127,8 @@ class DistMatrix:
             raise InputError(f"a matrix cannot have the shape {shape}")
         rows = Axis(int(shape[0]), int(block_size), grid.process_column)
         columns = Axis(int(shape[1]), int(block_size), grid.process_row)
-        return cls(
-            grid, rows, columns, np.zeros((rows.count, columns.count), floating_dtype(dtype), order="F")
-        )
+        local = np.zeros((rows.count, columns.count), floating_dtype(dtype), order="F")
+        return cls(grid, rows, columns, local)
 
     @classmethod
     def from_numpy(cls, array: ArrayLike, grid: Grid, block_size: int | None = None) -> DistMatrix:
@@ -148,8 +161,8 @@ class DistMatrix:
         with grid.everyone.agreement():
             whole = as_matrix(array)
             matrix = cls.zeros((whole.shape[0], whole.shape[1]), grid, whole.dtype, block_size)
-            everything = np.arange(matrix.rows.count), np.arange(matrix.columns.count)
-            copy_entries(matrix.local, everything, whole, (matrix.row_indices, matrix.column_indices))
+            own_entries = (matrix.row_indices, matrix.column_indices)
+            copy_entries(matrix.local, all_entries(matrix.local), whole, own_entries)
         matrix.require_same_everywhere()
         return matrix
 
@@ -276,7 +289,8 @@ class DistMatrix:
         (2, 2)
         """
         with grid.everyone.agreement():
-            matrix = cls(grid, *described_layout(local, descriptor, grid))
+            rows, columns, view = described_layout(local, descriptor, grid)
+            matrix = cls(grid, rows, columns, view)
         matrix.require_same_everywhere()
         return matrix
 
@@ -321,8 +335,10 @@ class DistMatrix:
         >>> DistMatrix.from_numpy([[1, 2], [3, 4]], Grid())[1:, :].to_numpy()
         array([[3., 4.]])
         """
-        wide = gather_rows(self.local.T, self.columns, None, self.T.order)
-        return np.array(gather_rows(wide.T, self.rows, None, self.order), order="F")
+        # First each rank gets all columns of its own rows, and then all rows.
+        own_rows = gather_rows(self.local.T, self.columns, wanted=None, order=self.T.order).T
+        whole = gather_rows(own_rows, self.rows, wanted=None, order=self.order)
+        return np.array(whole, order="F")
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -351,6 +367,7 @@ class DistMatrix:
 
     @property
     def T(self) -> DistMatrix:
+        """The transpose, as a view."""
         return DistMatrix(self.grid, self.columns, self.rows, self.region.T)
 
     @overload
@@ -360,8 +377,8 @@ class DistMatrix:
     def __getitem__(self, key: Any) -> Any:
         match key:
             case (slice() as rows, slice() as columns):
-                local = self.region[self.rows.local(rows), self.columns.local(columns)]
-                return DistMatrix(self.grid, self.rows[rows], self.columns[columns], local)
+                region = self.region[self.rows.local(rows), self.columns.local(columns)]
+                return DistMatrix(self.grid, self.rows[rows], self.columns[columns], region)
         return _arithmetic().indexed(self, key)
 
     # Without these, Python and NumPy would gather the matrix row by row.
@@ -392,6 +409,7 @@ class DistMatrix:
         return self * -1
 
     def conj(self) -> DistMatrix:
+        """The complex conjugate, as a new matrix."""
         return _arithmetic().conjugate(self)
 
     @property
@@ -437,7 +455,9 @@ class DistMatrix:
 
     def zeros_like(self, dtype: DTypeLike | None = None) -> DistMatrix:
         """Zeros with the same distribution."""
-        local = np.zeros(self.local.shape, self.dtype if dtype is None else dtype, order=self.order)
+        if dtype is None:
+            dtype = self.dtype
+        local = np.zeros(self.local.shape, dtype, order=self.order)
         return DistMatrix(self.grid, self.rows, self.columns, local)
 
     def new(self, rows: int, columns: int) -> DistMatrix:
@@ -457,9 +477,11 @@ class DistMatrix:
         return self.rows.matches(other.rows) and self.columns.matches(other.columns)
 
     def strip_spans(self, entries: int | None = None) -> Iterator[slice]:
-        """Ranges of local columns that are small enough for temporaries."""
-        width = max(1, (entries or _STRIP_ENTRIES) // max(1, self.rows.count))
-        return (slice(j, j + width) for j in range(0, self.columns.count if self.rows.count else 0, width))
+        """Ranges of local columns that are small enough for temporaries, or hold about so many `entries`."""
+        if not self.rows.count:
+            return iter(())
+        width = max(1, (entries or _STRIP_ENTRIES) // self.rows.count)
+        return (slice(start, start + width) for start in range(0, self.columns.count, width))
 
     def strips(self) -> Iterator[tuple[Array, Array, Array]]:
         """Views of `local`, each with its row indices as a column and its column indices as a row."""
@@ -468,7 +490,6 @@ class DistMatrix:
 
     def require_same_everywhere(self) -> None:
         """Raise unless all ranks describe the same matrix."""
-        mine = np.array([*self.shape, self.block_size, self.dtype.num, self.rows.offset, self.columns.offset])
-        highest, lowest = self.grid.everyone.max([mine, -mine])
-        if (highest != -lowest).any():
+        layout = [*self.shape, self.block_size, self.dtype.num, self.rows.offset, self.columns.offset]
+        if not self.grid.everyone.same_everywhere(layout):
             raise InputError("the ranks disagree on the matrix's shape, dtype, block size or first owner")

@@ -11,21 +11,33 @@ from distpolar.kernels.arrays import Array
 from distpolar.matrix.distmatrix import DistMatrix
 
 
+def _scale_rows(a: DistMatrix, factors: Array) -> None:
+    """a ← diag(factors) a. Leading and trailing rows whose factor is 1 are not touched."""
+    local_factors = factors[a.row_indices]
+    changed = np.flatnonzero(local_factors != 1)
+    if len(changed):
+        span = slice(changed[0], changed[-1] + 1)
+        a.local[span] *= local_factors[span, None].astype(a.dtype)
+
+
 def scale(a: DistMatrix, rows: Array | None = None, columns: Array | None = None) -> DistMatrix:
     """a ← diag(rows) a diag(columns)."""
-    for vector, view in ((rows, a), (columns, a.T)):
-        factors = np.ones(0) if vector is None else vector[view.row_indices]
-        if len(changed := np.flatnonzero(factors != 1)):
-            span = slice(changed[0], changed[-1] + 1)
-            view.local[span] *= factors[span, None].astype(a.dtype)
+    if rows is not None:
+        _scale_rows(a, rows)
+    if columns is not None:
+        _scale_rows(a.T, columns)
     return a
 
 
-def _aligned_strips(y: DistMatrix, x: DistMatrix, lower: bool) -> Iterator[tuple[Array, Array]]:
+def _aligned_strips(y: DistMatrix, x: DistMatrix, *, lower: bool) -> Iterator[tuple[Array, Array]]:
+    """The same strips of the local arrays of y and x. With `lower`, they cover just the lower triangle."""
     if not y.matches(x):
         raise ValueError(f"{y} and {x} are not distributed alike")
     for span in y.strip_spans():
-        top = y.rows.count_before(int(y.column_indices[span.start])) if lower else 0
+        top = 0
+        if lower:
+            first_column = int(y.column_indices[span.start])
+            top = y.rows.count_before(first_column)
         yield y.local[top:, span], x.local[top:, span]
 
 
@@ -36,40 +48,45 @@ def combine(
 
     With `lower`, only the lower triangle is computed, and the rest of y is undefined.
     """
-    for strip, other in _aligned_strips(y, x, lower):
-        addend = alpha * other
+    for y_strip, x_strip in _aligned_strips(y, x, lower=lower):
+        # This comes first, since x may be y.
+        addend = alpha * x_strip
         if beta != 1:
-            strip *= beta
-        strip += addend
+            y_strip *= beta
+        y_strip += addend
     return y
 
 
 def copy_lower(y: DistMatrix, x: DistMatrix) -> DistMatrix:
     """Copy the lower triangle of x into y. The rest of y is undefined."""
-    for strip, other in _aligned_strips(y, x, lower=True):
-        strip[...] = other
+    for y_strip, x_strip in _aligned_strips(y, x, lower=True):
+        y_strip[...] = x_strip
     return y
 
 
 def _diagonal_places(a: DistMatrix) -> tuple[Array, tuple[Array, Array]]:
+    """The indices of the diagonal entries that this rank holds, and their places in its local array."""
     rows = a.row_indices[a.row_indices < a.shape[1]]
     indices = rows[a.columns.owners(rows) == a.columns.team.rank]
     return indices, (a.rows.positions(indices), a.columns.positions(indices))
 
 
 def add_to_diagonal(a: DistMatrix, values: ArrayLike) -> DistMatrix:
+    """a ← a + diag(values), for a vector or a scalar."""
     indices, places = _diagonal_places(a)
     a.local[places] += np.broadcast_to(values, min(a.shape))[indices]
     return a
 
 
 def set_diagonal(a: DistMatrix, values: ArrayLike) -> DistMatrix:
+    """Overwrite the diagonal of a with a vector or a scalar."""
     indices, places = _diagonal_places(a)
     a.local[places] = np.broadcast_to(values, min(a.shape))[indices]
     return a
 
 
 def diagonal(a: DistMatrix) -> Array:
+    """The whole diagonal of a, on every rank. Collective."""
     indices, places = _diagonal_places(a)
     values = np.zeros(min(a.shape), a.dtype)
     values[indices] = a.local[places]
@@ -79,27 +96,32 @@ def diagonal(a: DistMatrix) -> Array:
 def keep_lower(a: DistMatrix) -> DistMatrix:
     """Zero everything above the diagonal. To keep the upper triangle, pass `a.T`."""
     for strip, i, j in a.strips():
-        clear, mixed = np.searchsorted(a.row_indices, [j[0, 0], j[0, -1]])
-        strip[:clear] = 0
-        strip[clear:mixed][i[clear:mixed] < j] = 0
+        # The rows before `top` lie wholly above the diagonal, which crosses those from there to `bottom`.
+        top, bottom = np.searchsorted(a.row_indices, [j[0, 0], j[0, -1]])
+        strip[:top] = 0
+        crossed = strip[top:bottom]
+        crossed[i[top:bottom] < j] = 0
     return a
 
 
 def largest_magnitude(a: DistMatrix) -> float:
     """max |aᵢⱼ|, or infinity if an entry is not finite."""
-    local = np.max([np.abs(strip).max() for strip, _, _ in a.strips()], initial=0.0)
-    return float(a.grid.everyone.max(float(local)))
+    strip_maxima = [np.abs(strip).max() for strip, _, _ in a.strips()]
+    local_maximum = float(np.max(strip_maxima, initial=0.0))
+    return float(a.grid.everyone.max(local_maximum))
 
 
 def largest_entry(a: DistMatrix) -> tuple[float, int, int]:
     """max |aᵢⱼ| with its row and column; NaN counts as infinite."""
+    # The indices are negated, so that the first of several equal entries wins the comparison of tuples.
     best = (0.0, 0, 0)
     for strip, i, j in a.strips():
         sizes = np.nan_to_num(np.abs(strip), nan=np.inf, posinf=np.inf)
         row, column = np.unravel_index(sizes.argmax(), sizes.shape)
-        best = max(best, (float(sizes[row, column]), -int(i[row, 0]), -int(j[0, column])))
-    best = max(a.grid.everyone.allgather(best))
-    return best[0], -best[1], -best[2]
+        candidate = (float(sizes[row, column]), -int(i[row, 0]), -int(j[0, column]))
+        best = max(best, candidate)
+    size, negated_row, negated_column = max(a.grid.everyone.allgather(best))
+    return size, -negated_row, -negated_column
 
 
 def require_finite(a: DistMatrix, name: str = "the matrix") -> float:
@@ -116,6 +138,7 @@ def require_finite(a: DistMatrix, name: str = "the matrix") -> float:
 def sum_of_squares(array: Array) -> float:
     """Σ|entries|², accumulated in double precision."""
     flat = array.ravel(order="K")
+    # A complex entry counts as its two real parts.
     parts = flat.view(flat.real.dtype).astype(np.float64, copy=False)
     return float(np.einsum("i,i->", parts, parts))
 
@@ -124,20 +147,29 @@ def frobenius_norm(a: DistMatrix, minus: DistMatrix | None = None) -> float:
     """‖a‖_F or ‖a − minus‖_F, for entries whose squares fit double precision."""
     if minus is not None and not a.matches(minus):
         raise ValueError(f"{a} and {minus} are not distributed alike")
-    total = sum(
-        sum_of_squares(a.local[:, span] if minus is None else a.local[:, span] - minus.local[:, span])
-        for span in a.strip_spans()
-    )
-    return math.sqrt(float(a.grid.everyone.sum(float(total))))
+
+    def strip(span: slice) -> Array:
+        if minus is None:
+            return a.local[:, span]
+        return a.local[:, span] - minus.local[:, span]
+
+    local_sum = float(sum(sum_of_squares(strip(span)) for span in a.strip_spans()))
+    return math.sqrt(float(a.grid.everyone.sum(local_sum)))
 
 
 def binary_scale(largest: float) -> float:
     """A power of two near `largest`. Dividing by it is exact, and keeps squares of entries in range."""
-    return math.ldexp(1.0, math.frexp(largest)[1] - 1) if largest else 1.0
+    if not largest:
+        return 1.0
+    _, exponent = math.frexp(largest)
+    return math.ldexp(1.0, exponent - 1)
 
 
 def divide(a: DistMatrix, divisor: float) -> DistMatrix:
     """a ← a / divisor. Unlike NumPy's complex division, this never forms 1 / divisor, which may overflow."""
-    for part in (a.local.real, a.local.imag) if a.dtype.kind == "c" else (a.local,):
+    parts = [a.local.real]
+    if a.dtype.kind == "c":
+        parts.append(a.local.imag)
+    for part in parts:
         part /= divisor
     return a

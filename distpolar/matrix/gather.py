@@ -20,26 +20,45 @@ def gather_rows(
     team = axis.team
     if team.size == 1 and wanted is None and out is None:
         return _read_only(local)
-    wanted = np.arange(axis.size) if wanted is None else wanted
-    gathered = np.empty((len(wanted), local.shape[1]), local.dtype, order=order) if out is None else out
-    groups, parts = group_by(axis.owners(wanted)), []
+    if wanted is None:
+        wanted = np.arange(axis.size)
+    columns = local.shape[1]
+    gathered = np.empty((len(wanted), columns), local.dtype, order=order) if out is None else out
+    places_of_owner = group_by(axis.owners(wanted))
+    # A single owner can broadcast straight into the result, if that is contiguous.
+    is_direct = len(places_of_owner) == 1 and gathered.flags[order]
+
     with Communicating():
-        for owner, places in groups.items():
-            whole = len(groups) == 1 and gathered.flags[order]
-            part = gathered if whole else np.empty((len(places), local.shape[1]), local.dtype, order=order)
+        posted = []
+        for owner, places in places_of_owner.items():
+            part = gathered if is_direct else np.empty((len(places), columns), local.dtype, order=order)
             if owner == team.rank:
                 copy_rows(part, np.arange(len(places)), local, axis.positions(wanted[places]))
-            parts.append((places, part, team.post_broadcast(part, owner)))
-        for places, part, transfer in parts:
+            transfer = team.post_broadcast(part, owner)
+            posted.append((places, part, transfer))
+        for places, part, transfer in posted:
             transfer.wait()
-            if part is not gathered:
+            if not is_direct:
                 copy_rows(gathered, places, part, np.arange(len(places)))
     return gathered
 
 
 def gather_along(local: Array, source: Axis, target: Axis, out: Array | None = None) -> Array:
-    """The rows of a column-major panel along `source` that this rank owns on the grid's other axis."""
-    return gather_rows(local, source, None if target.team.size == 1 else target.indices, "F", out)
+    """Gather, from a column-major panel along `source`, the rows that this rank owns along `target`.
+
+    The two axes belong to different directions of the grid.
+    """
+    wanted = None if target.team.size == 1 else target.indices
+    return gather_rows(local, source, wanted, "F", out)
+
+
+def _positions_by_peer(axis: Axis, rows: Array, owners: Array, peers: Array) -> dict[int, Array]:
+    """The local positions of this rank's part of `rows`, grouped by the rank at the other end of their move.
+
+    For each of the `rows`, `owners` has its rank along `axis`, and `peers` that other rank.
+    """
+    own = np.flatnonzero(owners == axis.team.rank)
+    return {peer: axis.positions(rows[own[places]]) for peer, places in group_by(peers[own]).items()}
 
 
 def move_rows(
@@ -51,34 +70,35 @@ def move_rows(
     target_rows: Array,
     order: Order,
 ) -> None:
-    """`target[target_rows] = source[source_rows]` for arrays distributed over one team, even in place."""
+    """Set `target[target_rows] = source[source_rows]` for arrays distributed over one team, even in place."""
     team = source_axis.team
-    senders, receivers = source_axis.owners(source_rows), target_axis.owners(target_rows)
-    sent, received = np.flatnonzero(senders == team.rank), np.flatnonzero(receivers == team.rank)
-    to = {
-        peer: source_axis.positions(source_rows[sent[at]]) for peer, at in group_by(receivers[sent]).items()
-    }
-    of = {
-        peer: target_axis.positions(target_rows[received[at]])
-        for peer, at in group_by(senders[received]).items()
-    }
+    senders = source_axis.owners(source_rows)
+    receivers = target_axis.owners(target_rows)
+    rows_to_send = _positions_by_peer(source_axis, source_rows, owners=senders, peers=receivers)
+    rows_to_receive = _positions_by_peer(target_axis, target_rows, owners=receivers, peers=senders)
     # Strips of columns bound the buffers. Their width is the same on the whole team.
     width = max(1, _STRIP_ENTRIES * team.size // max(1, len(source_rows)))
+
     with Communicating():
-        if team.rank in to and not np.may_share_memory(source, target):
-            copy_rows(target, of.pop(team.rank), source, to.pop(team.rank))
+        # Rows that stay on this rank need no buffer, unless the move is in place.
+        if team.rank in rows_to_send and not np.may_share_memory(source, target):
+            copy_rows(target, rows_to_receive.pop(team.rank), source, rows_to_send.pop(team.rank))
+
         for start in range(0, source.shape[1], width):
-            strip, into = source[:, start : start + width], target[:, start : start + width]
-            outgoing = {peer: take_rows(strip, rows, order) for peer, rows in to.items()}
-            arrived = {team.rank: outgoing.pop(team.rank)} if team.rank in outgoing else {}
+            source_strip = source[:, start : start + width]
+            target_strip = target[:, start : start + width]
+            outgoing = {peer: take_rows(source_strip, rows, order) for peer, rows in rows_to_send.items()}
+            staying = {}
+            if team.rank in outgoing:
+                staying[team.rank] = outgoing.pop(team.rank)
             incoming = {
-                peer: np.empty((len(rows), strip.shape[1]), source.dtype, order=order)
-                for peer, rows in of.items()
+                peer: np.empty((len(rows), source_strip.shape[1]), source.dtype, order=order)
+                for peer, rows in rows_to_receive.items()
                 if peer != team.rank
             }
             team.exchange(outgoing, incoming)
-            for peer, part in (arrived | incoming).items():
-                copy_rows(into, of[peer], part, np.arange(len(part)))
+            for peer, part in (staying | incoming).items():
+                copy_rows(target_strip, rows_to_receive[peer], part, np.arange(len(part)))
 
 
 def _read_only(array: Array) -> Array:

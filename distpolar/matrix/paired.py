@@ -12,7 +12,7 @@ from distpolar.matrix.redistribute import converted, copy_into
 
 @dataclass(frozen=True)
 class Paired:
-    """[[first, second], [sign · conj second, sign · conj first]].
+    """The matrix [[first, second], [sign · conj second, sign · conj first]].
 
     `sign` is −1 for the Hamiltonian H and its polar factor W, and 1 for the self-adjoint factor S.
     """
@@ -29,16 +29,18 @@ class Paired:
         return Paired(converted(self.first, dtype), converted(self.second, dtype), self.sign)
 
     def assembled(self) -> DistMatrix:
-        n, whole = self.first.shape[0], self.first.new(*self.shape)
-        top, bottom = slice(n), slice(n, None)
-        for block, upper, lower in ((self.first, top, bottom), (self.second, bottom, top)):
-            copy_into(whole[top, upper], block)
-            copy_into(whole[bottom, lower], block)
-        mirrored = whole[bottom, :].local
+        """All four blocks as one new matrix."""
+        n = self.first.shape[0]
+        whole = self.first.new(*self.shape)
+        copy_into(whole[:n, :n], self.first)
+        copy_into(whole[n:, n:], self.first)
+        copy_into(whole[:n, n:], self.second)
+        copy_into(whole[n:, :n], self.second)
+        lower_half = whole[n:, :].local
         if whole.dtype.kind == "c":
-            np.conjugate(mirrored, out=mirrored)
+            np.conjugate(lower_half, out=lower_half)
         if self.sign < 0:
-            np.negative(mirrored, out=mirrored)
+            np.negative(lower_half, out=lower_half)
         return whole
 
 
@@ -49,6 +51,7 @@ class Vectors(NamedTuple):
     bottom: DistMatrix
 
     def assembled(self) -> DistMatrix:
+        """[top; bottom] as one new matrix."""
         n, count = self.top.shape
         whole = self.top.new(2 * n, count)
         copy_into(whole[:n, :], self.top)
@@ -62,13 +65,23 @@ Blocks = Vectors | tuple[DistMatrix]
 
 
 def each_block(v: Blocks, change: Callable[[DistMatrix], DistMatrix]) -> Blocks:
-    return Vectors(*map(change, v)) if isinstance(v, Vectors) else (change(v[0]),)
+    """Apply `change` to the one or two blocks of v."""
+    if isinstance(v, Vectors):
+        return Vectors(change(v.top), change(v.bottom))
+    return (change(v[0]),)
 
 
 def both_blocks(v: Blocks) -> Vectors:
-    """The vectors of a Hermitian A are those of an H without coupling, with a bottom block of zeros."""
-    return v if isinstance(v, Vectors) else Vectors(v[0], v[0].zeros_like())
+    """v in two blocks, with a bottom block of zeros if it has only one.
+
+    That turns the vectors of a Hermitian A into those of an H without coupling.
+    """
+    if isinstance(v, Vectors):
+        return v
+    top = v[0]
+    return Vectors(top, top.zeros_like())
 
 
 def dense(a: Matrix) -> DistMatrix:
+    """a as one `DistMatrix`, which is a new one only if a is `Paired`."""
     return a.assembled() if isinstance(a, Paired) else a

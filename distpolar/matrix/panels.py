@@ -21,7 +21,7 @@ from distpolar.runtime.team import Team
 
 
 class Panel(NamedTuple):
-    """`order` is the memory order in which the panel travels."""
+    """This rank's `region` of a panel along `axis`. `order` is the memory order in which it travels."""
 
     region: Region
     axis: Axis
@@ -37,15 +37,17 @@ def broadcast_panel(graph: TaskGraph, team: Team, root: int, panel: Region, orde
     def send() -> None:
         with Communicating():
             array = panel.array
-            array = (
-                packed(array, order) if team.broadcast_overwrites_root or not array.flags[order] else array
-            )
+            if team.broadcast_overwrites_root or not array.flags[order]:
+                array = packed(array, order)
         team.broadcast(array, root)
+
+    def receive() -> None:
+        team.broadcast(panel.array, root)
 
     if team.rank == root:
         graph.transfer(team, "send", send, reads=[panel])
     else:
-        graph.transfer(team, "receive", lambda: team.broadcast(panel.array, root), writes=[panel])
+        graph.transfer(team, "receive", receive, writes=[panel])
 
 
 def _gather(graph: TaskGraph, role: str, source: Panel, wanted: Array | None) -> Region:
@@ -56,10 +58,14 @@ def _gather(graph: TaskGraph, role: str, source: Panel, wanted: Array | None) ->
         return region
     rows = np.arange(axis.size) if wanted is None else wanted
     owners = axis.owners(rows)
-    one_owner = len(rows) and owners.min() == owners.max()
-    # Without look-ahead the owner uses the buffer too, so its next transfer waits for this panel's update.
-    in_place = one_owner and owners[0] == team.rank and wanted is None and graph.look_ahead
-    buffer = graph.buffer(role, (0 if in_place else len(rows), region.shape[1]), dtype, order)
+    has_one_owner = len(rows) > 0 and owners.min() == owners.max()
+    is_only_owner = has_one_owner and owners[0] == team.rank
+    # An owner of the whole panel sends it from where it lies. Without look-ahead it uses the buffer too, so
+    # that its next transfer waits for this panel's update.
+    in_place = is_only_owner and wanted is None and graph.look_ahead > 0
+    buffer_rows = 0 if in_place else len(rows)
+    buffer = graph.buffer(role, (buffer_rows, region.shape[1]), dtype, order)
+    gathered = region if in_place else buffer
 
     def pack() -> None:
         copy_rows(buffer.array, np.arange(len(rows)), region.array, axis.positions(rows))
@@ -67,30 +73,39 @@ def _gather(graph: TaskGraph, role: str, source: Panel, wanted: Array | None) ->
     def gather() -> None:
         gather_rows(region.array, axis, wanted, order, buffer.array)
 
-    if one_owner:
-        if owners[0] == team.rank:
-            graph.task("pack", pack, [region], [buffer], urgent=True)
-        broadcast_panel(graph, team, int(owners[0]), region if in_place else buffer, order)
+    if has_one_owner:
+        if is_only_owner:
+            # This task is left out if the buffer is empty.
+            graph.task("pack", pack, reads=[region], writes=[buffer], urgent=True)
+        broadcast_panel(graph, team, int(owners[0]), gathered, order)
     elif buffer.size:
-        graph.transfer(team, "gather", gather, [region], [buffer])
-    return region if in_place else buffer
+        graph.transfer(team, "gather", gather, reads=[region], writes=[buffer])
+    return gathered
+
+
+def _transposed_panel(a: DistMatrix, entries: Region) -> Panel:
+    """The transpose of the narrow matrix a, as a panel along `a.columns`. `entries` is its local array."""
+    return Panel(entries.T, a.columns, a.dtype, a.T.order)
 
 
 def column_panel(graph: TaskGraph, role: str, a: DistMatrix, entries: Region | None = None) -> Panel:
     """All columns of the narrow matrix a, along `a.rows`. `entries` stands in for its local array."""
-    gathered = _gather(graph, role, Panel((entries or a.region).T, a.columns, a.dtype, a.T.order), None)
+    if entries is None:
+        entries = a.region
+    gathered = _gather(graph, role, _transposed_panel(a, entries), wanted=None)
     return Panel(gathered.T, a.rows, a.dtype, a.order)
 
 
 def _shift(graph: TaskGraph, panel: Panel, moved: Region, target: Axis) -> None:
+    """Copy a panel into `moved`, which lies along the axis `target` of the same team."""
     region, source, _, order = panel
 
     def move() -> None:
-        everything = np.arange(source.size)
-        move_rows(region.array, source, everything, moved.array, target, everything, order)
+        all_rows = np.arange(source.size)
+        move_rows(region.array, source, all_rows, moved.array, target, all_rows, order)
 
     if region.shape[1]:
-        graph.transfer(source.team, "shift", move, [region], [moved])
+        graph.transfer(source.team, "shift", move, reads=[region], writes=[moved])
 
 
 def realigned(graph: TaskGraph, role: str, panel: Panel, target: Axis) -> Region:
@@ -99,74 +114,90 @@ def realigned(graph: TaskGraph, role: str, panel: Panel, target: Axis) -> Region
     if source.matches(target):
         return region
     if source.team is not target.team:
-        return _gather(graph, role, panel, None if target.team.size == 1 else target.indices)
+        wanted = None if target.team.size == 1 else target.indices
+        return _gather(graph, role, panel, wanted)
     moved = graph.buffer(role, (target.count, region.shape[1]), dtype, order)
     _shift(graph, panel, moved, target)
     return moved
 
 
 def panel_width_of(a: DistMatrix) -> int:
+    """The number of columns of a that a factorization or a solve takes at a time."""
     return panel_width(a.shape[1], a.grid.shape, a.block_size)
 
 
 def collected(graph: TaskGraph, role: str, a: DistMatrix) -> DistMatrix:
     """The narrow matrix a on one process column: a itself if it lies on one, or else a copy in a buffer."""
-    if (home := a.columns.on_one_rank(graph.panel)) is a.columns:
+    new_columns = a.columns.on_one_rank(graph.panel)
+    if new_columns is a.columns:
         return a
-    copy = realigned(graph, role, Panel(a.region.T, a.columns, a.dtype, a.T.order), home)
-    return DistMatrix(a.grid, a.rows, home, copy.T)
+    transposed_copy = realigned(graph, role, _transposed_panel(a, a.region), new_columns)
+    return DistMatrix(a.grid, a.rows, new_columns, transposed_copy.T)
 
 
 def put_back(graph: TaskGraph, a: DistMatrix, copy: DistMatrix) -> None:
     """Overwrite a with what has become of its `collected` copy."""
     if copy.columns is not a.columns:
-        _shift(graph, Panel(copy.region.T, copy.columns, a.dtype, a.T.order), a.region.T, a.columns)
+        _shift(graph, _transposed_panel(copy, copy.region), a.region.T, a.columns)
 
 
 class FactoredColumn:
     """A factorization's panel, `collected`: the `diagonal` block on one rank, and the rest `below` it."""
 
     def __init__(self, graph: TaskGraph, a: DistMatrix) -> None:
-        self._graph, self._a, self._whole = graph, a, collected(graph, "collected", a)
-        self._top, self.below = self._whole[: a.shape[1], :], self._whole[a.shape[1] :, :]
+        width = a.shape[1]
+        self._graph = graph
+        self._a = a
+        self._whole = collected(graph, "collected", a)
+        self._top = self._whole[:width, :]
+        self.below = self._whole[width:, :]
         self.diagonal = collected(graph, "collected diagonal", self._top.T).T
 
     def put_back(self) -> None:
+        """Overwrite the panel in the matrix with what has become of `diagonal` and `below`."""
         put_back(self._graph, self._top.T, self.diagonal.T)
         put_back(self._graph, self._a, self._whole)
 
 
 def _scatter(graph: TaskGraph, role: str, a: DistMatrix, target: Axis) -> Panel:
-    """As `column_panel` for a single block column, but a rank gets only the rows that it has in `target`."""
-    team, root = a.columns.team, a.columns.owner(0)
-    rows = group_by(target.owners(a.row_indices))
-    needed = team.rank != root and team.rank in rows
-    buffer = graph.buffer(role, (a.rows.count if team.rank != root else 0, a.shape[1]), a.dtype, a.order)
+    """The single block column a along `a.rows`, with only those rows filled that a rank owns in `target`."""
+    team = a.columns.team
+    root = a.columns.owner(0)
+    width = a.shape[1]
+    rows_of_peer = group_by(target.owners(a.row_indices))
+    # The root reads its rows from the matrix itself.
+    rows_of_peer.pop(root, None)
+    buffer_rows = 0 if team.rank == root else a.rows.count
+    buffer = graph.buffer(role, (buffer_rows, width), a.dtype, a.order)
 
     def send() -> None:
         with Communicating():
-            parts = {
-                peer: take_rows(a.local, places, a.order) for peer, places in rows.items() if peer != root
-            }
-        team.exchange(parts, {})
+            parts = {peer: take_rows(a.local, rows, a.order) for peer, rows in rows_of_peer.items()}
+        team.exchange(outgoing=parts, incoming={})
 
     def receive() -> None:
-        part = np.empty((len(rows[team.rank]), a.shape[1]), a.dtype, order=a.order)
-        team.exchange({}, {root: part})
+        rows = rows_of_peer[team.rank]
+        part = np.empty((len(rows), width), a.dtype, order=a.order)
+        team.exchange(outgoing={}, incoming={root: part})
         with Communicating():
-            copy_rows(buffer.array, rows[team.rank], part, np.arange(len(part)))
+            copy_rows(buffer.array, rows, part, np.arange(len(rows)))
 
-    if team.rank == root and rows.keys() - {root}:
+    if team.rank == root and rows_of_peer:
         graph.transfer(team, "send", send, reads=[a.region])
-    elif needed:
+    elif team.rank in rows_of_peer:
         graph.transfer(team, "receive", receive, writes=[buffer])
-    return Panel(a.region if team.rank == root else buffer, a.rows, a.dtype, a.order)
+    region = a.region if team.rank == root else buffer
+    return Panel(region, a.rows, a.dtype, a.order)
 
 
 def panel_along(graph: TaskGraph, role: str, a: DistMatrix, target: Axis) -> Region:
     """All columns of the narrow matrix a, along `target`."""
-    transposes = target.team is a.columns.team and target.team.size > 1 and len(a.columns.blocks()) == 1
-    panel = _scatter(graph, role, a, target) if transposes else column_panel(graph, role, a)
+    # If the panel is turned to the grid's other direction, each rank passes on only some of its rows.
+    is_turned = target.team is a.columns.team and target.team.size > 1
+    if is_turned and len(a.columns.blocks()) == 1:
+        panel = _scatter(graph, role, a, target)
+    else:
+        panel = column_panel(graph, role, a)
     return realigned(graph, f"{role}, realigned", panel, target)
 
 
@@ -186,9 +217,11 @@ def transformed(
     result = graph.buffer(role, panel.shape, like.dtype, like.order)
 
     def transform() -> None:
-        values = np.conjugate(panel.array, out=result.array) if conjugated else panel.array
+        values = panel.array
+        if conjugated:
+            values = np.conjugate(values, out=result.array)
         if weights is not None:
             np.multiply(values, weights.astype(like.dtype), out=result.array)
 
-    graph.task("scale", transform, [panel], [result], urgent=True)
+    graph.task("scale", transform, reads=[panel], writes=[result], urgent=True)
     return result

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
-from distpolar.kernels.arrays import Array, Order, copy_entries, padded_zeros
+from distpolar.kernels.arrays import Array, Order, all_entries, copy_entries, padded_zeros
 from distpolar.matrix.axis import Axis, group_by
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.gather import move_rows
@@ -27,85 +27,118 @@ class _Layout(NamedTuple):
 
     @classmethod
     def of(cls, a: DistMatrix, members: Array) -> "_Layout":
-        ranks = members[a.grid.ranks if a.order == "F" else a.grid.ranks.T]
-        return cls(
-            a.shape, (a.rows.block, a.columns.block), (a.rows.offset, a.columns.offset), ranks, a.order
-        )
+        """The layout of a. `members` maps the ranks of its grid to those of the team that moves it."""
+        grid_ranks = a.grid.ranks if a.order == "F" else a.grid.ranks.T
+        blocks = (a.rows.block, a.columns.block)
+        offsets = (a.rows.offset, a.columns.offset)
+        return cls(a.shape, blocks, offsets, members[grid_ranks], a.order)
 
-    def entries_by_owner(self, mine: DistMatrix | None, span: slice) -> dict[int, tuple[Array, Array]]:
-        """The local entries of `mine` within the columns `span`, grouped by their owner in this layout."""
-        if mine is None:
+    def _owners(self, axis: int, indices: Array) -> Array:
+        """The process rows (axis 0) or columns (axis 1) that own `indices`."""
+        return (indices + self.offsets[axis]) // self.blocks[axis] % self.ranks.shape[axis]
+
+    def entries_by_owner(self, a: DistMatrix | None, span: slice) -> dict[int, tuple[Array, Array]]:
+        """The local entries of a within the columns `span`, grouped by their owner in this layout.
+
+        Each owner's entries are given by their rows and columns in the local array of a.
+        """
+        if a is None:
             return {}
-        local = mine.columns.local(span)
-        rows, columns = (
-            group_by((indices + self.offsets[axis]) // self.blocks[axis] % self.ranks.shape[axis])
-            for axis, indices in enumerate((mine.row_indices, mine.column_indices[local]))
-        )
-        return {
-            int(self.ranks[p, q]): (i, j + local.start) for p, i in rows.items() for q, j in columns.items()
-        }
+        local_span = a.columns.local(span)
+        rows_by_owner = group_by(self._owners(0, a.row_indices))
+        columns_by_owner = group_by(self._owners(1, a.column_indices[local_span]))
+        entries = {}
+        for process_row, rows in rows_by_owner.items():
+            for process_column, columns in columns_by_owner.items():
+                owner = int(self.ranks[process_row, process_column])
+                entries[owner] = (rows, columns + local_span.start)
+        return entries
+
+
+def _move_columns(
+    team: Team, source: DistMatrix | None, target: DistMatrix | None, old: _Layout, new: _Layout, span: slice
+) -> None:
+    """Copy the columns `span` of `source` into `target`, in one exchange."""
+    entries_to_send = new.entries_by_owner(source, span)
+    entries_to_receive = old.entries_by_owner(target, span)
+
+    outgoing = {}
+    if source is not None:
+        for peer, (rows, columns) in entries_to_send.items():
+            if peer == team.rank and target is not None:
+                copy_entries(target.local, entries_to_receive.pop(peer), source.local, (rows, columns))
+                continue
+            part = np.empty((len(rows), len(columns)), source.dtype, order=old.order)
+            copy_entries(part, all_entries(part), source.local, (rows, columns))
+            outgoing[peer] = part
+
+    incoming = {}
+    if target is not None:
+        for peer, (rows, columns) in entries_to_receive.items():
+            incoming[peer] = np.empty((len(rows), len(columns)), target.dtype, order=old.order)
+
+    team.exchange(outgoing, incoming)
+    if target is not None:
+        for peer, part in incoming.items():
+            copy_entries(target.local, entries_to_receive[peer], part, all_entries(part))
 
 
 def _move(
     team: Team, source: DistMatrix | None, target: DistMatrix | None, old: _Layout, new: _Layout
 ) -> None:
+    """Copy `source`, whose layout is `old`, into `target`, whose layout is `new`, a few columns at a time."""
     if old.shape != new.shape:
         raise ValueError(f"cannot copy a matrix of shape {old.shape} into one of shape {new.shape}")
     rows, columns = old.shape
-    width = max(1, _ROUND_ENTRIES * min(old.ranks.size, new.ranks.size) // max(1, rows))
+    entries_per_round = _ROUND_ENTRIES * min(old.ranks.size, new.ranks.size)
+    width = max(1, entries_per_round // max(1, rows))
     with Communicating():
         for start in range(0, columns, width):
-            span = slice(start, start + width)
-            to, of = new.entries_by_owner(source, span), old.entries_by_owner(target, span)
-            outgoing, incoming = {}, {}
-            if source is not None:
-                for peer, (i, j) in to.items():
-                    if peer == team.rank and target is not None:
-                        copy_entries(target.local, of.pop(peer), source.local, (i, j))
-                        continue
-                    outgoing[peer] = np.empty((len(i), len(j)), source.dtype, order=old.order)
-                    copy_entries(outgoing[peer], (np.arange(len(i)), np.arange(len(j))), source.local, (i, j))
-            if target is not None:
-                for peer, (i, j) in of.items():
-                    incoming[peer] = np.empty((len(i), len(j)), target.dtype, order=old.order)
-            team.exchange(outgoing, incoming)
-            if target is not None:
-                for peer, part in incoming.items():
-                    copy_entries(
-                        target.local, of[peer], part, (np.arange(len(part)), np.arange(part.shape[1]))
-                    )
+            _move_columns(team, source, target, old, new, slice(start, start + width))
 
 
 def copy_into(target: DistMatrix, source: DistMatrix) -> DistMatrix:
-    """`target[...] = source`, for any two views on one grid that have one dtype and do not overlap."""
+    """Set `target[...] = source`, for any two views on one grid that have one dtype and do not overlap."""
     if target.grid != source.grid or target.dtype != source.dtype:
         raise ValueError(f"cannot copy {source} into {target}")
     if target.matches(source):
         target.local[...] = source.local
     else:
         members = np.arange(source.grid.size)
-        _move(source.grid.everyone, source, target, _Layout.of(source, members), _Layout.of(target, members))
+        old = _Layout.of(source, members)
+        new = _Layout.of(target, members)
+        _move(source.grid.everyone, source, target, old, new)
     return target
 
 
+def _shared_layout(team: Team, a: DistMatrix | None) -> _Layout:
+    """The layout of a on all ranks of `team`, including those outside its grid, which pass None."""
+    layout: Any = None
+    leader = -1
+    if a is not None:
+        members = np.array(a.grid.everyone.allgather(team.rank))
+        layout = _Layout.of(a, members)
+        if a.grid.rank == 0:
+            leader = team.rank
+    # The first rank of the grid tells the team.
+    leader = int(team.max(leader))
+    return team.broadcast_object(layout, leader)
+
+
 def copy_across(team: Team, target: DistMatrix | None, source: DistMatrix | None) -> None:
-    """`target[...] = source` between two grids inside `team`.
+    """Set `target[...] = source` between two grids inside `team`.
 
     A rank that is not in the grid of `target` or `source` passes None for that matrix.
     """
-    layouts: list[Any] = []
-    for matrix in (source, target):
-        members = None if matrix is None else np.array(matrix.grid.everyone.allgather(team.rank))
-        leads = matrix is not None and matrix.grid.rank == 0
-        leader = int(team.max(team.rank if leads else -1))
-        mine = None if matrix is None or members is None else _Layout.of(matrix, members)
-        layouts.append(team.broadcast_object(mine, leader))
-    _move(team, source, target, *layouts)
+    old = _shared_layout(team, source)
+    new = _shared_layout(team, target)
+    _move(team, source, target, old, new)
 
 
 def redistributed(a: DistMatrix, block_size: int | None = None) -> DistMatrix:
     """A copy of any view in the standard layout: column-major, and starting at process (0, 0)."""
-    return copy_into(DistMatrix.zeros(a.shape, a.grid, a.dtype, block_size or a.block_size), a)
+    copy = DistMatrix.zeros(a.shape, a.grid, a.dtype, block_size or a.block_size)
+    return copy_into(copy, a)
 
 
 def with_block_size(a: DistMatrix, block_size: int) -> DistMatrix:
@@ -119,6 +152,7 @@ def workspace(a: DistMatrix) -> DistMatrix:
 
 
 def workspace_copy(a: DistMatrix) -> DistMatrix:
+    """A copy of a with a padded leading dimension."""
     return copy_into(workspace(a), a)
 
 
@@ -136,14 +170,15 @@ def converted(a: DistMatrix, dtype: DTypeLike) -> DistMatrix:
 
 def adjoint(a: DistMatrix) -> DistMatrix:
     """aᴴ as a new matrix."""
-    result = copy_into(a.new(*a.T.shape), a.T)
+    rows, columns = a.shape
+    result = copy_into(a.new(columns, rows), a.T)
     if a.dtype.kind == "c":
         np.conjugate(result.local, out=result.local)
     return result
 
 
 def assign_rows(target: DistMatrix, target_rows: Array, source: DistMatrix, source_rows: Array) -> None:
-    """`target[target_rows, :] = source[source_rows, :]`, also in place. For columns, pass `.T` views."""
+    """Set `target[target_rows, :] = source[source_rows, :]`, also in place. For columns, pass `.T` views."""
     if not target.columns.matches(source.columns) or target.dtype != source.dtype:
         raise ValueError("rows move only between matrices of one dtype whose columns are distributed alike")
     move_rows(source.local, source.rows, source_rows, target.local, target.rows, target_rows, source.order)
@@ -158,8 +193,7 @@ def permute_rows(a: DistMatrix, permutation: Array) -> None:
 def selected_rows(a: DistMatrix, rows: Array) -> DistMatrix:
     """`a[rows, :]` as a new matrix, or as a transposed view of one if `a` is a transposed view."""
     axis = Axis(len(rows), a.block_size, a.rows.team)
-    result = DistMatrix(
-        a.grid, axis, a.columns, padded_zeros((axis.count, a.columns.count), a.dtype, a.order)
-    )
+    local = padded_zeros((axis.count, a.columns.count), a.dtype, a.order)
+    result = DistMatrix(a.grid, axis, a.columns, local)
     assign_rows(result, np.arange(len(rows)), a, rows)
     return result

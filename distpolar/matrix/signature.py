@@ -51,6 +51,7 @@ def as_signs(sigma: ArrayLike | None, length: int, name: str = "the signature") 
     if signs.dtype.kind not in "iufc":
         raise InputError(f"{name} must hold the numbers 1 and -1, not entries of type {signs.dtype}")
     if signs.ndim == 2 and 1 in signs.shape:
+        # A single row or column.
         signs = signs.ravel()
     elif signs.ndim == 2 and signs.shape[0] == signs.shape[1]:
         if np.count_nonzero(signs) != np.count_nonzero(signs.diagonal()):
@@ -62,10 +63,12 @@ def as_signs(sigma: ArrayLike | None, length: int, name: str = "the signature") 
         raise InputError(f"{name} has length {len(signs)}, but the matrix needs {length}")
     wrong = np.flatnonzero((signs != 1) & (signs != -1))
     if len(wrong):
-        raise InputError(f"{name} may hold only 1 and -1, but entry {wrong[0]} is {signs[wrong[0]]}")
+        first = wrong[0]
+        raise InputError(f"{name} may hold only 1 and -1, but entry {first} is {signs[first]}")
     return signs.real.astype(np.float64)
 
 
 def is_standard(row_signs: Array, column_signs: Array) -> bool:
     """Whether all signs are equal, so that the generalized polar decomposition is the standard one."""
-    return len(np.unique(np.concatenate([row_signs, column_signs]))) == 1
+    all_signs = np.concatenate([row_signs, column_signs])
+    return len(np.unique(all_signs)) == 1

@@ -144,7 +144,15 @@ def warn(message: str, *, logged: bool = True) -> None:
     """Issue an `InputWarning` on the calling rank. The command line prints only those that are `logged`."""
     if logged:
         logging.getLogger("distpolar").warning("%s", message)
-    # The warning is shown at the line that called distpolar.
-    files = [frame.f_code.co_filename for frame, _ in traceback.walk_stack(inspect.currentframe())]
-    inside = (k for k, name in enumerate(files) if name.startswith(os.path.dirname(__file__) + os.sep))
-    warnings.warn(message, InputWarning, stacklevel=max(inside, default=0) + 2)
+    warnings.warn(message, InputWarning, stacklevel=_stack_level_of_user())
+
+
+def _stack_level_of_user() -> int:
+    """The `stacklevel` at which `warn` shows its warning at the line that called distpolar."""
+    package_folder = os.path.dirname(__file__) + os.sep
+    outermost_level = 1
+    # Level 0 is this function, and level 1 is `warn`.
+    for level, (frame, _) in enumerate(traceback.walk_stack(inspect.currentframe())):
+        if frame.f_code.co_filename.startswith(package_folder):
+            outermost_level = level
+    return outermost_level + 1

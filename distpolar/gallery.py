@@ -7,11 +7,13 @@ arrays.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from functools import partial
 from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import DTypeLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from distpolar.errors import InputError
 from distpolar.kernels.arrays import Array, double_of, floating_dtype
@@ -28,14 +30,36 @@ from distpolar.runtime.grid import Grid
 
 __all__ = ["example1", "example2", "example3", "excitonic", "general"]
 
+# Each seed has this many streams of random numbers. Those of the second half give imaginary parts.
+_STREAMS_PER_SEED = 64
+_IMAGINARY_STREAMS = _STREAMS_PER_SEED // 2
+
+# The model of `excitonic`, in Hartree. Its transitions have positions x in (0, 1), and their energies are
+# gap + width · x^exponent.
+_BAND_GAP = 0.3
+_BAND_WIDTH = 1.7
+_BAND_EXPONENT = 1.5
+# The exchange term between the positions x and y is this times (1 − x)(1 − y).
+_EXCHANGE = 0.25
+# The attraction is strength / (1 + (decay · (x − y))²), with one strength in A and another in B.
+_RESONANT_ATTRACTION = 0.6
+_COUPLING_ATTRACTION = 0.15
+_ATTRACTION_DECAY = 12
+# The width of the interval from which the disorder is drawn, before it is divided by √n.
+_DISORDER = 0.04
+# The three components of the dipoles are (1 − x) cos kπx, for these k.
+_DIPOLE_WAVE_NUMBERS = (0, 3, 7)
+
 
 class Example(NamedTuple):
+    """A matrix with its signature."""
+
     a: Any
     sigma: Array
 
 
 class Factored(NamedTuple):
-    """a = w s by construction."""
+    """A matrix with its signature, and with the polar factors w and s from which a = w s was made."""
 
     a: Any
     sigma: Array
@@ -52,7 +76,10 @@ class Excitonic(NamedTuple):
 
 
 class _Generator:
-    """Draws random numbers from numbered streams of one seed. Works in double precision and rounds last."""
+    """A source of random vectors and matrices, which draws them from numbered streams of one seed.
+
+    It works in double precision, and rounds only a `result` to the dtype.
+    """
 
     def __init__(
         self, order: int, seed: int, dtype: DTypeLike, grid: Grid | None, block_size: int | None
@@ -67,72 +94,96 @@ class _Generator:
         self.block_size: int | None = block_size
         self.dtype: np.dtype = floating_dtype(dtype)
         self.double_dtype: np.dtype = double_of(self.dtype)
+        self.is_complex: bool = self.dtype.kind == "c"
+
+    def _uniform(self, stream: int, i: Array, j: Array) -> Array:
+        return uniform(_STREAMS_PER_SEED * self.seed + stream, i, j)
 
     def numbers(self, stream: int, count: int) -> Array:
-        return uniform(64 * self.seed + stream, np.arange(count), np.zeros(1, int))
+        """A real vector with entries that are uniform in [0, 1)."""
+        return self._uniform(stream, np.arange(count), np.zeros(1, int))
 
     def entries(self, stream: int, i: Array, j: Array) -> Array:
-        real = uniform(64 * self.seed + stream, i, j)
-        return (
-            real + 1j * uniform(64 * self.seed + stream + 32, i, j) if self.double_dtype.kind == "c" else real
-        )
+        """The entries (i, j) of a matrix whose real and imaginary parts, if any, are uniform in [0, 1)."""
+        real = self._uniform(stream, i, j)
+        if not self.is_complex:
+            return real
+        imaginary = self._uniform(_IMAGINARY_STREAMS + stream, i, j)
+        return real + 1j * imaginary
 
-    def matrix(self, entries: Any, n: int, dtype: DTypeLike | None = None) -> DistMatrix:
-        return DistMatrix.from_function(
-            entries, (n, n), self.grid, dtype or self.double_dtype, self.block_size
-        )
+    def matrix(
+        self, entries: Callable[[Array, Array], ArrayLike], n: int, dtype: DTypeLike | None = None
+    ) -> DistMatrix:
+        """The n × n matrix with these `entries`, in double precision unless a `dtype` is given."""
+        if dtype is None:
+            dtype = self.double_dtype
+        return DistMatrix.from_function(entries, (n, n), self.grid, dtype, self.block_size)
 
     def orthogonal(self, stream: int, n: int) -> DistMatrix:
         """A random unitary matrix that imitates the left singular vectors of a matrix with uniform entries.
 
         As for those vectors, the first column is nearly constant.
         """
-        g = self.matrix(lambda i, j: self.entries(stream, i, j), n)
+        g = self.matrix(partial(self.entries, stream), n)
+        # One step of the power method on GGᴴ gives the dominant left singular vector, as the first column.
         dominant = matvec(g, matvec(g, np.ones((n, 1)), adjoint=True))
-        g[:, :1].local[...] = (dominant / np.abs(dominant).max())[g.row_indices]
+        dominant = dominant / np.abs(dominant).max()
+        g[:, :1].local[...] = dominant[g.row_indices]
+
+        # Q is unique, and so the same on every grid, once the diagonal of R is made positive.
         q, r = qr(g)
         pivots = diagonal(r)
-        phases = np.exp(1j * np.angle(pivots)) if self.double_dtype.kind == "c" else np.sign(pivots)
+        phases = np.exp(1j * np.angle(pivots)) if self.is_complex else np.sign(pivots)
         return scale(q, columns=phases)
 
     def block_orthogonal(self, stream: int, n: int) -> DistMatrix:
+        """diag(Q₁, Q₂) for two random unitary matrices of order n, from this stream and the next."""
         whole = self.matrix(lambda i, j: 0, 2 * n)
-        for k, half in enumerate((slice(n), slice(n, None))):
-            copy_into(whole[half, half], self.orthogonal(stream + k, n))
+        copy_into(whole[:n, :n], self.orthogonal(stream, n))
+        copy_into(whole[n:, n:], self.orthogonal(stream + 1, n))
         return whole
 
     def two_by_two(self, on: Array, above: Array, below: Array) -> DistMatrix:
-        """[[diag(on), diag(above)], [diag(below), diag(on)]]."""
+        """The matrix [[diag(on), diag(above)], [diag(below), diag(on)]]."""
         n = len(on)
-        return self.matrix(
-            lambda i, j: (i == j) * on[i % n] + (j - i == n) * above[i % n] + (i - j == n) * below[i % n],
-            2 * n,
-        )
+
+        def entries(i: Array, j: Array) -> Array:
+            k = i % n
+            return np.select([i == j, j - i == n, i - j == n], [on[k], above[k], below[k]])
+
+        return self.matrix(entries, 2 * n)
 
     def result(self, a: DistMatrix) -> Any:
+        """a as the caller gets it: rounded to the dtype, and as an array if no grid was given."""
         a = contiguous(converted(a, self.dtype))
         return a.local if self.as_arrays else a
 
 
-def _checked(condition: float) -> float:
+def _checked_condition(condition: float) -> float:
     if not 1 <= condition < math.inf:
         raise InputError(f"the condition number must be at least 1, not {condition!r}")
     return float(condition)
 
 
 def _spaced(order: int, condition: float, spacing: str) -> Array:
-    if spacing not in ("equal", "geometric"):
-        raise InputError(f"the spacing is equal or geometric, not {spacing!r}")
-    return (np.linspace if spacing == "equal" else np.geomspace)(1, _checked(condition), order)
+    """`order` numbers that ascend from 1 to `condition`, with equal or geometric `spacing`."""
+    if spacing == "equal":
+        return np.linspace(1, _checked_condition(condition), order)
+    if spacing == "geometric":
+        return np.geomspace(1, _checked_condition(condition), order)
+    raise InputError(f"the spacing is equal or geometric, not {spacing!r}")
 
 
-def _pseudosymmetric(make: _Generator, values: Array) -> Example:
+def _pseudosymmetric(generator: _Generator, values: Array) -> Example:
+    """ΣQ diag(values) Qᴴ for a random unitary Q, where the second half of Σ is negative."""
     n = len(values)
     sigma = signature(n - n // 2, n // 2)
-    with make.grid.threads():
-        q = make.orthogonal(0, n)
-        a = mirror_lower(multiply(q, q, adjoint_b=True, weights=values, lower=True))
-    return Example(make.result(scale(a, sigma)), sigma)
+    with generator.grid.threads():
+        q = generator.orthogonal(0, n)
+        a = multiply(q, q, adjoint_b=True, weights=values, lower=True)
+        mirror_lower(a)
+    scale(a, rows=sigma)
+    return Example(generator.result(a), sigma)
 
 
 def example1(
@@ -182,8 +233,10 @@ def example1(
     >>> np.linalg.eigvalsh(sigma[:, None] * a).round(6)
     array([-10.,  -4.,   1.,   7.])
     """
-    make = _Generator(order, seed, dtype, grid, block_size)
-    return _pseudosymmetric(make, _spaced(order, condition, spacing) * (-1) ** np.arange(order))
+    generator = _Generator(order, seed, dtype, grid, block_size)
+    values = _spaced(order, condition, spacing)
+    values[1::2] *= -1
+    return _pseudosymmetric(generator, values)
 
 
 def example3(
@@ -233,9 +286,9 @@ def example3(
     >>> np.linalg.eigvalsh(sigma[:, None] * a).round(6)
     array([ 1.,  4.,  7., 10.])
     """
-    return _pseudosymmetric(
-        _Generator(order, seed, dtype, grid, block_size), _spaced(order, condition, spacing)
-    )
+    generator = _Generator(order, seed, dtype, grid, block_size)
+    values = _spaced(order, condition, spacing)
+    return _pseudosymmetric(generator, values)
 
 
 def general(
@@ -284,11 +337,30 @@ def general(
     >>> np.linalg.svdvals(gallery.general(3, 100, spacing="geometric").a).round(6)
     array([100.,  10.,   1.])
     """
-    make = _Generator(order, seed, dtype, grid, block_size)
+    generator = _Generator(order, seed, dtype, grid, block_size)
     values = _spaced(order, condition, spacing)
-    with make.grid.threads():
-        a = multiply(make.orthogonal(0, order), make.orthogonal(1, order), adjoint_b=True, weights=values)
-    return Example(make.result(a), np.ones(order))
+    with generator.grid.threads():
+        u = generator.orthogonal(0, order)
+        v = generator.orthogonal(1, order)
+        a = multiply(u, v, adjoint_b=True, weights=values)
+        # The result may be a copy, for which these make room.
+        del u, v
+    return Example(generator.result(a), np.ones(order))
+
+
+def _self_adjoint_factor(generator: _Generator, q: DistMatrix, eigenvalues: Array) -> DistMatrix:
+    """S = Qᴴ [[Re Λ, −Im Λ], [Im Λ, Re Λ]] Q, which has the `eigenvalues` Λ and their conjugates."""
+    core = generator.two_by_two(eigenvalues.real, -eigenvalues.imag, eigenvalues.imag)
+    core = multiply(core, q)
+    return multiply(q, core, adjoint_a=True)
+
+
+def _hyperbolic_factor(generator: _Generator, angles: Array) -> DistMatrix:
+    """W = diag(Q₁, Q₂) [[cosh Θ, sinh Θ], [sinh Θ, cosh Θ]] for the `angles` Θ, so that WᴴΣW = Σ."""
+    q = generator.block_orthogonal(2, len(angles))
+    sinh = np.sinh(angles)
+    rotations = generator.two_by_two(np.cosh(angles), sinh, sinh)
+    return multiply(q, rotations)
 
 
 def example2(
@@ -336,18 +408,23 @@ def example2(
     >>> np.allclose(a, w @ s)
     True
     """
-    make = _Generator(order, seed, dtype, grid, block_size)
+    generator = _Generator(order, seed, dtype, grid, block_size)
     if order % 2:
         raise InputError(f"example2 needs an even order, not {order}")
-    n, smallest = order // 2, 10.0 ** -math.floor(math.log10(_checked(condition)) / 2)
+    n = order // 2
+    # The moduli of the eigenvalues reach about as many decades below 1 as above it.
+    decades = math.log10(_checked_condition(condition))
+    smallest = 10.0 ** -math.floor(decades / 2)
     moduli = smallest * np.linspace(1, condition, n)
-    values = moduli * np.exp(1j * math.pi * (make.numbers(5, n) - 0.5))
-    angles, sigma = math.pi / 4 * make.numbers(6, n), signature(n, n)
-    with make.grid.threads():
-        q = make.block_orthogonal(0, n)
-        s = multiply(q, multiply(make.two_by_two(values.real, -values.imag, values.imag), q), adjoint_a=True)
-        w = multiply(make.block_orthogonal(2, n), make.two_by_two(np.cosh(angles), *[np.sinh(angles)] * 2))
-        return Factored(make.result(multiply(w, s)), sigma, make.result(w), make.result(s))
+    eigenvalues = moduli * np.exp(1j * math.pi * (generator.numbers(5, n) - 0.5))
+    angles = math.pi / 4 * generator.numbers(6, n)
+
+    with generator.grid.threads():
+        q = generator.block_orthogonal(0, n)
+        s = _self_adjoint_factor(generator, q, eigenvalues)
+        w = _hyperbolic_factor(generator, angles)
+        a = generator.result(multiply(w, s))
+        return Factored(a, signature(n, n), generator.result(w), generator.result(s))
 
 
 def excitonic(
@@ -393,26 +470,38 @@ def excitonic(
     >>> np.allclose(a, a.conj().T), np.allclose(b, b.T), dipoles.shape
     (True, True, (3, 5))
     """
-    make = _Generator(n, seed, dtype, grid, block_size)
+    generator = _Generator(n, seed, dtype, grid, block_size)
     position = (np.arange(n) + 0.5) / n
-    energies = 0.3 + 1.7 * position**1.5
-    is_complex = make.double_dtype.kind == "c"
-    phases = np.exp(2j * math.pi * make.numbers(0, n)) if is_complex else np.sign(make.numbers(0, n) - 0.5)
-    dipoles = np.array(
-        [phases * np.cos(k * math.pi * position) * (1 - position) for k in (0, 3, 7)]
-    ) / math.sqrt(n)
+    energies = _BAND_GAP + _BAND_WIDTH * position**_BAND_EXPONENT
+    if generator.is_complex:
+        phases = np.exp(2j * math.pi * generator.numbers(0, n))
+        mean_entry = 0.5 + 0.5j
+    else:
+        phases = np.sign(generator.numbers(0, n) - 0.5)
+        mean_entry = 0.5
+    components = [phases * np.cos(k * math.pi * position) * (1 - position) for k in _DIPOLE_WAVE_NUMBERS]
+    dipoles = np.array(components) / math.sqrt(n)
 
-    def block(resonant: bool, i: Array, j: Array) -> Array:
+    def interaction(i: Array, j: Array, *, stream: int, strength: float, column_phases: Array) -> Array:
+        """The entries of a block's upper triangle at (i, j), or at (j, i) where i > j."""
         # Entries (i, j) and (j, i) come from the same operations, so the structure is exact.
-        low, high = np.minimum(i, j), np.maximum(i, j)
-        disorder = make.entries(1 + resonant, low, high) - (0.5 + 0.5j if is_complex else 0.5)
-        right = phases[high].conj() if resonant else phases[high]
-        smooth = 0.25 * (1 - position[low]) * (1 - position[high])
-        smooth = smooth - (0.6 if resonant else 0.15) / (1 + (12 * (position[high] - position[low])) ** 2)
-        upper = phases[low] * right * smooth / n + 0.04 * disorder / math.sqrt(n)
-        if not resonant:
-            return upper
-        return np.where(i == j, upper.real + energies[i], np.where(i < j, upper, upper.conj()))
+        row = np.minimum(i, j)
+        column = np.maximum(i, j)
+        exchange = _EXCHANGE * (1 - position[row]) * (1 - position[column])
+        distance = position[column] - position[row]
+        attraction = strength / (1 + (_ATTRACTION_DECAY * distance) ** 2)
+        disorder = generator.entries(stream, row, column) - mean_entry
+        right = column_phases[column]
+        return phases[row] * right * (exchange - attraction) / n + _DISORDER * disorder / math.sqrt(n)
 
-    a, b = (make.matrix(lambda i, j, r=resonant: block(r, i, j), n, make.dtype) for resonant in (True, False))
-    return Excitonic(make.result(a), make.result(b), dipoles.astype(make.dtype))
+    def resonant_entries(i: Array, j: Array) -> Array:
+        upper = interaction(i, j, stream=2, strength=_RESONANT_ATTRACTION, column_phases=phases.conj())
+        off_diagonal = np.where(i < j, upper, upper.conj())
+        return np.where(i == j, upper.real + energies[i], off_diagonal)
+
+    def coupling_entries(i: Array, j: Array) -> Array:
+        return interaction(i, j, stream=1, strength=_COUPLING_ATTRACTION, column_phases=phases)
+
+    a = generator.matrix(resonant_entries, n, generator.dtype)
+    b = generator.matrix(coupling_entries, n, generator.dtype)
+    return Excitonic(generator.result(a), generator.result(b), dipoles.astype(generator.dtype))

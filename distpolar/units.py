@@ -3,7 +3,9 @@
 from distpolar.errors import InputError
 
 # CODATA 2022.
-ELECTRONVOLTS = {"hartree": 27.211386245981, "rydberg": 27.211386245981 / 2, "ev": 1.0}
+_HARTREE_IN_EV = 27.211386245981
+# The size of each unit in eV.
+ELECTRONVOLTS = {"hartree": _HARTREE_IN_EV, "rydberg": _HARTREE_IN_EV / 2, "ev": 1.0}
 SYMBOLS = {"hartree": "Ha", "rydberg": "Ry", "ev": "eV"}
 
 
@@ -13,7 +15,7 @@ def in_hartree(unit: str | None) -> float:
         return 1.0
     if not isinstance(unit, str) or unit.lower() not in ELECTRONVOLTS:
         raise InputError(f"the unit must be one of {', '.join(ELECTRONVOLTS)}; not {unit!r}")
-    return ELECTRONVOLTS[unit.lower()] / ELECTRONVOLTS["hartree"]
+    return ELECTRONVOLTS[unit.lower()] / _HARTREE_IN_EV
 
 
 def format_energy(value: float, unit: str | None, form: str) -> str:
@@ -21,4 +23,7 @@ def format_energy(value: float, unit: str | None, form: str) -> str:
     if unit is None:
         return f"{value:{form}}"
     text = f"{value:{form}} {SYMBOLS[unit]}"
-    return text if unit == "ev" else f"{text} ({value * ELECTRONVOLTS[unit]:{form}} eV)"
+    if unit == "ev":
+        return text
+    value_in_ev = value * ELECTRONVOLTS[unit]
+    return f"{text} ({value_in_ev:{form}} eV)"

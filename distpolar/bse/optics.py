@@ -16,6 +16,7 @@ from distpolar.excitonic.checks import finite_numbers
 from distpolar.kernels.arrays import Array
 from distpolar.linalg.probes import matvec
 from distpolar.matrix.distmatrix import DistMatrix
+from distpolar.units import in_hartree
 
 LINE_SHAPES = ("lorentzian", "gaussian")
 _POINTS_PER_WIDTH = 5
@@ -66,6 +67,19 @@ def lines_of(
     """With the strengths ⅔ ω |conj(d) x + d y|² for each row d of the dipoles. Collective."""
     moments = _moments(x, dipoles.conj()) + (0 if y is None else _moments(y, dipoles))
     return lines_of_moments(energies, hartree, moments)
+
+
+def independent_lines(transition_energies: Array, unit: str | None, dipoles: Array) -> Lines:
+    """Return the lines of independent particles. Each transition is a state, so x = I and y = 0."""
+    return lines_of_moments(transition_energies, in_hartree(unit), dipoles.conj().T)
+
+
+def lines_in_unit(energies: Array, strengths: Array, unit: str | None, *, assumed: str | None) -> Lines:
+    """Return the lines for energies in `unit`, from strengths that took them to be in the `assumed` one.
+
+    A strength is proportional to its energy in Hartree.
+    """
+    return Lines(energies, in_hartree(unit) / in_hartree(assumed) * strengths)
 
 
 def line(distance: Array, line_shape: str) -> Array:

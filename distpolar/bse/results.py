@@ -12,6 +12,7 @@ from distpolar.bse.optics import Lines, Sampling
 from distpolar.bse.spectra.dielectric import Dielectric, Solid
 from distpolar.bse.weights import groups_by, summed_weights
 from distpolar.errors import InputError
+from distpolar.excitonic.cell import Crystal
 from distpolar.iteration.report import Report
 from distpolar.kernels.arrays import Array
 from distpolar.matrix.arguments import distributed
@@ -85,6 +86,11 @@ class Excitations:
         With `keep_reduced`, H · basis = basis · reduced.
     transitions : ndarray or None
         The k-point, valence band, conduction band and spin of each row of x, where they are known.
+    binding_energy : float or None
+        The lowest transition energy less the lowest excitation energy, if the Hamiltonian has the former.
+    static_epsilon : ndarray or None
+        The diagonal of ε at ω = 0, without broadening. It takes all excitations, and a Hamiltonian with
+        dipoles, a unit and a volume.
 
     Examples
     --------
@@ -106,6 +112,14 @@ class Excitations:
     lines: tuple[Lines, ...] = field(default=(), repr=False)
     unit: str | None = None
     transitions: Array | None = field(default=None, repr=False)
+    binding_energy: float | None = None
+    static_epsilon: Array | None = None
+    crystal: Crystal = field(default_factory=Crystal, repr=False)
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether these are all the excitations, and not only the lowest."""
+        return len(self.energies) == self.x.shape[0]
 
     def weights(self, by: str = "kpoint", count: int | None = None) -> Array:
         """Sum |x|² − |y|² over all transitions with the same k-point, band or spin. Collective.
@@ -145,10 +159,10 @@ class Excitations:
         self,
         broadening: float | None = None,
         *,
-        volume: float,
-        kpoints: int = 1,
+        volume: float | None = None,
+        kpoints: int | None = None,
         at: ArrayLike | None = None,
-        resonant_only: bool = False,
+        resonant_only: bool | None = None,
         tamm_dancoff: bool = False,
         tensor: bool = False,
         field: ArrayLike | None = None,
@@ -158,14 +172,15 @@ class Excitations:
         Parameters
         ----------
         broadening, volume, kpoints, at, resonant_only, tensor, field
-            As for `bse.dielectric`.
+            As for `bse.dielectric`. The cell and the conventions default to those of the Hamiltonian that
+            `solve` was given.
         tamm_dancoff : bool
             Take the excitations of A alone.
 
         Returns
         -------
         Dielectric
-            With `energies`, and the complex `epsilon` with a row for each.
+            With `energies`, the complex `epsilon` with a row for each, and `static_epsilon`.
 
         Raises
         ------
@@ -184,11 +199,17 @@ class Excitations:
                 f"ε needs a solve with dipoles{' and tamm_dancoff=True' if tamm_dancoff else ''}"
             )
         lines = self.lines[1 if tamm_dancoff else 0]
-        solid = Solid(volume, kpoints, bool(resonant_only), field, bool(tensor))
-        uncoupled = tamm_dancoff or (field is not None and not largest_magnitude(distributed(self.y)))
         assert lines.by_direction is not None
-        solid.require_fitting(lines.by_direction.shape[1], uncoupled, self.correlation_energy is not None)
-        return solid.dielectric(lines, Sampling.of(broadening, at, "lorentzian"), self.unit)
+        crystal = self.crystal.with_choices(
+            volume=volume, kpoints=kpoints, resonant_only=resonant_only, field=field
+        )
+        solid = Solid.of(crystal, tensor=tensor)
+        # The coupling matters only with a field, and y is zero exactly if there is none.
+        uncoupled = tamm_dancoff or (solid.field is not None and not largest_magnitude(distributed(self.y)))
+        solid.require_fitting(lines.by_direction.shape[1], uncoupled=uncoupled, complete=self.is_complete)
+        function = solid.dielectric(lines, Sampling.of(broadening, at, "lorentzian"), self.unit)
+        static = solid.static_epsilon(lines, self.unit, converged=self.is_complete)
+        return function._replace(static_epsilon=static.value)
 
 
 class Absorption(NamedTuple):

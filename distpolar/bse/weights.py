@@ -21,6 +21,15 @@ def summed_weights(x: DistMatrix, y: DistMatrix, groups: Array, count: int) -> A
     return x.grid.everyone.agreed_sum(sums)
 
 
+def leading_transitions(x: DistMatrix, y: DistMatrix, count: int) -> tuple[Array, Array]:
+    """Return the row of the heaviest transition in each of the lowest `count` states, and its weight.
+
+    Collective. The result is replicated.
+    """
+    weights = summed_weights(x, y, np.arange(x.shape[0]), count)
+    return weights.argmax(axis=0), weights.max(axis=0)
+
+
 def groups_by(table: Array | None, label: str) -> Array:
     """For each transition, the place of its `label` among those that occur."""
     require_choice("by", label, LABELS)

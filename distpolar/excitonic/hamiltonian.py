@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+from distpolar.excitonic.cell import Crystal
 from distpolar.excitonic.records import UnpackingRecord
 from distpolar.kernels.arrays import Array
 
@@ -31,3 +32,15 @@ class Hamiltonian(UnpackingRecord):
     transition_energies: Array | None = None
     height: float | None = None
     field: tuple[float, ...] | None = None
+
+    @property
+    def crystal(self) -> Crystal:
+        """The cell and the conventions, as ε needs them."""
+        return Crystal(
+            volume=self.volume,
+            kpoints=self.kpoints,
+            height=self.height,
+            resonant_only=self.resonant_only,
+            field=self.field,
+            uncoupled=self.b is None,
+        )

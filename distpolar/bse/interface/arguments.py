@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+from types import EllipsisType
+from typing import Any
+
 import numpy as np
 
 from distpolar.errors import InputError
+from distpolar.excitonic.hamiltonian import Hamiltonian
 from distpolar.excitonic.structure import structured_blocks
 from distpolar.excitonic.transitions import Transitions, common_transitions
 from distpolar.kernels.arrays import Array
@@ -13,6 +17,24 @@ from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.planning.plan import Resources
 from distpolar.planning.workload import Workload
 from distpolar.runtime.team import Team
+
+
+def as_hamiltonian(
+    a: MatrixLike | Hamiltonian, b: MatrixLike | EllipsisType | None, **choices: Any
+) -> Hamiltonian:
+    """Return the Hamiltonian that a caller passed, whole or as its blocks. `b` is `...` if it was left out.
+
+    Those `choices` that are not None replace the attributes of their names.
+    """
+    if isinstance(a, Hamiltonian):
+        if b is not ...:
+            raise InputError("a Hamiltonian holds block B already; give all further arguments by keyword")
+        h = a
+    else:
+        if b is ...:
+            raise InputError("block B is missing; give None for the Tamm–Dancoff approximation")
+        h = Hamiltonian(a, b)
+    return h._replace(**{name: value for name, value in choices.items() if value is not None})
 
 
 def _block(x: MatrixLike, name: str) -> DistMatrix:

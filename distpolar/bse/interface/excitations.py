@@ -3,15 +3,29 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from types import EllipsisType
 from typing import Any
 
 from numpy.typing import ArrayLike
 
 from distpolar.bse.excitations import solve_excitations
-from distpolar.bse.interface.arguments import as_blocks, job_of, require_agreement, transitions_of
+from distpolar.bse.interface.arguments import (
+    as_blocks,
+    as_hamiltonian,
+    job_of,
+    require_agreement,
+    transitions_of,
+)
+from distpolar.bse.observables import (
+    asks_for_all_states,
+    binding_energy,
+    implied_solid,
+    static_epsilon_of_excitations,
+)
 from distpolar.bse.results import Excitations
 from distpolar.errors import InputError
-from distpolar.excitonic.checks import as_dipoles, checked_table
+from distpolar.excitonic.checks import as_dipoles, checked_table, checked_transition_energies
+from distpolar.excitonic.hamiltonian import Hamiltonian
 from distpolar.iteration.driver import Progress
 from distpolar.iteration.options import Options
 from distpolar.matrix.arguments import MatrixLike, distributed, like_input
@@ -38,8 +52,8 @@ def _guess(guess: object, like: DistMatrix) -> Vectors | None:
 
 
 def solve(
-    a: MatrixLike,
-    b: MatrixLike | None,
+    a: MatrixLike | Hamiltonian,
+    b: MatrixLike | EllipsisType | None = ...,
     *,
     count: int | None = None,
     dipoles: ArrayLike | None = None,
@@ -66,11 +80,14 @@ def solve(
 
     Parameters
     ----------
-    a : array_like or DistMatrix
+    a : array_like, DistMatrix or Hamiltonian
         The Hermitian block A, of order n or with PySCF's four indices. Arrays give arrays. `DistMatrix`
         blocks give `DistMatrix` vectors, and every rank of their grid must make the call.
+        The Hamiltonian of `load` stands for both blocks. It gives the defaults of `dipoles`, `unit` and
+        `transitions`, and all that the binding energy and ε need.
     b : array_like, DistMatrix or None
-        The symmetric block B. None means zero, which is the Tamm–Dancoff approximation.
+        The symmetric block B. None means zero, which is the Tamm–Dancoff approximation. It is left out
+        after a Hamiltonian.
     count : int, optional
         Compute only this many of the lowest.
     dipoles : array_like, optional
@@ -113,7 +130,7 @@ def solve(
     allow_negative : bool
         For a alone, return negative energies too. Their strengths are negative.
     transitions : array_like, optional
-        The table from `load`, for `Excitations.weights`. Blocks with four indices need none.
+        The table of transitions, for `Excitations.weights`. Blocks with four indices need none.
 
     Returns
     -------
@@ -138,17 +155,18 @@ def solve(
     array([4.])
     """
     meter = Meter()
-    first, second, deviation = as_blocks(a, b, triangle, symmetrize)
+    h = as_hamiltonian(a, b, dipoles=dipoles, unit=unit, transitions=transitions)
+    first, second, deviation = as_blocks(h.a, h.b, triangle, symmetrize)
     n, team = first.shape[0], first.grid.everyone
     start = _guess(guess, first)
     with team.agreement():
-        rows = None if dipoles is None else as_dipoles(dipoles, n, transitions_of(a, b))
+        rows = None if h.dipoles is None else as_dipoles(h.dipoles, n, transitions_of(h.a, h.b))
         request = Request(
             options=Options(method, verify, max_iterations=max_iterations),
             count=count,
             below=below,
             dipoles=rows,
-            unit=unit,
+            unit=h.unit,
             tamm_dancoff=bool(tamm_dancoff),
             keep_reduced=bool(keep_reduced),
             solver=solver,
@@ -157,15 +175,28 @@ def solve(
             tolerance=tolerance,
             zero_tolerance=zero_tolerance,
             guess=start,
-            uncoupled=b is None,
+            uncoupled=h.b is None,
             allow_negative=bool(allow_negative),
         )
         request.check(n)
-        table = checked_table(transitions, n, transitions_of(a, b))
+        table = checked_table(h.transitions, n, transitions_of(h.a, h.b))
+        transition_energies = h.transition_energies
+        if transition_energies is not None:
+            transition_energies = checked_transition_energies(transition_energies, n)
+        crystal = h.crystal.with_choices()
+        solid = implied_solid(crystal, h.unit, rows, complete=asks_for_all_states(request, n))
     require_agreement(team, (repr(request), start and start.top.shape), rows)
     with first.grid.threads():
         plan = plan_excitations(*job_of(first), request)
         result = solve_excitations(first, second, deviation, request, plan, meter, progress, Monitor())
     matrices = {name: value for name, value in vars(result).items() if isinstance(value, DistMatrix)}
-    plain: dict[str, Any] = {name: like_input(value, a) for name, value in matrices.items()}
-    return replace(result, **plain, transitions=table)
+    plain: dict[str, Any] = {name: like_input(value, h.a) for name, value in matrices.items()}
+    static = static_epsilon_of_excitations(solid, result)
+    return replace(
+        result,
+        **plain,
+        transitions=table,
+        binding_energy=binding_energy(transition_energies, result.energies),
+        static_epsilon=None if static is None else static.value,
+        crystal=h.crystal,
+    )

@@ -57,7 +57,7 @@ def load(
     Hamiltonian
         With `a`, `b`, `dipoles`, `unit`, `volume`, `kpoints`, `resonant_only`, `height`, `transitions`,
         `kpoint_coordinates`, `transition_energies` and `field`. What the file does not say is None, as is `b`
-        for a run without coupling.
+        for a run without coupling. `solve`, `absorption` and `dielectric` take it in the place of the blocks.
 
     Raises
     ------
@@ -88,7 +88,8 @@ def load(
     h = read_hamiltonian(spec, reading_grid)
     if h.field is not None:
         advice = (
-            "its kernel has the macroscopic exchange, so ε is wrong unless dielectric is given its field="
+            "its kernel has the macroscopic exchange. Pass the Hamiltonian itself to solve or dielectric; "
+            "from its blocks alone, ε is wrong unless dielectric is given its field="
         )
         reading_grid.everyone.on_root(lambda: warn(f"{path}: {advice}"))
     if grid is not None:

@@ -4,17 +4,27 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from types import EllipsisType
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from distpolar.bse.interface.arguments import as_blocks, job_of, require_agreement, transitions_of
+from distpolar.bse.interface.arguments import (
+    as_blocks,
+    as_hamiltonian,
+    job_of,
+    require_agreement,
+    transitions_of,
+)
+from distpolar.bse.observables import static_epsilon_of_quadrature
 from distpolar.bse.optics import Sampling
 from distpolar.bse.results import Absorption
 from distpolar.bse.spectra.absorption import solve_spectrum
 from distpolar.bse.spectra.convergence import DEFAULT_TOLERANCE, Quadrature, SpectrumRequest
 from distpolar.bse.spectra.dielectric import Dielectric, Solid
+from distpolar.errors import InputError
 from distpolar.excitonic.checks import as_dipoles
+from distpolar.excitonic.hamiltonian import Hamiltonian
 from distpolar.kernels.arrays import Array
 from distpolar.matrix.arguments import MatrixLike
 from distpolar.monitor import Monitor
@@ -22,17 +32,17 @@ from distpolar.planning.excitations import plan_spectrum
 
 
 def _by_lanczos(
-    a: MatrixLike,
-    b: MatrixLike | None,
-    dipoles: ArrayLike,
+    h: Hamiltonian,
     triangle: str | None,
     symmetrize: bool,
     request_for: Callable[[Array], SpectrumRequest],
 ) -> tuple[SpectrumRequest, Quadrature]:
-    first, second, _ = as_blocks(a, b, triangle, symmetrize)
+    first, second, _ = as_blocks(h.a, h.b, triangle, symmetrize)
     team = first.grid.everyone
     with team.agreement():
-        request = request_for(as_dipoles(dipoles, first.shape[0], transitions_of(a, b)))
+        if h.dipoles is None:
+            raise InputError("a spectrum needs dipoles, but the input holds none; give them with dipoles=")
+        request = request_for(as_dipoles(h.dipoles, first.shape[0], transitions_of(h.a, h.b)))
         request.check()
     settings = replace(request, dipoles=np.empty(0), sampling=replace(request.sampling, at=None))
     require_agreement(team, (repr(settings), request.sampling.highest), request.dipoles)
@@ -43,9 +53,9 @@ def _by_lanczos(
 
 
 def absorption(
-    a: MatrixLike,
-    b: MatrixLike | None,
-    dipoles: ArrayLike,
+    a: MatrixLike | Hamiltonian,
+    b: MatrixLike | EllipsisType | None = ...,
+    dipoles: ArrayLike | None = None,
     broadening: float | None = None,
     *,
     at: ArrayLike | None = None,
@@ -61,7 +71,8 @@ def absorption(
     Parameters
     ----------
     a, b : array_like or DistMatrix
-        The blocks, as for `solve`.
+        The blocks, as for `solve`. Or the Hamiltonian of `load` alone, which gives the defaults of
+        `dipoles` and `unit`.
     dipoles : array_like
         With a row for each direction, as for `solve`.
     broadening : float, optional
@@ -96,25 +107,26 @@ def absorption(
     >>> curve.absorption.shape, bool(curve.error < 1e-3)
     ((1001,), True)
     """
+    h = as_hamiltonian(a, b, dipoles=dipoles, unit=unit)
 
     def request_for(rows: Array) -> SpectrumRequest:
         sampling = Sampling.of(broadening, at, line_shape)
-        return SpectrumRequest(rows, sampling, unit, tolerance, zero_tolerance=zero_tolerance)
+        return SpectrumRequest(rows, sampling, h.unit, tolerance, zero_tolerance=zero_tolerance)
 
-    request, found = _by_lanczos(a, b, dipoles, triangle, symmetrize, request_for)
+    request, found = _by_lanczos(h, triangle, symmetrize, request_for)
     return Absorption(*request.sampling.curve(found.lines), found.error, found.steps)
 
 
 def dielectric(
-    a: MatrixLike,
-    b: MatrixLike | None,
-    dipoles: ArrayLike,
+    a: MatrixLike | Hamiltonian,
+    b: MatrixLike | EllipsisType | None = ...,
+    dipoles: ArrayLike | None = None,
     broadening: float | None = None,
     *,
-    volume: float,
-    kpoints: int = 1,
+    volume: float | None = None,
+    kpoints: int | None = None,
     at: ArrayLike | None = None,
-    resonant_only: bool = False,
+    resonant_only: bool | None = None,
     tolerance: float = DEFAULT_TOLERANCE,
     unit: str | None = None,
     triangle: str | None = None,
@@ -128,18 +140,19 @@ def dielectric(
     Parameters
     ----------
     a, b : array_like or DistMatrix
-        The blocks, as for `solve`.
+        The blocks, as for `solve`. Or the Hamiltonian of `load` alone, which gives the defaults of
+        `dipoles`, `unit`, `volume`, `kpoints`, `resonant_only` and `field`.
     dipoles : array_like
         With a row for each direction, as for `solve`.
     broadening : float, optional
         The half width at half maximum, in the unit of the blocks. The default is that of `spectrum`.
     volume : float
         That of one cell, in bohr³.
-    kpoints : int
-        Their number in the whole zone.
+    kpoints : int, optional
+        Their number in the whole zone. For blocks, the default is 1.
     at : array_like, optional
         The energies. By default they are evenly spaced, and cover all lines.
-    resonant_only : bool
+    resonant_only : bool, optional
         Leave out the antiresonant terms, as Yambo does by default without coupling.
     tolerance : float
         The bound on the error, relative to the largest |ε − 1|. The default is 1e-3.
@@ -153,7 +166,8 @@ def dielectric(
     Returns
     -------
     Dielectric
-        With `energies`, the complex `epsilon` with a row for each, `broadening` and the bound `error`.
+        With `energies`, the complex `epsilon` with a row for each, `broadening`, the bound `error` and
+        `static_epsilon`, which is None unless it meets the tolerance too.
 
     Raises
     ------
@@ -170,13 +184,19 @@ def dielectric(
     >>> bse.dielectric(*gallery.excitonic(50), 0.02, volume=100, at=[0, 0.5], tensor=True).epsilon.shape
     (2, 3, 3)
     """
+    h = as_hamiltonian(a, b, dipoles=dipoles, unit=unit)
 
     def request_for(rows: Array) -> SpectrumRequest:
         sampling = Sampling.of(broadening, at, "lorentzian")
-        solid = Solid(volume, kpoints, bool(resonant_only), field, bool(tensor))
-        solid.require_fitting(len(rows), b is None)
-        return SpectrumRequest(rows, sampling, unit, tolerance, zero_tolerance=zero_tolerance, solid=solid)
+        crystal = h.crystal.with_choices(
+            volume=volume, kpoints=kpoints, resonant_only=resonant_only, field=field
+        )
+        solid = Solid.of(crystal, tensor=tensor)
+        solid.require_fitting(len(rows), uncoupled=crystal.uncoupled)
+        return SpectrumRequest(rows, sampling, h.unit, tolerance, zero_tolerance=zero_tolerance, solid=solid)
 
-    request, found = _by_lanczos(a, b, dipoles, triangle, symmetrize, request_for)
+    request, found = _by_lanczos(h, triangle, symmetrize, request_for)
     assert request.solid is not None
-    return request.solid.dielectric(found.lines, request.sampling, unit)._replace(error=found.error)
+    function = request.solid.dielectric(found.lines, request.sampling, h.unit)
+    static = static_epsilon_of_quadrature(request, found)
+    return function._replace(error=found.error, static_epsilon=static.value)

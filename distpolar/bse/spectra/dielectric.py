@@ -7,7 +7,7 @@ Dyson's equation takes that out again: ε = 1 + χ + χeeᵀχ / (1 − eᵀχe)
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
@@ -15,21 +15,40 @@ import numpy as np
 
 from distpolar.bse.optics import BATCH_ENTRIES, Lines, Sampling
 from distpolar.errors import InputError
+from distpolar.excitonic.cell import Crystal
+from distpolar.excitonic.records import UnpackingRecord
 from distpolar.kernels.arrays import Array
 from distpolar.units import in_hartree
 from distpolar.wording import option
 
 
-class Dielectric(NamedTuple):
-    """`epsilon` is complex, with a row for each of `energies`: the diagonal of ε, or the 3 × 3 tensor.
+@dataclass(frozen=True)
+class Dielectric(UnpackingRecord):
+    """The dielectric function. It unpacks into energies, epsilon, broadening and error.
 
-    `error` bounds that of the Lanczos method, relative to the largest |ε − 1|.
+    `epsilon` is complex, with a row for each of `energies`: the diagonal of ε, or the 3 × 3 tensor.
+    `error` bounds that of the Lanczos method, relative to the largest |ε − 1|. `static_epsilon` is the
+    diagonal at ω = 0 without broadening, or None if that has not converged.
     """
+
+    _fields = ("energies", "epsilon", "broadening", "error")
 
     energies: Array
     epsilon: Array
     broadening: float
     error: float = 0.0
+    static_epsilon: Array | None = None
+
+
+class StaticEpsilon(NamedTuple):
+    """What is known of the diagonal of ε at ω = 0: its `value`, a `lower_bound`, or nothing.
+
+    `failure` says why there is none, if more lines would not help.
+    """
+
+    value: Array | None = None
+    lower_bound: Array | None = None
+    failure: str | None = None
 
 
 def direction_names(count: int) -> list[str]:
@@ -39,6 +58,11 @@ def direction_names(count: int) -> list[str]:
 def loss_function(diagonal: Array) -> Array:
     """−Im 1/ε for a momentum along each direction."""
     return diagonal.imag / np.abs(diagonal) ** 2
+
+
+def sheet_polarizability(diagonal: Array, height: float) -> Array:
+    """Return α = (ε − 1) L / 4π of a sheet, from the ε of a supercell of the height L."""
+    return (diagonal - 1) * height / (4 * math.pi)
 
 
 def _unit_vector(given: Any) -> tuple[float, ...]:
@@ -75,6 +99,20 @@ class Solid:
             raise InputError(f"the number of k-points must be a positive integer, not {self.kpoints!r}")
         if self.field is not None:
             object.__setattr__(self, "field", _unit_vector(self.field))
+
+    @classmethod
+    def of(cls, crystal: Crystal, *, tensor: bool = False, loss: bool = False) -> "Solid":
+        """Return the solid with a crystal's cell and conventions, which are checked."""
+        if crystal.volume is None:
+            raise InputError(
+                f"the volume must be a positive number, not None; give it with {option('volume')}"
+            )
+        kpoints = 1 if crystal.kpoints is None else crystal.kpoints
+        return cls(crystal.volume, kpoints, crystal.resonant_only, crystal.field, bool(tensor), loss)
+
+    def without_kernel(self) -> "Solid":
+        """Return the solid for the diagonal of ε of independent particles. They feel no exchange."""
+        return replace(self, field=None, tensor=False)
 
     @property
     def factor(self) -> float:
@@ -148,6 +186,19 @@ class Solid:
                 f"run's field, Yambo's BLongDir, with {option('field')}"
             )
         return self.diagonal(self.epsilon(chi))[0].real
+
+    def static_epsilon(self, lines: Lines, unit: str | None, *, converged: bool) -> StaticEpsilon:
+        """Return what the lines tell of ε at ω = 0. Unless they have `converged`, some are missing."""
+        try:
+            diagonal = self.static(lines, unit)
+        except InputError as error:
+            return StaticEpsilon(failure=str(error))
+        if converged:
+            return StaticEpsilon(value=diagonal)
+        if self.field is None:
+            # Further lines could only add to ε.
+            return StaticEpsilon(lower_bound=diagonal)
+        return StaticEpsilon()
 
     def dielectric(self, lines: Lines, sampling: Sampling, unit: str | None) -> Dielectric:
         fixed = sampling.fixed_for([lines])

@@ -5,13 +5,13 @@ from dataclasses import replace
 from typing import Any
 
 from distpolar.bse.excitations import solve_excitations
+from distpolar.bse.observables import asks_for_all_states, binding_energy, static_epsilon_of_excitations
 from distpolar.bse.results import Excitations
 from distpolar.cli.commands.bse.curves import SpectrumPlan, require_dipoles
-from distpolar.cli.commands.bse.optical_constants import OpticalConstants
+from distpolar.cli.commands.bse.optical_constants import OpticalConstants, reported_epsilon
 from distpolar.cli.commands.bse.stored import stored_guess
 from distpolar.cli.commands.bse.summary import (
     basis_rows,
-    binding_energy,
     binding_rows,
     elpa_rows,
     excitation_rows,
@@ -98,8 +98,10 @@ def _optics(
         for name in ("broadening", "line_shape", "window", "points", "volume", "kpoints"):
             if getattr(given, name):
                 raise InputError(f"--{name.replace('_', '-')} needs --spectrum or --plot or --dielectric")
-    complete = request.below is None and request.count_of(n) == n
-    constants = OpticalConstants.of(given, request.unit, replace(found, dipoles=request.dipoles), complete)
+    complete = asks_for_all_states(request, n)
+    constants = OpticalConstants.of(
+        given, request.unit, replace(found, dipoles=request.dipoles), complete=complete
+    )
     return SpectrumPlan.of(job, request.unit, found, constants) if wants_curves else None, constants
 
 
@@ -147,21 +149,21 @@ def run(job: Job) -> None:
     del a, b, loaded
 
     report, datasets = result.report, _datasets(result, request) | found.basis.datasets()
-    complete = result.correlation_energy is not None
+    complete = result.is_complete
     contents, curve_rows = (
         curves.contents(result.lines, "--spectrum", complete=complete) if curves else ({}, [])
     )
-    static, binding = None, binding_energy(found.basis, result.energies)
-    if constants and result.lines:
-        epsilon_rows, static = constants.summary(result.lines[0], complete)
-        curve_rows += epsilon_rows
+    binding = binding_energy(found.basis.transition_energies, result.energies)
+    static = static_epsilon_of_excitations(constants.solid if constants else None, result)
+    if constants is not None and static is not None:
+        curve_rows += constants.rows(static)
     notes = _notes(given, request, found, constants)
     scalars = {"unit": request.unit, "correlation_energy": result.correlation_energy}
     solver_run.finish(
         {name: datasets[name] for name in names},
         {name: getattr(report, name) for name in _RECORDED}
         | {name: value for name, value in (scalars | notes).items() if value is not None},
-        report.as_dict() | scalars | {"static_epsilon": static, "binding_energy": binding},
+        report.as_dict() | scalars | {"static_epsilon": reported_epsilon(static), "binding_energy": binding},
         [
             ("input", loading.described(found)),
             *deviation_rows(deviation),

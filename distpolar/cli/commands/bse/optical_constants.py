@@ -1,170 +1,223 @@
-"""ε and what follows from it: the columns of --dielectric, and the summary's rows."""
+"""The flags that concern ε, the columns of --dielectric, and the summary's rows on it."""
 
 import math
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import permutations
 from typing import Any
 
 import numpy as np
 
-from distpolar.bse.optics import Lines, Sampling, lines_of_moments
-from distpolar.bse.spectra.dielectric import Dielectric, Solid, direction_names, loss_function
+from distpolar.bse.observables import implied_solid
+from distpolar.bse.optics import Lines, Sampling, independent_lines
+from distpolar.bse.spectra.dielectric import (
+    Dielectric,
+    Solid,
+    StaticEpsilon,
+    direction_names,
+    loss_function,
+    sheet_polarizability,
+)
 from distpolar.errors import InputError
+from distpolar.excitonic.cell import Crystal
 from distpolar.io.input_record import Input
-from distpolar.units import ELECTRONVOLTS, in_hartree
+from distpolar.units import ELECTRONVOLTS
 from distpolar.wording import option, plural
 
 Column = tuple[str, np.ndarray]
+Row = tuple[str, str]
+
+_AXES = "xyz"
+_OFF_DIAGONAL = ("xy", "yx", "xz", "zx", "yz", "zy")
 
 
-def _parts(diagonal: np.ndarray, prefix: str = "", suffix: str = "") -> Iterator[Column]:
-    for name, values in zip(direction_names(diagonal.shape[1]), diagonal.T, strict=True):
-        yield f"re_{prefix}{name}{suffix}", values.real
-        yield f"im_{prefix}{name}{suffix}", values.imag
+def _chosen_crystal(arguments: Namespace, contents: Input) -> Crystal:
+    return contents.crystal.with_choices(
+        volume=arguments.volume,
+        kpoints=arguments.kpoints,
+        height=arguments.height,
+        resonant_only=True if arguments.resonant_only else None,
+        field=arguments.field,
+    )
 
 
-def solid_of(given: Namespace, found: Input, volume: float) -> Solid:
-    crystal = found.crystal.with_choices(resonant_only=given.resonant_only or None, field=given.field)
-    resonant_only, field = crystal.resonant_only, crystal.field
-    tensor, loss = (name in (given.columns or ()) for name in ("tensor", "loss"))
-    return Solid(volume, given.kpoints or found.kpoints or 1, resonant_only, field, tensor, loss)
+def _solid_for_columns(crystal: Crystal, arguments: Namespace) -> Solid:
+    columns = arguments.columns or ()
+    return Solid.of(crystal, tensor="tensor" in columns, loss="loss" in columns)
+
+
+def needs_tensor(arguments: Namespace, contents: Input) -> bool:
+    """Return whether --dielectric takes the whole tensor. A dry run may ask that without a volume."""
+    if not arguments.dielectric:
+        return False
+    crystal = _chosen_crystal(arguments, contents).with_choices(volume=1)
+    return _solid_for_columns(crystal, arguments).needs_tensor
+
+
+def _requested_solid(
+    arguments: Namespace, crystal: Crystal, unit: str | None, dipoles: np.ndarray | None, *, complete: bool
+) -> Solid:
+    """Return the solid that the flags ask for, or raise `InputError` if the input does not allow it."""
+    if unit is None or crystal.volume is None or dipoles is None:
+        if not arguments.dielectric:
+            raise InputError("--resonant-only and --field need --dielectric")
+        missing = "the cell's volume in bohr³; give --volume" if unit else "the unit of energy; give --unit"
+        raise InputError(f"--dielectric needs what the input does not say: {missing}")
+    if arguments.dielectric and arguments.line_shape == "gaussian":
+        raise InputError("the lines of --dielectric are Lorentzian, so --line-shape gaussian does not apply")
+    solid = _solid_for_columns(crystal, arguments)
+    solid.require_fitting(len(dipoles), uncoupled=crystal.uncoupled, complete=complete)
+    if arguments.dielectric and arguments.tamm_dancoff:
+        solid.require_fitting(len(dipoles), uncoupled=True)
+    return solid
+
+
+def _real_and_imaginary(name: str, values: np.ndarray) -> Iterator[Column]:
+    yield f"re_{name}", values.real
+    yield f"im_{name}", values.imag
+
+
+def _diagonal_columns(diagonal: np.ndarray, prefix: str = "", suffix: str = "") -> Iterator[Column]:
+    for direction, values in zip(direction_names(diagonal.shape[1]), diagonal.T, strict=True):
+        yield from _real_and_imaginary(f"{prefix}{direction}{suffix}", values)
 
 
 @dataclass(frozen=True)
 class OpticalConstants:
-    """`columns` are the names of --columns. `independent` are the lines without the kernel."""
+    """What a run writes and prints of ε.
+
+    `columns` are the names of --columns, and `independent` are the lines without the kernel, if those name
+    them. `is_supercell` says that the Coulomb interaction was cut off.
+    """
 
     solid: Solid
     unit: str
-    found: Input
+    crystal: Crystal
+    is_supercell: bool
     columns: tuple[str, ...]
-    height: float | None
     independent: Lines | None
 
     @classmethod
     def of(
-        cls, given: Namespace, unit: str | None, found: Input, complete: bool = True
+        cls, arguments: Namespace, unit: str | None, contents: Input, *, complete: bool
     ) -> "OpticalConstants | None":
-        """Check the flags before the solve. `found` has the dipoles and the basis that are used.
+        """Check the flags before the solve. `contents` has the dipoles and the basis that are used.
 
-        Without --dielectric, it is None unless the input allows a static ε.
+        Without a flag for ε, it returns None unless the input allows a static one. `complete` says whether
+        the lines will be those of all states.
         """
         for name in ("volume", "kpoints", "columns", "height"):
-            if getattr(given, name) is not None and not given.dielectric:
+            if getattr(arguments, name) is not None and not arguments.dielectric:
                 raise InputError(f"{option(name)} needs --dielectric")
-        volume = found.volume if given.volume is None else given.volume
-        if unit is None or volume is None or found.dipoles is None:
-            missing = (
-                "the cell's volume in bohr³; give --volume" if unit else "the unit of energy; give --unit"
-            )
-            if given.dielectric:
-                raise InputError(f"--dielectric needs what the input does not say: {missing}")
-            if given.resonant_only or given.field:
-                raise InputError("--resonant-only and --field need --dielectric")
+        crystal = _chosen_crystal(arguments, contents)
+        dipoles = contents.dipoles
+        solid: Solid | None
+        if arguments.dielectric or arguments.resonant_only or arguments.field:
+            solid = _requested_solid(arguments, crystal, unit, dipoles, complete=complete)
+        else:
+            solid = implied_solid(crystal, unit, dipoles, complete=complete)
+        if solid is None:
             return None
-        if given.dielectric and given.line_shape == "gaussian":
-            raise InputError(
-                "the lines of --dielectric are Lorentzian, so --line-shape gaussian does not apply"
-            )
-        solid, columns = solid_of(given, found, volume), given.columns or ()
-        try:
-            solid.require_fitting(len(found.dipoles), found.uncoupled, complete)
-            if given.dielectric and given.tamm_dancoff:
-                solid.require_fitting(len(found.dipoles), True)
-        except InputError:
-            if given.dielectric or given.resonant_only or given.field:
-                raise
-            return None
-        height = found.height if given.height is None else given.height
-        energies = found.basis.transition_energies
-        if "sheet" in columns and not 0 < (height or 0) < math.inf:
+        assert unit is not None
+        assert dipoles is not None
+        columns = arguments.columns or ()
+        if "sheet" in columns and (crystal.height is None or not 0 < crystal.height < math.inf):
             raise InputError("--columns sheet needs the cell's height in bohr; give a positive --height")
-        if "independent" in columns and energies is None:
-            raise InputError(
-                "--columns independent needs the transition energies, which the input does not hold"
-            )
         independent = None
-        if "independent" in columns and energies is not None:
-            independent = lines_of_moments(energies, in_hartree(unit), found.dipoles.conj().T)
-        return cls(solid, unit, found, columns, height, independent)
+        if "independent" in columns:
+            if contents.basis.transition_energies is None:
+                raise InputError(
+                    "--columns independent needs the transition energies, which the input does not hold"
+                )
+            independent = independent_lines(contents.basis.transition_energies, unit, dipoles)
+        return cls(solid, unit, crystal, "supercell" in contents.conventions, columns, independent)
 
     def functions(self, spectra: Sequence[Lines], sampling: Sampling) -> list[Dielectric]:
-        """The diagonal of ε, for H and then for A alone if its lines have directions."""
+        """Return the diagonal of ε for H, and then for A alone if its lines have directions."""
         solid = replace(self.solid, tensor=False)
-        known = (lines for lines in spectra if lines.by_direction is not None)
-        return [solid.dielectric(lines, sampling, self.unit) for lines in known]
-
-    def _further(self, name: str, lines: Lines, diagonal: np.ndarray, sampling: Sampling) -> Iterator[Column]:
-        if name == "tensor":
-            tensor = self.solid.dielectric(lines, sampling, self.unit).epsilon
-            for a, b in sorted(permutations(range(3), 2), key=sorted):
-                yield f"re_{'xyz'[a]}{'xyz'[b]}", tensor[:, a, b].real
-                yield f"im_{'xyz'[a]}{'xyz'[b]}", tensor[:, a, b].imag
-        elif name == "loss":
-            names = (f"loss_{direction}" for direction in direction_names(diagonal.shape[1]))
-            yield from zip(names, loss_function(diagonal).T, strict=True)
-        elif name == "sheet":
-            yield from _parts((diagonal - 1) * (self.height or 0) / (4 * math.pi), prefix="alpha_")
-        elif self.independent:
-            bare = replace(self.solid, field=None, tensor=False)
-            yield from _parts(
-                bare.dielectric(self.independent, sampling, self.unit).epsilon, suffix="_independent"
-            )
+        return [
+            solid.dielectric(lines, sampling, self.unit)
+            for lines in spectra
+            if lines.by_direction is not None
+        ]
 
     def table(self, functions: list[Dielectric], lines: Lines, sampling: Sampling) -> dict[str, np.ndarray]:
-        """`lines` are those of H."""
+        """Return the columns of --dielectric by their names. `lines` are those of H."""
         table = {"energy_ev": functions[0].energies * ELECTRONVOLTS[self.unit]}
         for suffix, function in zip(("", "_tamm_dancoff"), functions, strict=False):
-            table.update(_parts(function.epsilon, suffix=suffix))
+            table.update(_diagonal_columns(function.epsilon, suffix=suffix))
         for name in self.columns:
-            table.update(self._further(name, lines, functions[0].epsilon, sampling))
+            table.update(self._further_columns(name, lines, functions[0].epsilon, sampling))
         return table
 
-    def notes(self) -> dict[str, Any]:
-        """What a result has to keep, so that `spectrum` gives the same ε from it."""
-        return {"height": self.height, "field": self.solid.field and ",".join(map(repr, self.solid.field))}
+    def _further_columns(
+        self, name: str, lines: Lines, diagonal: np.ndarray, sampling: Sampling
+    ) -> Iterator[Column]:
+        """Yield the columns for one name of --columns. `diagonal` is that of ε for the `lines` of H."""
+        if name == "tensor":
+            tensor = self.solid.dielectric(lines, sampling, self.unit).epsilon
+            for entry in _OFF_DIAGONAL:
+                row, column = map(_AXES.index, entry)
+                yield from _real_and_imaginary(entry, tensor[:, row, column])
+        elif name == "loss":
+            directions = direction_names(diagonal.shape[1])
+            for direction, values in zip(directions, loss_function(diagonal).T, strict=True):
+                yield f"loss_{direction}", values
+        elif name == "sheet":
+            assert self.crystal.height is not None
+            yield from _diagonal_columns(sheet_polarizability(diagonal, self.crystal.height), prefix="alpha_")
+        else:
+            assert self.independent is not None
+            epsilon = self.solid.without_kernel().dielectric(self.independent, sampling, self.unit).epsilon
+            yield from _diagonal_columns(epsilon, suffix="_independent")
 
-    def _conventions(self) -> Iterator[tuple[str, str]]:
+    def notes(self) -> dict[str, Any]:
+        """Return what a result has to keep, so that `spectrum` gives the same ε from it."""
+        field = None if self.solid.field is None else ",".join(map(repr, self.solid.field))
+        return {"height": self.crystal.height, "field": field}
+
+    def rows(self, static: StaticEpsilon) -> list[Row]:
+        """Return the summary's rows on the conventions and on the static ε."""
         solid = self.solid
         cell = f"a cell of {solid.volume:.7g} bohr³ and {plural(solid.kpoints, 'k-point')}"
-        yield "ε", f"{cell}; dipoles in the length gauge"
-        if solid.resonant_only:
-            yield "convention", "resonant terms only"
-        else:
-            other = (
-                "; --resonant-only leaves those out, as Yambo's default does" if self.found.uncoupled else ""
-            )
-            yield "convention", f"with the antiresonant terms{other}"
-        if solid.field:
+        rows = [("ε", f"{cell}; dipoles in the length gauge"), ("convention", self._convention())]
+        if solid.field is not None:
             direction = ", ".join(f"{x:.3g}" for x in solid.field)
-            yield (
-                "field",
-                f"Lkind full, taken to be along ({direction}); --field gives another BLongDir",
-            )
-        if "supercell" in self.found.conventions:
-            yield (
-                "cut-off",
-                "ε is the supercell's, and depends on its vacuum; --columns sheet gives α of a sheet",
-            )
+            text = f"Lkind full, taken to be along ({direction}); --field gives another BLongDir"
+            rows.append(("field", text))
+        if self.is_supercell:
+            text = "ε is the supercell's, and depends on its vacuum; --columns sheet gives α of a sheet"
+            rows.append(("cut-off", text))
         if "sheet" in self.columns:
-            yield "sheet", f"α = (ε − 1) L / 4π in bohr, with L = {self.height:.7g} bohr"
+            rows.append(("sheet", f"α = (ε − 1) L / 4π in bohr, with L = {self.crystal.height:.7g} bohr"))
+        rows.append(("static ε", _static_text(static)))
+        return rows
 
-    def _static(self, lines: Lines, complete: bool) -> tuple[tuple[str, str], list[float] | None]:
-        """The summary's row and the report's value. Further lines could only add to ε."""
-        try:
-            values = self.solid.static(lines, self.unit).tolist()
-        except InputError as error:
-            return ("static ε", f"not known: {error}"), None
-        text = ", ".join(
-            f"{name} {x:.4g}" for name, x in zip(direction_names(len(values)), values, strict=True)
-        )
-        if complete:
-            return ("static ε", text), values
-        return ("static ε", "not converged" if self.solid.field else f"at least {text}"), None
+    def _convention(self) -> str:
+        if self.solid.resonant_only:
+            return "resonant terms only"
+        if self.crystal.uncoupled:
+            return "with the antiresonant terms; --resonant-only leaves those out, as Yambo's default does"
+        return "with the antiresonant terms"
 
-    def summary(self, lines: Lines, complete: bool) -> tuple[list[tuple[str, str]], list[float] | None]:
-        """The summary's rows, and the report's static ε."""
-        row, static = self._static(lines, complete)
-        return [*self._conventions(), row], static
+
+def _static_text(static: StaticEpsilon) -> str:
+    if static.failure is not None:
+        return f"not known: {static.failure}"
+    if static.value is not None:
+        return _by_direction(static.value)
+    if static.lower_bound is not None:
+        return f"at least {_by_direction(static.lower_bound)}"
+    return "not converged"
+
+
+def _by_direction(diagonal: np.ndarray) -> str:
+    entries = zip(direction_names(len(diagonal)), diagonal.tolist(), strict=True)
+    return ", ".join(f"{direction} {value:.4g}" for direction, value in entries)
+
+
+def reported_epsilon(static: StaticEpsilon | None) -> list[float] | None:
+    """Return a report's `static_epsilon`."""
+    if static is None or static.value is None:
+        return None
+    return static.value.tolist()

@@ -4,11 +4,12 @@ from dataclasses import asdict, replace
 from types import SimpleNamespace
 from typing import Any
 
+from distpolar.bse.observables import static_epsilon_of_quadrature
 from distpolar.bse.spectra.absorption import solve_spectrum
 from distpolar.bse.spectra.convergence import DEFAULT_TOLERANCE, SpectrumRequest
 from distpolar.bse.verification.bounds import PROOFS
 from distpolar.cli.commands.bse.curves import SpectrumPlan, require_dipoles
-from distpolar.cli.commands.bse.optical_constants import OpticalConstants, solid_of
+from distpolar.cli.commands.bse.optical_constants import OpticalConstants, needs_tensor, reported_epsilon
 from distpolar.cli.commands.bse.stored import stored_input, stored_lines
 from distpolar.cli.commands.bse.summary import basis_rows, unit_row
 from distpolar.cli.flags import one_in_unit
@@ -47,7 +48,7 @@ def _curves(job: Job, unit: str | None, found: Input, complete: bool = True) -> 
         require_dipoles(found.dipoles, found)
     elif given.resonant_only or given.field:
         raise InputError("--resonant-only and --field need --dielectric")
-    return SpectrumPlan.of(job, unit, found, OpticalConstants.of(given, unit, found, complete))
+    return SpectrumPlan.of(job, unit, found, OpticalConstants.of(given, unit, found, complete=complete))
 
 
 def _redraw(job: Job, stored: StoredResults) -> None:
@@ -66,12 +67,15 @@ def _redraw(job: Job, stored: StoredResults) -> None:
     curves, solver_run = _curves(job, unit, found, count == n), _solver_run(job)
     spectra = stored_lines(job, stored, unit, found, n)
     files, curve_rows = curves.contents(spectra, "--out", complete=count == n)
-    epsilon_rows, static = (
-        curves.constants.summary(spectra[0], count == n) if curves.constants else ([], None)
-    )
+    static = None
+    if curves.constants:
+        static = curves.constants.solid.static_epsilon(spectra[0], unit, converged=count == n)
+        curve_rows += curves.constants.rows(static)
     source = f"{given.input} ({plural(count, 'stored excitation')})"
-    rows = [("input", source), unit_row(given.unit, noted.get("unit")), *curve_rows, *epsilon_rows]
-    solver_run.finish({}, {}, {"count": count, "unit": unit, "static_epsilon": static}, rows, files)
+    rows = [("input", source), unit_row(given.unit, noted.get("unit")), *curve_rows]
+    solver_run.finish(
+        {}, {}, {"count": count, "unit": unit, "static_epsilon": reported_epsilon(static)}, rows, files
+    )
 
 
 def run(job: Job) -> None:
@@ -81,7 +85,7 @@ def run(job: Job) -> None:
         return
     found, load = loading.inspect(job, as_blocks=True)
     dipoles, unit = dipoles_of(job.spec, job.team, found, load.shape[0]), given.unit or found.unit
-    tensor = bool(given.dielectric) and solid_of(given, found, volume=1).needs_tensor
+    tensor = needs_tensor(given, found)
     plan = plan_spectrum(load, job.resources(), given.tamm_dancoff, dipoles, tensor)
     if given.dry_run:
         print_plan(job, plan)
@@ -125,9 +129,9 @@ def run(job: Job) -> None:
     files, curve_rows = curves.contents(spectra, "--out", are_excitations=False)
     report["static_epsilon"] = None
     if curves.constants:
-        has_converged = results[0].static_error <= tolerance
-        epsilon_rows, report["static_epsilon"] = curves.constants.summary(spectra[0], has_converged)
-        curve_rows += epsilon_rows
+        static = static_epsilon_of_quadrature(request, results[0])
+        report["static_epsilon"] = reported_epsilon(static)
+        curve_rows += curves.constants.rows(static)
     solver = "Lanczos on inverses" if results[0].inverse else "Lanczos"
     rows = [
         ("input", loading.described(found)),

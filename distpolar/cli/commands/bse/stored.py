@@ -3,7 +3,7 @@
 import os
 from dataclasses import replace
 
-from distpolar.bse.optics import Lines, lines_of
+from distpolar.bse.optics import Lines, lines_in_unit, lines_of
 from distpolar.cli.commands.bse.curves import require_dipoles
 from distpolar.cli.job import Job
 from distpolar.errors import InputError
@@ -43,12 +43,10 @@ def stored_lines(job: Job, stored: StoredResults, unit: str | None, kept: Input,
     """The lines of H and any of A alone, with energies in `unit`."""
     given, path = job.arguments, job.arguments.input
     count = len(stored.vector("energies"))
-    # The stored strengths took the energies to be in the stored unit.
-    factor = in_hartree(unit) / in_hartree(stored.unit(presumed=unit))
 
     def lines(prefix: str) -> Lines:
         energies, strengths = (stored.vector(prefix + name, count) for name in _VECTORS[:2])
-        return Lines(energies, factor * strengths)
+        return lines_in_unit(energies, strengths, unit, assumed=stored.unit(presumed=unit))
 
     has_tamm_dancoff = _VECTORS[3] in stored.arrays and not given.dipoles
     if given.tamm_dancoff and not has_tamm_dancoff:

@@ -6,7 +6,7 @@ import numpy as np
 
 from distpolar.bse.results import ExcitationReport, Excitations
 from distpolar.bse.verification.bounds import PROOFS, Certificate
-from distpolar.bse.weights import summed_weights
+from distpolar.bse.weights import leading_transitions
 from distpolar.cli.summary import accuracy_rows, step_rows
 from distpolar.eigen.cutoff import seconds_saved_by_elpa
 from distpolar.eigen.engines import TITLES
@@ -32,13 +32,6 @@ def basis_rows(basis: Basis, unit: str | None) -> list[tuple[str, str]]:
         return []
     lowest = format_energy(basis.transition_energies.min(), unit, ".6g")
     return [("transitions", f"the lowest is {lowest}, {basis.origin}")]
-
-
-def binding_energy(basis: Basis, energies: np.ndarray) -> float | None:
-    """How far the lowest state lies below the lowest transition."""
-    if basis.transition_energies is None or not len(energies):
-        return None
-    return float(basis.transition_energies.min() - energies[0])
 
 
 def binding_rows(energy: float | None, unit: str | None) -> list[tuple[str, str]]:
@@ -111,8 +104,8 @@ def _column(title: str, values: np.ndarray, form: str) -> list[str]:
 
 def _leading_transitions(found: Excitations, table: np.ndarray) -> list[str]:
     """Counted from 1, like the states. A k-point or a spin is named only if there are several."""
-    weights, cells = summed_weights(found.x, found.y, np.arange(len(table)), _MOST_LISTED), []
-    for row, weight in zip(weights.argmax(axis=0), weights.max(axis=0), strict=True):
+    cells = []
+    for row, weight in zip(*leading_transitions(found.x, found.y, _MOST_LISTED), strict=True):
         k, valence, conduction, spin = table[row].tolist()
         parts = [f"k {k + 1}"] if table[:, 0].max() > 0 and k != UNKNOWN else []
         parts.append(

@@ -1,27 +1,46 @@
 """The stability of the reference state, that is, the definiteness of K = ΣH."""
 
 import math
+from functools import partial
 
 import numpy as np
 
+from distpolar.bse.definiteness import CONJUGATE_GRADIENTS, FACTORIZATION, by_conjugate_gradients
 from distpolar.errors import NotDefiniteError
-from distpolar.iteration.hermitian_forms import form_of
+from distpolar.excitonic.pencil import Pencil
+from distpolar.iteration.hermitian_forms import ComplexBlocks, RealBlocks
 from distpolar.iteration.problem import Problem
 from distpolar.kernels.arrays import Array
 from distpolar.linalg.cholesky import cholesky
-from distpolar.linalg.definiteness import CONJUGATE_GRADIENTS, FACTORIZATION, by_conjugate_gradients
 from distpolar.linalg.ldl.factorization import factor_ldl
-from distpolar.linalg.pencil import Pencil
 from distpolar.linalg.probes import Operator, norm_estimate, solve_triangular
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import add_to_diagonal
+from distpolar.matrix.paired import Matrix, Paired
 from distpolar.matrix.redistribute import workspace_copy
 from distpolar.wording import option
 
+_SEED = 99
+# An estimate of ‖K‖₂ is surely within this factor of it.
+_NORM_MARGIN = 4
+# A negative eigenvalue below this fraction of ‖K‖₂ may be noise on a zero mode.
+_POSSIBLE_NOISE = 1e-4
 
-def is_definite(problem: Problem, margin: float = 0) -> bool:
-    """Whether all eigenvalues of K exceed `margin`, by a factorization."""
-    parts = form_of(problem).split(problem.a)
+
+def _hermitian_parts(h: Matrix) -> list[DistMatrix]:
+    """Return new Hermitian matrices that together have the eigenvalues of K.
+
+    They are A + B and A − B for real blocks, the real form of K for complex ones, and A without coupling.
+    """
+    if not isinstance(h, Paired):
+        return [h.copy()]
+    if h.first.dtype.kind == "c":
+        return ComplexBlocks(h.first.block_size).split(h)
+    return RealBlocks(h.first.block_size).split(h)
+
+
+def _definite_by_factorization(h: Matrix, margin: float) -> bool:
+    parts = _hermitian_parts(h)
     try:
         while parts:
             cholesky(add_to_diagonal(workspace_copy(parts.pop()), -margin))
@@ -30,82 +49,130 @@ def is_definite(problem: Problem, margin: float = 0) -> bool:
     return True
 
 
-def definite_by_iteration(problem: Problem, margin: float = 0) -> bool | None:
-    """`is_definite` in O(n²) flops, by conjugate gradients; or None if they give no verdict."""
-    pencil = Pencil(problem.a)
+def is_definite(problem: Problem, margin: float = 0) -> bool:
+    """Tell by a factorization whether all eigenvalues of K exceed `margin`."""
+    return _definite_by_factorization(problem.a, margin)
+
+
+def definite_by_iteration(pencil: Pencil, margin: float = 0) -> bool | None:
+    """Tell from products whether all eigenvalues of K exceed `margin`. Returns None if they cannot."""
     if not pencil.whole_diagonal.min() > margin:
         return False
-    gaps = pencil.diagonal - margin
-    verdict = by_conjugate_gradients(
-        pencil, lambda z: pencil.times(z) - margin * z, lambda z: z / gaps, seed=99
-    )
-    return verdict.definite if verdict else None
+    shifted_diagonal = pencil.diagonal - margin
+
+    def shifted_times(z: Array) -> Array:
+        return pencil.times(z) - margin * z
+
+    def precondition(z: Array) -> Array:
+        return z / shifted_diagonal
+
+    verdict = by_conjugate_gradients(pencil, shifted_times, precondition, _SEED)
+    return None if verdict is None else verdict.definite
 
 
-def proof_of_stability(problem: Problem, margin: float = 0) -> str | None:
-    """The test that shows that all eigenvalues of K exceed `margin`, or None if they do not."""
-    if (definite := definite_by_iteration(problem, margin)) is not None:
-        return CONJUGATE_GRADIENTS if definite else None
-    return FACTORIZATION if is_definite(problem, margin) else None
+def proof_of_stability(pencil: Pencil, margin: float = 0) -> str | None:
+    """Return the name of the test that shows all eigenvalues of K to exceed `margin`; None if they do not."""
+    test = CONJUGATE_GRADIENTS
+    definite = definite_by_iteration(pencil, margin)
+    if definite is None:
+        test = FACTORIZATION
+        definite = _definite_by_factorization(pencil.stored_matrix(), margin)
+    return test if definite else None
+
+
+def require_stability(pencil: Pencil) -> None:
+    """Raise `NotDefiniteError` unless K is positive definite."""
+    if not proof_of_stability(pencil):
+        raise NotDefiniteError("ΣH is not positive definite")
 
 
 def counts_below(problem: Problem, level: float) -> list[int]:
-    """The number of eigenvalues below `level`: of A + B and of A − B for real blocks, and else of K."""
-    parts = form_of(problem).split(problem.a)
+    """Count the eigenvalues below `level`: of A + B and of A − B for real blocks, and else of K."""
+    parts = _hermitian_parts(problem.a)
     return [factor_ldl(add_to_diagonal(part, -level)).inertia.negative for part in parts]
 
 
+def _cholesky_solve(factor: DistMatrix, vectors: Array) -> Array:
+    """Return (LLᴴ)⁻¹ · vectors, for the factor L."""
+    half_solved = solve_triangular(factor, vectors, lower=True)
+    return solve_triangular(factor, half_solved, lower=True, adjoint=True)
+
+
+def _solve_with_real_blocks(sum_factor: DistMatrix, difference_factor: DistMatrix, vectors: Array) -> Array:
+    """Return K⁻¹ · vectors, from the Cholesky factors of A + B and A − B."""
+    # K⁻¹ [x; y] = [u + v; u − v], where (A + B) u = (x + y) / 2 and (A − B) v = (x − y) / 2.
+    x, y = np.split(vectors, 2)
+    u = _cholesky_solve(sum_factor, (x + y) / 2)
+    v = _cholesky_solve(difference_factor, (x - y) / 2)
+    return np.vstack([u + v, u - v])
+
+
+def _solve_with_complex_blocks(factor: DistMatrix, vectors: Array) -> Array:
+    """Return K⁻¹ · vectors, from the Cholesky factor of the real form of K."""
+    # [x; y] = [u; conj u] + i [w; conj w], and K keeps the form of each term.
+    x, y = np.split(vectors, 2)
+    halves = np.hstack([(x + y.conj()) / 2, (x - y.conj()) / 2j])
+    # The real form acts on the interleaved real and imaginary parts of u and of w.
+    interleaved = np.stack([halves.real, halves.imag], axis=1).reshape(2 * len(x), -1)
+    solution = _cholesky_solve(factor, interleaved)
+    u, w = np.hsplit(solution[::2] + 1j * solution[1::2], 2)
+    return np.vstack([u + 1j * w, u.conj() + 1j * w.conj()])
+
+
 def shifted_inverse(problem: Problem, shift: float) -> Operator:
-    """Multiplies replicated vectors by (K + shift)⁻¹. Raises `NotDefiniteError` unless that is definite."""
-    factors = [cholesky(add_to_diagonal(part, shift)) for part in form_of(problem).split(problem.a)]
+    """Return the map that multiplies replicated vectors by (K + shift)⁻¹.
 
-    def solve(factor: DistMatrix, vectors: Array) -> Array:
-        return solve_triangular(
-            factor, solve_triangular(factor, vectors, lower=True), lower=True, adjoint=True
-        )
-
-    def multiply(vectors: Array) -> Array:
-        x, y = np.split(vectors, 2)
-        if len(factors) == 2:
-            total, difference = solve(factors[0], (x + y) / 2), solve(factors[1], (x - y) / 2)
-            return np.vstack([total + difference, total - difference])
-        # [x; y] = [u; conj u] + i [w; conj w], and the real form acts on the interleaved parts of u and of w.
-        halves = np.hstack([(x + y.conj()) / 2, (x - y.conj()) / 2j])
-        parts = solve(factors[0], np.stack([halves.real, halves.imag], axis=1).reshape(2 * len(x), -1))
-        u, w = np.hsplit(parts[::2] + 1j * parts[1::2], 2)
-        return np.vstack([u + 1j * w, u.conj() + 1j * w.conj()])
-
-    return multiply
+    Raises `NotDefiniteError` unless K + shift is definite.
+    """
+    factors = [cholesky(add_to_diagonal(part, shift)) for part in _hermitian_parts(problem.a)]
+    if problem.template.dtype.kind == "c":
+        return partial(_solve_with_complex_blocks, factors[0])
+    return partial(_solve_with_real_blocks, factors[0], factors[1])
 
 
 def _lowest_eigenvalue(problem: Problem, norm: float, tolerance: float) -> float:
-    """For a K with an eigenvalue below −tolerance. Bisection finds a shift at which the inverse shows it."""
-    low, high = max(tolerance, problem.eps * norm), 4 * norm
-    while high > 2 * low:
-        middle = math.sqrt(low * high)
-        low, high = (low, middle) if is_definite(problem, -middle) else (middle, high)
-    inverse = shifted_inverse(problem, high)
-    return 1 / norm_estimate(problem.template, inverse, None, len(problem.row_signs), depth=8) - high
+    """Estimate the lowest eigenvalue λ of K, which must lie below −tolerance."""
+    # Bisection finds a shift between −λ and −2λ.
+    too_small = max(tolerance, problem.eps * norm)
+    shift = _NORM_MARGIN * norm
+    while shift > 2 * too_small:
+        middle = math.sqrt(too_small * shift)
+        if is_definite(problem, -middle):
+            shift = middle
+        else:
+            too_small = middle
+
+    # ‖(K + shift)⁻¹‖₂ = 1 / (λ + shift)
+    inverse = shifted_inverse(problem, shift)
+    inverse_norm = norm_estimate(problem.template, inverse, None, len(problem.row_signs), depth=8)
+    return 1 / inverse_norm - shift
 
 
 def instability_error(problem: Problem, norm: float, tolerance: float) -> NotDefiniteError:
-    """For a K that is not definite even if `tolerance` is added to it. `norm` is about ‖K‖₂."""
+    """Describe the instability of a K that is not definite even with `tolerance` added to it.
+
+    `norm` is about ‖K‖₂.
+    """
     counts = counts_below(problem, -tolerance)
-    negative, order = sum(counts), len(problem.row_signs)
+    negative = sum(counts)
     if not negative:
         return NotDefiniteError(
             "the reference state is unstable or on the edge of it: no eigenvalue of ΣH is negative, but "
             f"ΣH is singular to the precision of {problem.template.dtype}, so an excitation energy is zero "
             "or cannot be told from zero"
         )
-    where = " ({} of A + B and {} of A − B)".format(*counts) if len(counts) == 2 else ""
+
     lowest = _lowest_eigenvalue(problem, norm, tolerance)
     advice = "Relax the reference state, and check the signs of A and B"
-    if -lowest < 1e-4 * norm:
-        suggested = option("zero_tolerance", float(f"{-2 * lowest * problem.scale:.1g}"))
-        advice += f". If this is noise on a zero mode, pass {suggested}"
+    if -lowest < _POSSIBLE_NOISE * norm:
+        wide_enough = float(f"{-2 * lowest * problem.scale:.1g}")
+        advice += f". If this is noise on a zero mode, pass {option('zero_tolerance', wide_enough)}"
+
+    verb = "is" if negative == 1 else "are"
+    directions = f"{negative} of the {len(problem.row_signs)} directions of ΣH {verb} negative"
+    if len(counts) == 2:
+        directions += f" ({counts[0]} of A + B and {counts[1]} of A − B)"
     return NotDefiniteError(
-        f"the reference state is unstable: {negative} of the {order} directions of ΣH "
-        f"{'is' if negative == 1 else 'are'} negative{where}, and its lowest eigenvalue is "
+        f"the reference state is unstable: {directions}, and its lowest eigenvalue is "
         f"{lowest * problem.scale:.3g}, so some excitation energies are not real and positive. {advice}"
     )

@@ -20,8 +20,9 @@ from distpolar.bse.observables import static_epsilon_of_quadrature
 from distpolar.bse.optics import Sampling
 from distpolar.bse.results import Absorption
 from distpolar.bse.spectra.absorption import solve_spectrum
-from distpolar.bse.spectra.convergence import DEFAULT_TOLERANCE, Quadrature, SpectrumRequest
+from distpolar.bse.spectra.convergence import Quadrature
 from distpolar.bse.spectra.dielectric import Dielectric, Solid
+from distpolar.bse.spectra.request import DEFAULT_TOLERANCE, SpectrumRequest
 from distpolar.errors import InputError
 from distpolar.excitonic.checks import as_dipoles
 from distpolar.excitonic.hamiltonian import Hamiltonian

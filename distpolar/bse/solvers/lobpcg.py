@@ -20,9 +20,9 @@ import numpy as np
 from distpolar.bse.solvers.preconditioner import Eigensolver, Preconditioner
 from distpolar.bse.solvers.rayleigh_ritz import ritz_pairs
 from distpolar.errors import NotDefiniteError
+from distpolar.excitonic.pencil import Pencil
 from distpolar.kernels.arrays import Array, epsilon, single_of
 from distpolar.kernels.blas import gemm
-from distpolar.linalg.pencil import Pencil
 from distpolar.linalg.tall import column_panels, dots, inner, panel_spans, small_zeros, store_inner
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import add_to_diagonal, combine, scale
@@ -92,7 +92,7 @@ class Lobpcg:
         self.size, self._inner_steps = size, size.inner_steps(pencil.team.size)
         in_range = _SINGLE_RANGE[0] < goal.norm < _SINGLE_RANGE[1]
         self._work = single_of(pencil.dtype) if in_range else pencil.dtype
-        pencil.keep_single(in_range)
+        pencil.expect_single_precision(in_range)
         self._precondition = Preconditioner(pencil, tracked_pairs(count, pencil.n), self._work, eigensolver)
         vectors, images, errors = self._multiplied(self._precondition.starts.astype(self._work))
         self._z = _Block(vectors.astype(pencil.dtype), images.astype(pencil.dtype), errors)
@@ -137,7 +137,7 @@ class Lobpcg:
         if self._work == self._pencil.dtype:
             return False
         self._work, self._steps = self._pencil.dtype, None
-        self._pencil.keep_single(False)
+        self._pencil.expect_single_precision(False)
         self.refresh()
         return True
 

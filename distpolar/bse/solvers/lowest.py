@@ -4,19 +4,19 @@ from collections.abc import Callable
 
 import numpy as np
 
+from distpolar.bse.definiteness import MOST_TESTS
 from distpolar.bse.solvers.context import Context, Found
 from distpolar.bse.solvers.lobpcg import Goal, Lobpcg
-from distpolar.bse.stability import proof_of_stability
+from distpolar.bse.stability import proof_of_stability, require_stability
 from distpolar.bse.verification.bounds import Certificate, MissedStateError, certify_lowest
 from distpolar.eigen.cutoff import SMALL_ORDER
 from distpolar.eigen.engines import Engine
 from distpolar.eigen.results import Eigenpairs
 from distpolar.errors import ConvergenceError, NotDefiniteError
+from distpolar.excitonic.dense_pencil import DensePencil
 from distpolar.io.source import Source
 from distpolar.iteration.verification.residuals import residual_tolerance
 from distpolar.kernels.arrays import Array, conjugate, epsilon
-from distpolar.linalg.definiteness import MOST_TESTS
-from distpolar.linalg.pencil import Pencil
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import require_finite
 from distpolar.matrix.paired import Matrix, Vectors, each_block
@@ -36,7 +36,7 @@ class _Search:
         self, context: Context, h: Matrix, count: int, below: float | None, monitor: Monitor
     ) -> None:
         self._context, self._below, self._monitor = context, below, monitor
-        self.pencil, self._steps, self._earlier_products = Pencil(h), 0, 0
+        self.pencil, self._steps, self._earlier_products = DensePencil(h), 0, 0
         self._goal = Goal(
             context.request.residual_goal(context.problem.eps) / context.inflation, context.norm
         )
@@ -64,7 +64,7 @@ class _Search:
     def _guessed(self, count: int) -> Array | None:
         if (guess := self._context.request.guess) is None:
             return None
-        like = self.pencil.a
+        like = self._context.h.first
         blocks = Vectors(*(x.read(like.grid, like.block_size) if isinstance(x, Source) else x for x in guess))
         for block in blocks:
             require_finite(block, "the guess")
@@ -155,7 +155,7 @@ def _certified(context: Context, search: _Search, enter: Callable[[str], None]) 
     pencil = search.pencil
     for attempt in range(MOST_TESTS):
         search.converge()
-        pencil.keep_single(False)
+        pencil.expect_single_precision(False)
         enter("certificate")
         pairs, missed = search.lobpcg, None
         if (mode := context.request.options.verify) != "none":
@@ -166,8 +166,8 @@ def _certified(context: Context, search: _Search, enter: Callable[[str], None]) 
             except MissedStateError as error:
                 missed = error.directions
         # Only a certificate that holds shows that ΣH is definite.
-        if not attempt and not proof_of_stability(context.problem):
-            raise NotDefiniteError("ΣH is not positive definite")
+        if not attempt:
+            require_stability(pencil)
         if missed is None:
             return None
         context.monitor.show("the certificate shows that a lower state is missing; searching on")
@@ -185,12 +185,12 @@ def lowest_by_lobpcg(context: Context, h: Matrix, count: int, monitor: Monitor) 
         search = _Search(context, h, count, context.below if is_main else None, monitor)
         certificate = _certified(context, search, enter)
     except NotDefiniteError:
-        if proof_of_stability(context.problem, context.zero_level):
+        if proof_of_stability(DensePencil(h), context.zero_level):
             raise ConvergenceError("LOBPCG broke down, since ΣH is too ill-conditioned for it") from None
         raise
     enter("vectors and checks")
     pencil, pairs = search.pencil, search.lobpcg
     energies = pairs.energies[: pairs.count]
-    v = pencil.to_blocks(pairs.vectors[:, : pairs.count], pencil.a.dtype)
+    v = pencil.to_blocks(pairs.vectors[:, : pairs.count], pencil.entry_dtype)
     context.facts.products += search.products
     return Found(energies, v, context.checked(h, energies, v), certificate, {})

@@ -9,12 +9,12 @@ from collections.abc import Callable
 import numpy as np
 
 from distpolar.eigen.results import Eigenpairs
+from distpolar.excitonic.pencil import Pencil
 from distpolar.kernels.arrays import Array
 from distpolar.kernels.blas import product
-from distpolar.linalg.pencil import Pencil
 from distpolar.linalg.tall import column_panels, inner, panel_spans
 from distpolar.matrix.distmatrix import DistMatrix
-from distpolar.matrix.redistribute import converted, redistributed, selected_rows
+from distpolar.matrix.redistribute import converted
 
 # The submatrix has this fraction of the order of A, up to this order. It also has at least this many rows for
 # each starting vector.
@@ -30,7 +30,7 @@ class Preconditioner:
     def __init__(self, pencil: Pencil, count: int, dtype: np.dtype, eigensolver: Eigensolver) -> None:
         order = min(pencil.n, max(_ROWS_PER_START * count, min(int(_FRACTION * pencil.n), _LARGEST_ORDER)))
         indices = np.sort(np.argsort(pencil.whole_diagonal, kind="stable")[:order])
-        submatrix = redistributed(selected_rows(selected_rows(pencil.a.T, indices).T, indices))
+        submatrix = pencil.submatrix(indices)
         self._values, vectors, _ = eigensolver(converted(submatrix, dtype), order)
         _, self._places, mine = np.intersect1d(pencil.rows.indices, indices, return_indices=True)
         self._pencil, self._vectors = pencil, np.empty((len(mine), order), dtype, "F")

@@ -8,10 +8,11 @@ import numpy as np
 
 from distpolar.bse.solvers import cholesky, lowest, sign
 from distpolar.bse.solvers.context import Context, Facts, Found
-from distpolar.bse.stability import proof_of_stability
+from distpolar.bse.stability import require_stability
 from distpolar.bse.verification.bounds import certify
 from distpolar.bse.verification.checks import probed_errors
 from distpolar.errors import NotDefiniteError
+from distpolar.excitonic.dense_pencil import DensePencil
 from distpolar.iteration.solve import solve
 from distpolar.iteration.variants import first_variant
 from distpolar.kernels.arrays import Array
@@ -86,10 +87,8 @@ def _reduce_by_sign(context: Context) -> dict[str, DistMatrix]:
     problem, options = context.problem, context.request.options
     context.enter("sign function")
     # The definite variant tests definiteness by its own first Cholesky factorization.
-    if not first_variant(options.method, problem.assumed_properties).definite and not proof_of_stability(
-        problem
-    ):
-        raise NotDefiniteError("ΣH is not positive definite")
+    if not first_variant(options.method, problem.assumed_properties).definite:
+        require_stability(DensePencil(context.h))
     checkpoints = context.monitor.checkpoints
     # Positive energies with VᴴΣV = I prove the branch.
     switches = {"definite_only": True, "check_branch": False}

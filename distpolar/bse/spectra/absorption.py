@@ -4,21 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from distpolar.bse.spectra.convergence import (
-    Quadrature,
-    RoundingError,
-    SpectrumRequest,
-    System,
-    converged_quadrature,
-    stage_in,
-)
+from distpolar.bse.definiteness import CONJUGATE_GRADIENTS, FACTORIZATION
+from distpolar.bse.spectra.convergence import Quadrature, RoundingError, converged_quadrature
+from distpolar.bse.spectra.quadrature import System, stage_in
+from distpolar.bse.spectra.request import SpectrumRequest
 from distpolar.bse.stability import definite_by_iteration, proof_of_stability
 from distpolar.bse.zero_modes import ZeroTolerance, find_zero_modes, typical_energy
 from distpolar.errors import NotDefiniteError
+from distpolar.excitonic.dense_pencil import DensePencil
 from distpolar.iteration.bounds import two_norm
 from distpolar.iteration.preparation import prepare_block_problem
 from distpolar.kernels.arrays import double_of, epsilon, single_of
-from distpolar.linalg.definiteness import CONJUGATE_GRADIENTS, FACTORIZATION
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import diagonal
 from distpolar.matrix.paired import Paired
@@ -42,17 +38,20 @@ def _suits_single_precision(system: System, request: SpectrumRequest) -> bool:
 
 def _quadrature(system: System, request: SpectrumRequest, plan: Plan, monitor: Monitor) -> Quadrature:
     """In single precision where that suffices, whatever the precision of the blocks, and else in double."""
-    h = system.h
+    h = system.pencil.stored_matrix()
+    assert isinstance(h, Paired)
     single, double = single_of(h.first.dtype), double_of(h.first.dtype)
     went_to_double = (monitor.checkpoints.stored_stage() or "").startswith(stage_in(double))
     if not went_to_double and (h.first.dtype == single or _suits_single_precision(system, request)):
         try:
-            return converged_quadrature(system._replace(h=h.converted(single)), request, monitor)
+            return converged_quadrature(
+                system._replace(pencil=DensePencil(h.converted(single))), request, monitor
+            )
         except (RoundingError, NotDefiniteError):
             if h.first.dtype == single and not plan.has_room_for_double():
                 raise
         monitor.show("starting again in double precision")
-    return converged_quadrature(system._replace(h=h.converted(double)), request, monitor)
+    return converged_quadrature(system._replace(pencil=DensePencil(h.converted(double))), request, monitor)
 
 
 def solve_spectrum(
@@ -70,20 +69,21 @@ def solve_spectrum(
     # A proven gap shows stability too, and it makes the error bounds tighter.
     lowest = max(_USUAL_GAP * float(diagonal(h.first).real.min()), tolerance.clear_of_zero)
     stability: str | None = CONJUGATE_GRADIENTS
-    if not definite_by_iteration(problem, lowest):
+    pencil = DensePencil(h)
+    if not definite_by_iteration(pencil, lowest):
         lowest = tolerance.clear_of_zero
-        stability = proof_of_stability(problem, lowest)
+        stability = proof_of_stability(pencil, lowest)
     if not stability:
         # In single precision, moving the zero modes would move the other lines too.
         problem = replace(problem, a=h.converted(double_of(h.first.dtype)))
         modes, stability = find_zero_modes(problem, norm, tolerance.limit), FACTORIZATION
-    system = System(h, scale, norm, lowest)
+    system = System(pencil, scale, norm, lowest)
     if modes:
         # They are dark wherever they lie, and within the spectrum they cost no steps.
         moved = modes.moved_to(max(typical_energy(problem), norm / 100), problem).a
         assert isinstance(moved, Paired)
         darkened = replace(request, dipoles=modes.darkened(request.dipoles))
-        found = converged_quadrature(system._replace(h=moved), darkened, monitor)._replace(
+        found = converged_quadrature(system._replace(pencil=DensePencil(moved)), darkened, monitor)._replace(
             zero_modes=modes.count
         )
     else:
@@ -99,5 +99,5 @@ def solve_spectrum(
     # If H has zero modes, A alone may have its own.
     if modes:
         return [found, *solve_spectrum(a, b.zeros_like(), request, plan, monitor)]
-    uncoupled = system._replace(h=Paired(h.first, h.second.zeros_like()))
+    uncoupled = system._replace(pencil=DensePencil(Paired(h.first, h.second.zeros_like())))
     return [found, _quadrature(uncoupled, request, plan, monitor)]

@@ -1,7 +1,7 @@
 """The lines of a spectrum as a Gauss quadrature, by the Lanczos method for H.
 
-The maps K₊u = Au + B conj u and K₋u = Au − B conj u are real-linear, symmetric and definite, and the squared
-energies are the eigenvalues of K₊K₋. Starting from a dipole, each step multiplies by one of them in turn:
+The squared energies are the eigenvalues of K₊K₋, for the maps of `real_maps`. Starting from a dipole, each
+step multiplies by one of them in turn:
 
     γⱼ₊₁ vⱼ₊₁ = Kⱼ vⱼ − γⱼ vⱼ₋₁,   with K₀ = K₋, K₁ = K₊, …, and γⱼ such that vⱼᵀ Kⱼ vⱼ = 1.
 
@@ -13,105 +13,92 @@ M. Shao, F. H. da Jornada, L. Lin, C. Yang, J. Deslippe and S. G. Louie, A struc
 algorithm for computing the optical absorption spectrum, 2018, doi:10.1137/16M1102641.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
-from distpolar.iteration.hermitian_forms import ComplexBlocks, RealBlocks
+from distpolar.bse.spectra.real_maps import MINUS, PLUS, RealMaps
 from distpolar.kernels.arrays import Array, epsilon
-from distpolar.kernels.blas import narrow_product
 from distpolar.kernels.tridiagonal import bidiagonal_quadrature
-from distpolar.linalg.definite_inverse import invert_definite
 from distpolar.matrix.distmatrix import DistMatrix
-from distpolar.matrix.elementwise import combine
-from distpolar.matrix.gather import gather_rows
-from distpolar.matrix.paired import Paired
-from distpolar.matrix.symmetry import mirror_lower
 from distpolar.monitor import Snapshot
-from distpolar.runtime.cores import blas_threads
 
-# About this much of a matrix stays in the cache of one core.
-_CACHED_BYTES = 1 << 20
-
-
-def real_maps(h: Paired) -> list[DistMatrix]:
-    """K₋ and K₊ as new real matrices. For complex blocks they act on interleaved real and imaginary parts."""
-    if h.first.dtype.kind == "f":
-        return RealBlocks(h.first.block_size).split(h)[::-1]
-    form = ComplexBlocks(h.first.block_size)
-    return [*form.sigma_similarity(form.split(h)), *form.split(h)]
+# A γ of at most this many roundings of the one before shows an invariant subspace.
+_BREAKDOWN_ROUNDINGS = 4
 
 
-def invert_maps(maps: list[DistMatrix], shift: float) -> None:
-    """Overwrite K₋ and K₊ with the maps of a problem whose energies are 1 / √(ω² + shift²).
+class GaussRule(NamedTuple):
+    """The nodes and weights of the quadrature of one starting vector."""
 
-    They are (K₊ + shift² K₋⁻¹)⁻¹ and K₋⁻¹. High energies, such as those of core levels, then lie near 0.
-    """
-    minus, plus = maps
-    invert_definite(minus)
-    invert_definite(combine(plus, 1, minus, shift**2, lower=True))
-    maps[:] = mirror_lower(plus), mirror_lower(minus)
+    nodes: Array
+    weights: Array
+
+
+def _gauss_rule(gammas: Array) -> GaussRule:
+    """Return the quadrature for γ₀, γ₁, …, from the even number of steps before the first γ that is 0."""
+    zeros = np.flatnonzero(~(gammas > 0))
+    steps = zeros[0] if len(zeros) else len(gammas)
+    steps -= steps % 2
+    if not steps:
+        return GaussRule(np.empty(0), np.empty(0))
+    nodes, first_components = bidiagonal_quadrature(gammas[1:steps:2], gammas[2:steps:2])
+    return GaussRule(nodes, (gammas[0] * first_components) ** 2)
 
 
 class Recurrence:
-    """The recurrence for each column of the replicated `starts`, in one pass over a matrix. Collective.
+    """The recurrence for each column of `starts`, which every rank holds whole. The methods are collective.
 
-    A rank holds the vectors of even steps for its rows of the maps, and those of odd steps for its columns.
-    The maps are symmetric, so a product turns one kind into the other by a single sum.
+    `norms` has the γ of all columns, for each step so far.
     """
 
-    def __init__(self, maps: list[DistMatrix], starts: Array) -> None:
-        self._maps = maps[0], maps[1].T
+    def __init__(self, maps: RealMaps, starts: Array) -> None:
+        self._maps = maps
         self.norms: list[Array] = []
-        self._keep(np.zeros_like(starts), starts)
-        # Each index is both a row and a column of exactly one rank.
-        _, rows, columns = np.intersect1d(maps[0].row_indices, maps[0].column_indices, return_indices=True)
-        self._shared = (rows, columns), (columns, rows)
+        self._continue_from(np.zeros_like(starts), starts)
 
-    def _keep(self, previous: Array, following: Array) -> None:
-        self._previous = previous[self._maps[0].column_indices]
-        self._next = following[self._maps[0].row_indices]
+    def _continue_from(self, previous: Array, current: Array) -> None:
+        """Keep this rank's entries of vⱼ₋₁ and of γⱼvⱼ, for an even j."""
+        self._previous = previous[self._maps.indices(PLUS)]
+        self._current = current[self._maps.indices(MINUS)]
 
     @property
     def steps(self) -> int:
         return len(self.norms)
 
     def advance(self) -> None:
-        k, (before, after), vectors = self._maps[self.steps % 2], self._shared[self.steps % 2], self._next
-        images = k.rows.team.agreed_sum(
-            narrow_product(k.local, vectors, _CACHED_BYTES * blas_threads()).astype(float)
-        )
-        squares = k.grid.everyone.agreed_sum(np.einsum("ij,ij->j", vectors[before], images[after]))
-        norms = np.sqrt(np.maximum(squares, 0))
-        # A norm at the level of rounding shows an invariant subspace, on which the quadrature is exact.
+        """Take one step."""
+        which = PLUS if self.steps % 2 else MINUS
+        images, squares = self._maps.times(which, self._current)
+        gammas = np.sqrt(np.maximum(squares, 0))
         if self.steps > 1:
-            norms[norms <= 4 * epsilon(k.dtype) * self.norms[-1]] = 0
-        factors = np.divide(1, norms, out=np.zeros_like(norms), where=norms > 0)
-        self._next = images * factors - norms * self._previous
-        self._previous = vectors * factors
-        self.norms.append(norms)
+            # The quadrature is exact on an invariant subspace, so that column ends there.
+            rounding = _BREAKDOWN_ROUNDINGS * epsilon(self._maps.dtype) * self.norms[-1]
+            gammas[gammas <= rounding] = 0
+        reciprocals = np.divide(1, gammas, out=np.zeros_like(gammas), where=gammas > 0)
 
-    def quadratures(self) -> list[tuple[Array, Array]]:
-        """The nodes and weights of each column, after an even number of steps."""
-        result = []
-        for norms in np.transpose(self.norms):
-            length = int(np.cumprod(norms > 0).sum()) // 2 * 2
-            if not length:
-                result.append((np.empty(0), np.empty(0)))
-                continue
-            nodes, firsts = bidiagonal_quadrature(norms[1:length:2], norms[2:length:2])
-            result.append((nodes, (norms[0] * firsts) ** 2))
-        return result
+        # γⱼ₊₁ vⱼ₊₁ = Kⱼ vⱼ − γⱼ vⱼ₋₁
+        following = images * reciprocals - gammas * self._previous
+        self._previous = self._current * reciprocals
+        self._current = following
+        self.norms.append(gammas)
+
+    def gauss_rules(self) -> list[GaussRule]:
+        """Return the quadrature of each column, after an even number of steps."""
+        return [_gauss_rule(gammas) for gammas in np.transpose(self.norms)]
 
     def snapshot(self, stage: str) -> Snapshot:
-        """After an even number of steps."""
-        k = self._maps[0]
-        whole = gather_rows(self._previous, k.columns, None, "C"), gather_rows(self._next, k.rows, None, "C")
-        vectors = DistMatrix.from_numpy(np.hstack(whole), k.grid)
+        """Return what a checkpoint has to hold, after an even number of steps."""
+        previous = self._maps.gathered(PLUS, self._previous)
+        current = self._maps.gathered(MINUS, self._current)
+        vectors = DistMatrix.from_numpy(np.hstack([previous, current]), self._maps.grid)
         return Snapshot(stage, f"Lanczos step {self.steps}", {"vectors": vectors}, {"norms": self.norms})
 
     def resume(self, snapshot: Snapshot) -> None:
-        """A snapshot that lacks a column is ignored. One that it has beyond the starts is dropped."""
-        width, norms = self._next.shape[1], np.array(snapshot.values["norms"])
-        if norms.shape[1] < width:
+        """Go on from a snapshot. It is ignored if it lacks a column, and any columns too many are dropped."""
+        columns = self._current.shape[1]
+        norms = np.array(snapshot.values["norms"])
+        if norms.shape[1] < columns:
             return
-        self._keep(*(half[:, :width] for half in np.hsplit(snapshot.matrices["vectors"].to_numpy(), 2)))
-        self.norms = list(norms[:, :width])
+        previous, current = np.hsplit(snapshot.matrices["vectors"].to_numpy(), 2)
+        self._continue_from(previous[:, :columns], current[:, :columns])
+        self.norms = list(norms[:, :columns])

@@ -10,14 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from distpolar.bse.definiteness import CONJUGATE_GRADIENTS, FACTORIZATION
 from distpolar.bse.verification.certificate import LowerBounds
 from distpolar.bse.verification.checks import LARGEST_RELATIVE_ERROR, Verifier
 from distpolar.errors import NotDefiniteError, VerificationError
+from distpolar.excitonic.dense_pencil import DensePencil
+from distpolar.excitonic.pencil import Pencil
 from distpolar.iteration.verification.residuals import Errors
 from distpolar.kernels.arrays import Array, double_of, epsilon
 from distpolar.linalg.cholesky import cholesky
-from distpolar.linalg.definiteness import CONJUGATE_GRADIENTS, FACTORIZATION
-from distpolar.linalg.pencil import Pencil
 from distpolar.linalg.probes import PROBES, matvec, random_vectors
 from distpolar.linalg.tall import dots, inner, panel_spans, small_zeros, store
 from distpolar.matrix.distmatrix import DistMatrix
@@ -183,7 +184,7 @@ def certify(
     """For the first `count` of the pairs, or for all n. `errors` are those of `Verifier.eigenpairs`."""
     if count == v[0].shape[0]:
         return _of_all_pairs(verifier, h, v, energies, errors)
-    pencil = Pencil(h)
+    pencil = DensePencil(h)
     return certify_lowest(
         pencil, verifier.norm, verifier.mode, pencil.from_blocks(v), energies, count, below=below
     )

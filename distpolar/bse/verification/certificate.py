@@ -17,13 +17,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from distpolar.bse.definiteness import Verdict, by_conjugate_gradients
 from distpolar.errors import NotDefiniteError
+from distpolar.excitonic.pencil import Pencil
 from distpolar.kernels.arrays import Array, conjugate
 from distpolar.kernels.blas import product
 from distpolar.linalg.cholesky import cholesky
-from distpolar.linalg.definiteness import Verdict, by_conjugate_gradients
 from distpolar.linalg.ldl.factorization import factor_ldl
-from distpolar.linalg.pencil import Pencil
 from distpolar.linalg.probes import solve_triangular
 from distpolar.linalg.product import multiply
 from distpolar.linalg.tall import inner, panel_spans
@@ -103,7 +103,7 @@ class LowerBounds:
 
     def _formed(self) -> DistMatrix:
         """The lower triangle of G, in double precision."""
-        pencil, h = self.pencil, self.pencil.h
+        pencil, h = self.pencil, self.pencil.stored_matrix()
         if isinstance(h, Paired):
             g = replace(h.converted(pencil.dtype), sign=1).assembled()
         else:

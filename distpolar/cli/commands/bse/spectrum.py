@@ -6,7 +6,7 @@ from typing import Any
 
 from distpolar.bse.observables import static_epsilon_of_quadrature
 from distpolar.bse.spectra.absorption import solve_spectrum
-from distpolar.bse.spectra.convergence import DEFAULT_TOLERANCE, SpectrumRequest
+from distpolar.bse.spectra.request import DEFAULT_TOLERANCE, SpectrumRequest
 from distpolar.bse.verification.bounds import PROOFS
 from distpolar.cli.commands.bse.curves import SpectrumPlan, require_dipoles
 from distpolar.cli.commands.bse.optical_constants import OpticalConstants, needs_tensor, reported_epsilon

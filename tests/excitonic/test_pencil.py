@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from distpolar import DistMatrix, Grid
+from distpolar.bse.definiteness import by_conjugate_gradients
+from distpolar.excitonic.dense_pencil import DensePencil
 from distpolar.kernels.arrays import single_of
-from distpolar.linalg.definiteness import by_conjugate_gradients
-from distpolar.linalg.pencil import Pencil
 from distpolar.matrix.paired import Paired, Vectors
 from distpolar.runtime.counters import Meter
 from tests.support.matrices import DOUBLES, DTYPES, eps, gaussian, hermitian, relative_error, with_eigenvalues
@@ -18,7 +18,7 @@ def pencil_of(grid, n, dtype, coupled, block_size):
     a, b = hermitian(n, dtype), gaussian((n, n), dtype, 1)
     first, second = (DistMatrix.from_numpy(x, grid, block_size) for x in (a, b + b.T))
     m = np.block([[a, b + b.T], [(b + b.T).conj(), a.conj()]]) if coupled else a
-    return Pencil(Paired(first, second) if coupled else first), m
+    return DensePencil(Paired(first, second) if coupled else first), m
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
@@ -26,7 +26,7 @@ def pencil_of(grid, n, dtype, coupled, block_size):
 def test_products_in_both_precisions(grid, dtype, n):
     for coupled, count, kept in ((True, 3, False), (True, 19, False), (True, 19, True), (False, 3, True)):
         pencil, m = pencil_of(grid, n, dtype, coupled, 4)
-        pencil.keep_single(kept)
+        pencil.expect_single_precision(kept)
         z = gaussian((len(m), count), pencil.dtype, 2)
         for precision in (pencil.dtype, single_of(dtype)):
             image = pencil.times(pencil.sliced(z).astype(precision))
@@ -51,12 +51,12 @@ def test_one_small_eigenvalue_decides_the_verdict(n, dtype, seed, digits, defini
     a = with_eigenvalues(
         np.r_[10.0**-digits * (1 if definite else -1), np.linspace(1, 2, n - 1)], dtype, seed
     )
-    pencil = Pencil(DistMatrix.from_numpy(a, Grid.alone()))
+    pencil = DensePencil(DistMatrix.from_numpy(a, Grid.alone()))
     verdict = by_conjugate_gradients(pencil, pencil.times, lambda z: z, seed + 1000)
     assert (verdict.definite, verdict.negative.size == 0) == (definite, definite)
     assert (np.diag(verdict.negative.conj().T @ a @ verdict.negative).real <= 0).all()
 
 
 def test_slow_convergence_gives_no_verdict():
-    pencil = Pencil(DistMatrix.from_numpy(np.diag(np.geomspace(1e-8, 1, 200)), Grid.alone()))
+    pencil = DensePencil(DistMatrix.from_numpy(np.diag(np.geomspace(1e-8, 1, 200)), Grid.alone()))
     assert by_conjugate_gradients(pencil, pencil.times, lambda z: z, 0) is None

@@ -1,0 +1,178 @@
+"""The products of a pencil whose blocks A and B are stored. The blocks stay put, and the vectors move.
+
+M is multiplied through A + B and A − B, and in real arithmetic, which takes half the flops of using A and B.
+For real blocks, M [x; y] = [u + v; u − v] with
+
+    2u = (A + B)(x + y),   2v = (A − B)(x − y).
+
+For complex blocks, M [x; y] = [u + iv; conj u + i conj v] with
+
+    2u = (A + B) Re(x + y) + i (A − B) Im(x − y),   2v = (A + B) Im(x + y) − i (A − B) Re(x − y).
+
+The "factors" are the matrices that these formulas multiply by: A + B and A − B, or A without coupling.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from distpolar.excitonic.pencil import Pencil
+from distpolar.kernels.arrays import Array, conjugate, single_of
+from distpolar.kernels.blas import gemm, product
+from distpolar.linalg.row_slices import RowSlices
+from distpolar.linalg.tall import panel_spans
+from distpolar.matrix.distmatrix import DistMatrix
+from distpolar.matrix.elementwise import diagonal
+from distpolar.matrix.paired import Matrix, Paired
+from distpolar.matrix.redistribute import redistributed, selected_rows
+from distpolar.runtime.memory import memory_budget
+
+# A tile of this shape stays in the cache from its conversion to its product.
+_TILE_ROWS = 512
+_TILE_COLUMNS = 128
+# For up to this many vectors, forming A + B and A − B takes longer than the flops that it saves.
+_FEW_VECTORS = 16
+# The factors are kept in single precision if they take at most this share of the free memory.
+_SHARE_FOR_SINGLE = 0.5
+
+_EVERYTHING = slice(None)
+
+
+class _Tile(NamedTuple):
+    """The entries of each factor in these rows and columns of the local array."""
+
+    rows: slice
+    columns: slice
+    factors: list[Array]
+
+
+def _real_view(a: Array) -> Array:
+    """View a complex column-major array as a real one, with a row for each real and each imaginary part."""
+    return a.T.view(a.real.dtype).T
+
+
+class DensePencil(Pencil):
+    """The pencil of a Hamiltonian that is given by its blocks, or of a Hermitian matrix A."""
+
+    def __init__(self, h: Matrix) -> None:
+        self._h = h
+        self._blocks = [h.first, h.second] if isinstance(h, Paired) else [h]
+        a = self._blocks[0]
+        self._a = a
+        self._single_factors: list[Array] | None = None
+        super().__init__(a.grid, RowSlices(a), diagonal(a).real, a.dtype, coupled=isinstance(h, Paired))
+
+    def stored_matrix(self) -> Matrix:
+        return self._h
+
+    def submatrix(self, indices: Array) -> DistMatrix:
+        columns = selected_rows(self._a.T, indices).T
+        return redistributed(selected_rows(columns, indices))
+
+    def expect_single_precision(self, expected: bool) -> None:
+        """Keep a copy of the factors in single precision if there is room for it, or free that copy.
+
+        Without the copy, each product converts the blocks again, which only matters for few vectors.
+        """
+        dtype = single_of(self.dtype)
+        copy_bytes = len(self._blocks) * self._a.local.size * dtype.itemsize
+        if not expected:
+            self._single_factors = None
+            return
+        allowed_bytes = _SHARE_FOR_SINGLE * memory_budget(self.team).free_bytes
+        if self.team.any(copy_bytes > allowed_bytes):
+            self._single_factors = None
+        elif self._single_factors is None:
+            self._single_factors = self._factors(_EVERYTHING, _EVERYTHING, dtype)
+
+    def times(self, z: Array) -> Array:
+        image = np.empty(z.shape, z.dtype, "F")
+        for span in panel_spans(z.shape[1]):
+            np.concatenate(self._times_panel(z[:, span]), out=image[:, span])
+        return image
+
+    def _times_panel(self, z: Array) -> list[Array]:
+        """Return each block row of M z."""
+        if not self.coupled:
+            return [self.rows.summed(self._partial_products(z, z.dtype))]
+        if z.dtype == self.entry_dtype and z.shape[1] <= _FEW_VECTORS:
+            return self._times_by_blocks(z)
+        if z.dtype.kind == "f":
+            return self._times_by_real_factors(z)
+        return self._times_by_complex_factors(z)
+
+    def _times_by_blocks(self, z: Array) -> list[Array]:
+        """Return the block rows of M z, in one pass over A and one over B."""
+        a, b = self._blocks
+        x, y = np.split(z, 2)
+        # [Ax + By, conj(conj(B) x + conj(A) y)] = A [x, conj y] + B [y, conj x]
+        for_a = self.rows.along_columns(np.hstack([x, conjugate(y)]))
+        x_columns, conjugate_y_columns = np.hsplit(for_a, 2)
+        for_b = conjugate(np.hstack([conjugate_y_columns, x_columns]))
+        partial = product(a.local, for_a)
+        gemm(1, b.local, for_b, 1, partial)
+        top, conjugate_bottom = np.hsplit(self.rows.summed(partial), 2)
+        return [top, conjugate(conjugate_bottom)]
+
+    def _times_by_real_factors(self, z: Array) -> list[Array]:
+        """Return the block rows of M z, by the formula for real blocks."""
+        x, y = np.split(z / 2, 2)
+        partial = self._partial_products(np.hstack([x + y, x - y]), z.dtype)
+        u, v = np.hsplit(self.rows.summed(partial), 2)
+        return [u + v, u - v]
+
+    def _times_by_complex_factors(self, z: Array) -> list[Array]:
+        """Return the block rows of M z, by the formula for complex blocks."""
+        x, y = np.split(z / 2, 2)
+        total = x + y
+        difference = x - y
+        real_vectors = np.hstack([total.real, total.imag, difference.imag, -difference.real])
+        # [u, v] = (A + B) [Re(x + y), Im(x + y)] / 2 + i (A − B) [Im(x − y), −Re(x − y)] / 2
+        partial, by_difference = np.hsplit(self._partial_products(real_vectors, z.dtype), 2)
+        by_difference *= 1j
+        partial += by_difference
+        u, v = np.hsplit(self.rows.summed(partial), 2)
+        v *= 1j
+        return [u + v, (u - v).conj()]
+
+    def _partial_products(self, vectors: Array, dtype: np.dtype) -> Array:
+        """Multiply this rank's entries of each factor, as `dtype`, by that factor's share of the vectors.
+
+        Real vectors may meet complex factors. The product is then a real one, of twice the height.
+        """
+        vectors = self.rows.along_columns(vectors)
+        partial = np.zeros((self._a.rows.count, vectors.shape[1]), dtype, "F")
+        if not partial.size:
+            return partial
+        view = np.asarray if vectors.dtype == dtype else _real_view
+        shares = np.hsplit(vectors, len(self._blocks))
+        images = np.hsplit(partial, len(self._blocks))
+        for tile in self._tiles(dtype):
+            for factor, share, image in zip(tile.factors, shares, images, strict=True):
+                gemm(1, view(factor), share[tile.columns], 1, view(image[tile.rows]))
+        return partial
+
+    def _tiles(self, dtype: np.dtype) -> Iterator[_Tile]:
+        """Yield the factors as `dtype`: whole if they are at hand, and else formed one tile at a time."""
+        if self._single_factors is not None and dtype != self.dtype:
+            yield _Tile(_EVERYTHING, _EVERYTHING, self._single_factors)
+        elif not self.coupled and dtype == self.entry_dtype:
+            yield _Tile(_EVERYTHING, _EVERYTHING, [self._a.local])
+        else:
+            height, width = self._a.local.shape
+            for columns in panel_spans(width, _TILE_COLUMNS):
+                for rows in panel_spans(height, _TILE_ROWS):
+                    yield _Tile(rows, columns, self._factors(rows, columns, dtype))
+
+    def _factors(self, rows: slice, columns: slice, dtype: np.dtype) -> list[Array]:
+        """Form these rows and columns of each factor's local array, as `dtype`."""
+        a = self._a.local[rows, columns]
+        if not self.coupled:
+            return [a.astype(dtype, order="F", copy=False)]
+        b = self._blocks[1].local[rows, columns]
+        # The sums are taken in the wider of the two precisions, and rounded afterwards.
+        wider = np.result_type(a, dtype)
+        total = np.add(a, b, out=np.empty(a.shape, dtype, "F"), dtype=wider)
+        difference = np.subtract(a, b, out=np.empty(a.shape, dtype, "F"), dtype=wider)
+        return [total, difference]

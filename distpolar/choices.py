@@ -23,6 +23,8 @@ SIDES = ("right", "left")
 FORMS = ("sesquilinear", "bilinear")
 TRIANGLES = ("lower", "upper")
 SOLVERS = ("auto", "sign", "cholesky", "lobpcg", "davidson")
+# Both of these solvers are LOBPCG.
+ITERATIVE = ("lobpcg", "davidson")
 EIGENSOLVERS = ("auto", "builtin", "scalapack", "elpa")
 
 

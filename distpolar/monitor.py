@@ -12,12 +12,16 @@ ITERATION = "iteration"
 
 
 class Snapshot(NamedTuple):
-    """What a checkpoint holds. `progress` completes the words "stopped after". `values` must suit JSON."""
+    """What a checkpoint holds. `progress` completes the words "stopped after". `values` must suit JSON.
+
+    A solve that makes several attempts names the present one in `attempt`, which must suit JSON too.
+    """
 
     stage: str
     progress: str
     matrices: dict[str, DistMatrix]
     values: dict[str, Any]
+    attempt: dict[str, Any] | None = None
 
 
 class Checkpoints:
@@ -27,6 +31,11 @@ class Checkpoints:
     """
 
     def stored_stage(self) -> str | None:
+        """Return the stage of the snapshot, if there is one."""
+        return None
+
+    def stored_attempt(self) -> dict[str, Any] | None:
+        """Return the attempt of the snapshot, if there is one and it names an attempt."""
         return None
 
     def load(self, stage: str) -> Snapshot | None:

@@ -1,20 +1,24 @@
-"""One verified excitation solve: deriving quantities from the result, the report."""
+"""An excitation solve from the blocks to its result: the pairs of H, those of A alone, and the report."""
 
 import math
-from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from distpolar.bse.negative_energies import advising, shifted_to_definite
 from distpolar.bse.optics import Lines, lines_of
+from distpolar.bse.policy.attempts import excitation_attempts, tamm_dancoff_attempts
+from distpolar.bse.policy.plans import ExcitationPlan
 from distpolar.bse.results import ExcitationReport, Excitations, TammDancoff
-from distpolar.bse.solvers.context import Context, Found
+from distpolar.bse.resuming import AttemptLog
+from distpolar.bse.solvers.acceptance import verifier_for
 from distpolar.bse.solvers.eigenpairs import verified_eigenpairs
-from distpolar.bse.solvers.lowest import lowest_by_lobpcg
-from distpolar.bse.solvers.routes import verified
-from distpolar.errors import ConvergenceError, NoResultError, VerificationError
+from distpolar.bse.solvers.eigenproblem import Eigenproblem
+from distpolar.bse.solvers.outcome import Facts, Outcome, Pairs
+from distpolar.bse.solvers.watch import StageClock, Watch
+from distpolar.choices import ITERATIVE
+from distpolar.errors import VerificationError
 from distpolar.iteration.bounds import two_norm
 from distpolar.iteration.driver import Progress
 from distpolar.iteration.options import Options
@@ -24,145 +28,218 @@ from distpolar.iteration.variants import block_structure
 from distpolar.kernels.arrays import Array
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import diagonal
-from distpolar.matrix.paired import Paired, both_blocks
-from distpolar.monitor import Monitor, Tagged
-from distpolar.planning.excitations import ExcitationPlan
-from distpolar.planning.request import Request
-from distpolar.planning.solver_choice import ITERATIVE, computed_pairs
+from distpolar.matrix.paired import Paired, Vectors, both_blocks
+from distpolar.monitor import Monitor
 from distpolar.runtime.counters import Meter
 from distpolar.units import in_hartree
 
 
+def _pairs_of_h(eigenproblem: Eigenproblem, plan: ExcitationPlan, watch: Watch) -> Outcome:
+    """List the attempts, from where any checkpoint left off, and run them."""
+    log = AttemptLog(watch.monitor, eigenproblem.dtype, plan.request.zero_tolerance, eigenproblem.shift)
+    attempts = excitation_attempts(plan, eigenproblem.expected_count(), log.resumption())
+    return verified_eigenpairs(eigenproblem, attempts, log, watch)
+
+
+def _pairs_with_negative_energies(eigenproblem: Eigenproblem, plan: ExcitationPlan, watch: Watch) -> Outcome:
+    """Solve for A plus a shift that makes it definite, and take the shift off the energies."""
+    problem, shift = shifted_to_definite(eigenproblem.problem, eigenproblem.norm)
+    shifted = replace(eigenproblem, problem=problem, norm=eigenproblem.norm + shift, shift=shift)
+    pairs, facts = _pairs_of_h(shifted, plan, watch)
+    certificate = pairs.certificate
+    if certificate:
+        certificate = certificate.unshifted(shift, eigenproblem.norm, problem.eps)
+    energies = pairs.energies.astype(float) - shift
+    return Outcome(replace(pairs, energies=energies, certificate=certificate), facts)
+
+
+def _pairs_of_a(eigenproblem: Eigenproblem, of_h: Outcome, plan: ExcitationPlan, watch: Watch) -> Outcome:
+    """Solve for as many pairs of A alone as H has given. That is one stage, with a checkpoint of its own."""
+    watch.enter("Tamm–Dancoff")
+    count = len(of_h.pairs.energies)
+    request = replace(
+        plan.request,
+        options=Options(verify=plan.request.options.verify),
+        solver="auto",
+        count=count,
+        below=None,
+        uncoupled=True,
+        tamm_dancoff=False,
+        keep_reduced=False,
+    )
+    a = eigenproblem.h.first
+    uncoupled = replace(eigenproblem.problem, a=Paired(a, a.zeros_like()))
+    monitor = watch.monitor.part("tamm-dancoff", str(count))
+
+    log = AttemptLog(monitor, eigenproblem.dtype, request.zero_tolerance)
+    attempts = tamm_dancoff_attempts(
+        plan,
+        request,
+        log.resumption(),
+        iterate=of_h.facts.solver in ITERATIVE,
+        has_zero_modes=of_h.facts.zero_modes > 0,
+    )
+    eigenproblem = replace(eigenproblem, problem=uncoupled, request=request)
+    return verified_eigenpairs(eigenproblem, attempts, log, Watch(watch.meter, monitor))
+
+
+def _with_facts_of_a(facts: Facts, of_a: Facts) -> Facts:
+    """Add the products and the abandoned attempts of the Tamm–Dancoff solve to those of H."""
+    abandoned = [reason.replace(":", " for Tamm–Dancoff:", 1) for reason in of_a.abandoned]
+    return replace(facts, products=facts.products + of_a.products, abandoned=(*facts.abandoned, *abandoned))
+
+
+class _Observed(NamedTuple):
+    """Energies in the caller's unit and precision. Given dipoles, their strengths and their lines too."""
+
+    energies: Array
+    strengths: Array | None = None
+    lines: Lines | None = None
+
+
 def _rounded(values: Array, like: DistMatrix, name: str) -> Array:
-    """The values rounded to the precision of `like`, and broadcast so that all ranks have the same."""
+    """Round the values to the precision of `like`, and broadcast them so that all ranks have the same."""
     with np.errstate(over="ignore"):
-        result = like.grid.everyone.broadcast(values.astype(like.local.real.dtype))
-    if not np.isfinite(result).all():
-        raise VerificationError(f"the {name} are too large for {result.dtype}")
-    return result
+        rounded = like.grid.everyone.broadcast(values.astype(like.local.real.dtype))
+    if not np.isfinite(rounded).all():
+        raise VerificationError(f"the {name} are too large for {rounded.dtype}")
+    return rounded
 
 
-def _lines(
-    values: Array, context: Context, x: DistMatrix, y: DistMatrix | None = None
-) -> tuple[TammDancoff, Lines | None]:
-    """The energies in the caller's unit with their strengths: as results, and for each direction."""
-    request, scale = context.request, context.problem.scale
+def _observed(eigenproblem: Eigenproblem, pairs: Pairs) -> _Observed:
+    request = eigenproblem.request
+    scale = eigenproblem.problem.scale
+    x = pairs.vectors[0]
     with np.errstate(all="ignore"):
-        energies = _rounded(values * scale, x, "energies")
-        if request.dipoles is None or not len(values):
-            return TammDancoff(energies, None), None
-        lines = lines_of(values, scale * in_hartree(request.unit), request.dipoles, x, y)
+        energies = _rounded(pairs.energies * scale, x, "energies")
+        if request.dipoles is None or not len(energies):
+            return _Observed(energies)
+        lines = lines_of(pairs.energies, scale * in_hartree(request.unit), request.dipoles, *pairs.vectors)
         strengths = _rounded(lines.strengths, x, "strengths")
-    return TammDancoff(energies, strengths), lines._replace(energies=energies, strengths=strengths)
+    return _Observed(energies, strengths, lines._replace(energies=energies, strengths=strengths))
 
 
-def _pairs_of_definite_a(context: Context, count: int, monitor: Monitor) -> Found:
-    a = context.h.first
-    if context.facts.solver in ITERATIVE:
-        try:
-            return lowest_by_lobpcg(context, a, count, monitor)
-        except ConvergenceError as error:
-            context.facts.abandoned.append(f"lobpcg for Tamm–Dancoff: {error}")
-    values, q, _ = context.plan.engine.lowest(a.copy(), computed_pairs(count, context.n), monitor)
-    return verified(context, a, values, (q,), count)
+def _correlation_energy(eigenproblem: Eigenproblem, energies: Array) -> float | None:
+    """Return ½(Σω − tr A), or None unless all energies are known."""
+    if len(energies) < eigenproblem.n:
+        return None
+    negated_diagonal = -diagonal(eigenproblem.h.first).real
+    return eigenproblem.problem.scale * (math.fsum([*energies, *negated_diagonal]) / 2)
 
 
-def _tamm_dancoff(context: Context, count: int) -> tuple[TammDancoff, Lines | None]:
-    context.enter("Tamm–Dancoff")
-    monitor, a, found = context.monitor.part("tamm-dancoff", str(count)), context.h.first, None
-    if not context.facts.zero_modes:
-        with suppress(NoResultError):
-            found = _pairs_of_definite_a(context, count, monitor)
-    if found is None:
-        # A alone may have zero modes of its own, or need double precision.
-        uncoupled = replace(context.problem, a=Paired(a, a.zeros_like()))
-        options = Options(verify=context.request.options.verify)
-        request = replace(context.request, options=options, solver="auto", tamm_dancoff=False, uncoupled=True)
-        request = replace(request, count=count, below=None, keep_reduced=False)
-        found = verified_eigenpairs(
-            Context(uncoupled, context.norm, request, context.plan, context.meter, monitor, None)
-        )
-    result = _lines(found.energies, context, *found.vectors)
-    monitor.checkpoints.stop_if_asked(a.grid.everyone)
-    return result
+def _completed_facts(eigenproblem: Eigenproblem, outcome: Outcome, certificate_seconds: float) -> Facts:
+    """Fill in those facts that the route has left open."""
+    pairs, facts = outcome
+    facts = replace(
+        facts,
+        solver=eigenproblem.request.solver_name(facts.solver),
+        verification_seconds=facts.verification_seconds + certificate_seconds,
+    )
+    if facts.structure:
+        return facts
+    # There was no sign function, so the pairs stand in for it.
+    scale = eigenproblem.problem.scale
+    lowest = float(min(pairs.energies, default=0))
+    return replace(
+        facts,
+        structure=block_structure(eigenproblem.dtype.kind),
+        bounds=(lowest * scale, eigenproblem.norm * scale),
+        sign_residual=pairs.errors.residual,
+        sign_orthogonality=pairs.errors.orthogonality,
+    )
 
 
-def _certified(found: Found, context: Context) -> dict[str, Any]:
-    if found.certificate is None:
-        return {}
-    method, energy, error = found.certificate.scaled(context.problem.scale)
-    # The energies are returned in the input's precision.
-    return {"certificate": method, "complete_below": energy, "energy_error": max(error, context.problem.eps)}
-
-
-def _report(context: Context, found: Found, deviation: float) -> ExcitationReport:
-    a, options, scale = context.h.first, context.request.options, context.problem.scale
-    facts, stage_seconds = context.facts, context.stage_seconds()
-    if not facts.structure:
-        bounds = float(min(found.energies, default=0)) * scale, context.norm * scale
-        facts = replace(facts, structure=block_structure(a.dtype.kind), bounds=bounds)
-        facts.sign_residual, facts.sign_orthogonality = found.errors
-    facts.verification_seconds += stage_seconds.get("certificate", 0.0)
-    fields: dict[str, Any] = vars(facts) | {"bounds": tuple(facts.bounds)}
-    fields["abandoned"] = tuple(facts.abandoned)
-    return ExcitationReport(
+def _report(
+    eigenproblem: Eigenproblem, outcome: Outcome, plan: ExcitationPlan, clock: StageClock, deviation: float
+) -> ExcitationReport:
+    a = eigenproblem.h.first
+    team = a.grid.everyone
+    options = plan.request.options
+    pairs = outcome.pairs
+    stage_seconds = clock.seconds(team)
+    facts = _completed_facts(eigenproblem, outcome, stage_seconds.get("certificate", 0.0))
+    report = ExcitationReport(
+        **vars(facts),
+        **costs(team, clock.meter),
+        residual=pairs.errors.residual,
+        orthogonality=pairs.errors.orthogonality,
         stage_seconds=stage_seconds,
-        **fields | found.errors._asdict() | costs(a.grid.everyone, context.meter),
         method=options.method,
         verification=options.verify,
-        tolerance=context.verifier(found.vectors).tolerance,
-        shape=context.h.shape,
+        tolerance=verifier_for(eigenproblem, facts, pairs.vectors).tolerance,
+        shape=eigenproblem.h.shape,
         dtype=str(a.dtype),
         grid=a.grid.shape,
         block_size=a.block_size,
         deviation=deviation,
-        count=len(found.energies),
-        **_certified(found, context),
-        lapack_cutoff=context.plan.engine.cutoff,
-        passed_over=context.plan.engine.passed_over,
+        count=len(pairs.energies),
+        lapack_cutoff=plan.engine.cutoff,
+        passed_over=plan.engine.passed_over,
     )
-
-
-def _with_negative_energies(context: Context) -> Found:
-    problem, shift = shifted_to_definite(context.problem, context.norm)
-    monitor = replace(context.monitor, checkpoints=Tagged(context.monitor.checkpoints, f"shifted by {shift}"))
-    shifted = replace(context, problem=problem, norm=context.norm + shift, monitor=monitor, shift=shift)
-    found = verified_eigenpairs(shifted)
-    context.facts = shifted.facts
-    certificate = found.certificate and found.certificate.unshifted(shift, context.norm, problem.eps)
-    return found._replace(energies=found.energies.astype(float) - shift, certificate=certificate)
+    if pairs.certificate is None:
+        return report
+    certificate = pairs.certificate.scaled(eigenproblem.problem.scale)
+    return replace(
+        report,
+        certificate=certificate.method,
+        complete_below=certificate.complete_below,
+        # The energies are returned in the input's precision.
+        energy_error=max(certificate.energy_error, eigenproblem.problem.eps),
+    )
 
 
 def solve_excitations(
     a: DistMatrix,
     b: DistMatrix,
     deviation: float,
-    request: Request,
     plan: ExcitationPlan,
     meter: Meter,
     progress: Progress | None,
     monitor: Monitor,
+    guess: Vectors | None = None,
 ) -> Excitations:
-    """Solve for exactly structured blocks and a checked request. Collective, within `Grid.threads`."""
+    """Solve the plan's request, for blocks that are exactly structured. Collective, within `Grid.threads`.
+
+    `deviation` is how far they were from that structure, for the report.
+    """
+    request = plan.request
     problem = prepare_block_problem(a, b, sign_only=True)
-    norm, scale = two_norm(problem, problem.a, depth=2), problem.scale
-    context = Context(problem, norm, request, plan, meter, monitor, progress)
+    eigenproblem = Eigenproblem(problem, two_norm(problem, problem.a, depth=2), request, guess)
+    clock = StageClock(meter)
+    watch = Watch(meter, monitor, progress, clock)
     if request.allow_negative:
-        found = _with_negative_energies(context)
+        pairs, facts = _pairs_with_negative_energies(eigenproblem, plan, watch)
     else:
         with advising(request.uncoupled):
-            found = verified_eigenpairs(context)
-    count, vectors = len(found.energies), both_blocks(found.vectors)
-    observed, lines = _lines(found.energies, context, *vectors)
-    terms = [*found.energies, *-diagonal(context.h.first).real]
-    correlation = scale * (math.fsum(terms) / 2) if count == context.n else None
-    tamm_dancoff, more_lines = None, None
+            pairs, facts = _pairs_of_h(eigenproblem, plan, watch)
+
+    observed = _observed(eigenproblem, pairs)
+    lines = [observed.lines]
+    tamm_dancoff = None
     if request.tamm_dancoff:
-        tamm_dancoff, more_lines = (observed, lines) if request.uncoupled else _tamm_dancoff(context, count)
-    reduced, basis = found.kept.get("reduced"), found.kept.get("basis")
+        observed_of_a = observed
+        if not request.uncoupled:
+            of_a = _pairs_of_a(eigenproblem, Outcome(pairs, facts), plan, watch)
+            observed_of_a = _observed(eigenproblem, of_a.pairs)
+            facts = _with_facts_of_a(facts, of_a.facts)
+            del of_a
+        lines.append(observed_of_a.lines)
+        tamm_dancoff = TammDancoff(observed_of_a.energies, observed_of_a.strengths)
+
+    reduced = pairs.kept.get("reduced")
     if reduced is not None:
-        reduced.local *= scale
-    report = _report(context, found, deviation)
-    (energies, strengths), curves = observed, tuple(filter(None, (lines, more_lines)))
-    kept: dict[str, Any] = {"reduced": reduced, "basis": basis, "lines": curves, "unit": request.unit}
-    return Excitations(energies, *vectors, report, correlation, strengths, tamm_dancoff, **kept)
+        reduced.local *= problem.scale
+    x, y = both_blocks(pairs.vectors)
+    return Excitations(
+        energies=observed.energies,
+        x=x,
+        y=y,
+        correlation_energy=_correlation_energy(eigenproblem, pairs.energies),
+        report=_report(eigenproblem, Outcome(pairs, facts), plan, clock, deviation),
+        oscillator_strengths=observed.strengths,
+        tamm_dancoff=tamm_dancoff,
+        reduced=reduced,
+        basis=pairs.kept.get("basis"),
+        lines=tuple(curve for curve in lines if curve is not None),
+        unit=request.unit,
+    )

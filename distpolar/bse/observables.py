@@ -1,12 +1,12 @@
 """The binding energy and the static ε, and when each is known. The commands and Python both ask here."""
 
+from distpolar.bse.policy.request import Request
 from distpolar.bse.results import Excitations
 from distpolar.bse.spectra.convergence import Quadrature, SpectrumRequest
 from distpolar.bse.spectra.dielectric import Solid, StaticEpsilon
 from distpolar.errors import InputError
 from distpolar.excitonic.cell import Crystal
 from distpolar.kernels.arrays import Array
-from distpolar.planning.request import Request
 
 
 def binding_energy(transition_energies: Array | None, energies: Array) -> float | None:

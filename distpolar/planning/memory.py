@@ -1,79 +1,149 @@
-"""A rank's peak memory: a base, some buffers, and some copies of its local array (of H, given blocks).
+"""A rank's peak memory: a base, some buffers, and some copies of its local array.
 
+Given blocks A and B, a copy is one of all of H, so a matrix of the order of a block is a quarter of a copy.
 The constants are from `scaling/peak_memory.py`. Those of the iteration's steps are in `iteration/kinds.py`.
 """
 
 import math
 
+from distpolar.eigen.cutoff import LAPACK_MATRICES
 from distpolar.io.tiles import TILE_ENTRIES
 from distpolar.iteration.kinds import Properties, step_model
 from distpolar.iteration.variants import Variant
 from distpolar.kernels.arrays import double_of
-from distpolar.planning.request import Request
-from distpolar.planning.solver_choice import tracked_pairs
 from distpolar.planning.workload import Workload
 
 # Python and its libraries.
 BASE_BYTES = 125e6
-READING, GENERATING, RECHECKING, REFINING, INNER_PRODUCT = 1.1, 6.0, 9.0, 10.0, 6.0
-BLOCKS = 0.5
+# The buffers hold this many panels, and this many tiles on their way to or from a file.
+_PANELS = 8
+_TILES = 3
+
+# The copies of work that has only one course.
+READING = 1.1
+GENERATING = 6.0
+RECHECKING = 9.0
+REFINING = 10.0
+INNER_PRODUCT = 6.0
+# The copies of an iteration that takes no step, and of assembling W or S from its blocks.
+_WITHOUT_STEPS = 4
+_ASSEMBLING = 1.75
+
+_BLOCK = 0.25
+BLOCKS = 2 * _BLOCK
 # What all ranks hold while one of them runs LAPACK.
 BESIDE_LAPACK = 1.5
-_PANELS, _TILES = 8, 3
+# What the test of stability adds to a spectrum if it has to factor ΣH.
+STABILITY_FACTORIZATION = 0.75
+# The reduced matrix and its basis, if they are kept.
+_KEPT_REDUCTION = 1
+
+# A dense route on each engine: the copies in the input's precision, and those in double, as ELPA takes them.
+_OF_ORDER_N = {"builtin": (1.75, 0), "scalapack": (2, 0), "elpa": (1.25, 0.75)}
+_OF_ORDER_2N = {"builtin": (4.75, 0), "scalapack": (6, 0), "elpa": (2.25, 2)}
+
+# LOBPCG holds about this many matrices of 2n rows with a column for each tracked pair.
+_TALL_MATRICES = 16
+# Its projected matrices have three times the order of the tracked pairs. About six of them exist at once, and
+# this is the room that they take, in matrices of the order of the tracked pairs.
+_PROJECTED_SQUARES = 56
+
+# The Lanczos steps hold the blocks and the two real maps. For real blocks, each map may be there in both
+# precisions; for complex ones, each has the order 2n.
+_REAL_LANCZOS = 1.25
+_COMPLEX_LANCZOS = 2
+
+# Factoring ΣH in double precision, beside blocks in double or in single precision.
+_FACTORING_DOUBLE = 1.5
+_FACTORING_SINGLE = 3.5
 
 
-def widening(load: Workload) -> float:
-    """The size of a copy in double precision."""
-    return double_of(load.dtype).itemsize / load.dtype.itemsize
+def widening(workload: Workload) -> float:
+    """Return the size of a copy in double precision, in copies in the input's precision."""
+    return double_of(workload.dtype).itemsize / workload.dtype.itemsize
 
 
-def largest_local_bytes(load: Workload, grid_shape: tuple[int, int], block_size: int) -> float:
-    """The bytes of one copy of the matrix on the rank that holds the most of it."""
+def largest_local_bytes(workload: Workload, grid_shape: tuple[int, int], block_size: int) -> float:
+    """Return the bytes of one copy of the matrix on the rank that holds the most of it."""
     fraction = 1.0
-    for size, ranks in zip(load.shape, grid_shape, strict=True):
-        cycles, rest = divmod(size, block_size * ranks)
-        fraction *= (cycles * block_size + min(rest, block_size)) / size
-    return fraction * load.matrix_bytes
+    for length, ranks in zip(workload.shape, grid_shape, strict=True):
+        cycles, rest = divmod(length, block_size * ranks)
+        longest_share = cycles * block_size + min(rest, block_size)
+        fraction *= longest_share / length
+    return fraction * workload.matrix_bytes
 
 
-def buffer_bytes(load: Workload, grid_shape: tuple[int, int], block_size: int) -> float:
-    """Of the panels along a rank's rows and columns, and of the tiles on their way to or from a file."""
-    length = sum(size / ranks for size, ranks in zip(load.shape, grid_shape, strict=True))
-    tile = min(TILE_ENTRIES * load.dtype.itemsize, load.matrix_bytes / math.prod(grid_shape))
-    return _PANELS * length * min(block_size, *load.shape) * load.dtype.itemsize + _TILES * tile
+def buffer_bytes(workload: Workload, grid_shape: tuple[int, int], block_size: int) -> float:
+    """Return the bytes of a rank's buffers: for panels along its rows and columns, and for a file's tiles."""
+    itemsize = workload.dtype.itemsize
+    local_rows = workload.shape[0] / grid_shape[0]
+    local_columns = workload.shape[1] / grid_shape[1]
+    panel_bytes = (local_rows + local_columns) * min(block_size, *workload.shape) * itemsize
+    tile_bytes = min(TILE_ENTRIES * itemsize, workload.matrix_bytes / math.prod(grid_shape))
+    return _PANELS * panel_bytes + _TILES * tile_bytes
 
 
-def variant_copies(load: Workload, variant: Variant, properties: Properties, refine: bool) -> float:
+def variant_copies(workload: Workload, variant: Variant, properties: Properties, refine: bool) -> float:
+    """Return the copies that a variant of the iteration holds at its peak."""
     pseudosymmetric = Properties.PSEUDOSYMMETRIC in properties
-    copies = max(
-        (step_model(kind, variant.definite, pseudosymmetric).copies for kind in variant.steps), default=4
-    )
-    if load.blocks:
+    of_steps = [step_model(kind, variant.definite, pseudosymmetric).copies for kind in variant.steps]
+    copies = max(of_steps, default=_WITHOUT_STEPS)
+    if workload.blocks and variant.definite:
         # The definite variant holds half of each matrix, until it assembles W and any S.
-        results = 1 if Properties.SIGN_ONLY in properties else 2
-        copies = BLOCKS + (max(copies / 2, 1.75 * results) if variant.definite else copies)
+        factors = 1 if Properties.SIGN_ONLY in properties else 2
+        copies = max(copies / 2, _ASSEMBLING * factors)
+    if workload.blocks:
+        copies += BLOCKS
     return max(copies, REFINING) if refine else copies
 
 
-def dense_copies(load: Workload, request: Request, solver: str, engine: str) -> float:
-    """Of a route of `bse` that reduces H, apart from any sign function and from LAPACK on one rank."""
-    beside = (0.25 if request.tamm_dancoff else 0) + (1 if request.keep_reduced else 0)
-    if solver == "cholesky" and load.dtype.kind == "c":
-        # The reduced matrix has the order 2n, and ELPA gets it in double precision.
-        return beside + {"builtin": 4.75, "scalapack": 6, "elpa": 2.25 + 2 * widening(load)}[engine]
-    return beside + {"builtin": 1.75, "scalapack": 2, "elpa": 1.25 + 0.75 * widening(load)}[engine]
+def reduced_order(workload: Workload, route: str) -> int:
+    """Return the order of the matrix that a dense route of `bse` reduces H to."""
+    n = workload.shape[0]
+    return 2 * n if route == "cholesky" and workload.dtype.kind == "c" else n
 
 
-def lanczos_copies(load: Workload, tamm_dancoff: bool) -> float:
-    return (2 if load.dtype.kind == "c" else 1.25) + (0.25 if tamm_dancoff else 0)
+def dense_copies(
+    workload: Workload, route: str, engine: str, *, tamm_dancoff: bool, keep_reduced: bool
+) -> float:
+    """Return the copies of a dense route of `bse`, without a sign function or LAPACK on one rank."""
+    table = _OF_ORDER_N if reduced_order(workload, route) == workload.shape[0] else _OF_ORDER_2N
+    in_input_precision, in_double = table[engine]
+    copies = in_input_precision + in_double * widening(workload)
+    if tamm_dancoff:
+        copies += _BLOCK
+    if keep_reduced:
+        copies += _KEPT_REDUCTION
+    return copies
 
 
-def lobpcg_copies(load: Workload, count: int) -> float:
-    """The blocks and their copy in single precision, about 16 tall matrices, and about 6 projected ones."""
-    share = tracked_pairs(count, load.shape[0]) / load.shape[0]
-    return 0.5 + widening(load) * (0.25 + 8 * share + 14 * share**2)
+def lapack_copies(workload: Workload, order: int, ranks: int) -> float:
+    """Return the copies on the one rank that solves a whole matrix of this order with LAPACK."""
+    share_of_h = (order / (2 * workload.shape[0])) ** 2
+    return BESIDE_LAPACK + LAPACK_MATRICES * ranks * share_of_h
 
 
-def certificate_copies(load: Workload) -> float:
-    """The blocks, and what a factorization of order 2n in double precision takes."""
-    return 3.5 if widening(load) > 1 else 1.5
+def lobpcg_copies(workload: Workload, tracked: int) -> float:
+    """Return the copies that LOBPCG holds while it iterates on so many pairs."""
+    share = tracked / workload.shape[0]
+    # These are in copies in double precision.
+    blocks_in_single = BLOCKS / 2
+    tall = _TALL_MATRICES * 2 * _BLOCK * share
+    projected = _PROJECTED_SQUARES * _BLOCK * share**2
+    return BLOCKS + widening(workload) * (blocks_in_single + tall + projected)
+
+
+def certificate_copies(workload: Workload) -> float:
+    """Return the copies of a certificate by factorization, of the order 2n in double precision."""
+    return _FACTORING_SINGLE if widening(workload) > 1 else _FACTORING_DOUBLE
+
+
+def lanczos_copies(workload: Workload, *, tamm_dancoff: bool, complex_dipoles: bool) -> float:
+    """Return the copies that the Lanczos steps hold. For A alone, they take a block B of zeros."""
+    zero_block = _BLOCK if tamm_dancoff else 0
+    if workload.dtype.kind == "c":
+        return _COMPLEX_LANCZOS + zero_block
+    if complex_dipoles:
+        # The recurrence is then complex, on a copy of the blocks, and a complex copy is two real ones.
+        return BLOCKS + 2 * (_COMPLEX_LANCZOS + zero_block)
+    return _REAL_LANCZOS + zero_block

@@ -36,23 +36,30 @@ class Resources:
     def of(
         cls, grid: Grid, block_size: int | None = None, *, checked: bool = False, recorded: bool = False
     ) -> "Resources":
-        """As they are now. A run that is `recorded` for a simulation gives each rank one core. Collective."""
-        team, budget = grid.everyone, memory.memory_budget(grid.everyone)
+        """Return the resources that the grid has now. Collective.
+
+        A run that is `recorded` for a simulation gives each rank one core.
+        """
+        team = grid.everyone
+        budget = memory.memory_budget(team)
         is_simulated = team.oversubscribed and (recorded or current_timeline())
-        return cls(grid.shape, block_size, budget, 1 if is_simulated else budget.ranks_on_node, checked, team)
+        lapack_cores = 1 if is_simulated else budget.ranks_on_node
+        return cls(grid.shape, block_size, budget, lapack_cores, checked, team)
 
     @property
     def ranks(self) -> int:
         return math.prod(self.grid_shape)
 
     def for_another_job(self, grid_shape: tuple[int, int]) -> "Resources":
-        """On nodes like this one, with a rank for each core."""
-        (free, held, ranks), on_node = self.budget, min(math.prod(grid_shape), os.cpu_count() or 1)
-        budget = memory.MemoryBudget(free * ranks / on_node, held, on_node)
-        return replace(self, grid_shape=grid_shape, budget=budget, lapack_cores=on_node, team=None)
+        """Return the resources of a job on nodes like this one, with a rank for each core."""
+        ranks_on_node = min(math.prod(grid_shape), os.cpu_count() or 1)
+        free_on_node = self.budget.free_bytes * self.budget.ranks_on_node
+        budget = self.budget._replace(free_bytes=free_on_node / ranks_on_node, ranks_on_node=ranks_on_node)
+        return replace(self, grid_shape=grid_shape, budget=budget, lapack_cores=ranks_on_node, team=None)
 
-    def block_size_for(self, load: Workload) -> int:
-        return self.block_size or default_block_size(min(load.shape), self.grid_shape, load.dtype)
+    def block_size_for(self, workload: Workload) -> int:
+        """Return the block size that was asked for, or else the default."""
+        return self.block_size or default_block_size(min(workload.shape), self.grid_shape, workload.dtype)
 
 
 class Case(NamedTuple):
@@ -60,6 +67,9 @@ class Case(NamedTuple):
 
     `copies` of its local array are what a rank needs, and `most_copies` what it takes if they are free. The
     job starts only if each case that `is_required` fits. The others are tested when they arise.
+
+    `solver` and `structure` are as the report would give them, and `variant` is that of any iteration. If the
+    method does not apply in this case, `refusal` says why.
     """
 
     condition: str
@@ -67,8 +77,6 @@ class Case(NamedTuple):
     most_copies: float = 0
     is_required: bool = True
     solver: str | None = None
-    is_last_resort: bool = False
-    is_in_double: bool = False
     structure: str | None = None
     variant: Variant | None = None
     refusal: str | None = None
@@ -77,6 +85,8 @@ class Case(NamedTuple):
 
 @dataclass(frozen=True)
 class Plan:
+    """The courses that a job may take on its resources, and the bytes that it will write."""
+
     load: Workload
     resources: Resources
     cases: tuple[Case, ...]
@@ -89,45 +99,60 @@ class Plan:
 
     @property
     def required_copies(self) -> float:
+        """The copies without which the job does not start."""
         return max((case.copies for case in self.cases if case.is_required), default=0)
 
     def _buffer_bytes(self) -> float:
         return buffer_bytes(self.load, self.resources.grid_shape, self.block_size)
 
     def array_bytes(self, copies: float) -> float:
-        """Of the matrices and buffers on the rank that holds the most."""
-        local = largest_local_bytes(self.load, self.resources.grid_shape, self.block_size)
-        return copies * local + self._buffer_bytes()
+        """Return the bytes of so many copies and of the buffers, on the rank that holds the most."""
+        local_bytes = largest_local_bytes(self.load, self.resources.grid_shape, self.block_size)
+        return copies * local_bytes + self._buffer_bytes()
 
     def has_room(self, copies: float) -> bool:
+        """Tell whether so many copies fit the free memory."""
         return self.array_bytes(copies) <= self.resources.budget.free_bytes
 
-    def has_room_for_double(self) -> bool:
-        """Whether a solve in single precision could be repeated in double."""
-        return any(case.is_in_double and self.has_room(case.copies) for case in self.cases)
-
     def fits(self, copies: float) -> bool:
+        """Tell whether the memory check would let so many copies pass."""
         return not self.resources.checked or self.has_room(copies)
 
-    def needs(self, copies: float) -> str:
-        (free, held, ranks_on_node), ranks = self.resources.budget, self.resources.ranks
-        per_rank = format_bytes(BASE_BYTES + self.array_bytes(copies))
-        matrices, beside = copies * self.load.matrix_bytes, BASE_BYTES + self._buffer_bytes()
-        if (usable := free + held - beside) <= 0:
-            return f"{per_rank} per rank, which takes fewer ranks on each node"
-        nodes = plural(max(1, math.ceil(matrices / usable / ranks_on_node)), "node")
-        total, each = format_bytes(matrices + ranks * beside), plural(ranks_on_node, "rank")
-        return f"{per_rank} per rank, {total} in all: {nodes} like this one, with {each} each"
+    def _bytes_of_a_rank(self) -> float:
+        budget = self.resources.budget
+        return budget.free_bytes + budget.held_bytes
 
-    def require(self, copies: float | None = None, reason: str = "", advice: str = "") -> None:
-        """Raise `InputError` unless so many copies fit; by default, those of the required cases."""
-        copies, (free, held, _) = copies or self.required_copies, self.resources.budget
+    def needs(self, copies: float) -> str:
+        """Describe the memory that so many copies take: on a rank, in all, and in nodes."""
+        per_rank = format_bytes(BASE_BYTES + self.array_bytes(copies))
+        overhead = BASE_BYTES + self._buffer_bytes()
+        room_for_matrices = self._bytes_of_a_rank() - overhead
+        if room_for_matrices <= 0:
+            return f"{per_rank} per rank, which takes fewer ranks on each node"
+
+        matrices = copies * self.load.matrix_bytes
+        total = format_bytes(matrices + self.resources.ranks * overhead)
+        ranks_on_node = self.resources.budget.ranks_on_node
+        nodes = max(1, math.ceil(matrices / room_for_matrices / ranks_on_node))
+        return (
+            f"{per_rank} per rank, {total} in all: {plural(nodes, 'node')} like this one, with "
+            f"{plural(ranks_on_node, 'rank')} each"
+        )
+
+    def shortage(self, copies: float, advice: str = "") -> str | None:
+        """Say what memory is lacking for so many copies, and what would help. Returns None if they fit."""
         if self.fits(copies):
-            return
+            return None
         finer = replace(self.resources, block_size=max(1, self.block_size // 2))
         if replace(self, resources=finer).has_room(copies):
             advice = f"With a smaller --block-size, {finer.block_size}, it would fit. {advice}"
-        raise InputError(
-            f"not enough memory: {reason}the job needs about {self.needs(copies)}. A rank has "
-            f"{format_bytes(free + held)}. {advice}--no-memory-check tries anyway"
+        return (
+            f"the job needs about {self.needs(copies)}. A rank has {format_bytes(self._bytes_of_a_rank())}. "
+            f"{advice}--no-memory-check tries anyway"
         )
+
+    def require(self, copies: float | None = None, reason: str = "", advice: str = "") -> None:
+        """Raise `InputError` unless so many copies fit; by default, those of the required cases."""
+        shortage = self.shortage(copies or self.required_copies, advice)
+        if shortage:
+            raise InputError(f"not enough memory: {reason}{shortage}")

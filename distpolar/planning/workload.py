@@ -2,16 +2,17 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from distpolar.iteration.kinds import Properties
+from distpolar.iteration.problem import Properties
 from distpolar.kernels.arrays import Array
 from distpolar.matrix.signature import is_standard
 
-# A condition, which completes the sentence "If …", and what is then known.
-MatrixKind = tuple[str, Properties]
+# A complex multiply-add takes four real ones.
+_COMPLEX_FLOPS = 4
 
 
 class Workload(NamedTuple):
@@ -24,38 +25,98 @@ class Workload(NamedTuple):
     @property
     def matrix_bytes(self) -> int:
         """The bytes of the whole matrix, or of the Hamiltonian that the blocks form."""
-        return math.prod(self.shape) * self.dtype.itemsize * (4 if self.blocks else 1)
+        one_matrix = math.prod(self.shape) * self.dtype.itemsize
+        return 4 * one_matrix if self.blocks else one_matrix
+
+    @property
+    def flop_factor(self) -> int:
+        """The real flops for each operation on the entries."""
+        return _COMPLEX_FLOPS if self.dtype.kind == "c" else 1
 
 
-def _kinds_for(load: Workload, with_s: bool, standard: bool, one_signature: bool) -> Iterator[MatrixKind]:
-    square = load.shape[0] == load.shape[1]
-    known = Properties.STANDARD if standard else Properties.ANY
-    known |= Properties.SQUARE if square else Properties.ANY
-    known |= Properties.ANY if with_s else Properties.SIGN_ONLY
-    regular, name = known | Properties.FULL_RANK, "A" if standard else "ΣH" if load.blocks else "ΣA"
-    if may_be_hermitian := square and one_signature:
+@dataclass(frozen=True)
+class ExcitationSize:
+    """The size of a solve for the lowest `count` excitations of blocks of order n.
+
+    LOBPCG iterates on `tracked` pairs, and a dense route finds `computed` ones. `uncoupled` says that B is
+    zero.
+    """
+
+    n: int
+    count: int
+    tracked: int
+    computed: int
+    is_complex: bool
+    uncoupled: bool
+
+    @property
+    def order(self) -> int:
+        """The order of H, or of A if B is zero."""
+        return self.n if self.uncoupled else 2 * self.n
+
+    @property
+    def flop_factor(self) -> int:
+        """The real flops for each operation on the entries."""
+        return _COMPLEX_FLOPS if self.is_complex else 1
+
+
+class MatrixKind(NamedTuple):
+    """A `condition` that completes the sentence "If …", and the `properties` that the matrix then has."""
+
+    condition: str
+    properties: Properties
+
+
+def _kinds_for(
+    workload: Workload, with_s: bool, *, standard: bool, one_signature: bool
+) -> Iterator[MatrixKind]:
+    """Yield the kinds of matrix for known signatures. They are the identity if `standard`."""
+    is_square = workload.shape[0] == workload.shape[1]
+    known = Properties.ANY
+    if standard:
+        known |= Properties.STANDARD
+    if is_square:
+        known |= Properties.SQUARE
+    if not with_s:
+        known |= Properties.SIGN_ONLY
+    regular = known | Properties.FULL_RANK
+
+    if standard:
+        name = "A"
+    elif workload.blocks:
+        name = "ΣH"
+    else:
+        name = "ΣA"
+
+    may_be_hermitian = is_square and one_signature
+    if may_be_hermitian:
         hermitian = regular | Properties.PSEUDOSYMMETRIC
-        yield f"{name} is Hermitian and definite", hermitian | Properties.DEFINITE
-        yield f"{name} is Hermitian and indefinite", hermitian
+        yield MatrixKind(f"{name} is Hermitian and definite", hermitian | Properties.DEFINITE)
+        yield MatrixKind(f"{name} is Hermitian and indefinite", hermitian)
         if standard and not with_s:
-            yield "A is not Hermitian", regular & ~Properties.STANDARD | Properties.UNSTRUCTURED
-    if with_s and not load.blocks:
-        yield f"{name} is not Hermitian" if may_be_hermitian else "A has full rank", regular
+            unstructured = (regular & ~Properties.STANDARD) | Properties.UNSTRUCTURED
+            yield MatrixKind("A is not Hermitian", unstructured)
+    if with_s and not workload.blocks:
+        yield MatrixKind(f"{name} is not Hermitian" if may_be_hermitian else "A has full rank", regular)
         if standard:
-            yield "A is singular", known
+            yield MatrixKind("A is singular", known)
 
 
-def matrix_kinds(load: Workload, with_s: bool, signs: tuple[Array, Array] | None = None) -> list[MatrixKind]:
-    """Those that have a polar decomposition or, without S, a sign function. Definite ones come first.
+def matrix_kinds(
+    workload: Workload, with_s: bool, signs: tuple[Array, Array] | None = None
+) -> list[MatrixKind]:
+    """List the kinds that have a polar decomposition or, without S, a sign function; definite ones first.
 
     `signs` are the row and column signatures, or None if they are not known yet.
     """
-    if load.blocks:
-        return list(_kinds_for(load, with_s, False, True))
+    if workload.blocks:
+        return list(_kinds_for(workload, with_s, standard=False, one_signature=True))
     if signs is not None:
-        return list(_kinds_for(load, with_s, is_standard(*signs), np.array_equal(*signs)))
-    return [
-        (f"{prefix} and {condition}", properties)
-        for prefix, standard in (("Σ ≠ I", False), ("Σ = I", True))
-        for condition, properties in _kinds_for(load, with_s, standard, True)
-    ]
+        one_signature = np.array_equal(*signs)
+        return list(_kinds_for(workload, with_s, standard=is_standard(*signs), one_signature=one_signature))
+
+    kinds = []
+    for signature, standard in (("Σ ≠ I", False), ("Σ = I", True)):
+        for condition, properties in _kinds_for(workload, with_s, standard=standard, one_signature=True):
+            kinds.append(MatrixKind(f"{signature} and {condition}", properties))
+    return kinds

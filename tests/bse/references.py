@@ -4,7 +4,7 @@ import numpy as np
 import scipy.linalg
 
 from distpolar import DistMatrix, bse
-from distpolar.planning.solver_choice import ITERATIVE
+from distpolar.choices import ITERATIVE
 from tests.support.matrices import eps, gaussian, unitary, with_eigenvalues
 from tests.support.references import hamiltonian
 

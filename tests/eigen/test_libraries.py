@@ -50,14 +50,14 @@ def check_solves(name, grid):
 def check_auto(best, grid):
     """Above the cut-off, auto takes the best library, unless that runs on the reference BLAS."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("distpolar.planning.excitations.SMALL_ORDER", 1)
+        patch.setattr("distpolar.bse.policy.engine_choice.SMALL_ORDER", 1)
         a, b, _ = gallery.excitonic(24, grid=grid, block_size=4)
         assert bse.solve(a, b).report.eigensolver == best
         assert bse.solve(a, b, lapack_cutoff=20).report.eigensolver == "builtin"
         report = bse.solve(*gallery.excitonic(24, dtype=complex, grid=grid, block_size=4)[:2]).report
         assert report.solver == ("cholesky" if best == "elpa" else "sign")
         with pytest.MonkeyPatch.context() as crowded:
-            crowded.setattr(memory, "dense_copies", lambda *job: 3 if job[-1] == "builtin" else 1e12)
+            crowded.setattr(memory, "dense_copies", lambda *job, **_: 3 if job[-1] == "builtin" else 1e12)
             assert "would need more memory" in bse.solve(a, b).report.passed_over[1]
         patch.setattr(engines, "blas_slowdown", lambda library: 12.0)
         report = bse.solve(a, b).report

@@ -6,11 +6,11 @@ from unittest import mock
 import numpy as np
 import pytest
 
+from distpolar.bse.policy.plans import plan_excitations
+from distpolar.bse.policy.request import Request
 from distpolar.eigen.cutoff import SMALL_ORDER
-from distpolar.planning.excitations import plan_excitations
 from distpolar.planning.memory import largest_local_bytes
 from distpolar.planning.plan import Resources
-from distpolar.planning.request import Request
 from distpolar.planning.workload import Workload
 from distpolar.runtime.memory import MemoryBudget
 from tests.cli.helpers import planned, strict_json, succeed

@@ -9,6 +9,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from distpolar.bse.excitations import solve_excitations
+from distpolar.bse.guess import require_fitting_guess, usable_part
 from distpolar.bse.interface.arguments import (
     as_blocks,
     as_hamiltonian,
@@ -22,6 +23,8 @@ from distpolar.bse.observables import (
     implied_solid,
     static_epsilon_of_excitations,
 )
+from distpolar.bse.policy.plans import plan_excitations
+from distpolar.bse.policy.request import Request
 from distpolar.bse.results import Excitations
 from distpolar.errors import InputError
 from distpolar.excitonic.checks import as_dipoles, checked_table, checked_transition_energies
@@ -32,8 +35,6 @@ from distpolar.matrix.arguments import MatrixLike, distributed, like_input
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.paired import Vectors
 from distpolar.monitor import Monitor
-from distpolar.planning.excitations import plan_excitations
-from distpolar.planning.request import Request, require_fitting_guess
 from distpolar.runtime.counters import Meter
 
 
@@ -174,7 +175,7 @@ def solve(
             lapack_cutoff=lapack_cutoff,
             tolerance=tolerance,
             zero_tolerance=zero_tolerance,
-            guess=start,
+            has_guess=start is not None,
             uncoupled=h.b is None,
             allow_negative=bool(allow_negative),
         )
@@ -188,7 +189,9 @@ def solve(
     require_agreement(team, (repr(request), start and start.top.shape), rows)
     with first.grid.threads():
         plan = plan_excitations(*job_of(first), request)
-        result = solve_excitations(first, second, deviation, request, plan, meter, progress, Monitor())
+        if start is not None:
+            start = usable_part(start, request)
+        result = solve_excitations(first, second, deviation, plan, meter, progress, Monitor(), start)
     matrices = {name: value for name, value in vars(result).items() if isinstance(value, DistMatrix)}
     plain: dict[str, Any] = {name: like_input(value, h.a) for name, value in matrices.items()}
     static = static_epsilon_of_excitations(solid, result)

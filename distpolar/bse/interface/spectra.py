@@ -18,6 +18,7 @@ from distpolar.bse.interface.arguments import (
 )
 from distpolar.bse.observables import static_epsilon_of_quadrature
 from distpolar.bse.optics import Sampling
+from distpolar.bse.policy.plans import plan_spectrum
 from distpolar.bse.results import Absorption
 from distpolar.bse.spectra.absorption import solve_spectrum
 from distpolar.bse.spectra.convergence import Quadrature
@@ -29,7 +30,6 @@ from distpolar.excitonic.hamiltonian import Hamiltonian
 from distpolar.kernels.arrays import Array
 from distpolar.matrix.arguments import MatrixLike
 from distpolar.monitor import Monitor
-from distpolar.planning.excitations import plan_spectrum
 
 
 def _by_lanczos(

@@ -1,234 +1,224 @@
-"""The verified eigenpairs of H: the routes in turn, then without any zero modes and in double precision."""
+"""The verified eigenpairs of H: which of the planned attempts are called for, and how one is run."""
 
-from contextlib import suppress
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
-from distpolar.bse.solvers.context import Context, Facts, Found
-from distpolar.bse.solvers.routes import ROUTE_OF_STAGE, ROUTES, by_cholesky, verified
+from distpolar.bse.loop import Failure, decisive, first_success
+from distpolar.bse.policy.attempts import ExcitationAttempt, ZeroModeRule
+from distpolar.bse.resuming import AttemptLog
+from distpolar.bse.solvers.changed_problems import (
+    checked_against_input,
+    with_modes_moved,
+    with_modes_put_back,
+)
+from distpolar.bse.solvers.dense import by_cholesky, by_hermitian, by_sign
+from distpolar.bse.solvers.eigenproblem import Eigenproblem
+from distpolar.bse.solvers.finished import save_outcome, stored_outcome
+from distpolar.bse.solvers.lowest import by_lobpcg
+from distpolar.bse.solvers.outcome import Outcome, Pairs
+from distpolar.bse.solvers.watch import Watch
 from distpolar.bse.stability import is_definite
-from distpolar.bse.verification.bounds import Certificate, certify
 from distpolar.bse.verification.checks import squared_lengths
 from distpolar.bse.zero_modes import ZeroModes, ZeroTolerance, find_zero_modes
-from distpolar.errors import NoResultError, NotDefiniteError, VerificationError, warn
-from distpolar.iteration.bounds import two_norm
-from distpolar.iteration.verification.residuals import Errors
-from distpolar.kernels.arrays import double_of
-from distpolar.matrix.paired import Vectors, both_blocks, each_block
-from distpolar.matrix.redistribute import converted
-from distpolar.monitor import Snapshot, Tagged
-from distpolar.planning.plan import Case, Plan
-from distpolar.planning.solver_choice import ITERATIVE
+from distpolar.errors import InputError, NoResultError, NotDefiniteError, VerificationError, warn
+from distpolar.monitor import Snapshot
 from distpolar.wording import option
 
-_DOUBLE = "double precision"
-# A dense route that leaves a larger relative error in single precision is repeated in double.
-_COARSE_ERROR = 1e-3
+Route = Callable[[Eigenproblem, ExcitationAttempt, Watch], Outcome]
+
+ROUTES: dict[str, Route] = {
+    "sign": by_sign,
+    "cholesky": by_cholesky,
+    "hermitian": by_hermitian,
+    "lobpcg": by_lobpcg,
+}
+
+# The stage of a checkpoint that only says that the attempts before this one have failed.
+_START = "start"
+# A Rayleigh quotient of ΣH from a mode near zero is at most twice that eigenvalue. This leaves a margin.
+_QUOTIENT_MARGIN = 4
 
 
-def _remaining_cases(context: Context, plan: Plan) -> list[Case]:
-    """The plan's routes, from the one that the checkpoint is of."""
-    cases, request = [case for case in plan.cases if case.solver], context.request
-    solvers = [case.solver for case in cases if not case.is_last_resort]
-    stored = ROUTE_OF_STAGE.get(context.monitor.checkpoints.stored_stage() or "")
-    if stored in solvers:
-        return cases[solvers.index(stored) :]
-    if stored in ITERATIVE and request.solver == "auto" and request.may_iterate:
-        return [Case("", 0, solver=stored), *cases]
-    return cases
+class _NearZeroError(NoResultError):
+    """The pairs have passed their checks, but one of them may be a zero mode."""
 
 
-def _by_first_route_that_works(context: Context) -> Found:
-    plan, abandoned = context.plan_for(context.expected_count()), list[str]()
-    failure: NoResultError | None = None
-    for case in _remaining_cases(context, plan):
-        if case.is_last_resort and (_can_go_to_double(context) or not plan.has_room(case.copies)):
-            break
-        plan.require(case.copies, f"{abandoned[-1]}. For the solver {case.solver}, " if abandoned else "")
-        if abandoned:
-            context.monitor.show(f"abandoned {abandoned[-1]}")
-        context.facts = Facts(str(case.solver), list(abandoned))
-        try:
-            return by_cholesky(context, True) if case.is_last_resort else ROUTES[case.solver](context)
-        except NoResultError as error:
-            # The last resort is the less accurate route, so its verdict on stability does not count.
-            if case.is_last_resort:
-                break
-            # A new exception has no traceback that keeps the failed route's matrices alive.
-            failure = type(error)(*error.args)
-        if isinstance(failure, NotDefiniteError):
-            break
-        abandoned.append(f"{case.solver}: {failure}")
-    assert failure is not None
-    raise failure
+class _CoarseError(VerificationError):
+    """The pairs have passed their checks, but double precision will give better ones."""
 
 
-def _resumed(context: Context, stored: Snapshot) -> Found:
-    context.facts = Facts.resumed(stored.values["facts"])
-    energies, v = np.array(stored.values["energies"]), Vectors(*map(stored.matrices.pop, Vectors._fields))
-    if "certificate" not in stored.values:
-        # An earlier release saved these, after a check that could miss a state.
-        found = verified(context, context.h, energies, v, len(energies))
-        return found._replace(kept=stored.matrices)
-    certificate = stored.values["certificate"] and Certificate(*stored.values["certificate"])
-    return Found(energies, v, Errors(*stored.values["errors"]), certificate, stored.matrices)
+# No other route would do better after these, so they end the round.
+_ENDS_THE_ROUND = (NotDefiniteError, _NearZeroError, _CoarseError)
 
 
-def _of_definite(context: Context) -> Found:
-    """The verified eigenpairs of H, from the checkpoint or else from a route."""
-    request, checkpoints = context.request, context.monitor.checkpoints
-    asked = [request.solver, context.count, request.keep_reduced, request.options.verify]
-    if request.tolerance or request.below is not None:
-        asked += [request.tolerance, request.below]
-    stage = f"excitations ({', '.join(map(str, asked))})"
-    if stored := checkpoints.load(stage):
-        with suppress(VerificationError):
-            return _resumed(context, stored)
-    found = _by_first_route_that_works(context)
-    if context.count:
-        values = {name: getattr(found, name) for name in ("energies", "errors", "certificate")}
-        matrices = both_blocks(found.vectors)._asdict() | found.kept
-        snapshot = Snapshot(stage, "the excitations", matrices, values | {"facts": context.facts.saved()})
-        checkpoints.after_stage(snapshot, only_to_stop=not request.tamm_dancoff)
-    return found
+def _softest_quotient(pairs: Pairs) -> float:
+    """Return the least ω / ‖v‖² of the pairs, which is a Rayleigh quotient of ΣH. Collective."""
+    quotients = pairs.energies / squared_lengths(pairs.vectors)
+    team = pairs.vectors[0].grid.everyone
+    return -float(team.max(-np.min(quotients, initial=np.inf)))
 
 
-def _is_clear_of_zero(context: Context, found: Found, tolerance: ZeroTolerance) -> bool:
-    """ω / ‖v‖² is a Rayleigh quotient of ΣH. For a mode near zero it is at most twice that eigenvalue."""
-    team = context.h.first.grid.everyone
-    softest = -float(team.max(-np.min(found.energies / squared_lengths(found.vectors), initial=np.inf)))
-    if 4 * tolerance.clear_of_zero < softest <= tolerance.limit:
-        suggested = option("zero_tolerance", float(f"{tolerance.limit * context.problem.scale:.1e}"))
-        message = (
-            f"ΣH is definite, but has an eigenvalue below {softest * context.problem.scale:.1e}. If that is "
-            f"noise on a zero mode, pass {suggested}"
+def _have_given_no_pairs(failures: Sequence[Failure]) -> bool:
+    """Tell whether a round has really failed, and has not only found a state near zero."""
+    return bool(failures) and not isinstance(failures[-1].error, _NearZeroError)
+
+
+class _Solve:
+    """One solve for the pairs of H, with what its attempts find out. The methods are collective."""
+
+    def __init__(
+        self, eigenproblem: Eigenproblem, log: AttemptLog, watch: Watch, last_dtype: np.dtype
+    ) -> None:
+        self._input = eigenproblem
+        self._log = log
+        self._watch = watch
+        self._last_dtype = last_dtype
+        self._zero = ZeroTolerance.of(
+            eigenproblem.problem, eigenproblem.norm, eigenproblem.request.zero_tolerance
         )
-        team.on_root(lambda: warn(message))
-    return softest > 4 * tolerance.clear_of_zero
+        self._has_sought_modes = False
+        self._modes: ZeroModes | None = None
+
+    @cached_property
+    def _converted(self) -> Eigenproblem:
+        """The problem in the precision of the rounds after the first."""
+        return self._input.in_precision(self._last_dtype)
+
+    def _seek_zero_modes(self, failures: Sequence[Failure]) -> None:
+        """Find any zero modes. Raises `NotDefiniteError` if the reference state is unstable."""
+        self._has_sought_modes = True
+        self._watch.enter("test of stability")
+        problem = self._converted.problem
+        # A round may fail for other reasons than zero modes, and one factorization shows that.
+        if _have_given_no_pairs(failures) and is_definite(problem, self._zero.clear_of_zero):
+            return
+        self._modes = find_zero_modes(problem, self._input.norm, self._zero.limit)
+        if self._modes and self._input.request.keep_reduced:
+            raise NotDefiniteError("H has zero modes, so it has neither a sign function nor a reduced matrix")
+
+    def is_called_for(self, attempt: ExcitationAttempt, failures: Sequence[Failure]) -> bool:
+        """Tell whether an attempt can succeed where these have failed."""
+        if failures and failures[-1].attempt.round == attempt.round:
+            return not isinstance(failures[-1].error, _ENDS_THE_ROUND)
+        if attempt.zero_modes is ZeroModeRule.MOVED:
+            if not self._has_sought_modes:
+                self._seek_zero_modes(failures)
+            return self._modes is not None
+        if self._modes is not None:
+            return False
+        # The same routes would fail again on the same matrix.
+        return not (_have_given_no_pairs(failures) and failures[-1].attempt.dtype == attempt.dtype)
+
+    def _reasons_in_round(self, attempt: ExcitationAttempt, failures: Sequence[Failure]) -> list[str]:
+        """Say why each earlier route of the attempt's round was given up."""
+        name_of = self._input.request.solver_name
+        of_round = [failure for failure in failures if failure.attempt.round == attempt.round]
+        return [f"{name_of(failure.attempt.route)}: {failure.error}" for failure in of_round]
+
+    def _abandoned(self, attempt: ExcitationAttempt, failures: Sequence[Failure]) -> list[str]:
+        """List what the report says of the attempts before this one. Zero modes explain those themselves."""
+        reasons = list(attempt.abandoned)
+        in_single = [failure for failure in failures if failure.attempt.dtype != attempt.dtype]
+        if attempt.zero_modes is ZeroModeRule.ABSENT and _have_given_no_pairs(in_single):
+            reasons.append(f"single precision: {decisive(in_single).error}")
+        return reasons + self._reasons_in_round(attempt, failures)
+
+    def _require_memory(self, attempt: ExcitationAttempt, reasons: list[str]) -> None:
+        if not attempt.shortage:
+            return
+        cause = ""
+        if reasons:
+            cause = f"{reasons[-1]}. For the solver {self._input.request.solver_name(attempt.route)}, "
+        raise InputError(f"not enough memory: {cause}{attempt.shortage}")
+
+    def _require_clear_of_zero(self, pairs: Pairs) -> None:
+        """Raise `_NearZeroError` for what may be a zero mode, and warn of what may be a noisy one."""
+        softest = _softest_quotient(pairs)
+        if not softest > _QUOTIENT_MARGIN * self._zero.clear_of_zero:
+            raise _NearZeroError("an energy cannot be told from zero")
+        if softest <= self._zero.limit:
+            scale = self._input.problem.scale
+            suggested = option("zero_tolerance", float(f"{self._zero.limit * scale:.1e}"))
+            message = (
+                f"ΣH is definite, but has an eigenvalue below {softest * scale:.1e}. If that is noise on a "
+                f"zero mode, pass {suggested}"
+            )
+            self._input.h.first.grid.everyone.on_root(lambda: warn(message))
+
+    def _require_acceptable(self, attempt: ExcitationAttempt, pairs: Pairs) -> None:
+        """End the round if the pairs give a reason to go on to the next."""
+        if attempt.zero_modes is ZeroModeRule.UNTESTED:
+            self._require_clear_of_zero(pairs)
+        if attempt.largest_error and pairs.certificate:
+            error = pairs.certificate.energy_error
+            if error > attempt.largest_error:
+                raise _CoarseError(f"an energy may be off by {error:.0e} of itself")
+
+    def _solved(
+        self, eigenproblem: Eigenproblem, attempt: ExcitationAttempt, watch: Watch, abandoned: list[str]
+    ) -> Outcome:
+        """Return the pairs of the attempt's own problem, from the checkpoint or else from its route."""
+        stored = stored_outcome(eigenproblem, watch)
+        if stored:
+            self._require_acceptable(attempt, stored.pairs)
+            return stored
+        pairs, facts = ROUTES[attempt.route](eigenproblem, attempt, watch)
+        self._require_acceptable(attempt, pairs)
+        outcome = Outcome(pairs, replace(facts, abandoned=(*abandoned, *facts.abandoned)))
+        save_outcome(eigenproblem, watch, outcome)
+        return outcome
+
+    def run(self, attempt: ExcitationAttempt, failures: Sequence[Failure]) -> Outcome:
+        """Run an attempt, and return its pairs as those of the input."""
+        reasons = self._reasons_in_round(attempt, failures)
+        self._require_memory(attempt, reasons)
+        if reasons:
+            self._watch.monitor.show(f"abandoned {reasons[-1]}")
+
+        abandoned = self._abandoned(attempt, failures)
+        watch = replace(self._watch, monitor=self._log.monitor_of(attempt, abandoned))
+        if failures:
+            watch.monitor.checkpoints.after_stage(Snapshot(_START, "an abandoned attempt", {}, {}))
+        else:
+            # It holds no work, but loading it announces that the run resumes.
+            watch.monitor.checkpoints.load(_START)
+
+        eigenproblem = self._input if attempt.dtype == self._input.dtype else self._converted
+        eigenproblem = replace(
+            eigenproblem, request=replace(eigenproblem.request, tolerance=attempt.tolerance)
+        )
+        if attempt.zero_modes is ZeroModeRule.UNTESTED:
+            eigenproblem = replace(eigenproblem, zero_level=self._zero.clear_of_zero)
+
+        if self._modes:
+            outcome = self._solved(with_modes_moved(eigenproblem, self._modes), attempt, watch, abandoned)
+            outcome = with_modes_put_back(eigenproblem, self._modes, outcome)
+        else:
+            outcome = self._solved(eigenproblem, attempt, watch, abandoned)
+        if self._modes or attempt.dtype != self._input.dtype:
+            outcome = checked_against_input(self._input, outcome)
+        return outcome
 
 
-def _with_checkpoints_for(context: Context, tag: str) -> Context:
-    checkpoints = Tagged(context.monitor.checkpoints, tag)
-    return replace(context, monitor=replace(context.monitor, checkpoints=checkpoints))
-
-
-def _for_zero_modes(context: Context) -> Context:
-    return _with_checkpoints_for(context, f"zero modes within {context.request.zero_tolerance}")
-
-
-def _certified_in_double(modes: ZeroModes, context: Context, found: Found) -> Found:
-    """Moving the modes in single precision also moves the other energies, unseen by the certificate."""
-    dtype = double_of(context.h.first.dtype)
-    if dtype == context.h.first.dtype or found.certificate is None:
-        return found
-    exact = modes.moved_to(2 * context.norm, replace(context.problem, a=context.h.converted(dtype))).a
-    energies, v = found.energies, both_blocks(found.vectors)
-    return found._replace(
-        certificate=certify(context.verifier(v), exact, v, energies, len(energies), found.errors)
-    )
-
-
-def _with_zero_modes(modes: ZeroModes, context: Context) -> Found:
-    """Solve with the zero modes moved above all other energies."""
-    request, n = context.request, context.n
-    if request.keep_reduced:
-        raise NotDefiniteError("H has zero modes, so it has neither a sign function nor a reduced matrix")
-    problem = modes.moved_to(2 * context.norm, context.problem)
-    norm = two_norm(problem, problem.a, depth=2)
-    if context.count < n:
-        request = replace(request, count=max(1, context.count - modes.count))
-    moved = replace(_for_zero_modes(context), problem=problem, norm=norm, request=request)
-    moved.inflation = max(1.0, norm / context.norm)
-    found = _of_definite(moved)
-    context.facts = replace(moved.facts, zero_modes=modes.count)
-    del moved, problem
-    found = _certified_in_double(modes, context, found)
-    count = min(context.count, modes.count + len(found.energies))
-    energies = np.r_[np.zeros(modes.count), found.energies][:count]
-    return found._replace(energies=energies, vectors=modes.before(both_blocks(found.vectors), count))
-
-
-def _can_go_to_double(context: Context) -> bool:
-    dtype = context.h.first.dtype
-    return dtype != double_of(dtype) and context.plan.has_room_for_double()
-
-
-def _in_double(context: Context) -> Context:
-    problem = replace(context.problem, a=context.h.converted(double_of(context.h.first.dtype)))
-    request = context.request
-    if request.may_iterate:
-        request = replace(request, tolerance=request.residual_goal(context.problem.eps))
-    return replace(_with_checkpoints_for(context, _DOUBLE), problem=problem, request=request)
-
-
-def _first_attempt(context: Context, tolerance: ZeroTolerance) -> Found | None:
-    """The usual solve, of H as it is. None if it finds a mode near zero."""
-    first = replace(context, zero_level=tolerance.clear_of_zero)
-    found = _of_definite(first)
-    context.facts = first.facts
-    if not _is_clear_of_zero(context, found, tolerance):
-        return None
-    error = found.certificate.energy_error if found.certificate else 0
-    if error > _COARSE_ERROR and context.facts.solver not in ITERATIVE and _can_go_to_double(context):
-        raise VerificationError(f"an energy may be off by {error:.0e} of itself")
-    return found
-
-
-def _second_attempt(context: Context, tolerance: ZeroTolerance, failure: NoResultError | None) -> Found:
-    """After a solve that failed, or found a mode near zero. Single precision is first converted to double."""
-    working = context
-    if _can_go_to_double(context) and not _for_zero_modes(context).monitor.checkpoints.stored_stage():
-        working = _in_double(context)
-    context.enter("test of stability")
-    # A solve may fail for other reasons than zero modes.
-    definite = failure and is_definite(working.problem, tolerance.clear_of_zero)
-    if not definite and (modes := find_zero_modes(working.problem, context.norm, tolerance.limit)):
-        found = _with_zero_modes(modes, working)
-    elif failure and working is context:
-        raise failure
-    else:
-        found = _of_definite(working)
-        if failure:
-            working.facts.abandoned.insert(0, f"single precision: {failure}")
-    context.facts = working.facts
-    return _checked_against_the_input(context, found)
-
-
-def _checked_against_the_input(context: Context, found: Found) -> Found:
-    """Round the pairs of a changed problem to the input's precision, and check them against H itself."""
-    dtype, zeros = context.h.first.dtype, int((found.energies == 0).sum())
-    v = each_block(both_blocks(found.vectors), lambda block: converted(block, dtype))
-    found = found._replace(vectors=v, kept={name: converted(x, dtype) for name, x in found.kept.items()})
-    if zeros == len(found.energies):
-        return found
-    others = each_block(v, lambda block: block[:, zeros:])
-    return found._replace(
-        errors=context.verifier(others).eigenpairs(context.h, others, found.energies[zeros:])
-    )
-
-
-def _all_that_were_computed(context: Context) -> Found:
-    tolerance = ZeroTolerance.of(context.problem, context.norm, context.request.zero_tolerance)
-    later_attempts = _for_zero_modes(context), _with_checkpoints_for(context, _DOUBLE)
-    if any(later.monitor.checkpoints.stored_stage() for later in later_attempts):
-        return _second_attempt(context, tolerance, None)
-    try:
-        if found := _first_attempt(context, tolerance):
-            return found
-        failure = None
-    except NoResultError as error:
-        failure = type(error)(*error.args)
-    return _second_attempt(context, tolerance, failure)
-
-
-def verified_eigenpairs(context: Context) -> Found:
-    found = _all_that_were_computed(context)
-    if not context.below:
-        return found
-    if not (count := int((found.energies < context.below).sum())):
+def _pairs_below(eigenproblem: Eigenproblem, pairs: Pairs, below: float) -> Pairs:
+    count = int((pairs.energies < below).sum())
+    if not count:
+        lowest = (pairs.energies[0] - eigenproblem.shift) * eigenproblem.problem.scale
         raise NoResultError(
-            f"no excitation lies below {context.request.below:.6g}: the lowest is at "
-            f"{(found.energies[0] - context.shift) * context.problem.scale:.6g}"
+            f"no excitation lies below {eigenproblem.request.below:.6g}: the lowest is at {lowest:.6g}"
         )
-    return found.lowest(count)
+    return pairs.lowest(count)
+
+
+def verified_eigenpairs(
+    eigenproblem: Eigenproblem, attempts: Sequence[ExcitationAttempt], log: AttemptLog, watch: Watch
+) -> Outcome:
+    """Run the attempts until one gives verified pairs, and return those that were asked for. Collective."""
+    solve = _Solve(eigenproblem, log, watch, attempts[-1].dtype)
+    pairs, facts = first_success(attempts, solve.is_called_for, solve.run)
+    if eigenproblem.below:
+        pairs = _pairs_below(eigenproblem, pairs, eigenproblem.below)
+    return Outcome(pairs, facts)

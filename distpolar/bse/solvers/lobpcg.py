@@ -17,6 +17,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from distpolar.bse.policy.attempts import fits_single_precision
+from distpolar.bse.policy.route_choice import products_per_step
+from distpolar.bse.policy.sizes import size_of, tracked_pairs
 from distpolar.bse.solvers.preconditioner import Eigensolver, Preconditioner
 from distpolar.bse.solvers.rayleigh_ritz import ritz_pairs
 from distpolar.errors import NotDefiniteError
@@ -26,11 +29,8 @@ from distpolar.kernels.blas import gemm
 from distpolar.linalg.tall import column_panels, dots, inner, panel_spans, small_zeros, store_inner
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import add_to_diagonal, combine, scale
-from distpolar.planning.solver_choice import Size, tracked_pairs
 
 _EPS = epsilon(float)
-# Single precision is used only for a ‖H‖₂ in this range, where residuals neither overflow nor underflow.
-_SINGLE_RANGE = 1e-10, 1e10
 # A pair is soft if its squared length exceeds this. It is then nearly parallel to its partner.
 _SOFT_LENGTH = 10
 # A pair whose residual fell by this factor gets no column in P, which would cost more than it gains.
@@ -88,9 +88,9 @@ class Lobpcg:
     def __init__(self, pencil: Pencil, count: int, goal: Goal, eigensolver: Eigensolver) -> None:
         self._pencil, self._goal, self._eigensolver = pencil, goal, eigensolver
         self.count, self.products = count, 0
-        size = Size(pencil.n, count, pencil.dtype.kind == "c", not pencil.coupled)
-        self.size, self._inner_steps = size, size.inner_steps(pencil.team.size)
-        in_range = _SINGLE_RANGE[0] < goal.norm < _SINGLE_RANGE[1]
+        size = size_of(pencil.n, count, pencil.dtype, uncoupled=not pencil.coupled)
+        self.size, self._inner_steps = size, products_per_step(size, pencil.team.size)
+        in_range = fits_single_precision(goal.norm)
         self._work = single_of(pencil.dtype) if in_range else pencil.dtype
         pencil.expect_single_precision(in_range)
         self._precondition = Preconditioner(pencil, tracked_pairs(count, pencil.n), self._work, eigensolver)

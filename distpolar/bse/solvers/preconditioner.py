@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from distpolar.bse.policy.sizes import submatrix_order
 from distpolar.eigen.results import Eigenpairs
 from distpolar.excitonic.pencil import Pencil
 from distpolar.kernels.arrays import Array
@@ -15,10 +16,6 @@ from distpolar.kernels.blas import product
 from distpolar.linalg.tall import column_panels, inner, panel_spans
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.redistribute import converted
-
-# The submatrix has this fraction of the order of A, up to this order. It also has at least this many rows for
-# each starting vector.
-_FRACTION, _LARGEST_ORDER, _ROWS_PER_START = 1 / 8, 1024, 3
 
 # Returns so many of the lowest eigenpairs of the Hermitian matrix in a lower triangle.
 Eigensolver = Callable[[DistMatrix, int], Eigenpairs]
@@ -28,7 +25,7 @@ class Preconditioner:
     """It computes in `dtype`. `starts` are the lowest `count` eigenvectors of the submatrix. Collective."""
 
     def __init__(self, pencil: Pencil, count: int, dtype: np.dtype, eigensolver: Eigensolver) -> None:
-        order = min(pencil.n, max(_ROWS_PER_START * count, min(int(_FRACTION * pencil.n), _LARGEST_ORDER)))
+        order = submatrix_order(count, pencil.n)
         indices = np.sort(np.argsort(pencil.whole_diagonal, kind="stable")[:order])
         submatrix = pencil.submatrix(indices)
         self._values, vectors, _ = eigensolver(converted(submatrix, dtype), order)

@@ -1,103 +1,141 @@
-"""The absorption spectrum without eigenvectors: stability, zero modes, and the precision of the steps."""
+"""A spectrum without eigenvectors, from the blocks to its lines: stability, zero modes, and the attempts."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from distpolar.bse.definiteness import CONJUGATE_GRADIENTS, FACTORIZATION
+from distpolar.bse.loop import Failure, first_success
+from distpolar.bse.policy.attempts import Attempt, Conditioning, lanczos_attempts
+from distpolar.bse.policy.plans import BlocksPlan
+from distpolar.bse.resuming import AttemptLog
 from distpolar.bse.spectra.convergence import Quadrature, RoundingError, converged_quadrature
-from distpolar.bse.spectra.quadrature import System, stage_in
+from distpolar.bse.spectra.quadrature import System
 from distpolar.bse.spectra.request import SpectrumRequest
 from distpolar.bse.stability import definite_by_iteration, proof_of_stability
-from distpolar.bse.zero_modes import ZeroTolerance, find_zero_modes, typical_energy
+from distpolar.bse.zero_modes import ZeroModes, ZeroTolerance, find_zero_modes, typical_energy
 from distpolar.errors import NotDefiniteError
 from distpolar.excitonic.dense_pencil import DensePencil
 from distpolar.iteration.bounds import two_norm
 from distpolar.iteration.preparation import prepare_block_problem
-from distpolar.kernels.arrays import double_of, epsilon, single_of
+from distpolar.iteration.problem import Problem
+from distpolar.kernels.arrays import double_of
 from distpolar.matrix.distmatrix import DistMatrix
-from distpolar.matrix.elementwise import diagonal
 from distpolar.matrix.paired import Paired
 from distpolar.matrix.redistribute import converted
 from distpolar.monitor import Monitor
-from distpolar.planning.plan import Plan
 
 # In a system with a gap, the eigenvalues of ΣH usually exceed this fraction of the lowest transition energy.
 _USUAL_GAP = 0.1
-# A step is bound by the speed of the memory, so single precision halves its time. It is tried where one
-# rounding moves the curve by at most this fraction of the tolerance, and for such norms and conditions of ΣH.
-_SINGLE_FRACTION, _SINGLE_RANGE, _SINGLE_CONDITION = 0.1, (1e-10, 1e10), 1000
+# Zero modes are moved to a typical energy, but at least to this fraction of ‖H‖₂.
+_LEAST_MOVED_ENERGY = 0.01
 
 
-def _suits_single_precision(system: System, request: SpectrumRequest) -> bool:
-    _, scale, norm, lowest = system
-    rounding = epsilon(np.float32) * norm / request.sampling.width(np.array([0, norm]))
-    in_range = scale == 1 and _SINGLE_RANGE[0] < norm < _SINGLE_RANGE[1]
-    return in_range and rounding <= _SINGLE_FRACTION * request.tolerance and norm < _SINGLE_CONDITION * lowest
+class _Stability(NamedTuple):
+    """What this `test` has shown: all eigenvalues of ΣH exceed `lowest`, but for those of zero `modes`."""
+
+    test: str
+    lowest: float
+    modes: ZeroModes | None = None
 
 
-def _quadrature(system: System, request: SpectrumRequest, plan: Plan, monitor: Monitor) -> Quadrature:
-    """In single precision where that suffices, whatever the precision of the blocks, and else in double."""
-    h = system.pencil.stored_matrix()
-    assert isinstance(h, Paired)
-    single, double = single_of(h.first.dtype), double_of(h.first.dtype)
-    went_to_double = (monitor.checkpoints.stored_stage() or "").startswith(stage_in(double))
-    if not went_to_double and (h.first.dtype == single or _suits_single_precision(system, request)):
-        try:
-            return converged_quadrature(
-                system._replace(pencil=DensePencil(h.converted(single))), request, monitor
-            )
-        except (RoundingError, NotDefiniteError):
-            if h.first.dtype == single and not plan.has_room_for_double():
-                raise
-        monitor.show("starting again in double precision")
-    return converged_quadrature(system._replace(pencil=DensePencil(h.converted(double))), request, monitor)
+def _in_precision(problem: Problem, dtype: np.dtype) -> Problem:
+    assert isinstance(problem.a, Paired)
+    return replace(problem, a=problem.a.converted(dtype))
+
+
+def _tested_stability(problem: Problem, norm: float, zero_tolerance: float | None) -> _Stability:
+    """Show that the reference state is stable, or raise `NotDefiniteError`."""
+    zero = ZeroTolerance.of(problem, norm, zero_tolerance)
+    pencil = DensePencil(problem.a)
+    # A proven gap shows stability too, and it makes the error bounds tighter.
+    gap = max(_USUAL_GAP * float(pencil.whole_diagonal.min()), zero.clear_of_zero)
+    if definite_by_iteration(pencil, gap):
+        return _Stability(CONJUGATE_GRADIENTS, gap)
+    test = proof_of_stability(pencil, zero.clear_of_zero)
+    if test:
+        return _Stability(test, zero.clear_of_zero)
+    # Like the tests above, this one takes the entries as exact data, so it works in double precision.
+    exact = _in_precision(problem, double_of(problem.template.dtype))
+    return _Stability(FACTORIZATION, zero.clear_of_zero, find_zero_modes(exact, norm, zero.limit))
+
+
+def _is_called_for(attempt: Attempt, failures: Sequence[Failure]) -> bool:
+    """Tell whether another precision can help. It can where rounding may have caused the failure."""
+    return not failures or isinstance(failures[-1].error, RoundingError | NotDefiniteError)
+
+
+def _quadrature(
+    problem: Problem,
+    norm: float,
+    stability: _Stability,
+    request: SpectrumRequest,
+    plan: BlocksPlan,
+    monitor: Monitor,
+) -> Quadrature:
+    """List the attempts at the spectrum of a stable H, and run them."""
+    dtype = problem.template.dtype
+    modes = stability.modes
+    log = AttemptLog(monitor, dtype, request.zero_tolerance)
+    width = request.sampling.width(np.array([0, norm]))
+    conditioning = Conditioning(norm, stability.lowest, width, is_rescaled=problem.scale != 1)
+    attempts = lanczos_attempts(
+        plan, dtype, conditioning, request.tolerance, log.resumption(), has_zero_modes=modes is not None
+    )
+
+    def run(attempt: Attempt, failures: Sequence[Failure]) -> Quadrature:
+        if failures:
+            monitor.show("starting again in double precision")
+        working = _in_precision(problem, attempt.dtype)
+        dipoles = request.dipoles
+        if modes:
+            # They are made dark, so they may lie anywhere. Within the spectrum they cost no steps.
+            working = modes.moved_to(max(typical_energy(working), _LEAST_MOVED_ENERGY * norm), working)
+            dipoles = modes.darkened(dipoles)
+        system = System(DensePencil(working.a), problem.scale, norm, stability.lowest)
+        return converged_quadrature(system, replace(request, dipoles=dipoles), log.monitor_of(attempt))
+
+    quadrature = first_success(attempts, _is_called_for, run)
+    return quadrature._replace(stability=stability.test, zero_modes=modes.count if modes else 0)
+
+
+def _request_for_a(request: SpectrumRequest, of_h: Quadrature) -> SpectrumRequest:
+    """Return the request for A alone: lines as wide as those of H, and only the diagonal of ε."""
+    sampling = replace(request.sampling, broadening=request.sampling.width(of_h.lines.energies))
+    solid = request.solid
+    if solid:
+        solid = replace(solid, tensor=False, loss=False)
+    return replace(request, sampling=sampling, solid=solid, tamm_dancoff=False)
 
 
 def solve_spectrum(
-    a: DistMatrix, b: DistMatrix, request: SpectrumRequest, plan: Plan, monitor: Monitor
+    a: DistMatrix, b: DistMatrix, request: SpectrumRequest, plan: BlocksPlan, monitor: Monitor
 ) -> list[Quadrature]:
-    """The quadrature of H and, if asked for, that of A alone, for exactly structured blocks. Collective."""
+    """Return the quadrature of H and, if asked for, that of A alone. Collective.
+
+    The blocks must be exactly structured.
+    """
     if a.dtype.kind == "f" and request.dipoles.imag.any():
-        a, b = (converted(block, np.result_type(block.dtype, np.complex64)) for block in (a, b))
+        complex_dtype = np.result_type(a.dtype, np.complex64)
+        a = converted(a, complex_dtype)
+        b = converted(b, complex_dtype)
     problem = prepare_block_problem(a, b, sign_only=True)
-    h, scale = problem.a, problem.scale
-    assert isinstance(h, Paired)
-    norm = two_norm(problem, h, depth=2)
+    norm = two_norm(problem, problem.a, depth=2)
     monitor.show("testing the stability of the reference state")
-    tolerance, modes = ZeroTolerance.of(problem, norm, request.zero_tolerance), None
-    # A proven gap shows stability too, and it makes the error bounds tighter.
-    lowest = max(_USUAL_GAP * float(diagonal(h.first).real.min()), tolerance.clear_of_zero)
-    stability: str | None = CONJUGATE_GRADIENTS
-    pencil = DensePencil(h)
-    if not definite_by_iteration(pencil, lowest):
-        lowest = tolerance.clear_of_zero
-        stability = proof_of_stability(pencil, lowest)
-    if not stability:
-        # In single precision, moving the zero modes would move the other lines too.
-        problem = replace(problem, a=h.converted(double_of(h.first.dtype)))
-        modes, stability = find_zero_modes(problem, norm, tolerance.limit), FACTORIZATION
-    system = System(pencil, scale, norm, lowest)
-    if modes:
-        # They are dark wherever they lie, and within the spectrum they cost no steps.
-        moved = modes.moved_to(max(typical_energy(problem), norm / 100), problem).a
-        assert isinstance(moved, Paired)
-        darkened = replace(request, dipoles=modes.darkened(request.dipoles))
-        found = converged_quadrature(system._replace(pencil=DensePencil(moved)), darkened, monitor)._replace(
-            zero_modes=modes.count
-        )
-    else:
-        found = _quadrature(system, request, plan, monitor)
-    found = found._replace(stability=stability)
+    stability = _tested_stability(problem, norm, request.zero_tolerance)
+    of_h = _quadrature(problem, norm, stability, request, plan, monitor)
     if not request.tamm_dancoff:
-        return [found]
+        return [of_h]
+
     monitor.show("Tamm–Dancoff")
-    same_width = replace(request.sampling, broadening=request.sampling.width(found.lines.energies))
-    diagonal_only = request.solid and replace(request.solid, tensor=False, loss=False)
-    request = replace(request, sampling=same_width, tamm_dancoff=False, solid=diagonal_only)
+    request = _request_for_a(request, of_h)
     monitor = monitor.part("tamm-dancoff", "lanczos")
-    # If H has zero modes, A alone may have its own.
-    if modes:
-        return [found, *solve_spectrum(a, b.zeros_like(), request, plan, monitor)]
-    uncoupled = system._replace(pencil=DensePencil(Paired(h.first, h.second.zeros_like())))
-    return [found, _quadrature(uncoupled, request, plan, monitor)]
+    if stability.modes:
+        # A alone may have zero modes of its own, so it needs its own test.
+        return [of_h, *solve_spectrum(a, b.zeros_like(), request, plan, monitor)]
+    # A is a principal submatrix of ΣH, so it keeps to the same bounds.
+    scaled_a = problem.template
+    uncoupled = replace(problem, a=Paired(scaled_a, scaled_a.zeros_like()))
+    return [of_h, _quadrature(uncoupled, norm, stability, request, plan, monitor)]

@@ -43,11 +43,6 @@ class System(NamedTuple):
     lowest: float
 
 
-def stage_in(dtype: np.dtype) -> str:
-    """Return the beginning of a checkpoint's stage, for steps in this precision."""
-    return f"lanczos in {dtype} with the shift "
-
-
 def _real_columns(rows: Array, is_complex: bool) -> Array:
     """Return each row as a real column: with interleaved real and imaginary parts if `is_complex`."""
     rows = np.ascontiguousarray(rows, complex)
@@ -119,7 +114,7 @@ class LanczosRun:
 
         rows = request.dipoles
         self._mixing = None
-        self.stage = f"{stage_in(pencil.entry_dtype)}{self.shift}"
+        self.stage = f"lanczos in {pencil.entry_dtype} with the shift {self.shift}"
         if request.solid and request.solid.needs_tensor:
             rows, self._mixing = tensor_starts(pencil, request.dipoles)
             self.stage += ", for the tensor"

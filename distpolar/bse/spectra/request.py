@@ -4,10 +4,10 @@ from dataclasses import dataclass
 from numbers import Real
 
 from distpolar.bse.optics import Sampling
+from distpolar.bse.policy.request import require_zero_tolerance
 from distpolar.bse.spectra.dielectric import Solid
 from distpolar.errors import InputError
 from distpolar.kernels.arrays import Array
-from distpolar.planning.request import require_zero_tolerance
 from distpolar.units import in_hartree
 
 DEFAULT_TOLERANCE = 1e-3

@@ -49,6 +49,13 @@ class Certificate(NamedTuple):
     def scaled(self, factor: float) -> "Certificate":
         return self._replace(complete_below=self.complete_below and self.complete_below * factor)
 
+    def ending_before(self, energy: float) -> "Certificate":
+        """Return the certificate that still holds once the state with this computed energy is left out."""
+        least_true_energy = energy * (1 - self.energy_error)
+        if self.complete_below is not None and self.complete_below < least_true_energy:
+            return self
+        return self._replace(complete_below=least_true_energy)
+
     def unshifted(self, shift: float, norm: float, eps: float) -> "Certificate":
         """From that of A + shift to that of A. An energy may be 0, so the error is a fraction of `norm`."""
         complete_below = None if self.complete_below is None else self.complete_below - shift
@@ -149,7 +156,7 @@ def certify_lowest(
     count: int,
     *,
     below: float = 0.0,
-    attempt: int = 0,
+    earlier_tests: int = 0,
     polish: bool = False,
 ) -> Certificate:
     """Show that the first `count` pairs are the lowest, and all that lie `below` an energy. Collective.
@@ -163,7 +170,7 @@ def certify_lowest(
     allowed = _allowed_errors(pencil, norm, v, wanted, polish)
     bounds = np.minimum.accumulate((wanted * (1 - allowed))[::-1])[::-1]
     claim = LowerBounds(pencil, vectors, energies, bounds, float(max(bounds[-1], below * (1 - allowed[-1]))))
-    verdict = None if mode == "full" else claim.by_conjugate_gradients(_FIRST_SEED + attempt)
+    verdict = None if mode == "full" else claim.by_conjugate_gradients(_FIRST_SEED + earlier_tests)
     method = CONJUGATE_GRADIENTS if verdict else FACTORIZATION
     verdict = verdict or claim.by_factorization()
     if not verdict.definite:

@@ -9,6 +9,7 @@ from numpy.typing import DTypeLike
 
 from distpolar.bse.negative_energies import shifted_to_definite
 from distpolar.bse.optics import lines_of
+from distpolar.bse.policy.request import require_residual_tolerance
 from distpolar.bse.stability import is_definite
 from distpolar.bse.verification import checks
 from distpolar.bse.verification.bounds import Certificate, certify
@@ -25,7 +26,6 @@ from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import diagonal, divide
 from distpolar.matrix.paired import Matrix, Paired, Vectors
 from distpolar.matrix.redistribute import redistributed
-from distpolar.planning.request import require_residual_tolerance
 from distpolar.units import in_hartree
 
 

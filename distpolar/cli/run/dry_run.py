@@ -1,9 +1,9 @@
 """Printing a plan, for --dry-run."""
 
+from distpolar.bse.policy.plans import ExcitationPlan
 from distpolar.cli.console import Rows
 from distpolar.cli.job import Job, layout
 from distpolar.io.source import format_shape
-from distpolar.planning.excitations import ExcitationPlan
 from distpolar.planning.flops import Prediction
 from distpolar.planning.memory import BASE_BYTES
 from distpolar.planning.plan import Case, Plan

@@ -127,6 +127,10 @@ class CheckpointFolder(Checkpoints):
         opened = self._opened()
         return opened[1]["stage"] if opened else None
 
+    def stored_attempt(self) -> dict[str, Any] | None:
+        opened = self._opened()
+        return opened[1].get("attempt") if opened else None
+
     def load(self, stage: str) -> Snapshot | None:
         if (opened := self._opened()) is None or opened[1]["stage"] != stage:
             return None
@@ -142,13 +146,16 @@ class CheckpointFolder(Checkpoints):
         progress = contents.get("progress") or f"step {len(contents['state']['steps'])}"
         self._saved_at, self._saved_progress = time.monotonic(), progress
         self._announce(f"resuming after {progress} from {self.path}")
-        return Snapshot(stage, progress, matrices, contents["state"])
+        return Snapshot(stage, progress, matrices, contents["state"], contents.get("attempt"))
 
     def save(self, snapshot: Snapshot) -> None:
         """The earlier checkpoint is replaced only by a complete one."""
-        started, (stage, progress, matrices, values) = time.monotonic(), snapshot
+        started = time.monotonic()
+        stage, progress, matrices, values, attempt = snapshot
         described = {name: {"shape": x.shape, "checksum": matrix_checksum(x)} for name, x in matrices.items()}
         contents = {"fingerprint": self._fingerprint, "state": values, "matrices": described}
+        if attempt:
+            contents["attempt"] = attempt
         text = json.dumps(contents | {"stage": stage, "progress": progress}, default=lambda x: x.tolist())
         attributes = {"checkpoint": text, "checksum": bytes_checksum(text.encode())}
         write_results(self._team, self.path, matrices, attributes, overwrite=True)

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from distpolar import DistMatrix, NoResultError, bse, gallery
-from distpolar.bse.solvers import lowest
+from distpolar.bse.policy import engine_choice
 from distpolar.eigen import cutoff, lapack
 from distpolar.linalg import tall
 from tests.bse.references import (
@@ -183,7 +183,7 @@ def test_a_large_projected_problem_is_solved_on_the_grid(grid):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(tall, "_LARGEST_SINGLE_BLOCK", 16)
         patch.setattr(cutoff, "_SECONDS_PER_COLUMN", 0)
-        for module in (lowest, lapack, cutoff):
+        for module in (engine_choice, lapack, cutoff):
             patch.setattr(module, "SMALL_ORDER", 60)
         patch.setattr(lapack, "_solved_alone", lambda m, k: orders.append(m.shape[0]) or solved_alone(m, k))
         found = solved(grid, a, b, 20, solver="lobpcg", count=30, eigensolver="builtin")

@@ -5,9 +5,9 @@ import pytest
 import scipy.linalg
 
 from distpolar import NotDefiniteError, bse, gallery
+from distpolar.bse.policy import route_choice
+from distpolar.bse.policy.request import Request
 from distpolar.eigen import cutoff
-from distpolar.planning import solver_choice
-from distpolar.planning.request import Request
 from tests.bse.references import assert_lowest_pairs, strongly_coupled
 from tests.support.matrices import DOUBLES, with_eigenvalues
 
@@ -43,7 +43,10 @@ def test_the_route_of_auto(dtype, options, solver):
     ],
 )
 def test_lobpcg_comes_first_where_it_is_predicted_to_be_faster(n, dtype, options, solvers):
-    assert Request(**options).solvers(n, options["count"], np.dtype(dtype), "builtin") == solvers
+    assert (
+        route_choice.routes_for(Request(**options), n, options["count"], np.dtype(dtype), "builtin")
+        == solvers
+    )
 
 
 @pytest.mark.parametrize(
@@ -60,7 +63,7 @@ def test_a_wide_spectrum_keeps_its_digits(energies):
 
 @pytest.mark.parametrize("dtype", DOUBLES)
 def test_a_dense_route_takes_over_if_lobpcg_is_slow(monkeypatch, dtype):
-    monkeypatch.setattr(solver_choice.Size, "favours_iteration", lambda *_: True)
+    monkeypatch.setattr(route_choice, "favours_lobpcg", lambda *_: True)
     a = with_eigenvalues(np.geomspace(0.002, 1, 150), dtype)
     found = bse.solve(a, 0 * a, count=2)
     assert found.report.abandoned[0].startswith("lobpcg: LOBPCG has not converged")
@@ -68,7 +71,7 @@ def test_a_dense_route_takes_over_if_lobpcg_is_slow(monkeypatch, dtype):
 
 
 def test_a_dense_route_takes_over_if_too_many_lie_below_the_energy(monkeypatch):
-    monkeypatch.setattr(solver_choice.Size, "favours_iteration", lambda size, *_: size.count < 20)
+    monkeypatch.setattr(route_choice, "favours_lobpcg", lambda size, *_: size.count < 20)
     a = with_eigenvalues(np.r_[np.linspace(0.1, 0.2, 40), np.linspace(1, 2, 110)])
     found = bse.solve(a, None, below=0.3)
     assert (found.report.solver, len(found.energies)) == ("hermitian", 40)

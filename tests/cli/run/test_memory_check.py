@@ -6,7 +6,7 @@ from unittest import mock
 import numpy as np
 import pytest
 
-from distpolar.bse.solvers import lowest
+from distpolar.bse.solvers import eigenpairs
 from distpolar.errors import ConvergenceError
 from distpolar.planning.memory import BASE_BYTES
 from distpolar.runtime.memory import MemoryBudget
@@ -56,7 +56,9 @@ def test_a_dense_route_after_lobpcg_is_refused_only_once_it_is_needed(grid, tmp_
     assert [case.solver for case in plan.cases if case.is_required] == ["lobpcg", None]
     with free_memory(plan.array_bytes(plan.required_copies)):
         succeed(grid, "bse", source, "--count", 1)
-        with mock.patch.object(lowest, "lowest_by_lobpcg", side_effect=ConvergenceError("it is stuck")):
+        with mock.patch.dict(
+            eigenpairs.ROUTES, lobpcg=mock.Mock(side_effect=ConvergenceError("it is stuck"))
+        ):
             assert "memory: lobpcg: it is stuck. For the solver sign" in fail(
                 grid, "bse", source, "--count", 1
             )

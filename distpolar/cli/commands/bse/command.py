@@ -6,10 +6,12 @@ from typing import Any
 
 from distpolar.bse.excitations import solve_excitations
 from distpolar.bse.observables import asks_for_all_states, binding_energy, static_epsilon_of_excitations
+from distpolar.bse.policy.plans import plan_excitations
+from distpolar.bse.policy.request import Request
 from distpolar.bse.results import Excitations
 from distpolar.cli.commands.bse.curves import SpectrumPlan, require_dipoles
 from distpolar.cli.commands.bse.optical_constants import OpticalConstants, reported_epsilon
-from distpolar.cli.commands.bse.stored import stored_guess
+from distpolar.cli.commands.bse.stored import read_guess, stored_guess
 from distpolar.cli.commands.bse.summary import (
     basis_rows,
     binding_rows,
@@ -31,8 +33,6 @@ from distpolar.io.input_record import Input
 from distpolar.io.loading import basis_of, dipoles_of
 from distpolar.io.results.checksums import bytes_checksum
 from distpolar.io.results.store import keeps_notes
-from distpolar.planning.excitations import plan_excitations
-from distpolar.planning.request import Request
 from distpolar.planning.workload import Workload
 from distpolar.runtime.counters import Meter
 
@@ -59,7 +59,7 @@ def _request(job: Job, found: Input, load: Workload) -> Request:
         lapack_cutoff=given.lapack_cutoff,
         tolerance=given.tolerance,
         zero_tolerance=one_in_unit(given.zero_tolerance, unit, "--zero-tolerance"),
-        guess=stored_guess(job, given.guess, load) if given.guess else None,
+        has_guess=bool(given.guess),
         uncoupled=found.uncoupled,
         allow_negative=given.allow_negative,
     )
@@ -124,6 +124,7 @@ def _notes(
 def run(job: Job) -> None:
     given = job.arguments
     found, load = loading.inspect(job, as_blocks=True)
+    guess_sources = stored_guess(job, given.guess, load) if given.guess else None
     request = _request(job, found, load)
     plan = plan_excitations(load, job.resources(), request)
     if given.dry_run:
@@ -142,11 +143,12 @@ def run(job: Job) -> None:
         return
 
     (a, b), deviation = loaded.matrices, loaded.deviation or 0.0
+    guess = read_guess(guess_sources, a, request) if guess_sources else None
     with solver_run.tracing():
         result = solve_excitations(
-            a, b, deviation, request, plan, Meter(), solver_run.progress, solver_run.monitor
+            a, b, deviation, plan, Meter(), solver_run.progress, solver_run.monitor, guess
         )
-    del a, b, loaded
+    del a, b, loaded, guess
 
     report, datasets = result.report, _datasets(result, request) | found.basis.datasets()
     complete = result.is_complete

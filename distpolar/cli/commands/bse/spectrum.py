@@ -5,6 +5,7 @@ from types import SimpleNamespace
 from typing import Any
 
 from distpolar.bse.observables import static_epsilon_of_quadrature
+from distpolar.bse.policy.plans import plan_spectrum
 from distpolar.bse.spectra.absorption import solve_spectrum
 from distpolar.bse.spectra.request import DEFAULT_TOLERANCE, SpectrumRequest
 from distpolar.bse.verification.bounds import PROOFS
@@ -24,7 +25,6 @@ from distpolar.io.loading import basis_of, dipoles_of
 from distpolar.io.results.checksums import bytes_checksum
 from distpolar.io.results.store import StoredResults, has_result_suffix, open_excitations
 from distpolar.iteration.report import costs
-from distpolar.planning.excitations import plan_spectrum
 from distpolar.runtime.counters import Meter
 from distpolar.wording import option, plural
 

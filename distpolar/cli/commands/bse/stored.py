@@ -3,7 +3,9 @@
 import os
 from dataclasses import replace
 
+from distpolar.bse.guess import require_fitting_guess, usable_part
 from distpolar.bse.optics import Lines, lines_in_unit, lines_of
+from distpolar.bse.policy.request import Request
 from distpolar.cli.commands.bse.curves import require_dipoles
 from distpolar.cli.job import Job
 from distpolar.errors import InputError
@@ -11,7 +13,8 @@ from distpolar.io.input_record import Input
 from distpolar.io.loading import basis_of, dipoles_of
 from distpolar.io.results.store import StoredResults, keeps_notes, open_excitations
 from distpolar.io.source import Source, naming
-from distpolar.planning.request import require_fitting_guess
+from distpolar.matrix.distmatrix import DistMatrix
+from distpolar.matrix.paired import Vectors
 from distpolar.planning.workload import Workload
 from distpolar.units import in_hartree
 
@@ -29,6 +32,12 @@ def stored_guess(job: Job, path: str, load: Workload) -> tuple[Source, Source]:
     with naming(path):
         require_fitting_guess(x, y, load.shape[0], load.dtype)
     return x, y
+
+
+def read_guess(sources: tuple[Source, Source], like: DistMatrix, request: Request) -> Vectors:
+    """Read the vectors of `stored_guess`, distributed as `like` is, and keep those of use. Collective."""
+    x, y = (source.read(like.grid, like.block_size) for source in sources)
+    return usable_part(Vectors(x, y), request)
 
 
 def stored_input(job: Job, stored: StoredResults, n: int) -> Input:

@@ -7,11 +7,11 @@ import numpy as np
 from distpolar.bse.results import ExcitationReport, Excitations
 from distpolar.bse.verification.bounds import PROOFS, Certificate
 from distpolar.bse.weights import leading_transitions
+from distpolar.choices import ITERATIVE
 from distpolar.cli.summary import accuracy_rows, step_rows
 from distpolar.eigen.cutoff import seconds_saved_by_elpa
 from distpolar.eigen.engines import TITLES
 from distpolar.excitonic.transitions import UNKNOWN, Basis
-from distpolar.planning.solver_choice import ITERATIVE
 from distpolar.units import ELECTRONVOLTS, SYMBOLS, format_energy
 from distpolar.wording import plural
 

@@ -1,0 +1,43 @@
+"""The vectors of an earlier result, from which LOBPCG may start."""
+
+from typing import Protocol
+
+import numpy as np
+
+from distpolar.bse.policy.request import Request
+from distpolar.bse.policy.sizes import most_certified_pairs, tracked_pairs
+from distpolar.errors import InputError
+from distpolar.matrix.elementwise import require_finite
+from distpolar.matrix.paired import Vectors
+
+
+class Shaped(Protocol):
+    """A matrix, in memory or still in its file."""
+
+    @property
+    def shape(self) -> tuple[int, int]: ...
+
+    @property
+    def dtype(self) -> np.dtype: ...
+
+
+def require_fitting_guess(x: Shaped, y: Shaped, n: int, dtype: np.dtype) -> None:
+    """Raise `InputError` unless X and Y can be vectors of blocks of this order and type."""
+    if x.shape != y.shape or x.shape[0] != n or x.shape[1] > n:
+        raise InputError(
+            f"the guess does not fit blocks of order {n}: its X is {x.shape[0]} × {x.shape[1]} and its Y is "
+            f"{y.shape[0]} × {y.shape[1]}"
+        )
+    if dtype.kind == "f" and "c" in (x.dtype.kind, y.dtype.kind):
+        raise InputError("the guess is complex, but the blocks are real")
+
+
+def usable_part(guess: Vectors, request: Request) -> Vectors:
+    """Check the entries of a guess, and copy the columns that LOBPCG may use. Collective."""
+    for block in guess:
+        require_finite(block, "the guess")
+    n = guess.top.shape[0]
+    # The count below an energy is not known yet. Beyond this one, a dense route is faster than any search.
+    count = most_certified_pairs(n) if request.count is None else request.count
+    columns = slice(tracked_pairs(count, n))
+    return Vectors(guess.top[:, columns].copy(), guess.bottom[:, columns].copy())

@@ -1,0 +1,1 @@
+"""What `bse` decides before it solves: the request, the engine, and the attempts in their order."""

@@ -1,0 +1,247 @@
+"""The plans of `bse` and `spectrum`, from the input's header: the engine, and each course's costs."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from distpolar.bse.policy.engine_choice import choose_engine
+from distpolar.bse.policy.request import Request
+from distpolar.bse.policy.route_choice import last_resort_after, routes_for, usual_lobpcg_flops, widest_ratio
+from distpolar.bse.policy.sizes import size_of
+from distpolar.choices import ITERATIVE
+from distpolar.eigen.engines import Engine
+from distpolar.iteration.variants import block_structure
+from distpolar.kernels.arrays import Array, double_of, epsilon
+from distpolar.planning import memory
+from distpolar.planning.decompositions import iteration_case
+from distpolar.planning.excitation_flops import certificate_flops, dense_flops, spectrum_flops
+from distpolar.planning.flops import Prediction
+from distpolar.planning.plan import Case, Plan, Resources
+from distpolar.planning.workload import ExcitationSize, Workload, matrix_kinds
+from distpolar.wording import plural
+
+# Until the blocks are read, this share of the excitations is taken to lie below an energy.
+_SHARE_BELOW = 0.01
+# Beside X and Y, a result has this many numbers for each state: its energy and strength, also for A alone.
+_NUMBERS_PER_STATE = 4
+
+_DEFINITE = "ΣH is Hermitian and definite"
+_BY_FACTORIZATION = "conjugate gradients cannot decide a test, or there are zero modes"
+
+
+@dataclass(frozen=True)
+class Courses:
+    """Predicts what each route would cost, for a request on this workload and engine."""
+
+    workload: Workload
+    resources: Resources
+    request: Request
+    engine: Engine
+
+    @property
+    def n(self) -> int:
+        return self.workload.shape[0]
+
+    def in_precision(self, dtype: np.dtype) -> "Courses":
+        return replace(self, workload=self.workload._replace(dtype=dtype))
+
+    def routes(self, count: int) -> list[str]:
+        """Return the routes for about `count` excitations, in the order in which they are tried."""
+        return routes_for(self.request, self.n, count, self.workload.dtype, self.engine.name)
+
+    def _size(self, route: str, count: int, uncoupled: bool) -> ExcitationSize:
+        if route != "lobpcg":
+            count = self.request.count_of(self.n)
+        return size_of(self.n, count, self.workload.dtype, uncoupled=uncoupled)
+
+    def _flops_of_one_solve(self, route: str, size: ExcitationSize) -> float:
+        certificate = certificate_flops(size, by_factorization=self.request.options.verify == "full")
+        if route == "lobpcg":
+            return usual_lobpcg_flops(size, self.resources.ranks) + certificate
+        if 0 < size.computed < size.n:
+            return dense_flops(size, route, self.engine) + certificate
+        return dense_flops(size, route, self.engine)
+
+    def _flops(self, route: str, count: int) -> float:
+        """Return the flops of a route with any Tamm–Dancoff solve, but without those of a sign function."""
+        request = self.request
+        flops = self._flops_of_one_solve(route, self._size(route, count, request.uncoupled))
+        if request.tamm_dancoff and not request.uncoupled:
+            route_for_a = "lobpcg" if route == "lobpcg" else "hermitian"
+            flops += self._flops_of_one_solve(route_for_a, self._size(route, count, uncoupled=True))
+        return flops
+
+    def case(self, route: str, count: int, condition: str = "") -> Case:
+        """Predict the memory and the flops of a route, for about `count` excitations."""
+        workload = self.workload
+        request = self.request
+        if route == "sign":
+            definite = matrix_kinds(workload, with_s=False)[0]._replace(condition=condition)
+            case = iteration_case(workload, self.resources, request.options, definite)
+        else:
+            case = Case(condition, 0, structure=block_structure(workload.dtype.kind), flops=(Prediction(0),))
+
+        own_flops = self._flops(route, count)
+        predictions = tuple(sign._replace(flops=sign.flops + own_flops) for sign in case.flops)
+        case = case._replace(solver=request.solver_name(route), flops=predictions)
+        if route == "lobpcg":
+            tracked = self._size(route, count, request.uncoupled).tracked
+            return case._replace(copies=memory.lobpcg_copies(workload, tracked))
+
+        copies = memory.dense_copies(
+            workload,
+            route,
+            self.engine.name,
+            tamm_dancoff=request.tamm_dancoff,
+            keep_reduced=request.keep_reduced,
+        )
+        case = case._replace(copies=max(case.copies, copies))
+        order = memory.reduced_order(workload, route)
+        if self.engine.name == "builtin" and order <= self.engine.cutoff:
+            gathered = memory.lapack_copies(workload, order, self.resources.ranks)
+            case = case._replace(most_copies=max(case.most_copies, gathered))
+        return case
+
+    def _failure_of(self, route: str) -> str:
+        """Return the condition under which the route after this one is taken."""
+        if route == "lobpcg":
+            return "LOBPCG does not converge"
+        if self.workload.dtype.kind == "c":
+            return "that fails"
+        return f"an energy is below ‖H‖₂ / {widest_ratio(epsilon(self.workload.dtype)):.0f}"
+
+    def cases(self, count: int) -> list[Case]:
+        """Return each course that the solve may take in this precision, for about `count` excitations."""
+        routes = self.routes(count)
+        condition = _DEFINITE
+        if self.request.below is not None:
+            condition += f", with {plural(count, 'excitation')} below the energy"
+
+        cases = []
+        for route in routes:
+            case = self.case(route, count, condition)
+            if route == "lobpcg":
+                factored = case.copies + memory.certificate_copies(self.workload)
+                cases += [case, Case(_BY_FACTORIZATION, factored)]
+            else:
+                # LOBPCG nearly always converges, so a dense route after it is tested only when it is needed.
+                cases.append(case._replace(is_required=routes[0] != "lobpcg"))
+            condition = self._failure_of(route)
+
+        last_resort = last_resort_after(routes, self.request)
+        if last_resort:
+            cases.append(self.case(last_resort, count, "the sign function fails")._replace(is_required=False))
+        return cases
+
+    def required_copies(self, count: int) -> float:
+        """Return the copies that the solve needs in this precision before it may start."""
+        return max(case.copies for case in self.cases(count) if case.is_required)
+
+
+@dataclass(frozen=True, kw_only=True)
+class BlocksPlan(Plan):
+    """A plan for blocks A and B. `in_double` is the course that converts single precision to double."""
+
+    in_double: Case | None = None
+
+    def has_room_for_double(self) -> bool:
+        """Tell whether the input is in single precision, and its solve could be repeated in double."""
+        return self.in_double is not None and self.has_room(self.in_double.copies)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ExcitationPlan(BlocksPlan):
+    """The plan of `bse`."""
+
+    request: Request = field(compare=False)
+    engine: Engine
+
+    @property
+    def courses(self) -> Courses:
+        return Courses(self.load, self.resources, self.request, self.engine)
+
+
+def _case_in_double(workload: Workload, copies_in_double: float) -> Case | None:
+    """Return the course of a solve that is repeated in double precision, or None for an input in double."""
+    widening = memory.widening(workload)
+    if widening == 1:
+        return None
+    copies = memory.BLOCKS + widening * copies_in_double
+    return Case("single precision does not suffice", copies, is_required=False)
+
+
+def _result_bytes(workload: Workload, request: Request) -> int:
+    """Return the least size of the result. Below an energy there may be only one state."""
+    n = workload.shape[0]
+    states = request.count_of(n) if request.below is None else 1
+    entries = (2 * n + _NUMBERS_PER_STATE) * states
+    if request.keep_reduced:
+        # The reduced matrix is n × n, and its basis 2n × n.
+        entries += 3 * n * n
+    return entries * workload.dtype.itemsize
+
+
+def _expected_count(request: Request, n: int) -> int:
+    if request.below is None:
+        return request.count_of(n)
+    return max(1, int(_SHARE_BELOW * n))
+
+
+def _engine_of(workload: Workload, resources: Resources, request: Request, count: int) -> Engine:
+    """Choose the engine for the reduced matrix of a dense route."""
+    n = workload.shape[0]
+    sizes = Plan(workload, resources, ())
+
+    def has_room(engine: Engine) -> bool:
+        return sizes.has_room(Courses(workload, resources, request, engine).required_copies(count))
+
+    routes_on_elpa = routes_for(request, n, count, workload.dtype, "elpa")
+    skew = workload.dtype.kind == "c" and "cholesky" in routes_on_elpa
+    cores = resources.lapack_cores
+    return choose_engine(sizes, request, n, workload.dtype, cores=cores, skew=skew, has_room=has_room)
+
+
+def plan_excitations(workload: Workload, resources: Resources, request: Request) -> ExcitationPlan:
+    """Plan an excitation solve. Raises `InputError` if a library that was named is missing. Collective."""
+    count = _expected_count(request, workload.shape[0])
+    engine = _engine_of(workload, resources, request, count)
+    courses = Courses(workload, resources, request, engine)
+    cases = courses.cases(count)
+
+    copies_in_double = courses.in_precision(double_of(workload.dtype)).required_copies(count)
+    in_double = _case_in_double(workload, copies_in_double)
+    if in_double:
+        cases.append(in_double)
+
+    # A plan for another job cannot look for the libraries, so it also shows the course with the best one.
+    if not resources.team and engine.passed_over and cases[0].solver not in ITERATIVE:
+        on_elpa = replace(courses, engine=engine._replace(name="elpa")).cases(count)[0]
+        cases.append(on_elpa._replace(condition="ELPA can be loaded", is_required=False))
+
+    return ExcitationPlan(
+        workload,
+        resources,
+        tuple(cases),
+        result_bytes=_result_bytes(workload, request),
+        checkpoint_bytes=workload.matrix_bytes,
+        in_double=in_double,
+        request=request,
+        engine=engine,
+    )
+
+
+def plan_spectrum(
+    workload: Workload, resources: Resources, tamm_dancoff: bool, dipoles: Array | None, tensor: bool
+) -> BlocksPlan:
+    """Plan a spectrum by the Lanczos method. With `tensor`, all of ε is wanted."""
+    has_complex_dipoles = dipoles is not None and bool(dipoles.imag.any())
+    copies = memory.lanczos_copies(workload, tamm_dancoff=tamm_dancoff, complex_dipoles=has_complex_dipoles)
+    flops = spectrum_flops(workload, tamm_dancoff=tamm_dancoff, tensor=tensor)
+    cases = [
+        Case(_DEFINITE, copies, solver="Lanczos, at the default broadening", flops=(Prediction(flops),)),
+        Case(_BY_FACTORIZATION, copies + memory.STABILITY_FACTORIZATION),
+    ]
+    in_double = _case_in_double(workload, copies)
+    if in_double:
+        cases.append(in_double)
+    return BlocksPlan(workload, resources, tuple(cases), in_double=in_double)

@@ -1,0 +1,60 @@
+"""How many pairs each route works with, to return the lowest `count`."""
+
+import numpy as np
+
+from distpolar.planning.workload import ExcitationSize
+
+# The guard pairs lie above the wanted ones. They speed up the convergence of those, and their certificate.
+_FEWEST_GUARDS = 16
+_WANTED_PER_GUARD = 4
+# All pairs need no certificate. So they are cheaper than a count beyond the order over this.
+_ORDER_PER_CERTIFIED_PAIR = 5
+# The submatrix of LOBPCG's preconditioner has this fraction of the order of A, up to a largest order. It also
+# has at least so many rows for each starting vector.
+_SUBMATRIX_FRACTION = 1 / 8
+_LARGEST_SUBMATRIX = 1024
+_ROWS_PER_START = 3
+# For each pair, LOBPCG's basis has the pair, its correction, its last step and perhaps its partner.
+_BASIS_PER_PAIR = 4
+
+
+def tracked_pairs(count: int, n: int) -> int:
+    """Return the number of the wanted pairs and the guard pairs together."""
+    guards = max(_FEWEST_GUARDS, count // _WANTED_PER_GUARD)
+    return min(n, count + guards)
+
+
+def most_certified_pairs(n: int) -> int:
+    """Return the largest count for which a dense route does not compute all n pairs."""
+    return n // _ORDER_PER_CERTIFIED_PAIR
+
+
+def computed_pairs(count: int, n: int) -> int:
+    """Return the number of pairs that a dense route computes."""
+    if not count:
+        return 0
+    return tracked_pairs(count, n) if count <= most_certified_pairs(n) else n
+
+
+def submatrix_order(tracked: int, n: int) -> int:
+    """Return the order of the submatrix that LOBPCG's preconditioner diagonalizes."""
+    usual = min(int(_SUBMATRIX_FRACTION * n), _LARGEST_SUBMATRIX)
+    return min(n, max(usual, _ROWS_PER_START * tracked))
+
+
+def largest_projection(count: int, n: int) -> int:
+    """Return the order of the largest dense eigenproblem that LOBPCG solves."""
+    tracked = tracked_pairs(count, n)
+    return max(_BASIS_PER_PAIR * tracked, submatrix_order(tracked, n))
+
+
+def size_of(n: int, count: int, dtype: np.dtype, *, uncoupled: bool) -> ExcitationSize:
+    """Return the size of a solve for the lowest `count` excitations of blocks of order n."""
+    return ExcitationSize(
+        n=n,
+        count=count,
+        tracked=tracked_pairs(count, n),
+        computed=computed_pairs(count, n),
+        is_complex=dtype.kind == "c",
+        uncoupled=uncoupled,
+    )

@@ -22,116 +22,236 @@ from distpolar.matrix.elementwise import scale
 from distpolar.matrix.redistribute import workspace
 from distpolar.runtime.team import Team
 
+# Entries of D and of ρz are negligible below this multiple of ε times the norm of D + ρzzᵀ.
+_DEFLATION_TOLERANCE = 4
+# The weight of a pole that only pads the secular equation.
+_NEGLIGIBLE_WEIGHT = 1e-30
+
 
 class _Deflation(NamedTuple):
-    """Entries of D that agree to rounding form a group, and one with a negligible z is a group of its own.
+    """The part of D + ρzzᵀ that is left for the secular equation, and the reflectors that split it off.
 
-    The reflector I − wwᵀ gathers a group's z in its first entry, the `head`, and leaves eigenvectors in the
-    other columns. `share` is z over what has been gathered. The heads in `poles` enter the secular equation,
-    with the `weights`.
+    Entries of D that agree to rounding form a group, and one with a negligible z is a group of its own. The
+    reflector I − wwᵀ gathers a group's z in its first entry, and leaves eigenvectors in the other columns.
     """
 
+    # For each entry, the index of the first entry of its group.
     head: Array
+    # The vectors w of all groups' reflectors, in one array.
     w: Array
+    # Each entry of z, divided by the norm of its group's z.
     share: Array
+    # The indices of the heads that enter the secular equation, and the norms of their groups' z.
     poles: Array
     weights: Array
 
 
+class _Eigenvalues(NamedTuple):
+    """The eigenvalues of D + ρzzᵀ, each as its nearest pole plus an offset.
+
+    In that form, the distance of a root from any pole is accurate. A deflated eigenvalue has no offset.
+    """
+
+    nearest: Array
+    offsets: Array
+    # The z for which these eigenvalues are exact.
+    fitted_z: Array
+
+
+class _Split(NamedTuple):
+    """The part start:stop of the tridiagonal matrix, whose second half begins at `middle`."""
+
+    start: int
+    middle: int
+    stop: int
+
+
 def _deflated(d: Array, z: Array, rho: float) -> _Deflation:
-    tolerance = 4 * epsilon(float) * max(abs(d).max(), rho)
-    head, order, first = np.arange(len(d)), np.argsort(d, kind="stable"), None
+    """Find the groups of D + ρzzᵀ, and their reflectors."""
+    tolerance = _DEFLATION_TOLERANCE * epsilon(float) * max(abs(d).max(), rho)
+    order = np.argsort(d, kind="stable")
     coupled = order[rho * abs(z[order]) > tolerance]
+
+    head = np.arange(len(d))
+    current_head = None
     for i, value in zip(coupled.tolist(), d[coupled].tolist(), strict=True):
-        if first is None or value - d[first] > tolerance:
-            first = i
-        head[i] = first
+        if current_head is None or value - d[current_head] > tolerance:
+            current_head = i
+        head[i] = current_head
     poles = coupled[head[coupled] == coupled]
-    gathered = np.sqrt(np.bincount(head, z**2))[head]
+
+    group_norms = np.sqrt(np.bincount(head, weights=z**2))[head]
     share = np.zeros(len(d))
-    share[coupled] = z[coupled] / gathered[coupled]
+    share[coupled] = z[coupled] / group_norms[coupled]
+    # The Householder vector of a unit vector s is (s ± e₁) / √(1 + |s₁|).
     w = share.copy()
     w[poles] += np.copysign(1, share[poles])
-    return _Deflation(head, w / np.sqrt(1 + abs(share[head])), share, poles, gathered[poles])
+    w /= np.sqrt(1 + abs(share[head]))
+    return _Deflation(head, w, share, poles, weights=group_norms[poles])
 
 
-def _secular_roots(team: Team, poles: Array, weights: Array, rho: float) -> tuple[Array, Array, Array]:
-    """Each root as its nearest pole and an offset, and the weights for which these roots are exact."""
-    count, size = len(poles), np.linalg.norm(weights)
-    nearest, offsets, squares = np.zeros(count), np.zeros(count), np.ones(count)
+def _secular_roots(team: Team, poles: Array, weights: Array, rho: float) -> _Eigenvalues:
+    """Solve the secular equation of diag(poles) + ρzzᵀ, with z = `weights`. The ranks share the roots."""
+    count = len(poles)
+    norm = np.linalg.norm(weights)
     # LAPACK treats fewer than three poles differently. Two far ones without weight change nothing.
-    padded = np.r_[poles, poles[-1] + rho * np.array([2, 3])], np.r_[weights / size, 1e-30, 1e-30]
+    padded_poles = np.append(poles, poles[-1] + rho * np.array([2, 3]))
+    padded_weights = np.append(weights / norm, [_NEGLIGIBLE_WEIGHT, _NEGLIGIBLE_WEIGHT])
+
+    nearest = np.zeros(count)
+    offsets = np.zeros(count)
+    z_squared = np.ones(count)
+    start = count * team.rank // team.size
+    stop = count * (team.rank + 1) // team.size
     with team.agreement():
-        for k in range(count * team.rank // team.size, count * (team.rank + 1) // team.size):
-            gaps = secular_root(*padded, rho * size**2, k)[:count]
-            place = k + abs(gaps[k : k + 2]).argmin()
-            nearest[k], offsets[k] = poles[place], -gaps[place]
-            others = poles - poles[k]
-            others[k] = 1
-            squares *= ((poles - nearest[k]) - offsets[k]) / others
-    return team.sum(nearest), team.sum(offsets), np.sqrt(abs(team.product(squares)))
+        for k in range(start, stop):
+            # Root k lies between the poles k and k + 1. The gaps are the poles less that root.
+            gaps = secular_root(padded_poles, padded_weights, rho * norm**2, k)[:count]
+            pole = k + abs(gaps[k : k + 2]).argmin()
+            nearest[k] = poles[pole]
+            offsets[k] = -gaps[pole]
+            # Up to a common factor, zᵢ² is the product over k of (dᵢ − λₖ) / (dᵢ − dₖ), without dᵢ − dᵢ.
+            pole_gaps = poles - poles[k]
+            pole_gaps[k] = 1
+            z_squared *= ((poles - nearest[k]) - offsets[k]) / pole_gaps
+    return _Eigenvalues(team.sum(nearest), team.sum(offsets), np.sqrt(abs(team.product(z_squared))))
+
+
+def _eigenvalues(team: Team, d: Array, rho: float, deflation: _Deflation) -> _Eigenvalues:
+    """All eigenvalues of D + ρzzᵀ: the roots in the places of the poles, and the entries of D elsewhere."""
+    poles = deflation.poles
+    nearest = d.copy()
+    offsets = np.zeros(len(d))
+    group_norms = np.zeros(len(d))
+    if len(poles):
+        roots = _secular_roots(team, d[poles], deflation.weights, rho)
+        nearest[poles] = roots.nearest
+        offsets[poles] = roots.offsets
+        group_norms[poles] = roots.fitted_z
+    return _Eigenvalues(nearest, offsets, fitted_z=deflation.share * group_norms[deflation.head])
+
+
+def _eigenvectors(
+    like: DistMatrix, d: Array, deflation: _Deflation, eigenvalues: _Eigenvalues, wanted: Array
+) -> DistMatrix:
+    """The columns `wanted` of U, with the layout of `like`. Each rank forms its own entries."""
+    head = deflation.head
+    w = deflation.w
+    nearest, offsets, z = eigenvalues
+    # The entries of a group count as equal.
+    d = d[head]
+    is_deflated = np.ones(len(d), bool)
+    is_deflated[deflation.poles] = False
+
+    u = like.new(len(d), len(wanted))
+    squared_norms = np.zeros(len(wanted))
+    for strip, i, j in u.strips():
+        columns = j[0]
+        k = wanted[columns]
+        # The eigenvector of a root λₖ has the entries zᵢ / (dᵢ − λₖ). They are formed transposed, so that
+        # they lie in memory by columns, as the strip does.
+        with np.errstate(divide="ignore", invalid="ignore"):
+            gaps = (d[i].T - nearest[k, None]) - offsets[k, None]
+            entries = np.divide(z[i].T, gaps, out=gaps).T
+        np.nan_to_num(entries, copy=False)
+        # The eigenvector of a deflated eigenvalue is a column of its group's I − wwᵀ.
+        deflated = k[is_deflated[k]]
+        in_same_group = head[i] == head[deflated]
+        entries[:, is_deflated[k]] = (i == deflated) - in_same_group * w[i] * w[deflated]
+        squared_norms[columns] = np.einsum("ij,ij->j", entries, entries)
+        strip[...] = entries
+    norms = np.sqrt(like.grid.everyone.sum(squared_norms))
+    return scale(u, columns=1 / norms)
 
 
 def _merge(q: DistMatrix, d: Array, half: int, coupling: float, count: int) -> None:
-    """Overwrite the eigenpairs of the two halves with the lowest `count` of the whole."""
-    team, rho, sign = q.grid.everyone, 2 * abs(coupling), np.copysign(1, coupling)
-    # Outside the two diagonal blocks q is zero.
-    z = np.array([1, sign]) / np.sqrt(2) @ q[half - 1 : half + 1, :].to_numpy()
-    head, w, share, poles, weights = team.broadcast_object(_deflated(d, z, rho))
-    nearest, is_root = d.copy(), np.zeros(len(d), bool)
-    offsets, numerators = np.zeros(len(d)), np.zeros(len(d))
-    if len(poles):
-        nearest[poles], offsets[poles], numerators[poles] = _secular_roots(team, d[poles], weights, rho)
-        is_root[poles] = True
-    numerators, levels = share * numerators[head], d[head]
-    lowest = np.argsort(nearest + offsets, kind="stable")[:count]
+    """Overwrite the eigenpairs (q, d) of the two halves with the lowest `count` of the whole.
 
-    u, squares = q.new(len(d), count), np.zeros(count)
-    for strip, i, j in u.strips():
-        k = lowest[j[0]]
-        with np.errstate(divide="ignore", invalid="ignore"):
-            entries = np.nan_to_num(numerators[i].T / ((levels[i].T - nearest[k, None]) - offsets[k, None])).T
-        settled = k[~is_root[k]]
-        entries[:, ~is_root[k]] = (i == settled) - (head[i] == head[settled]) * w[i] * w[settled]
-        squares[j[0]], strip[...] = np.einsum("ij,ij->j", entries, entries), entries
-    scale(u, columns=1 / np.sqrt(team.sum(squares)))
+    The first half has the order `half`, and `coupling` is the subdiagonal entry between the two.
+    """
+    team = q.grid.everyone
+    rho = 2 * abs(coupling)
+    sign = np.copysign(1, coupling)
+    # z = [last row of Q₁, ± first row of Q₂] / √2. Outside the two diagonal blocks q is zero.
+    adjacent_rows = q[half - 1 : half + 1, :].to_numpy()
+    z = (np.array([1, sign]) / np.sqrt(2)) @ adjacent_rows
+
+    deflation = team.broadcast_object(_deflated(d, z, rho))
+    eigenvalues = _eigenvalues(team, d, rho, deflation)
+    values = eigenvalues.nearest + eigenvalues.offsets
+    lowest = np.argsort(values, kind="stable")[:count]
+    u = _eigenvectors(q, d, deflation, eigenvalues, lowest)
+
+    # Q ← diag(Q₁, Q₂) U
     for part in (slice(half), slice(half, None)):
         multiply(q[part, part].copy(), u[part, :], out=q[part, :count])
-    d[:count] = (nearest + offsets)[lowest]
+    d[:count] = values[lowest]
 
 
-def lowest_of_tridiagonal(
-    like: DistMatrix, diagonal: Array, below: Array, count: int, leaf: int
-) -> Eigenpairs:
-    """The vectors are real, with the layout and precision of `like`. Collective.
+def _divide(d: Array, below: Array, largest_leaf: int) -> tuple[list[slice], list[_Split], int]:
+    """Halve the matrix until its parts are leaves, and take the rank-one term of each split out of d.
 
-    One rank each solves the parts of at most the order `leaf`, with LAPACK.
+    Returns the leaves, the splits in the order in which they are merged, and the number of levels.
     """
-    n, team = len(diagonal), like.grid.everyone
-    size = max(abs(diagonal).max(), abs(below).max(initial=0)) or 1
-    d, below = diagonal.astype(float) / size, below.astype(float) / size
-    q, leaves, merges = workspace(like.zeros_like(like.local.real.dtype)), [], []
+    leaves = []
+    splits = []
 
-    def divide(start: int, stop: int) -> int:
-        if stop - start <= leaf:
+    def divide_part(start: int, stop: int) -> int:
+        if stop - start <= largest_leaf:
             leaves.append(slice(start, stop))
             return 0
         middle = (start + stop) // 2
         d[middle - 1 : middle + 1] -= abs(below[middle - 1])
-        levels = 1 + max(divide(start, middle), divide(middle, stop))
-        merges.append((start, middle, stop))
-        return levels
+        first_levels = divide_part(start, middle)
+        second_levels = divide_part(middle, stop)
+        splits.append(_Split(start, middle, stop))
+        return 1 + max(first_levels, second_levels)
 
-    levels = divide(0, n)
+    levels = divide_part(0, len(d))
+    return leaves, splits, levels
+
+
+def _solve_leaves(q: DistMatrix, d: Array, below: Array, leaves: list[slice]) -> None:
+    """Overwrite d and the diagonal blocks of q with the eigenpairs of the leaves. The ranks take turns."""
+    team = q.grid.everyone
+    own_pairs = []
     with team.agreement():
-        my_leaves = leaves[team.rank :: team.size]
-        mine = [tridiagonal_eigenpairs(d[k], below[k.start : k.stop - 1], len(d[k])) for k in my_leaves]
-    for place, k in enumerate(leaves):
-        owner = place % team.size
-        d[k], vectors = team.broadcast_object(mine.pop(0) if team.rank == owner else (d[k], d[k]), owner)
-        store(q[k, k], vectors)
-    for start, middle, stop in merges:
-        wanted = count if stop - start == n else stop - start
-        _merge(q[start:stop, start:stop], d[start:stop], middle - start, below[middle - 1], wanted)
-    counts = SplitCounts(len(merges), levels, max(k.stop - k.start for k in leaves))
-    return Eigenpairs(size * d[:count], q[:, :count], counts)
+        for leaf in leaves[team.rank :: team.size]:
+            order = leaf.stop - leaf.start
+            own_pairs.append(tridiagonal_eigenpairs(d[leaf], below[leaf.start : leaf.stop - 1], order))
+    for number, leaf in enumerate(leaves):
+        owner = number % team.size
+        # What the other ranks pass is ignored.
+        pairs = own_pairs.pop(0) if team.rank == owner else (np.empty(0), np.empty(0))
+        values, vectors = team.broadcast_object(pairs, owner)
+        d[leaf] = values
+        store(q[leaf, leaf], vectors)
+
+
+def lowest_of_tridiagonal(
+    like: DistMatrix, diagonal: Array, below: Array, count: int, largest_leaf: int
+) -> Eigenpairs:
+    """The `count` lowest eigenpairs of the matrix with this `diagonal` and subdiagonal. Collective.
+
+    The vectors are real, with the layout and precision of `like`. One rank each solves the parts of at most
+    the order `largest_leaf`, with LAPACK.
+    """
+    n = len(diagonal)
+    largest_entry = max(abs(diagonal).max(), abs(below).max(initial=0))
+    unit = largest_entry or 1
+    d = diagonal.astype(float) / unit
+    below = below.astype(float) / unit
+    q = workspace(like.zeros_like(like.local.real.dtype))
+
+    leaves, splits, levels = _divide(d, below, largest_leaf)
+    _solve_leaves(q, d, below, leaves)
+    for start, middle, stop in splits:
+        part = slice(start, stop)
+        order = stop - start
+        # Only the last merge can leave out pairs.
+        pairs = count if order == n else order
+        _merge(q[part, part], d[part], half=middle - start, coupling=below[middle - 1], count=pairs)
+
+    largest_block = max(leaf.stop - leaf.start for leaf in leaves)
+    counts = SplitCounts(len(splits), levels, largest_block)
+    return Eigenpairs(unit * d[:count], q[:, :count], counts)

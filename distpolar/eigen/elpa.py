@@ -19,37 +19,56 @@ _INTERFACE_VERSION = 20181113
 _TWO_STAGE_FRACTION = 0.25
 # The solvers for arrays in the host's memory were renamed in 2021.11 and in 2022.05.
 _INFIXES = ("a_h_a_", "all_host_arrays_", "")
+# The versions of the shared library that are tried, the newest first.
+_LIBRARY_VERSIONS = range(21, 14, -1)
 
 
 @cache
 def library() -> ctypes.CDLL:
-    versions = ("", *(f".{version}" for version in range(21, 14, -1)))
-    names = [f"libelpa{kind}.so{version}" for kind in ("", "_openmp") for version in versions]
-    found = load_library("ELPA", "DISTPOLAR_ELPA", names, "elpa_allocate", same_file=True)
-    if found.elpa_init(_INTERFACE_VERSION):
+    """Load and initialize the site's ELPA once, or raise `LibraryMissingError`."""
+    names = []
+    for stem in ("libelpa.so", "libelpa_openmp.so"):
+        names.append(stem)
+        names += [f"{stem}.{version}" for version in _LIBRARY_VERSIONS]
+    elpa = load_library("ELPA", "DISTPOLAR_ELPA", names, "elpa_allocate", same_file=True)
+    if elpa.elpa_init(_INTERFACE_VERSION) != 0:
         raise LibraryMissingError("this ELPA is too old or too new for its interface of 2018.11")
-    found.elpa_allocate.restype, found.elpa_strerr.restype = ctypes.c_void_p, ctypes.c_char_p
-    return found
+    elpa.elpa_allocate.restype = ctypes.c_void_p
+    elpa.elpa_strerr.restype = ctypes.c_char_p
+    return elpa
 
 
 def solver_for(*, is_complex: bool = False, skew: bool = False) -> Any:
     """The C function for double precision, or None if this build of ELPA lacks it."""
-    stem, suffix = "elpa_skew_eigenvectors" if skew else "elpa_eigenvectors", "dc" if is_complex else "d"
-    names = (f"{stem}_{infix}{suffix}" for infix in _INFIXES)
-    return next((getattr(library(), name) for name in names if hasattr(library(), name)), None)
+    stem = "elpa_skew_eigenvectors" if skew else "elpa_eigenvectors"
+    suffix = "dc" if is_complex else "d"
+    for infix in _INFIXES:
+        name = f"{stem}_{infix}{suffix}"
+        if hasattr(library(), name):
+            return getattr(library(), name)
+    return None
 
 
 def takes_two_stages(n: int, count: int) -> bool:
+    """Whether so few of the n pairs are wanted that the reduction in two stages pays."""
     return count <= _TWO_STAGE_FRACTION * n
 
 
-def _solve(m: DistMatrix, count: int, vectors: Array, skew: bool, stages: int | None) -> Array:
-    elpa, team, error = library(), m.grid.everyone, ctypes.c_int()
+def _solve(m: DistMatrix, count: int, vectors: Array, stages: int | None, *, skew: bool) -> Array:
+    """Call ELPA on m, which fills the local array `vectors`. Returns the `count` lowest eigenvalues."""
+    elpa = library()
+    team = m.grid.everyone
+    n = m.shape[0]
+    error = ctypes.c_int()
+    if not stages:
+        stages = 2 if takes_two_stages(n, count) else 1
 
-    def check(code: int) -> None:
-        if code := int(team.max(abs(code))):
-            text = elpa.elpa_strerr(-code).decode(errors="replace")
-            raise ConvergenceError(f"ELPA failed on a matrix of order {m.shape[0]}: {text}")
+    def check(local_code: int) -> None:
+        """Raise on all ranks if one has an error code. Those codes are negative."""
+        code = -int(team.max(abs(local_code)))
+        if code != 0:
+            text = elpa.elpa_strerr(code).decode(errors="replace")
+            raise ConvergenceError(f"ELPA failed on a matrix of order {n}: {text}")
 
     def set_all(**settings: int) -> None:
         for name, value in settings.items():
@@ -59,19 +78,25 @@ def _solve(m: DistMatrix, count: int, vectors: Array, skew: bool, stages: int | 
     handle = ctypes.c_void_p(elpa.elpa_allocate(ctypes.byref(error)))
     check(error.value)
     try:
-        (rows, columns), (row, column) = m.local.shape, m.grid.position
-        set_all(na=m.shape[0], nev=count, local_nrows=rows, local_ncols=columns, nblk=m.block_size)
-        set_all(mpi_comm_parent=communicator(m.grid).py2f(), process_row=row, process_col=column)
+        local_rows, local_columns = m.local.shape
+        process_row, process_column = m.grid.position
+        set_all(na=n, nev=count, local_nrows=local_rows, local_ncols=local_columns, nblk=m.block_size)
+        set_all(mpi_comm_parent=communicator(m.grid).py2f())
+        set_all(process_row=process_row, process_col=process_column)
         check(elpa.elpa_setup(handle))
-        set_all(solver=stages or (2 if takes_two_stages(m.shape[0], count) else 1))
-        values = np.empty(m.shape[0], m.local.real.dtype)
+        set_all(solver=stages)
+        values = np.empty(n, m.local.real.dtype)
         solver = solver_for(is_complex=m.dtype.kind == "c", skew=skew)
         solver(handle, m.local.ctypes, values.ctypes, vectors.ctypes, ctypes.byref(error))
         check(error.value)
     finally:
         elpa.elpa_deallocate(handle, ctypes.byref(error))
-    n = m.shape[0]
-    count_flops((8 * n**3 / 3 + 2 * n**2 * count * (2 if skew else 1)) / team.size, m.dtype)
+
+    # The reduction and the tridiagonal problem take 4n³/3 flops each. The vectors of a skew-symmetric matrix
+    # are transformed back in two parts, the real and the imaginary one.
+    eigenproblem_flops = 8 * n**3 / 3
+    back_transformation_flops = 2 * n**2 * count * (2 if skew else 1)
+    count_flops((eigenproblem_flops + back_transformation_flops) / team.size, m.dtype)
     return values[:count]
 
 
@@ -85,19 +110,23 @@ def lowest(m: DistMatrix, count: int, stages: int | None = None) -> tuple[Array,
 
     `stages` chooses ELPA's reduction in 1 or 2 stages.
     """
-    dtype, m = m.dtype, _in_double(m)
+    dtype = m.dtype
+    m = _in_double(m)
     vectors = m.zeros_like()
-    values = _solve(m, count, vectors.local, False, stages)
-    return values, converted(vectors if count == m.shape[0] else vectors[:, :count].copy(), dtype)
+    values = _solve(m, count, vectors.local, stages, skew=False)
+    if count < m.shape[0]:
+        vectors = vectors[:, :count].copy()
+    return values, converted(vectors, dtype)
 
 
 def lowest_of_skew(m: DistMatrix, count: int, stages: int | None = None) -> tuple[Array, DistMatrix]:
-    """As `lowest`, for the Hermitian matrix −i m of a real skew-symmetric m."""
+    """The lowest eigenpairs of the Hermitian matrix −i m, for a real skew-symmetric m. See `lowest`."""
     rows, columns = m.local.shape
     # The imaginary parts of all local columns follow their real parts.
     parts = np.zeros((rows, 2 * columns), order="F")
-    values = _solve(_in_double(m), count, parts, True, stages)
+    values = _solve(_in_double(m), count, parts, stages, skew=True)
     vectors = m[:, :count].zeros_like(np.result_type(m.dtype, 1j))
     kept = vectors.columns.count
-    vectors.local.real, vectors.local.imag = parts[:, :kept], parts[:, columns : columns + kept]
+    vectors.local.real = parts[:, :kept]
+    vectors.local.imag = parts[:, columns : columns + kept]
     return values, vectors

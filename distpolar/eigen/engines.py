@@ -17,6 +17,8 @@ from distpolar.runtime.team import Team
 TITLES = {"elpa": "ELPA", "scalapack": "ScaLAPACK"}
 # A library's reduction works on one block column at a time, so wider blocks leave most ranks waiting.
 _LARGEST_LIBRARY_BLOCK = 32
+# The name under which checkpoints hold the finished pairs.
+_STAGE = "eigenpairs"
 
 
 def _for_library(m: DistMatrix) -> DistMatrix:
@@ -24,14 +26,28 @@ def _for_library(m: DistMatrix) -> DistMatrix:
 
     The block size is a power of two, since ELPA's two-stage solver can give wrong vectors for others.
     """
-    most = min(m.block_size, _LARGEST_LIBRARY_BLOCK, m.shape[0] // max(m.grid.shape))
-    return with_block_size(m, 1 << most.bit_length() - 1)
+    block_for_every_rank = m.shape[0] // max(m.grid.shape)
+    limit = min(m.block_size, _LARGEST_LIBRARY_BLOCK, block_for_every_rank)
+    exponent = limit.bit_length() - 1
+    return with_block_size(m, 1 << exponent)
+
+
+def _snapshot(pairs: Eigenpairs) -> Snapshot:
+    values = {"values": pairs.values, "split_counts": pairs.split_counts}
+    return Snapshot(_STAGE, "the eigenpairs", {"vectors": pairs.vectors}, values)
+
+
+def _restored(snapshot: Snapshot, block_size: int) -> Eigenpairs:
+    values = np.array(snapshot.values["values"])
+    vectors = with_block_size(snapshot.matrices["vectors"], block_size)
+    return Eigenpairs(values, vectors, SplitCounts(*snapshot.values["split_counts"]))
 
 
 class Engine(NamedTuple):
-    """`name` is "builtin", "scalapack" or "elpa". The builtin one gives blocks up to `cutoff` to LAPACK.
+    """A Hermitian eigensolver, whose `name` is "builtin", "scalapack" or "elpa".
 
-    `passed_over` says why "auto" took none of the libraries that it would have preferred.
+    The builtin one gives blocks up to the order `cutoff` to LAPACK. `passed_over` says why "auto" took none
+    of the libraries that it would have preferred.
     """
 
     name: str
@@ -43,26 +59,32 @@ class Engine(NamedTuple):
             return lowest_eigenpairs(m, count, self.cutoff, monitor)
         monitor.show(f"{TITLES[self.name]} on a matrix of order {m.shape[0]}")
         if self.name == "scalapack":
-            return Eigenpairs(*scalapack.lowest(_for_library(m), count))
-        with our_threads(m.grid):
-            return Eigenpairs(*elpa.lowest(_for_library(mirror_lower(m)), count))
+            values, vectors = scalapack.lowest(_for_library(m), count)
+        else:
+            with our_threads(m.grid):
+                values, vectors = elpa.lowest(_for_library(mirror_lower(m)), count)
+        return Eigenpairs(values, vectors)
 
     def _skew(self, m: DistMatrix, count: int, monitor: Monitor) -> Eigenpairs:
-        """The eigenvalues of −i m are pairs ±λ with conjugate vectors. The solvers find the lower half."""
+        """The lowest positive eigenpairs of −i m, for a real skew-symmetric m.
+
+        The eigenvalues are pairs ±λ with conjugate vectors. The solvers find the negative half.
+        """
         half = m.shape[0] // 2
         if self.name == "elpa" and elpa.solver_for(skew=True):
             monitor.show(f"ELPA on a skew-symmetric matrix of order {m.shape[0]}")
             with our_threads(m.grid):
                 skew = _for_library(mirror_lower(m, sign=-1))
-                lower = Eigenpairs(*elpa.lowest_of_skew(skew, half))
+                values, vectors = elpa.lowest_of_skew(skew, half)
+            negative = Eigenpairs(values, vectors)
         else:
             hermitian = converted(mirror_lower(m, sign=-1), np.result_type(m.dtype, 1j))
             hermitian.local *= -1j
-            lower = self._hermitian(hermitian, half, monitor)
-        last = np.arange(half - 1, half - 1 - count, -1)
-        vectors = selected_rows(lower.vectors.T, last).T
+            negative = self._hermitian(hermitian, half, monitor)
+        nearest_to_zero = np.arange(half - 1, half - 1 - count, -1)
+        vectors = selected_rows(negative.vectors.T, nearest_to_zero).T
         np.conjugate(vectors.local, out=vectors.local)
-        return Eigenpairs(-lower.values[last], vectors, lower.split_counts)
+        return Eigenpairs(-negative.values[nearest_to_zero], vectors, negative.split_counts)
 
     def lowest(self, m: DistMatrix, count: int, monitor: Monitor, *, skew: bool = False) -> Eigenpairs:
         """The lowest eigenpairs of the Hermitian matrix in the lower triangle of m. Overwrites m. Collective.
@@ -70,28 +92,31 @@ class Engine(NamedTuple):
         With `skew`, m is real and skew-symmetric, and the pairs are those of −i m with positive values.
         """
         block_size = m.block_size
-        if stored := monitor.checkpoints.load("eigenpairs"):
-            values, counts = np.array(stored.values["values"]), SplitCounts(*stored.values["split_counts"])
-            return Eigenpairs(values, with_block_size(stored.matrices["vectors"], block_size), counts)
-        values, vectors, counts = (self._skew if skew else self._hermitian)(m, count, monitor)
+        snapshot = monitor.checkpoints.load(_STAGE)
+        if snapshot is not None:
+            return _restored(snapshot, block_size)
+        solve = self._skew if skew else self._hermitian
+        values, vectors, counts = solve(m, count, monitor)
         del m
-        found = Eigenpairs(values.astype(float), with_block_size(vectors, block_size), counts)
-        scalars = {"values": found.values, "split_counts": counts}
-        monitor.checkpoints.after_stage(
-            Snapshot("eigenpairs", "the eigenpairs", {"vectors": found.vectors}, scalars)
-        )
-        return found
+        pairs = Eigenpairs(values.astype(float), with_block_size(vectors, block_size), counts)
+        monitor.checkpoints.after_stage(_snapshot(pairs))
+        return pairs
 
 
 def require_library(name: str, team: Team, *, fast: bool = False) -> None:
-    """Raise `LibraryMissingError` on all ranks unless all can load it; if `fast`, with an optimized BLAS."""
+    """Raise `LibraryMissingError` on all ranks unless all can load the library of the engine `name`.
+
+    With `fast`, it must also call an optimized BLAS.
+    """
     with team.agreement():
         library = elpa.library() if name == "elpa" else blacs.library()
         if name == "elpa" and not elpa.solver_for():
             raise LibraryMissingError("this ELPA has its solvers under names that distpolar does not know")
         # One rank's verdict counts, since among a thousand some would be misled by noise.
-        if fast and team.rank == 0 and (slowdown := blas_slowdown(library)):
-            raise LibraryMissingError(
-                f"{TITLES[name]} calls a BLAS that takes {slowdown:.0f} times as long as NumPy's; link it to "
-                "an optimized one"
-            )
+        if fast and team.rank == 0:
+            slowdown = blas_slowdown(library)
+            if slowdown is not None:
+                raise LibraryMissingError(
+                    f"{TITLES[name]} calls a BLAS that takes {slowdown:.0f} times as long as NumPy's; "
+                    "link it to an optimized one"
+                )

@@ -21,7 +21,11 @@ from distpolar.runtime.grid import Grid
 from distpolar.runtime.mpi import load_mpi
 
 # On a product of this order, the reference BLAS takes about ten times as long as an optimized one.
-_TRIAL_ORDER, _LARGEST_SLOWDOWN = 256, 4
+_TRIAL_ORDER = 256
+# A BLAS that takes more than this many times as long as ours counts as unoptimized.
+_LARGEST_SLOWDOWN = 4
+# The best of this many timings counts.
+_TRIALS = 4
 
 
 class LibraryMissingError(InputError):
@@ -33,18 +37,23 @@ def file_of(library: ctypes.CDLL, symbol: str) -> str | None:
     if not hasattr(library, symbol):
         return None
     # dladdr fills a structure of four pointers, of which the first is the file's name.
-    found = (ctypes.c_char_p * 4)()
-    ctypes.CDLL(None).dladdr(ctypes.cast(getattr(library, symbol), ctypes.c_void_p), found)
-    return os.path.realpath(os.fsdecode(found[0] or b""))
+    symbol_info = (ctypes.c_char_p * 4)()
+    address = ctypes.cast(getattr(library, symbol), ctypes.c_void_p)
+    ctypes.CDLL(None).dladdr(address, symbol_info)
+    file_name = symbol_info[0] or b""
+    return os.path.realpath(os.fsdecode(file_name))
 
 
 def is_open_mpi(library: ctypes.CDLL) -> bool:
-    """Open MPI has an ABI of its own. The other libraries in common use share that of MPICH."""
+    """Whether the library has the ABI of Open MPI. The others in common use share that of MPICH."""
     return hasattr(library, "ompi_mpi_comm_world")
 
 
 def mpi_in_use() -> ctypes.CDLL:
-    """Its symbols become global, so that they also serve libraries that are linked to another copy of it."""
+    """The MPI library that mpi4py has loaded.
+
+    Its symbols become global, so that they also serve libraries that are linked to another copy of it.
+    """
     return ctypes.CDLL(load_mpi().__file__, os.RTLD_GLOBAL)
 
 
@@ -53,91 +62,124 @@ def communicator(grid: Grid) -> Any:
     return load_mpi().COMM_SELF if grid.everyone.comm is None else grid.everyone.comm
 
 
-def _mismatch(name: str, library: ctypes.CDLL, same_file: bool) -> str | None:
-    ours, theirs = file_of(mpi_in_use(), "PMPI_Init"), file_of(library, "PMPI_Init")
+def _mpi_mismatch(name: str, library: ctypes.CDLL, *, same_file: bool) -> str | None:
+    """The reason why the library does not suit the MPI library in use, or None if it does."""
+    mpi = mpi_in_use()
+    file_in_use = file_of(mpi, "PMPI_Init")
+    linked_file = file_of(library, "PMPI_Init")
     # MKL's BLACS is linked to no MPI library, so only its name tells its ABI.
-    if "mkl_blacs_intelmpi" in name and is_open_mpi(mpi_in_use()):
-        return f"it was built against MPICH's ABI, but the MPI library in use is {ours}"
-    if theirs not in (None, ours) and (same_file or is_open_mpi(library) != is_open_mpi(mpi_in_use())):
-        return f"it was built against {theirs}, but the MPI library in use is {ours}"
+    if "mkl_blacs_intelmpi" in name and is_open_mpi(mpi):
+        return f"it was built against MPICH's ABI, but the MPI library in use is {file_in_use}"
+    if linked_file is None or linked_file == file_in_use:
+        return None
+    if same_file or is_open_mpi(library) != is_open_mpi(mpi):
+        return f"it was built against {linked_file}, but the MPI library in use is {file_in_use}"
     return None
 
 
 def _opened_globally(name: str) -> ctypes.CDLL:
-    """With its functions bound when they are first called, which `ctypes.CDLL` does not offer."""
+    """Open a library with global symbols, and with its functions bound only when they are first called.
+
+    `ctypes.CDLL` does not offer that lazy binding.
+    """
     system = ctypes.CDLL(None)
-    system.dlopen.restype, system.dlerror.restype = ctypes.c_void_p, ctypes.c_char_p
+    system.dlopen.restype = ctypes.c_void_p
+    # This is looked up beforehand, since a look-up after dlopen would clear the error.
     dlerror = system.dlerror
-    if not (handle := system.dlopen(os.fsencode(name), os.RTLD_LAZY | os.RTLD_GLOBAL)):
+    dlerror.restype = ctypes.c_char_p
+    handle = system.dlopen(os.fsencode(name), os.RTLD_LAZY | os.RTLD_GLOBAL)
+    if not handle:
         raise OSError(os.fsdecode(dlerror()))
     return ctypes.CDLL(name, handle=handle)
 
 
 def _opened_together(names: list[str]) -> list[ctypes.CDLL]:
-    """A library that binds some symbols at once opens only after the later ones that define them."""
+    """Open libraries that call each other, in their order as far as possible.
+
+    A library that binds some symbols at once opens only after the later ones that define them.
+    """
+    if not names:
+        return []
+    first_name, *later_names = names
     try:
-        first = _opened_globally(names[0])
+        first = _opened_globally(first_name)
     except OSError as error:
-        if "undefined symbol" not in str(error) or len(names) == 1:
+        if "undefined symbol" not in str(error) or not later_names:
             raise
-        later = _opened_together(names[1:])
-        return [_opened_globally(names[0]), *later]
-    return [first, *(_opened_together(names[1:]) if names[1:] else [])]
+        later = _opened_together(later_names)
+        first = _opened_globally(first_name)
+    else:
+        later = _opened_together(later_names)
+    return [first, *later]
 
 
-def _loaded(names: list[str], symbol: str, same_file: bool) -> ctypes.CDLL:
-    """One library, or several that call each other without being linked to each other, as MKL's do."""
-    parts = [ctypes.CDLL(names[0])] if len(names) == 1 else _opened_together(names)
-    library = parts[0] if len(parts) == 1 else ctypes.CDLL(None)
+def _loaded(names: list[str], symbol: str, *, same_file: bool) -> ctypes.CDLL:
+    """Load one library, or several that call each other without being linked to each other, as MKL's do.
+
+    Raises `OSError` if they lack the `symbol`, or do not suit the MPI library in use.
+    """
+    if len(names) == 1:
+        library = ctypes.CDLL(names[0])
+        parts = [library]
+    else:
+        parts = _opened_together(names)
+        # Their symbols are global, so the process as a whole stands for them.
+        library = ctypes.CDLL(None)
     if not any(hasattr(part, symbol) for part in parts):
         raise OSError(f"{names[0]}: it has no {symbol}")
     if not hasattr(library, "PMPI_Init"):
         raise OSError(f"{names[0]}: it was built without MPI")
     for name, part in zip(names, parts, strict=True):
-        if reason := _mismatch(name, part, same_file):
+        reason = _mpi_mismatch(name, part, same_file=same_file)
+        if reason is not None:
             raise OSError(f"{name}: {reason}")
     return library
 
 
 def load_library(
-    title: str, variable: str, candidates: Sequence[str], symbol: str, same_file: bool
+    title: str, variable: str, candidates: Sequence[str], symbol: str, *, same_file: bool
 ) -> ctypes.CDLL:
-    """The first of the `candidates` that suits, or what the environment `variable` names.
+    """Load what the environment `variable` names, or else the first of the `candidates` that suits.
 
     Each is a file, or several that are separated by colons. It must define `symbol`. With `same_file`, an MPI
     library with the same ABI does not suffice: Fortran's bindings work only with their own build.
     """
+    # MPI's symbols have to be global before a library is opened.
     mpi_in_use()
-    chosen, reasons = os.environ.get(variable, "").strip(":"), []
-    for candidate in [chosen] if chosen else candidates:
+    chosen = os.environ.get(variable, "").strip(":")
+    if chosen:
+        candidates = [chosen]
+    reasons = []
+    for candidate in candidates:
         names = [name for name in candidate.split(":") if name]
         try:
-            return _loaded(names, symbol, same_file)
+            return _loaded(names, symbol, same_file=same_file)
         except OSError as error:
-            if chosen or not str(error).startswith(f"{names[0]}: cannot open"):
+            # A file that is absent is worth a mention only if the user has named it.
+            is_absent = str(error).startswith(f"{names[0]}: cannot open")
+            if chosen or not is_absent:
                 reasons.append(str(error))
+    reason = reasons[0] if reasons else "none was found"
     raise LibraryMissingError(
-        f"no {title} for this MPI library could be loaded ({reasons[0] if reasons else 'none was found'}); "
-        f"name one in {variable}"
+        f"no {title} for this MPI library could be loaded ({reason}); name one in {variable}"
     )
 
 
 @contextmanager
 def our_threads(grid: Grid) -> Iterator[None]:
-    """A library brings a BLAS of its own. Within this context, that runs as many threads as ours."""
+    """A context in which the BLAS that a library brings along runs as many threads as ours."""
     with grid.threads(), threadpool_limits(blas_threads()):
         yield
 
 
 def _least_seconds(work: Callable[[], object]) -> float:
-    """In this thread's own time, which other programs on the core do not add to."""
-
-    def seconds() -> float:
+    """The best of a few timings of `work`, in this thread's own time, which other programs do not add to."""
+    timings = []
+    for _ in range(_TRIALS):
         started = time.thread_time()
         work()
-        return time.thread_time() - started
-
-    return min(seconds() for _ in range(4))
+        timings.append(time.thread_time() - started)
+    return min(timings)
 
 
 @cache
@@ -148,11 +190,17 @@ def blas_slowdown(library: ctypes.CDLL) -> float | None:
     """
     if not hasattr(library, "dgemm_"):
         return None
-    a, c = np.ones((_TRIAL_ORDER, _TRIAL_ORDER), order="F"), np.ones((_TRIAL_ORDER, _TRIAL_ORDER), order="F")
+    a = np.ones((_TRIAL_ORDER, _TRIAL_ORDER), order="F")
+    c = np.ones((_TRIAL_ORDER, _TRIAL_ORDER), order="F")
     # On a little-endian machine, this also reads as a 32-bit integer.
-    n, one, length = np.array(_TRIAL_ORDER, np.int64).ctypes, np.ones(1).ctypes, ctypes.c_size_t(1)
-    arguments = b"N", b"N", n, n, n, one, a.ctypes, n, a.ctypes, n, one, c.ctypes, n, length, length
+    n = np.array(_TRIAL_ORDER, np.int64).ctypes
+    one = np.ones(1).ctypes
+    # Fortran takes the length of each string after the other arguments.
+    length = ctypes.c_size_t(1)
+    arguments = (b"N", b"N", n, n, n, one, a.ctypes, n, a.ctypes, n, one, c.ctypes, n, length, length)
     with threadpool_limits(1):
-        theirs = _least_seconds(lambda: library.dgemm_(*arguments))
-        ours = _least_seconds(lambda: gemm(1, a, a, 1, c))
-    return theirs / ours if theirs > _LARGEST_SLOWDOWN * ours > 0 else None
+        library_seconds = _least_seconds(lambda: library.dgemm_(*arguments))
+        own_seconds = _least_seconds(lambda: gemm(1, a, a, 1, c))
+    if own_seconds > 0 and library_seconds > _LARGEST_SLOWDOWN * own_seconds:
+        return library_seconds / own_seconds
+    return None

@@ -7,6 +7,8 @@ from distpolar.matrix.distmatrix import DistMatrix
 
 
 class SplitCounts(NamedTuple):
+    """How often and how deep divide-and-conquer split the matrix, and the largest order that LAPACK took."""
+
     splits: int = 0
     levels: int = 0
     largest_lapack_block: int = 0

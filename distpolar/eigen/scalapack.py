@@ -16,9 +16,11 @@ _PREFIXES = {"float32": "ps", "float64": "pd", "complex64": "pc", "complex128": 
 
 
 def _call(blacs: Blacs, m: DistMatrix, name: str, *arguments: object) -> None:
+    """Call the routine `name` for the dtype of m. Raises `ConvergenceError` on all ranks if it fails."""
     info = np.zeros((), np.intc)
     blacs.call(_PREFIXES[m.dtype.name] + name, *arguments, info)
-    if code := int(m.grid.everyone.max(abs(info))):
+    code = int(m.grid.everyone.max(abs(info)))
+    if code != 0:
         raise ConvergenceError(
             f"ScaLAPACK's {name} failed on a matrix of order {m.shape[0]}, with the code {code}"
         )
@@ -26,22 +28,35 @@ def _call(blacs: Blacs, m: DistMatrix, name: str, *arguments: object) -> None:
 
 def _tridiagonalize(blacs: Blacs, m: DistMatrix) -> Array:
     """Overwrite the lower triangle of m with T and the reflectors, and return tau."""
-    n, is_complex = m.shape[0], m.dtype.kind == "c"
-    (d, e), tau = np.zeros((2, n), m.local.real.dtype), np.zeros(n, m.dtype)
+    n = m.shape[0]
+    name = "hetrd" if m.dtype.kind == "c" else "sytrd"
+    # These two are left unused, since m holds T too.
+    d, e = np.zeros((2, n), m.local.real.dtype)
+    tau = np.zeros(n, m.dtype)
     work = np.empty(m.block_size * (m.rows.count + 3), m.dtype)
-    _call(blacs, m, "hetrd" if is_complex else "sytrd", b"L", n, m, d, e, tau, work, len(work))
-    return gather_rows(tau[: m.columns.count, None], m.columns, None, "F")[:, 0]
+    _call(blacs, m, name, b"L", n, m, d, e, tau, work, len(work))
+    # ScaLAPACK distributes tau like the columns of m.
+    local_tau = tau[: m.columns.count, None]
+    return gather_rows(local_tau, m.columns, None, "F")[:, 0]
 
 
 def _tridiagonal_eigenpairs(blacs: Blacs, m: DistMatrix) -> tuple[Array, DistMatrix]:
-    n, block = m.shape[0], m.block_size
-    values, below = diagonal(m).real.copy(), np.append(diagonal(m[1:, :]).real, m.local.real.dtype.type(0))
+    """All eigenpairs of the tridiagonal matrix in m, by ScaLAPACK's divide-and-conquer."""
+    n = m.shape[0]
+    # `stedc` overwrites the diagonal with the eigenvalues.
+    values = diagonal(m).real.copy()
+    below = np.zeros(n, values.dtype)
+    below[:-1] = diagonal(m[1:, :]).real
     z = set_diagonal(workspace(m.zeros_like(values.dtype)), 1)
-    # The sort at the end of `stedc` may need more than the workspace query of `stedc` returns.
-    rows, columns = z.rows.count + block, z.columns.count + block
-    work = np.empty(6 * n + 2 * rows * columns, z.dtype)
-    integers = np.empty(7 * n + 8 * m.grid.shape[1] + 2, np.intc)
-    _call(blacs, z, "stedc", b"I", n, values, below, z, work, len(work), integers, len(integers))
+
+    # The sort at the end of `stedc` may need more than the workspace query of `stedc` returns. So its two
+    # local matrices get one more block in each direction.
+    vector_entries = 6 * n
+    matrix_entries = (z.rows.count + m.block_size) * (z.columns.count + m.block_size)
+    work = np.empty(vector_entries + 2 * matrix_entries, z.dtype)
+    process_columns = m.grid.shape[1]
+    integer_work = np.empty(7 * n + 8 * process_columns + 2, np.intc)
+    _call(blacs, z, "stedc", b"I", n, values, below, z, work, len(work), integer_work, len(integer_work))
     return values, z
 
 
@@ -50,6 +65,8 @@ def lowest(m: DistMatrix, count: int) -> tuple[Array, DistMatrix]:
     with Blacs(m.grid) as blacs:
         tau = _tridiagonalize(blacs, m)
         values, z = _tridiagonal_eigenpairs(blacs, m)
-    for dtype in (m.dtype, z.dtype):
-        count_flops(4 * m.shape[0] ** 3 / 3 / m.grid.size, dtype)
+    # The reduction and the real tridiagonal problem take 4n³/3 flops each.
+    flops_per_rank = 4 * m.shape[0] ** 3 / 3 / m.grid.size
+    count_flops(flops_per_rank, m.dtype)
+    count_flops(flops_per_rank, z.dtype)
     return values[:count], eigenvectors(Tridiagonalized(m, tau, values, z[:, :count]))

@@ -16,15 +16,19 @@ from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.panels import column_panel, transformed
 from distpolar.matrix.redistribute import copy_into
 from distpolar.runtime.regions import Region
-from distpolar.runtime.tasks import operation
+from distpolar.runtime.tasks import TaskGraph, operation
 
-_REFLECTORS_AT_ONCE = 256
+# A block has between these numbers of reflectors, and otherwise an eighth of all. Wider blocks would spend
+# too much of a small matrix's flops on the triangular factor.
+_NARROWEST_BLOCK = 32
+_WIDEST_BLOCK = 256
+_BLOCKS = 8
 
 
 class Tridiagonalized(NamedTuple):
-    """M = QTQᴴ, with Q stored in `reflectors` and `tau` as by LAPACK's `hetrd` for a lower triangle.
+    """A reduction M = QTQᴴ, with eigenpairs of T, which are the `values` and the real `vectors`.
 
-    `values` and the real `vectors` are eigenpairs of T.
+    Q is stored in `reflectors` and `tau`, as by LAPACK's `hetrd` for a lower triangle.
     """
 
     reflectors: DistMatrix
@@ -34,33 +38,56 @@ class Tridiagonalized(NamedTuple):
 
 
 def _assemble(panel: DistMatrix, tau: Array, stored: Region, v: Region, t: Region) -> None:
-    """V with its unit diagonal, and T = (I + D U)⁻¹ D, with D = diag(tau) and VᴴV = U + diagonal + Uᴴ."""
-    rows, columns = panel.row_indices[:, None], np.arange(len(tau))
+    """Fill v and t with the factors of the block reflector I − V T Vᴴ, from the `stored` panel.
+
+    T = (I + D U)⁻¹ D, with D = diag(tau) and VᴴV = U + diagonal + Uᴴ.
+    """
+    # V has a unit diagonal and zeros above it, where the panel stores other entries.
     v.array[...] = stored.array
     top = slice(panel.rows.count_before(len(tau)))
-    v.array[top] = np.where(rows[top] > columns, v.array[top], rows[top] == columns)
-    inner = panel.rows.team.sum_in_place(product(conjugate(v.array).T, v.array))
+    rows = panel.row_indices[top, None]
+    columns = np.arange(len(tau))
+    v.array[top] = np.where(rows > columns, v.array[top], rows == columns)
+
+    gram = panel.rows.team.sum_in_place(product(conjugate(v.array).T, v.array))
     t.array[...] = np.diag(tau)
-    trsm(t.array.T, (tau[:, None] * inner).T, lower=True, unit=True)
+    # Tᵀ = D (I + D U)⁻ᵀ is a solve from the right.
+    trsm(t.array.T, (tau[:, None] * gram).T, lower=True, unit=True)
 
 
-def eigenvectors(found: Tridiagonalized) -> DistMatrix:
+def _add_block_reflection(graph: TaskGraph, panel: DistMatrix, tau: Array, target: DistMatrix) -> None:
+    """Add the tasks that multiply `target` by the reflectors in `panel`."""
+    width = len(tau)
+    stored = column_panel(graph, "stored", panel).region
+    v = graph.buffer("v", stored.shape, panel.dtype)
+    t = graph.buffer("t", (width, width), panel.dtype)
+    assemble = partial(_assemble, panel, tau, stored, v, t)
+    graph.transfer(panel.rows.team, "assemble", assemble, [stored], [v, t], flops=2 * v.size * width)
+    v_conjugate = transformed(graph, "v, conjugate", v, panel, conjugated=True)
+    groups = column_groups(graph, target, look_ahead=False)
+    add_reflection(graph, Reflection(t, v, v_conjugate), target, groups)
+
+
+def _distributed_like(z: DistMatrix, a: DistMatrix) -> DistMatrix:
+    """z itself if it has the dtype and block size of a, or else a copy that has."""
+    if z.dtype == a.dtype and z.block_size == a.block_size:
+        return z
+    converted = DistMatrix(z.grid, z.rows, z.columns, z.local.astype(a.dtype, copy=False))
+    return copy_into(a.new(*z.shape), converted)
+
+
+def eigenvectors(reduction: Tridiagonalized) -> DistMatrix:
     """Q times the eigenvectors of T, distributed as the reflectors are. Costs 2n² flops for each column."""
-    a, n, z = found.reflectors, found.reflectors.shape[0], found.vectors
-    if z.dtype != a.dtype or z.block_size != a.block_size:
-        z = copy_into(
-            a.new(*z.shape), DistMatrix(z.grid, z.rows, z.columns, z.local.astype(a.dtype, copy=False))
-        )
-    # Wider blocks would spend too much of a small matrix's flops on T.
-    width = min(_REFLECTORS_AT_ONCE, max(32, n // 8))
+    reflectors = reduction.reflectors
+    n = reflectors.shape[0]
+    z = _distributed_like(reduction.vectors, reflectors)
+    width = min(_WIDEST_BLOCK, max(_NARROWEST_BLOCK, n // _BLOCKS))
+    # Q is the product of the blocks from the first to the last, so the last is applied first.
+    starts = reversed(range(0, n - 1, width))
     with operation("back-transformation") as graph:
-        for graph.panel, start in enumerate(range(0, n - 1, width)[::-1]):
-            k = slice(start, min(start + width, n - 1))
-            panel, target, tau = a[start + 1 :, k], z[start + 1 :, :], found.tau[k]
-            stored = column_panel(graph, "stored", panel).region
-            v, t = graph.buffer("v", stored.shape, a.dtype), graph.buffer("t", (len(tau), len(tau)), a.dtype)
-            work, flops = partial(_assemble, panel, tau, stored, v, t), 2 * v.size * len(tau)
-            graph.transfer(a.rows.team, "assemble", work, [stored], [v, t], flops=flops)
-            reflection = Reflection(t, v, transformed(graph, "v, conjugate", v, a, conjugated=True))
-            add_reflection(graph, reflection, target, column_groups(graph, target, look_ahead=False))
+        for number, start in enumerate(starts):
+            graph.panel = number
+            columns = slice(start, min(start + width, n - 1))
+            rows = slice(start + 1, None)
+            _add_block_reflection(graph, reflectors[rows, columns], reduction.tau[columns], z[rows, :])
     return z

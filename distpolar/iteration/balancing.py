@@ -20,41 +20,60 @@ _LEAST_GAIN = 16
 
 
 def _sums_of_moduli(a: DistMatrix, exponents: Array) -> Array:
-    """Those of the rows and of the columns of D⁻¹AD, for D = 2^exponents. The same on all ranks."""
-    sums, team = np.zeros((2, a.shape[0])), a.grid.everyone
+    """The sums of the moduli in each row of D⁻¹AD and in each column, as the two rows of an array.
+
+    D = 2^exponents. The result is the same on all ranks.
+    """
+    sums = np.zeros((2, a.shape[0]))
+    row_sums, column_sums = sums
     for strip, i, j in a.strips():
         moduli = np.abs(strip) * np.exp2(exponents[j]) * np.exp2(-exponents[i])
-        sums[0, i[:, 0]] += moduli.sum(axis=1)
-        sums[1, j[0]] = moduli.sum(axis=0)
-    return team.agreed_sum(sums)
+        row_sums[i[:, 0]] += moduli.sum(axis=1)
+        column_sums[j[0]] = moduli.sum(axis=0)
+    return a.grid.everyone.agreed_sum(sums)
 
 
 @np.errstate(all="ignore")
 def balancing_exponents(a: DistMatrix) -> Array | None:
     """The exponents of D, or None if a is balanced well enough. Collective."""
     exponents = np.zeros(a.shape[0])
-    first = sums = _sums_of_moduli(a, exponents)
+    sums = _sums_of_moduli(a, exponents)
+    initial_norm = sums.max()
     for _ in range(_MOST_SWEEPS):
-        # Half of Osborne's step, since the scale at the other end of each entry moves too.
-        changes = np.nan_to_num(np.log2(sums[0]) - np.log2(sums[1]), posinf=0, neginf=0) / 4
+        row_sums, column_sums = sums
+        log_ratios = np.nan_to_num(np.log2(row_sums) - np.log2(column_sums), posinf=0, neginf=0)
+        # Osborne's step is half of that logarithm. It is halved again, since the scale at the other end of
+        # each entry moves too.
+        changes = log_ratios / 4
         if np.abs(changes).max() < _SMALLEST_CHANGE:
             break
         exponents = a.grid.everyone.broadcast(exponents + changes)
         sums = _sums_of_moduli(a, exponents)
-    return np.rint(exponents).astype(np.intc) if _LEAST_GAIN * sums.max() <= first.max() else None
+    if _LEAST_GAIN * sums.max() <= initial_norm:
+        return np.rint(exponents).astype(np.intc)
+    return None
 
 
 @np.errstate(all="ignore")
 def similar(a: DistMatrix, exponents: Array) -> DistMatrix:
-    """a ← D⁻¹aD."""
+    """Overwrite a with D⁻¹aD, for D = 2^exponents, and return it."""
     for strip, i, j in a.strips():
-        for part in (strip.real, strip.imag) if a.dtype.kind == "c" else (strip,):
-            np.ldexp(part, exponents[j] - exponents[i], out=part)
+        # ldexp takes only real numbers.
+        components = (strip.real, strip.imag) if a.dtype.kind == "c" else (strip,)
+        for component in components:
+            np.ldexp(component, exponents[j] - exponents[i], out=component)
     return a
 
 
 def prepare_balanced(a: DistMatrix, problem: Problem) -> tuple[Problem, Array | None]:
-    """The problem of a, balanced, and the exponents of D. One with a symmetry would lose it, and is kept."""
-    if not problem.unstructured or (exponents := balancing_exponents(a)) is None:
+    """Return the problem of D⁻¹aD and the exponents of D, or else the `problem` of a and None.
+
+    A matrix with a symmetry is not balanced, since it would lose that symmetry.
+    """
+    if not problem.unstructured:
         return problem, None
-    return prepare_sign_problem(similar(a.copy(), exponents), None), exponents
+    exponents = balancing_exponents(a)
+    if exponents is None:
+        return problem, None
+    balanced = similar(a.copy(), exponents)
+    return prepare_sign_problem(balanced, sigma=None), exponents

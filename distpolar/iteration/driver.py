@@ -27,10 +27,16 @@ Progress = Callable[[Step], object]
 
 # Complex eigenvalues usually take about this many extra steps. Beyond them, existence is tested.
 USUAL_EXTRA_STEPS = 5
+# The limit on extra steps has this many to spare, beyond those that the order of convergence predicts.
+_SPARE_STEPS = 4
+# The order of convergence predicts the next defect only from one that is at most this large.
+_LARGEST_ASYMPTOTIC_DEFECT = 0.3
+# A truncation error is negligible if the defect is at least this many times as large.
+_NEGLIGIBLE_RATIO = 8
 
 
 class Scheme(Protocol):
-    """Stores the iterate and applies the steps to it."""
+    """What the driver needs of the object that stores the iterate and applies the steps to it."""
 
     state: State
 
@@ -38,7 +44,7 @@ class Scheme(Protocol):
         """Take one step, and return its kind."""
 
     def estimate_defect(self) -> tuple[float, float]:
-        """Estimates of the defect ‖X^⋆X − I‖_F and of ‖X‖_F."""
+        """Estimate the defect ‖X^⋆X − I‖_F and the norm ‖X‖_F."""
 
     def check_existence(self) -> bool:
         """Raise `NoDecompositionError` if the iterate shows that no decomposition exists.
@@ -58,14 +64,20 @@ def _has_converged(
     That holds if it is tiny, or if the order of convergence predicts a negligible truncation error from the
     previous defect.
     """
-    eps, n = problem.eps, len(problem.column_signs)
-    root_n, growth = math.sqrt(n), max(0, norm**2 - n)
-    if defect <= min(eps * (3 * root_n + n + 8 * growth), eps ** (1 / 3)):
+    eps = problem.eps
+    n = len(problem.column_signs)
+    root_n = math.sqrt(n)
+    # ‖X‖_F² is n for orthonormal columns. A W that keeps an indefinite inner product can be far larger.
+    growth = max(0, norm**2 - n)
+    rounding_level = eps * (3 * root_n + n + 8 * growth)
+    if defect <= min(rounding_level, eps ** (1 / 3)):
         return True
-    if previous_defect is None or previous_defect > 0.3:
+    if previous_defect is None or previous_defect > _LARGEST_ASYMPTOTIC_DEFECT:
         return False
-    truncation = previous_defect ** KINDS[kind].order / 4 ** (KINDS[kind].order - 1)
-    return truncation <= max(eps * root_n, defect / 8)
+    # A Newton step takes a small defect δ to δ²/4, and a Halley step to δ³/16.
+    order = KINDS[kind].order
+    truncation = previous_defect**order / 4 ** (order - 1)
+    return truncation <= max(eps * root_n, defect / _NEGLIGIBLE_RATIO)
 
 
 def _max_extra_steps(problem: Problem, state: State) -> float:
@@ -77,44 +89,52 @@ def _max_extra_steps(problem: Problem, state: State) -> float:
     kind = state.steps[-1].kind
     # Determinantal scaling ignores the bounds, and may only halve an outlying eigenvalue in each step.
     spread = 1 / problem.eps if kind == "newton-determinantal" else 1
-    return math.log(spread * problem.eps**-0.5, KINDS[kind].order) + 4
+    return math.log(spread * problem.eps**-0.5, KINDS[kind].order) + _SPARE_STEPS
 
 
-def _step(problem: Problem, scheme: Scheme) -> Step:
-    state, started, defect = scheme.state, time.perf_counter(), None
+def _take_step(problem: Problem, scheme: Scheme) -> Step:
+    """Advance the scheme by one step, and record in its state whether it has converged."""
+    state = scheme.state
+    number = len(state.steps) + 1
+    started = time.perf_counter()
     kind = scheme.advance()
+
     # Start measuring one step before ℓ reaches 1, since the stopping test compares two successive defects.
-    if 1 - state.lower_bound <= 4 * problem.eps ** (1 / KINDS[kind].order):
+    gap_of_one_step = 4 * problem.eps ** (1 / KINDS[kind].order)
+    defect = None
+    if 1 - state.lower_bound <= gap_of_one_step:
         defect, norm = scheme.estimate_defect()
         if not math.isfinite(defect):
-            raise ConvergenceError(f"the iterate overflowed in step {len(state.steps) + 1}")
-    if defect is not None and bound_has_converged(state.lower_bound, problem.eps):
-        previous_defect = state.steps[-1].defect if state.steps else None
-        state.converged = _has_converged(problem, kind, previous_defect, defect, norm)
-        state.extra_steps += 1
-    return Step(len(state.steps) + 1, kind, state.lower_bound, defect, time.perf_counter() - started)
+            raise ConvergenceError(f"the iterate overflowed in step {number}")
+        if bound_has_converged(state.lower_bound, problem.eps):
+            previous_defect = state.steps[-1].defect if state.steps else None
+            state.converged = _has_converged(problem, kind, previous_defect, defect, norm)
+            state.extra_steps += 1
+    return Step(number, kind, state.lower_bound, defect, time.perf_counter() - started)
 
 
 def iterate(
     problem: Problem, scheme: Scheme, limit: int, progress: Progress | None, checkpoints: Checkpoints | None
 ) -> Matrix:
-    """Advance the scheme until it has converged, and return W."""
-    state, team = scheme.state, problem.template.grid.everyone
-    exists = False
+    """Advance the scheme until it has converged, within `limit` steps, and return W."""
+    state = scheme.state
+    team = problem.template.grid.everyone
+    known_to_exist = False
     while not state.converged:
         if state.extra_steps > USUAL_EXTRA_STEPS:
-            exists |= scheme.check_existence()
+            known_to_exist |= scheme.check_existence()
         if len(state.steps) >= limit:
             raise ConvergenceError(f"no convergence within the limit of {plural(limit, 'iteration')}")
-        if state.steps and not exists and state.extra_steps > _max_extra_steps(problem, state):
+        if state.steps and not known_to_exist and state.extra_steps > _max_extra_steps(problem, state):
             raise ConvergenceError(
                 f"no convergence after {len(state.steps)} iterations: ‖X^⋆X − I‖ is still "
                 f"{state.steps[-1].defect:.1e}. Either eigenvalues of S lie on or very near the imaginary "
                 "axis, or W is too large for this precision, or the step is unstable here"
             )
         try:
-            step = _step(problem, scheme)
+            step = _take_step(problem, scheme)
         except BreakdownError:
+            # If the cause is that no decomposition exists, that is the error to raise.
             scheme.check_existence()
             raise
         state.steps.append(step)

@@ -21,6 +21,8 @@ Parts = list[DistMatrix]
 
 
 class Form(Protocol):
+    """A way to store K as a list of parts, which are distributed with this `block_size`."""
+
     block_size: int
 
     def split(self, x: Matrix) -> Parts:
@@ -30,7 +32,7 @@ class Form(Protocol):
         """The matrix ΣK from the parts of K, or K itself if not `signed`. May overwrite the parts."""
 
     def sigma_similarity(self, parts: Parts) -> Parts:
-        """K ← ΣKΣ, in place."""
+        """The parts of ΣKΣ, which overwrite those of K."""
 
     def sigma_times(self, vectors: list[Array]) -> list[Array]:
         """Multiply by Σ, or by iΣ in a form where only that is real."""
@@ -41,14 +43,17 @@ class FullMatrix:
 
     def __init__(self, signs: Array, block_size: int, orientation: float) -> None:
         # A negative definite K is a positive definite one for −Σ.
-        self.signs, self.block_size = orientation * signs, block_size
+        self.signs = orientation * signs
+        self.block_size = block_size
 
     def split(self, x: Matrix) -> Parts:
         assert isinstance(x, DistMatrix)
         return [scale(x.copy(), self.signs)]
 
     def join(self, parts: Parts, *, signed: bool = True) -> Matrix:
-        return scale(parts[0], self.signs if signed else None)
+        if signed:
+            return scale(parts[0], self.signs)
+        return parts[0]
 
     def sigma_similarity(self, parts: Parts) -> Parts:
         return [scale(parts[0], self.signs, self.signs)]
@@ -65,14 +70,19 @@ class RealBlocks:
 
     def split(self, x: Matrix) -> Parts:
         assert isinstance(x, Paired)
-        return [combine(x.first.copy(), 1, x.second, sign) for sign in (1, -1)]
+        total = combine(x.first.copy(), 1, x.second, 1)
+        difference = combine(x.first.copy(), 1, x.second, -1)
+        return [total, difference]
 
     def join(self, parts: Parts, *, signed: bool = True) -> Matrix:
         total, difference = parts
+        # A overwrites A + B, and B overwrites A − B.
         for span in total.strip_spans():
-            p, q = total.local[:, span] / 2, difference.local[:, span] / 2
-            total.local[:, span], difference.local[:, span] = p + q, p - q
-        return Paired(total, difference, -1 if signed else 1)
+            half_total = total.local[:, span] / 2
+            half_difference = difference.local[:, span] / 2
+            total.local[:, span] = half_total + half_difference
+            difference.local[:, span] = half_total - half_difference
+        return Paired(total, difference, sign=-1 if signed else 1)
 
     def sigma_similarity(self, parts: Parts) -> Parts:
         return parts[::-1]
@@ -83,8 +93,10 @@ class RealBlocks:
 
 def _complex_columns(m: DistMatrix) -> tuple[Array, Array]:
     """The even and the odd local columns, with each two rows read as one complex row."""
-    pairs = m.local.T.view(np.result_type(m.dtype, np.complex64)).T
-    return pairs[:, ::2], pairs[:, 1::2]
+    complex_dtype = np.result_type(m.dtype, np.complex64)
+    # NumPy joins entries along the last axis, and the local array is stored by columns.
+    entries = m.local.T.view(complex_dtype).T
+    return entries[:, ::2], entries[:, 1::2]
 
 
 class ComplexBlocks:
@@ -100,6 +112,7 @@ class ComplexBlocks:
     def split(self, x: Matrix) -> Parts:
         assert isinstance(x, Paired)
         m = DistMatrix.zeros(x.shape, x.first.grid, x.first.local.real.dtype, self.block_size)
+        # The images of the real unit vectors are A + B, and those of the imaginary ones i (A − B).
         even, odd = _complex_columns(m)
         np.add(x.first.local, x.second.local, out=even)
         np.subtract(x.first.local, x.second.local, out=odd)
@@ -107,44 +120,66 @@ class ComplexBlocks:
         return [m]
 
     def join(self, parts: Parts, *, signed: bool = True) -> Matrix:
-        n, (even, odd) = parts[0].shape[0] // 2, _complex_columns(parts[0])
-        first = DistMatrix.zeros((n, n), parts[0].grid, even.dtype, self.block_size // 2)
+        (m,) = parts
+        n = m.shape[0] // 2
+        even, odd = _complex_columns(m)
+        first = DistMatrix.zeros((n, n), m.grid, even.dtype, self.block_size // 2)
         second = first.zeros_like()
         for span in first.strip_spans():
-            total, difference = even[:, span] / 2, odd[:, span] * -0.5j
-            first.local[:, span], second.local[:, span] = total + difference, total - difference
-        return Paired(first, second, -1 if signed else 1)
+            half_total = even[:, span] / 2
+            half_difference = odd[:, span] * -0.5j
+            first.local[:, span] = half_total + half_difference
+            second.local[:, span] = half_total - half_difference
+        return Paired(first, second, sign=-1 if signed else 1)
 
     def sigma_similarity(self, parts: Parts) -> Parts:
+        # ΣKΣ has −B in place of B, so A + B and A − B change places.
         even, odd = _complex_columns(parts[0])
         for span in parts[0].strip_spans():
-            even[:, span], odd[:, span] = odd[:, span] * -1j, even[:, span] * 1j
+            difference = odd[:, span] * -1j
+            odd[:, span] = even[:, span] * 1j
+            even[:, span] = difference
         return parts
 
     def sigma_times(self, vectors: list[Array]) -> list[Array]:
-        rotated = np.empty_like(vectors[0])
-        rotated[::2], rotated[1::2] = -vectors[0][1::2], vectors[0][::2]
+        # i (x + iy) = −y + ix
+        (interleaved,) = vectors
+        rotated = np.empty_like(interleaved)
+        rotated[::2] = -interleaved[1::2]
+        rotated[1::2] = interleaved[::2]
         return [rotated]
 
 
 def form_of(problem: Problem) -> Form:
+    """The cheapest form that the storage of the problem's matrix allows."""
     a = problem.a
     if isinstance(a, Paired):
-        return (ComplexBlocks if a.first.dtype.kind == "c" else RealBlocks)(a.first.block_size)
-    corner = problem.row_signs[0] * diagonal(a[:1, :1])[0].real
-    return FullMatrix(problem.row_signs, a.block_size, -1 if corner < 0 else 1)
+        if a.first.dtype.kind == "c":
+            return ComplexBlocks(a.first.block_size)
+        return RealBlocks(a.first.block_size)
+    # If ΣA is definite, its first entry tells with which sign.
+    first_entry = problem.row_signs[0] * diagonal(a[:1, :1])[0].real
+    return FullMatrix(problem.row_signs, a.block_size, orientation=-1 if first_entry < 0 else 1)
+
+
+def _mirror_within_pairs(m: DistMatrix) -> None:
+    """Copy the lower entry of each 2 × 2 block on the diagonal to its upper entry."""
+    corners = np.intersect1d(m.row_indices[::2], m.column_indices)
+    i = m.rows.positions(corners)
+    j = m.columns.positions(corners)
+    m.local[i, j + 1] = m.local[i + 1, j]
 
 
 def invert_iterate(form: Form, parts: Parts, graphs: Sequence[DefiniteInverse] = ()) -> tuple[Parts, float]:
-    """The parts of ΣK⁻¹Σ, which overwrite the lower triangles of the parts of K, and log det K.
+    """Return the parts of ΣK⁻¹Σ and log det K. The lower triangles of the parts of K are overwritten.
 
-    `graphs` are those that invert the parts, if they have been built before.
+    `graphs` are the task graphs that invert the parts, if they have been built before.
     """
-    log_determinant = sum(invert() for invert in graphs or map(DefiniteInverse, parts))
+    if graphs:
+        log_determinant = sum(invert() for invert in graphs)
+    else:
+        log_determinant = sum(DefiniteInverse(part)() for part in parts)
     if isinstance(form, ComplexBlocks):
         # K ↦ ΣKΣ moves entries within 2 × 2 blocks, so the diagonal blocks need their upper entry too.
-        m = parts[0]
-        firsts = np.intersect1d(m.row_indices[::2], m.column_indices)
-        i, j = m.rows.positions(firsts), m.columns.positions(firsts)
-        m.local[i, j + 1] = m.local[i + 1, j]
+        _mirror_within_pairs(parts[0])
     return form.sigma_similarity(parts), log_determinant

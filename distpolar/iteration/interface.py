@@ -1,4 +1,4 @@
-"""`polar` and `sign`."""
+"""The public functions `polar` and `sign`."""
 
 from __future__ import annotations
 
@@ -11,11 +11,11 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from distpolar.choices import SIDES
-from distpolar.errors import InputError, VerificationError
+from distpolar.errors import VerificationError
 from distpolar.iteration.balancing import prepare_balanced, similar
 from distpolar.iteration.driver import Progress
 from distpolar.iteration.options import Options
-from distpolar.iteration.preparation import prepare_problem, prepare_sign_problem
+from distpolar.iteration.preparation import prepare_problem, prepare_sign_problem, require_square
 from distpolar.iteration.reductions.decomposition import Setting, reduce_and_solve
 from distpolar.iteration.reductions.stacks import PolarResult, for_each_matrix
 from distpolar.iteration.report import costs
@@ -36,15 +36,19 @@ def solve_polar(
     progress: Progress | None = None,
     checkpoints: Checkpoints | None = None,
 ) -> Solution:
-    """`polar` of one matrix, for Python and the command line."""
-    meter, matrix = Meter(), distributed(a)
+    """Compute `polar` of one matrix, for Python and the command line."""
+    meter = Meter()
+    matrix = distributed(a)
 
-    def with_signatures(x: DistMatrix, rows: Array, columns: Array) -> Solution:
-        return solve(prepare_problem(x, rows, columns), options, meter, progress, checkpoints)
+    def solve_with_signatures(x: DistMatrix, row_signs: Array, column_signs: Array) -> Solution:
+        problem = prepare_problem(x, row_signs, column_signs)
+        return solve(problem, options, meter, progress, checkpoints)
 
     with matrix.grid.threads():
-        solution = reduce_and_solve(matrix, setting, with_signatures)
-    return solution._replace(report=replace(solution.report, **costs(matrix.grid.everyone, meter)))
+        solution = reduce_and_solve(matrix, setting, solve_with_signatures)
+    # The costs are read again, so that they include the way back from the reductions.
+    report = replace(solution.report, **costs(matrix.grid.everyone, meter))
+    return solution._replace(report=report)
 
 
 def solve_sign(
@@ -56,20 +60,26 @@ def solve_sign(
     *,
     symmetrize: bool = False,
 ) -> Solution:
-    """`sign` of one matrix, for Python and the command line."""
-    meter, matrix = Meter(), distributed(a)
+    """Compute `sign` of one matrix, for Python and the command line."""
+    meter = Meter()
+    matrix = distributed(a)
     with matrix.grid.threads():
-        problem, exponents = prepare_sign_problem(matrix, sigma, symmetrize), None
-        # A stored iterate of the matrix as it is goes on without balancing.
-        if not (checkpoints and checkpoints.stored_stage() == ITERATION):
-            problem, exponents = prepare_balanced(matrix, problem)
+        problem = prepare_sign_problem(matrix, sigma, any_deviation=symmetrize)
+        if checkpoints is not None and checkpoints.stored_stage() == ITERATION:
+            # The stored iterate is of the matrix as it is, so it goes on without balancing.
+            return solve(problem, options, meter, progress, checkpoints)
+        problem, exponents = prepare_balanced(matrix, problem)
         if exponents is None:
             return solve(problem, options, meter, progress, checkpoints)
-        tag = f"balanced by {zlib.crc32(exponents.tobytes())}"
-        w, _, report = solve(problem, options, meter, progress, checkpoints and Tagged(checkpoints, tag))
-        if not math.isfinite(largest_magnitude(w := similar(dense(w), -exponents))):
+
+        if checkpoints is not None:
+            checkpoints = Tagged(checkpoints, f"balanced by {zlib.crc32(exponents.tobytes())}")
+        balanced = solve(problem, options, meter, progress, checkpoints)
+        # sign A = D sign(D⁻¹AD) D⁻¹
+        w = similar(dense(balanced.w), -exponents)
+        if not math.isfinite(largest_magnitude(w)):
             raise VerificationError(f"the entries of the sign function are too large for {w.dtype}")
-        return Solution(w, None, replace(report, balanced=True))
+        return Solution(w, None, replace(balanced.report, balanced=True))
 
 
 def polar(
@@ -169,9 +179,8 @@ def polar(
         sigma = None
     options = Options(method, verify, bounds, max_iterations, tau, pivoting, bool(refine))
     setting = Setting(sigma, column_signature, inner_product, column_inner_product, side, form)
-    return for_each_matrix(
-        a, options, side, partial(solve_polar, setting=setting, options=options, progress=progress)
-    )
+    solve_matrix = partial(solve_polar, setting=setting, options=options, progress=progress)
+    return for_each_matrix(a, options, side, solve_matrix)
 
 
 def sign(
@@ -227,9 +236,13 @@ def sign(
            [ 0., -1.]])
     """
     options = Options(method, verify, bounds, max_iterations, tau, pivoting, bool(refine))
-    sides = shape_of(a)[-2:]
-    if len(sides) == 2 and sides[0] != sides[1]:
-        raise InputError(f"the sign function needs a square matrix, not one of {sides[0]} × {sides[1]}")
-    one = partial(solve_sign, sigma=sigma, options=options, progress=progress, symmetrize=bool(symmetrize))
-    result = for_each_matrix(a, options, "right", one)
-    return (result.w, result.report) if return_report else result.w
+    shape = shape_of(a)
+    if len(shape) >= 2:
+        require_square(shape[-2], shape[-1])
+    solve_matrix = partial(
+        solve_sign, sigma=sigma, options=options, progress=progress, symmetrize=bool(symmetrize)
+    )
+    result = for_each_matrix(a, options, "right", solve_matrix)
+    if return_report:
+        return result.w, result.report
+    return result.w

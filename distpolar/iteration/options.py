@@ -10,7 +10,7 @@ from distpolar.errors import InputError
 
 @dataclass(frozen=True)
 class Options:
-    """See `distpolar.polar` for their meaning. Creating them checks them."""
+    """The options of the iteration, as `distpolar.polar` describes them. Creating them checks them."""
 
     method: str = "auto"
     verify: str = "probe"
@@ -27,21 +27,37 @@ class Options:
         if not isinstance(self.max_iterations, Integral) or self.max_iterations < 1:
             raise InputError(f"the iteration limit must be a positive integer, not {self.max_iterations!r}")
         if self.bounds is not None:
-            try:
-                lowest, highest = map(float, self.bounds)
-            except (TypeError, ValueError):
-                lowest = highest = math.nan
-            if not 0 < lowest <= highest < math.inf:
-                raise InputError(
-                    f"the bounds must be two numbers with 0 < lower ≤ upper, not {self.bounds!r}"
-                )
-            object.__setattr__(self, "bounds", (lowest, highest))
+            object.__setattr__(self, "bounds", _checked_bounds(self.bounds))
         if self.tau is not None:
-            limit, name = (math.sqrt(2), "√2") if self.method in ("auto", "lagrangian") else (1.0, "1")
-            if not isinstance(self.tau, Real) or not limit < float(self.tau) < math.inf:
-                raise InputError(f"τ must be a number above {name} for {self.method}, not {self.tau!r}")
+            _require_valid_tau(self.tau, self.method)
+
+
+def _checked_bounds(bounds: tuple[float, float]) -> tuple[float, float]:
+    """Return the bounds as two floats, or raise `InputError`."""
+    try:
+        lowest, highest = map(float, bounds)
+    except (TypeError, ValueError):
+        lowest = highest = math.nan
+    if not 0 < lowest <= highest < math.inf:
+        raise InputError(f"the bounds must be two numbers with 0 < lower ≤ upper, not {bounds!r}")
+    return lowest, highest
+
+
+def _require_valid_tau(tau: float, method: str) -> None:
+    """Raise `InputError` unless the graph bases of the method can keep their entries below τ."""
+    if method in ("auto", "lagrangian"):
+        limit = math.sqrt(2)
+        limit_text = "√2"
+    else:
+        limit = 1.0
+        limit_text = "1"
+    if not isinstance(tau, Real) or not limit < float(tau) < math.inf:
+        raise InputError(f"τ must be a number above {limit_text} for {method}, not {tau!r}")
 
 
 def is_solved_transposed(shape: tuple[int, int], side: str) -> bool:
-    """The iteration takes square or tall matrices, and gives the S on the right."""
-    return shape[0] < shape[1] or (shape[0] == shape[1] and side == "left")
+    """Whether the iteration runs on Aᵀ. It takes square or tall matrices, and gives the S on the right."""
+    m, n = shape
+    if m == n:
+        return side == "left"
+    return m < n

@@ -23,52 +23,82 @@ from distpolar.matrix.paired import Paired
 from distpolar.matrix.signature import as_signs, signature
 from distpolar.matrix.symmetry import symmetrize
 
+# A matrix counts as self-adjoint if ‖A^⋆ − A‖_F is at most this multiple of √n ε ‖A‖_F.
+_ROUNDING_ASYMMETRY = 8
 
-def _scaled_into_range(parts: list[DistMatrix]) -> tuple[list[DistMatrix], float]:
-    """The matrices and 1, or scaled copies and the divisor if squared entries could overflow or underflow."""
-    divisor = binary_scale(max(map(largest_magnitude, parts)))
-    limit = 2.0 ** (np.finfo(parts[0].dtype).maxexp // 8)
+
+def _scaled_into_range(blocks: list[DistMatrix]) -> tuple[list[DistMatrix], float]:
+    """Divide copies of the blocks by a power of two, if their squared entries could overflow or underflow.
+
+    Returns the blocks and that divisor. If none is needed, it is 1 and nothing is copied.
+    """
+    largest = max(largest_magnitude(block) for block in blocks)
+    divisor = binary_scale(largest)
+    # The eighth root of the largest floating-point number.
+    limit = 2.0 ** (np.finfo(blocks[0].dtype).maxexp // 8)
     if 1 / limit <= divisor <= limit:
-        return parts, 1.0
-    return [divide(part.copy(), divisor) for part in parts], divisor
+        return blocks, 1.0
+    return [divide(block.copy(), divisor) for block in blocks], divisor
+
+
+def require_square(m: int, n: int) -> None:
+    """Raise `InputError` unless an m × n matrix has the shape for a sign function."""
+    if m != n:
+        raise InputError(f"the sign function needs a square matrix, not one of {m} × {n}")
 
 
 def checked_signs(
     a: DistMatrix, sigma: ArrayLike | None, column_signature: ArrayLike | None
 ) -> tuple[Array, Array]:
-    (m, n), team = a.shape, a.grid.everyone
+    """The diagonals of Σₘ and Σₙ. Raises `InputError` unless they fit a and are the same on all ranks."""
+    m, n = a.shape
+    team = a.grid.everyone
     with team.agreement():
-        rows = as_signs(sigma, m)
-        same = column_signature is None and m == n
-        columns = rows if same else as_signs(column_signature, n, "the column signature")
-    both = np.concatenate([rows, columns]).astype(np.int8)
-    if team.any(not np.array_equal(team.broadcast(both.copy()), both)):
+        row_signs = as_signs(sigma, m)
+        if column_signature is None and m == n:
+            column_signs = row_signs
+        else:
+            column_signs = as_signs(column_signature, n, "the column signature")
+    signs = np.concatenate([row_signs, column_signs]).astype(np.int8)
+    signs_of_first_rank = team.broadcast(signs.copy())
+    if team.any(not np.array_equal(signs_of_first_rank, signs)):
         raise InputError("the ranks disagree on the signature")
-    return rows, columns
+    return row_signs, column_signs
 
 
 def _is_selfadjoint(problem: Problem) -> bool:
     """Whether A = A^⋆ to rounding. Two products with random vectors test this without transposing A."""
     vectors = problem.probes(seed=5)
     image = matvec(problem.a, vectors)
-    difference, norm = probe_norms(problem.template, problem.star(problem.a, vectors) - image, image)
-    return difference <= 8 * math.sqrt(len(vectors)) * problem.eps * norm
+    adjoint_image = problem.star(problem.a, vectors)
+    asymmetry, norm = probe_norms(problem.template, adjoint_image - image, image)
+    return asymmetry <= _ROUNDING_ASYMMETRY * math.sqrt(len(vectors)) * problem.eps * norm
 
 
-def prepare_problem(a: DistMatrix, rows: Array, columns: Array) -> Problem:
-    """The polar decomposition of a finite, square or tall matrix that is not empty, for `checked_signs`."""
+def prepare_problem(a: DistMatrix, row_signs: Array, column_signs: Array) -> Problem:
+    """Set up the polar decomposition of a finite, square or tall matrix that is not empty.
+
+    The signs are those that `checked_signs` returns.
+    """
     (a,), divisor = _scaled_into_range([a])
-    problem = Problem(a, rows, columns, False, False, divisor)
-    if np.array_equal(rows, columns) and _is_selfadjoint(problem):
+    problem = Problem(a, row_signs, column_signs, pseudosymmetric=False, sign_only=False, scale=divisor)
+    if np.array_equal(row_signs, column_signs) and _is_selfadjoint(problem):
         problem = replace(problem, pseudosymmetric=True)
-    require_matching_inertia(problem, int((rows > 0).sum()), int((rows < 0).sum()), "the signature")
+    positive = int((row_signs > 0).sum())
+    negative = int((row_signs < 0).sum())
+    require_matching_inertia(problem, positive, negative, "the signature")
     return problem
 
 
 def _averaged(a: DistMatrix, signs: Array, any_deviation: bool) -> tuple[DistMatrix, float]:
-    """(a + ΣaᴴΣ) / 2, and how far a is from that."""
+    """Return (a + ΣaᴴΣ) / 2, and the deviation of a from it, relative to the largest entry.
+
+    Raises `InputError` if the deviation is more than is allowed.
+    """
+    # a is pseudosymmetric if K = Σa is Hermitian.
     k = scale(a.copy(), signs)
-    gap, allowance = largest_asymmetry(k, True), Allowance.of([k], any_deviation)
+    gap = largest_asymmetry(k, conjugated=True)
+    allowance = Allowance.of([k], any_deviation)
     fault = f"the matrix is not pseudosymmetric for this signature: {gap} it differs from ΣAᴴΣ"
     empty = allowance.empty_triangle(k)
     advice = f"Its {empty} triangle is all zero" if empty else "Check the signature, or give none"
@@ -78,20 +108,25 @@ def _averaged(a: DistMatrix, signs: Array, any_deviation: bool) -> tuple[DistMat
 
 
 def prepare_sign_problem(a: DistMatrix, sigma: ArrayLike | None, any_deviation: bool = False) -> Problem:
-    """The sign function of a finite matrix that is not empty. It must fit `sigma`, if that is given."""
-    if a.shape[0] != a.shape[1]:
-        raise InputError(f"the sign function needs a square matrix, not one of {a.shape[0]} × {a.shape[1]}")
+    """Set up the sign function of a finite matrix that is not empty.
+
+    If `sigma` is given, a must be nearly pseudosymmetric for it. With `any_deviation`, it is made so.
+    """
+    require_square(*a.shape)
     signs, _ = checked_signs(a, sigma, None)
     problem = replace(prepare_problem(a, signs, signs), sign_only=True)
-    if problem.pseudosymmetric or not a.grid.everyone.any(sigma is not None or any_deviation):
+    if problem.pseudosymmetric:
+        return problem
+    symmetry_is_claimed = a.grid.everyone.any(sigma is not None or any_deviation)
+    if not symmetry_is_claimed:
         return problem
     a, deviation = _averaged(a, signs, any_deviation)
     (a,), divisor = _scaled_into_range([a])
-    return Problem(a, signs, signs, True, True, divisor, deviation)
+    return Problem(a, signs, signs, pseudosymmetric=True, sign_only=True, scale=divisor, deviation=deviation)
 
 
 def prepare_block_problem(a: DistMatrix, b: DistMatrix, sign_only: bool) -> Problem:
-    """The problem for [[a, b], [−conj b, −conj a]], with a exactly Hermitian and b exactly symmetric."""
+    """Set up the problem of [[a, b], [−conj b, −conj a]]. Both a = aᴴ and b = bᵀ must hold exactly."""
     (a, b), divisor = _scaled_into_range([a, b])
     signs = signature(a.shape[0], a.shape[0])
-    return Problem(Paired(a, b), signs, signs, True, sign_only, divisor)
+    return Problem(Paired(a, b), signs, signs, pseudosymmetric=True, sign_only=sign_only, scale=divisor)

@@ -1,4 +1,4 @@
-"""A matrix with its two signatures."""
+"""A matrix with its two signatures, and the properties that decide how it is solved."""
 
 from dataclasses import dataclass
 from enum import Flag, auto
@@ -32,9 +32,10 @@ class Properties(Flag):
 
 @dataclass(frozen=True)
 class Problem:
-    """Find W with A = WS, and S too unless only the sign function is wanted. `a` is never changed.
+    """The task of finding W with A = WS, and S too unless only the sign function is wanted.
 
     The caller's matrix is `scale` · a, but for the relative `deviation` from symmetry that was averaged away.
+    No solve changes `a`.
     """
 
     a: Matrix
@@ -62,11 +63,12 @@ class Problem:
 
     @property
     def eps(self) -> float:
+        """The machine epsilon ε of the working precision."""
         return epsilon(self.template.dtype)
 
     @property
     def rank_threshold(self) -> float:
-        """σ_min / σ_max at or below which a matrix counts as singular: the unit roundoff."""
+        """The ratio σ_min / σ_max at or below which a matrix counts as singular: the unit roundoff."""
         return self.eps / 2
 
     @property
@@ -80,16 +82,21 @@ class Problem:
 
     @property
     def assumed_properties(self) -> Properties:
-        """Full rank and definiteness are assumed until the first factorization shows otherwise."""
+        """The properties with which a solve starts.
+
+        Full rank and definiteness are assumed until the first factorization shows otherwise.
+        """
         properties = Properties.FULL_RANK
-        for holds, more in (
-            (self.square, Properties.SQUARE),
-            (self.standard, Properties.STANDARD),
-            (self.sign_only, Properties.SIGN_ONLY),
-            (self.unstructured, Properties.UNSTRUCTURED),
-            (self.pseudosymmetric, Properties.PSEUDOSYMMETRIC | Properties.DEFINITE),
-        ):
-            properties |= more if holds else Properties.ANY
+        if self.square:
+            properties |= Properties.SQUARE
+        if self.standard:
+            properties |= Properties.STANDARD
+        if self.sign_only:
+            properties |= Properties.SIGN_ONLY
+        if self.unstructured:
+            properties |= Properties.UNSTRUCTURED
+        if self.pseudosymmetric:
+            properties |= Properties.PSEUDOSYMMETRIC | Properties.DEFINITE
         return properties
 
     def probes(self, seed: int) -> Array:

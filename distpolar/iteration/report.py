@@ -64,5 +64,7 @@ class Report:
 
 def costs(team: Team, meter: Meter) -> dict[str, Any]:
     """A report's `seconds` and `ranks`, as of now. Collective."""
-    seconds, ranks = zip(*team.allgather((meter.seconds, meter.read())), strict=True)
-    return {"seconds": max(seconds), "ranks": ranks}
+    readings = team.allgather((meter.seconds, meter.read()))
+    longest = max(seconds for seconds, _ in readings)
+    usages = tuple(usage for _, usage in readings)
+    return {"seconds": longest, "ranks": usages}

@@ -13,9 +13,7 @@ from distpolar.errors import (
     NotDefiniteError,
     VerificationError,
 )
-from distpolar.iteration.bounds import two_norm
 from distpolar.iteration.driver import Progress, Scheme, iterate
-from distpolar.iteration.kinds import KINDS
 from distpolar.iteration.options import Options
 from distpolar.iteration.problem import Problem
 from distpolar.iteration.report import Report, costs
@@ -23,124 +21,119 @@ from distpolar.iteration.schemes.definite import Definite
 from distpolar.iteration.schemes.general import General
 from distpolar.iteration.schemes.refinement import refined_sign
 from distpolar.iteration.state import State
-from distpolar.iteration.steps.selfadjoint import selfadjoint_factor
 from distpolar.iteration.variants import Variant, structure_of, variants_of
-from distpolar.iteration.verification.branch import (
-    branch_is_in_doubt,
-    require_definite_branch,
-    require_principal_branch,
-)
-from distpolar.iteration.verification.residuals import (
-    full_errors,
-    probe_errors,
-    require_within_tolerance,
-    residual_tolerance,
-)
+from distpolar.iteration.verification.acceptance import accept
 from distpolar.matrix.elementwise import largest_magnitude
-from distpolar.matrix.paired import Matrix, Paired, dense
+from distpolar.matrix.paired import Matrix, Paired
 from distpolar.monitor import ITERATION, Checkpoints
 from distpolar.runtime.counters import Meter
 
 
 class Solution(NamedTuple):
-    """W and S are `Paired` if the iteration ran on blocks. S is None if only the sign was asked for."""
+    """The verified factors, and the report on them.
+
+    W and S are `Paired` if the iteration ran on blocks. S is None if only the sign was asked for.
+    """
 
     w: Matrix
     s: Matrix | None
     report: Report
 
 
-def _may_flip_signs(problem: Problem, state: State) -> bool:
-    """Whether a step formed I + c X^⋆X with so large a c that its rounding errors were comparable to I.
-
-    An eigenvalue of S may then have crossed into the left half-plane, which the residual does not show.
-    """
-    first_weight = (state.bounds[1] / state.bounds[0]) ** (4 / 3) if state.bounds[0] else math.inf
-    return bool(state.steps) and KINDS[state.steps[0].kind].forms_gram and first_weight * problem.eps > 1e-2
-
-
-def _undo_scaling(problem: Problem, s: Matrix) -> Matrix:
-    if problem.scale != 1:
-        for part in (s.first, s.second) if isinstance(s, Paired) else (s,):
-            part.local *= problem.scale
-            if not math.isfinite(largest_magnitude(part)):
-                raise VerificationError(f"the entries of S are too large for {part.dtype}")
-    return s
+def _undo_scaling(problem: Problem, s: Matrix) -> None:
+    """Overwrite the S of the scaled matrix with that of the caller's."""
+    if problem.scale == 1:
+        return
+    blocks = (s.first, s.second) if isinstance(s, Paired) else (s,)
+    for block in blocks:
+        block.local *= problem.scale
+        if not math.isfinite(largest_magnitude(block)):
+            raise VerificationError(f"the entries of S are too large for {block.dtype}")
 
 
-def _check_branch(
-    problem: Problem, mode: str, state: State, w: Matrix, s: Matrix | None, slack: float
-) -> None:
-    """Prove the branch where that is cheap or asked for, and elsewhere if the cheap tests leave a doubt."""
-    cheap = problem.standard and s is not None
-    if (
-        cheap
-        or mode == "full"
-        or _may_flip_signs(problem, state)
-        or branch_is_in_doubt(problem, dense(w), s, slack)
-    ):
-        require_principal_branch(problem, w, s, slack)
-
-
-def _verified(
+def _verified_solution(
     problem: Problem,
     options: Options,
     variant: Variant,
     state: State,
     w: Matrix,
     meter: Meter,
+    *,
     check_branch: bool,
+    resumed_iterations: int,
 ) -> Solution:
-    n, first, refined = len(problem.column_signs), problem.template, False
+    """Refine the converged W if that is asked for, verify it, and add S and the report."""
+    refined = False
     if options.refine:
         w, refined = refined_sign(problem, w)
-    check_branch, started = check_branch and options.verify != "none", meter.seconds
-    if check_branch and variant.definite:
-        # This test copies W, so it runs before S takes up memory.
-        require_definite_branch(problem, w)
-    branch_seconds = meter.seconds - started
-    s = None if problem.sign_only else selfadjoint_factor(problem, w)
-    started = meter.seconds
-    if options.verify == "full" and s is None:
-        s = selfadjoint_factor(problem, w)
-    if options.verify == "full" and s is not None:
-        errors = full_errors(problem, w, s)
-    else:
-        errors = probe_errors(problem, w, s)
-    norm_w = 1.0 if problem.standard else two_norm(problem, w, depth=2)
-    tolerance = residual_tolerance(problem.eps, n, norm_w)
-    if options.verify != "none":
-        require_within_tolerance(errors, tolerance, n, norm_w)
-    if options.method == "auto" and variant.name == "general" and options.verify != "none":
-        # The cheaper steps of auto are inaccurate on rare matrices. This stricter tolerance detects those, so
-        # that the "stable" variant is tried next.
-        require_within_tolerance(errors, 20 * problem.eps * math.sqrt(n) * norm_w**2, n, norm_w)
-    if check_branch and not variant.definite:
-        _check_branch(problem, options.verify, state, w, s, 10 * max(errors.residual, problem.eps))
-    blocks = isinstance(problem.a, Paired)
+    accepted = accept(problem, options, variant, state, w, meter, check_branch=check_branch)
+
+    template = problem.template
+    team = template.grid.everyone
+    block_kind = template.dtype.kind if isinstance(problem.a, Paired) else None
+    lowest, highest = state.bounds
     report = Report(
         method=options.method,
-        structure=structure_of(variant, problem.assumed_properties, first.dtype.kind if blocks else None),
+        structure=structure_of(variant, problem.assumed_properties, block_kind),
         iterations=len(state.steps),
-        residual=errors.residual,
-        orthogonality=errors.orthogonality,
-        tolerance=tolerance,
+        residual=accepted.errors.residual,
+        orthogonality=accepted.errors.orthogonality,
+        tolerance=accepted.tolerance,
         verification=options.verify,
-        norm_w=norm_w,
-        bounds=(state.bounds[0] * problem.scale, state.bounds[1] * problem.scale),
+        norm_w=accepted.norm_w,
+        bounds=(lowest * problem.scale, highest * problem.scale),
         steps=tuple(state.steps),
         abandoned=tuple(state.abandoned),
-        resumed_iterations=0,
+        resumed_iterations=resumed_iterations,
         shape=problem.a.shape,
-        dtype=str(first.dtype),
-        grid=first.grid.shape,
-        block_size=first.block_size,
+        dtype=str(template.dtype),
+        grid=template.grid.shape,
+        block_size=template.block_size,
         deviation=problem.deviation,
         refined=refined,
-        verification_seconds=float(first.grid.everyone.max(branch_seconds + meter.seconds - started)),
-        **costs(first.grid.everyone, meter),
+        verification_seconds=float(team.max(accepted.seconds)),
+        **costs(team, meter),
     )
-    return Solution(w, None if s is None or problem.sign_only else _undo_scaling(problem, s), report)
+    if accepted.s is not None:
+        _undo_scaling(problem, accepted.s)
+    return Solution(w, accepted.s, report)
+
+
+def _require_valid_options(problem: Problem, options: Options) -> None:
+    """Raise `InputError` if the ranks have different options, or if those do not suit the problem."""
+    team = problem.template.grid.everyone
+    request = (options, problem.sign_only)
+    if team.any(team.broadcast_object(request) != request):
+        raise InputError("the ranks disagree on the options")
+    if options.refine and not problem.is_sign:
+        raise InputError(
+            "only a sign function can be refined, so the matrix must be pseudosymmetric, A = ΣAᴴΣ"
+        )
+
+
+def _with_scaled_bounds(problem: Problem, options: Options) -> Options:
+    """The options, with the caller's bounds converted to those of the scaled matrix."""
+    if options.bounds is None:
+        return options
+    lowest, highest = options.bounds
+    return replace(options, bounds=(lowest / problem.scale, highest / problem.scale))
+
+
+def _stored_state(checkpoints: Checkpoints | None) -> State | None:
+    """The state from which the iteration resumes, if there is one."""
+    if checkpoints is None:
+        return None
+    snapshot = checkpoints.load(ITERATION)
+    if snapshot is None:
+        return None
+    return State.restored(snapshot)
+
+
+def _allows_next_variant(error: NoResultError, method: str, *, indefinite: bool) -> bool:
+    """Whether another variant is tried after this error. A named method goes on only if ΣA is indefinite."""
+    if isinstance(error, NoDecompositionError):
+        return False
+    return method == "auto" or indefinite
 
 
 def solve(
@@ -158,50 +151,55 @@ def solve(
     With `definite_only`, a `NotDefiniteError` of the "definite" variant is raised, and no other is tried.
     A caller whose own checks cover the branch may leave that check out.
     """
-    team, asked = problem.template.grid.everyone, (options, problem.sign_only)
-    if team.any(team.broadcast_object(asked) != asked):
-        raise InputError("the ranks disagree on the options")
-    if options.refine and not problem.is_sign:
-        raise InputError(
-            "only a sign function can be refined, so the matrix must be pseudosymmetric, A = ΣAᴴΣ"
-        )
-    by_name = variants_of(options.method, problem.assumed_properties)
-    if options.bounds:
-        options = replace(
-            options, bounds=(options.bounds[0] / problem.scale, options.bounds[1] / problem.scale)
-        )
-    snapshot = checkpoints.load(ITERATION) if checkpoints else None
-    state = State.restored(snapshot) if snapshot else None
-    del snapshot
-    resumed, abandoned = (len(state.steps), state.abandoned) if state else (0, [])
-    variants = list(by_name.values())[list(by_name).index(state.variant) if state else 0 :]
+    _require_valid_options(problem, options)
+    variants_by_name = variants_of(options.method, problem.assumed_properties)
+    options = _with_scaled_bounds(problem, options)
 
-    def attempt(variant: Variant, state: State | None) -> Solution:
-        scheme: Scheme = (Definite if variant.definite else General)(problem, options, variant, state)
-        scheme.state.abandoned = abandoned
-        started.append(variant)
-        w = iterate(problem, scheme, options.max_iterations, progress, checkpoints)
-        return _verified(problem, options, variant, scheme.state, w, meter, check_branch)
+    untried = list(variants_by_name.values())
+    abandoned: list[str] = []
+    state = _stored_state(checkpoints)
+    if state is not None:
+        position = list(variants_by_name).index(state.variant)
+        untried = untried[position:]
+        abandoned = state.abandoned
 
-    started: list[Variant] = []
     while True:
-        variant = variants.pop(0)
+        variant = untried.pop(0)
+        resumed_iterations = 0 if state is None else len(state.steps)
+        # These release the matrices of a failed variant before the next one allocates its own.
+        scheme: Scheme | None = None
+        w = None
         try:
             # The checks detect overflow on all ranks alike, whereas NumPy would warn on only some ranks.
             with problem.template.grid.threads(), np.errstate(all="ignore"):
-                solution = attempt(variant, state)
-            return solution._replace(report=replace(solution.report, resumed_iterations=resumed))
+                if variant.definite:
+                    scheme = Definite(problem, options, variant, state)
+                else:
+                    scheme = General(problem, options, variant, state)
+                scheme.state.abandoned = abandoned
+                w = iterate(problem, scheme, options.max_iterations, progress, checkpoints)
+                return _verified_solution(
+                    problem,
+                    options,
+                    variant,
+                    scheme.state,
+                    w,
+                    meter,
+                    check_branch=check_branch,
+                    resumed_iterations=resumed_iterations,
+                )
         except NoResultError as error:
-            indefinite = isinstance(error, NotDefiniteError) and variant.definite
+            # A scheme tests the matrix when it is made. If it refuses the matrix, it has not started.
+            has_started = scheme is not None
+            indefinite = variant.definite and isinstance(error, NotDefiniteError)
             if indefinite and definite_only:
                 raise
-            if indefinite and not variants and variant not in started:
+            if indefinite and not has_started and not untried:
                 raise InputError(
                     f"the method {options.method} needs a definite ΣA, but {error}; auto applies to any input"
                 ) from None
-            final = isinstance(error, NoDecompositionError) or (options.method != "auto" and not indefinite)
-            if final or not variants:
+            if not untried or not _allows_next_variant(error, options.method, indefinite=indefinite):
                 raise
-            if variant in started:
+            if has_started:
                 abandoned.append(f"{variant.name}: {error}")
-        state, resumed = None, 0
+        state = None

@@ -35,68 +35,83 @@ class Variant(NamedTuple):
 
 
 def _variants_of_kinds() -> Iterator[Variant]:
+    """The variants of the methods that are named after a kind of step."""
     for name, kind in KINDS.items():
-        if kind.definite:
+        if kind.definite is not None:
             yield Variant(name, Properties.DEFINITE, "definite", (name,))
         if kind.requires is not None:
-            yield Variant(name, kind.requires, "general", (name, kind.then) if kind.then else (name,))
+            steps = (name,) if kind.then is None else (name, kind.then)
+            yield Variant(name, kind.requires, "general", steps)
 
-
-_P = Properties
 
 # A method tries one variant of each name, in this order: the first of that name whose requirements hold.
 _VARIANTS = (
     # The polar factor of a definite Hermitian matrix is ±I, so no step follows the test of definiteness.
-    Variant("auto", _P.DEFINITE | _P.STANDARD, "definite", ()),
-    Variant("auto", _P.DEFINITE, "definite", ("newton-suboptimal",)),
-    Variant("auto", _P.STANDARD | _P.SIGN_ONLY | _P.FULL_RANK, "general", ("newton-suboptimal", "cholesky")),
+    Variant("auto", Properties.DEFINITE | Properties.STANDARD, "definite", ()),
+    Variant("auto", Properties.DEFINITE, "definite", ("newton-suboptimal",)),
+    Variant(
+        "auto",
+        Properties.STANDARD | Properties.SIGN_ONLY | Properties.FULL_RANK,
+        "general",
+        ("newton-suboptimal", "cholesky"),
+    ),
     # The rounding errors of an LU inverse grow with the order, to ten times those of the SVD.
-    Variant("auto", _P.STANDARD, "general", ("qr", "cholesky")),
+    Variant("auto", Properties.STANDARD, "general", ("qr", "cholesky")),
     # Newton inverts ΣX itself, whereas the Gram product of a ΣDWH step squares the condition number.
-    Variant("auto", _P.PSEUDOSYMMETRIC, "general", ("newton-suboptimal",)),
-    Variant("auto", _P.UNSTRUCTURED, "general", ("newton-suboptimal",)),
-    Variant("auto", _P.UNSTRUCTURED, "stable", ("newton-determinantal",)),
-    Variant("auto", _P.ANY, "general", ("graph", "ldl")),
-    Variant("auto", _P.ANY, "stable", ("graph",)),
+    Variant("auto", Properties.PSEUDOSYMMETRIC, "general", ("newton-suboptimal",)),
+    Variant("auto", Properties.UNSTRUCTURED, "general", ("newton-suboptimal",)),
+    Variant("auto", Properties.UNSTRUCTURED, "stable", ("newton-determinantal",)),
+    Variant("auto", Properties.ANY, "general", ("graph", "ldl")),
+    Variant("auto", Properties.ANY, "stable", ("graph",)),
     *_variants_of_kinds(),
 )
 
 _REQUIREMENTS = {
-    _P.SQUARE: "a square matrix",
-    _P.STANDARD: "the identity signature",
-    _P.PSEUDOSYMMETRIC: "a pseudosymmetric matrix, A = ΣAᴴΣ",
-    _P.DEFINITE: "a pseudosymmetric matrix with a definite ΣA",
+    Properties.SQUARE: "a square matrix",
+    Properties.STANDARD: "the identity signature",
+    Properties.PSEUDOSYMMETRIC: "a pseudosymmetric matrix, A = ΣAᴴΣ",
+    Properties.DEFINITE: "a pseudosymmetric matrix with a definite ΣA",
 }
 
 
 def variants_of(method: str, properties: Properties) -> dict[str, Variant]:
     """The variants to try in turn, by name. Raises `InputError` if the method does not apply."""
     is_newton = method in KINDS and KINDS[method].is_newton
-    if _P.UNSTRUCTURED in properties and method != "auto" and not is_newton:
+    if Properties.UNSTRUCTURED in properties and method != "auto" and not is_newton:
         raise InputError(
-            f"the method {method} needs {_REQUIREMENTS[_P.PSEUDOSYMMETRIC]}, for the sign function; give its "
-            "signature, or use auto"
+            f"the method {method} needs {_REQUIREMENTS[Properties.PSEUDOSYMMETRIC]}, for the sign function; "
+            "give its signature, or use auto"
         )
-    known = [variant for variant in _VARIANTS if variant.method == method]
-    found: dict[str, Variant] = {}
-    for variant in known:
+    rows = [variant for variant in _VARIANTS if variant.method == method]
+    applicable: dict[str, Variant] = {}
+    for variant in rows:
         if variant.requires in properties:
-            found.setdefault(variant.name, variant)
-    if not found:
+            applicable.setdefault(variant.name, variant)
+    if applicable:
+        return applicable
+
+    alternatives = [variant.requires for variant in rows]
+    if is_newton:
         # A definite matrix is square, so that alternative needs no mention beside "square".
-        wanted = [known[-1].requires] if is_newton else [variant.requires for variant in known]
-        required = " or ".join(_REQUIREMENTS[requirement] for requirement in wanted)
-        raise InputError(f"the method {method} needs {required}; auto applies to any input")
-    return found
+        alternatives.remove(Properties.DEFINITE)
+    required = " or ".join(_REQUIREMENTS[alternative] for alternative in alternatives)
+    raise InputError(f"the method {method} needs {required}; auto applies to any input")
 
 
 def first_variant(method: str, properties: Properties) -> Variant:
-    return next(iter(variants_of(method, properties).values()))
+    """The variant with which the method starts on a matrix with these properties."""
+    variants = list(variants_of(method, properties).values())
+    return variants[0]
 
 
 def _largest_cholesky_weight(variant: Variant, n: int) -> float:
-    """A Cholesky step leaves a residual of about √c ε. For `auto`, that may reach the √n ε of any method."""
-    return max(LARGEST_CHOLESKY_WEIGHT, n if variant.method == "auto" else 0)
+    """The largest c for which the variant takes a Cholesky step.
+
+    Such a step leaves a residual of about √c ε. For `auto`, that may reach the √n ε of any method.
+    """
+    if variant.method == "auto":
+        return max(LARGEST_CHOLESKY_WEIGHT, n)
+    return LARGEST_CHOLESKY_WEIGHT
 
 
 def step_function(variant: Variant, kind: str, lower_bound: float, eps: float, n: int) -> Rational:
@@ -113,22 +128,23 @@ def choose_step(
 
     `two_norm` estimates ‖X‖₂, and is called only if the choice depends on it.
     """
-    first, last = variant.steps[0], variant.steps[-1]
+    first = variant.steps[0]
+    last = variant.steps[-1]
     if first == last:
         return first
-    step = halley(lower_bound)
-    c = step.terms[0][1]
+    function = halley(lower_bound)
     if first == "qr":
-        switch = c <= _largest_cholesky_weight(variant, n)
+        takes_over = function.largest_c <= _largest_cholesky_weight(variant, n)
     elif first == "graph":
-        switch = c * two_norm() ** 2 <= _LARGEST_LDL_GROWTH
+        takes_over = function.largest_c * two_norm() ** 2 <= _LARGEST_LDL_GROWTH
     else:
         # Per flop, Newton narrows the bounds fastest, but a last Halley step gives better orthogonality.
-        switch = bound_has_converged(step.next_bound, eps)
-    return last if switch else first
+        takes_over = bound_has_converged(function.next_bound, eps)
+    return last if takes_over else first
 
 
 def block_structure(block_kind: str) -> str:
+    """The `structure` entry of a report on blocks A and B whose `dtype.kind` is `block_kind`."""
     return "complex blocks" if block_kind == "c" else "real blocks"
 
 
@@ -136,4 +152,4 @@ def structure_of(variant: Variant, properties: Properties, block_kind: str | Non
     """The `structure` entry of a report. `block_kind` is the `dtype.kind` of blocks A and B, or None."""
     if variant.definite:
         return block_structure(block_kind) if block_kind else "definite"
-    return "pseudosymmetric" if _P.PSEUDOSYMMETRIC in properties else "general"
+    return "pseudosymmetric" if Properties.PSEUDOSYMMETRIC in properties else "general"

@@ -13,22 +13,33 @@ from scipy.special import ellipj, ellipk, ellipkm1
 from distpolar.kernels.arrays import Array
 
 MOST_ZOLOTAREV_TERMS = 8
-# The flops of a step with so many terms: a Gram product, and two solves or an inverse for each and a product.
+# The flops / n³ of a Cholesky step, by its number of terms. One term takes a Gram product, a factorization
+# and two solves. Several take a Gram product, an inverse for each, and a product.
 _STEP_FLOPS = {1: 10 / 3, 2: 5.0, 3: 6.0}
 # Among sequences of equal flops, this prefers one that ends in a Halley step, whose orthogonality is best.
-_LATE_TERMS = 1e-3
+_LATE_TERMS_PENALTY = 1e-3
+# Below this ℓ, the modulus ℓ′ = √(1 − ℓ²) is too near to 1 to serve as the argument of elliptic functions.
+_SMALLEST_ELLIPTIC_BOUND = 0.1
+# The theta series here converge so fast that this many terms suffice.
+_THETA_TERMS = 4
 
 
 @dataclass(frozen=True)
 class Rational:
-    """x ↦ linear · x + the sum of weight · x / (1 + c x²) over the pairs (weight, c) in `terms`.
+    """A rational function in partial fractions, which maps [ℓ, 1] into [`next_bound`, 1].
 
-    It maps [ℓ, 1] into [`next_bound`, 1].
+    It is x ↦ linear · x + the sum of weight · x / (1 + c x²) over the pairs (weight, c) in `terms`.
     """
 
     linear: float
     terms: tuple[tuple[float, float], ...]
     next_bound: float
+
+    @property
+    def largest_c(self) -> float:
+        """The c of the first term, which is the largest."""
+        _, c = self.terms[0]
+        return c
 
 
 def bound_has_converged(lower_bound: float, eps: float) -> bool:
@@ -52,13 +63,17 @@ def _zolotarev_bound(lower_bound: float, terms: int) -> float:
 
     Summing the partial fractions at ℓ instead would miss 1 by several rounding errors, and cost a step.
     """
-    ratio, n = (2 * terms + 1) * ellipk(lower_bound**2) / ellipkm1(lower_bound**2), np.arange(1, 5)
+    ratio = (2 * terms + 1) * ellipk(lower_bound**2) / ellipkm1(lower_bound**2)
     # Theta series in the smaller of the two nomes, which is at most exp(−π).
     nome = math.exp(-math.pi * max(ratio, 1 / ratio))
+    n = np.arange(1, _THETA_TERMS + 1)
     theta3 = 1 + 2 * np.sum(nome ** (n**2))
     if ratio < 1:
-        return float((2 * np.sum(nome ** ((n - 0.5) ** 2)) / theta3) ** 2)
-    gap = 4 * (nome + nome**9) / theta3  # 1 − θ₄/θ₃
+        # In its own nome, the modulus is (θ₂/θ₃)².
+        theta2 = 2 * np.sum(nome ** ((n - 0.5) ** 2))
+        return float((theta2 / theta3) ** 2)
+    # In the complementary nome, it is (θ₄/θ₃)² = (1 − gap)².
+    gap = 4 * (nome + nome**9) / theta3
     return float(1 - gap * (2 - gap))
 
 
@@ -78,7 +93,23 @@ def halley(lower_bound: float) -> Rational:
     a = root + math.sqrt(8 - 4 * d + 8 * (2 - square) / (square * root)) / 2
     b = (a - 1) ** 2 / 4
     c = a + b - 1
-    return Rational(b / c, ((a - b / c, c),), _zolotarev_bound(lower_bound, 1))
+    return Rational(linear=b / c, terms=((a - b / c, c),), next_bound=_zolotarev_bound(lower_bound, terms=1))
+
+
+def _poles_by_theta_series(lower_bound: float, u: Array) -> Array:
+    """ℓ² sc²(u, ℓ′) = ℓ |θ₁(iv) / θ₄(iv)|², with v = πu / (2K) and the nome of ℓ.
+
+    This avoids ℓ′, which rounds to 1 for a tiny ℓ.
+    """
+    square = lower_bound**2
+    log_nome = -math.pi * ellipkm1(square) / ellipk(square)
+    v = math.pi * u / (2 * ellipk(square))
+    n = np.arange(_THETA_TERMS)
+    theta1_coefficients = 2 * (-1) ** n * np.exp(log_nome * (n + 0.5) ** 2)
+    theta4_coefficients = 2 * (-1) ** n * np.exp(log_nome * n**2)
+    theta1 = np.sinh(np.outer(v, 2 * n + 1)) @ theta1_coefficients
+    theta4 = np.cosh(np.outer(v, 2 * n)) @ theta4_coefficients - 1
+    return lower_bound * (theta1 / theta4) ** 2
 
 
 def zolotarev_poles(lower_bound: float, terms: int) -> Array:
@@ -90,16 +121,13 @@ def zolotarev_poles(lower_bound: float, terms: int) -> Array:
     square = lower_bound**2
     period = ellipkm1(square)
     u = np.arange(1, terms + 1) * period / (2 * terms + 1)
-    if lower_bound > 0.1:
+    if lower_bound > _SMALLEST_ELLIPTIC_BOUND:
         sn, cn, _, _ = ellipj(u, 1 - square)
-        first = square * (sn / cn) ** 2
+        first_half = square * (sn / cn) ** 2
     else:
-        # ℓ′ rounds to 1 for tiny ℓ. Theta series in the nome of ℓ avoid ℓ′, and four terms suffice.
-        log_nome, v, n = -math.pi * period / ellipk(square), math.pi * u / (2 * ellipk(square)), np.arange(4)
-        odd = np.sinh(np.outer(v, 2 * n + 1)) @ (2 * (-1) ** n * np.exp(log_nome * (n + 0.5) ** 2))
-        even = np.cosh(np.outer(v, 2 * n)) @ (2 * (-1) ** n * np.exp(log_nome * n**2)) - 1
-        first = lower_bound * (odd / even) ** 2
-    return np.concatenate([first, square / first[::-1]])
+        first_half = _poles_by_theta_series(lower_bound, u)
+    second_half = square / first_half[::-1]
+    return np.concatenate([first_half, second_half])
 
 
 def zolotarev(lower_bound: float, terms: int) -> Rational:
@@ -112,13 +140,20 @@ def zolotarev(lower_bound: float, terms: int) -> Rational:
     paper refers to Nakatsukasa and Freund for these functions.
     """
     poles = zolotarev_poles(lower_bound, terms)
-    odd, even = poles[::2], poles[1::2]
-    # Ratios of neighbouring factors keep the products in range.
+    odd = poles[::2]
+    even = poles[1::2]
+    # Z(x) / C = x (1 + the sum of residueⱼ / (x² + c₂ⱼ₋₁)). Ratios of neighbouring factors keep the products
+    # in range. The identity fills in for the factor that each residue leaves out.
     gaps = odd[:, None] - odd + np.eye(terms)
     residues = -np.prod((odd[:, None] - even) / gaps, axis=1)
-    size = 1 + np.sum(residues / (1 + odd))
-    fractions = tuple(zip((residues / odd / size).tolist(), (1 / odd).tolist(), strict=True))
-    return Rational(float(1 / size), fractions, _zolotarev_bound(lower_bound, terms))
+    value_at_one = 1 + np.sum(residues / (1 + odd))
+    weights = residues / odd / value_at_one
+    c = 1 / odd
+    return Rational(
+        linear=float(1 / value_at_one),
+        terms=tuple(zip(weights.tolist(), c.tolist(), strict=True)),
+        next_bound=_zolotarev_bound(lower_bound, terms),
+    )
 
 
 def zolotarev_in_steps(lower_bound: float, steps: int, eps: float) -> Rational:
@@ -135,21 +170,37 @@ def zolotarev_in_steps(lower_bound: float, steps: int, eps: float) -> Rational:
     return zolotarev(lower_bound, MOST_ZOLOTAREV_TERMS)
 
 
+def _function_with_terms(lower_bound: float, terms: int) -> Rational:
+    if terms == 1:
+        return halley(lower_bound)
+    return zolotarev(lower_bound, terms)
+
+
 def _cheapest_sequence(lower_bound: float, eps: float, largest_c: float, budget: float) -> tuple[float, int]:
-    """The flops / n³ of the cheapest steps that take ℓ to 1 within `budget`, and the terms of the first."""
+    """Search for the cheapest sequence of steps that takes ℓ to 1.
+
+    Returns its flops / n³, and the number of terms of its first step. The search drops every sequence that
+    exceeds the `budget`, and every Zolotarev step with a c above `largest_c`.
+    """
     if bound_has_converged(lower_bound, eps):
         return 0.0, 1
-    best = math.inf, 1
+    best_cost = math.inf
+    best_terms = 1
     for terms, flops in _STEP_FLOPS.items():
-        if flops < min(budget, best[0]):
-            step = halley(lower_bound) if terms == 1 else zolotarev(lower_bound, terms)
-            if terms == 1 or step.terms[0][1] <= largest_c:
-                rest = _cheapest_sequence(step.next_bound, eps, largest_c, min(budget, best[0]) - flops)[0]
-                best = min(best, (flops + rest + _LATE_TERMS * terms * lower_bound, terms))
-    return best
+        limit = min(budget, best_cost)
+        if flops >= limit:
+            continue
+        function = _function_with_terms(lower_bound, terms)
+        if terms == 1 or function.largest_c <= largest_c:
+            later_cost, _ = _cheapest_sequence(function.next_bound, eps, largest_c, limit - flops)
+            cost = flops + later_cost + _LATE_TERMS_PENALTY * terms * lower_bound
+            if cost < best_cost:
+                best_cost = cost
+                best_terms = terms
+    return best_cost, best_terms
 
 
 def cheapest_step(lower_bound: float, eps: float, largest_c: float) -> Rational:
     """The Halley or Zolotarev function that starts the cheapest way to ℓ = 1, by Cholesky factorizations."""
-    terms = _cheapest_sequence(lower_bound, eps, largest_c, math.inf)[1]
-    return halley(lower_bound) if terms == 1 else zolotarev(lower_bound, terms)
+    _, terms = _cheapest_sequence(lower_bound, eps, largest_c, budget=math.inf)
+    return _function_with_terms(lower_bound, terms)

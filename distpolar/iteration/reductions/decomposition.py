@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -34,45 +35,86 @@ class Setting:
     def __post_init__(self) -> None:
         require_choice("the side", self.side, SIDES)
         require_choice("the form", self.form, FORMS)
-        signatures = self.sigma, self.column_signature
-        others = (self.column_inner_product,) if self.inner_product is None else signatures
-        if any(other is not None for other in others):
+        if self.inner_product is None:
+            is_mixed = self.column_inner_product is not None
+        else:
+            is_mixed = self.sigma is not None or self.column_signature is not None
+        if is_mixed:
             raise InputError("give either signatures or an inner product")
 
-    def products(self, a: DistMatrix) -> list[DistMatrix]:
-        """Nothing, or M, or M and N, distributed as a."""
-        given = (
-            (self.inner_product, "the inner product's matrix"),
-            (self.column_inner_product, "the column inner product's matrix"),
-        )
-        found = [second_operand(x, a, name) for x, name in given if x is not None]
-        if found:
-            require_inner_product_shapes(a, found[0], found[-1] if found[1:] else None)
-        return found
+
+class _InnerProducts(NamedTuple):
+    """The matrices M and N of the inner products. N is None if it equals M."""
+
+    m: DistMatrix
+    n: DistMatrix | None
 
 
-def _sesquilinear(
-    a: DistMatrix, signs: tuple[Array, ...], products: list[DistMatrix], side: str, solve: Solver
+def _inner_products(setting: Setting, a: DistMatrix) -> _InnerProducts | None:
+    """The caller's M and N, checked and distributed as a is. None if the setting has signatures."""
+    if setting.inner_product is None:
+        return None
+    m = second_operand(setting.inner_product, a, "the inner product's matrix")
+    n = None
+    if setting.column_inner_product is not None:
+        n = second_operand(setting.column_inner_product, a, "the column inner product's matrix")
+    require_inner_product_shapes(a, m, n)
+    return _InnerProducts(m, n)
+
+
+def _common_dtype(a: DistMatrix, products: _InnerProducts | None) -> np.dtype:
+    """The dtype that holds the entries of a, M and N."""
+    if products is None:
+        return a.dtype
+    dtypes = [matrix.dtype for matrix in products if matrix is not None]
+    return np.result_type(a.dtype, *dtypes)
+
+
+def _in_real_form(products: _InnerProducts) -> _InnerProducts:
+    m = real_form(products.m, of_inner_product=True)
+    if products.n is None:
+        return _InnerProducts(m, None)
+    return _InnerProducts(m, real_form(products.n, of_inner_product=True))
+
+
+def _solve_sesquilinear(
+    a: DistMatrix,
+    row_signs: Array,
+    column_signs: Array,
+    products: _InnerProducts | None,
+    side: str,
+    solve: Solver,
 ) -> Solution:
-    on_side = partial(solve_on_side, side=side, solve=solve)
-    if not products:
-        return on_side(a, signs[0], signs[1])
-    return solve_in_inner_products(a, products[0], products[1] if products[1:] else None, side, on_side)
+    """Decompose a with respect to the inner `products` if there are any, and else to the signs."""
+    solve_any_shape = partial(solve_on_side, side=side, solve=solve)
+    if products is None:
+        return solve_any_shape(a, row_signs, column_signs)
+    return solve_in_inner_products(a, products.m, products.n, side, solve_any_shape)
 
 
 def reduce_and_solve(a: DistMatrix, setting: Setting, solve: Solver) -> Solution:
-    """`solve` finds A = WS for a square or tall A and two signatures. Collective."""
-    team, choices = a.grid.everyone, (setting.side, setting.form)
+    """Compute the decomposition of a that the `setting` asks for. Collective.
+
+    `solve` finds A = WS for a square or tall A and two signatures.
+    """
+    team = a.grid.everyone
+    choices = (setting.side, setting.form)
     if team.any(team.broadcast_object(choices) != choices):
         raise InputError("the ranks disagree on the options")
-    products, signs = setting.products(a), checked_signs(a, setting.sigma, setting.column_signature)
-    dtype = np.result_type(a.dtype, *(product.dtype for product in products))
+    products = _inner_products(setting, a)
+    row_signs, column_signs = checked_signs(a, setting.sigma, setting.column_signature)
+    dtype = _common_dtype(a, products)
     if setting.form != "bilinear" or dtype.kind != "c":
-        return _sesquilinear(a, signs, products, setting.side, solve)
-    products = [real_form(product, of_inner_product=True) for product in products]
+        return _solve_sesquilinear(a, row_signs, column_signs, products, setting.side, solve)
+
+    # A complex bilinear problem is solved as a real one of twice the order.
+    if products is not None:
+        products = _in_real_form(products)
+    row_signs = real_form_signs(row_signs)
+    column_signs = real_form_signs(column_signs)
     try:
-        w, s, report = _sesquilinear(
-            real_form(a), tuple(map(real_form_signs, signs)), products, setting.side, solve
+        w, s, report = _solve_sesquilinear(
+            real_form(a), row_signs, column_signs, products, setting.side, solve
         )
     except InputError as error:
         if "Hermitian" not in str(error):

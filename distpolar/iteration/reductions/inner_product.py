@@ -23,10 +23,19 @@ from distpolar.matrix.redistribute import converted
 
 
 def _loss_of_orthogonality(w: DistMatrix, m: DistMatrix, n: DistMatrix) -> float:
-    """An estimate of √n ‖WᴴMW − N‖_F / ‖N‖_F."""
+    """Estimate √n ‖WᴴMW − N‖_F / ‖N‖_F."""
     vectors = random_vectors(w.shape[1], PROBES, w.dtype, seed=6)
     image = matvec(w, matvec(m, matvec(w, vectors)), adjoint=True)
     return relative_gap(w, image, matvec(n, vectors)) * math.sqrt(w.shape[1])
+
+
+def _transformed_back(x: DistMatrix, left: Congruence, right: Congruence, dtype: np.dtype) -> DistMatrix:
+    """Take a factor from the bases of the signatures back to the caller's bases and `dtype`."""
+    x = from_signature_bases(x, left, right)
+    if left.dtype == dtype:
+        return x
+    # The congruences were complex. But the factors are unique, so those of real data are real.
+    return DistMatrix(x.grid, x.rows, x.columns, np.asfortranarray(x.local.real))
 
 
 def solve_in_inner_products(
@@ -36,28 +45,31 @@ def solve_in_inner_products(
 
     C_M and C_N are the congruences that reduce M and N to signatures. N defaults to M.
     """
-    rows, columns = congruences(a, m, n)
-    given, dtype = np.result_type(a.dtype, m.dtype, (n or m).dtype), rows.dtype
+    row_congruence, column_congruence = congruences(a, m, n)
+    if n is None:
+        n = m
+    dtype = np.result_type(a.dtype, m.dtype, n.dtype)
 
-    def restored(x: DistMatrix, left: Congruence, right: Congruence) -> DistMatrix:
-        x = from_signature_bases(x, left, right)
-        # The factors are unique, so those of real data are real.
-        return x if dtype == given else DistMatrix(x.grid, x.rows, x.columns, np.asfortranarray(x.local.real))
-
-    reduced = to_signature_bases(a, rows, columns)
-    w, s, report = solve(reduced, rows.signs, columns.signs)
+    reduced = to_signature_bases(a, row_congruence, column_congruence)
+    w, s, report = solve(reduced, row_congruence.signs, column_congruence.signs)
     del reduced
     assert s is not None
-    space, a = rows if side == "left" else columns, converted(a, given)
-    w, s = restored(dense(w), rows, columns), restored(dense(s), space, space)
+
+    a = converted(a, dtype)
+    s_congruence = row_congruence if side == "left" else column_congruence
+    w = _transformed_back(dense(w), row_congruence, column_congruence, dtype)
+    s = _transformed_back(dense(s), s_congruence, s_congruence, dtype)
+
+    residual = product_residual(a, s, w) if side == "left" else product_residual(a, w, s)
+    rows, columns = a.shape
     # For a wide W, WᴴMW is singular, and so not N.
-    wide = a.shape[0] < a.shape[1]
-    errors = Errors(
-        product_residual(a, s, w) if side == "left" else product_residual(a, w, s),
-        report.orthogonality if wide else _loss_of_orthogonality(w, m, n or m),
-    )
-    norm_w = report.norm_w * math.sqrt(rows.condition * columns.condition * a.shape[1] ** 0.5)
-    tolerance = residual_tolerance(epsilon(dtype), a.shape[1], norm_w)
+    orthogonality = report.orthogonality if rows < columns else _loss_of_orthogonality(w, m, n)
+    magnification = row_congruence.condition * column_congruence.condition * columns**0.5
+    norm_w = report.norm_w * math.sqrt(magnification)
+    tolerance = residual_tolerance(epsilon(row_congruence.dtype), columns, norm_w)
     if report.verification != "none":
-        require_within_tolerance(errors, tolerance, a.shape[1], norm_w)
-    return Solution(w, s, replace(report, **errors._asdict(), tolerance=tolerance, dtype=str(given)))
+        require_within_tolerance(Errors(residual, orthogonality), tolerance, columns, norm_w)
+    report = replace(
+        report, residual=residual, orthogonality=orthogonality, tolerance=tolerance, dtype=str(dtype)
+    )
+    return Solution(w, s, report)

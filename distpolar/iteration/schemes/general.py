@@ -15,7 +15,7 @@ from distpolar.iteration.steps.zolotarev import standard_terms, sum_over_groups,
 from distpolar.iteration.variants import Variant, choose_step, step_function, variants_of
 from distpolar.iteration.verification.existence import require_existence
 from distpolar.iteration.verification.residuals import probe_defect
-from distpolar.iteration.weights import halley, newton_bound
+from distpolar.iteration.weights import Rational, halley, newton_bound
 from distpolar.kernels.noise import uniform
 from distpolar.linalg.product import gram
 from distpolar.matrix.distmatrix import DistMatrix
@@ -24,21 +24,30 @@ from distpolar.matrix.paired import dense
 from distpolar.matrix.redistribute import with_block_size
 from distpolar.matrix.symmetry import pseudosymmetrize
 
+# A singular iterate still has a null space if its defect is above this after ℓ has reached 1.
+_NULL_SPACE_DEFECT = 0.1
+# σ_min of a random matrix with entries of the size δ is about δ/√n, and rarely this many times smaller.
+_PERTURBATION_MARGIN = 100
+
 
 class General:
-    """The iterate X is one dense matrix, and `variant` says which kinds of step advance it."""
+    """The scheme whose iterate X is one dense matrix. `variant` says which kinds of step advance it."""
 
     def __init__(self, problem: Problem, options: Options, variant: Variant, state: State | None) -> None:
-        self._problem, self._options, self._variant = problem, options, variant
+        self._problem = problem
+        self._options = options
+        self._variant = variant
         self._terms: dict[str, Term] = {}
         # X is factored for the lower bound, and a first Newton step reuses those factors.
-        self._factored: IterateFactors | None = None
+        self._first_factors: IterateFactors | None = None
         # The same for XᴴX and a first Cholesky step.
-        self._square: DistMatrix | None = None
-        if state is not None:
+        self._first_gram: DistMatrix | None = None
+        if state is None:
+            state = self._start()
+        else:
             state.matrices = [with_block_size(state.matrices[0], problem.template.block_size)]
-        self.state = state or self._start(variant.name)
-        if self.state.singular:
+        self.state = state
+        if state.singular:
             properties = problem.assumed_properties & ~Properties.FULL_RANK
             self._variant = variants_of(options.method, properties)[variant.name]
 
@@ -47,39 +56,72 @@ class General:
         return self.state.matrices[0]
 
     def _smallest_modulus(self, x: DistMatrix) -> float:
+        """Estimate a lower bound on the moduli of the eigenvalues of S, for the first iterate x."""
         problem = self._problem
         if problem.standard and (self._variant.steps[0] == "qr" or not problem.square):
-            self._square = gram(x)
-            if smallest := estimates.smallest_singular_value_from_gram(self._square):
+            self._first_gram = gram(x)
+            smallest = estimates.smallest_singular_value_from_gram(self._first_gram)
+            if smallest is not None:
                 return smallest
-            self._square = None
+            self._first_gram = None
         if not problem.square:
             return estimates.smallest_modulus_of_tall(problem, x)
-        self._factored = IterateFactors(problem, x, self._options.pivoting)
-        return estimates.smallest_singular_value(x, self._factored)
+        self._first_factors = IterateFactors(problem, x, self._options.pivoting)
+        return estimates.smallest_singular_value(x, self._first_factors)
 
-    def _start(self, variant: str) -> State:
-        problem, given = self._problem, self._options.bounds
+    def _start(self) -> State:
+        """The state with X = A, divided by an upper bound of its norm."""
+        problem = self._problem
+        name = self._variant.name
         x = dense(problem.a)
-        x = x.copy() if x is problem.a else x
-        highest = given[1] if given else estimates.two_norm(problem, x)
-        size = highest if given else estimates.with_safety_margins(highest, highest)[1]
-        x.local *= 1 / (size or 1)
-        if given:
-            return State(variant, [x], max(given[0] / size, problem.eps**2), given)
-        lowest = size * self._smallest_modulus(x) if highest else 0.0
+        if x is problem.a:
+            x = x.copy()
+
+        if self._options.bounds is not None:
+            lowest, highest = self._options.bounds
+            x.local *= 1 / highest
+            return State(name, [x], max(lowest / highest, problem.eps**2), self._options.bounds)
+
+        highest = estimates.two_norm(problem, x)
+        divisor = estimates.upper_bound(highest) or 1
+        x.local *= 1 / divisor
+        if highest == 0:
+            # Any W with orthonormal columns is a polar factor of the zero matrix.
+            self._require_singular_is_allowed(ratio=0.0)
+            w = set_diagonal(x, 1)
+            return State(name, [w], lower_bound=1.0, bounds=(0.0, 0.0), singular=True, converged=True)
+
+        lowest = divisor * self._smallest_modulus(x)
         bounds = estimates.with_safety_margins(lowest, highest)
         if lowest > problem.rank_threshold * highest:
-            return State(variant, [x], bounds[0] / size, bounds)
+            return State(name, [x], lower_bound=bounds[0] / divisor, bounds=bounds)
+        self._require_singular_is_allowed(ratio=lowest / highest)
+        # The perturbation before the first step sets ℓ.
+        return State(name, [x], lower_bound=1.0, bounds=bounds, singular=True)
+
+    def _require_singular_is_allowed(self, ratio: float) -> None:
+        """Raise unless the standard polar decomposition is wanted. `ratio` is σ_min / σ_max."""
+        problem = self._problem
         if problem.sign_only or not problem.standard:
             wanted = "sign function" if problem.sign_only else "unique decomposition for this signature"
             raise NoDecompositionError(
                 f"the matrix is singular to working precision, so it has no {wanted} "
-                f"(σ_min / σ_max is about {lowest / (highest or 1):.1g})"
+                f"(σ_min / σ_max is about {ratio:.1g})"
             )
-        if not highest:
-            return State(variant, [set_diagonal(x, 1)], 1.0, bounds, singular=True, converged=True)
-        return State(variant, [x], 1.0, bounds, singular=True)
+
+    def _needs_perturbation(self) -> bool:
+        """Whether X has to be perturbed, as a singular X is before the first step.
+
+        It is perturbed again if the defect ‖X^⋆X − I‖ is still large after ℓ has reached 1, since only then
+        does that indicate a remaining null space.
+        """
+        state = self.state
+        if not state.singular:
+            return False
+        if not state.steps:
+            return True
+        defect = state.steps[-1].defect
+        return state.extra_steps > 0 and defect is not None and defect > _NULL_SPACE_DEFECT
 
     def _perturb_to_full_rank(self) -> None:
         """Add a random perturbation of the size of rounding errors to a singular X, and reset ℓ.
@@ -87,70 +129,97 @@ class General:
         The iteration takes the perturbed zero singular values to 1. That completes W on the null space of A,
         where A does not determine it.
         """
-        x, eps = self._x, self._problem.eps
-        size = eps * frobenius_norm(x) / math.sqrt(x.shape[0] * x.shape[1])
+        self._first_factors = None
+        x = self._x
+        m, n = x.shape
+        size = self._problem.eps * frobenius_norm(x) / math.sqrt(m * n)
+        seed = len(self.state.steps)
         for strip, i, j in x.strips():
-            strip += size * (2 * uniform(len(self.state.steps), i, j) - 1)
-        self.state.lower_bound, self.state.extra_steps = size / (100 * math.sqrt(x.shape[1])), 0
+            strip += size * (2 * uniform(seed, i, j) - 1)
+        self.state.lower_bound = size / (_PERTURBATION_MARGIN * math.sqrt(n))
+        self.state.extra_steps = 0
 
-    def _newton(self, kind: str) -> None:
-        problem, state = self._problem, self.state
+    def _newton_step(self, kind: str) -> None:
+        problem = self._problem
+        state = self.state
         # With partial pivoting alone, the inverse of an ill-conditioned X can be too inaccurate for the step.
         mixed = not problem.pseudosymmetric and state.lower_bound < problem.eps**0.25
-        factored, self._factored = None if mixed else self._factored, None
-        factored = factored or IterateFactors(problem, self._x, self._options.pivoting, mixed)
-        inverse, log_determinant = factored.inverse_adjoint()
+        factors = None if mixed else self._first_factors
+        self._first_factors = None
+        if factors is None:
+            factors = IterateFactors(problem, self._x, self._options.pivoting, mixed=mixed)
+        inverse, log_determinant = factors.inverse_adjoint()
         coefficient, weight = newton_weights(kind, state, log_determinant / self._x.shape[0])
         combine(self._x, coefficient, inverse, weight)
         state.lower_bound = newton_bound(state.lower_bound)
 
-    def _rational(self, kind: str) -> None:
-        self._factored, problem, state = None, self._problem, self.state
-        square, self._square = self._square if kind == "cholesky" else None, None
-        if kind == "cholesky":
-            step = step_function(self._variant, kind, state.lower_bound, problem.eps, self._x.shape[1])
-            if len(step.terms) == 1:
-                weight, term = step.terms[0][0], cholesky_term(self._x, step.terms[0][1], square)
-            else:
-                weight, term = 1.0, cholesky_terms(self._x, step.terms, square)
-        elif kind == "zolotarev":
-            step, weight = zolotarev_step(state, problem.eps), 1.0
-            (term,) = sum_over_groups([self._x], step.terms, standard_terms)
+    def _update(self, function: Rational, term: DistMatrix, weight: float) -> None:
+        """X ← linear · X + weight · term, which applies the `function` to X."""
+        combine(self._x, function.linear, term, weight)
+        self.state.lower_bound = function.next_bound
+
+    def _cholesky_step(self) -> None:
+        x = self._x
+        gram_matrix = self._first_gram
+        self._first_gram = None
+        function = step_function(
+            self._variant, "cholesky", self.state.lower_bound, self._problem.eps, x.shape[1]
+        )
+        if len(function.terms) == 1:
+            weight, c = function.terms[0]
+            self._update(function, cholesky_term(x, c, gram_matrix), weight)
         else:
-            step = halley(state.lower_bound)
-            ((weight, c),) = step.terms
-            if kind not in self._terms:
-                make_term = KINDS[kind].make_term
-                assert make_term is not None
-                self._terms[kind] = make_term(self._options)
-            term = self._terms[kind](self._x, problem.row_signs, problem.column_signs, c)
-        combine(self._x, step.linear, term, weight)
-        state.lower_bound = step.next_bound
+            self._update(function, cholesky_terms(x, function.terms, gram_matrix), weight=1.0)
+
+    def _zolotarev_step(self) -> None:
+        function = zolotarev_step(self.state, self._problem.eps)
+        (weighted_sum,) = sum_over_groups([self._x], function.terms, standard_terms)
+        self._update(function, weighted_sum, weight=1.0)
+
+    def _halley_step(self, kind: str) -> None:
+        """Take a ΣDWH step, with the term that the table has for this kind."""
+        if kind not in self._terms:
+            make_term = KINDS[kind].make_term
+            assert make_term is not None
+            self._terms[kind] = make_term(self._options)
+        function = halley(self.state.lower_bound)
+        weight, c = function.terms[0]
+        term = self._terms[kind](self._x, self._problem.row_signs, self._problem.column_signs, c)
+        self._update(function, term, weight)
 
     def advance(self) -> str:
-        problem, state = self._problem, self.state
-        # A singular X is perturbed before the first step. It is perturbed again if the defect ‖X^⋆X − I‖ is
-        # still large after ℓ has reached 1, since only then does that indicate a remaining null space.
-        if state.singular and (
-            not state.steps or (state.extra_steps and (state.steps[-1].defect or 0) > 0.1)
-        ):
-            self._factored = None
+        problem = self._problem
+        state = self.state
+        if self._needs_perturbation():
             self._perturb_to_full_rank()
-        norm = partial(estimates.two_norm, problem, self._x, depth=2)
-        kind = choose_step(self._variant, state.lower_bound, problem.eps, self._x.shape[1], norm)
+        estimate_norm = partial(estimates.two_norm, problem, self._x, depth=2)
+        kind = choose_step(self._variant, state.lower_bound, problem.eps, self._x.shape[1], estimate_norm)
         if KINDS[kind].is_newton:
-            self._newton(kind)
+            self._newton_step(kind)
+            return kind
+
+        # Release the matrices that were kept from the estimate of ℓ, unless this step uses them.
+        self._first_factors = None
+        if kind != "cholesky":
+            self._first_gram = None
+        if kind == "cholesky":
+            self._cholesky_step()
+        elif kind == "zolotarev":
+            self._zolotarev_step()
         else:
-            self._rational(kind)
-            if problem.pseudosymmetric and not state.singular:
-                pseudosymmetrize(self._x, problem.row_signs)
+            self._halley_step(kind)
+        if problem.pseudosymmetric and not state.singular:
+            pseudosymmetrize(self._x, problem.row_signs)
         return kind
 
     def estimate_defect(self) -> tuple[float, float]:
         return probe_defect(self._problem, self._x)
 
     def check_existence(self) -> bool:
-        return not self._problem.standard and require_existence(self._problem, self._x, self.state.bounds[1])
+        if self._problem.standard:
+            # The standard decomposition always exists, and has no eigenvalue that needs extra steps.
+            return False
+        return require_existence(self._problem, self._x, norm=self.state.bounds[1])
 
     def result(self) -> DistMatrix:
         return self.state.matrices.pop()

@@ -22,29 +22,35 @@ from distpolar.runtime.tasks import operation
 LARGEST_CHOLESKY_WEIGHT = 100.0
 
 
-def cholesky_term(x: DistMatrix, c: float, square: DistMatrix | None = None) -> DistMatrix:
-    """X L⁻ᴴ L⁻¹, where L Lᴴ = I + c XᴴX. If XᴴX is known, it may be given as `square`, and is overwritten."""
+def cholesky_term(x: DistMatrix, c: float, gram_matrix: DistMatrix | None = None) -> DistMatrix:
+    """X L⁻ᴴ L⁻¹, where L Lᴴ = I + c XᴴX. A known XᴴX may be given as `gram_matrix`, and is overwritten."""
     term = workspace_copy(x)
-    if square is not None:
-        square.local *= c
-        add_to_diagonal(square, 1)
     with operation("cholesky step") as graph:
-        factor = cholesky(square or gram(x, alpha=c, shift=1, graph=graph), graph)
+        if gram_matrix is None:
+            shifted = gram(x, alpha=c, shift=1, graph=graph)
+        else:
+            gram_matrix.local *= c
+            shifted = add_to_diagonal(gram_matrix, 1)
+        factor = cholesky(shifted, graph)
         solve_right(term, factor, lower=True, adjoint=True, graph=graph)
         return solve_right(term, factor, lower=True, graph=graph)
 
 
 def cholesky_terms(
-    x: DistMatrix, terms: Sequence[tuple[float, float]], square: DistMatrix | None = None
+    x: DistMatrix, terms: Sequence[tuple[float, float]], gram_matrix: DistMatrix | None = None
 ) -> DistMatrix:
     """X times the sum of weight · (I + c XᴴX)⁻¹ over `terms`, for a Zolotarev step.
 
     Summing the explicit inverses first takes only one Gram product and one multiplication by X in all.
     """
-    square = square or gram(x)
-    total, inverse = workspace(square), workspace(square)
+    if gram_matrix is None:
+        gram_matrix = gram(x)
+    total = workspace(gram_matrix)
+    inverse = workspace(gram_matrix)
     for weight, c in terms:
-        invert_definite(add_to_diagonal(combine(inverse, 0, square, c, lower=True), 1))
+        combine(inverse, 0, gram_matrix, c, lower=True)
+        add_to_diagonal(inverse, 1)
+        invert_definite(inverse)
         combine(total, 1, inverse, weight, lower=True)
-    del square, inverse
+    del gram_matrix, inverse
     return multiply(x, mirror_lower(total))

@@ -31,8 +31,21 @@ def _cholesky_factors(form: Form, k: Parts) -> list[tuple[DistMatrix, DistMatrix
     """The pair (L, N) for each part of K, where K = LLᴴ, ΣKΣ = FFᴴ and N = FᴴL."""
     sigma_k_sigma = form.sigma_similarity([mirror_lower(part.copy()) for part in k])
     factors = [keep_lower(cholesky(part.copy())) for part in k]
-    pairs = zip(factors, sigma_k_sigma, strict=True)
-    return [(f, multiply(keep_lower(cholesky(t)), f, adjoint_a=True)) for f, t in pairs]
+    pairs = []
+    for factor, part in zip(factors, sigma_k_sigma, strict=True):
+        f = keep_lower(cholesky(part))
+        coupling = multiply(f, factor, adjoint_a=True)
+        pairs.append((factor, coupling))
+    return pairs
+
+
+def _term_by_inverse(form: Form, k: Parts, k_tilde: Parts, c: float) -> Parts:
+    """Σ (K̃ + cK)⁻¹ Σ, as new matrices."""
+    inner = [tilde_part.copy() for tilde_part in k_tilde]
+    for inner_part, part in zip(inner, k, strict=True):
+        combine(inner_part, 1, part, c, lower=True)
+    term, _ = invert_iterate(form, inner)
+    return term
 
 
 def _term_by_qr(factor: DistMatrix, coupling: DistMatrix, c: float) -> DistMatrix:
@@ -42,22 +55,24 @@ def _term_by_qr(factor: DistMatrix, coupling: DistMatrix, c: float) -> DistMatri
     """
     stack = stacked_on_identity(coupling, math.sqrt(c))
     factor_qr(stack, dense_rows=coupling.shape[0])
-    half = solve_right(factor.copy(), upper_factor(stack), lower=False)
-    return multiply(half, half, adjoint_b=True, lower=True)
+    quotient = solve_right(factor.copy(), upper_factor(stack), lower=False)
+    return multiply(quotient, quotient, adjoint_b=True, lower=True)
 
 
 def definite_terms(form: Form, lower_bound: float, shared: Parts, terms: Terms) -> Parts:
     """The sum of weight · (K⁻¹ + c ΣKΣ)⁻¹ over `terms`. `shared` lists the parts of K, then those of K̃."""
-    k, k_tilde = shared[: len(shared) // 2], shared[len(shared) // 2 :]
-    total, factored = [part.zeros_like() for part in k], None
+    part_count = len(shared) // 2
+    k = shared[:part_count]
+    k_tilde = shared[part_count:]
+    total = [part.zeros_like() for part in k]
+    factors = None
     for weight, c in terms:
         if lower_bound * c * _LARGEST_LOSS >= 1:
-            term, _ = invert_iterate(
-                form, [combine(y.copy(), 1, x, c, lower=True) for x, y in zip(k, k_tilde, strict=True)]
-            )
+            term = _term_by_inverse(form, k, k_tilde, c)
         else:
-            factored = factored or _cholesky_factors(form, k)
-            term = [_term_by_qr(factor, coupling, c) for factor, coupling in factored]
+            if factors is None:
+                factors = _cholesky_factors(form, k)
+            term = [_term_by_qr(factor, coupling, c) for factor, coupling in factors]
         for sum_part, part in zip(total, term, strict=True):
             combine(sum_part, 1, part, weight, lower=True)
     return total

@@ -8,7 +8,7 @@ Benner, Nakatsukasa and Penke. The update in that algorithm omits the factor 1/�
 """
 
 import math
-from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,20 +28,40 @@ from distpolar.runtime.tasks import TaskGraph
 _PRODUCT_PANELS = 16
 
 
-def _sorted_by_leading_zeros(
-    triangle: DistMatrix, block: DistMatrix, rows: Array
-) -> tuple[DistMatrix, Array, Array]:
-    """The given rows of [triangle; block], sorted by their number of leading zeros.
+class _SortedRows(NamedTuple):
+    """Rows in ascending order of their `leading_zeros`. The permutation `unsort` restores their old order."""
 
-    Also returns those numbers, and the permutation that undoes the sorting. `triangle` is upper triangular.
-    """
+    matrix: DistMatrix
+    leading_zeros: Array
+    unsort: Array
+
+
+def _sorted_by_leading_zeros(triangle: DistMatrix, block: DistMatrix, rows: Array) -> _SortedRows:
+    """Copy these `rows` of [triangle; block] and sort them. `triangle` is upper triangular."""
     n = block.shape[1]
-    zeros = np.where(rows < n, rows, 0)
-    order = np.argsort(zeros, kind="stable")
-    rows, sorted_rows = rows[order], block.new(len(rows), n)
-    assign_rows(sorted_rows, np.flatnonzero(rows < n), triangle, rows[rows < n])
-    assign_rows(sorted_rows, np.flatnonzero(rows >= n), block, rows[rows >= n] - n)
-    return sorted_rows, zeros[order], np.argsort(order)
+    leading_zeros = np.where(rows < n, rows, 0)
+    order = np.argsort(leading_zeros, kind="stable")
+    rows = rows[order]
+    in_triangle = rows < n
+    in_block = ~in_triangle
+    matrix = block.new(len(rows), n)
+    assign_rows(matrix, np.flatnonzero(in_triangle), triangle, rows[in_triangle])
+    assign_rows(matrix, np.flatnonzero(in_block), block, rows[in_block] - n)
+    return _SortedRows(matrix, leading_zeros[order], unsort=np.argsort(order))
+
+
+def _add_product(result: DistMatrix, left: _SortedRows, right: _SortedRows, graph: TaskGraph) -> None:
+    """Add the tasks of result += left · rightᴴ to the graph, panel by panel and without the zero rows."""
+    n = result.shape[1]
+    blocks_per_panel = math.ceil(n / (_PRODUCT_PANELS * result.block_size))
+    width = blocks_per_panel * result.block_size
+    for start in range(0, n, width):
+        stop = min(start + width, n)
+        k = slice(start, stop)
+        # A 2 × 2 pivot of D lets a row of H₂ D⁻¹ begin one column early.
+        i = slice((left.leading_zeros <= stop).sum())
+        j = slice((right.leading_zeros < stop).sum())
+        multiply(left.matrix[i, k], right.matrix[j, k], adjoint_b=True, beta=1, out=result[i, j], graph=graph)
 
 
 def term_from_basis(basis: GraphBasis, signs: Array) -> DistMatrix:
@@ -50,31 +70,39 @@ def term_from_basis(basis: GraphBasis, signs: Array) -> DistMatrix:
     With Z = P L D Lᴴ Pᵀ and H = V P L⁻ᴴ, this is H₂ D⁻¹ H₁ᴴ, which is more accurate than applying all of
     Z⁻¹ to one side. The identity rows of V give rows of the triangular L⁻ᴴ, whose zeros the product skips.
     """
-    block, n, signs = basis.block, basis.block.shape[1], signs[basis.permutation]
+    block = basis.block
+    n = block.shape[1]
+    signs = signs[basis.permutation]
     graph = TaskGraph("graph step")
-    z = factor_ldl(gram(block, signs[n:], shift=signs[:n], graph=graph), graph)
-    permute_rows(block.T, z.permutation)
-    z.solve_adjoint_factor(block, graph)
-    triangle = z.solve_adjoint_factor(set_diagonal(block.new(n, n), 1), graph, bandwidth=0)
+    factors = factor_ldl(gram(block, signs[n:], shift=signs[:n], graph=graph), graph)
+
+    # Up to the order of its rows, H = [triangle; block].
+    permute_rows(block.T, factors.permutation)
+    factors.solve_adjoint_factor(block, graph)
+    triangle = set_diagonal(block.new(n, n), 1)
+    factors.solve_adjoint_factor(triangle, graph, bandwidth=0)
     graph.run()
-    d, rows = z.d, np.argsort(basis.permutation)
-    rows[rows < n] = np.argsort(z.permutation)[rows[rows < n]]
-    del z
-    (h1, zeros1, inverse1), (h2, zeros2, inverse2) = (
-        _sorted_by_leading_zeros(triangle, block, r) for r in np.split(rows, [n])
-    )
+
+    # Row i of H is row rows[i] of that stack.
+    rows = np.argsort(basis.permutation)
+    in_triangle = rows < n
+    rows[in_triangle] = np.argsort(factors.permutation)[rows[in_triangle]]
+    d = factors.d
+    del factors
+    h1 = _sorted_by_leading_zeros(triangle, block, rows[:n])
+    h2 = _sorted_by_leading_zeros(triangle, block, rows[n:])
     del triangle
-    d.divide(h2, graph)
+
+    # H₂ D⁻¹ H₁ᴴ
+    d.divide(h2.matrix, graph)
     result = workspace(block)
-    width = block.block_size * -(-n // (_PRODUCT_PANELS * block.block_size))
-    for start, stop in pairwise([*range(0, n, width), n]):
-        # A 2 × 2 pivot of D lets a row of H₂ begin one column early.
-        i, j, k = slice((zeros2 <= stop).sum()), slice((zeros1 < stop).sum()), slice(start, stop)
-        multiply(h2[i, k], h1[j, k], adjoint_b=True, beta=1, out=result[i, j], graph=graph)
+    _add_product(result, h2, h1, graph)
     graph.run()
+    row_order = h2.unsort
+    column_order = h1.unsort
     del h1, h2
-    permute_rows(result, inverse2)
-    permute_rows(result.T, inverse1)
+    permute_rows(result, row_order)
+    permute_rows(result.T, column_order)
     return result
 
 
@@ -91,10 +119,14 @@ class GraphTerm:
 
         [I; √c X] is itself a graph basis, so row swaps can start from it without an LU factorization.
         """
-        basis = GraphBasis(np.arange(sum(x.shape)), workspace_copy(x))
+        m, n = x.shape
+        basis = GraphBasis(np.arange(n + m), workspace_copy(x))
         basis.block.local *= math.sqrt(c)
-        fits = self._start is not None and len(self._start) == sum(x.shape)
-        swap_until_bounded(RowSwaps(*basis, self._start if fits else None), self._tau, self._pivoting)
+        start = self._start
+        if start is not None and len(start) != n + m:
+            start = None
+        swaps = RowSwaps(basis.permutation, basis.block, start)
+        swap_until_bounded(swaps, self._tau, self._pivoting)
         return basis
 
     def __call__(self, x: DistMatrix, row_signs: Array, column_signs: Array, c: float) -> DistMatrix:

@@ -20,8 +20,11 @@ from distpolar.matrix.redistribute import workspace
 
 def hyperbolic_term(x: DistMatrix, row_signs: Array, column_signs: Array, c: float) -> DistMatrix:
     """X (I + c X^⋆X)⁻¹, in 5mn² flops."""
-    m, root = x.shape[0], math.sqrt(c)
-    elimination = Elimination(stacked_on_identity(x, root), np.concatenate([row_signs, column_signs]), m)
+    m = x.shape[0]
+    root_c = math.sqrt(c)
+    stack_signs = np.concatenate([row_signs, column_signs])
+    elimination = Elimination(stacked_on_identity(x, root_c), stack_signs, m)
     h = elimination.basis()
-    scale(h[m:, :], column_signs, elimination.signs)
-    return add_block_product(workspace(x), 1 / root, h)
+    # H₂ ← Σₙ H₂ Σ̂, so that the term is H₁ H₂ᴴ / √c.
+    scale(h[m:, :], rows=column_signs, columns=elimination.signs)
+    return add_block_product(workspace(x), 1 / root_c, h)

@@ -42,14 +42,17 @@ class LagrangianTerm:
         """The Lagrangian graph basis of [I; √c X Σ]."""
         k = scale(workspace_copy(x), columns=signs * math.sqrt(c))
         average_into_lower(k)
-        fits = self._start is not None and len(self._start) == len(signs)
-        return basis_of_hermitian(k, self._tau, self._start if fits else None, self._pivoting)
+        start = self._start
+        if start is not None and len(start) != len(signs):
+            start = None
+        return basis_of_hermitian(k, self._tau, start, self._pivoting)
 
     def __call__(self, x: DistMatrix, row_signs: Array, column_signs: Array, c: float) -> DistMatrix:
         if not np.array_equal(row_signs, column_signs):
             raise ValueError("the Lagrangian step needs a square matrix with one signature")
         swaps, block = self.basis(x, column_signs, c)
         self._start = swaps
+        # A symplectic swap is a swap of two rows, one of which changes its sign.
         basis = GraphBasis(swap_permutation(swaps), scale(block, swap_signs(swaps)))
         term = term_from_basis(basis, np.tile(column_signs, 2))
         term.local /= math.sqrt(c)

@@ -15,6 +15,7 @@ from distpolar.runtime.tasks import TaskGraph
 
 
 def _factor_shifted_gram(x: DistMatrix, row_signs: Array, column_signs: Array, c: float) -> LdlFactors:
+    """Factor Z = Σₙ + c XᴴΣₘX."""
     graph = TaskGraph("shifted gram")
     return factor_ldl(gram(x, row_signs, alpha=c, shift=column_signs, graph=graph), graph)
 
@@ -24,7 +25,8 @@ def ldl_term(x: DistMatrix, row_signs: Array, column_signs: Array, c: float) -> 
 
     This is the LDLᵀ-based iteration in Section 5.2 of the paper. Its error grows with the condition of Z.
     """
-    return scale(_factor_shifted_gram(x, row_signs, column_signs, c).divided(x), columns=column_signs)
+    factors = _factor_shifted_gram(x, row_signs, column_signs, c)
+    return scale(factors.divided(x), columns=column_signs)
 
 
 def ldliqr2_term(x: DistMatrix, row_signs: Array, column_signs: Array, c: float) -> DistMatrix:
@@ -34,12 +36,15 @@ def ldliqr2_term(x: DistMatrix, row_signs: Array, column_signs: Array, c: float)
     is computed by LDLIQR2, Algorithm 1 there. Each of two passes factors the indefinite Gram matrix of the
     current basis and divides the basis by that factor, as CholeskyQR2 does in the definite case.
     """
-    n, graph = x.shape[1], TaskGraph("ldliqr2")
+    n = x.shape[1]
+    graph = TaskGraph("ldliqr2")
 
     # First pass: H₁ = √c X P L⁻ᴴ N and H₂ = P L⁻ᴴ N. `bottom` is PᵀH₂, triangular but for N's blocks.
     factors = _factor_shifted_gram(x, row_signs, column_signs, c)
-    (normalizer, _), order = normalizer_of(factors), factors.permutation
-    top, bottom = factors.permuted(x), set_diagonal(x.new(n, n), 1)
+    normalizer, _ = normalizer_of(factors)
+    order = factors.permutation
+    top = factors.permuted(x)
+    bottom = set_diagonal(x.new(n, n), 1)
     top.local *= math.sqrt(c)
     normalizer.multiply(factors.solve_adjoint_factor(top, graph), graph)
     normalizer.multiply(factors.solve_adjoint_factor(bottom, graph, bandwidth=0), graph)
@@ -47,16 +52,18 @@ def ldliqr2_term(x: DistMatrix, row_signs: Array, column_signs: Array, c: float)
     # Second pass. Its pivoting widens the band of `bottom` by as far as it moves a column to the left.
     # Each result takes the memory of the last L, which the waiting tasks would keep alive anyway.
     square = gram(top, row_signs, out=factors.l, graph=graph)
-    factors = factor_ldl(
-        gram(bottom, column_signs[order], beta=1, out=square, bandwidth=1, graph=graph), graph
-    )
+    gram(bottom, column_signs[order], beta=1, out=square, bandwidth=1, graph=graph)
+    factors = factor_ldl(square, graph)
     normalizer, signs = normalizer_of(factors)
     bandwidth = 1 + int((factors.permutation - np.arange(n)).max())
     for part, band in ((top, None), (bottom, bandwidth)):
         permute_rows(part.T, factors.permutation)
         normalizer.multiply(factors.solve_adjoint_factor(part, graph, band), graph)
+
+    # The term is H₁ Σ̂ H₂ᴴ Σₙ / √c, once the permutation of the first pass is undone.
     term = square if square.shape == x.shape else x.new(*x.shape)
-    alpha, bands = 1 / math.sqrt(c), (None, bandwidth + 1)
+    alpha = 1 / math.sqrt(c)
+    bands = (None, bandwidth + 1)
     multiply(top, bottom, adjoint_b=True, weights=signs, alpha=alpha, out=term, bandwidths=bands, graph=graph)
     graph.run()
     permute_rows(term.T, np.argsort(order))

@@ -19,4 +19,6 @@ def lu_term(
 ) -> DistMatrix:
     """X (I + c X^⋆X)⁻¹. The error grows with the condition number of Z."""
     z = mirror_lower(gram(x, row_signs, alpha=c, shift=column_signs))
-    return scale(factor_lu(z, pivoting).divide(workspace_copy(x)), columns=column_signs)
+    factors = factor_lu(z, pivoting)
+    quotient = factors.divide(workspace_copy(x))
+    return scale(quotient, columns=column_signs)

@@ -25,6 +25,8 @@ from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import scale
 from distpolar.matrix.redistribute import adjoint, workspace_copy
 
+# Determinantal scaling is switched off after this many extra steps. A few unconverged eigenvalues would keep
+# μ away from 1, and so move the converged ones away from 1 again in every step.
 _SCALED_EXTRA_STEPS = 10
 
 
@@ -32,8 +34,6 @@ def newton_weights(kind: str, state: State, mean_log_modulus: float) -> tuple[fl
     """The coefficients of X and of X^(−⋆). `mean_log_modulus` is log |det X| / n."""
     if kind == "newton-suboptimal":
         return 1 / (1 + state.lower_bound), state.lower_bound / (1 + state.lower_bound)
-    # Scaling is switched off eventually. A few unconverged eigenvalues would keep μ away from 1, and so move
-    # the converged ones away from 1 again in every step.
     mu = 1 if state.extra_steps > _SCALED_EXTRA_STEPS else math.exp(-mean_log_modulus)
     return mu / 2, 1 / (2 * mu)
 
@@ -41,35 +41,48 @@ def newton_weights(kind: str, state: State, mean_log_modulus: float) -> tuple[fl
 class IterateFactors:
     """A factorization of a square X: LDLᴴ of ΣX if X is pseudosymmetric, else LU of Xᴴ at twice the cost."""
 
-    def __init__(self, problem: Problem, x: DistMatrix, pivoting: str, mixed: bool = False) -> None:
-        """With `mixed`, the LU is of XᴴΩ for a random orthogonal Ω, which stands in for complete pivoting."""
-        self._problem, self._mixed = problem, mixed
+    def __init__(self, problem: Problem, x: DistMatrix, pivoting: str, *, mixed: bool = False) -> None:
+        """Factor x, which is kept.
+
+        With `mixed`, the LU is of XᴴΩ for a random orthogonal Ω, which stands in for complete pivoting.
+        """
+        self._problem = problem
+        self._mixed = mixed
         if problem.pseudosymmetric:
             self._ldl = factor_ldl(scale(workspace_copy(x), problem.row_signs))
             self.singular = self._ldl.inertia.zero > 0
         else:
-            self._lu = factor_lu(mix_columns(adjoint(x)) if mixed else adjoint(x), pivoting)
+            x_adjoint = adjoint(x)
+            if mixed:
+                x_adjoint = mix_columns(x_adjoint)
+            self._lu = factor_lu(x_adjoint, pivoting)
             self.singular = self._lu.singular
 
     def solve(self, vectors: Array) -> Array:
         """Apply an operator whose singular values are those of X⁻¹."""
-        return (self._ldl if self._problem.pseudosymmetric else self._lu).solve_vectors(vectors)
+        if self._problem.pseudosymmetric:
+            return self._ldl.solve_vectors(vectors)
+        return self._lu.solve_vectors(vectors)
 
     def solve_adjoint(self, vectors: Array) -> Array:
+        """Apply the adjoint of the operator of `solve`."""
         if self._problem.pseudosymmetric:
             return self.solve(vectors)
         return self._lu.solve_vectors(vectors, adjoint=True)
 
     def inverse_adjoint(self) -> tuple[DistMatrix, float]:
-        """X^(−⋆) = Σₘ X⁻ᴴ Σₙ and log |det X|. Overwrites the factors."""
+        """Return X^(−⋆) = Σₘ X⁻ᴴ Σₙ and log |det X|. Overwrites the factors."""
         if self.singular:
             raise BreakdownError("a Newton iterate is singular")
         problem = self._problem
         if problem.pseudosymmetric:
-            return scale(self._ldl.inverse(), columns=problem.column_signs), self._ldl.log_abs_determinant
+            # X^(−⋆) = X⁻¹ = (ΣX)⁻¹ Σ
+            inverse = scale(self._ldl.inverse(), columns=problem.column_signs)
+            return inverse, self._ldl.log_abs_determinant
         log_determinant = self._lu.log_abs_determinant
         inverse = self._lu.inverse()
         if self._mixed:
+            # X⁻ᴴ = Ω (XᴴΩ)⁻¹
             inverse = adjoint(mix_columns(adjoint(inverse), inverse=True))
         if problem.unstructured:
             return adjoint(inverse), log_determinant

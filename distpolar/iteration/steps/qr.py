@@ -20,15 +20,16 @@ from distpolar.matrix.redistribute import workspace
 
 def qr_term(x: DistMatrix, c: float) -> DistMatrix:
     """X (I + c XᴴX)⁻¹, in 5mn² flops."""
-    root = math.sqrt(c)
-    stack = stacked_on_identity(x, root)
-    mix_columns(stack[: x.shape[0], :])
-    q = orthonormal_factor(stack, factor(stack, dense_rows=x.shape[0]))
-    term = add_block_product(workspace(x), 1 / root, q)
+    m = x.shape[0]
+    root_c = math.sqrt(c)
+    stack = stacked_on_identity(x, root_c)
+    mix_columns(stack[:m, :])
+    q = orthonormal_factor(stack, factor(stack, dense_rows=m))
+    term = add_block_product(workspace(x), 1 / root_c, q)
     del stack, q
     return mix_columns(term, inverse=True)
 
 
 def signed_qr_term(x: DistMatrix, row_signs: Array, column_signs: Array, c: float) -> DistMatrix:
-    """With the arguments of the other terms. The signs cancel, since all are equal."""
+    """`qr_term` with the arguments of the other terms. The signs cancel, since all are equal."""
     return qr_term(x, c)

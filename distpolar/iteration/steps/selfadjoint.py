@@ -16,12 +16,17 @@ _LARGEST_AVERAGED = 1000
 
 
 def _paired_factor(problem: Problem, w: Paired) -> Matrix:
+    """S = (WA + Σ (WA)ᴴ Σ) / 2 from the parts of ΣW and ΣA, since W^⋆ = W."""
     form = form_of(problem)
-    factors = zip(form.sigma_similarity(form.split(w)), form.split(problem.a), strict=True)
-    parts = [multiply(x, y, alpha=0.5) for x, y in factors]
-    del factors
-    for part, mirrored in zip(parts, form.sigma_similarity([adjoint(part) for part in parts]), strict=True):
-        combine(part, 1, mirrored, 1)
+    # WA = (WΣ)(ΣA), and WΣ = Σ (ΣW) Σ.
+    w_sigma = form.sigma_similarity(form.split(w))
+    sigma_a = form.split(problem.a)
+    parts = [multiply(left, right, alpha=0.5) for left, right in zip(w_sigma, sigma_a, strict=True)]
+    del w_sigma, sigma_a
+    adjoint_parts = form.sigma_similarity([adjoint(part) for part in parts])
+    for part, adjoint_part in zip(parts, adjoint_parts, strict=True):
+        combine(part, 1, adjoint_part, 1)
+    del adjoint_parts
     return form.join(parts, signed=False)
 
 
@@ -31,7 +36,9 @@ def selfadjoint_factor(problem: Problem, w: Matrix) -> Matrix:
         return _paired_factor(problem, w)
     if problem.unstructured:
         a = dense(problem.a)
-        return multiply(a, w, alpha=0.5, beta=0.5, out=multiply(w, a))
+        # Without a signature, S = (WA + AW) / 2.
+        s = multiply(w, a)
+        return multiply(a, w, alpha=0.5, beta=0.5, out=s)
     # One triangle would do in exact arithmetic, but a large W magnifies the error of mirroring it.
     one_triangle = problem.standard and w.shape[1] > _LARGEST_AVERAGED
     s = multiply(w, dense(problem.a), adjoint_a=True, weights=problem.row_signs, lower=one_triangle)

@@ -20,8 +20,19 @@ from distpolar.matrix.elementwise import add_to_diagonal, scale
 from distpolar.matrix.paired import dense
 from distpolar.matrix.redistribute import converted
 
-_MAX_VECTORS = 64
+# The largest dimension of the search space.
+_MOST_VECTORS = 64
 _INVERSE_ITERATIONS = 10
+# Residuals and rounding errors are multiplied by this factor before they count as bounds.
+_SAFETY = 10
+# A candidate is at least this many times its error away from zero.
+_LEAST_SEPARATION = 3
+# A candidate is certain if its error is below this multiple of ε. After inverse iteration, whose
+# factorization adds errors of about √n ε, the second multiple of √n ε may do.
+_CERTAIN_ERROR = 100
+_CERTAIN_REFINED_ERROR = 200
+# Directions with a smaller defect may count as converged. An eigenvalue on the axis has one of at least 1.
+_LARGEST_CONVERGED_DEFECT = 0.01
 
 
 class _Candidate(NamedTuple):
@@ -34,42 +45,83 @@ class _Candidate(NamedTuple):
     certain: bool
 
 
-def _ritz_candidate(problem: Problem, basis: Array, image: Array, refined: bool = False) -> _Candidate | None:
-    """The candidate with the least relative error, if any. `image` is the operator times `basis`."""
+def _ritz_candidate(
+    problem: Problem, basis: Array, image: Array, *, refined: bool = False
+) -> _Candidate | None:
+    """The candidate with the least relative error, if any.
+
+    `image` is the operator times `basis`. `refined` says that they come from inverse iteration.
+    """
+    eps = problem.eps
+    root_n = len(basis) ** 0.5
     values, vectors = np.linalg.eig(conjugate(basis).T @ image)
-    errors = 10 * (np.linalg.norm(image @ vectors - basis @ vectors * values, axis=0) + problem.eps)
+    residuals = np.linalg.norm(image @ vectors - basis @ vectors * values, axis=0)
+    errors = _SAFETY * (residuals + eps)
     if refined:
         # The residual of inverse iteration leaves out the rounding errors of the factorization.
-        errors += 10 * len(basis) ** 0.5 * problem.eps
-    off, along = (values.real, np.abs(values.imag)) if problem.is_sign else (values.imag, -values.real)
+        errors += _SAFETY * root_n * eps
+
+    # The coordinates of each Ritz value: its distance from the axis, and its position along it.
+    if problem.is_sign:
+        off_axis = np.abs(values.real)
+        along_axis = np.abs(values.imag)
+    else:
+        off_axis = np.abs(values.imag)
+        along_axis = -values.real
+    is_on_axis = (off_axis <= errors) & (errors < along_axis / _LEAST_SEPARATION)
     # Closer to zero than this, rounding alone decides on which side an eigenvalue falls.
-    resolved = along > 10 * problem.eps**0.75
-    found = np.flatnonzero((np.abs(off) <= errors) & (errors < along / 3) & resolved)
-    if not len(found):
+    is_resolved = along_axis > _SAFETY * eps**0.75
+    candidates = np.flatnonzero(is_on_axis & is_resolved)
+    if len(candidates) == 0:
         return None
-    best = found[np.argmin(errors[found] / along[found])]
-    limit = min(along[best] * problem.eps**0.25, 200 * len(basis) ** 0.5 * problem.eps) if refined else 0
-    return _Candidate(complex(values[best]), bool(errors[best] < max(limit, 100 * problem.eps)))
+
+    relative_errors = errors[candidates] / along_axis[candidates]
+    best = candidates[np.argmin(relative_errors)]
+    limit = _CERTAIN_ERROR * eps
+    if refined:
+        refined_limit = min(along_axis[best] * eps**0.25, _CERTAIN_REFINED_ERROR * root_n * eps)
+        limit = max(refined_limit, limit)
+    return _Candidate(complex(values[best]), certain=bool(errors[best] < limit))
 
 
 def _refine_candidate(problem: Problem, norm: float, shift: complex) -> _Candidate | None:
     """Refine a candidate by inverse iteration, since an unstable step may have perturbed its subspace."""
-    a = dense(problem.a)
+    # This matrix is `norm` times the operator: A, or A^⋆A / norm.
+    matrix = dense(problem.a)
     if not problem.is_sign:
-        a = scale(
-            multiply(a, a, adjoint_a=True, weights=problem.row_signs, alpha=1 / norm), problem.column_signs
-        )
-    shifted = converted(a, np.result_type(a.dtype, np.complex64))
-    shifted = shifted.copy() if shifted is problem.a else shifted
+        matrix = multiply(matrix, matrix, adjoint_a=True, weights=problem.row_signs, alpha=1 / norm)
+        scale(matrix, problem.column_signs)
+    shifted = converted(matrix, np.result_type(matrix.dtype, np.complex64))
+    if shifted is problem.a:
+        shifted = shifted.copy()
     factors = factor_lu(add_to_diagonal(shifted, -shift * norm))
     if factors.singular:
-        return _Candidate(shift, True)
-    vector = previous = random_vectors(a.shape[1], 1, shifted.dtype, seed=2)
+        return _Candidate(shift, certain=True)
+
+    vector = random_vectors(matrix.shape[1], 1, shifted.dtype, seed=2)
     for _ in range(_INVERSE_ITERATIONS):
         solved = factors.solve_vectors(vector * norm)
-        size = np.linalg.norm(solved)
-        previous, vector = vector / size, solved / size
-    return a.grid.everyone.on_root(lambda: _ritz_candidate(problem, vector, shift * vector + previous, True))
+        length = np.linalg.norm(solved)
+        previous = vector / length
+        vector = solved / length
+    # (operator − shift) · vector = previous, so the image takes no product.
+    image = shift * vector + previous
+    return matrix.grid.everyone.on_root(lambda: _ritz_candidate(problem, vector, image, refined=True))
+
+
+def _reciprocal_conditions(problem: Problem, ritz_vectors: Array, left: Array | None) -> Array:
+    """For each Ritz value, the cosine of the angle between its right and its left eigenvector.
+
+    The left eigenvectors are Σ times right ones, since the operator is self-adjoint with respect to Σ.
+    Without that symmetry, they lie in the range of `left`.
+    """
+    if left is None:
+        overlaps = conjugate(ritz_vectors).T @ (problem.column_signs[:, None] * ritz_vectors)
+        return np.abs(overlaps).max(axis=0)
+    left_directions, _, _ = np.linalg.svd(left, full_matrices=False)
+    left_basis = left_directions[:, : ritz_vectors.shape[1]]
+    overlaps = conjugate(left_basis).T @ ritz_vectors
+    return 1 / np.linalg.norm(np.linalg.pinv(overlaps, rcond=0), axis=1)
 
 
 def _all_off_the_axis(
@@ -77,59 +129,71 @@ def _all_off_the_axis(
 ) -> bool:
     """Whether `unconverged` spans an invariant subspace whose eigenvalues are certainly off the axis.
 
-    The error bound of a Ritz value is its residual times its condition number. The left eigenvectors that the
-    latter needs are Σ times right ones, since the operator is self-adjoint with respect to Σ. Without that
-    symmetry, they lie in the range of `left`.
+    The error bound of a Ritz value is its residual times its condition number. `left` spans the left
+    invariant subspace, and is needed only for a matrix without symmetry.
     """
-    directions, sizes, _ = np.linalg.svd(conjugate(basis).T @ unconverged)
-    # An eigenvalue on the axis has a defect of at least 1.
-    directions = directions[:, sizes > min(problem.eps**0.5 * sizes[0], 0.01)]
-    if not directions.size or len(basis) > directions.shape[1] == _MAX_VECTORS:
+    directions, defects, _ = np.linalg.svd(conjugate(basis).T @ unconverged)
+    threshold = min(problem.eps**0.5 * defects[0], _LARGEST_CONVERGED_DEFECT)
+    directions = directions[:, defects > threshold]
+    dimension = directions.shape[1]
+    may_be_incomplete = dimension == _MOST_VECTORS and dimension < len(basis)
+    if dimension == 0 or may_be_incomplete:
         return False
-    basis, image = basis @ directions, image @ directions
+
+    basis = basis @ directions
+    image = image @ directions
     values, vectors = np.linalg.eig(conjugate(basis).T @ image)
-    ritz = basis @ vectors
-    residuals = np.linalg.norm(image @ vectors - ritz * values, axis=0) + problem.eps
-    if left is None:
-        cosines = np.abs(conjugate(ritz).T @ (problem.column_signs[:, None] * ritz)).max(axis=0)
+    ritz_vectors = basis @ vectors
+    residuals = np.linalg.norm(image @ vectors - ritz_vectors * values, axis=0) + problem.eps
+    cosines = _reciprocal_conditions(problem, ritz_vectors, left)
+    if problem.is_sign:
+        distances = np.abs(values.real)
     else:
-        overlaps = conjugate(np.linalg.svd(left, full_matrices=False)[0][:, : len(values)]).T @ ritz
-        cosines = 1 / np.linalg.norm(np.linalg.pinv(overlaps, rcond=0), axis=1)
-    distances = np.abs(values.real if problem.is_sign else np.where(values.real > 0, values, values.imag))
-    return bool((distances * cosines > 10 * residuals).all())
+        # From the right half-plane, the nearest point of the negative real axis is zero.
+        distances = np.abs(np.where(values.real > 0, values, values.imag))
+    return bool((distances * cosines > _SAFETY * residuals).all())
+
+
+def _no_decomposition(problem: Problem, value: complex, norm: float) -> NoDecompositionError:
+    """The error for an eigenvalue `value` of the scaled operator that lies on the axis."""
+    if problem.is_sign:
+        wanted = "sign function or polar decomposition" if problem.pseudosymmetric else "sign function"
+        return NoDecompositionError(
+            f"no {wanted} exists: the matrix has eigenvalues on the imaginary axis, among them "
+            f"±{abs(value) * norm * problem.scale:.4g}i"
+        )
+    return NoDecompositionError(
+        "no polar decomposition exists for these signatures: A^⋆A has eigenvalues on the negative real "
+        f"axis, among them −({abs(value) ** 0.5 * norm * problem.scale:.4g})²"
+    )
 
 
 def require_existence(problem: Problem, x: DistMatrix, norm: float) -> bool:
-    """Raise `NoDecompositionError` if such an eigenvalue is found from the iterate x. `norm` is about ‖A‖₂.
+    """Raise `NoDecompositionError` if the iterate x leads to an eigenvalue on the axis. `norm` is about ‖A‖₂.
 
     The search space is the range of X^⋆X − I, the invariant subspace on which X has not converged. Returns
     whether the search has shown that there is no such eigenvalue.
     """
-    n, team = x.shape[1], x.grid.everyone
-    vectors = random_vectors(n, min(n, _MAX_VECTORS), x.dtype, seed=2)
-    unconverged, left = problem.defect(x, vectors), None
+    n = x.shape[1]
+    team = x.grid.everyone
+    vectors = random_vectors(n, min(n, _MOST_VECTORS), x.dtype, seed=2)
+    unconverged = problem.defect(x, vectors)
     if team.any(not np.isfinite(unconverged).all()):
         return False
-    basis = np.linalg.qr(unconverged)[0]
+    basis, _ = np.linalg.qr(unconverged)
     image = matvec(problem.a, basis) / norm
     if not problem.is_sign:
         image = problem.star(problem.a, image) / norm
+
     candidate = team.on_root(lambda: _ritz_candidate(problem, basis, image))
     if candidate is None:
+        left = None
         if problem.unstructured:
+            # The range of (X² − I)ᴴ.
             left = matvec(x, matvec(x, vectors, adjoint=True), adjoint=True) - vectors
         return team.on_root(lambda: _all_off_the_axis(problem, unconverged, basis, image, left))
     if not candidate.certain:
         candidate = _refine_candidate(problem, norm, candidate.value)
-    if candidate is None or not candidate.certain:
-        return False
-    if problem.is_sign:
-        wanted = "sign function or polar decomposition" if problem.pseudosymmetric else "sign function"
-        raise NoDecompositionError(
-            f"no {wanted} exists: the matrix has eigenvalues on the imaginary axis, among them "
-            f"±{abs(candidate.value) * norm * problem.scale:.4g}i"
-        )
-    raise NoDecompositionError(
-        "no polar decomposition exists for these signatures: A^⋆A has eigenvalues on the negative real "
-        f"axis, among them −({abs(candidate.value) ** 0.5 * norm * problem.scale:.4g})²"
-    )
+    if candidate is not None and candidate.certain:
+        raise _no_decomposition(problem, candidate.value, norm)
+    return False

@@ -2,6 +2,9 @@
 
 `@pytest.mark.grids((2, 2), ...)` chooses the shapes. The test's other arguments must be picklable.
 
+`@pytest.mark.slow` leaves a test out unless --slow or --all-grids is given. With `keep=["1x1", "float64"]`,
+the cases whose id contains one of those words still run.
+
 Without --all-grids, each case of a test runs on one rank and on one of its other grids, taken in turn.
 With --quick, only the first case of each test in `QUICK_MODULES` runs, on its grids of one or two ranks.
 With --force-workers, small task graphs run on worker threads, but not in jobs that a test starts itself.
@@ -44,7 +47,8 @@ _pools = {}
 
 
 def pytest_addoption(parser):
-    parser.addoption("--all-grids", action="store_true", help="run every case on all of its grids")
+    parser.addoption("--slow", action="store_true", help="also run the cases that are marked as slow")
+    parser.addoption("--all-grids", action="store_true", help="run every case, on all of its grids")
     parser.addoption("--quick", action="store_true", help="run a sample of every layer, in under a minute")
     parser.addoption(
         "--force-workers",
@@ -100,11 +104,21 @@ def _on_spare_grids(items):
     return spare
 
 
+def _is_slow(item):
+    marker = item.get_closest_marker("slow")
+    if marker is None:
+        return False
+    case = item.name.partition("[")[2]
+    return not any(word in case for word in marker.kwargs.get("keep", ()))
+
+
 def pytest_collection_modifyitems(config, items):
     if config.getoption("--quick"):
-        items[:] = _first_cases(items)
+        items[:] = _first_cases([item for item in items if not _is_slow(item)])
     elif not config.getoption("--all-grids"):
         left_out = _on_spare_grids(items)
+        if not config.getoption("--slow"):
+            left_out.update(filter(_is_slow, items))
         config.hook.pytest_deselected(items=[item for item in items if item in left_out])
         items[:] = [item for item in items if item not in left_out]
     # Each test process takes a stretch of this list, and so has to start only some of the pools. The last
@@ -134,6 +148,12 @@ def pytest_configure(config):
     config.addinivalue_line(
         "markers", "slow(keep=()): needs --slow, but for cases with such a word in the id"
     )
+
+
+def pytest_report_header(config):
+    if config.getoption("--slow") or config.getoption("--all-grids"):
+        return None
+    return "slow cases: left out; --slow runs them too"
 
 
 def pytest_generate_tests(metafunc):

@@ -27,6 +27,7 @@ def solved(grid, folder, order, route, files, *flags):
 
 
 @every_route
+@pytest.mark.slow(keep=["1x1", "lobpcg"])
 def test_silicon(grid, tmp_path, route):
     files = "abinit/silicon_optics/si_DS3_BSR", "abinit/silicon_optics/si_DS3_BSC"
     energies = solved(grid, tmp_path, 96, route, files)["energies"]
@@ -42,6 +43,7 @@ def test_silicon(grid, tmp_path, route):
         pytest.param("pyscf/n2_tdhf.npz", 147, marks=needs_samples("pyscf/n2_tdhf.npz")),
     ],
 )
+@pytest.mark.slow(keep=["1x1", "water_tdhf.npz-95-divided"])
 def test_molecules(grid, tmp_path, name, order, route):
     result, reference = solved(grid, tmp_path, order, route, [name]), np.load(sample(name))
     assert abs(result["energies"][:5] - reference["pyscf_energies"]).max() < 1e-9
@@ -58,6 +60,7 @@ def test_molecules(grid, tmp_path, name, order, route):
         ("input_complex", 32, (), (0.140301536103, 0.215457284984), 1e-5),
     ],
 )
+@pytest.mark.slow(keep=["1x1", "outer1-1e-09-sign"])
 def test_bsepack(grid, tmp_path, name, order, flags, outer, limit, route):
     energies = solved(grid, tmp_path, order, route, [f"bsepack/{name}"], *flags)["energies"]
     assert abs(energies[0] - outer[0]) < limit
@@ -67,6 +70,7 @@ def test_bsepack(grid, tmp_path, name, order, flags, outer, limit, route):
 @needs_samples("elsi")
 @every_route
 @pytest.mark.parametrize("kind", ["real", "cmplx"])
+@pytest.mark.slow(keep=["1x1", "real-cholesky"])
 def test_elsi(grid, tmp_path, kind, route):
     result = solved(grid, tmp_path, 77, route, [f"elsi/{block}_{kind}.csc" for block in "AB"])
     assert abs(result["energies"][0] - 0.31442451613) < 1e-9

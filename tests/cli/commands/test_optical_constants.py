@@ -62,6 +62,7 @@ def assert_near(found, expected):
         pytest.param("alas/rescis", (), ("--scissor", "2eV"), marks=needs_yambo("alas/rescis")),
     ],
 )
+@pytest.mark.slow(keep=["1x1", "alas/cpl"])
 def test_yambos_epsilon_and_loss(grid, tmp_path, run, flags, of_input):
     flags = *flags, *SAMPLING, "--columns", "loss"
     for table in tables(grid, tmp_path, [yambo(run)], *flags, of_input=of_input):
@@ -73,6 +74,7 @@ def test_yambos_epsilon_and_loss(grid, tmp_path, run, flags, of_input):
 
 @needs_yambo("sic_sheet/cut", "sic_sheet/obl")
 @pytest.mark.grids((1, 1), (2, 2))
+@pytest.mark.slow(keep=["1x1"])
 def test_a_sheets_polarizability_and_an_oblique_field(grid, tmp_path):
     for table in tables(grid, tmp_path, [yambo("sic_sheet/cut")], *SAMPLING, "--columns", "sheet"):
         assert_near(column(table, "alpha_xx"), yambos("sic_sheet/cut", "alpha.txt"))
@@ -84,6 +86,7 @@ def test_a_sheets_polarizability_and_an_oblique_field(grid, tmp_path):
 
 
 @pytest.mark.grids((1, 1), (2, 2))
+@pytest.mark.slow(keep=["1x1"])
 def test_abinits_directions_follow_from_the_tensor(grid, tmp_path):
     """Its first three are along the reciprocal vectors of wurtzite, and its Hartree is 27.21138386 eV."""
     source, dipoles = [ALN / "alno_DS3_BSR", ALN / "alno_DS3_BSC"], ("--dipoles", ALN / "alno_DS4_HAYDR_SAVE")

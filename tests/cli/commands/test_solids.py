@@ -57,6 +57,7 @@ def case(line, reference, *others):
         case("gpaw/full_H_SS.ulm", "gpaw/full_energies.txt", 2e-5),
     ],
 )
+@pytest.mark.slow(keep=["1x1", "yambo/alas/cpl", "silicon_optics", "gpaw/tda"])
 def test_energies(grid, tmp_path, line, reference, limit):
     succeed(grid, "bse", *words(line), "--out", tmp_path / "o.h5")
     assert abs(datasets(tmp_path / "o.h5")["energies"] - np.sort(np.loadtxt(sample(reference)))).max() < limit
@@ -99,6 +100,7 @@ YAMBO = "--window 0,10eV --broadening 0.1eV"
         case(f"gpaw/full_H_SS.ulm {GPAW}", "gpaw/full_eps.csv", range(3), 5e-3),
     ],
 )
+@pytest.mark.slow(keep=["1x1", "silicon_optics/epsilon"])
 def test_dielectric_functions(grid, tmp_path, line, reference, columns, limit):
     expected = epsilon(
         np.loadtxt(sample(reference), delimiter="," if "csv" in reference else None)[:, columns]

@@ -16,7 +16,9 @@ from distpolar.wording import option
 
 PathLike = str | os.PathLike[str]
 
+# A binary format is told from this many bytes.
 _HEAD_BYTES = 4096
+# For each format that its first bytes settle, the test of those bytes and the function that scans the file.
 _BINARY_FORMATS = (
     (npy.is_npy, npy.scan_npy),
     (netcdf.is_netcdf, netcdf.scan_netcdf),
@@ -24,6 +26,7 @@ _BINARY_FORMATS = (
     (abinit.is_abinit, abinit.scan_abinit),
     (elsi.is_elsi, elsi.scan_elsi),
 )
+# The magic numbers of formats that are not read, with what to tell the user.
 _REFUSED = {
     (b"\x80\2", b"\x80\3", b"\x80\4", b"\x80\5"): "it is a pickle, which is never loaded; use numpy.save",
     (b"BZh", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd"): "it is compressed with bzip2, xz or zstd; unpack it first",
@@ -36,20 +39,32 @@ _REFUSED = {
 
 
 def split_path(path: PathLike) -> tuple[str, str | None]:
-    """Split `FILE:/name` into the file and the name. A colon may also belong to the file's own name."""
-    text = os.fspath(path)
-    cut = len(text)
-    while cut > 0 and not os.path.exists(text):
-        cut = text.rfind(":", 0, cut)
-        if cut > 0 and os.path.exists(text[:cut]):
-            return text[:cut], text[cut + 1 :].strip("/") or None
-    return text, None
+    """Split `FILE:/name` into the file and the name, which is None if there is none.
+
+    A colon may also belong to the file's own name, so the file is the longest beginning that exists.
+    """
+    whole = os.fspath(path)
+    if os.path.exists(whole):
+        return whole, None
+    colon = whole.rfind(":")
+    while colon > 0:
+        file = whole[:colon]
+        if os.path.exists(file):
+            name = whole[colon + 1 :].strip("/")
+            return file, name or None
+        colon = file.rfind(":")
+    return whole, None
 
 
 def scan(name: str, hints: Hints | None = None) -> Catalog:
-    """List what the file holds, without loading its arrays."""
+    """List what the file holds, without loading its arrays.
+
+    Every scanner gets the real `path`, which it opens, and the `name` that the user gave, for messages.
+    """
+    if hints is None:
+        hints = Hints()
     with naming(name), decoding():
-        path, hints = os.path.realpath(name), hints or Hints()
+        path = os.path.realpath(name)
         if not os.path.exists(name):
             raise InputError("there is no such file")
         mode = os.stat(path).st_mode
@@ -67,25 +82,22 @@ def scan(name: str, hints: Hints | None = None) -> Catalog:
 def _scan_folder(path: str, name: str, hints: Hints) -> Catalog:
     if zarr_store.is_zarr(path):
         return zarr_store.scan_zarr(path, name)
-    if kernel := yambo.kernel_in(path):
-        return yambo.scan_yambo(
-            os.path.realpath(os.path.join(path, kernel)), os.path.join(name, kernel), hints
-        )
+    kernel = yambo.kernel_in(path)
+    if kernel is not None:
+        kernel_path = os.path.realpath(os.path.join(path, kernel))
+        return yambo.scan_yambo(kernel_path, os.path.join(name, kernel), hints)
     raise InputError("it is a directory, but neither a Zarr store nor a folder with Yambo's ndb.BS_PAR_Q1")
 
 
 def _scan_file(path: str, name: str, head: bytes, hints: Hints) -> Catalog:
+    """Scan a file that begins with `head`. Formats with a magic number come before text and bare records."""
     if npy.is_npz(head):
-        members = npy.scan_npz(path, name)
-        return sparse_catalog(path, name, members) or members
+        return _scan_archive(path, name)
     for recognizes, scanner in _BINARY_FORMATS:
         if recognizes(head):
             return scanner(path, name)
     if is_hdf5(path):
-        catalog = hdf5.scan_hdf5(path, name)
-        if yambo.is_yambo(catalog):
-            return yambo.scan_yambo(path, name, hints)
-        return berkeleygw.as_hbse(catalog) if berkeleygw.is_hbse(catalog) else catalog
+        return _scan_hdf5(path, name, hints)
     if gpaw.is_ulm(head):
         return gpaw.scan_gpaw(path, name, hints)
     if matlab.is_level_4(head):
@@ -93,17 +105,36 @@ def _scan_file(path: str, name: str, head: bytes, hints: Hints) -> Catalog:
     for marks, refusal in _REFUSED.items():
         if head.startswith(marks):
             raise InputError(refusal)
-    if (beginning := text.text_head(path)) is not None:
+    beginning = text.text_head(path)
+    if beginning is not None:
         return _scan_text(path, name, beginning, hints)
     if text.is_gzip(path):
         raise InputError("it is a binary file compressed with gzip; unpack it first")
-    if unformatted := scan_unformatted(path, name, hints):
+    unformatted = scan_unformatted(path, name, hints)
+    if unformatted is not None:
         return unformatted
     raise InputError(
         "its format is not recognized; distpolar reads .npy, .npz, HDF5, NetCDF, Zarr, MATLAB, Octave, "
         "Matrix Market, text, Fortran records, and the Hamiltonians of ABINIT, BSEPACK, BerkeleyGW, ELSI, "
         f"GPAW and Yambo. For the bare bytes of a matrix, give a {option('shape')} that fits"
     )
+
+
+def _scan_archive(path: str, name: str) -> Catalog:
+    """Scan an .npz archive, whose members may together be one sparse matrix."""
+    members = npy.scan_npz(path, name)
+    sparse = sparse_catalog(path, name, members)
+    return members if sparse is None else sparse
+
+
+def _scan_hdf5(path: str, name: str, hints: Hints) -> Catalog:
+    """Scan an HDF5 file. The names of its datasets tell whether it is Yambo's or BerkeleyGW's."""
+    catalog = hdf5.scan_hdf5(path, name)
+    if yambo.is_yambo(catalog):
+        return yambo.scan_yambo(path, name, hints)
+    if berkeleygw.is_hbse(catalog):
+        return berkeleygw.as_hbse(catalog)
+    return catalog
 
 
 def _scan_text(path: str, name: str, beginning: str, hints: Hints) -> Catalog:

@@ -17,6 +17,7 @@ from distpolar.io.source import (
     LARGEST_UNCHECKED_SIZE,
     NOTES,
     Catalog,
+    Source,
     format_shape,
     require_capacity,
     require_known_version,
@@ -24,6 +25,9 @@ from distpolar.io.source import (
 
 MATLAB_FORMAT = "MATLAB 7.3"
 
+# MATLAB keeps the contents of cells and objects in these groups.
+_MATLAB_INTERNALS = ("#refs#", "#subsystem#")
+# These bound the bytes of a string that is kept as a note, and the depth to which groups are searched.
 _LONGEST_NOTE = 256
 _DEEPEST_GROUP = 8
 
@@ -31,62 +35,99 @@ _DEEPEST_GROUP = 8
 def scan_hdf5(path: str, name: str) -> Catalog:
     catalog = Catalog()
     with open_for_headers(path) as file:
-        # Other programs use this attribute's name too, for strings.
-        if isinstance(version := attribute(file, "format_version"), int):
+        version = _distpolar_version(file)
+        if version is not None:
             require_known_version(version)
-        _scan_group(catalog, file, path, name, "", [file])
+        _scan_group(catalog, file, path, name, prefix="", ancestors=[file])
     return catalog
 
 
-def _scan_group(catalog: Catalog, group: Any, path: str, name: str, prefix: str, parents: list[Any]) -> None:
+def _distpolar_version(file: Any) -> int | None:
+    """The format version of a file that distpolar wrote, or None for any other file."""
+    version = attribute(file, "format_version")
+    # Other programs use this attribute's name too, for strings.
+    return version if isinstance(version, int) else None
+
+
+def _scan_group(
+    catalog: Catalog, group: Any, path: str, name: str, prefix: str, ancestors: list[Any]
+) -> None:
+    """Add a group's notes and datasets to the catalog, and those of its subgroups.
+
+    `ancestors` leads from the root to the group itself. A link back to one of those is not followed.
+    """
     import h5py
 
     catalog.notes |= {prefix + key: attribute(group, key) for key in NOTES if key in group.attrs}
     for member in group:
         key = prefix + member
-        if key in ("#refs#", "#subsystem#"):
+        if key in _MATLAB_INTERNALS:
             continue
         with catalog.entry(key):
-            if isinstance(link := group.get(member, getlink=True), h5py.ExternalLink):
+            link = group.get(member, getlink=True)
+            if isinstance(link, h5py.ExternalLink):
                 raise InputError(f"it is a link to another file; name {link.filename}:{link.path} instead")
             item = group[member]
             if isinstance(item, h5py.Dataset):
                 _scan_dataset(catalog, item, path, f"{name}:/{key}", key)
             elif "MATLAB_sparse" in item.attrs:
                 raise InputError("sparse matrices of MATLAB 7.3 are not read; save full(A), or use -v7")
-            elif isinstance(item, h5py.Group) and item not in parents and len(parents) < _DEEPEST_GROUP:
-                _scan_group(catalog, item, path, name, f"{key}/", [*parents, item])
+            elif isinstance(item, h5py.Group) and item not in ancestors and len(ancestors) < _DEEPEST_GROUP:
+                _scan_group(catalog, item, path, name, prefix=f"{key}/", ancestors=[*ancestors, item])
 
 
 def _scan_dataset(catalog: Catalog, dataset: Any, path: str, name: str, key: str) -> None:
+    """Add a dataset to the catalog: text as a note, and numbers as an array."""
     import h5py
 
     matlab_class = attribute(dataset, "MATLAB_class")
     if dataset.shape is None or attribute(dataset, "MATLAB_empty"):
         raise InputError("it is empty")
     if matlab_class == "char" or h5py.check_string_dtype(dataset.dtype):
-        if key.rpartition("/")[2] not in NOTES or dataset.nbytes > _LONGEST_NOTE:
-            raise InputError("it holds text, not numbers")
-        text = dataset[()]
-        catalog.notes[key] = "".join(map(chr, text.ravel())) if matlab_class == "char" else plain(text)
+        catalog.notes[key] = _read_note(dataset, key, matlab_class)
         return
     if "unit" in dataset.attrs:
         catalog.notes[f"{key}/unit"] = attribute(dataset, "unit")
+    catalog.arrays[key] = _dataset_source(dataset, path, name, key, is_matlab=matlab_class is not None)
 
-    # MATLAB and distpolar store complex numbers as such.
-    is_ours = isinstance(attribute(dataset.file, "format_version"), int)
-    paired = has_axis_of_parts(dataset) and matlab_class is None and not is_ours
-    kind = "HDF5" if matlab_class is None else MATLAB_FORMAT
-    source = sliced_source(name, kind, dataset, partial(_opened_dataset, path, key), paired)
+
+def _read_note(dataset: Any, key: str, matlab_class: str | None) -> Any:
+    """The text of a dataset that is short and has the name of a note."""
+    base_name = key.rpartition("/")[2]
+    if base_name not in NOTES or dataset.nbytes > _LONGEST_NOTE:
+        raise InputError("it holds text, not numbers")
+    content = dataset[()]
+    if matlab_class == "char":
+        # MATLAB stores a string as an array of character codes.
+        return "".join(map(chr, content.ravel()))
+    return plain(content)
+
+
+def _dataset_source(dataset: Any, path: str, name: str, key: str, *, is_matlab: bool) -> Source:
+    """A dataset's array. It is read from the file's bytes where that is possible, and else through HDF5."""
+    # MATLAB and distpolar store complex numbers as such, so their last axis never holds the parts.
+    is_distpolar = _distpolar_version(dataset.file) is not None
+    paired = has_axis_of_parts(dataset) and not is_matlab and not is_distpolar
+    kind = MATLAB_FORMAT if is_matlab else "HDF5"
+    source = sliced_source(name, kind, dataset, partial(_opened_dataset, path, key), paired=paired)
     _require_stored(dataset)
 
-    stored, offset = dataset.dtype, dataset.id.get_offset()
-    if paired and stored.kind == "f" and stored.itemsize in (4, 8):
-        stored = np.dtype(f"{stored.str[0]}c{2 * stored.itemsize}")
-    if offset is not None and (stored.kind == "c" or not paired) and _has_numpy_layout(dataset):
+    # Only a contiguous dataset has an offset.
+    offset = dataset.id.get_offset()
+    stored = _complex_type_of_pair(dataset.dtype) if paired else dataset.dtype
+    if offset is not None and stored is not None and _has_numpy_layout(dataset):
         require_capacity(dataset.nbytes, os.path.getsize(path) - offset, source.dimensions)
         source = replace(source, fill=partial(fill_contiguous, path, offset, stored))
-    catalog.arrays[key] = source if matlab_class is None else source.transposed()
+    # MATLAB writes its column-major arrays with the axes reversed.
+    return source.transposed() if is_matlab else source
+
+
+def _complex_type_of_pair(part: np.dtype[Any]) -> np.dtype[Any] | None:
+    """The complex type that has the bytes of two numbers of the type `part`, if there is one."""
+    if part.kind != "f" or part.itemsize not in (4, 8):
+        return None
+    byte_order = part.str[0]
+    return np.dtype(f"{byte_order}c{2 * part.itemsize}")
 
 
 def _has_numpy_layout(dataset: Any) -> bool:
@@ -103,25 +144,35 @@ def _require_stored(dataset: Any) -> None:
     if dataset.size and not dataset.id.get_storage_size():
         raise InputError("its entries were never written")
     if dataset.chunks:
-        counts = [-(-side // chunk) for side, chunk in zip(dataset.shape, dataset.chunks, strict=True)]
-        if dataset.size > LARGEST_UNCHECKED_SIZE and dataset.id.get_num_chunks() < max(counts):
-            raise InputError(
-                f"its header claims the size {format_shape(dataset.shape)}, but most was never written"
-            )
-        properties = dataset.id.get_create_plist()
-        for code, _, _, label in map(properties.get_filter, range(properties.get_nfilters())):
-            _require_filter(code, plain(label))
+        _require_enough_chunks(dataset)
+        _require_filters(dataset)
     else:
-        require_capacity(
-            dataset.size * dataset.id.get_type().get_size(), dataset.id.get_storage_size(), dataset.shape
+        needed_bytes = dataset.size * dataset.id.get_type().get_size()
+        require_capacity(needed_bytes, dataset.id.get_storage_size(), dataset.shape)
+
+
+def _require_enough_chunks(dataset: Any) -> None:
+    """Refuse a large dataset that has fewer chunks than lie along one of its axes: its header is suspect."""
+    chunks_along_axes = [
+        (side + chunk - 1) // chunk for side, chunk in zip(dataset.shape, dataset.chunks, strict=True)
+    ]
+    if dataset.size > LARGEST_UNCHECKED_SIZE and dataset.id.get_num_chunks() < max(chunks_along_axes):
+        raise InputError(
+            f"its header claims the size {format_shape(dataset.shape)}, but most was never written"
         )
 
 
-def _require_filter(code: int, label: str) -> None:
+def _require_filters(dataset: Any) -> None:
+    """Refuse a dataset whose chunks this installation of HDF5 cannot decode."""
     import h5py
 
-    if not h5py.h5z.filter_avail(code):
-        raise InputError(f"it needs the HDF5 filter {code} ({label}); repack it, or set HDF5_PLUGIN_PATH")
+    properties = dataset.id.get_create_plist()
+    for k in range(properties.get_nfilters()):
+        code, _, _, label = properties.get_filter(k)
+        if not h5py.h5z.filter_avail(code):
+            raise InputError(
+                f"it needs the HDF5 filter {code} ({plain(label)}); repack it, or set HDF5_PLUGIN_PATH"
+            )
 
 
 @contextmanager

@@ -12,56 +12,71 @@ import numpy as np
 from distpolar.errors import InputError
 
 _MAGIC = b"\x89HDF\r\n\x1a\n"
+# The magic number comes first, or after a user block whose length is a power of two from 512 on.
+_USER_BLOCK_BYTES = [512 << k for k in range(16)]
+
+# A global heap holds strings. It and each of its objects begin with 16 bytes that end with a size. Those of
+# an object begin with its index.
 _HEAP_MAGIC = b"GCOL\x01"
-# A heap and each of its objects begin with 16 bytes that end with a size.
-_HEADER = struct.Struct("<H6xQ")
+_HEAP_HEADER = struct.Struct("<H6xQ")
+_HEAP_ALIGNMENT = 8
+_FREE_SPACE_INDEX = 0
 
 
 def is_hdf5(path: str) -> bool:
-    """HDF5's magic number comes first, or after a user block whose length is a power of two from 512 on."""
     with open(path, "rb") as stream:
-        for offset in (0, *(512 << k for k in range(16))):
+        for offset in (0, *_USER_BLOCK_BYTES):
             stream.seek(offset)
             if stream.read(len(_MAGIC)) == _MAGIC:
                 return True
     return False
 
 
-class _HeapChecking(io.FileIO):
-    """Checks the heaps that hold strings as they are read: HDF5 loops for ever if a size in one is wrong."""
+class _HeapCheckingFile(io.FileIO):
+    """A file that checks each heap of strings as it is read. HDF5 loops for ever if a size there is wrong."""
 
     def readinto(self, buffer: Any) -> int:
         start = self.tell()
-        if os.pread(self.fileno(), len(_HEAP_MAGIC), start) == _HEAP_MAGIC and not self._is_sound(start):
+        is_heap = os.pread(self.fileno(), len(_HEAP_MAGIC), start) == _HEAP_MAGIC
+        if is_heap and not self._is_sound_heap(start):
             raise InputError("it is damaged: the heap that holds its strings is inconsistent")
         return super().readinto(buffer)
 
-    def _header(self, offset: int) -> tuple[int, int]:
-        return _HEADER.unpack(os.pread(self.fileno(), _HEADER.size, offset))
+    def _index_and_size(self, offset: int) -> tuple[int, int]:
+        return _HEAP_HEADER.unpack(os.pread(self.fileno(), _HEAP_HEADER.size, offset))
 
-    def _is_sound(self, start: int) -> bool:
-        offset, end = start + _HEADER.size, start + self._header(start)[1]
+    def _is_sound_heap(self, start: int) -> bool:
+        """Whether the heap lies within the file, and its objects follow each other within the heap."""
+        _, heap_bytes = self._index_and_size(start)
+        end = start + heap_bytes
         if end > os.fstat(self.fileno()).st_size:
             return False
-        while offset + _HEADER.size <= end:
-            index, size = self._header(offset)
-            # Object 0 is the free space, whose size includes its header.
-            step = _HEADER.size + size + -size % 8 if index else size
-            if step < _HEADER.size:
+        offset = start + _HEAP_HEADER.size
+        while offset + _HEAP_HEADER.size <= end:
+            index, size = self._index_and_size(offset)
+            if index == _FREE_SPACE_INDEX:
+                # The size of the free space includes its header.
+                object_bytes = size
+            else:
+                padding = -size % _HEAP_ALIGNMENT
+                object_bytes = _HEAP_HEADER.size + size + padding
+            if object_bytes < _HEAP_HEADER.size:
                 return False
-            offset += step
+            offset += object_bytes
         return offset <= end
 
 
 @contextmanager
 def open_for_headers(path: str) -> Iterator[Any]:
+    """Open a file with the checks that reading its attributes and strings needs."""
     import h5py
 
-    with _HeapChecking(path) as stream, h5py.File(stream, "r") as file:
+    with _HeapCheckingFile(path) as stream, h5py.File(stream, "r") as file:
         yield file
 
 
 def open_for_entries(path: str) -> Any:
+    """Open a file directly, for reading numbers."""
     import h5py
 
     # Locks fail on many cluster file systems. A file that this process has open already refuses the option.
@@ -79,11 +94,12 @@ def plain(value: Any) -> Any:
 
 
 def attribute(item: Any, key: str) -> Any:
-    """An attribute, or None. Reading a string whose type is damaged would crash the HDF5 library."""
+    """The value of an attribute of a group or a dataset, or None if it has none of that name."""
     import h5py
 
     if key not in item.attrs:
         return None
+    # Reading a string whose type is damaged would crash the HDF5 library.
     dtype = item.attrs.get_id(key).dtype
     if dtype.hasobject and not h5py.check_string_dtype(dtype):
         raise InputError(f"its attribute {key} is neither a number nor a string")

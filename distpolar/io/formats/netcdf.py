@@ -17,29 +17,39 @@ from distpolar.kernels.arrays import Array
 # What the NetCDF library stores in floating-point entries that were never written.
 FILL_VALUE = 9.9692099683868690e36
 
+_CLASSIC_MAGIC = b"CDF\1"
+_LARGE_OFFSETS_MAGIC = b"CDF\2"
+
 
 def is_netcdf(head: bytes) -> bool:
-    return head.startswith((b"CDF\1", b"CDF\2"))
+    return head.startswith((_CLASSIC_MAGIC, _LARGE_OFFSETS_MAGIC))
 
 
 class _Variable:
-    """Slices are copied out of the memory map, and unpacked."""
+    """A variable whose slices are copied out of the memory map, checked, and unpacked.
+
+    The value of a packed entry is stored × scale_factor + add_offset.
+    """
 
     def __init__(self, variable: Any) -> None:
-        self._variable, self.shape, self._stored = variable, variable.shape, variable.data.dtype
-        self._factor = getattr(variable, "scale_factor", None)
-        self._offset = getattr(variable, "add_offset", None)
-        self._packed = self._factor is not None or self._offset is not None
-        self.dtype = np.dtype(float) if self._packed else self._stored
+        self._variable = variable
+        self._scale_factor = getattr(variable, "scale_factor", None)
+        self._add_offset = getattr(variable, "add_offset", None)
+        self._is_packed = self._scale_factor is not None or self._add_offset is not None
+        self.shape = variable.shape
+        self.dtype = np.dtype(float) if self._is_packed else variable.data.dtype
 
     def __getitem__(self, index: Any) -> Array:
         values = np.array(self._variable.data[index])
-        marks = [getattr(self._variable, key, np.nan) for key in ("_FillValue", "missing_value")]
-        if np.isin(values, np.hstack([*marks, FILL_VALUE])).any():
+        own_fill_value = getattr(self._variable, "_FillValue", np.nan)
+        missing_value = getattr(self._variable, "missing_value", np.nan)
+        if np.isin(values, np.hstack([own_fill_value, missing_value, FILL_VALUE])).any():
             raise InputError("some of its entries are missing or were never written")
-        if not self._packed:
+        if not self._is_packed:
             return values
-        return values * float(plain(self._factor) or 1) + float(plain(self._offset) or 0)
+        scale_factor = float(plain(self._scale_factor) or 1)
+        add_offset = float(plain(self._add_offset) or 0)
+        return values * scale_factor + add_offset
 
 
 @contextmanager
@@ -66,9 +76,11 @@ def scan_netcdf(path: str, name: str) -> Catalog:
         catalog = Catalog(notes={key: plain(getattr(file, key, None)) for key in NOTES})
         for key, stored in file.variables.items():
             with catalog.entry(key):
-                variable, opener = _Variable(stored), partial(_opened_variable, path, key)
-                paired = has_axis_of_parts(variable)
-                catalog.arrays[key] = sliced_source(f"{name}:{key}", "NetCDF", variable, opener, paired)
+                variable = _Variable(stored)
+                opener = partial(_opened_variable, path, key)
+                catalog.arrays[key] = sliced_source(
+                    f"{name}:{key}", "NetCDF", variable, opener, paired=has_axis_of_parts(variable)
+                )
                 if hasattr(stored, "units"):
                     catalog.notes[f"{key}/unit"] = plain(stored.units)
     return catalog

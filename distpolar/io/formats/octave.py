@@ -1,4 +1,9 @@
-"""Octave's text format, streamed. A variable's name, type and size are comments above its entries."""
+"""Octave's text format, streamed. A variable's name, type and size are comments above its entries.
+
+A full matrix has a line for each row. An array with `ndims` has a line of its dimensions, and then one entry
+on each line, in column-major order. A sparse matrix has lines of row, column and value, and a diagonal one
+only the values.
+"""
 
 import math
 import re
@@ -12,71 +17,106 @@ import numpy as np
 
 from distpolar.errors import InputError
 from distpolar.io.formats import text
+from distpolar.io.formats.matlab import value_type
 from distpolar.io.formats.table.dialect import Dialect
 from distpolar.io.source import Catalog, Source, require_capacity, require_populated
 from distpolar.io.tiles import Entries, Fetch, read_entries, read_tiles
 from distpolar.kernels.arrays import Array
 from distpolar.matrix.distmatrix import DistMatrix
 
+_NAME_AND_TYPE = re.compile(r"^[#%] *name:.*\n\s*[#%] *type:", re.MULTILINE)
 _KEYWORD = re.compile(r"[#%] *(name|type|rows|columns|ndims|nnz|elements|length): *(.*)")
-_NUMERIC = re.compile(
+_NUMERIC_TYPE = re.compile(
     r"(global )?(sparse |float |u?int\d+ )?(complex |bool )?(diagonal )?(matrix|scalar|bool)"
 )
-_BATCH_LINES = 1 << 14
+# A string is kept as a note up to this many characters.
+_LONGEST_NOTE = 100
+# A line of a sparse matrix holds a row, a column and a value.
+_SPARSE_WIDTH = 3
 
 
 def is_octave(head: str) -> bool:
-    return re.search(r"^[#%] *name:.*\n\s*[#%] *type:", head, re.MULTILINE) is not None
+    return _NAME_AND_TYPE.search(head) is not None
 
 
 @dataclass
 class _Variable:
-    """`lines` counts the lines of entries, of which `first` is the first. They come after line `start`."""
+    """What one pass over the file learns of a variable.
+
+    `header_end` is the number of the last line of its header. `lines` counts the lines of entries that
+    follow, and `first_line` is the beginning of the first.
+    """
 
     keywords: dict[str, str] = field(default_factory=dict)
     dimensions: tuple[int, ...] = ()
-    start: int = 0
+    header_end: int = 0
     lines: int = 0
-    first: str = ""
+    first_line: str = ""
+
+    @property
+    def type_name(self) -> str:
+        return self.keywords.get("type", "")
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self.dimensions or tuple(int(self.keywords.get(side, 1)) for side in ("rows", "columns"))
+        if self.dimensions:
+            return self.dimensions
+        return int(self.keywords.get("rows", 1)), int(self.keywords.get("columns", 1))
 
     @property
     def members(self) -> int:
         """The number of variables that follow as its cells or fields."""
-        kind = self.keywords.get("type", "")
-        if "cell" in kind:
+        if "cell" in self.type_name:
             return math.prod(self.shape)
-        return int(self.keywords["length"]) if "struct" in kind else 0
+        if "struct" in self.type_name:
+            return int(self.keywords["length"])
+        return 0
+
+    def add_line(self, line_number: int, line: str) -> None:
+        """Take note of a line that is not blank and has no keyword."""
+        if "ndims" in self.keywords and not self.dimensions:
+            self.dimensions = tuple(map(int, line.split()))
+            self.header_end = line_number
+        elif line[0] not in "#%":
+            self.lines += 1
+            if not self.first_line:
+                self.first_line = line[:_LONGEST_NOTE]
 
 
 def _variables(path: str) -> Iterator[_Variable]:
+    """Yield the variables in the file's order, those within cells and structs included."""
+    # What precedes the first name is collected like a variable, and dropped.
     variable = _Variable()
     with text.open_text(path) as stream:
-        for number, line in enumerate(map(str.strip, stream), 1):
-            if keyword := _KEYWORD.match(line.lstrip("\ufeff")):
-                if keyword[1] == "name":
-                    yield variable
+        for line_number, line in enumerate(map(str.strip, stream), 1):
+            match = _KEYWORD.match(line.lstrip("\ufeff"))
+            if match:
+                keyword, value = match.groups()
+                if keyword == "name":
+                    if "name" in variable.keywords:
+                        yield variable
                     variable = _Variable()
-                variable.keywords[keyword[1]], variable.start = keyword[2].strip(), number
-            elif line and "ndims" in variable.keywords and not variable.dimensions:
-                variable.dimensions, variable.start = tuple(map(int, line.split())), number
-            elif line and line[0] not in "#%":
-                variable.lines, variable.first = variable.lines + 1, variable.first or line[:100]
-    yield variable
+                variable.keywords[keyword] = value.strip()
+                variable.header_end = line_number
+            elif line:
+                variable.add_line(line_number, line)
+    if "name" in variable.keywords:
+        yield variable
 
 
 def scan_octave(path: str, name: str) -> Catalog:
-    catalog, members = Catalog(), 0
-    for variable in islice(_variables(path), 1, None):
-        key, nested = variable.keywords["name"], members > 0
-        members += variable.members - nested
-        if nested:
+    catalog = Catalog()
+    # The cells and fields that are still to come. They are skipped.
+    pending_members = 0
+    for variable in _variables(path):
+        is_member = pending_members > 0
+        pending_members += variable.members
+        if is_member:
+            pending_members -= 1
             continue
-        if "string" in variable.keywords.get("type", ""):
-            catalog.notes[key] = variable.first
+        key = variable.keywords["name"]
+        if "string" in variable.type_name:
+            catalog.notes[key] = variable.first_line
             continue
         with catalog.entry(key):
             catalog.arrays[key] = _source(path, f"{name}:{key}", variable)
@@ -84,51 +124,87 @@ def scan_octave(path: str, name: str) -> Catalog:
 
 
 def _source(path: str, name: str, variable: _Variable) -> Source:
-    kind, shape, by_columns = variable.keywords.get("type", ""), variable.shape, bool(variable.dimensions)
-    if not _NUMERIC.fullmatch(kind):
-        raise InputError(f"it is of the type {kind}; save it as a full matrix in a variable of its own")
-    dtype = np.dtype(("fF" if "float" in kind else "dD")["complex" in kind])
-    if "sparse" in kind or "diagonal" in kind:
-        lines, width = (int(variable.keywords["nnz"]), 3) if "sparse" in kind else (min(shape), 1)
+    """The array of a numeric variable, which must have as many lines as its header implies."""
+    type_name = variable.type_name
+    shape = variable.shape
+    by_columns = bool(variable.dimensions)
+    if not _NUMERIC_TYPE.fullmatch(type_name):
+        raise InputError(f"it is of the type {type_name}; save it as a full matrix in a variable of its own")
+    if "sparse" in type_name:
+        lines = int(variable.keywords["nnz"])
         require_populated(shape, lines)
-        fill = partial(read_entries, partial(_listed_entries, path, variable, width))
+        fill = partial(read_entries, partial(_sparse_entries, path, variable))
+    elif "diagonal" in type_name:
+        lines = min(shape)
+        require_populated(shape, lines)
+        fill = partial(read_entries, partial(_diagonal_entries, path, variable))
     else:
-        lines, width = (math.prod(shape), 1) if by_columns else (shape[0] if shape[1] else 0, shape[1])
+        if by_columns:
+            lines = math.prod(shape)
+            width = 1
+        else:
+            width = shape[1]
+            lines = shape[0] if width else 0
         require_capacity(math.prod(shape), text.most_numbers(path), shape, "numbers")
         fill = partial(_fill, path, variable, width)
     if variable.lines != lines:
         raise InputError(
             f"it is truncated or damaged: it should have {lines} lines, but has {variable.lines}"
         )
-    return Source(name, "Octave", shape, dtype, fill, by_columns)
+    dtype = value_type(is_single="float" in type_name, is_complex="complex" in type_name)
+    return Source(name, "Octave", shape, dtype, fill, fortran_order=by_columns)
 
 
 def _rows(path: str, variable: _Variable, width: int) -> Iterator[Array]:
+    """Yield the `width` values of each of the variable's lines."""
+    dialect = Dialect(separator=None)
     with text.open_lines(path) as lines:
-        for line in islice(dropwhile(lambda line: line[0] <= variable.start, lines), variable.lines):
-            if len(values := Dialect(None).values(line)) != width:
-                raise InputError(f"line {line[0]} has {len(values)} entries, not {width}")
+        below_header = dropwhile(lambda line: line.number <= variable.header_end, lines)
+        for line in islice(below_header, variable.lines):
+            values = dialect.values(line)
+            if len(values) != width:
+                raise InputError(f"line {line.number} has {len(values)} entries, not {width}")
             yield values
 
 
+def _batches(path: str, variable: _Variable, width: int) -> Iterator[Array]:
+    """Yield the values of many lines at a time, with a row for each line."""
+    rows = _rows(path, variable, width)
+    while batch := list(islice(rows, text.BATCH_LINES)):
+        yield np.array(batch)
+
+
 def _fill(path: str, variable: _Variable, width: int, target: DistMatrix) -> None:
+    """Read a full array, whose lines hold `width` entries each. Collective."""
+
     @contextmanager
     def opener() -> Iterator[Fetch]:
         take = text.in_pieces(_rows(path, variable, width))
-        yield lambda rows, _: take((rows.stop - rows.start) * target.shape[1])
+
+        def fetch(rows: slice, _: slice) -> Array:
+            return take((rows.stop - rows.start) * target.shape[1])
+
+        yield fetch
 
     read_tiles(target, opener, streamed=True)
 
 
-def _listed_entries(path: str, variable: _Variable, width: int) -> Iterator[Entries]:
-    """A sparse matrix has lines of row, column and value, and a diagonal one only the values."""
-    rows, done = _rows(path, variable, width), 0
-    while batch := list(islice(rows, _BATCH_LINES)):
-        columns = np.array(batch)
-        places = (
-            columns[:, :2].real.astype(np.int64) - 1 if width == 3 else done + np.arange(len(batch))[:, None]
-        )
-        if (places < 0).any() or (places >= variable.shape).any():
-            raise InputError("it is damaged: an index lies outside the matrix")
+def _require_inside(places: Array, shape: tuple[int, ...]) -> None:
+    if (places < 0).any() or (places >= shape).any():
+        raise InputError("it is damaged: an index lies outside the matrix")
+
+
+def _sparse_entries(path: str, variable: _Variable) -> Iterator[Entries]:
+    for batch in _batches(path, variable, _SPARSE_WIDTH):
+        places = batch[:, :2].real.astype(np.int64) - 1
+        _require_inside(places, variable.shape)
+        yield places[:, 0], places[:, 1], batch[:, 2]
+
+
+def _diagonal_entries(path: str, variable: _Variable) -> Iterator[Entries]:
+    done = 0
+    for batch in _batches(path, variable, width=1):
+        indices = np.arange(done, done + len(batch))
+        _require_inside(indices[:, None], variable.shape)
         done += len(batch)
-        yield places[:, 0], places[:, -1], columns[:, -1]
+        yield indices, indices, batch[:, 0]

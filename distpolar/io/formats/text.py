@@ -7,55 +7,97 @@ import os
 import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
 from distpolar.errors import InputError
+from distpolar.io.access import ENDS_EARLY
 from distpolar.io.source import DEFLATE_RATIO
 from distpolar.kernels.arrays import Array
 
+# A file is read in chunks of this length, and with a bound on that of a line, so that memory stays bounded.
 CHUNK_CHARACTERS = 1 << 20
 _LONGEST_LINE = 1 << 24
-_HEAD_BYTES = 4096
+# A reader that parses line by line hands its entries on in batches of this many lines.
+BATCH_LINES = 1 << 14
+# The encoding and the format are told from this many bytes or characters.
+_HEAD_LENGTH = 4096
+# A message quotes at most this many characters.
+_LONGEST_QUOTATION = 40
+
 _GZIP_MAGIC = b"\x1f\x8b"
-_MARKS = (
+# The little-endian mark of UTF-32 begins with that of UTF-16, so it is tried first.
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-# A spreadsheet's #N/A and its like are missing numbers, not comments.
-_COMMENT = re.compile(r'^"#.*|(?<!\S)(?:#(?!N/A|NV\b|[A-Z/0]+[!?])|[%!]|//).*', re.MULTILINE)
-_LOOKALIKES = str.maketrans({"−": "-", "–": "-", "\ufeff": None, "\u200b": None, "\x1a": None})
+# UTF-16 without a mark shows in the high bytes, which are zero for Latin letters and digits.
+_UTF16_ZERO_FRACTION = 0.7
+# Control characters that text does not hold.
+_BINARY_CHARACTER = re.compile(r"[\0-\x08\x0e-\x19]")
+
+_COMMENT_CHARACTERS = "#%!/"
+_COMMENT = re.compile(
+    r"""
+    ^"\#.*                            # a comment line that a spreadsheet has put in quotes
+    | (?<!\S)                         # or, at the start of a line or after white space,
+      (?:
+        \#(?!N/A|NV\b|[A-Z/0]+[!?])   # a hash, but not a spreadsheet's missing number, as in #N/A or #DIV/0!
+        | [%!]
+        | //
+      ).*
+    """,
+    re.MULTILINE | re.VERBOSE,
+)
+# Typographic minus signs become hyphens. Byte order marks, zero-width spaces and DOS's end of file vanish.
+_DOS_END_OF_FILE = "\x1a"
+_LOOKALIKES = str.maketrans({"−": "-", "–": "-", "\ufeff": None, "\u200b": None, _DOS_END_OF_FILE: None})
+# A spreadsheet saves an empty row as its separators, so a line of only these characters is blank.
+_BLANK_CHARACTERS = ' \t\xa0\f,;"'
 
 _UNSIGNED = r"(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|nan|inf(?:inity)?"
-_REAL = re.compile(rf"[+-]?(?:{_UNSIGNED})")
-_COMPLEX = re.compile(rf"(?:([+-]?(?:{_UNSIGNED}))(?=[+-]))?\+?([+-]?(?:{_UNSIGNED}))\*?(?:i|j|im)")
-# Fortran writes D for E, and drops the letter from exponents of three digits.
+_SIGNED = rf"[+-]?(?:{_UNSIGNED})"
+_REAL = re.compile(_SIGNED)
+_COMPLEX = re.compile(rf"(?:(?P<real>{_SIGNED})(?=[+-]))?\+?(?P<imaginary>{_SIGNED})\*?(?:i|j|im)")
+# Fortran writes D or Q for E, and drops the letter from exponents of three digits.
 _FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])[dq](?=[+-]?\d)")
-_BARE_EXPONENT = re.compile(r"([+-]?\d*\.\d+)([+-]\d{3})")
+_BARE_EXPONENT = re.compile(r"(?P<mantissa>[+-]?\d*\.\d+)(?P<exponent>[+-]\d{3})")
+_NATURAL = re.compile(r"\+?[0-9]{1,30}")
+# A longer cell is no number, and is not matched against the patterns.
 _LONGEST_NUMBER = 200
 
 
 def is_gzip(path: str) -> bool:
     with open(path, "rb") as file:
-        return file.read(2) == _GZIP_MAGIC
+        return file.read(len(_GZIP_MAGIC)) == _GZIP_MAGIC
 
 
 def most_numbers(path: str) -> int:
-    """A bound on how many numbers the file can hold: each takes a digit and a separator."""
-    return (os.path.getsize(path) * (DEFLATE_RATIO if is_gzip(path) else 1) + 1) // 2
+    """A bound on how many numbers the file can hold: each takes a digit, and all but the last a separator."""
+    most_characters = os.path.getsize(path)
+    if is_gzip(path):
+        most_characters *= DEFLATE_RATIO
+    return (most_characters + 1) // 2
+
+
+def _is_mostly_zero(data: bytes) -> bool:
+    return data.count(0) > _UTF16_ZERO_FRACTION * len(data)
 
 
 def _encoding(head: bytes) -> str:
-    for mark, encoding in _MARKS:
+    """The encoding that the first bytes of a file suggest."""
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if head.startswith(mark):
             return encoding
-    for zeros, encoding in ((head[1::2], "utf-16-le"), (head[::2], "utf-16-be")):
-        if zeros.count(0) > 0.7 * len(zeros):
-            return encoding
+    if _is_mostly_zero(head[1::2]):
+        return "utf-16-le"
+    if _is_mostly_zero(head[::2]):
+        return "utf-16-be"
     try:
+        # An incremental decoder accepts a head that ends within a character.
         codecs.getincrementaldecoder("utf-8")().decode(head)
     except UnicodeDecodeError:
         # Code pages differ only in titles and comments.
@@ -65,9 +107,10 @@ def _encoding(head: bytes) -> str:
 
 @contextmanager
 def open_text(path: str) -> Iterator[IO[str]]:
+    """Open a file as text in its own encoding, and unpack it if it is compressed with gzip."""
     raw: Any
     with gzip.open(path) if is_gzip(path) else open(path, "rb") as raw:
-        encoding = _encoding(raw.read(_HEAD_BYTES))
+        encoding = _encoding(raw.read(_HEAD_LENGTH))
         raw.seek(0)
         yield io.TextIOWrapper(raw, encoding, errors="replace")
 
@@ -75,56 +118,84 @@ def open_text(path: str) -> Iterator[IO[str]]:
 def text_head(path: str) -> str | None:
     """The beginning of a text file, comments included. None if the file is not text."""
     with open_text(path) as stream:
-        head = stream.read(_HEAD_BYTES).translate(_LOOKALIKES)
-    return None if re.search(r"[\0-\x08\x0e-\x19]", head) else head
+        head = stream.read(_HEAD_LENGTH).translate(_LOOKALIKES)
+    return None if _BINARY_CHARACTER.search(head) else head
+
+
+def _cleaned(text: str) -> str:
+    """The text without comments and lookalikes. Quick tests spare most chunks the two slow passes."""
+    if not text.isascii() or _DOS_END_OF_FILE in text:
+        text = text.translate(_LOOKALIKES)
+    if any(character in text for character in _COMMENT_CHARACTERS):
+        text = _COMMENT.sub("", text)
+    return text
+
+
+class Line(NamedTuple):
+    """A line's number in its file, counted from 1, and its text."""
+
+    number: int
+    text: str
 
 
 class Lines:
-    """The lines that are neither blank nor comments, stripped of spaces, with their numbers in the file."""
+    """A cursor over the lines that are neither blank nor comments, stripped of spaces."""
 
     def __init__(self, stream: IO[str]) -> None:
         self._stream = stream
+        # How many lines of the file have been read, and what has been read of the next.
+        self._lines_read = 0
         self._unfinished = ""
-        self._seen = self._position = 0
-        self._lines: list[str] = []
+        # The lines of the current chunk, their numbers, and the cursor's position among them.
+        self._texts: list[str] = []
         self._numbers: list[int] = []
+        self._position = 0
 
-    def _refill(self) -> bool:
-        while self._position == len(self._lines):
+    def _has_more(self) -> bool:
+        """Whether a line is left. Chunks are read until there is one, or the file ends."""
+        while self._position == len(self._texts):
             chunk = self._stream.read(CHUNK_CHARACTERS)
             if not chunk and not self._unfinished:
                 return False
-            text, ended, self._unfinished = (self._unfinished + (chunk or "\n")).rpartition("\n")
-            if len(self._unfinished) > _LONGEST_LINE:
-                raise InputError(f"line {self._seen + 1} is longer than {_LONGEST_LINE} characters")
-            if not text.isascii() or "\x1a" in text:
-                text = text.translate(_LOOKALIKES)
-            if any(mark in text for mark in "#%!/"):
-                text = _COMMENT.sub("", text)
-            lines = text.split("\n") if ended else []
-            # A spreadsheet saves an empty row as its separators.
-            self._numbers = [k for k, line in enumerate(lines, self._seen + 1) if line.strip(' \t\xa0\f,;"')]
-            self._lines = [lines[k - self._seen - 1].strip(" ") for k in self._numbers]
-            self._seen, self._position = self._seen + len(lines), 0
+            # The end of the file also ends a line.
+            self._load(chunk or "\n")
         return True
 
-    def __iter__(self) -> Iterator[tuple[int, str]]:
-        while self._refill():
-            self._position += 1
-            yield self._numbers[self._position - 1], self._lines[self._position - 1]
+    def _load(self, chunk: str) -> None:
+        """Put the cursor before the lines that end in this chunk."""
+        finished, line_end, self._unfinished = (self._unfinished + chunk).rpartition("\n")
+        first_number = self._lines_read + 1
+        if len(self._unfinished) > _LONGEST_LINE:
+            raise InputError(f"line {first_number} is longer than {_LONGEST_LINE} characters")
+        lines = _cleaned(finished).split("\n") if line_end else []
+        self._numbers = [k for k, line in enumerate(lines, first_number) if line.strip(_BLANK_CHARACTERS)]
+        self._texts = [lines[k - first_number].strip(" ") for k in self._numbers]
+        self._lines_read += len(lines)
+        self._position = 0
 
-    def peek(self) -> tuple[int, str] | None:
-        return (self._numbers[self._position], self._lines[self._position]) if self._refill() else None
+    def __iter__(self) -> Iterator[Line]:
+        while self._has_more():
+            position = self._position
+            self._position += 1
+            yield Line(self._numbers[position], self._texts[position])
+
+    def peek(self) -> Line | None:
+        """The next line, without moving the cursor. None at the end of the file."""
+        if not self._has_more():
+            return None
+        return Line(self._numbers[self._position], self._texts[self._position])
 
     def batches(self, count: int) -> Iterator[tuple[list[int], list[str]]]:
-        """The next `count` lines."""
+        """Yield the numbers and the texts of the next `count` lines, a chunk at a time."""
         done = 0
         while done < count:
-            if not self._refill():
+            if not self._has_more():
                 raise InputError(f"it is truncated: it ends after {done} of {count} entries")
-            span = slice(self._position, min(self._position + count - done, len(self._lines)))
-            self._position, done = span.stop, done + span.stop - span.start
-            yield self._numbers[span], self._lines[span]
+            start = self._position
+            stop = min(start + count - done, len(self._texts))
+            self._position = stop
+            done += stop - start
+            yield self._numbers[start:stop], self._texts[start:stop]
 
     def skip(self, count: int) -> None:
         for _ in self.batches(count):
@@ -144,21 +215,32 @@ def number(cell: str) -> float | complex | None:
     cell = _FORTRAN_EXPONENT.sub("e", cell.lower())
     if cell.startswith("(") and cell.endswith(")"):
         # In accounting, (1.5) is negative, so only complex numbers may be in parentheses.
-        cell = cell[1:-1].strip()
-    elif _REAL.fullmatch(cell):
+        return _complex_number(cell[1:-1].strip())
+    if _REAL.fullmatch(cell):
         return float(cell)
-    elif parts := _BARE_EXPONENT.fullmatch(cell):
-        return float(f"{parts[1]}e{parts[2]}")
-    parts = _COMPLEX.fullmatch(cell)
-    return complex(float(parts[1] or 0), float(parts[2])) if parts else None
+    match = _BARE_EXPONENT.fullmatch(cell)
+    if match:
+        return float(f"{match['mantissa']}e{match['exponent']}")
+    return _complex_number(cell)
+
+
+def _complex_number(cell: str) -> complex | None:
+    match = _COMPLEX.fullmatch(cell)
+    if match is None:
+        return None
+    return complex(float(match["real"] or 0), float(match["imaginary"]))
 
 
 def shown(text: str) -> str:
-    return repr(text if len(text) <= 40 else f"{text[:40]}…")
+    """The text in quotes, and shortened for a message."""
+    if len(text) > _LONGEST_QUOTATION:
+        text = f"{text[:_LONGEST_QUOTATION]}…"
+    return repr(text)
 
 
-def real_columns(numbers: Sequence[int], lines: list[str], width: int) -> Array:
+def real_columns(line_numbers: Sequence[int], lines: list[str], width: int) -> Array:
     """Lines of `width` real numbers between spaces, as an array."""
+    # NumPy's parser is fast. The loop below knows more spellings, and names a faulty line.
     try:
         values = np.loadtxt([line.replace("D", "E") for line in lines], comments=None, ndmin=2)
         if values.shape == (len(lines), width):
@@ -166,42 +248,48 @@ def real_columns(numbers: Sequence[int], lines: list[str], width: int) -> Array:
     except ValueError:
         pass
     values = np.empty((len(lines), width))
-    for row, at, line in zip(values, numbers, lines, strict=True):
+    for row, line_number, line in zip(values, line_numbers, lines, strict=True):
         cells = line.split()
         parsed = [number(cell) for cell in cells[:width]]
         if len(cells) != width or not all(isinstance(value, float) for value in parsed):
-            wanted = "one real number" if width == 1 else f"{width} real numbers"
-            raise InputError(f"line {at} should hold {wanted}, but is {shown(line)}")
+            expected = "one real number" if width == 1 else f"{width} real numbers"
+            raise InputError(f"line {line_number} should hold {expected}, but is {shown(line)}")
         row[:] = np.array(parsed)
     return values
 
 
 def joined(parts: Array) -> Array:
     """A real vector from one column, or a complex vector from two columns of real and imaginary parts."""
-    return np.ascontiguousarray(parts).view(complex if parts.shape[1] == 2 else float)[:, 0]
+    dtype = complex if parts.shape[1] == 2 else float
+    return np.ascontiguousarray(parts).view(dtype)[:, 0]
 
 
-def in_pieces(arrays: Iterator[Array]) -> Callable[[int], Array]:
+def in_pieces(vectors: Iterator[Array]) -> Callable[[int], Array]:
     """A function that returns the next so many entries of a stream of vectors."""
-    rest = np.empty(0)
+    left_over = np.empty(0)
 
     def take(count: int) -> Array:
-        nonlocal rest
-        found, length = [rest], len(rest)
+        nonlocal left_over
+        pieces = [left_over]
+        length = len(left_over)
         while length < count:
-            if (array := next(arrays, None)) is None:
-                raise InputError("it is truncated: the data end before the last entry")
-            found.append(array)
-            length += len(array)
-        whole = np.concatenate(found)
-        rest = whole[count:].copy()
-        return whole[:count]
+            vector = next(vectors, None)
+            if vector is None:
+                raise InputError(ENDS_EARLY)
+            pieces.append(vector)
+            length += len(vector)
+        entries = np.concatenate(pieces)
+        left_over = entries[count:].copy()
+        return entries[:count]
 
     return take
 
 
-def sizes(line: tuple[int, str] | None, count: int) -> tuple[int, ...] | None:
-    """The values of a line that holds `count` natural numbers."""
-    cells = line[1].split() if line else []
-    plain = len(cells) == count and all(re.fullmatch(r"\+?[0-9]{1,30}", cell) for cell in cells)
-    return tuple(map(int, cells)) if plain else None
+def sizes(line: Line | None, count: int) -> tuple[int, ...] | None:
+    """The values of a line that holds `count` natural numbers, or None for any other line."""
+    if line is None:
+        return None
+    cells = line.text.split()
+    if len(cells) != count or not all(_NATURAL.fullmatch(cell) for cell in cells):
+        return None
+    return tuple(map(int, cells))

@@ -10,13 +10,17 @@ from distpolar.errors import InputError
 from distpolar.io.formats.sliced import has_axis_of_parts, sliced_source
 from distpolar.io.source import NOTES, Catalog
 
+# Version 3 of the format has the first of these files, and version 2 one of the others.
+_METADATA_FILES = ("zarr.json", ".zarray", ".zgroup")
+
 
 def is_zarr(folder: str) -> bool:
-    return any(os.path.isfile(os.path.join(folder, name)) for name in ("zarr.json", ".zarray", ".zgroup"))
+    return any(os.path.isfile(os.path.join(folder, name)) for name in _METADATA_FILES)
 
 
 @contextmanager
 def _opened(folder: str, key: str = "") -> Iterator[Any]:
+    """The member `key` of the store, or its root."""
     try:
         import zarr
     except ImportError:
@@ -25,17 +29,33 @@ def _opened(folder: str, key: str = "") -> Iterator[Any]:
     yield root[key] if key else root
 
 
+def _is_array(node: Any) -> bool:
+    return hasattr(node, "shape")
+
+
+def _nodes(root: Any) -> list[tuple[str, Any]]:
+    """All groups and arrays, sorted by their keys. That of the root is empty."""
+    nodes = [("", root)]
+    if not _is_array(root):
+        nodes += sorted(root.members(max_depth=None), key=lambda member: member[0])
+    return nodes
+
+
 def scan_zarr(path: str, name: str) -> Catalog:
     catalog = Catalog()
     with _opened(path) as root:
-        members = [] if hasattr(root, "shape") else sorted(root.members(max_depth=None), key=lambda m: m[0])
-        for key, item in [("", root), *members]:
+        for key, node in _nodes(root):
             prefix = f"{key}/" if key else ""
-            catalog.notes |= {prefix + note: item.attrs[note] for note in NOTES if note in item.attrs}
-            if hasattr(item, "shape"):
-                with catalog.entry(key or "A"):
-                    opener, title = partial(_opened, path, key), f"{name}:/{key}" if key else name
-                    catalog.arrays[key or "A"] = sliced_source(
-                        title, "Zarr", item, opener, has_axis_of_parts(item)
-                    )
+            for note in NOTES:
+                if note in node.attrs:
+                    catalog.notes[prefix + note] = node.attrs[note]
+            if not _is_array(node):
+                continue
+            catalog_key = key or "A"
+            title = f"{name}:/{key}" if key else name
+            with catalog.entry(catalog_key):
+                opener = partial(_opened, path, key)
+                catalog.arrays[catalog_key] = sliced_source(
+                    title, "Zarr", node, opener, paired=has_axis_of_parts(node)
+                )
     return catalog

@@ -1,6 +1,5 @@
 """Scanning a table, and filling a matrix from it."""
 
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
@@ -11,89 +10,121 @@ import numpy as np
 
 from distpolar.errors import InputError
 from distpolar.io.formats import text
-from distpolar.io.formats.table.dialect import Dialect, dialect_of
-from distpolar.io.formats.table.readings import Reading, column_names, indices_first, misplaced_index
+from distpolar.io.formats.table.dialect import Dialect
+from distpolar.io.formats.table.header import Parts, column_names, header_above, indices_first
+from distpolar.io.formats.table.readings import Reading, literal_reading, misplaced_index
 from distpolar.io.formats.table.rules import Choice, Table, below_size_line, choose
+from distpolar.io.formats.table.sniffing import dialect_of
 from distpolar.io.formats.table.survey import surveyed
 from distpolar.io.source import Catalog, Hints, Source, format_shape, require_populated
 from distpolar.io.tiles import Entries, Fetch, read_entries, read_tiles
 from distpolar.kernels.arrays import Array
 from distpolar.matrix.distmatrix import DistMatrix
 
-_BATCH_LINES = 1 << 14
-
 
 def scan_table(path: str, name: str, hints: Hints) -> Catalog:
-    """A text file does not state its size, so its entries are checked and counted here, in one pass."""
-    (dialect, body), head = dialect_of(path), text.text_head(path) or ""
-    # The header is the last line of words above the rows. It may be a comment.
-    above = head.split("\n")[: body[0][0] - 1]
-    header = next((line for line in reversed(above) if re.search("[A-Za-z]", line)), "")
-    names, dialects = column_names(header), [dialect]
-    order, indices = indices_first(names)
-    if is_reordered := order != tuple(sorted(order)) and len(names) == len(dialect.cells(body[-1])):
-        dialects.append(replace(dialect, order=order))
+    """Choose how a table is read, and describe the matrix that this gives.
+
+    A text file does not state its size, so its entries are checked and counted here, in one pass.
+    """
+    dialect, first_rows = dialect_of(path)
+    head = text.text_head(path) or ""
+    header = header_above(head, first_rows[0].number)
+
+    # The header may name indices that are not the first columns.
+    names = column_names(header)
+    order, named_indices = indices_first(names)
+    may_be_reordered = order != tuple(sorted(order)) and len(names) == len(dialect.cells(first_rows[-1]))
+    reordered_dialect = replace(dialect, order=order)
+    dialects = [dialect, reordered_dialect] if may_be_reordered else [dialect]
     # A first line of whole numbers may give the size, or number the columns.
-    if len(body) > 1 and all(cell.isdecimal() for cell in dialect.cells(body[0])):
-        dialects += [one.below_first_row() for one in dialects]
-    table = Table(dialect, surveyed(path, dialect, body, dialects), head, header, body, hints)
-    if is_reordered:
-        reordered = table._replace(dialect=dialects[1], header=" ".join(names[k] for k in order))
+    if len(first_rows) > 1 and all(cell.isdecimal() for cell in dialect.cells(first_rows[0])):
+        dialects += [candidate.below_first_row() for candidate in dialects]
+
+    surveys = surveyed(path, dialect, first_rows, dialects)
+    table = Table(dialect, surveys, head, header, first_rows, hints)
+    if may_be_reordered:
+        reordered = table._replace(dialect=reordered_dialect, header=" ".join(names[k] for k in order))
         # The header's word counts only if those columns do hold indices.
         with suppress(InputError):
-            if (choice := choose(reordered)).reading.indices == indices:
+            choice = choose(reordered)
+            if choice.reading.indices == named_indices:
                 catalog = _catalog(path, name, reordered, choice)
                 catalog.remarks.append(f"its columns are taken in the order {reordered.header}")
                 return catalog
     return _catalog(path, name, table, choose(table))
 
 
-def _doubts(table: Table, choice: Choice) -> Iterator[str]:
-    (survey, reading, others), hints = choice, table.hints
-    confirming = hints.shape_flag(reading.shape)
-    choices = [f"{hints.shape_flag(other.shape)} reads {other.described()}" for other in others]
-    if (sized := below_size_line(table)) and sized != choice:
-        choices.append(f"{hints.shape_flag(sized.reading.shape)} takes the first line for the size")
-    if choices:
-        by_header = ". A header that names each column, as in `# re_x im_x …`, decides it too"
-        advice = by_header if hints.vectors else ""
-        shape, alternatives = format_shape(reading.shape), ", and ".join(choices)
-        yield f"it is read as {shape}, which {confirming} confirms; but {alternatives}{advice}"
-    if hints.shape:
-        return
-    if index := misplaced_index(survey, table.header, reading):
-        yield (
-            f"its column {index} is named as an index, but is read as entries; remove it, or confirm this "
-            f"reading with {confirming}"
-        )
-    if survey.pairs and reading.first_index is not None and len(survey.pairs.triangles) == 1:
-        yield f"it lists one triangle only, and the other is read as zero; {confirming} confirms that"
-
-
 def _catalog(path: str, name: str, table: Table, choice: Choice) -> Catalog:
-    catalog, (survey, reading, _) = Catalog(shapeless=True, doubts=list(_doubts(table, choice))), choice
+    """The catalog of the chosen reading, with a remark unless that is the table as it stands."""
+    survey = choice.survey
+    reading = choice.reading
+    catalog = Catalog(shapeless=True, doubts=_doubts(table, choice))
     skips_a_line = survey.dialect != table.dialect
-    if reading != Reading((survey.rows, survey.width)) or skips_a_line:
-        catalog.remarks.append(
-            f"read as {reading.described()}{', below its first line' if skips_a_line else ''}"
-        )
+    if reading != literal_reading(survey) or skips_a_line:
+        skipped = ", below its first line" if skips_a_line else ""
+        catalog.remarks.append(f"read as {reading.described()}{skipped}")
         catalog.is_inferred = not table.hints.shape
-    fill = partial(_fill, path, survey.dialect, reading)
-    if survey.pairs and reading.first_index is not None:
+    if reading.is_of_triplets:
         require_populated(reading.shape, survey.rows)
-        fill = partial(read_entries, partial(_listed_entries, path, survey.dialect, reading))
+        fill = partial(read_entries, partial(_triplet_entries, path, survey.dialect, reading))
+    else:
+        fill = partial(_fill, path, survey.dialect, reading)
     dtype = np.dtype(complex if survey.is_complex or reading.parts else float)
     catalog.arrays["A"] = Source(name, "text", reading.shape, dtype, fill)
     return catalog
 
 
-def _interleaved(values: Array, parts: str | None) -> Array:
-    if parts == "halves":
+def _alternatives(table: Table, choice: Choice) -> list[str]:
+    """For each other possible reading, a clause that names the option which picks it."""
+    shape_flag = table.hints.shape_flag
+    clauses = [f"{shape_flag(other.shape)} reads {other.described()}" for other in choice.others]
+    with_size_line = below_size_line(table)
+    if with_size_line is not None and with_size_line != choice:
+        clauses.append(f"{shape_flag(with_size_line.reading.shape)} takes the first line for the size")
+    return clauses
+
+
+def _doubts(table: Table, choice: Choice) -> list[str]:
+    """The warnings about a reading that may not be the one that was meant."""
+    survey = choice.survey
+    reading = choice.reading
+    confirming = table.hints.shape_flag(reading.shape)
+    doubts = []
+    alternatives = _alternatives(table, choice)
+    if alternatives:
+        doubt = f"it is read as {format_shape(reading.shape)}, which {confirming} confirms; but "
+        doubt += ", and ".join(alternatives)
+        if table.hints.vectors:
+            doubt += ". A header that names each column, as in `# re_x im_x …`, decides it too"
+        doubts.append(doubt)
+    if table.hints.shape:
+        return doubts
+    index_name = misplaced_index(survey, table.header, reading)
+    if index_name:
+        doubts.append(
+            f"its column {index_name} is named as an index, but is read as entries; remove it, or confirm "
+            f"this reading with {confirming}"
+        )
+    if reading.is_of_triplets and survey.pairs and survey.pairs.in_one_triangle:
+        doubts.append(
+            f"it lists one triangle only, and the other is read as zero; {confirming} confirms that"
+        )
+    return doubts
+
+
+def _interleaved(values: Array, parts: Parts | None) -> Array:
+    """The numbers of a row, with each real part just before its imaginary part."""
+    if parts is None or parts is Parts.INTERLEAVED:
+        return values
+    if parts is Parts.HALVES:
         return values.reshape(2, -1).T.ravel()
-    return values.reshape(-1, 2)[:, ::-1].ravel() if parts == "swapped" else values
+    return values.reshape(-1, 2)[:, ::-1].ravel()
 
 
 def _fill(path: str, dialect: Dialect, reading: Reading, target: DistMatrix) -> None:
+    """Read entries that come row by row, however the lines break. Collective."""
+
     @contextmanager
     def opener() -> Iterator[Fetch]:
         with text.open_lines(path) as lines:
@@ -104,17 +135,22 @@ def _fill(path: str, dialect: Dialect, reading: Reading, target: DistMatrix) -> 
 
             def fetch(rows: slice, _: slice) -> Array:
                 count = (rows.stop - rows.start) * target.shape[1]
-                return take(2 * count).view(complex) if reading.parts else take(count)
+                if reading.parts:
+                    return take(2 * count).view(complex)
+                return take(count)
 
             yield fetch
 
     read_tiles(target, opener, streamed=True)
 
 
-def _listed_entries(path: str, dialect: Dialect, reading: Reading) -> Iterator[Entries]:
+def _triplet_entries(path: str, dialect: Dialect, reading: Reading) -> Iterator[Entries]:
+    """Yield the entries of lines `i j value` or `i j re im`, in batches."""
+    assert reading.first_index is not None
     with text.open_lines(path) as lines:
         lines.skip(dialect.headers)
-        while batch := [dialect.values(line) for line in islice(lines, _BATCH_LINES)]:
+        while batch := [dialect.values(line) for line in islice(lines, text.BATCH_LINES)]:
             columns = np.array(batch)
-            i, j = columns[:, :2].real.astype(np.int64).T - (reading.first_index or 0)
-            yield i, j, text.joined(columns[:, 2:]) if reading.parts else columns[:, 2]
+            i, j = columns[:, :2].real.astype(np.int64).T - reading.first_index
+            values = text.joined(columns[:, 2:]) if reading.parts else columns[:, 2]
+            yield i, j, values

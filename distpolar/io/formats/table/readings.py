@@ -1,173 +1,242 @@
 """The ways in which a table may hold a matrix, and the evidence that decides between them.
 
 A table is the matrix itself unless there is plain evidence for another reading. Where another is merely
-possible, a doubt names it.
+possible, a doubt names it. A triplet is a line with a row, a column and a value, which may take two numbers.
 """
 
 import math
-import re
 from typing import NamedTuple
 
 from distpolar.errors import InputError
-from distpolar.io.formats.table.survey import Survey
+from distpolar.io.formats.table.header import (
+    Parts,
+    column_names,
+    is_index_name,
+    mentions_parts,
+    named_parts,
+    names_places,
+    names_row_numbers,
+)
+from distpolar.io.formats.table.survey import IndexPairs, Survey
 from distpolar.io.source import Hints, format_shape
 
-_INDEX_NAMES = re.compile(
-    r"\W*(n|i|k|no|nr|num(ber)?|id|idx|index|row|state|transition)\b[^\w(]", re.IGNORECASE
-)
-_TRIPLET_NAMES = re.compile(r"\W*(i\W+j|rows?\W+col(umn)?s?)\W", re.IGNORECASE)
-_PART_NAME = re.compile(r"(?<![a-z])(?:(re)(?:al)?|(im)(?:ag(?:inary)?)?)(?=[xyz]?(?![a-z]))", re.IGNORECASE)
-_ROW_INDICES, _COLUMN_INDICES = ("i", "n", "row", "index", "idx"), ("j", "col", "column")
+Shape = tuple[int, int]
+
+# The widths of `i j value` and of `i j re im`.
+_TRIPLET_WIDTH = 3
+_TRIPLET_WITH_PARTS_WIDTH = 4
+# From this many lines on, those of a 3 × 3 matrix, a complete set of index pairs is no accident.
+_ENOUGH_TRIPLETS = 9
 # Programs wrap their lines after at most this many numbers.
 _WIDEST_WRAP = 10
-_PARTS = {
-    "interleaved": "real and imaginary parts in turn",
-    "swapped": "imaginary and real parts in turn",
-    "halves": "the real parts of each row before its imaginary parts",
-}
+# Dipoles have one direction or three. These are their widths with two columns for each complex entry,
+_WIDTHS_OF_DIPOLE_PARTS = (2, 6)
+# and those of three real or complex directions after the two indices of a transition.
+_WIDTHS_OF_INDEXED_DIPOLES = (5, 8)
+_DIRECTIONS = 3
 
 
 class Reading(NamedTuple):
-    """The first `indices` columns are no entries. With `first_index`, they are the place of each entry.
+    """One way to take the numbers of a table for a matrix.
 
-    Otherwise the entries come row by row, however the lines break. `parts` is a key of `_PARTS` if each entry
-    takes two numbers.
+    The first `indices` columns are no entries. With `first_index`, they are the row and the column of each
+    entry, counted from that number. Otherwise the entries come row by row, however the lines break. With
+    `parts`, each entry takes two numbers.
     """
 
-    shape: tuple[int, int]
+    shape: Shape
     indices: int = 0
-    parts: str | None = None
+    parts: Parts | None = None
     first_index: int | None = None
 
+    @property
+    def is_of_triplets(self) -> bool:
+        return self.first_index is not None
+
     def described(self) -> str:
-        how = [f"lines of row, column and value, with indices from {self.first_index}"]
-        if self.first_index is None:
-            how = ["rows that begin with their number" if self.indices else "entries row by row"]
-        return f"a {format_shape(self.shape)} matrix, from " + ", with ".join(
-            how + ([_PARTS[self.parts]] if self.parts else [])
-        )
+        if self.is_of_triplets:
+            origin = f"lines of row, column and value, with indices from {self.first_index}"
+        elif self.indices:
+            origin = "rows that begin with their number"
+        else:
+            origin = "entries row by row"
+        if self.parts:
+            origin += f", with {self.parts.value}"
+        return f"a {format_shape(self.shape)} matrix, from {origin}"
 
 
-def _named_parts(header: str, columns: int) -> str | None:
-    """The order of real and imaginary parts, if the header names one for each column."""
-    names, half = [bool(imaginary) for _, imaginary in _PART_NAME.findall(header)], columns // 2
-    orders = [False, True] * half, [True, False] * half, [False] * half + [True] * half
-    matching = (key for key, order in zip(_PARTS, orders, strict=True) if names == order)
-    return next(matching, None) if len(names) == columns > 0 else None
+def literal_reading(survey: Survey) -> Reading:
+    """The reading in which the table is the matrix that it shows."""
+    return Reading((survey.rows, survey.width))
 
 
-def _triplets(survey: Survey, shape: tuple[int, int] | None = None) -> Reading | None:
-    """The reading as `i j value` or `i j re im`, if it is possible."""
-    pairs = survey.pairs
-    if pairs is None or survey.width not in ((3,) if survey.is_complex else (3, 4)):
-        return None
-    if not (pairs.ordered or pairs.complete or survey.spelled_as_indices(2)):
-        return None
-    shape = shape or (pairs.shape if pairs.complete else (max(pairs.shape), max(pairs.shape)))
-    if pairs.shape[0] > shape[0] or pairs.shape[1] > shape[1]:
-        return None
-    return Reading(shape, 2, "interleaved" if survey.width == 4 else None, pairs.first)
-
-
-def reading_of_shape(survey: Survey, header: str, shape: tuple[int, int]) -> Reading | None:
+def reading_of_shape(survey: Survey, header: str, shape: Shape) -> Reading | None:
     """The reading that gives a matrix of this shape, if any."""
     if not survey.ragged and (survey.rows, survey.width) == shape:
         return Reading(shape)
-    size = math.prod(shape)
-    streams = [
-        Reading(shape, indices) for indices in ((1, 0) if survey.numbered and survey.rows > 1 else (0,))
-    ]
+    row_by_row = _row_by_row_reading(survey, header, shape)
+    triplets = _triplet_reading(survey, shape)
+    if triplets and (survey.stand_out(2) or row_by_row is None):
+        return triplets
+    return row_by_row
+
+
+def _row_by_row_reading(survey: Survey, header: str, shape: Shape) -> Reading | None:
+    """The reading whose numbers just fill this shape, if any. One number for an entry comes before two."""
+    index_counts = [0]
+    if survey.numbered and survey.rows > 1:
+        index_counts.insert(0, 1)
     if survey.pairs and survey.pairs.ordered and survey.rows == shape[0]:
-        streams.append(Reading(shape, 2))
-    fitting = [r for r in streams if survey.entries - r.indices * survey.rows == size] + [
-        r._replace(parts=_named_parts(header, survey.width - r.indices) or "interleaved")
-        for r in streams
-        if survey.entries - r.indices * survey.rows == 2 * size and not survey.is_complex
-    ]
-    triplets = _triplets(survey, shape)
-    return triplets if triplets and (survey.stand_out(2) or not fitting) else next(iter(fitting), None)
+        index_counts.append(2)
+    size = math.prod(shape)
+    for indices in index_counts:
+        if survey.entries - indices * survey.rows == size:
+            return Reading(shape, indices)
+    if survey.is_complex:
+        return None
+    for indices in index_counts:
+        if survey.entries - indices * survey.rows == 2 * size:
+            parts = named_parts(header, survey.width - indices) or Parts.INTERLEAVED
+            return Reading(shape, indices, parts)
+    return None
 
 
-def _square(entries: int) -> tuple[int, int] | None:
-    order = math.isqrt(entries)
-    return (order, order) if order * order == entries > 1 else None
+def _triplet_reading(survey: Survey, shape: Shape | None = None) -> Reading | None:
+    """The reading as `i j value` or `i j re im`, if it is possible.
 
-
-def _are_plain_triplets(survey: Survey, header: str, reading: Reading) -> bool:
+    Without a `shape`, a list that lacks some entries is taken for a square matrix.
+    """
     pairs = survey.pairs
-    assert pairs is not None
-    if _TRIPLET_NAMES.match(header + " "):
-        return True
-    if pairs.complete:
-        return survey.stand_out(2) or survey.rows >= 9
-    # A sparse list counts if it has the whole diagonal, which sorted data hardly have by chance.
-    return pairs.ordered and pairs.on_diagonal == reading.shape[0] > 2 and survey.spelled_as_indices(2)
-
-
-def _row_labels(survey: Survey, header: str, vectors: bool) -> int:
-    """The number of columns that plainly label the rows."""
-    if vectors and survey.pairs and survey.pairs.ordered and survey.width in (5, 8):
-        return 2 if survey.spelled_as_indices(2) else 0
-    if not survey.numbered or survey.rows < 2:
-        return 0
-    if _INDEX_NAMES.match(header + " ") or (vectors and survey.rows > 2):
-        return 1
-    square = survey.width == survey.rows + 1 or bool(_named_parts(header, survey.width - 1))
-    return int(
-        (square or vectors) and (survey.spelled_as_indices(1) or (survey.rows > 2 and survey.stand_out(1)))
-    )
-
-
-def _other_readings(survey: Survey, header: str, chosen: Reading, vectors: bool) -> list[Reading]:
-    (m, n), shapes = chosen.shape, list[tuple[int, int] | None]()
-    may_be_parts = not (survey.is_complex or chosen.parts)
-    if vectors:
-        # Names above the columns that do not speak of parts show that they are directions.
-        named = len(column_names(header)) >= n and not _PART_NAME.search(header)
-        is_possible = may_be_parts and n in (2, 6) and m > 3 and not named
-        return [chosen._replace(shape=(m, n // 2), parts="interleaved")] if is_possible else []
-    if (triplets := _triplets(survey)) and survey.stand_out(2) and 2 < survey.rows >= triplets.shape[0]:
-        shapes.append(triplets.shape)
-    if survey.numbered and not chosen.indices and ((m > 2 and survey.stand_out(1)) or 2 < m == n - 1):
-        shapes += [(m, n - 1), _square(m) if n == 2 else None]
-    if n <= _WIDEST_WRAP and n < m:
-        shapes.append(_square(m * n))
-        if may_be_parts and n % 2 == 0:
-            shapes.append(_square(m * n // 2))
-    if may_be_parts and (n in (2 * m, 2 * m + survey.numbered) or (n % 2 == 0 and _PART_NAME.search(header))):
-        shapes.append((m, n // 2))
-    readings = (reading_of_shape(survey, header, shape) for shape in dict.fromkeys(shapes) if shape)
-    return [reading for reading in readings if reading and reading != chosen]
+    has_parts = survey.width == _TRIPLET_WITH_PARTS_WIDTH and not survey.is_complex
+    if pairs is None or not (survey.width == _TRIPLET_WIDTH or has_parts):
+        return None
+    if not (pairs.ordered or pairs.complete or survey.spelled_as_indices(2)):
+        return None
+    if shape is None:
+        order = max(pairs.shape)
+        shape = pairs.shape if pairs.complete else (order, order)
+    if pairs.shape[0] > shape[0] or pairs.shape[1] > shape[1]:
+        return None
+    parts = Parts.INTERLEAVED if has_parts else None
+    return Reading(shape, indices=2, parts=parts, first_index=pairs.first_index)
 
 
 def evident_reading(survey: Survey, header: str, hints: Hints) -> tuple[Reading, list[Reading]]:
     """The reading without a given shape, and the others that are possible."""
     if survey.ragged:
-        square = _square(survey.entries)
-        raise InputError(
-            survey.ragged + (f". If rows are wrapped, pass {hints.shape_flag(square)}" if square else "")
-        )
-    if (triplets := _triplets(survey)) and _are_plain_triplets(survey, header, triplets):
+        square = _square_shape(survey.entries)
+        advice = f". If rows are wrapped, pass {hints.shape_flag(square)}" if square else ""
+        raise InputError(survey.ragged + advice)
+    triplets = _triplet_reading(survey)
+    if triplets and survey.pairs and _are_evidently_triplets(survey, survey.pairs, header, triplets.shape):
         return triplets, []
-    labels = _row_labels(survey, header, hints.vectors)
-    parts = None if survey.is_complex else _named_parts(header, survey.width - labels)
-    chosen = Reading((survey.rows, (survey.width - labels) // (2 if parts else 1)), labels, parts)
-    return chosen, _other_readings(survey, header, chosen, hints.vectors)
+
+    indices = _evident_index_columns(survey, header, vectors=hints.vectors)
+    numbers_per_row = survey.width - indices
+    parts = None if survey.is_complex else named_parts(header, numbers_per_row)
+    columns = numbers_per_row // 2 if parts else numbers_per_row
+    chosen = Reading((survey.rows, columns), indices, parts)
+    if hints.vectors:
+        return chosen, _other_readings_of_vectors(survey, header, chosen)
+    return chosen, _other_readings_of_matrix(survey, header, chosen)
 
 
-def column_names(header: str) -> list[str]:
-    return re.findall(r"[^\s,;|#%!\"]+", header.lower())
+def _square_shape(entries: int) -> Shape | None:
+    """The shape of a square matrix of this many entries, if there is one larger than 1 × 1."""
+    order = math.isqrt(entries)
+    if order > 1 and order * order == entries:
+        return order, order
+    return None
 
 
-def indices_first(names: list[str]) -> tuple[tuple[int, ...], int]:
-    """The order that brings named columns into the form `i j re im` or `n …`, and its number of indices."""
-    rows = [k for k, name in enumerate(names) if name in _ROW_INDICES]
-    columns = [k for k, name in enumerate(names) if name in _COLUMN_INDICES]
-    indices = rows + columns if len(rows) == 1 >= len(columns) else []
-    rest = [k for k in range(len(names)) if k not in indices]
-    if len(indices) == len(rest) == 2 and _named_parts(" ".join(names), 2) == "swapped":
-        rest.reverse()
-    return (*indices, *rest), len(indices)
+def _are_evidently_triplets(survey: Survey, pairs: IndexPairs, header: str, shape: Shape) -> bool:
+    """Whether lines that can be the triplets of a matrix of this shape are hardly anything else."""
+    if names_places(header):
+        return True
+    if pairs.complete:
+        return survey.stand_out(2) or survey.rows >= _ENOUGH_TRIPLETS
+    # A sparse list counts if it has the whole diagonal, which sorted data hardly have by chance.
+    order = shape[0]
+    has_whole_diagonal = order > 2 and pairs.on_diagonal == order
+    return pairs.ordered and has_whole_diagonal and survey.spelled_as_indices(2)
+
+
+def _evident_index_columns(survey: Survey, header: str, *, vectors: bool) -> int:
+    """The number of columns that plainly label the rows."""
+    if vectors and survey.pairs and survey.pairs.ordered and survey.width in _WIDTHS_OF_INDEXED_DIPOLES:
+        return 2 if survey.spelled_as_indices(2) else 0
+    return 1 if _has_evident_row_numbers(survey, header, vectors=vectors) else 0
+
+
+def _has_evident_row_numbers(survey: Survey, header: str, *, vectors: bool) -> bool:
+    """Whether the first column counts the lines, and there is a sign that it does not by chance."""
+    if not survey.numbered or survey.rows < 2:
+        return False
+    if names_row_numbers(header) or (vectors and survey.rows > 2):
+        return True
+    rest_is_square = survey.width - 1 == survey.rows
+    rest_is_named_as_parts = named_parts(header, survey.width - 1) is not None
+    if not (vectors or rest_is_square or rest_is_named_as_parts):
+        return False
+    return survey.spelled_as_indices(1) or (survey.rows > 2 and survey.stand_out(1))
+
+
+def _may_hold_parts(survey: Survey, chosen: Reading) -> bool:
+    """Whether the numbers that are read as real entries could be the parts of complex ones."""
+    return not survey.is_complex and chosen.parts is None
+
+
+def _other_readings_of_vectors(survey: Survey, header: str, chosen: Reading) -> list[Reading]:
+    """The reading of the columns as the parts of complex dipoles, if it is possible."""
+    m, n = chosen.shape
+    # Names above the columns that do not speak of parts show that they are directions.
+    names_directions = len(column_names(header)) >= n and not mentions_parts(header)
+    has_fitting_shape = n in _WIDTHS_OF_DIPOLE_PARTS and m > _DIRECTIONS
+    if _may_hold_parts(survey, chosen) and has_fitting_shape and not names_directions:
+        return [chosen._replace(shape=(m, n // 2), parts=Parts.INTERLEAVED)]
+    return []
+
+
+def _other_readings_of_matrix(survey: Survey, header: str, chosen: Reading) -> list[Reading]:
+    """The readings beside the chosen one that the table's author may have meant."""
+    readings = []
+    for shape in _other_shapes(survey, header, chosen):
+        reading = reading_of_shape(survey, header, shape)
+        if reading and reading != chosen:
+            readings.append(reading)
+    return readings
+
+
+def _other_shapes(survey: Survey, header: str, chosen: Reading) -> list[Shape]:
+    """The distinct shapes that the table suggests, beside that of the chosen reading."""
+    m, n = chosen.shape
+    may_hold_parts = _may_hold_parts(survey, chosen)
+    shapes: list[Shape | None] = []
+
+    # The lines may be triplets, if there are enough of them to give each row an entry.
+    triplets = _triplet_reading(survey)
+    if triplets and survey.stand_out(2) and survey.rows > 2 and survey.rows >= triplets.shape[0]:
+        shapes.append(triplets.shape)
+
+    # The first column may number the rows, or the entries of a square matrix with one on each line.
+    if survey.numbered and not chosen.indices and m > 2 and (survey.stand_out(1) or m == n - 1):
+        shapes.append((m, n - 1))
+        if n == 2:
+            shapes.append(_square_shape(m))
+
+    # The lines of a narrow table may be the wrapped rows of a square matrix, real or complex.
+    if n <= _WIDEST_WRAP and n < m:
+        shapes.append(_square_shape(m * n))
+        if may_hold_parts and n % 2 == 0:
+            shapes.append(_square_shape(m * n // 2))
+
+    # Each line may be a row of complex entries, with two columns for each.
+    is_square_of_parts = n == 2 * m or (survey.numbered and n == 2 * m + 1)
+    is_headed_as_parts = n % 2 == 0 and mentions_parts(header)
+    if may_hold_parts and (is_square_of_parts or is_headed_as_parts):
+        shapes.append((m, n // 2))
+
+    return [shape for shape in dict.fromkeys(shapes) if shape is not None]
 
 
 def misplaced_index(survey: Survey, header: str, reading: Reading) -> str | None:
@@ -175,5 +244,7 @@ def misplaced_index(survey: Survey, header: str, reading: Reading) -> str | None
     names = column_names(header)
     if len(names) != survey.width:
         return None
-    suspects = (names[k] for k in sorted(survey.whole_columns) if k >= reading.indices)
-    return next((name for name in suspects if name in (*_ROW_INDICES, *_COLUMN_INDICES)), None)
+    for k in sorted(survey.whole_columns):
+        if k >= reading.indices and is_index_name(names[k]):
+            return names[k]
+    return None

@@ -8,6 +8,7 @@ import re
 from collections.abc import Iterator
 from functools import partial
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,11 +17,30 @@ from distpolar.io.formats import text
 from distpolar.io.source import Catalog, Source, format_shape, require_capacity
 from distpolar.io.tiles import Entries, read_entries
 
+# A file holds the first so many of these sections.
 _SECTIONS = ("A", "B", "dipole", "broadening")
+# The format is told from this many entries, which are those of a 2 × 2 matrix.
+_SAMPLED_ENTRIES = 4
 # BerkeleyGW writes with the edit descriptor ES16.8.
 _BERKELEYGW_ENTRY = re.compile(r"(\s*-?\d\.\d{8}E[+-]\d\d){1,2}\s*")
 # Nothing inside these files says which block they hold.
 _BERKELEYGW_BLOCKS = {"hbse_a.dat": "A", "hbse_b.dat": "B"}
+
+
+class _Section(NamedTuple):
+    """A section whose entries follow `lines_before` lines. `first_entry` is the text of the first."""
+
+    shape: tuple[int, int]
+    lines_before: int
+    first_entry: str
+
+    @property
+    def is_complex(self) -> bool:
+        return len(self.first_entry.split()) >= 2
+
+    @property
+    def numbers_per_line(self) -> int:
+        return min(2, len(self.first_entry.split()))
 
 
 def is_bsepack(path: str, given_shape: tuple[int, int] | None) -> bool:
@@ -30,64 +50,80 @@ def is_bsepack(path: str, given_shape: tuple[int, int] | None) -> bool:
     """
     with text.open_lines(path) as lines:
         shape = text.sizes(next(iter(lines), None), 2)
-        entries = [line.split() for _, line in islice(lines, 4)]
-    if (
-        not shape
-        or shape[0] != shape[1]
-        or not entries
-        or len(entries[0]) > 2
-        or given_shape not in (None, shape)
-    ):
+        entries = [line.text.split() for line in islice(lines, _SAMPLED_ENTRIES)]
+    if shape is None or shape[0] != shape[1] or given_shape not in (None, shape):
         return False
-    fractions = any("." in cell for cells in entries for cell in cells)
-    return len(entries[0]) == 1 or (shape[0] > 1 and len(entries) == 4 and fractions)
+    if not entries or len(entries[0]) > 2:
+        return False
+    if len(entries[0]) == 1:
+        return True
+    has_fractions = any("." in cell for cells in entries for cell in cells)
+    return shape[0] > 1 and len(entries) == _SAMPLED_ENTRIES and has_fractions
 
 
 def scan_bsepack(path: str, name: str) -> Catalog:
-    """Text has no index, so the lines are counted to find the sections."""
-    found, start, n = {}, 0, 0
-    with text.open_lines(path) as lines:
-        for key, line in zip(_SECTIONS, lines, strict=False):
-            shape = text.sizes(line, 2) or ()
-            n = n or max(shape, default=0)
-            expected = {"dipole": (n, shape[-1] if shape else 1), "broadening": (1, 1)}.get(key, (n, n))
-            if shape != expected:
-                raise InputError(
-                    f"line {line[0]} should give the size of {key}, {format_shape(expected)}, "
-                    f"but is {text.shown(line[1])}"
-                )
-            count = expected[0] * expected[1]
-            require_capacity(count, text.most_numbers(path), expected, "numbers")
-            _, first = lines.peek() or (0, "")
-            lines.skip(count)
-            found[key] = expected, start + 1, first
-            start += count + 1
-        if extra := lines.peek():
-            raise InputError(f"line {extra[0]} follows the broadening, which should end a BSEPACK file")
-
-    catalog, alone = Catalog(), len(found) == 1
-    berkeleygw = alone and _BERKELEYGW_ENTRY.fullmatch(found["A"][2])
-    for key, (expected, start, first) in found.items():
-        width = min(2, len(first.split()))
-        catalog.arrays[key] = Source(
-            name if alone else f"{name}:{key}",
-            "BerkeleyGW" if berkeleygw else "BSEPACK",
-            expected,
-            np.dtype(complex if width == 2 else float),
-            partial(read_entries, partial(_entries, path, start, expected, width)),
-        )
-    if berkeleygw:
+    sections = _find_sections(path)
+    is_one_block = len(sections) == 1
+    is_berkeleygw = is_one_block and _BERKELEYGW_ENTRY.fullmatch(sections["A"].first_entry) is not None
+    code = "BerkeleyGW" if is_berkeleygw else "BSEPACK"
+    catalog = Catalog()
+    for key, section in sections.items():
+        title = name if is_one_block else f"{name}:{key}"
+        dtype = np.dtype(complex if section.is_complex else float)
+        fill = partial(read_entries, partial(_entries, path, section))
+        catalog.arrays[key] = Source(title, code, section.shape, dtype, fill)
+    if is_berkeleygw:
         catalog.notes["unit"] = "rydberg"
-    if alone:
+    if is_one_block:
         catalog.block = _BERKELEYGW_BLOCKS.get(os.path.basename(name).removesuffix(".gz"))
     return catalog
 
 
-def _entries(path: str, start: int, shape: tuple[int, int], width: int) -> Iterator[Entries]:
+def _expected_shape(key: str, n: int, stated: tuple[int, ...] | None) -> tuple[int, int]:
+    """The shape that a section must have beside blocks of order n. Dipoles may have any width."""
+    if key == "dipole":
+        return n, stated[1] if stated else 1
+    if key == "broadening":
+        return 1, 1
+    return n, n
+
+
+def _find_sections(path: str) -> dict[str, _Section]:
+    """The sections by their names. Text has no index, so the lines are counted to find them."""
+    sections = {}
+    lines_passed = 0
+    n = 0
+    with text.open_lines(path) as lines:
+        for key, size_line in zip(_SECTIONS, lines, strict=False):
+            stated = text.sizes(size_line, 2)
+            if n == 0 and stated:
+                n = max(stated)
+            shape = _expected_shape(key, n, stated)
+            if stated != shape:
+                raise InputError(
+                    f"line {size_line.number} should give the size of {key}, {format_shape(shape)}, "
+                    f"but is {text.shown(size_line.text)}"
+                )
+            count = shape[0] * shape[1]
+            require_capacity(count, text.most_numbers(path), shape, "numbers")
+            first_line = lines.peek()
+            lines.skip(count)
+            sections[key] = _Section(shape, lines_passed + 1, first_line.text if first_line else "")
+            lines_passed += 1 + count
+        extra = lines.peek()
+        if extra is not None:
+            raise InputError(f"line {extra.number} follows the broadening, which should end a BSEPACK file")
+    return sections
+
+
+def _entries(path: str, section: _Section) -> Iterator[Entries]:
+    """Yield the entries of a section in batches."""
+    rows, columns = section.shape
     done = 0
     with text.open_lines(path) as lines:
-        lines.skip(start)
-        for numbers, batch in lines.batches(shape[0] * shape[1]):
-            j, i = np.divmod(np.arange(done, done + len(batch)), shape[0])
+        lines.skip(section.lines_before)
+        for line_numbers, batch in lines.batches(rows * columns):
+            j, i = np.divmod(np.arange(done, done + len(batch)), rows)
             done += len(batch)
-            yield i, j, text.joined(text.real_columns(numbers, batch, width))
+            parts = text.real_columns(line_numbers, batch, section.numbers_per_line)
+            yield i, j, text.joined(parts)

@@ -1,11 +1,14 @@
-"""Yambo's ndb.BS_PAR_Q1: the upper triangles of the kernel, in NetCDF-4, without the transition energies."""
+"""Yambo's ndb.BS_PAR_Q1: the upper triangles of the kernel, in NetCDF-4, without the transition energies.
+
+A block is one dataset of the shape (n, n, 2), with the two parts on the last axis. Or it is linearized: its
+triangle is listed column by column, in datasets of the shape (entries, 2) that follow each other.
+"""
 
 import math
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
-from itertools import count, takewhile
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,10 +17,9 @@ import numpy as np
 from distpolar.errors import InputError
 from distpolar.excitonic.cell import cell_notes
 from distpolar.excitonic.transitions import Basis
-from distpolar.io.codes.yambo_databases import Crystal, locate, read_variables, table_columns
+from distpolar.io.codes.yambo_databases import UNWRITTEN, Crystal, locate, read_variables, table_columns
 from distpolar.io.codes.yambo_header import UNFINISHED, Header
 from distpolar.io.formats.hdf5_file import open_for_entries, open_for_headers
-from distpolar.io.formats.netcdf import FILL_VALUE
 from distpolar.io.formats.sliced import as_numbers
 from distpolar.io.source import Catalog, Hints, Source, decoding, format_shape, small_source
 from distpolar.io.tiles import Fetch, read_tiles
@@ -31,10 +33,15 @@ from distpolar.wording import option
 FORMAT = "Yambo"
 
 _BLOCKS = {"A": "BSE_RESONANT", "B": "BSE_COUPLING"}
+# The number in a kernel's name is that of its momentum. The first momentum is zero.
+_ZERO_MOMENTUM = 1
+# The table of transitions holds 32-bit integers. Anything larger is a fill value.
+_INDEX_LIMIT = 2**31
 
 
 def is_yambo(catalog: Catalog) -> bool:
-    return any(key.startswith(_BLOCKS["A"]) for key in (*catalog.arrays, *catalog.refused))
+    """Whether this is the catalog of an HDF5 file with Yambo's kernel."""
+    return any(key.startswith(_BLOCKS["A"]) for key in catalog.arrays | catalog.refused)
 
 
 def kernel_in(folder: str) -> str | None:
@@ -47,113 +54,189 @@ def kernel_in(folder: str) -> str | None:
 
 
 def _datasets(file: Any, block: str) -> list[Any]:
-    """The square dataset of a block, or the parts of its triangle in one line."""
-    parts = takewhile(file.__contains__, (f"{block}_LINEARIZED{k}" for k in count(1)))
-    return [file[key] for key in ([block] if block in file else parts)]
+    """The square dataset of a block, or the datasets of its linearized triangle. There may be none."""
+    if block in file:
+        return [file[block]]
+    datasets: list[Any] = []
+    while True:
+        key = f"{block}_LINEARIZED{len(datasets) + 1}"
+        if key not in file:
+            return datasets
+        datasets.append(file[key])
+
+
+def _triangle_entries(columns: int) -> int:
+    """The number of entries in the first columns of an upper triangle."""
+    return columns * (columns + 1) // 2
 
 
 def _order(datasets: list[Any]) -> int:
-    shape, entries = datasets[0].shape, sum(len(dataset) for dataset in datasets)
-    n = shape[0] if len(shape) == 3 else math.isqrt(2 * entries)
-    if shape != (n, n, 2) and (shape[1:] != (2,) or n * (n + 1) != 2 * entries):
-        raise InputError(
-            f"its {datasets[0].name[1:]} of {format_shape(shape)} is neither a square nor a triangle"
-        )
+    """The order of the block that these datasets hold."""
+    shape = datasets[0].shape
+    length = sum(len(dataset) for dataset in datasets)
+    if len(shape) == 3:
+        n = shape[0]
+        fits = shape == (n, n, 2)
+    else:
+        n = math.isqrt(2 * length)
+        fits = shape[1:] == (2,) and length == _triangle_entries(n)
+    if not fits:
+        name = datasets[0].name.removeprefix("/")
+        raise InputError(f"its {name} of {format_shape(shape)} is neither a square nor a triangle")
     return n
 
 
 def _momentum(kernel: Path) -> int:
-    return int(found[1]) if (found := re.search(r"BS_PAR_Q(\d+)", kernel.name)) else 1
+    """The number of the kernel's momentum. One that has been renamed is taken to be at zero momentum."""
+    match = re.search(r"BS_PAR_Q(\d+)", kernel.name)
+    return int(match[1]) if match else _ZERO_MOMENTUM
 
 
 def _beside(kernel: Path, kind: str) -> Path:
-    """The header or the eigenpairs of the same momentum."""
+    """The path of the header (`head`) or of the eigenpairs (`diago`) of the same momentum."""
     return kernel.with_name(f"ndb.BS_{kind}_Q{_momentum(kernel)}")
 
 
-class _Run(NamedTuple):
-    """A kernel of order n, with the small arrays that are `stored` in its file.
+class _Contents(NamedTuple):
+    """What the kernel's own file holds. The energies and the table are there from Yambo 5.3 on."""
 
-    Its methods raise `InputError` with what is missing.
-    """
+    orders: dict[str, int]
+    dtype: np.dtype[Any]
+    energies: Array | None
+    table: Array | None
+
+
+def _read_contents(path: str) -> _Contents:
+    with open_for_headers(path) as file:
+        if any(key.startswith("BSE_ANTI-RESONANT") for key in file):
+            raise InputError(
+                "its antiresonant block is independent (BSE_ANTI-RESONANT), so H is not "
+                "[[A, B], [−conj B, −conj A]]"
+            )
+        blocks = {key: _datasets(file, block) for key, block in _BLOCKS.items()}
+        if not blocks["A"]:
+            raise InputError(
+                "compressed kernels are not supported; give the ndb.BS_PAR_Q1 of a run without BSKCutOff"
+            )
+        return _Contents(
+            orders={key: _order(datasets) for key, datasets in blocks.items() if datasets},
+            dtype=np.result_type(blocks["A"][0].dtype, np.complex64),
+            energies=file["BS_EH_ENERGIES"][...] if "BS_EH_ENERGIES" in file else None,
+            table=file["BS_TABLE"][...] if "BS_TABLE" in file else None,
+        )
+
+
+class _Run(NamedTuple):
+    """A kernel and the databases around it. Its methods raise `InputError` with what is missing."""
 
     kernel: Path
-    n: int
-    stored: dict[str, Array]
+    contents: _Contents
     header: Header
 
+    @property
+    def n(self) -> int:
+        return self.contents.orders["A"]
+
     def table(self) -> Array:
-        table, eigenpairs = self.stored.get("BS_TABLE"), _beside(self.kernel, "diago")
+        """Yambo's table of the n resonant transitions, from the kernel's file or that of the eigenpairs."""
+        table = self.contents.table
+        eigenpairs = _beside(self.kernel, "diago")
         if table is None and eigenpairs.is_file():
-            table = next((found.T for found in read_variables(eigenpairs, "BS_TABLE").values()), None)
+            variables = read_variables(eigenpairs, "BS_TABLE")
+            if "BS_TABLE" in variables:
+                table = variables["BS_TABLE"].T
         if table is None:
             raise InputError(f"the table of transitions in {eigenpairs.name} beside it could not be found")
+        # With coupling, the antiresonant transitions may follow.
         if len(table) not in (self.n, 2 * self.n):
             raise InputError(f"the table has {len(table)} transitions, but the kernel has {self.n}")
-        if not np.abs(table[: self.n]).max() < 2**31:
+        resonant = table[: self.n]
+        if not np.abs(resonant).max() < _INDEX_LIMIT:
             raise InputError("its table of transitions is unfinished")
-        return table[: self.n]
+        return resonant
 
     def crystal(self) -> Crystal:
-        if (path := locate(self.kernel, "ns.db1")) is None:
+        path = locate(self.kernel, "ns.db1")
+        if path is None:
             raise InputError("SAVE/ns.db1 could not be found")
-        self.header.require_same_crystal(crystal := Crystal.read(path))
+        crystal = Crystal.read(path)
+        self.header.require_same_crystal(crystal)
         return crystal
 
-    def at_zero_momentum(self) -> tuple[Array, Crystal]:
-        if _momentum(self.kernel) != 1:
+    def require_zero_momentum(self) -> None:
+        if _momentum(self.kernel) != _ZERO_MOMENTUM:
             raise InputError(
                 "its momentum is finite, and Yambo stores the matrix elements of zero momentum only"
             )
-        return self.table(), self.crystal()
 
 
 def _transition_energies(run: _Run, hints: Hints) -> tuple[Array, str]:
-    """With their origin."""
-    if (given := hints.transition_energies) is not None:
-        if len(given) != run.n:
-            raise InputError(f"it has {run.n} transitions, but {len(given)} energies were given")
-        return given, f"from {option('transition_energies')}"
-    if hints.scissor is None and "BS_EH_ENERGIES" in run.stored:
-        if not np.abs(energies := run.stored["BS_EH_ENERGIES"][: run.n]).max() < FILL_VALUE / 2:
+    """The transition energies, and the words that say where they come from."""
+    if hints.transition_energies is not None:
+        count = len(hints.transition_energies)
+        if count != run.n:
+            raise InputError(f"it has {run.n} transitions, but {count} energies were given")
+        return hints.transition_energies, f"from {option('transition_energies')}"
+    if hints.scissor is None and run.contents.energies is not None:
+        energies = run.contents.energies[: run.n]
+        if not np.abs(energies).max() < UNWRITTEN:
             raise InputError(UNFINISHED)
         return energies, f"from the kernel's file; {option('scissor')} gives a later run's shift"
-    lack = "it lacks the transition energies, as all files before Yambo 5.3 do. "
-    lack = "" if "BS_EH_ENERGIES" in run.stored else lack
-    lack += f"Give the energies with {option('transition_energies')}"
+    return _shifted_band_differences(run, hints.scissor)
+
+
+def _shifted_band_differences(run: _Run, scissor: float | None) -> tuple[Array, str]:
+    """The transition energies from ns.db1 and a scissor shift, and the words that say so.
+
+    If either is missing, the error says which options would give the energies.
+    """
+    advice = f"Give the energies with {option('transition_energies')}"
+    if run.contents.energies is None:
+        advice = f"it lacks the transition energies, as all files before Yambo 5.3 do. {advice}"
     try:
-        table, crystal = run.at_zero_momentum()
+        run.require_zero_momentum()
+        table = run.table()
+        crystal = run.crystal()
     except InputError as error:
-        raise InputError(f"{lack}. {option('scissor')} cannot build them, since {error}") from None
-    if hints.scissor is None:
+        raise InputError(f"{advice}. {option('scissor')} cannot build them, since {error}") from None
+    if scissor is None:
         raise InputError(
-            f"{lack}, or build them from the other databases with the run's shift, by {option('scissor')}"
+            f"{advice}, or build them from the other databases with the run's shift, by {option('scissor')}"
         )
-    shift = format_energy(hints.scissor, "hartree", ".6g")
-    return crystal.transition_energies(table) + hints.scissor, f"from ns.db1, with a scissor shift of {shift}"
+    shift = format_energy(scissor, "hartree", ".6g")
+    return crystal.transition_energies(table) + scissor, f"from ns.db1, with a scissor shift of {shift}"
 
 
 def _basis(run: _Run, energies: Array, origin: str) -> Basis:
-    table = coordinates = None
+    """The transitions, with their bands and k-points as far as the databases give them."""
+    table = None
+    coordinates = None
     with suppress(InputError):
-        table = np.ascontiguousarray(table_columns(run.table())[[0, 1, 2, 4]].T)
+        columns = table_columns(run.table())
+        table = np.column_stack([columns.kpoint, columns.valence, columns.conduction, columns.valence_spin])
         coordinates = run.crystal().coordinates
     return Basis(table, coordinates, energies.astype(float), origin)
 
 
-def _converted(crystal: Crystal, table: Array, path: str) -> Array | None:
+def _dipoles_in(crystal: Crystal, table: Array, path: str) -> Array | None:
     return crystal.dipoles(Path(path), table)
 
 
 def _add_optics(catalog: Catalog, run: _Run) -> None:
-    """The energies need no dipoles, so what keeps them from being read is only noted."""
+    """Add the cell and the dipoles to the catalog.
+
+    The energies need no dipoles, so what keeps those from being read is only noted.
+    """
     try:
         run.header.require_known_response()
-        table, crystal = run.at_zero_momentum()
-        catalog.notes |= cell_notes(crystal.lattice, len(crystal.irreducible), run.header.sheet_axis)
-        catalog.convert_dipoles = partial(_converted, crystal, table)
+        run.require_zero_momentum()
+        table = run.table()
+        crystal = run.crystal()
+        catalog.notes |= cell_notes(crystal.lattice, crystal.kpoints, run.header.sheet_axis)
+        catalog.convert_dipoles = partial(_dipoles_in, crystal, table)
         path = locate(run.kernel, "ndb.dipoles")
-        if path is None or (dipoles := crystal.dipoles(path, table)) is None:
+        dipoles = None if path is None else crystal.dipoles(path, table)
+        if dipoles is None:
             raise InputError("no ndb.dipoles with DIP_iR lies beside it or in SAVE")
         catalog.arrays["dipole"] = small_source(str(path), FORMAT, dipoles)
     except InputError as error:
@@ -161,70 +244,87 @@ def _add_optics(catalog: Catalog, run: _Run) -> None:
 
 
 def scan_yambo(path: str, name: str, hints: Hints) -> Catalog:
-    with open_for_headers(path) as file:
-        if any(key.startswith("BSE_ANTI-RESONANT") for key in file):
-            raise InputError(
-                "its antiresonant block is independent (BSE_ANTI-RESONANT), so H is not "
-                "[[A, B], [−conj B, −conj A]]"
-            )
-        blocks = {key: datasets for key, block in _BLOCKS.items() if (datasets := _datasets(file, block))}
-        if "A" not in blocks:
-            raise InputError(
-                "compressed kernels are not supported; give the ndb.BS_PAR_Q1 of a run without BSKCutOff"
-            )
-        orders = {key: _order(datasets) for key, datasets in blocks.items()}
-        dtype = np.result_type(blocks["A"][0].dtype, np.complex64)
-        stored = {key: file[key][...] for key in ("BS_EH_ENERGIES", "BS_TABLE") if key in file}
-    # A link to the kernel may lie among links to the other databases, or alone.
-    kernel = Path(name).absolute() if locate(Path(name).absolute(), "ns.db1") else Path(path)
-    header = Header.read(_beside(kernel, "head"), orders["A"], "B" in blocks)
-    run = _Run(kernel, orders["A"], stored, header)
+    contents = _read_contents(path)
+    # The user's name may be a link to the kernel, which lies among links to the other databases, or alone.
+    named_path = Path(name).absolute()
+    kernel = named_path if locate(named_path, "ns.db1") else Path(path)
+    header_path = _beside(kernel, "head")
+    header = Header.read(header_path, contents.orders["A"], coupled="B" in contents.orders)
+    run = _Run(kernel, contents, header)
     energies, origin = _transition_energies(run, hints)
     notes = {"unit": "hartree", "conventions": " ".join(["uncoupled", *header.conventions])}
     catalog = Catalog(notes=notes, in_order=True, basis=_basis(run, energies, origin))
-    if not _beside(kernel, "head").is_file():
+    if not header_path.is_file():
         catalog.remarks.append("no header lies beside it, so Lkind is taken to be bar, without a cut-off")
-    for key, n in orders.items():
-        fill = partial(_fill, path, _BLOCKS[key], energies if key == "A" else None)
-        catalog.arrays[key] = Source(f"{name}:{key}", FORMAT, (n, n), dtype, fill, fortran_order=True)
+    fills = {"A": partial(_fill_resonant, path, energies), "B": partial(_fill_coupling, path)}
+    for key, n in contents.orders.items():
+        catalog.arrays[key] = Source(
+            f"{name}:{key}", FORMAT, (n, n), contents.dtype, fills[key], fortran_order=True
+        )
     _add_optics(catalog, run)
     return catalog
 
 
-def _line_segment(datasets: list[Any], start: int, stop: int) -> Array:
-    starts = np.cumsum([0, *map(len, datasets)]).tolist()
-    parts = zip(datasets, starts, strict=False)
-    return np.concatenate([part[max(0, start - first) : max(0, stop - first)] for part, first in parts])
+def _fill_resonant(path: str, energies: Array, target: DistMatrix) -> None:
+    """Read A: the Hermitian completion of the kernel, plus the transition energies. Collective."""
+    _read_triangle(path, _BLOCKS["A"], target)
+    # This also drops the imaginary part of the diagonal, as Yambo does.
+    mirror_lower(target, conjugated=True)
+    add_to_diagonal(target, energies)
 
 
-def _fill(path: str, block: str, energies: Array | None, target: DistMatrix) -> None:
-    """`target` is the transposed view, so the file's columns are the rows of its lower triangle."""
+def _fill_coupling(path: str, target: DistMatrix) -> None:
+    """Read B: the symmetric completion of the kernel. Collective."""
+    _read_triangle(path, _BLOCKS["B"], target)
+    mirror_lower(target, conjugated=False)
+
+
+def _read_triangle(path: str, block: str, target: DistMatrix) -> None:
+    """Read the stored triangle of a block, in tiles of whole chunks. Collective.
+
+    `target` is the transposed view, so the file's columns are the rows of its lower triangle.
+    """
 
     @contextmanager
     def opener() -> Iterator[Fetch]:
         with open_for_entries(path) as file:
-            datasets = _datasets(file, block)
+            yield partial(_read_tile, _datasets(file, block), target.dtype)
 
-            def fetch(rows: slice, columns: slice) -> Array:
-                valid = np.arange(rows.start, rows.stop)[:, None] >= np.arange(columns.start, columns.stop)
-                tile = np.zeros(valid.shape, target.dtype)
-                if datasets[0].ndim == 2:
-                    parts = _line_segment(datasets, *(k * (k + 1) // 2 for k in (rows.start, rows.stop)))
-                else:
-                    parts = datasets[0][rows, columns][valid] if valid.any() else np.empty((0, 2))
-                if np.abs(parts).max(initial=0) > FILL_VALUE / 2:
-                    raise InputError(UNFINISHED)
-                tile[valid] = as_numbers(parts, paired=True)
-                return tile
+    chunk = target.grid.everyone.on_root(partial(_chunk_shape, path, block))
+    read_tiles(target, opener, chunk)
 
-            yield fetch
 
-    def chunks() -> tuple[int, int] | None:
-        with decoding(), open_for_entries(path) as file:
-            return file[block].chunks[:2] if block in file and file[block].chunks else None
+def _chunk_shape(path: str, block: str) -> tuple[int, int] | None:
+    """The rows and columns of a chunk, or None unless the block is square and chunked."""
+    with decoding(), open_for_entries(path) as file:
+        if block in file and file[block].chunks:
+            return file[block].chunks[:2]
+    return None
 
-    read_tiles(target, opener, target.grid.everyone.on_root(chunks))
-    # For A, this also drops the imaginary part of the diagonal, as Yambo does.
-    mirror_lower(target, conjugated=energies is not None)
-    if energies is not None:
-        add_to_diagonal(target, energies)
+
+def _read_tile(datasets: list[Any], dtype: np.dtype[Any], rows: slice, columns: slice) -> Array:
+    """A tile of the lower triangle, with zeros above the diagonal."""
+    in_triangle = np.arange(rows.start, rows.stop)[:, None] >= np.arange(columns.start, columns.stop)
+    tile = np.zeros(in_triangle.shape, dtype)
+    is_linearized = datasets[0].ndim == 2
+    if is_linearized:
+        # The tile then has whole rows, which follow each other in the list.
+        parts = _linearized_range(datasets, _triangle_entries(rows.start), _triangle_entries(rows.stop))
+    elif in_triangle.any():
+        parts = datasets[0][rows, columns][in_triangle]
+    else:
+        return tile
+    if np.abs(parts).max(initial=0) > UNWRITTEN:
+        raise InputError(UNFINISHED)
+    tile[in_triangle] = as_numbers(parts, paired=True)
+    return tile
+
+
+def _linearized_range(datasets: list[Any], start: int, stop: int) -> Array:
+    """The entries from `start` up to `stop` of the list that the datasets form together."""
+    pieces = []
+    entries_before = 0
+    for dataset in datasets:
+        pieces.append(dataset[max(0, start - entries_before) : max(0, stop - entries_before)])
+        entries_before += len(dataset)
+    return np.concatenate(pieces)

@@ -11,15 +11,28 @@ import numpy as np
 
 from distpolar.errors import InputError
 from distpolar.io.codes.yambo_databases import Crystal, read_variables
+from distpolar.kernels.arrays import Array
 
 UNFINISHED = "the kernel is unfinished; run Yambo again to complete it"
 
+# Of each of these variables, the last entry is read. That of HEAD_R_LATT is the k-points of the whole zone.
 _NUMBERS = ("BSE_KERNEL_COMPLETE", "PERT_SOC", "COUPLING", "Dimension", "SERIAL_NUMBER", "HEAD_R_LATT")
-_WORDS = {"X_kind": "bar", "CUTOFF": "none"}
+_WORDS = ("X_kind", "CUTOFF")
+_AXES = {"x": 0, "y": 1, "z": 2}
+
+
+def _word(variables: dict[str, Array], name: str, default: str) -> str:
+    """A variable of characters as a string in lower case, without its padding."""
+    if name not in variables:
+        return default
+    return variables[name].tobytes().decode(errors="replace").strip("\0 ").lower()
 
 
 class Header(NamedTuple):
-    """`kind` is the run's Lkind, and `cutoff` its CUTGeo. Releases before 5.1 write no header."""
+    """The settings of a run that bear on its results. `kind` is its Lkind, and `cutoff` its CUTGeo.
+
+    Releases before 5.1 write no header. Yambo's defaults then hold, and the two numbers are None.
+    """
 
     kind: str
     cutoff: str
@@ -27,50 +40,66 @@ class Header(NamedTuple):
     kpoints: int | None
 
     @classmethod
-    def read(cls, path: Path, n: int, coupled: bool) -> "Header":
-        """Raises `InputError` if the kernel, which has the order n, is not the whole of a Hamiltonian."""
-        found = read_variables(path, *_NUMBERS, *_WORDS) if path.is_file() else {}
-        # HEAD_R_LATT ends with the k-points of the whole zone.
-        numbers = {name: int(np.ravel(found[name])[-1]) for name in _NUMBERS if name in found}
-        if not numbers.get("BSE_KERNEL_COMPLETE", 1):
+    def read(cls, path: Path, n: int, *, coupled: bool) -> "Header":
+        """Read the header of a kernel of order n, which has a coupling block if it is `coupled`.
+
+        Raises `InputError` if the kernel is not the whole of a Hamiltonian.
+        """
+        variables = read_variables(path, *_NUMBERS, *_WORDS) if path.is_file() else {}
+        numbers = {name: int(np.ravel(variables[name])[-1]) for name in _NUMBERS if name in variables}
+        if numbers.get("BSE_KERNEL_COMPLETE") == 0:
             raise InputError(UNFINISHED)
         if numbers.get("PERT_SOC"):
             raise InputError(
                 "its run adds spin-orbit coupling as a perturbation after the solve, which the kernel lacks; "
                 "run Yambo on spinors"
             )
-        if (numbers.get("Dimension", n), bool(numbers.get("COUPLING", coupled))) != (n, coupled):
+        stated_order = numbers.get("Dimension", n)
+        stated_coupling = bool(numbers.get("COUPLING", coupled))
+        if stated_order != n or stated_coupling != coupled:
             raise InputError(f"its order or its coupling is not that of {path.name}, so they are of two runs")
-        kind, cutoff = (
-            found[name].tobytes().decode(errors="replace").strip("\0 ").lower() if name in found else default
-            for name, default in _WORDS.items()
+        return cls(
+            kind=_word(variables, "X_kind", default="bar"),
+            cutoff=_word(variables, "CUTOFF", default="none"),
+            serial_number=numbers.get("SERIAL_NUMBER"),
+            kpoints=numbers.get("HEAD_R_LATT"),
         )
-        return cls(kind, cutoff, numbers.get("SERIAL_NUMBER"), numbers.get("HEAD_R_LATT"))
 
     @property
     def conventions(self) -> list[str]:
-        applies = {"macroscopic": "full" in self.kind, "supercell": self.cutoff != "none"}
-        return [name for name in applies if applies[name]]
+        """The words that these settings add to the catalog's note `conventions`."""
+        conventions = []
+        if "full" in self.kind:
+            conventions.append("macroscopic")
+        if self.cutoff != "none":
+            conventions.append("supercell")
+        return conventions
 
     @property
     def sheet_axis(self) -> int | None:
         """The axis across a sheet: z, unless a cut-off says otherwise. None for a wire or a molecule."""
-        shape, _, axes = self.cutoff.partition(" ")
-        if shape == "none":
-            return 2
-        return "xyz".index(axes.strip()) if shape in ("slab", "box") and axes.strip() in list("xyz") else None
+        geometry, _, axes = self.cutoff.partition(" ")
+        if geometry == "none":
+            return _AXES["z"]
+        if geometry in ("slab", "box"):
+            return _AXES.get(axes.strip())
+        return None
 
     def require_same_crystal(self, crystal: Crystal) -> None:
         if self.serial_number not in (None, crystal.serial_number):
             raise InputError(
                 "the serial number of ns.db1 is not the kernel's, so it is of another calculation"
             )
-        if self.kpoints not in (None, len(crystal.irreducible)):
-            raise InputError(f"ns.db1 unfolds to {len(crystal.irreducible)} k-points, not {self.kpoints}")
+        if self.kpoints not in (None, crystal.kpoints):
+            raise InputError(f"ns.db1 unfolds to {crystal.kpoints} k-points, not {self.kpoints}")
 
     def require_known_response(self) -> None:
-        """With a cut-off, the exchange at G = 0 has a factor that no database holds."""
-        if "bar" not in self.kind and self.conventions != ["macroscopic"]:
+        """Raise `InputError` unless Lkind is bar, or full without a cut-off.
+
+        With a cut-off, the exchange at G = 0 has a factor that no database holds.
+        """
+        is_full_without_cutoff = "full" in self.kind and self.cutoff == "none"
+        if "bar" not in self.kind and not is_full_without_cutoff:
             raise InputError(
                 f"ε does not follow from a kernel with Lkind {self.kind} and CUTGeo {self.cutoff}"
             )

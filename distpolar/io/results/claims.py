@@ -16,56 +16,77 @@ from pathlib import Path
 from distpolar.errors import InputError
 from distpolar.io.results.staging import name_tag, writing
 
+# The owner rewrites the file at this interval. It is taken for dead once it has missed so many beats.
 _HEARTBEAT_SECONDS = 1.0
 _MISSED_BEATS = 5
+_LOOKS_PER_BEAT = 2
+# The user's umask decides who may take the file over.
+_FILE_MODE = 0o666
 
 
 def _read(path: Path) -> str:
-    """Opening the file anew makes NFS fetch its content."""
-    with suppress(OSError):
+    """The content of a claim, or nothing if it cannot be read. Opening the file anew makes NFS fetch it."""
+    try:
         return path.read_text(errors="replace")
-    return ""
+    except OSError:
+        return ""
+
+
+def _owner_in(content: str) -> str:
+    """The first line of a claim, which names its process and host. The second has the time of a beat."""
+    return content.partition("\n")[0]
 
 
 class Claim:
-    """Entering the context raises `InputError` if a live job has claimed `destination`."""
+    """A context in which this job holds `destination`. Entering raises `InputError` if a live job does."""
 
     def __init__(self, destination: Path, description: str) -> None:
-        real = Path(os.path.realpath(destination))
-        self._path, self._description = real.with_name(f".distpolar-{name_tag(real.name)}.claim"), description
-        self._owner, self._done = f"process {os.getpid()} on {socket.gethostname()}", threading.Event()
+        real_destination = Path(os.path.realpath(destination))
+        self._path = real_destination.with_name(f".distpolar-{name_tag(real_destination.name)}.claim")
+        self._description = description
+        self._owner = f"process {os.getpid()} on {socket.gethostname()}"
+        self._done = threading.Event()
 
     def _refusal(self) -> InputError:
-        owner = _read(self._path).partition("\n")[0]
+        owner = _owner_in(_read(self._path))
         who = f" ({owner})" if owner else ""
         return InputError(f"{self._description}: another job is using it{who}; name another, or wait")
 
     def _open(self) -> tuple[int, bool]:
-        """The descriptor of the file, and whether it could be locked."""
+        """Open and lock the file. Return its descriptor, and whether the file system granted the lock."""
         while True:
-            descriptor, locked = os.open(self._path, os.O_RDWR | os.O_CREAT, 0o666), False
+            descriptor = os.open(self._path, os.O_RDWR | os.O_CREAT, _FILE_MODE)
             try:
                 fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                locked = True
+                has_lock = True
             except BlockingIOError:
                 os.close(descriptor)
                 raise self._refusal() from None
             except OSError:
-                pass
+                has_lock = False
             # The last owner may have removed the file between our opening and locking it.
             with suppress(FileNotFoundError):
                 if os.path.samestat(os.fstat(descriptor), os.stat(self._path)):
-                    return descriptor, locked
+                    return descriptor, has_lock
             os.close(descriptor)
 
-    def _is_beating(self, seen: str) -> bool:
-        for _ in range(2 * _MISSED_BEATS):
-            time.sleep(_HEARTBEAT_SECONDS / 2)
-            if _read(self._path) not in (seen, ""):
+    def _has_live_owner(self, *, has_lock: bool) -> bool:
+        """Whether another job still holds the file, though no lock of that job was seen."""
+        content = _read(self._path)
+        if not content:
+            return False
+        # The lock of a live job on this host would have been seen.
+        is_from_this_host = _owner_in(content).endswith(f" on {socket.gethostname()}")
+        if has_lock and is_from_this_host:
+            return False
+        for _ in range(_LOOKS_PER_BEAT * _MISSED_BEATS):
+            time.sleep(_HEARTBEAT_SECONDS / _LOOKS_PER_BEAT)
+            if _read(self._path) not in (content, ""):
                 return True
         return False
 
     def _beat(self) -> None:
+        """Rewrite the file with the present time."""
         # A full disk is reported when the result is written.
         with suppress(OSError):
             os.pwrite(self._descriptor, f"{self._owner}\n{time.time():.3f}\n".encode(), 0)
@@ -77,10 +98,8 @@ class Claim:
 
     def __enter__(self) -> None:
         with writing(self._description, InputError):
-            self._descriptor, locked = self._open()
-        seen = _read(self._path)
-        is_dead = locked and seen.partition("\n")[0].endswith(f" on {socket.gethostname()}")
-        if seen and not is_dead and self._is_beating(seen):
+            self._descriptor, has_lock = self._open()
+        if self._has_live_owner(has_lock=has_lock):
             os.close(self._descriptor)
             raise self._refusal()
         self._beat()

@@ -4,7 +4,7 @@ import logging
 import os
 from collections.abc import Iterable
 from contextlib import ExitStack, suppress
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 from distpolar.io.access import RankFile
@@ -12,24 +12,31 @@ from distpolar.io.results.staging import writing
 from distpolar.kernels.arrays import Array
 from distpolar.runtime.team import Team
 
+# An offset in the file, and the values that belong there.
 Part = tuple[int, Array]
 
+# Linux has a line here for each mount. Its third field is the device, and its type follows a lone hyphen.
 _MOUNTS = Path("/proc/self/mountinfo")
+_DEVICE_FIELD = 2
 # These keep the caches of all nodes coherent by themselves, even if they grant no locks to programs.
 _COHERENT_FILE_SYSTEMS = ("lustre", "gpfs", "panfs", "ceph")
 
 
 def _file_system_of(file: Path) -> str | None:
+    """The type of the file's file system, or None if that cannot be determined."""
     with suppress(OSError, ValueError):
         device = file.stat().st_dev
-        for fields in map(str.split, _MOUNTS.read_text().splitlines()):
-            if fields[2] == f"{os.major(device)}:{os.minor(device)}":
+        device_name = f"{os.major(device)}:{os.minor(device)}"
+        for mount in _MOUNTS.read_text().splitlines():
+            fields = mount.split()
+            if fields[_DEVICE_FIELD] == device_name:
                 return fields[fields.index("-") + 1]
     return None
 
 
 @cache
 def _announce_turns(file_system: str | None, nodes: int) -> None:
+    """Warn that the nodes take turns. The cache keeps the warning from being repeated."""
     logging.getLogger("distpolar").warning(
         "the file system (%s) grants no locks, so the %d nodes write one after another, which is slow; "
         "mount it with locks, or write to a parallel file system",
@@ -38,19 +45,28 @@ def _announce_turns(file_system: str | None, nodes: int) -> None:
     )
 
 
-def _turns(team: Team, file: Path, has_locks: bool) -> list[str] | None:
-    """Each rank's node, if the nodes must take turns. The ranks of one node share its cache. Collective."""
-    if not team.any(not has_locks) or len(set(hosts := team.hosts())) == 1:
+def _hosts_taking_turns(team: Team, file: Path, *, has_locks: bool) -> list[str] | None:
+    """Each rank's node if the nodes must take turns, and else None. Collective."""
+    if not team.any(not has_locks):
         return None
-    if (file_system := team.on_root(lambda: _file_system_of(file))) in _COHERENT_FILE_SYSTEMS:
+    hosts = team.hosts()
+    nodes = len(set(hosts))
+    # The ranks of one node share its cache.
+    if nodes == 1:
+        return None
+    file_system = team.on_root(partial(_file_system_of, file))
+    if file_system in _COHERENT_FILE_SYSTEMS:
         return None
     if team.rank == 0:
-        _announce_turns(file_system, len(set(hosts)))
+        _announce_turns(file_system, nodes)
     return hosts
 
 
 def _write_in_turns(team: Team, hosts: list[str], name: object, file: Path, part: Part | None) -> None:
-    """Without locks, NFS shows one node's writes to another only if that opens after the first has closed."""
+    """Write one part of each rank, node after node. Collective.
+
+    Without locks, NFS shows one node's writes to another only if that opens after the first has closed.
+    """
     for host in dict.fromkeys(hosts):
         with team.agreement(), writing(name):
             if part is not None and host == hosts[team.rank]:
@@ -67,14 +83,15 @@ def write_parts(team: Team, name: object, file: Path, parts: Iterable[Part | Non
     with ExitStack() as stack:
         with team.agreement(), writing(name):
             opened = stack.enter_context(RankFile(team, file, writing=True))
-        if hosts := _turns(team, file, opened.has_locks):
-            stack.close()
+        hosts = _hosts_taking_turns(team, file, has_locks=opened.has_locks)
+        if hosts is None:
             for part in parts:
-                _write_in_turns(team, hosts, name, file, part)
-            return
-        for part in parts:
+                with team.agreement(), writing(name):
+                    if part is not None:
+                        opened.write(*part)
             with team.agreement(), writing(name):
-                if part is not None:
-                    opened.write(*part)
-        with team.agreement(), writing(name):
-            opened.sync()
+                opened.sync()
+            return
+    # The file is closed by now, since each turn opens it anew.
+    for part in parts:
+        _write_in_turns(team, hosts, name, file, part)

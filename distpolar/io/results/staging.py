@@ -20,9 +20,13 @@ from distpolar.errors import DistpolarError, InputError
 from distpolar.io.source import cause_of
 from distpolar.wording import option
 
-_PREFIX, _SUFFIX = ".distpolar-", ".partial"
+# Between these, a folder's name has a tag of the file's name, a tag of the host, and a random part.
+_PREFIX = ".distpolar-"
+_SUFFIX = ".partial"
 # A lock may be invisible to other nodes, so folders that they made for other files are kept this long.
 _ABANDONED_SECONDS = 24 * 3600
+# A temporary file keeps this much of its destination's suffix, so that its name is never too long.
+_LONGEST_SUFFIX = 16
 
 
 @contextmanager
@@ -35,6 +39,7 @@ def writing(path: object, failure: type[DistpolarError] = DistpolarError) -> Ite
 
 
 def require_replaceable(path: Path, overwrite: bool) -> None:
+    """Raise `InputError` unless the name is free, or is that of a regular file that may be overwritten."""
     if path.is_dir():
         raise InputError(f"{path}: it is a directory; name a file")
     if path.exists() and not path.is_file():
@@ -44,6 +49,7 @@ def require_replaceable(path: Path, overwrite: bool) -> None:
 
 
 def name_tag(text: str) -> str:
+    """Eight hexadecimal digits that stand for a name of any length."""
     return f"{zlib.crc32(os.fsencode(text)):08x}"
 
 
@@ -59,16 +65,24 @@ def _is_locked(folder: Path) -> bool | None:
     return False
 
 
+def _is_abandoned(folder: Path, destination: Path) -> bool:
+    """Whether a temporary folder beside `destination` was left by a run that has ended."""
+    file_tag, host_tag = folder.name.removeprefix(_PREFIX).split("-")[:2]
+    is_locked = _is_locked(folder)
+    if is_locked:
+        return False
+    if file_tag == name_tag(destination.name):
+        return True
+    # A free lock proves that its owner is dead only on the host where that ran.
+    if is_locked is False and host_tag == name_tag(socket.gethostname()):
+        return True
+    return time.time() - folder.stat().st_mtime > _ABANDONED_SECONDS
+
+
 def _remove_abandoned(destination: Path) -> None:
     for folder in destination.parent.glob(f"{_PREFIX}*-*-*{_SUFFIX}"):
         with suppress(OSError):
-            file_tag, host_tag = folder.name.removeprefix(_PREFIX).split("-")[:2]
-            locked = _is_locked(folder)
-            if not locked and (
-                file_tag == name_tag(destination.name)
-                or (locked is False and host_tag == name_tag(socket.gethostname()))
-                or time.time() - folder.stat().st_mtime > _ABANDONED_SECONDS
-            ):
+            if _is_abandoned(folder, destination):
                 shutil.rmtree(folder)
 
 
@@ -86,12 +100,13 @@ class Stage:
     def __enter__(self) -> "Stage":
         _remove_abandoned(self.destination)
         prefix = f"{_PREFIX}{name_tag(self.destination.name)}-{name_tag(socket.gethostname())}-"
-        self._folder = Path(tempfile.mkdtemp(_SUFFIX, prefix, self.destination.parent))
+        self._folder = Path(tempfile.mkdtemp(suffix=_SUFFIX, prefix=prefix, dir=self.destination.parent))
         # The suffix stays, since plotting libraries choose a format by it.
-        self.file = self._folder / f"new{self.path.suffix[:16]}"
+        self.file = self._folder / f"new{self.path.suffix[:_LONGEST_SUFFIX]}"
         self._earlier = self._folder / "earlier"
         self._lock: int | None = None
         try:
+            # The lock gets its name only once it is held, so that no other run finds it free.
             self._lock = os.open(self._folder / "locking", os.O_RDWR | os.O_CREAT)
             with suppress(OSError):
                 fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -108,26 +123,36 @@ class Stage:
         shutil.rmtree(self._folder, ignore_errors=True)
 
     def publish(self, overwrite: bool) -> None:
+        """Move the finished file to its destination, and wait until it is on the disk."""
         require_replaceable(self.path, overwrite)
         _sync(self.file)
         if overwrite:
-            with suppress(OSError):
-                shutil.copymode(self.destination, self.file)
-                os.link(self.destination, self._earlier)
-            self._replaced = self.destination.exists()
-            os.replace(self.file, self.destination)
+            self._replace_destination()
         else:
-            self._replaced = False
-            try:
-                # Unlike a rename, a link fails if the name has been taken meanwhile.
-                os.link(self.file, self.destination)
-            except OSError:
-                require_replaceable(self.path, overwrite)
-                os.rename(self.file, self.destination)
+            self._create_destination()
         with suppress(OSError):
             _sync(self.destination.parent)
 
+    def _replace_destination(self) -> None:
+        # An earlier file passes its permissions on, and is kept under a second name for `withdraw`.
+        with suppress(OSError):
+            shutil.copymode(self.destination, self.file)
+            os.link(self.destination, self._earlier)
+        self._replaced = self.destination.exists()
+        os.replace(self.file, self.destination)
+
+    def _create_destination(self) -> None:
+        self._replaced = False
+        try:
+            # Unlike a rename, a link fails if the name has been taken meanwhile.
+            os.link(self.file, self.destination)
+        except OSError:
+            # If the name is still free, the file system has no hard links.
+            require_replaceable(self.path, overwrite=False)
+            os.rename(self.file, self.destination)
+
     def withdraw(self) -> None:
+        """Undo `publish` as far as possible: bring the earlier file back, or remove the new one."""
         with suppress(OSError):
             if self._replaced:
                 os.replace(self._earlier, self.destination)
@@ -136,6 +161,7 @@ class Stage:
 
 
 def _sync(path: Path) -> None:
+    """Flush a file or a folder to the disk, if its file system can do that."""
     descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)

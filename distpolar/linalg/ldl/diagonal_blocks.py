@@ -9,7 +9,7 @@ Rows stay where they are until the graph has run, and are known by their origina
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,7 +24,6 @@ from distpolar.matrix.panels import FactoredColumn, Panel, panel_width_of, reali
 from distpolar.matrix.redistribute import permute_rows
 from distpolar.runtime.regions import Region, Value
 from distpolar.runtime.tasks import TaskGraph, operation
-from distpolar.runtime.team import Team
 
 
 class _Candidates(NamedTuple):
@@ -51,102 +50,178 @@ class _Outcome:
 
     @property
     def count(self) -> int:
-        return len(self.d.singles)
+        """The number of pivots."""
+        return self.d.size
+
+    @property
+    def delayed_span(self) -> slice:
+        """The places of the delayed columns, in `labels` and in the step's panel."""
+        return slice(self.count, len(self.labels))
+
+
+def _principal_submatrix(lower: Array, indices: Array) -> Array:
+    """These rows and columns of a Hermitian matrix, which is given by its lower triangle."""
+    whole = np.where(np.tri(len(lower), dtype=bool), lower, conjugate(lower).T)
+    return whole[indices][:, indices]
 
 
 class _Step:
-    """The tasks of block k. `panel` is along a(k:, :), and holds columns of L, then delayed columns."""
+    """The tasks of block k. `panel` is along a(k:, :), and holds columns of L, then delayed columns.
+
+    A candidate is known by its place among the candidates: first the columns of block k, then those that the
+    `previous` step delayed. `widest` is the width of a whole block k, and the most columns that a step may
+    delay. `go_on` says whether this one has kept to that.
+    """
 
     def __init__(
         self, graph: TaskGraph, a: DistMatrix, k: slice, previous: "_Step | None", widest: int
     ) -> None:
-        self._graph, self._a, self.k, self._previous, self._widest = graph, a, k, previous, widest
-        self._width, self._top = k.stop - k.start, a.rows[k].count
+        self._graph = graph
+        self._a = a
+        self.k = k
+        self._previous = previous
+        self._widest = widest
+        self._width = k.stop - k.start
+        self._most_candidates = self._width + min(k.start, widest)
+        # The number of this rank's rows in block k.
+        self._top = a.rows[k].count
+
         column = FactoredColumn(graph, a[k.start :, k])
-        self._diagonal, self._below = column.diagonal, column.below.region
+        self._diagonal = column.diagonal
+        self._below = column.below.region
         self._in_column = self._diagonal.columns.count > 0
-        self._most = self._width + min(k.start, widest)
+
         # With the roles of a Gram product's panels, they take over its memory in a shared graph.
-        self.panel = graph.buffer("left", (a.rows[k.start :].count, self._most), a.dtype, alive=2)
-        self.outcome, self.go_on = Value[_Outcome](), Value[bool](False)
-        self._candidates, self._multipliers = Value[_Candidates](), Value[Array]()
+        self.panel = graph.buffer("left", (a.rows[k.start :].count, self._most_candidates), a.dtype, alive=2)
+        self.outcome = Value[_Outcome]()
+        self.go_on = Value[bool](initial=False)
+        self._results: list[Region] = [self.outcome, self.go_on, self.panel]
+        self._candidates = Value[_Candidates]()
+        self._largest_multipliers = Value[Array]()
         # The candidates' principal submatrix, in its lower triangle, on the rank that factors it.
         self._principal = Value[Array]()
-        self._inherited: list[Region] = [] if previous is None else [previous.outcome, previous.panel]
+
         # Rows k of the previous panel, on the rank that has the diagonal block.
-        self._beside: list[Region] = []
+        self._beside: Region | None = None
         if previous is not None and self._in_column:
-            rows = Panel(previous.panel[previous._top : previous._top + self._top], a.rows[k], a.dtype, "F")
-            self._beside = [realigned(graph, "beside", rows, self._diagonal.rows)]
+            rows_k = previous.panel[previous._top : previous._top + self._top]
+            beside = Panel(rows_k, a.rows[k], a.dtype, "F")
+            self._beside = realigned(graph, "beside", beside, self._diagonal.rows)
 
     def delayed_columns(self) -> Array:
         """This rank's rows of the delayed columns, from block k + 1 on."""
-        outcome = self.outcome.value
-        return self.panel.array[self._top :, outcome.count : len(outcome.labels)]
+        return self.panel.array[self._top :, self.outcome.value.delayed_span]
+
+    def _pivot_count(self) -> int:
+        return self.outcome.value.count
 
     def _factor_candidates(self) -> None:
-        matrix, labels = self._diagonal.local, np.arange(self.k.start, self.k.stop)
-        if self._previous is not None and len((before := self._previous.outcome.value).delayed):
-            # Delayed columns come last: they failed before, and must not hold up the others.
-            labels = np.concatenate([labels, before.labels[before.count :]])
-            beside = self._beside[0].array[:, before.count : len(before.labels)]
-            matrix = np.block([[matrix, beside], [conjugate(beside).T, before.delayed]])
-        factors = bunch_kaufman(matrix)
+        """Factor the candidates' principal submatrix, on the rank that has the diagonal block."""
+        principal = self._diagonal.local
+        labels = np.arange(self.k.start, self.k.stop)
+        if self._previous is not None and self._beside is not None:
+            before = self._previous.outcome.value
+            if len(before.delayed):
+                # Delayed columns come last: they failed before, and must not hold up the others.
+                labels = np.concatenate([labels, before.labels[before.delayed_span]])
+                beside = self._beside.array[:, before.delayed_span]
+                principal = np.block([[principal, beside], [conjugate(beside).T, before.delayed]])
+        factors = bunch_kaufman(principal)
         self._candidates.value = _Candidates(labels[factors.order], factors)
-        self._principal.value = matrix
+        self._principal.value = principal
+
+    def _broadcast_candidates(self) -> None:
+        """Send the candidates' factors down the process column."""
+        root = self._diagonal.rows.owner(0)
+        self._candidates.value = self._a.rows.team.broadcast_object(self._candidates.value, root)
 
     def _copy_columns(self, target: Array, candidates: Array) -> None:
         """Copy the candidates' columns, below block k, into `target`."""
-        own = candidates < self._width
-        copy_rows(target.T, np.flatnonzero(own), self._below.array.T, candidates[own])
+        in_block = candidates < self._width
+        copy_rows(target.T, np.flatnonzero(in_block), self._below.array.T, candidates[in_block])
         if self._previous is not None:
             delayed = self._previous.delayed_columns()[self._top :]
-            copy_rows(target.T, np.flatnonzero(~own), delayed.T, candidates[~own] - self._width)
+            copy_rows(target.T, np.flatnonzero(~in_block), delayed.T, candidates[~in_block] - self._width)
 
     def _solve(self) -> None:
-        """L(k+1:, :) = a(k+1:, candidates) L₁₁⁻ᴴ D⁻¹."""
+        """L(k+1:, :) = a(k+1:, candidates) L₁₁⁻ᴴ D⁻¹, and the largest multiplier in each column of L."""
         order, triangle, d = self._candidates.value.factors
         multipliers = self.panel.array[self._top :, : len(order)]
         self._copy_columns(multipliers, order)
         trsm(multipliers, conjugate(triangle).T, lower=False, unit=True)
-        self._multipliers.value = np.maximum(
-            column_maxima(d.divide_panel(multipliers)), column_maxima(triangle)
-        )
+        d.divide_panel(multipliers)
+        self._largest_multipliers.value = np.maximum(column_maxima(multipliers), column_maxima(triangle))
 
-    def _delay(self, late: Array, d: BlockDiagonal) -> Array:
-        """Put the updated `late` columns into the panel, and return the Schur complement among them."""
-        (order, triangle, _), count, team = self._candidates.value.factors, len(d.singles), self._a.rows.team
-        below, late_rows = self.panel.array[self._top :], triangle[late, :count]
+    def _delay(self, rejected: Array, d: BlockDiagonal) -> Array:
+        """Put the updated `rejected` columns into the panel, and return the Schur complement among them.
+
+        They are given by their places in pivot order, and d holds the accepted pivots.
+        """
+        order, triangle, _ = self._candidates.value.factors
+        team = self._a.rows.team
         root = self._diagonal.rows.owner(0)
-        coupling = conjugate(d.multiply_panel(late_rows.copy())).T
-        self._copy_columns(below[:, count : len(order)], order[late])
-        gemm(-1, below[:, :count], coupling, 1, below[:, count : len(order)])
-        principal = _permuted(self._principal.value, order[late]) if team.rank == root else np.empty(0)
-        return team.broadcast_object(principal, root) - product(late_rows, coupling)
+        rejected_rows = triangle[rejected, : d.size]
+        # coupling = D L(rejected, :)ᴴ
+        coupling = conjugate(d.multiply_panel(rejected_rows.copy())).T
+
+        # a(k+1:, rejected) − L(k+1:, :) coupling
+        multipliers = self.panel.array[self._top :, : d.size]
+        delayed_columns = self.panel.array[self._top :, d.size : len(order)]
+        self._copy_columns(delayed_columns, order[rejected])
+        gemm(-1, multipliers, coupling, 1, delayed_columns)
+
+        # a(rejected, rejected) − L(rejected, :) coupling
+        principal = np.empty(0)
+        if team.rank == root:
+            principal = _principal_submatrix(self._principal.value, order[rejected])
+        principal = team.broadcast_object(principal, root)
+        return principal - product(rejected_rows, coupling)
 
     def _accept(self) -> None:
-        labels, (order, triangle, d) = self._candidates.value
-        d = bounded_pivots(d, self._a.rows.team.max(self._multipliers.value))
-        count, size = len(d.singles), len(order)
+        """Accept the leading pivots whose multipliers are bounded on all ranks, and delay the others."""
+        labels, factors = self._candidates.value
+        order, triangle, d = factors
+        largest_multipliers = self._a.rows.team.max(self._largest_multipliers.value)
+        d = bounded_pivots(d, largest_multipliers)
+        count = d.size
+
+        # The panel's rows in block k are rows of L₁₁.
         if self._top:
-            self.panel.array[: self._top, :count] = triangle[
-                np.argsort(order)[self._a.rows[self.k].indices], :count
-            ]
+            place_in_pivot_order = np.argsort(order)
+            top_rows = place_in_pivot_order[self._a.rows[self.k].indices]
+            self.panel.array[: self._top, :count] = triangle[top_rows, :count]
+
         # The first rejected column goes last, since those after it may be good pivots.
-        late = np.roll(np.arange(count, size), -1)
-        delayed = self._delay(late, d) if len(late) else np.empty((0, 0), triangle.dtype)
-        del self._candidates.value, self._principal.value
-        places = np.concatenate([np.arange(count), late])
-        earlier_rows = triangle[places[labels[places] < self.k.start], :count]
-        self._set_outcome(_Outcome(labels[places], d, self.k.stop - size, earlier_rows, delayed))
+        rejected = np.roll(np.arange(count, len(order)), -1)
+        delayed = self._delay(rejected, d) if len(rejected) else np.empty((0, 0), triangle.dtype)
+        # The step lives until its graph has run, and would keep these arrays for as long.
+        del self._candidates.value
+        del self._principal.value
+
+        places = np.concatenate([np.arange(count), rejected])
+        labels = labels[places]
+        earlier_places = places[labels < self.k.start]
+        earlier_rows = triangle[earlier_places, :count]
+        first = self.k.stop - len(order)
+        self._set_outcome(_Outcome(labels, d, first, earlier_rows, delayed))
 
     def _set_outcome(self, outcome: _Outcome) -> None:
-        self.outcome.value, delayed = outcome, len(outcome.delayed)
-        allowed = 0 if self.k.stop == self._a.shape[0] else self._widest - (not outcome.count)
-        self.go_on.value = delayed <= allowed
+        """Keep the outcome, and decide from it whether the next step may run."""
+        if self.k.stop == self._a.shape[0]:
+            # No step is left that could take a delayed column.
+            most_delayed = 0
+        elif outcome.count == 0:
+            # Rejecting a whole block is a stall too.
+            most_delayed = self._widest - 1
+        else:
+            most_delayed = self._widest
+        self.outcome.value = outcome
+        self.go_on.value = len(outcome.delayed) <= most_delayed
 
-    def _broadcast(self) -> None:
-        team, root = self._a.columns.team, self._diagonal.columns.owner(0)
+    def _broadcast_panel(self) -> None:
+        """Send the outcome and the panel along the process rows."""
+        team = self._a.columns.team
+        root = self._diagonal.columns.owner(0)
         outcome = team.broadcast_object(self.outcome.value, root)
         panel = self.panel.array[:, : len(outcome.labels)]
         if team.rank != root:
@@ -157,94 +232,159 @@ class _Step:
 
     def _transpose(self, right: Region) -> None:
         """right = conj(L(k+1:, :) D) along the columns, so that the update is L rightᵀ."""
-        outcome, trailing = self.outcome.value, self._a[self.k.stop :, self.k.stop :]
-        rows = right.array[:, : outcome.count]
-        gather_along(self.panel.array[self._top :, : outcome.count], trailing.rows, trailing.columns, rows)
-        outcome.d.multiply_panel(rows)
-        if rows.dtype.kind == "c":
-            np.conjugate(rows, out=rows)
+        outcome = self.outcome.value
+        trailing = self._a[self.k.stop :, self.k.stop :]
+        multipliers = self.panel.array[self._top :, : outcome.count]
+        ld = right.array[:, : outcome.count]
+        gather_along(multipliers, trailing.rows, trailing.columns, ld)
+        outcome.d.multiply_panel(ld)
+        if ld.dtype.kind == "c":
+            np.conjugate(ld, out=ld)
 
     def _store(self) -> None:
-        outcome, a = self.outcome.value, self._a
+        """Write the accepted columns of L into a, with each row at its label."""
+        a = self._a
+        outcome = self.outcome.value
         target = a[:, outcome.first : outcome.first + outcome.count]
-        columns, earlier = target.column_indices, outcome.labels[outcome.labels < self.k.start]
-        copy_rows(target[self.k.start :, :].local.T, np.arange(len(columns)), self.panel.array.T, columns)
-        mine = a.rows.owners(earlier) == a.rows.team.rank
-        target.local[a.rows.positions(earlier[mine])] = outcome.earlier_rows[mine][:, columns]
+        columns = target.column_indices
+
+        # The rows from block k on are in the panel.
+        from_block_k = target[self.k.start :, :]
+        copy_rows(from_block_k.local.T, np.arange(len(columns)), self.panel.array.T, columns)
+
+        # The rows of columns that earlier steps delayed came with the outcome.
+        earlier_labels = outcome.labels[outcome.labels < self.k.start]
+        is_local = a.rows.owners(earlier_labels) == a.rows.team.rank
+        local_rows = outcome.earlier_rows[is_local]
+        target.local[a.rows.positions(earlier_labels[is_local])] = local_rows[:, columns]
+
+    def _add_pivot_search(self) -> None:
+        """Add the tasks with which the process column of block k finds the pivots and their columns of L."""
+        graph = self._graph
+        team = self._a.rows.team
+        inherited: list[Region] = []
+        if self._previous is not None:
+            inherited = [self._previous.outcome, self._previous.panel]
+
+        if team.rank == self._diagonal.rows.owner(0):
+            beside = [] if self._beside is None else [self._beside]
+            graph.task(
+                "factor",
+                self._factor_candidates,
+                reads=[self._diagonal.region, *beside, *inherited],
+                writes=[self._candidates, self._principal],
+                urgent=True,
+                flops=self._width**3,
+            )
+        if team.size > 1:
+            graph.transfer(team, "diagonal", self._broadcast_candidates, writes=[self._candidates])
+
+        columns_and_factors = [self._candidates, self._below, *inherited]
+        graph.task(
+            "solve",
+            self._solve,
+            reads=columns_and_factors,
+            writes=[self.panel, self._largest_multipliers],
+            urgent=True,
+            flops=self._below.size * self._width,
+        )
+        graph.transfer(
+            team,
+            "pivot test",
+            self._accept,
+            reads=[*columns_and_factors, self._largest_multipliers, self._principal, self._diagonal.region],
+            writes=[*self._results, self._candidates],
+            flops=0,
+        )
+
+    def _add_trailing_update(self) -> None:
+        """Add the tasks of a(k+1:, k+1:) −= L(k+1:, :) D L(k+1:, :)ᴴ."""
+        graph = self._graph
+        a = self._a
+        trailing = a[self.k.stop :, self.k.stop :]
+        if not trailing.columns.count:
+            return
+        left = self.panel[self._top :]
+        right = graph.buffer("right, realigned", (trailing.columns.count, self._most_candidates), a.dtype)
+        graph.transfer(a.rows.team, "transpose", partial(self._transpose, right), self._results, [right])
+        for j, urgent in look_ahead_spans(graph, trailing.columns.blocks(self._widest)):
+            add_update(
+                graph,
+                trailing,
+                -1,
+                left,
+                right,
+                columns=j,
+                lower=True,
+                urgent=urgent,
+                width=self._pivot_count,
+            )
 
     def add_tasks(self) -> None:
-        graph, a, k, panel = self._graph, self._a, self.k, self.panel
-        column, row = a.rows.team, a.columns.team
-        results: list[Region] = [self.outcome, self.go_on, self.panel]
-
-        # The process column of block k finds the pivots and their columns of L.
-        if in_column := self._in_column:
-            root, candidates = self._diagonal.rows.owner(0), self._candidates
-            if column.rank == root:
-                reads = [self._diagonal.region, *self._beside, *self._inherited]
-                writes: list[Region] = [candidates, self._principal]
-                graph.task(
-                    "factor", self._factor_candidates, reads, writes, urgent=True, flops=self._width**3
-                )
-            if column.size > 1:
-                send = partial(_broadcast_value, column, candidates, root)
-                graph.transfer(column, "diagonal", send, writes=[candidates])
-            reads, flops = [candidates, self._below, *self._inherited], self._below.size * self._width
-            graph.task("solve", self._solve, reads, [panel, self._multipliers], urgent=True, flops=flops)
-            tested = [*reads, self._multipliers, self._principal, self._diagonal.region]
-            graph.transfer(column, "pivot test", self._accept, tested, [*results, candidates], flops=0)
-        if row.size > 1:
-            reads, writes = (results, []) if in_column else ([], results)
-            graph.transfer(row, "send" if in_column else "receive", self._broadcast, reads, writes)
-        graph.task("store", self._store, results, [a[:, k.stop - self._most : k.stop].region])
-
-        # a(k+1:, k+1:) −= L(k+1:, :) D L(k+1:, :)ᴴ
-        trailing = a[k.stop :, k.stop :]
-        if trailing.columns.count:
-            right = graph.buffer("right, realigned", (trailing.columns.count, self._most), a.dtype)
-            graph.transfer(column, "transpose", partial(self._transpose, right), results, [right])
-            for j, urgent in look_ahead_spans(graph, trailing.columns.blocks(self._widest)):
-                left, count = panel[self._top :], lambda: self.outcome.value.count
-                add_update(
-                    graph, trailing, -1, left, right, columns=j, lower=True, urgent=urgent, width=count
-                )
+        """Add the tasks that find the pivots, send the panel to all ranks, store it, and update with it."""
+        graph = self._graph
+        process_row = self._a.columns.team
+        if self._in_column:
+            self._add_pivot_search()
+            if process_row.size > 1:
+                graph.transfer(process_row, "send", self._broadcast_panel, reads=self._results)
+        else:
+            graph.transfer(process_row, "receive", self._broadcast_panel, writes=self._results)
+        possible_columns = self._a[:, self.k.stop - self._most_candidates : self.k.stop]
+        graph.task("store", self._store, self._results, [possible_columns.region])
+        self._add_trailing_update()
 
 
-def _permuted(lower: Array, order: Array) -> Array:
-    """These rows and columns of a Hermitian matrix, which is given by its lower triangle."""
-    whole = np.where(np.tri(len(lower), dtype=bool), lower, conjugate(lower).T)
-    return whole[order][:, order]
+def _run_steps(graph: TaskGraph, a: DistMatrix, most_panels: int) -> list[_Step]:
+    """Build and run the steps of a's first panels, and return those up to the first that stalled."""
+    width = panel_width_of(a)
+    steps = []
+    previous = None
+    with operation("ldl", graph):
+        for graph.panel, k in enumerate(a.columns.blocks(width)[:most_panels]):
+            step = _Step(graph, a, k, previous, width)
+            step.add_tasks()
+            graph.condition = step.go_on
+            steps.append(step)
+            previous = step
+        graph.condition = None
+        with np.errstate(all="ignore"):
+            graph.run()
+    return [step for step in steps if step.outcome.value is not None]
 
 
-def _broadcast_value(team: Team, value: Value[Any], root: int) -> None:
-    value.value = team.broadcast_object(value.value, root)
+def _put_back_delayed(a: DistMatrix, step: _Step) -> None:
+    """Write the columns that a step has delayed into a, right after its pivots."""
+    outcome = step.outcome.value
+    delayed = slice(outcome.first + outcome.count, step.k.stop)
+    below = a[step.k.stop :, delayed]
+    below.local[...] = step.delayed_columns()[:, below.column_indices]
+    corner = a[delayed, delayed]
+    corner.local[...] = outcome.delayed[np.ix_(corner.row_indices, corner.column_indices)]
 
 
 def eliminate_diagonal_blocks(
-    graph: TaskGraph, a: DistMatrix, done: int, panels: int, permutation: Array
+    graph: TaskGraph, a: DistMatrix, done: int, most_panels: int, permutation: Array
 ) -> tuple[BlockDiagonal, bool]:
-    """Run up to `panels` steps from column `done` on. Returns their part of D, and whether they stalled.
+    """Run up to `most_panels` steps from column `done` on. Returns their part of D, and whether they stalled.
 
     They stall when more than a panel of pivots is delayed. In any case the delayed columns are then put back
     at the front of the trailing matrix, and the rows of L and `permutation` are brought into pivot order.
     """
-    rest, steps, width = a[done:, done:], list[_Step](), panel_width_of(a)
-    with operation("ldl", graph):
-        for graph.panel, k in enumerate(rest.columns.blocks(width)[:panels]):
-            steps.append(_Step(graph, rest, k, steps[-1] if steps else None, width))
-            steps[-1].add_tasks()
-            graph.condition = steps[-1].go_on
-        graph.condition = None
-        with np.errstate(all="ignore"):
-            graph.run()
-    steps = [step for step in steps if step.outcome.value is not None]
-    outcomes, last = [step.outcome.value for step in steps], steps[-1]
-    labels = np.concatenate([*(one.labels[: one.count] for one in outcomes[:-1]), outcomes[-1].labels])
-    accepted, stop = outcomes[-1].first + outcomes[-1].count, last.k.stop
+    rest = a[done:, done:]
+    steps = _run_steps(graph, rest, most_panels)
+    last_step = steps[-1]
+    _put_back_delayed(rest, last_step)
 
-    below, corner = rest[stop:, accepted:stop], rest[accepted:stop, accepted:stop]
-    below.local[...] = last.delayed_columns()[:, below.column_indices]
-    corner.local[...] = outcomes[-1].delayed[np.ix_(corner.row_indices, corner.column_indices)]
-    permute_rows(a[done : done + stop, : done + accepted], labels)
-    permutation[done : done + stop] = permutation[done + labels]
-    return BlockDiagonal.joined([one.d for one in outcomes]), not last.go_on.value or not accepted
+    # The new order has the pivots of all steps, and then the columns that the last one delayed.
+    outcomes = [step.outcome.value for step in steps]
+    d = BlockDiagonal.joined([outcome.d for outcome in outcomes])
+    pivot_labels = [outcome.labels[: outcome.count] for outcome in outcomes]
+    delayed_labels = outcomes[-1].labels[outcomes[-1].delayed_span]
+    labels = np.concatenate([*pivot_labels, delayed_labels])
+    moved_rows = slice(done, done + len(labels))
+    permute_rows(a[moved_rows, : done + d.size], labels)
+    permutation[moved_rows] = permutation[done + labels]
+
+    stalled = not last_step.go_on.value or d.size == 0
+    return d, stalled

@@ -29,15 +29,24 @@ from distpolar.matrix.redistribute import (
 from distpolar.matrix.symmetry import hermitian_copy, mirror_lower
 from distpolar.runtime.tasks import TaskGraph, operation
 
+# The tasks after a stall have been built in vain. So the next graph has only this many panels, and each
+# graph that does not stall is followed by one of twice its length.
+_PANELS_AFTER_STALL = 2
+
 
 class Inertia(NamedTuple):
+    """The numbers of positive, negative and zero eigenvalues."""
+
     positive: int
     negative: int
     zero: int
 
     @classmethod
     def of(cls, values: Array) -> Inertia:
-        return cls(int((values > 0).sum()), int((values < 0).sum()), int((values == 0).sum()))
+        positive = int((values > 0).sum())
+        negative = int((values < 0).sum())
+        zero = int((values == 0).sum())
+        return cls(positive, negative, zero)
 
 
 @dataclass(frozen=True)
@@ -50,11 +59,12 @@ class LdlFactors:
 
     @property
     def inertia(self) -> Inertia:
-        return Inertia.of(self.d.eigh()[0])
+        return Inertia.of(self.d.eigenvalues())
 
     @property
     def log_abs_determinant(self) -> float:
-        return float(np.log(np.abs(self.d.eigh()[0]).astype(float)).sum())
+        magnitudes = np.abs(self.d.eigenvalues()).astype(float)
+        return float(np.log(magnitudes).sum())
 
     def permuted(self, x: DistMatrix) -> DistMatrix:
         """x P as a new matrix."""
@@ -72,31 +82,35 @@ class LdlFactors:
         return self.solve_adjoint_factor(x)
 
     def divided(self, x: DistMatrix) -> DistMatrix:
-        """x a⁻¹ as a new matrix."""
+        """x a⁻¹ = x P L⁻ᴴ D⁻¹ L⁻¹ Pᵀ, as a new matrix."""
         result = self.permuted(x)
         with operation("ldl solve") as graph:
-            self.d.divide(self.solve_adjoint_factor(result, graph), graph)
+            self.solve_adjoint_factor(result, graph)
+            self.d.divide(result, graph)
             solve_right(result, self.l, lower=True, unit=True, graph=graph)
         permute_rows(result.T, np.argsort(self.permutation))
         return result
 
     def inverse(self) -> DistMatrix:
         """Overwrite L with a⁻¹. Costs 2n³/3 flops, and two matrices of workspace."""
-        upper = self.solve_adjoint_factor(set_diagonal(workspace(self.l), 1), bandwidth=0)
+        # a⁻¹ = P (U D⁻¹) Uᴴ Pᵀ with U = L⁻ᴴ. The 2 × 2 pivots give U D⁻¹ one subdiagonal.
+        upper = set_diagonal(workspace(self.l), 1)
+        self.solve_adjoint_factor(upper, bandwidth=0)
         divided = self.d.divide(upper.copy())
-        inverse = mirror_lower(
-            multiply(divided, upper, adjoint_b=True, out=self.l, lower=True, bandwidths=(1, 0))
-        )
-        for view in (inverse, inverse.T):
-            permute_rows(view, np.argsort(self.permutation))
+        inverse = multiply(divided, upper, adjoint_b=True, out=self.l, lower=True, bandwidths=(1, 0))
+        mirror_lower(inverse)
+        original_order = np.argsort(self.permutation)
+        permute_rows(inverse, original_order)
+        permute_rows(inverse.T, original_order)
         return inverse
 
     def solve_vectors(self, vectors: Array) -> Array:
         """a⁻¹ · vectors, for a few replicated vectors."""
-        half = solve_triangular(self.l, vectors[self.permutation], lower=True, unit=True)
-        half = conjugate(self.d.divide_panel(conjugate(half).T)).T
-        solved = solve_triangular(self.l, half, lower=True, adjoint=True, unit=True)
-        return solved[np.argsort(self.permutation)]
+        x = solve_triangular(self.l, vectors[self.permutation], lower=True, unit=True)
+        # D⁻¹ x = (xᴴ D⁻¹)ᴴ
+        x_adjoint = self.d.divide_panel(conjugate(x).T)
+        x = solve_triangular(self.l, conjugate(x_adjoint).T, lower=True, adjoint=True, unit=True)
+        return x[np.argsort(self.permutation)]
 
 
 def factor_ldl(a: DistMatrix, graph: TaskGraph | None = None) -> LdlFactors:
@@ -105,18 +119,25 @@ def factor_ldl(a: DistMatrix, graph: TaskGraph | None = None) -> LdlFactors:
     As long as pivots are found in the diagonal blocks, this is one graph. It starts with the tasks that
     `graph` holds, if one is given, and has run when the function returns.
     """
-    n, graph = a.shape[0], graph or TaskGraph("ldl")
-    permutation, parts, done, panels = np.arange(n), list[BlockDiagonal](), 0, n
+    if graph is None:
+        graph = TaskGraph("ldl")
+    n = a.shape[0]
+    permutation = np.arange(n)
+    parts_of_d = []
+    done = 0
+    most_panels = n
     while done < n:
-        d, stalled = eliminate_diagonal_blocks(graph, a, done, panels, permutation)
-        parts.append(d)
-        done += len(d.singles)
+        d, stalled = eliminate_diagonal_blocks(graph, a, done, most_panels, permutation)
+        parts_of_d.append(d)
+        done += d.size
         if stalled:
-            parts.append(eliminate_by_wide_search(graph, a, done, permutation))
-            done += len(parts[-1].singles)
-        # Tasks after a stall are built in vain, so the next graphs start short.
-        panels = 2 if stalled else 2 * panels
-    return LdlFactors(a, BlockDiagonal.joined(parts), permutation)
+            d = eliminate_by_wide_search(graph, a, done, permutation)
+            parts_of_d.append(d)
+            done += d.size
+            most_panels = _PANELS_AFTER_STALL
+        else:
+            most_panels *= 2
+    return LdlFactors(a, BlockDiagonal.joined(parts_of_d), permutation)
 
 
 class Ldl:
@@ -128,19 +149,23 @@ class Ldl:
     0 in D.
     """
 
-    def __init__(self, factors: LdlFactors, given: MatrixLike) -> None:
+    def __init__(self, factors: LdlFactors, like: MatrixLike) -> None:
         self._factors = factors
-        self.l = like_input(keep_lower(factors.l), given)
+        self.l = like_input(keep_lower(factors.l), like)
         self.permutation = factors.permutation
-        (values, vectors), zero = factors.d.eigh(), zero_eigenvalues(factors.l, factors.d)
-        values[zero] = 0
+        values, vectors = factors.d.eigh()
+        is_zero = zero_eigenvalues(factors.l, factors.d)
+        values[is_zero] = 0
         self.inertia = Inertia.of(values)
         diagonal, self.subdiagonal = factors.d.bands()
-        self.diagonal = np.where(zero, 0, diagonal.real)
-        for k, v in zip(vectors.firsts.tolist(), vectors.pairs, strict=True):
-            if zero[k : k + 2].any():
-                block = v * values[k : k + 2] @ conjugate(v).T
-                self.diagonal[k : k + 2], self.subdiagonal[k] = block.diagonal().real, block[1, 0]
+        self.diagonal = np.where(is_zero, 0, diagonal.real)
+        # A 2 × 2 pivot with an eigenvalue that counts as zero is formed again, as V Λ Vᴴ.
+        for first, v in zip(vectors.firsts.tolist(), vectors.pairs, strict=True):
+            pair = slice(first, first + 2)
+            if is_zero[pair].any():
+                block = (v * values[pair]) @ conjugate(v).T
+                self.diagonal[pair] = block.diagonal().real
+                self.subdiagonal[first] = block[1, 0]
 
     def solve(self, b: MatrixLike) -> Any:
         """a⁻¹ b. Raises `BreakdownError` if a is singular."""
@@ -150,7 +175,8 @@ class Ldl:
                 f"the matrix is singular to working precision: its nullity is {self.inertia.zero}"
             )
         if not isinstance(b, DistMatrix) and np.ndim(b) == 1:
-            return self.solve(np.asarray(b)[:, None])[:, 0]
+            column = np.asarray(b)[:, None]
+            return self.solve(column)[:, 0]
         rhs = second_operand(b, factors.l, "the right-hand side")
         if rhs.shape[0] != factors.l.shape[0]:
             raise InputError(
@@ -159,7 +185,10 @@ class Ldl:
         with rhs.grid.threads():
             if rhs.dtype != factors.l.dtype:
                 factors = LdlFactors(converted(factors.l, rhs.dtype), factors.d, factors.permutation)
-            return like_input(adjoint(factors.divided(adjoint(rhs))), b)
+            # a⁻¹ b = (bᴴ a⁻¹)ᴴ
+            solution = factors.divided(adjoint(rhs))
+            solution = adjoint(solution)
+            return like_input(solution, b)
 
 
 def ldl(a: MatrixLike) -> Ldl:
@@ -197,4 +226,5 @@ def ldl(a: MatrixLike) -> Ldl:
     """
     matrix = distributed(a)
     with matrix.grid.threads():
-        return Ldl(factor_ldl(hermitian_copy(matrix, "the matrix")), a)
+        factors = factor_ldl(hermitian_copy(matrix, "the matrix"))
+        return Ldl(factors, like=a)

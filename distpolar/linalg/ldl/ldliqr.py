@@ -23,6 +23,8 @@ from distpolar.runtime.tasks import TaskGraph
 
 # A larger loss of Σ-orthogonality is reported as a breakdown.
 _LARGEST_ORTHOGONALITY_LOSS = 1e-2
+# That test needs only the order of magnitude, which this many probe vectors give.
+_PROBES = 4
 
 
 def normalizer_of(factors: LdlFactors) -> tuple[BlockDiagonal, Array]:
@@ -34,13 +36,16 @@ def normalizer_of(factors: LdlFactors) -> tuple[BlockDiagonal, Array]:
     values, vectors = factors.d.eigh()
     if not values.all():
         raise BreakdownError("the indefinite QR factorization does not exist: AᴴΣA is singular")
-    return vectors.scaled(np.abs(values) ** -0.5), np.sign(values).astype(np.float64)
+    normalizer = vectors.scaled(np.abs(values) ** -0.5)
+    return normalizer, np.sign(values).astype(np.float64)
 
 
 def triangular_factor(factors: LdlFactors) -> DistMatrix:
     """R = |Λ|^(1/2) Vᴴ Lᴴ of a pass. Overwrites L."""
     values, vectors = factors.d.eigh()
-    return adjoint(vectors.scaled(np.abs(values) ** 0.5).multiply(keep_lower(factors.l)))
+    root_of_d = vectors.scaled(np.abs(values) ** 0.5)
+    r_adjoint = root_of_d.multiply(keep_lower(factors.l))
+    return adjoint(r_adjoint)
 
 
 @dataclass(frozen=True)
@@ -60,11 +65,11 @@ class IndefiniteQr:
 
 
 def _require_orthogonal(h: DistMatrix, row_signs: Array, signs: Array) -> None:
-    probes = random_vectors(h.shape[1], 4, h.dtype, seed=0)
-    image = matvec(h, row_signs[:, None] * matvec(h, probes), adjoint=True)
-    loss = float(
-        h.grid.everyone.max(np.linalg.norm(image - signs[:, None] * probes) / np.linalg.norm(probes))
-    )
+    """Raise unless hᴴ diag(row_signs) h is close to diag(signs), as far as a few probe vectors show."""
+    probes = random_vectors(h.shape[1], _PROBES, h.dtype, seed=0)
+    signed_images = row_signs[:, None] * matvec(h, probes)
+    residuals = matvec(h, signed_images, adjoint=True) - signs[:, None] * probes
+    loss = float(h.grid.everyone.max(np.linalg.norm(residuals) / np.linalg.norm(probes)))
     if loss > _LARGEST_ORTHOGONALITY_LOSS:
         raise BreakdownError(f"AᴴΣA is too close to singular: the factor lost its orthogonality ({loss:.1e})")
 
@@ -105,8 +110,8 @@ def indefinite_qr(
     Examples
     --------
     >>> import distpolar
-    >>> found = distpolar.indefinite_qr([[3.0], [5.0]], [1, -1])
-    >>> abs(found.h).ravel(), found.signs
+    >>> factors = distpolar.indefinite_qr([[3.0], [5.0]], [1, -1])
+    >>> abs(factors.h).ravel(), factors.signs
     (array([0.75, 1.25]), array([-1.]))
     """
     matrix = require_tall(distributed(a))
@@ -114,28 +119,38 @@ def indefinite_qr(
         if passes not in (1, 2):
             raise InputError(f"passes must be 1 or 2, not {passes!r}")
         row_signs = as_signs(sigma, matrix.shape[0])
-    size = binary_scale(largest_magnitude(matrix))
-    h = divide(matrix.copy(), size)
-    r, triangles, permutations = None, [], []
+    # Without this scaling, the Gram matrix could overflow.
+    unit = binary_scale(largest_magnitude(matrix))
+    h = divide(matrix.copy(), unit)
+    r = None
+    triangles = []
+    permutations = []
     with matrix.grid.threads():
         # A pass's triangular solve shares its graph with the next pass's Gram product and factorization.
         graph = TaskGraph("ldliqr")
         for _ in range(passes):
+            # hᴴ Σ h = P L D Lᴴ Pᵀ, and h ← h P L⁻ᴴ N
             factors = factor_ldl(gram(h, row_signs, graph=graph), graph)
             normalizer, signs = normalizer_of(factors)
             permute_rows(h.T, factors.permutation)
-            normalizer.multiply(factors.solve_adjoint_factor(h, graph), graph)
+            factors.solve_adjoint_factor(h, graph)
+            normalizer.multiply(h, graph)
             if compute_r:
+                # The solve must have run before L is overwritten.
                 graph.run()
-                triangles.append(triangular_factor(factors))
-                triangles[-1].local *= size if r is None else 1
+                triangle = triangular_factor(factors)
+                # The first pass's triangle undoes the scaling.
+                triangle.local *= unit if r is None else 1
+                triangles.append(triangle)
                 permutations.append(factors.permutation)
-                unpermuted = triangles[-1].copy()
+
+                # r ← triangle Pᵀ r
+                unpermuted = triangle.copy()
                 permute_rows(unpermuted.T, np.argsort(factors.permutation))
                 r = unpermuted if r is None else multiply(unpermuted, r)
         graph.run()
         _require_orthogonal(h, row_signs, signs)
     if r is None:
         return IndefiniteQr(like_input(h, a), signs)
-    parts = tuple(like_input(t, a) for t in triangles)
-    return IndefiniteQr(like_input(h, a), signs, like_input(r, a), parts, tuple(permutations))
+    returned_triangles = tuple(like_input(triangle, a) for triangle in triangles)
+    return IndefiniteQr(like_input(h, a), signs, like_input(r, a), returned_triangles, tuple(permutations))

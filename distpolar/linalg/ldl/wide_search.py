@@ -25,9 +25,15 @@ from distpolar.matrix.redistribute import assign_rows
 from distpolar.runtime.regions import Region, Value
 from distpolar.runtime.tasks import TaskGraph, operation
 
+# Complete pivoting is tried if the winners of the tournament fill less than this part of a panel.
+_SMALLEST_USEFUL_SHARE = 1 / 8
+
 
 class _Pivots(NamedTuple):
-    """Accepted pivots. The panels are distributed like the rows of the matrix, which is not yet permuted."""
+    """Accepted pivots, with their columns of L and of L D, and the columns that the panel will overwrite.
+
+    The panels are distributed like the rows of the matrix, which is not yet permuted.
+    """
 
     indices: Array
     d: BlockDiagonal
@@ -40,21 +46,25 @@ def _hermitian_columns(a: DistMatrix, columns: Array) -> Array:
     """Whole columns, along `a.rows`, of a Hermitian matrix of which the lower triangle is stored."""
     last = int(columns.max(initial=0))
     panel = gather_rows(a.local.T, a.columns, columns, "C").T
+
+    # Above the diagonal, a column is read from the row that mirrors it.
     rows = gather_rows(a[:, :last].local, a.rows, columns, "C").T
     mirrored = gather_along(rows, a.columns[:last], a.rows[:last])
-    above = a.row_indices[: len(mirrored), None] < columns
-    np.copyto(panel[: len(mirrored)], conjugate(mirrored), where=above)
+    above_diagonal = a.row_indices[: len(mirrored), None] < columns
+    np.copyto(panel[: len(mirrored)], conjugate(mirrored), where=above_diagonal)
     if a.dtype.kind == "c":
-        panel.imag[a.row_indices[:, None] == columns] = 0
+        on_diagonal = a.row_indices[:, None] == columns
+        panel.imag[on_diagonal] = 0
     return panel
 
 
 def _set_hermitian_columns(a: DistMatrix, columns: Array, panel: Array) -> None:
     """Overwrite whole columns of a Hermitian matrix, and so its rows, with a panel along `a.rows`."""
-    mine = a.rows.owners(columns) == a.rows.team.rank
-    a.local[a.rows.positions(columns[mine]), :] = conjugate(gather_along(panel, a.rows, a.columns)[:, mine]).T
-    mine = a.columns.owners(columns) == a.columns.team.rank
-    a.local[:, a.columns.positions(columns[mine])] = panel[:, mine]
+    panel_along_columns = gather_along(panel, a.rows, a.columns)
+    is_local_row = a.rows.owners(columns) == a.rows.team.rank
+    a.local[a.rows.positions(columns[is_local_row]), :] = conjugate(panel_along_columns[:, is_local_row]).T
+    is_local_column = a.columns.owners(columns) == a.columns.team.rank
+    a.local[:, a.columns.positions(columns[is_local_column])] = panel[:, is_local_column]
 
 
 def _global_column_maxima(a: DistMatrix, panel: Array) -> Array:
@@ -63,40 +73,64 @@ def _global_column_maxima(a: DistMatrix, panel: Array) -> Array:
 
 def _largest_columns(a: DistMatrix, count: int) -> Array:
     """The columns with the largest entries, including both that hold the largest entry of a."""
-    sizes = np.zeros(a.shape[0])
-    for strip, i, j in keep_lower(a).strips():
+    keep_lower(a)
+    maxima = np.zeros(a.shape[0])
+    for strip, i, j in a.strips():
+        # An entry of the lower triangle belongs to its own column, and to the one that mirrors its row.
+        rows = i.ravel()
+        columns = j.ravel()
         magnitudes = np.abs(strip)
-        sizes[i[:, 0]] = np.maximum(sizes[i[:, 0]], magnitudes.max(axis=1))
-        sizes[j[0]] = np.maximum(sizes[j[0]], magnitudes.max(axis=0))
-    ranked = np.argsort(-a.grid.everyone.max(sizes), kind="stable")
-    return np.union1d(ranked[:count], largest_entry(a)[1:])
+        maxima[rows] = np.maximum(maxima[rows], magnitudes.max(axis=1))
+        maxima[columns] = np.maximum(maxima[columns], magnitudes.max(axis=0))
+    maxima = a.grid.everyone.max(maxima)
+    ranked = np.argsort(-maxima, kind="stable")
+    _, row_of_largest, column_of_largest = largest_entry(a)
+    return np.union1d(ranked[:count], [row_of_largest, column_of_largest])
+
+
+def _tournament_winners(a: DistMatrix, leading: Array) -> Array:
+    """The rows that a tournament picks from the `leading` columns, on all ranks."""
+    root = a.columns.owner(0)
+    winners = np.empty(0, int)
+    if a.columns.team.rank == root:
+        _, winners = tournament(a.rows.team, leading, a.row_indices)
+    return a.columns.team.broadcast_object(winners, root)
 
 
 def _accepted_pivots(
-    a: DistMatrix, leading: Array, more: Array, factor: Callable[[Array], BlockFactors]
+    a: DistMatrix, leading: Array, others: Array, factor: Callable[[Array], BlockFactors]
 ) -> _Pivots:
-    """The stable pivots that `factor` finds among the `leading` columns and those with the indices `more`."""
-    team, width = a.grid.everyone, leading.shape[1]
-    more = np.setdiff1d(more, np.arange(width))
-    candidates = np.concatenate([np.arange(width), more])
+    """The stable pivots that `factor` finds among the `leading` columns and the `others`, given by index."""
+    team = a.grid.everyone
+    root = a.owner(0, 0)
+    width = leading.shape[1]
+    others = np.setdiff1d(others, np.arange(width))
+    candidates = np.concatenate([np.arange(width), others])
     columns = np.empty((len(leading), len(candidates)), a.dtype, order="F")
-    columns[:, :width], columns[:, width:] = leading, _hermitian_columns(a, more)
-    order = np.argsort(-_global_column_maxima(a, columns), kind="stable")
+    columns[:, :width] = leading
+    columns[:, width:] = _hermitian_columns(a, others)
+
+    # One rank factors the candidates' principal submatrix, with the largest columns first.
+    by_size = np.argsort(-_global_column_maxima(a, columns), kind="stable")
     factors: Any = None
     if a.columns.team.rank == a.columns.owner(0):
-        block = gather_rows(columns, a.rows, candidates[order], "F")
-        if team.rank == a.owner(0, 0):
-            factors = factor(block[:, order]).leading(width)
-    chosen, triangle, d = team.broadcast_object(factors, a.owner(0, 0))
-    chosen = order[chosen]
+        principal_rows = gather_rows(columns, a.rows, candidates[by_size], "F")
+        if team.rank == root:
+            factors = factor(principal_rows[:, by_size]).leading(width)
+    order, triangle, d = team.broadcast_object(factors, root)
+    chosen = by_size[order]
+    indices = candidates[chosen]
+
+    # L D = a(:, indices) L₁₁⁻ᴴ. In the pivots' own rows, L is L₁₁.
     ld = columns.T[chosen].T
     trsm(ld, conjugate(triangle).T, lower=False, unit=True)
     multipliers = d.divide_panel(ld.copy(order="F"))
-    mine = a.rows.owners(candidates[chosen]) == a.rows.team.rank
-    multipliers[a.rows.positions(candidates[chosen][mine])] = triangle[mine]
+    is_local = a.rows.owners(indices) == a.rows.team.rank
+    multipliers[a.rows.positions(indices[is_local])] = triangle[is_local]
+
     d = bounded_pivots(d, _global_column_maxima(a, multipliers))
-    kept = slice(len(d.singles))
-    return _Pivots(candidates[chosen[kept]], d, multipliers[:, kept], ld[:, kept], columns[:, :width])
+    count = d.size
+    return _Pivots(indices[:count], d, multipliers[:, :count], ld[:, :count], columns[:, :width])
 
 
 def _choose_pivots(a: DistMatrix, width: int) -> _Pivots:
@@ -105,48 +139,68 @@ def _choose_pivots(a: DistMatrix, width: int) -> _Pivots:
     The winners of a tournament on the leading columns join those as candidates. If that gives few pivots, the
     largest columns join instead, under complete pivoting, which always gives one.
     """
-    leading, column = _hermitian_columns(a, np.arange(width)), a.columns.owner(0)
-    winners: Any = (
-        tournament(a.rows.team, leading, a.row_indices)[1] if a.columns.team.rank == column else None
-    )
-    best = _accepted_pivots(a, leading, a.columns.team.broadcast_object(winners, column), bunch_kaufman)
-    if len(best.indices) < width / 8:
-        complete = _accepted_pivots(
-            a, leading, _largest_columns(a, width), partial(bunch_parlett, most=width)
-        )
-        best = max(best, complete, key=lambda pivots: len(pivots.indices))
-    if not len(best.indices):
+    leading = _hermitian_columns(a, np.arange(width))
+    winners = _tournament_winners(a, leading)
+    pivots = _accepted_pivots(a, leading, winners, bunch_kaufman)
+    if pivots.d.size < _SMALLEST_USEFUL_SHARE * width:
+        largest = _largest_columns(a, width)
+        complete_pivots = _accepted_pivots(a, leading, largest, partial(bunch_parlett, most=width))
+        if complete_pivots.d.size > pivots.d.size:
+            pivots = complete_pivots
+    if pivots.d.size == 0:
         raise BreakdownError("the LDLᴴ factorization met entries that are not finite")
-    return best
+    return pivots
 
 
 def _panel_width(a: DistMatrix) -> int:
-    """The next panel ends at a block boundary, which realigns the panels after delayed pivots.
+    """The width with which the next panel ends at a block boundary, to realign panels after delayed pivots.
 
     If only half a block or less remains, the next block is added. A panel has at least two columns, if the
     matrix does, so that a 2 × 2 pivot fits.
     """
     width = a.columns.blocks()[0].stop
-    return min(a.shape[0], max(2, width if 2 * width > a.block_size else width + a.block_size))
+    if 2 * width <= a.block_size:
+        width += a.block_size
+    return min(a.shape[0], max(2, width))
 
 
 def _interchange(a: DistMatrix, done: int, pivots: _Pivots, permutation: Array) -> None:
     """Permute the pivots to the front of the trailing matrix, and store their columns of L there."""
-    rest, count = a[done:, done:], len(pivots.indices)
+    factored = a[done:, :done]
+    rest = a[done:, done:]
+    count = pivots.d.size
+
+    # The leading indices that are not pivots move to the places that the pivots vacate.
     displaced = np.setdiff1d(np.arange(count), pivots.indices)
     vacated = pivots.indices[pivots.indices >= count]
     targets = np.concatenate([np.arange(count), vacated])
     sources = np.concatenate([pivots.indices, displaced])
-    targets, sources = targets[targets != sources], sources[targets != sources]
+    moves = targets != sources
+    targets = targets[moves]
+    sources = sources[moves]
+
     permutation[done + targets] = permutation[done + sources]
-    assign_rows(a[done:, :done], targets, a[done:, :done], sources)
-    moved = pivots.leading_columns.T[displaced].T
-    for panel in (pivots.l, pivots.ld, moved):
+    assign_rows(factored, targets, factored, sources)
+    displaced_columns = pivots.leading_columns.T[displaced].T
+    for panel in (pivots.l, pivots.ld, displaced_columns):
         move_rows(panel, rest.rows, sources, panel, rest.rows, targets, "F")
     if len(vacated):
-        _set_hermitian_columns(rest, vacated, moved)
+        _set_hermitian_columns(rest, vacated, displaced_columns)
     front = rest[:, :count]
     front.local[...] = pivots.l[:, front.column_indices]
+
+
+def _add_trailing_update(graph: TaskGraph, a: DistMatrix, pivots: _Pivots) -> None:
+    """Add the tasks of trailing −= L (L D)ᴴ, for the part of a after its leading pivots."""
+    count = pivots.d.size
+    trailing = a[count:, count:]
+    below = a.rows.local(slice(count, None))
+    left = Region.of(pivots.l[below])
+    ld = Panel(Region.of(pivots.ld[below]), trailing.rows, a.dtype, "F")
+    right = realigned(graph, "ld", ld, trailing.columns)
+    right = transformed(graph, "ld, scaled", right, a, conjugated=True)
+    for j, urgent in look_ahead_spans(graph, trailing.columns.blocks()):
+        add_update(graph, trailing, -1, left, right, columns=j, lower=True, urgent=urgent)
 
 
 def eliminate_by_wide_search(graph: TaskGraph, a: DistMatrix, done: int, permutation: Array) -> BlockDiagonal:
@@ -154,23 +208,16 @@ def eliminate_by_wide_search(graph: TaskGraph, a: DistMatrix, done: int, permuta
 
     The update of the trailing matrix is left in `graph`, so that the next panel can overlap it.
     """
-    rest, found = a[done:, done:], Value[_Pivots]()
+    rest = a[done:, done:]
+    pivots = Value[_Pivots]()
 
     def search() -> None:
         with np.errstate(all="ignore"):
-            found.value = _choose_pivots(rest, _panel_width(rest))
-        _interchange(a, done, found.value, permutation)
+            pivots.value = _choose_pivots(rest, _panel_width(rest))
+        _interchange(a, done, pivots.value, permutation)
 
     with operation("ldl", graph):
-        graph.transfer(a.grid.everyone, "wide search", search, writes=[a.region, found])
+        graph.transfer(a.grid.everyone, "wide search", search, writes=[a.region, pivots])
         graph.run()
-        pivots, count = found.value, len(found.value.indices)
-        trailing, below = rest[count:, count:], rest.rows.local(slice(count, None))
-        ld = Panel(Region.of(pivots.ld[below]), trailing.rows, a.dtype, "F")
-        right = transformed(
-            graph, "ld, scaled", realigned(graph, "ld", ld, trailing.columns), a, conjugated=True
-        )
-        left = Region.of(pivots.l[below])
-        for j, urgent in look_ahead_spans(graph, trailing.columns.blocks()):
-            add_update(graph, trailing, -1, left, right, columns=j, lower=True, urgent=urgent)
-    return pivots.d
+        _add_trailing_update(graph, rest, pivots.value)
+    return pivots.value.d

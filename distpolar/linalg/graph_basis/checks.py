@@ -11,19 +11,36 @@ from distpolar.matrix.elementwise import scale, sum_of_squares
 from distpolar.matrix.redistribute import redistributed
 
 DEPENDENT_COLUMNS = "the matrix does not have full column rank: its columns are dependent to rounding"
+# The checks need only an order of magnitude, which this many probe vectors give.
 _PROBES = 4
 
 
 def equilibrated(u: DistMatrix) -> DistMatrix:
     """A basis of exactly the same subspace, in which the largest entry of each column is near 1."""
-    widest = -np.finfo(u.dtype).minexp
-    exponents = np.clip(np.frexp(find_maxima(u).of_columns)[1], -widest, widest)
+    _, exponents = np.frexp(find_maxima(u).of_columns)
+    # The scale factors are powers of two, which must themselves be normal numbers.
+    largest_exponent = -np.finfo(u.dtype).minexp
+    exponents = np.clip(exponents, -largest_exponent, largest_exponent)
     return scale(u.copy(), columns=np.ldexp(1.0, -exponents))
 
 
-def probe(u: DistMatrix) -> Array:
+def probes_in_span(u: DistMatrix) -> Array:
     """A few random vectors in the span of u, replicated. Their Frobenius norm estimates ‖u‖_F."""
-    return matvec(u, random_vectors(u.shape[1], _PROBES, u.dtype, seed=1) / _PROBES**0.5)
+    coefficients = random_vectors(u.shape[1], _PROBES, u.dtype, seed=1) / _PROBES**0.5
+    return matvec(u, coefficients)
+
+
+def _subtracted_from_pivots(factors: LuFactors) -> Array:
+    """For each pivot i, the sum of |Lᵢⱼ Uⱼᵢ| over j < i."""
+    n = len(factors.pivots)
+    top = factors.lu[:n, :]
+    transposed = redistributed(top.T)
+    sums = np.zeros(n)
+    for span in top.strip_spans():
+        below_diagonal = top.row_indices[:, None] > top.column_indices[span]
+        terms = np.abs(top.local[:, span] * transposed.local[:, span])
+        sums[top.row_indices] += terms.sum(axis=1, where=below_diagonal)
+    return top.grid.everyone.sum(sums)
 
 
 def has_negligible_pivot(factors: LuFactors) -> bool:
@@ -32,22 +49,28 @@ def has_negligible_pivot(factors: LuFactors) -> bool:
     That error is judged from the diagonal of |L| |U|, so a pivot that is small only because its whole row is
     small does not count.
     """
-    n, pivots = len(factors.pivots), np.abs(factors.pivots)
-    noise = 8 * (n + 8) ** 0.5 * epsilon(factors.lu.dtype)
-    if factors.singular or not pivots.min() <= n * noise:
-        return factors.singular
-    top, terms = factors.lu[:n, :], np.zeros(n)
-    for (strip, i, j), (flipped, _, _) in zip(top.strips(), redistributed(top.T).strips(), strict=True):
-        terms[top.row_indices] += np.abs(strip * flipped).sum(axis=1, where=i > j)
-    terms = top.grid.everyone.sum(terms)
-    return bool(((pivots <= noise * terms) & (pivots <= n * noise)).any())
+    if factors.singular:
+        return True
+    n = len(factors.pivots)
+    pivots = np.abs(factors.pivots)
+    # The errors of n operations add up to about √n ε. The rest is a margin, also for a small n.
+    relative_error = 8 * (n + 8) ** 0.5 * epsilon(factors.lu.dtype)
+    # Usually no pivot is small beside n terms of size 1, and the terms need not be formed.
+    if not pivots.min() <= n * relative_error:
+        return False
+    is_small = pivots <= n * relative_error
+    is_rounding_error = pivots <= relative_error * _subtracted_from_pivots(factors)
+    return bool((is_small & is_rounding_error).any())
 
 
 def span_error(vectors: Array, permutation: Array, block: DistMatrix) -> float:
     """The relative residual of `vectors` in the span of a graph basis, in units of (n + 16) ε."""
-    n, team = block.shape[1], block.grid.everyone
-    size = max(float(np.abs(vectors).max()), np.finfo(vectors.dtype).tiny)
-    vectors = vectors[permutation] / size
-    residual = sum_of_squares(matvec(block, vectors[:n]) - vectors[n:])
-    error = (residual / max(sum_of_squares(vectors), 1)) ** 0.5 / ((n + 16) * epsilon(block.dtype))
-    return float(team.max(error))
+    n = block.shape[1]
+    largest = max(float(np.abs(vectors).max()), np.finfo(vectors.dtype).tiny)
+    vectors = vectors[permutation] / largest
+    # [x; y] lies in the span of [I; block] if y = block · x.
+    squared_residual = sum_of_squares(matvec(block, vectors[:n]) - vectors[n:])
+    squared_norm = max(sum_of_squares(vectors), 1)
+    relative_residual = (squared_residual / squared_norm) ** 0.5
+    unit = (n + 16) * epsilon(block.dtype)
+    return float(block.grid.everyone.max(relative_residual / unit))

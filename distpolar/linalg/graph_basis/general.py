@@ -14,7 +14,7 @@ from distpolar.linalg.graph_basis.checks import (
     DEPENDENT_COLUMNS,
     equilibrated,
     has_negligible_pivot,
-    probe,
+    probes_in_span,
     span_error,
 )
 from distpolar.linalg.graph_basis.maxima import find_maxima
@@ -29,11 +29,15 @@ from distpolar.matrix.elementwise import scale
 from distpolar.matrix.redistribute import assign_rows, redistributed, selected_rows
 from distpolar.runtime.grid import Grid
 
+# The bound on the entries of a basis, unless the caller gives one.
 DEFAULT_TAU = 2.0
 # The identity rows of `start` are scaled by this before the LU, so pivoting prefers them to any row that is
 # not this many times larger. It is a power of two, so the scaling is exact.
 _START_WEIGHT = 16.0
+# An inaccurate basis is computed again, up to this many times in all.
 _ATTEMPTS = 5
+# Each attempt tolerates an error that is this many times larger than the one before did.
+_SLACK_GROWTH = 4
 
 
 class GraphBasis(NamedTuple):
@@ -47,18 +51,24 @@ class GraphBasis(NamedTuple):
         block = self.block
         if not isinstance(block, DistMatrix):
             block = DistMatrix.from_numpy(block, Grid.alone())
-        return like_input(_basis_rows(block, np.argsort(self.permutation)), self.block)
+        basis = _basis_rows(block, np.argsort(self.permutation))
+        return like_input(basis, self.block)
 
 
 def _basis_rows(block: DistMatrix, places: Array) -> DistMatrix:
     """The rows `places` of [I; block], as a new matrix."""
     n = block.shape[1]
-    rows, dense, unit = block.new(len(places), n), np.flatnonzero(places >= n), np.flatnonzero(places < n)
-    assign_rows(rows, dense, block, places[dense] - n)
-    mine, stored_rows = owned(rows.rows, unit)
-    also_mine, stored_columns = owned(rows.columns, places[unit[mine]])
-    rows.local[stored_rows[also_mine], stored_columns] = 1
-    return rows
+    result = block.new(len(places), n)
+    block_rows = np.flatnonzero(places >= n)
+    assign_rows(result, block_rows, block, places[block_rows] - n)
+
+    # Row i of the identity has its 1 in column places[i]. This rank stores it if it owns both.
+    identity_rows = np.flatnonzero(places < n)
+    in_owned_row, local_rows = owned(result.rows, identity_rows)
+    columns = places[identity_rows[in_owned_row]]
+    in_owned_column, local_columns = owned(result.columns, columns)
+    result.local[local_rows[in_owned_column], local_columns] = 1
+    return result
 
 
 def _largest_safe_entry(n: int) -> float:
@@ -71,61 +81,84 @@ def _largest_safe_entry(n: int) -> float:
 
 def shuffled_columns(u: DistMatrix, attempt: int) -> DistMatrix:
     """A copy of u, reordered on later attempts: growth in an LU depends on the order of the columns."""
-    if not attempt:
+    if attempt == 0:
         return u.copy()
-    return selected_rows(u.T, np.random.default_rng(attempt).permutation(u.shape[1])).T
+    order = np.random.default_rng(attempt).permutation(u.shape[1])
+    return selected_rows(u.T, order).T
 
 
 def _basis_of(factors: LuFactors, weights: Array) -> GraphBasis:
-    """The block L₂ L₁⁻¹, with the row scaling `weights` of the LU undone. U cancels out."""
-    n, weights = factors.lu.shape[1], weights[factors.permutation]
+    """The basis with the block L₂ L₁⁻¹, with the row scaling `weights` of the LU undone. U cancels out."""
+    n = factors.lu.shape[1]
     block = redistributed(factors.lu[n:, :])
     if block.shape[0]:
         solve_right(block, factors.lu[:n, :], lower=True, unit=True)
-    return GraphBasis(factors.permutation, scale(block, 1 / weights[n:], weights[:n]))
+    weights = weights[factors.permutation]
+    scale(block, rows=1 / weights[n:], columns=weights[:n])
+    return GraphBasis(factors.permutation, block)
+
+
+def _basis_from_lu(u: DistMatrix, start: Array | None, pivoting: str, attempt: int) -> GraphBasis:
+    """The graph basis of u whose identity lies in the pivot rows of an LU. Its entries may be large."""
+    m, n = u.shape
+    weights = np.ones(m)
+    if start is not None:
+        weights[start[:n]] = _START_WEIGHT
+    with np.errstate(all="ignore"):
+        weighted = scale(shuffled_columns(u, attempt), rows=weights)
+        factors = factor_lu(weighted, pivoting)
+        if attempt == 0 and u.grid.everyone.any(has_negligible_pivot(factors)):
+            raise InputError(DEPENDENT_COLUMNS)
+        return _basis_of(factors, weights)
+
+
+def _is_accurate(basis: GraphBasis, probes: Array, largest_before: float, tau: float, attempt: int) -> bool:
+    """Whether the swaps had no huge entry to remove, and the basis spans the `probes` to rounding."""
+    n = basis.block.shape[1]
+    slack = _SLACK_GROWTH**attempt
+    if largest_before > max(tau, slack * _largest_safe_entry(n)):
+        return False
+    entry_bound = max(1, min(tau, largest_before))
+    return span_error(probes, basis.permutation, basis.block) <= slack * entry_bound
 
 
 def _find_basis(u: DistMatrix, tau: float, start: Array | None, pivoting: str) -> GraphBasis:
     """The graph basis of u. If the LU or the swaps lose accuracy, restart from the permutation found."""
-    (m, n), vectors = u.shape, probe(u)
+    m, n = u.shape
+    probes = probes_in_span(u)
     for attempt in range(_ATTEMPTS):
-        weights = np.ones(m)
-        if start is not None:
-            weights[start[:n]] = _START_WEIGHT
-        with np.errstate(all="ignore"):
-            factors = factor_lu(scale(shuffled_columns(u, attempt), weights), pivoting)
-            if not attempt and u.grid.everyone.any(has_negligible_pivot(factors)):
-                raise InputError(DEPENDENT_COLUMNS)
-            basis = _basis_of(factors, weights)
-        del factors
+        basis = _basis_from_lu(u, start, pivoting, attempt)
         if m == n:
             return basis
         maxima = find_maxima(basis.block)
         if math.isfinite(maxima.largest):
-            swap_until_bounded(RowSwaps(*basis), tau, pivoting, maxima)
-            slack = 4**attempt
-            safe = maxima.largest <= max(tau, slack * _largest_safe_entry(n))
-            if safe and span_error(vectors, *basis) <= slack * max(1, min(tau, maxima.largest)):
+            swap_until_bounded(RowSwaps(basis.permutation, basis.block), tau, pivoting, maxima)
+            if _is_accurate(basis, probes, maxima.largest, tau, attempt):
                 return basis
             start = basis.permutation
+        # The next LU takes over this memory.
         del basis
     raise BreakdownError("no accurate graph basis was found: the LU had large growth in every column order")
 
 
-def _checked_start(start: Any, m: int) -> Array | None:
-    if start is None:
-        return None
-    permutation = start_vector(start.permutation if isinstance(start, GraphBasis) else start)
-    if permutation.dtype.kind not in "iu" or not np.array_equal(np.sort(permutation), np.arange(m)):
-        raise InputError(f"start must be a permutation of the row indices 0 to {m - 1}")
-    return permutation
-
-
 def start_vector(start: ArrayLike) -> Array:
+    """The argument `start` of a public function, as an array."""
     try:
         return np.atleast_1d(start)
     except (TypeError, ValueError) as error:
         raise InputError(f"start must be a vector: {error}") from error
+
+
+def _checked_start(start: Any, m: int) -> Array | None:
+    """The permutation that the argument `start` gives, if any."""
+    if start is None:
+        return None
+    if isinstance(start, GraphBasis):
+        start = start.permutation
+    permutation = start_vector(start)
+    if permutation.dtype.kind not in "iu" or not np.array_equal(np.sort(permutation), np.arange(m)):
+        raise InputError(f"start must be a permutation of the row indices 0 to {m - 1}")
+    return permutation
 
 
 def graph_basis(
@@ -173,7 +206,9 @@ def graph_basis(
     """
     matrix = require_tall(distributed(u))
     with matrix.grid.everyone.agreement():
-        options = checked_tau(tau, 1, "1"), _checked_start(start, matrix.shape[0]), checked_pivoting(pivoting)
+        tau = checked_tau(tau, RowSwaps.limit, "1")
+        start_permutation = _checked_start(start, matrix.shape[0])
+        pivoting = checked_pivoting(pivoting)
     with matrix.grid.threads():
-        permutation, block = _find_basis(equilibrated(matrix), *options)
+        permutation, block = _find_basis(equilibrated(matrix), tau, start_permutation, pivoting)
     return GraphBasis(permutation, like_input(block, u))

@@ -15,7 +15,7 @@ from distpolar.linalg.graph_basis.checks import (
     DEPENDENT_COLUMNS,
     equilibrated,
     has_negligible_pivot,
-    probe,
+    probes_in_span,
     span_error,
 )
 from distpolar.linalg.graph_basis.general import DEFAULT_TAU, GraphBasis, shuffled_columns, start_vector
@@ -40,8 +40,18 @@ from distpolar.matrix.elementwise import (
 from distpolar.matrix.redistribute import selected_rows
 from distpolar.matrix.symmetry import average_into_lower, mirror_lower
 
+# The block is solved for at most this often, before the subspace is refused.
 _ATTEMPTS = 8
+# The columns count as dependent once U₁ has been singular this often in spite of a shear.
+_MOST_SINGULAR_SHEARS = 2
+# The `span_error` that is accepted at first. From the second inaccurate basis on, each widens it by a factor.
+_SPAN_TOLERANCE = 2
+_TOLERANCE_GROWTH = 4
+# After this many inaccurate bases, the basis itself is made Lagrangian, in at most so many Newton steps.
+_FAILURES_BEFORE_RESTORING = 2
 _NEWTON_STEPS = 12
+# An input is refused at once if ‖uᴴ J u‖ exceeds this many ε ‖u‖².
+_LARGEST_DEFECT = 100
 
 
 class LagrangianGraphBasis(NamedTuple):
@@ -63,7 +73,11 @@ class LagrangianGraphBasis(NamedTuple):
 def swap_permutation(swaps: Array) -> Array:
     """The rows that hold the identity, and then those that hold the block."""
     n = len(swaps)
-    return np.concatenate([np.arange(n) + n * swaps, np.arange(n) + n * ~swaps])
+    upper_half = np.arange(n)
+    lower_half = np.arange(n, 2 * n)
+    identity_rows = np.where(swaps, lower_half, upper_half)
+    block_rows = np.where(swaps, upper_half, lower_half)
+    return np.concatenate([identity_rows, block_rows])
 
 
 def swap_signs(swaps: Array) -> Array:
@@ -72,6 +86,7 @@ def swap_signs(swaps: Array) -> Array:
 
 
 def _bounded_basis(swaps: SymplecticSwaps, tau: float, pivoting: str) -> LagrangianGraphBasis:
+    """Swap until no entry exceeds tau, and return the basis with both triangles of its block."""
     swap_until_bounded(swaps, tau, pivoting)
     return LagrangianGraphBasis(swaps.swaps, mirror_lower(swaps.block))
 
@@ -81,19 +96,37 @@ def basis_of_hermitian(k: DistMatrix, tau: float, start: Array | None, pivoting:
 
     The indices that `start` has swapped are tried first, but must pass the same pivot tests as the others.
     """
-    return _bounded_basis(SymplecticSwaps(np.zeros(k.shape[0], bool), k, start), tau, pivoting)
+    none_swapped = np.zeros(k.shape[0], bool)
+    return _bounded_basis(SymplecticSwaps(none_swapped, k, start), tau, pivoting)
 
 
 def _hermitian_block(u: DistMatrix, swaps: Array, shear: float, pivoting: str) -> DistMatrix | None:
     """The lower triangle of U₂ (U₁ + shear U₂)⁻¹ for the swapped halves of u, or None if singular."""
-    top, bottom = (selected_rows(u, rows) for rows in np.split(swap_permutation(swaps), 2))
-    scale(bottom, swap_signs(swaps))
+    identity_rows, block_rows = np.split(swap_permutation(swaps), 2)
+    u1 = selected_rows(u, identity_rows)
+    u2 = selected_rows(u, block_rows)
+    scale(u2, swap_signs(swaps))
     with np.errstate(all="ignore"):
-        factors = factor_lu(combine(top, 1, bottom, shear) if shear else top, pivoting)
+        if shear:
+            combine(u1, 1, u2, shear)
+        factors = factor_lu(u1, pivoting)
         if u.grid.everyone.any(has_negligible_pivot(factors)):
             return None
-        asymmetry = average_into_lower(factors.divide(bottom))
-    return bottom if math.isfinite(asymmetry) else None
+        block = factors.divide(u2)
+        asymmetry = average_into_lower(block)
+    return block if math.isfinite(asymmetry) else None
+
+
+def _times_j(q: DistMatrix) -> DistMatrix:
+    """J q = [Q₂; −Q₁] for q = [Q₁; Q₂], as a new matrix."""
+    n = q.shape[0] // 2
+    halves_exchanged = selected_rows(q, np.roll(np.arange(2 * n), n))
+    return scale(halves_exchanged, np.repeat([1.0, -1.0], n))
+
+
+def _orthonormal_factor(a: DistMatrix) -> DistMatrix:
+    q, _ = qr(a)
+    return q
 
 
 def _restore_lagrangian(u: DistMatrix) -> DistMatrix:
@@ -108,61 +141,88 @@ def _restore_lagrangian(u: DistMatrix) -> DistMatrix:
     noise = DistMatrix.from_function(
         lambda i, j: uniform(0, i, j) - 0.5, (n, n), u.grid, u.dtype, u.block_size
     )
-    q = multiply(u, qr(noise)[0])
+    q = multiply(u, _orthonormal_factor(noise))
     for _ in range(_NEWTON_STEPS):
-        q = qr(q)[0]
-        jq = scale(selected_rows(q, np.roll(np.arange(2 * n), n)), np.repeat([1.0, -1.0], n))
+        q = _orthonormal_factor(q)
+        jq = _times_j(q)
         defect = multiply(q, jq, adjoint_a=True)
-        worst = largest_magnitude(defect)
-        # Q ← Q + J Q T removes Qᴴ J Q = T − Tᴴ to first order, and T is upper triangular.
-        set_diagonal(keep_lower(defect.T).T, diagonal(defect) / 2)
+        largest_defect = largest_magnitude(defect)
+
+        # Q ← Q + J Q T removes Qᴴ J Q = T − Tᴴ to first order. The upper triangular T overwrites the defect.
+        keep_lower(defect.T)
+        set_diagonal(defect, diagonal(defect) / 2)
         multiply(jq, defect, beta=1, out=q)
-        if worst**2 * n <= epsilon(u.dtype):
+
+        # The step leaves a defect of second order.
+        if largest_defect**2 * n <= epsilon(u.dtype):
             break
     return q
 
 
+def _span_error(probes: Array, basis: LagrangianGraphBasis) -> float:
+    """The `span_error` of the probes. In the upper half, a swapped row holds the negated block."""
+    signs = np.concatenate([swap_signs(basis.swaps), np.ones(len(basis.swaps))])
+    signed_probes = probes * signs[:, None].astype(probes.dtype)
+    return span_error(signed_probes, swap_permutation(basis.swaps), basis.block)
+
+
 def _find_basis(
-    u: DistMatrix, vectors: Array, tau: float, swaps: Array, pivoting: str
+    u: DistMatrix, probes: Array, tau: float, swaps: Array, pivoting: str
 ) -> LagrangianGraphBasis:
     """Solve for the block, swap, and solve again with the new swaps until the basis is accurate."""
-    n, sheared, singular, failures = u.shape[1], False, 0, 0
+    n = u.shape[1]
+    needs_shear = False
+    singular_shears = 0
+    failures = 0
     for attempt in range(_ATTEMPTS):
         # The shear U₁ ← U₁ + shear U₂ is symplectic and makes a singular U₁ nonsingular. It is small, so
-        # swaps that bound the sheared block are also good for the original one.
-        shear = math.cos(attempt) / (4 * n) if sheared else 0
+        # swaps that bound the sheared block are also good for the original one. Each attempt has its own.
+        shear = math.cos(attempt) / (4 * n) if needs_shear else 0
         block = _hermitian_block(shuffled_columns(u, attempt), swaps, shear, pivoting)
         if block is None:
-            singular, sheared = singular + sheared, True
-            if singular == 2:
+            if needs_shear:
+                singular_shears += 1
+            if singular_shears == _MOST_SINGULAR_SHEARS:
                 raise InputError(DEPENDENT_COLUMNS)
+            needs_shear = True
             continue
-        bound = min(tau, DEFAULT_TAU) if attempt else tau
+
+        bound = tau if attempt == 0 else min(tau, DEFAULT_TAU)
         basis = _bounded_basis(SymplecticSwaps(swaps.copy(), block), bound, pivoting)
-        swaps, sheared = basis.swaps, False
-        if shear:
+        swaps = basis.swaps
+        if needs_shear:
+            # This block belongs to the sheared subspace, so only its swaps are of use.
+            needs_shear = False
             continue
-        signed = vectors * np.concatenate([swap_signs(swaps), np.ones(n)])[:, None].astype(u.dtype)
-        if span_error(signed, swap_permutation(swaps), block) <= 2 * 4 ** max(0, failures - 1):
+
+        tolerance = _SPAN_TOLERANCE * _TOLERANCE_GROWTH ** max(0, failures - 1)
+        if _span_error(probes, basis) <= tolerance:
             return basis
         failures += 1
-        if failures == 2:
+        if failures == _FAILURES_BEFORE_RESTORING:
             u = _restore_lagrangian(u)
     raise InputError("the subspace is not Lagrangian: no Hermitian block spans it to rounding")
 
 
-def _require_lagrangian(u: DistMatrix, vectors: Array) -> None:
-    top, bottom = np.split(vectors, 2)
-    defect = sum_of_squares(matvec(u, np.concatenate([bottom, -top]), adjoint=True)) ** 0.5
-    size = sum_of_squares(vectors)
-    if u.grid.everyone.any(defect > 100 * epsilon(u.dtype) * size):
-        raise InputError(f"the subspace is not Lagrangian: ‖uᴴ J u‖ is about {defect / size:.1e} of ‖u‖²")
+def _require_lagrangian(u: DistMatrix, probes: Array) -> None:
+    """Raise unless uᴴ J u vanishes to rounding, as far as the probes in the span of u show."""
+    top, bottom = np.split(probes, 2)
+    j_probes = np.concatenate([bottom, -top])
+    defect = sum_of_squares(matvec(u, j_probes, adjoint=True)) ** 0.5
+    squared_norm = sum_of_squares(probes)
+    if u.grid.everyone.any(defect > _LARGEST_DEFECT * epsilon(u.dtype) * squared_norm):
+        raise InputError(
+            f"the subspace is not Lagrangian: ‖uᴴ J u‖ is about {defect / squared_norm:.1e} of ‖u‖²"
+        )
 
 
 def _checked_start(start: Any, n: int) -> Array:
+    """The swaps that the argument `start` gives. By default, nothing is swapped."""
     if start is None:
         return np.zeros(n, bool)
-    swaps = start_vector(start.swaps if isinstance(start, LagrangianGraphBasis) else start)
+    if isinstance(start, LagrangianGraphBasis):
+        start = start.swaps
+    swaps = start_vector(start)
     if swaps.shape != (n,) or swaps.dtype.kind not in "biu" or not np.isin(swaps, (0, 1)).all():
         raise InputError(f"start must be {n} truth values, one for each symplectic swap")
     return swaps.astype(bool)
@@ -216,11 +276,12 @@ def lagrangian_graph_basis(
     if rows != 2 * n:
         raise InputError(f"a Lagrangian basis is 2n × n, but this matrix is {rows} × {n}")
     with matrix.grid.everyone.agreement():
-        limit = SymplecticSwaps.limit
-        options = checked_tau(tau, limit, "√2"), _checked_start(start, n), checked_pivoting(pivoting)
+        tau = checked_tau(tau, SymplecticSwaps.limit, "√2")
+        start_swaps = _checked_start(start, n)
+        pivoting = checked_pivoting(pivoting)
     with matrix.grid.threads():
         matrix = equilibrated(matrix)
-        vectors = probe(matrix)
-        _require_lagrangian(matrix, vectors)
-        swaps, block = _find_basis(matrix, vectors, *options)
+        probes = probes_in_span(matrix)
+        _require_lagrangian(matrix, probes)
+        swaps, block = _find_basis(matrix, probes, tau, start_swaps, pivoting)
     return LagrangianGraphBasis(swaps, like_input(block, u))

@@ -34,7 +34,10 @@ class _Candidates(NamedTuple):
 
 
 class _Factored(NamedTuple):
-    """The pivots P = L U at the block's `rows` and `columns`, and the panels C U⁻¹ and (L⁻¹ R)ᵀ."""
+    """The pivots P = L U at the block's `rows` and `columns`, and the panels C U⁻¹ and (L⁻¹ R)ᵀ.
+
+    `multipliers` has the largest of each pivot on this rank. No rank can have chosen more than `most` pivots.
+    """
 
     rows: Array
     columns: Array
@@ -48,24 +51,44 @@ class _Factored(NamedTuple):
 
 def _complete_pivoting(crossing: Array, threshold: float) -> tuple[Array, Array, Array, Array]:
     """Rows and columns of the pivots above `threshold`, at least one, and L and U of their submatrix."""
-    rest, rows, columns = np.array(crossing, order="F"), list[int](), list[int]()
-    lower, upper = np.zeros_like(rest), np.zeros_like(rest, order="C")
-    kept_rows, kept_columns = np.arange(rest.shape[0]), np.arange(rest.shape[1])
-    for k in range(min(rest.shape)):
-        if k and not k % _PIVOTS_BETWEEN_COMPACTIONS:
-            free_rows, free_columns = ~np.isin(kept_rows, rows), ~np.isin(kept_columns, columns)
-            rest = np.asfortranarray(rest.T[free_columns][:, free_rows].T)
-            kept_rows, kept_columns = kept_rows[free_rows], kept_columns[free_columns]
+    rest = np.array(crossing, order="F")
+    lower = np.zeros_like(rest)
+    upper = np.zeros_like(rest, order="C")
+    pivot_rows: list[int] = []
+    pivot_columns: list[int] = []
+    # The rows and columns of `crossing` that `rest` still has.
+    kept_rows = np.arange(rest.shape[0])
+    kept_columns = np.arange(rest.shape[1])
+    for k in range(min(crossing.shape)):
+        if k > 0 and k % _PIVOTS_BETWEEN_COMPACTIONS == 0:
+            is_free_row = ~np.isin(kept_rows, pivot_rows)
+            is_free_column = ~np.isin(kept_columns, pivot_columns)
+            # Indexing the transpose copies whole columns at a time.
+            rest = np.asfortranarray(rest.T[is_free_column][:, is_free_row].T)
+            kept_rows = kept_rows[is_free_row]
+            kept_columns = kept_columns[is_free_column]
+
         i, j = place_of_largest(rest)
-        if k and not abs(rest[i, j]) > threshold:
+        if k > 0 and not abs(rest[i, j]) > threshold:
             break
-        multipliers, pivot_row = rest[:, j] / rest[i, j], rest[i].copy()
-        lower[:, k][kept_rows], upper[k][kept_columns] = multipliers, pivot_row
+        pivot_rows.append(kept_rows[i])
+        pivot_columns.append(kept_columns[j])
+
+        # rest −= L(:, k) U(k, :)
+        multipliers = rest[:, j] / rest[i, j]
+        pivot_row = rest[i].copy()
+        lower[:, k][kept_rows] = multipliers
+        upper[k][kept_columns] = pivot_row
         subtract_outer_product(rest, multipliers, pivot_row)
-        rest[i], rest[:, j] = 0, 0
-        rows.append(kept_rows[i])
-        columns.append(kept_columns[j])
-    return np.array(rows), np.array(columns), lower[rows, : len(rows)], upper[: len(rows), columns]
+        rest[i] = 0
+        rest[:, j] = 0
+    count = len(pivot_rows)
+    return (
+        np.array(pivot_rows),
+        np.array(pivot_columns),
+        lower[pivot_rows, :count],
+        upper[:count, pivot_columns],
+    )
 
 
 @dataclass
@@ -84,49 +107,107 @@ class RowSwaps:
     limit = 1.0
     lower = False
 
+    def _select_candidates(self, maxima: Maxima, threshold: float, count: int) -> tuple[Array, Array]:
+        """The rows and the columns of the block that have the largest entries."""
+        n = self.block.shape[1]
+        start = self.permutation if self.start is None else self.start
+        # A swap moves a column's row of the basis out of the identity, and a row of the block into it.
+        in_start_identity = np.isin(self.permutation, start[:n])
+        should_leave = ~in_start_identity[:n]
+        should_enter = in_start_identity[n:]
+        columns = ranked(maxima.of_columns, should_leave, threshold)[:count]
+        ranked_rows = ranked(maxima.of_rows, should_enter, threshold)
+        # The rows in which those columns have their largest entries come first.
+        rows = first_distinct(np.concatenate([maxima.best_rows[columns], ranked_rows]), count)
+        return rows, columns
+
     def gather(self, maxima: Maxima, threshold: float, count: int) -> _Candidates:
-        b, n = self.block, self.block.shape[1]
-        in_start_identity = np.isin(
-            self.permutation, (self.permutation if self.start is None else self.start)[:n]
-        )
-        columns = ranked(maxima.of_columns, ~in_start_identity[:n], threshold)[:count]
-        others = ranked(maxima.of_rows, in_start_identity[n:], threshold)
-        rows = first_distinct(np.concatenate([maxima.rows[columns], others]), count)
-        column_panel = summed_rows(b.local.T, b.columns, columns, "C").T
+        """Select candidate rows and columns, and send them along the process columns and rows."""
+        block = self.block
+        rows, columns = self._select_candidates(maxima, threshold, count)
+        column_panel = summed_rows(block.local.T, block.columns, columns, "C").T
+
         # The crossing travels with the rows, in one message.
-        places, stored = owned(b.rows, rows)
-        both = np.zeros((len(rows), len(columns) + b.columns.count), b.dtype, "F")
-        copy_rows(both[:, : len(columns)], places, column_panel, stored)
-        copy_rows(both[:, len(columns) :], places, b.local, stored)
-        b.rows.team.sum_in_place(both)
-        return _Candidates(rows, columns, both[:, len(columns) :].T, column_panel, both[:, : len(columns)])
+        message = np.zeros((len(rows), len(columns) + block.columns.count), block.dtype, "F")
+        crossing = message[:, : len(columns)]
+        row_panel = message[:, len(columns) :]
+        places, local_rows = owned(block.rows, rows)
+        copy_rows(crossing, places, column_panel, local_rows)
+        copy_rows(row_panel, places, block.local, local_rows)
+        block.rows.team.sum_in_place(message)
+        return _Candidates(rows, columns, row_panel.T, column_panel, crossing)
 
     def factor(self, candidates: _Candidates, threshold: float) -> _Factored:
+        """Choose pivots in the crossing by complete pivoting, and divide the panels by their factors."""
         i, j, lower, upper = _complete_pivoting(candidates.crossing, threshold)
+
+        # left = C U⁻¹
         left = take_rows(candidates.column_panel.T, j, "C").T
+        u_inverse = np.eye(len(i), dtype=left.dtype)
+        trsm(left, upper, lower=False)
+        trsm(u_inverse, upper, lower=False)
+
+        # right = (L⁻¹ R)ᵀ
         right = take_rows(candidates.row_panel.T, i, "F").T
-        u_inverse, l_inverse = np.eye(len(i), dtype=left.dtype), np.eye(len(i), dtype=left.dtype)
-        for panel in (left, u_inverse):
-            trsm(panel, upper, lower=False)
-        for panel in (right, l_inverse.T):
-            trsm(panel, lower.T, lower=False, unit=True)
+        l_inverse = np.eye(len(i), dtype=left.dtype)
+        trsm(right, lower.T, lower=False, unit=True)
+        trsm(l_inverse.T, lower.T, lower=False, unit=True)
+
         # With U = D Û, the update multiplies C U⁻¹ by D⁻¹L⁻¹R, and each of these by L⁻¹ or Û⁻¹.
-        sizes = np.abs(upper.diagonal())
-        parts = left, l_inverse.T, u_inverse * sizes
-        multipliers = np.max([column_maxima(right) / sizes, *map(column_maxima, parts)], axis=0)
-        rows, columns, most = candidates.rows[i], candidates.columns[j], min(candidates.crossing.shape)
-        return _Factored(rows, columns, l_inverse, u_inverse, left, right, multipliers, most)
+        d = np.abs(upper.diagonal())
+        maxima_of_factors = [
+            column_maxima(right) / d,
+            column_maxima(left),
+            column_maxima(l_inverse.T),
+            column_maxima(u_inverse * d),
+        ]
+        return _Factored(
+            rows=candidates.rows[i],
+            columns=candidates.columns[j],
+            l_inverse=l_inverse,
+            u_inverse=u_inverse,
+            left=left,
+            right=right,
+            multipliers=np.max(maxima_of_factors, axis=0),
+            most=min(candidates.crossing.shape),
+        )
+
+    def _stable_count(self, factored: _Factored) -> int:
+        """The number of leading pivots that are stable on all ranks.
+
+        The first pivot is the largest entry of the block, so it is stable whatever the test says.
+        """
+        if factored.most <= 1:
+            return 1
+        pivots = np.column_stack([factored.rows, factored.columns])
+        multipliers = agreed_multipliers(
+            self.block.grid.everyone, factored.multipliers, pivots, factored.most
+        )
+        is_stable = multipliers <= LARGEST_SWAP_MULTIPLIER
+        if is_stable.all():
+            return len(pivots)
+        first_unstable = int(np.flatnonzero(~is_stable)[0])
+        return max(1, first_unstable)
 
     def accept(self, factored: _Factored) -> Exchange:
-        b, n, p = self.block, self.block.shape[1], self.permutation
-        rows, columns, l_inverse, u_inverse, left, right, multipliers, most = factored
-        # The first pivot is the largest entry of the block, so it is stable whatever the test says.
-        count = 1
-        if most > 1:
-            agreed = agreed_multipliers(b.grid.everyone, multipliers, np.column_stack([rows, columns]), most)
-            count = max(1, int(np.cumprod(agreed <= LARGEST_SWAP_MULTIPLIER).sum()))
-        rows, columns, left, right = rows[:count], columns[:count], left[:, :count], right[:, :count]
-        (my_rows, at_rows), (my_columns, at_columns) = owned(b.rows, rows), owned(b.columns, columns)
-        left[at_rows], right[at_columns] = u_inverse[my_rows, :count], -l_inverse.T[my_columns, :count]
+        """Record the stable pivots in the permutation, and return the update that swaps them."""
+        block = self.block
+        count = self._stable_count(factored)
+        rows = factored.rows[:count]
+        columns = factored.columns[:count]
+
+        # left = [I; C] U⁻¹
+        left = factored.left[:, :count]
+        places, local_rows = owned(block.rows, rows)
+        left[local_rows] = factored.u_inverse[places, :count]
+
+        # right = (L⁻¹ [−I, R])ᵀ
+        right = factored.right[:, :count]
+        places, local_columns = owned(block.columns, columns)
+        right[local_columns] = -factored.l_inverse.T[places, :count]
+
+        # The permutation lists the n rows of the identity, and then those of the block.
+        p = self.permutation
+        n = block.shape[1]
         p[columns], p[n + rows] = p[n + rows], p[columns]
         return Exchange(rows, columns, left, right)

@@ -31,7 +31,10 @@ class _Candidates(NamedTuple):
 
 
 class _Factored(NamedTuple):
-    """The pivots P = L D Lᴴ at `indices`, and the panels C L⁻ᴴ and C L⁻ᴴ D⁻¹ along the block's rows."""
+    """The pivots P = L D Lᴴ at `indices`, and the panels C L⁻ᴴ and C L⁻ᴴ D⁻¹ along the block's rows.
+
+    `multipliers` has the largest of each pivot on this rank. No rank can have chosen more than `most` pivots.
+    """
 
     indices: Array
     l_inverse_adjoint: Array
@@ -59,54 +62,95 @@ class SymplecticSwaps:
     lower = True
 
     def _select_candidates(self, maxima: Maxima, threshold: float, count: int) -> Array:
-        pending = self.swaps != (self.swaps if self.start is None else self.start)
-        columns = ranked(maxima.of_columns, pending, threshold)[:count]
-        return first_distinct(np.stack([columns, maxima.rows[columns]], axis=1).ravel(), max(count, 2))
+        """The columns with the largest entries, each followed by the row of that entry."""
+        start = self.swaps if self.start is None else self.start
+        differs_from_start = self.swaps != start
+        columns = ranked(maxima.of_columns, differs_from_start, threshold)[:count]
+        interleaved = np.column_stack([columns, maxima.best_rows[columns]]).ravel()
+        # Even a single swap may need a 2 × 2 pivot.
+        return first_distinct(interleaved, max(count, 2))
+
+    def _whole_columns(self, indices: Array) -> Array:
+        """These columns of the Hermitian block, along its rows, on all ranks of a process row."""
+        block = self.block
+        panel = np.zeros((block.rows.count, len(indices)), block.dtype, "F")
+
+        # Above the diagonal, a column is read from the row that mirrors it.
+        rows = summed_rows(block.local, block.rows, indices, "F")
+        places, local_columns = owned(block.columns, block.row_indices)
+        copy_rows(panel, places, conjugate(rows).T, local_columns)
+
+        # From the diagonal down, it is read from the column itself.
+        diagonal_rows = np.searchsorted(block.row_indices, indices)
+        for column, index, first in zip(panel.T, indices, diagonal_rows, strict=True):
+            if block.columns.owner(index) == block.columns.team.rank:
+                column[first:] = block.local[first:, block.columns.count_before(index)]
+            else:
+                column[first:] = 0
+        return block.columns.team.sum_in_place(panel)
 
     def gather(self, maxima: Maxima, threshold: float, count: int) -> _Candidates:
-        b, indices = self.block, self._select_candidates(maxima, threshold, count)
-        # Above the diagonal, a column is read from the row that mirrors it.
-        rows = summed_rows(b.local, b.rows, indices, "F")
-        panel = np.zeros((b.rows.count, len(indices)), b.dtype, "F")
-        places, stored = owned(b.columns, b.row_indices)
-        copy_rows(panel, places, conjugate(rows).T, stored)
-        for column, index, first in zip(
-            panel.T, indices, np.searchsorted(b.row_indices, indices), strict=True
-        ):
-            mine = b.columns.owner(index) == b.columns.team.rank
-            column[first:] = b.local[first:, b.columns.count_before(index)] if mine else 0
-        principal = summed_rows(b.columns.team.sum_in_place(panel), b.rows, indices, "F")
+        """Select candidates, and gather their columns and their principal submatrix."""
+        indices = self._select_candidates(maxima, threshold, count)
+        panel = self._whole_columns(indices)
+        principal = summed_rows(panel, self.block.rows, indices, "F")
         np.fill_diagonal(principal, principal.diagonal().real)
         return _Candidates(indices, panel, principal)
 
     def factor(self, candidates: _Candidates, threshold: float) -> _Factored:
-        """With μ > √2 the largest entry, a pivot is a diagonal entry of at least μ/√2, or else a 2 × 2 block
+        """Choose pivots among the candidates by complete pivoting, and divide the panel by their factors.
+
+        With μ > √2 the largest entry, a pivot is a diagonal entry of at least μ/√2, or else a 2 × 2 block
         whose determinant is at least μ²/2. Either way the pivot's determinant exceeds 1 in magnitude.
         """
         indices, panel, principal = candidates
         # Two candidates are one swap of partial pivoting, on one of them or on both.
         most = len(indices) if len(indices) > 2 else 1
-        order, lower, d = bunch_parlett(principal, most, 1 / self.limit, threshold)
-        ld, inverse = take_rows(panel.T, order, "C").T, np.eye(len(order), dtype=panel.dtype)
-        for part in (ld, inverse):
-            trsm(part, conjugate(lower).T, lower=False, unit=True)
+        order, lower, d = bunch_parlett(principal, most, alpha=1 / self.limit, threshold=threshold)
+
+        # ld = C L⁻ᴴ, and left = C L⁻ᴴ D⁻¹
+        upper = conjugate(lower).T
+        ld = take_rows(panel.T, order, "C").T
+        l_inverse_adjoint = np.eye(len(order), dtype=panel.dtype)
+        trsm(ld, upper, lower=False, unit=True)
+        trsm(l_inverse_adjoint, upper, lower=False, unit=True)
         left = d.divide_panel(ld.copy(order="F"))
-        multipliers = np.maximum(column_maxima(left), column_maxima(inverse))
-        return _Factored(indices[order], inverse, d, ld, left, multipliers, most)
+        multipliers = np.maximum(column_maxima(left), column_maxima(l_inverse_adjoint))
+        return _Factored(indices[order], l_inverse_adjoint, d, ld, left, multipliers, most)
+
+    def _stable_pivots(self, factored: _Factored) -> BlockDiagonal:
+        """The leading pivots that are stable on all ranks."""
+        d = factored.d
+        if factored.most <= 1:
+            return d
+        begins_pair = np.isin(np.arange(d.size), d.firsts)
+        pivots = np.column_stack([factored.indices, begins_pair])
+        multipliers = agreed_multipliers(
+            self.block.grid.everyone, factored.multipliers, pivots, factored.most
+        )
+        # The first pivot was chosen from the largest entries of the block, so it is stable.
+        first_pivot_order = 2 if begins_pair[0] else 1
+        multipliers[:first_pivot_order] = 0
+        return bounded_pivots(d, multipliers, LARGEST_SWAP_MULTIPLIER)
 
     def accept(self, factored: _Factored) -> Exchange:
-        b, (indices, inverse, d, ld, left, multipliers, most) = self.block, factored
-        if most > 1:
-            pivots = np.column_stack([indices, np.isin(np.arange(len(indices)), d.firsts)])
-            agreed = agreed_multipliers(b.grid.everyone, multipliers, pivots, most)
-            # The first pivot was chosen from the largest entries of the block, so it is stable.
-            agreed[: 1 + (0 in d.firsts)] = 0
-            d = bounded_pivots(d, agreed, LARGEST_SWAP_MULTIPLIER)
-        count = len(d.singles)
-        indices, ld, left = indices[:count], ld[:, :count], left[:, :count]
-        # Swapping an index twice negates its row and column, since J² = −I.
-        pivot_rows = np.where(self.swaps[indices, None], inverse[:count, :count], -inverse[:count, :count])
-        places, stored = owned(b.rows, indices)
-        ld[stored], left[stored] = pivot_rows[places], d.divide_panel(pivot_rows[places])
-        self.swaps[indices] ^= True
-        return Exchange(indices, indices, left, conjugate(summed_rows(ld, b.rows, b.column_indices, "F")))
+        """Record the stable pivots as swapped, and return the update that swaps them."""
+        block = self.block
+        d = self._stable_pivots(factored)
+        count = d.size
+        indices = factored.indices[:count]
+        ld = factored.ld[:, :count]
+        left = factored.left[:, :count]
+        l_inverse_adjoint = factored.l_inverse_adjoint[:count, :count]
+
+        # ld = [−I; C] L⁻ᴴ, and left = ld D⁻¹. Swapping an index twice negates its row and column, since
+        # J² = −I.
+        was_swapped = self.swaps[indices, None]
+        pivot_rows = np.where(was_swapped, l_inverse_adjoint, -l_inverse_adjoint)
+        places, local_rows = owned(block.rows, indices)
+        ld[local_rows] = pivot_rows[places]
+        left[local_rows] = d.divide_panel(pivot_rows[places])
+        self.swaps[indices] = ~self.swaps[indices]
+
+        right = conjugate(summed_rows(ld, block.rows, block.column_indices, "F"))
+        return Exchange(indices, indices, left, right)

@@ -8,190 +8,297 @@ also waits for its receivers, as in MPI's rendezvous protocol. A rank's link car
 import heapq
 import itertools
 import math
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 from distpolar.errors import InputError
 from distpolar.runtime.timeline import Message, Node, Work
 
-CAUSES = ("BLAS", "Python", "waiting for other ranks", "network")
-_LONGEST_EAGER_MESSAGE, _TIME_SLICE = 1 << 14, 1e-3
+_BLAS = "BLAS"
+_PYTHON = "Python"
+_WAITING = "waiting for other ranks"
+_NETWORK = "network"
+CAUSES = (_BLAS, _PYTHON, _WAITING, _NETWORK)
+
+# A message of up to this many bytes leaves without waiting for its receivers.
+_LONGEST_EAGER_MESSAGE = 1 << 14
+# The calling thread has the core to itself for this many seconds when it interrupts the worker.
+_TIME_SLICE = 1e-3
 
 
 class Network(NamedTuple):
-    """Seconds for each message, and bytes per second of each rank's link."""
+    """A network, with its seconds for each message, and the bytes per second of each rank's link."""
 
     latency: float
     bandwidth: float
 
 
 class Replayed(NamedTuple):
-    """`causes` are the mean seconds of a rank for each of `CAUSES`, and add up to `seconds`."""
+    """The time of a replay. `causes` has a rank's mean seconds for each of `CAUSES`, which add up to it."""
 
     seconds: float
     causes: dict[str, float]
 
 
 class _Meeting:
-    """The latest time at which one of the ranks that a message needs has posted it."""
+    """The ranks that have to post a message before it can leave.
+
+    `missing` of them have not posted it yet, and the last that has did so at `time`. `waiting` are the
+    actions to take once none is missing.
+    """
 
     def __init__(self, missing: int) -> None:
-        self.missing, self.time = missing, 0.0
+        self.missing = missing
+        self.time = 0.0
         self.waiting: list[Callable[[], None]] = []
 
 
 class _Simulation:
+    """A clock with a queue of events, and the meetings of all ranks."""
+
     def __init__(self, network: Network) -> None:
-        self.network, self.now = network, 0.0
-        self.meetings: dict[Hashable, _Meeting] = {}
+        self.network = network
+        self.now = 0.0
+        self._meetings: dict[Hashable, _Meeting] = {}
+        # A heap of (time, serial number, action). Events of the same time keep their order.
         self._events: list[tuple[float, int, Callable[[], None]]] = []
-        self._order = itertools.count()
+        self._serial_numbers = itertools.count()
 
     def at(self, time: float, action: Callable[[], None]) -> None:
-        heapq.heappush(self._events, (time, next(self._order), action))
+        """Schedule an action."""
+        heapq.heappush(self._events, (time, next(self._serial_numbers), action))
 
     def meet(self, key: Hashable, parties: int, *, arrives: bool) -> _Meeting:
-        meeting = self.meetings.setdefault(key, _Meeting(parties))
+        """Return the meeting with this key. A rank that `arrives` is one of the `parties` that it needs."""
+        meeting = self._meetings.setdefault(key, _Meeting(parties))
         if arrives:
-            meeting.missing, meeting.time = meeting.missing - 1, self.now
-            while not meeting.missing and meeting.waiting:
-                self.at(self.now, meeting.waiting.pop())
+            meeting.missing -= 1
+            meeting.time = self.now
+            if meeting.missing == 0:
+                while meeting.waiting:
+                    self.at(self.now, meeting.waiting.pop())
         return meeting
 
     def run(self) -> None:
+        """Take the actions in the order of their times, until none is left."""
         while self._events:
             self.now, _, action = heapq.heappop(self._events)
             action()
 
 
+def _link_bytes(message: Message) -> float:
+    """The bytes that occupy a rank's link, which sends and receives at the same time."""
+    sent = sum(size for size in message.sizes if size > 0)
+    received = -sum(size for size in message.sizes if size < 0)
+    return max(sent, received)
+
+
+def _latencies(message: Message) -> int:
+    """The number of latencies: one for an exchange, and one for each level of a collective's tree."""
+    if message.kind == "exchange":
+        return 1
+    return math.ceil(math.log2(len(message.ranks)))
+
+
 class _Rank:
+    """One rank: a calling thread and a worker that share a core, and a link to the network.
+
+    The calling thread is a generator, which pauses at each `yield` until an event continues it. A task is
+    known by its place in the current graph. `ended` is NaN until the rank has finished.
+    """
+
     def __init__(self, simulation: _Simulation, rank: int, timeline: dict[str, Any]) -> None:
-        self._simulation, self._rank = simulation, rank
-        self._messages = [Message(*message) for message in timeline["messages"]]
-        self._counts: Counter[Hashable] = Counter()
-        self._posted: dict[int, tuple[float, list[_Meeting]]] = {}
-        self.causes, self.ended = dict.fromkeys(CAUSES, 0.0), math.nan
-        # The core is busy until `_core_free`, and the worker's task ends then if there is one.
-        self._core_free = self._link_free = 0.0
+        self._simulation = simulation
+        self._rank = rank
+        self.causes = dict.fromkeys(CAUSES, 0.0)
+        self.ended = math.nan
+
+        # The core and the link are busy until these times. The worker's task ends when the core is free.
+        self._core_free = 0.0
+        self._link_free = 0.0
+
+        # The current graph. For each task: those that follow it, and how many before it have not finished.
+        self._nodes: list[Node] = []
+        self._successors: list[list[int]] = []
+        self._blockers: list[int] = []
+        # The worker's task, and a heap of (may wait, place) for the tasks that it could take next.
         self._working: int | None = None
         self._ready: list[tuple[bool, int]] = []
-        self._awaits_a_task = False
+        self._awaits_worker = False
+
+        # For each message under way: when it was posted, and the meetings that it waits for.
+        self._messages = [Message(*message) for message in timeline["messages"]]
+        self._posted: dict[int, tuple[float, list[_Meeting]]] = {}
+        self._messages_on_channel: Counter[Hashable] = Counter()
+
         self._calling_thread = self._program(timeline["graphs"])
         simulation.at(0.0, self._continue)
 
     def _continue(self) -> None:
+        """Run the calling thread until it pauses again."""
         next(self._calling_thread, None)
 
-    def _occupy_core(self, work: Work) -> float:
-        self.causes["BLAS"] += work.blas
-        self.causes["Python"] += work.python
+    def _occupy_core(self, work: Work) -> None:
+        """Add this work to what the core has to do."""
+        self.causes[_BLAS] += work.blas
+        self.causes[_PYTHON] += work.python
         self._core_free = max(self._core_free, self._simulation.now) + work.blas + work.python
-        return work.blas + work.python
 
     def _interrupt_worker(self, work: Work) -> float:
-        """The seconds until the calling thread has done this. After one time slice, both share the core."""
-        remaining = max(0.0, self._core_free - self._simulation.now)
-        seconds = self._occupy_core(work)
-        return seconds + min(remaining, max(0.0, seconds - _TIME_SLICE))
+        """Give the calling thread this work, and return the seconds until it is done.
+
+        After one time slice, both threads share the core, for as long as the worker has work left.
+        """
+        left_for_worker = max(0.0, self._core_free - self._simulation.now)
+        self._occupy_core(work)
+        seconds = work.blas + work.python
+        beyond_slice = max(0.0, seconds - _TIME_SLICE)
+        return seconds + min(left_for_worker, beyond_slice)
+
+    def _offer_to_worker(self, place: int) -> None:
+        """Queue a task if it is ready and the worker's. Urgent tasks come first, and then the earliest."""
+        node = self._nodes[place]
+        if self._blockers[place] == 0 and not node.communicates:
+            may_wait = not node.urgent
+            heapq.heappush(self._ready, (may_wait, place))
 
     def _start_worker(self) -> None:
-        if self._working is None and self._ready:
-            self._working = heapq.heappop(self._ready)[1]
-            for work in self._nodes[self._working].works:
-                self._occupy_core(Work(*work))
-            self._simulation.at(self._core_free, self._end_worker)
+        """Start the next task, if the worker is idle and one is ready."""
+        if self._working is not None or not self._ready:
+            return
+        _, place = heapq.heappop(self._ready)
+        self._working = place
+        for work in self._nodes[place].works:
+            self._occupy_core(Work(*work))
+        self._simulation.at(self._core_free, self._end_worker)
 
     def _end_worker(self) -> None:
+        """End the worker's task, or put that off if the calling thread has taken the core meanwhile."""
         if self._core_free > self._simulation.now:
             self._simulation.at(self._core_free, self._end_worker)
             return
-        assert self._working is not None
-        finished, self._working = self._working, None
-        self._release(finished)
-        if self._awaits_a_task:
-            self._awaits_a_task = False
+        finished = self._working
+        assert finished is not None
+        self._working = None
+        self._release_successors(finished)
+        if self._awaits_worker:
+            self._awaits_worker = False
             self._continue()
 
-    def _release(self, place: int) -> None:
-        for later in self._successors[place]:
+    def _release_successors(self, finished: int) -> None:
+        for later in self._successors[finished]:
             self._blockers[later] -= 1
-            if not self._blockers[later] and not self._nodes[later].communicates:
-                heapq.heappush(self._ready, (not self._nodes[later].urgent, later))
+            self._offer_to_worker(later)
         self._start_worker()
 
-    def _meeting(self, channel: Hashable, parties: int, arrives: bool) -> _Meeting:
-        """Transfers are in the same order on all ranks, so counting them matches them."""
-        self._counts[channel] += 1
-        return self._simulation.meet((channel, self._counts[channel]), parties, arrives=arrives)
+    def _next_meeting(self, channel: Hashable, *, parties: int, arrives: bool) -> _Meeting:
+        """The meeting for the next message on a channel, which is a pair or a team of ranks.
+
+        Transfers are in the same order on all ranks, so counting them matches them.
+        """
+        self._messages_on_channel[channel] += 1
+        key = (channel, self._messages_on_channel[channel])
+        return self._simulation.meet(key, parties, arrives=arrives)
+
+    def _meeting_with(self, peer: int, size: int) -> _Meeting:
+        """The meeting for one part of an exchange. `size` is positive if this rank sends it."""
+        sends = size > 0
+        channel = (self._rank, peer) if sends else (peer, self._rank)
+        if abs(size) > _LONGEST_EAGER_MESSAGE:
+            return self._next_meeting(channel, parties=2, arrives=True)
+        return self._next_meeting(channel, parties=1, arrives=sends)
+
+    def _meetings_of(self, message: Message) -> list[_Meeting]:
+        """Join the meetings of a message. A short one needs only its sender, and any other all its ranks."""
+        if message.kind == "exchange":
+            parts = zip(message.ranks, message.sizes, strict=True)
+            return [self._meeting_with(peer, size) for peer, size in parts]
+        team = frozenset(message.ranks)
+        if message.kind == "broadcast" and message.sizes[0] <= _LONGEST_EAGER_MESSAGE:
+            is_root = self._rank == message.ranks[0]
+            return [self._next_meeting(team, parties=1, arrives=is_root)]
+        return [self._next_meeting(team, parties=len(message.ranks), arrives=True)]
 
     def _post(self, number: int) -> None:
-        (kind, ranks, sizes), rank, meetings = self._messages[number], self._rank, []
-        if kind == "exchange":
-            for peer, size in zip(ranks, sizes, strict=True):
-                is_long = abs(size) > _LONGEST_EAGER_MESSAGE
-                channel = (rank, peer) if size > 0 else (peer, rank)
-                meetings.append(self._meeting(channel, 1 + is_long, is_long or size > 0))
-        elif kind == "broadcast" and sizes[0] <= _LONGEST_EAGER_MESSAGE:
-            meetings.append(self._meeting(frozenset(ranks), 1, rank == ranks[0]))
-        else:
-            meetings.append(self._meeting(frozenset(ranks), len(ranks), True))
-        self._posted[number] = self._simulation.now, meetings
+        meetings = self._meetings_of(self._messages[number])
+        self._posted[number] = (self._simulation.now, meetings)
 
     def _await(self, number: int) -> Iterator[None]:
-        simulation, (kind, ranks, sizes) = self._simulation, self._messages[number]
-        posted, meetings = self._posted.pop(number)
+        """Pause the calling thread until this message has crossed the network."""
+        simulation = self._simulation
+        message = self._messages[number]
+
+        # It starts when the last rank that it needs has posted it.
+        start, meetings = self._posted.pop(number)
         for meeting in meetings:
             if meeting.missing:
                 meeting.waiting.append(self._continue)
                 yield
-        start = max(posted, *(meeting.time for meeting in meetings))
-        volume = max(sum(size for size in sizes if size > 0), -sum(size for size in sizes if size < 0))
-        self._link_free = max(self._link_free, start) + volume / simulation.network.bandwidth
-        levels = 1 if kind == "exchange" else math.ceil(math.log2(len(ranks)))
-        end = max(simulation.now, self._link_free + levels * simulation.network.latency)
+            start = max(start, meeting.time)
+
+        self._link_free = max(self._link_free, start) + _link_bytes(message) / simulation.network.bandwidth
+        arrival = self._link_free + _latencies(message) * simulation.network.latency
+        end = max(simulation.now, arrival)
         simulation.at(end, self._continue)
         yield
-        self.causes["network"] += max(0.0, end - max(start, self._core_free))
+
+        # The network is the cause only of the time in which the message was under way and the core was idle.
+        idle_since = max(start, self._core_free)
+        self.causes[_NETWORK] += max(0.0, end - idle_since)
+
+    def _start_graph(self, graph: list[list[Any]]) -> None:
+        """Make this graph the current one, and start the worker on it."""
+        self._nodes = [Node(*node) for node in graph]
+        self._blockers = [len(node.after) for node in self._nodes]
+        self._successors = [[] for _ in self._nodes]
+        for place, node in enumerate(self._nodes):
+            for earlier in node.after:
+                self._successors[earlier].append(place)
+            self._offer_to_worker(place)
+        self._start_worker()
+
+    def _transfer(self, place: int) -> Iterator[None]:
+        """Run a task that communicates, once the worker has finished those before it."""
+        while self._blockers[place]:
+            self._awaits_worker = True
+            yield
+        for fields in self._nodes[place].works:
+            work = Work(*fields)
+            seconds = self._interrupt_worker(work)
+            self._simulation.at(self._simulation.now + seconds, self._continue)
+            yield
+            if work.posts is not None:
+                self._post(work.posts)
+            if work.awaits is not None:
+                yield from self._await(work.awaits)
+        self._release_successors(place)
 
     def _program(self, graphs: list[list[list[Any]]]) -> Iterator[None]:
-        """The calling thread. It pauses until an event continues it."""
-        simulation = self._simulation
+        """The calling thread. For each graph, it runs the transfers in order, and waits for the worker."""
         for graph in graphs:
-            self._nodes = nodes = [Node(*node) for node in graph]
-            self._blockers, self._successors = [len(node.after) for node in nodes], defaultdict(list)
-            for place, node in enumerate(nodes):
-                for earlier in node.after:
-                    self._successors[earlier].append(place)
-                if not node.after and not node.communicates:
-                    heapq.heappush(self._ready, (not node.urgent, place))
-            self._start_worker()
-            for place in (place for place, node in enumerate(nodes) if node.communicates):
-                while self._blockers[place]:
-                    self._awaits_a_task = True
-                    yield
-                for work in itertools.starmap(Work, nodes[place].works):
-                    simulation.at(simulation.now + self._interrupt_worker(work), self._continue)
-                    yield
-                    if work.posts is not None:
-                        self._post(work.posts)
-                    if work.awaits is not None:
-                        yield from self._await(work.awaits)
-                self._release(place)
+            self._start_graph(graph)
+            for place, node in enumerate(self._nodes):
+                if node.communicates:
+                    yield from self._transfer(place)
             while self._working is not None:
-                self._awaits_a_task = True
+                self._awaits_worker = True
                 yield
-        self.ended = simulation.now
+        self.ended = self._simulation.now
 
 
 def replay(timelines: Sequence[dict[str, Any]], network: Network) -> Replayed:
-    """The time of a run from each rank's `Timeline.as_dict`."""
+    """Simulate a run from each rank's `Timeline.as_dict`, and return its time."""
     simulation = _Simulation(network)
-    ranks = list(itertools.starmap(partial(_Rank, simulation), enumerate(timelines)))
+    ranks = [_Rank(simulation, rank, timeline) for rank, timeline in enumerate(timelines)]
     simulation.run()
     if any(math.isnan(rank.ended) for rank in ranks):
         raise InputError("the timelines do not belong to one run, since their transfers do not match")
+
     seconds = max(rank.ended for rank in ranks)
-    causes = {cause: sum(rank.causes[cause] for rank in ranks) / len(ranks) for cause in CAUSES}
-    return Replayed(seconds, causes | {CAUSES[2]: seconds - sum(causes.values())})
+    causes = {}
+    for cause in CAUSES:
+        causes[cause] = sum(rank.causes[cause] for rank in ranks) / len(ranks)
+    # No rank has counted its waiting, which is all of the remaining time.
+    causes[_WAITING] = seconds - sum(causes.values())
+    return Replayed(seconds, causes)

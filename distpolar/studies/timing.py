@@ -13,17 +13,27 @@ from distpolar.runtime.grid import default_shape
 
 _ENTRY_BYTES = 8
 # The estimates and checks multiply the matrix by this many vectors, in this many passes over it.
-_PROBE_VECTORS, _PROBE_PASSES = 184, 35
+_PROBE_VECTORS = 184
+_PROBE_PASSES = 35
+# On a p × q grid, each of those passes takes about this fraction of p + q + 2 messages.
+_PROBE_MESSAGE_FRACTION = 0.8
 # Copies of a rank's local array that the work before and after the iteration amounts to.
 _FIXED_PASSES = 16
 # Rates of triangular solves and of staircase updates, as fractions of a product's.
-_SOLVE_EFFICIENCY, _STAIRCASE_EFFICIENCY = 0.6, 0.88
+_SOLVE_EFFICIENCY = 0.6
+_STAIRCASE_EFFICIENCY = 0.88
+# The steps of a staircase are a block wide, but no wider than this.
+_WIDEST_STAIR = 128
 # The scheduling of one panel's tasks, and Python's part in them. Fitted to simulations on 16 and 64 ranks.
 _SECONDS_PER_PANEL = 4e-3
 
 
 class Machine(NamedTuple):
-    """Flops per second of one rank, bytes per second of memory and network, and seconds for each message."""
+    """The speeds that one rank sees.
+
+    `rate` is in flops per second, `memory` and the network's `bandwidth` in bytes per second, and `latency`
+    in seconds for each message.
+    """
 
     rate: float
     memory: float
@@ -50,98 +60,196 @@ class Costs(NamedTuple):
 
 
 def _imbalance(operation: Operation, blocks: int, p: int, q: int) -> float:
-    """The busiest rank's flops over the mean."""
+    """The busiest rank's flops over the mean, for a matrix of blocks × blocks on a p × q grid."""
     i, j = np.indices((blocks, blocks))
-    loads = np.bincount(
-        (i % p * q + j % q).ravel(), operation.load((i + 0.5) / blocks, (j + 0.5) / blocks).ravel()
-    )
-    return float(loads.max() / loads.sum() * p * q)
+    owners = (i % p) * q + j % q
+    # The load of a block is that at its centre.
+    block_loads = operation.load((i + 0.5) / blocks, (j + 0.5) / blocks)
+    rank_loads = np.bincount(owners.ravel(), weights=block_loads.ravel())
+    return float(rank_loads.max() / rank_loads.sum() * p * q)
+
+
+def _entries_received(operation: Operation, p: int, q: int, n: int, joined_width: int | None) -> float:
+    """The entries that the busiest rank receives, in units of n², on a p × q grid.
+
+    `joined_width` is that of a panel, if it joins several blocks.
+    """
+    # A rank receives its share of each panel that another process column, or process row, owns.
+    along_rows = operation.along_rows * (1 - 1 / q)
+    along_columns = operation.along_columns * (1 - 1 / p)
+    entries = along_rows / p + along_columns / q
+
+    # The busiest rank owns none of a transposed panel, unless the grid's sides have no common divisor.
+    to_rows = operation.to_rows
+    to_columns = operation.to_columns
+    if math.gcd(p, q) == 1:
+        to_rows *= 1 - 1 / q
+        to_columns *= 1 - 1 / p
+    entries += to_rows / p
+    entries += to_columns / q
+
+    if joined_width is not None:
+        # Such a panel is collected on one process row or column, and put back. So is its diagonal block.
+        ranks = p * q
+        entries += 2 * (along_rows + along_columns) / ranks
+        entries += 4 * joined_width / n / ranks
+    return entries
+
+
+def _messages_per_panel(operation: Operation, p: int, q: int, *, joins_blocks: bool) -> float:
+    """The messages that the busiest rank takes part in for each panel, on a p × q grid."""
+    common = math.gcd(p, q)
+    of_panels = 0.0
+    of_diagonal = 0.0
+    of_joining = 0.0
+    # A broadcast is one message. A transposed panel comes from q / common, or p / common, other ranks.
+    if q > 1:
+        if operation.along_rows:
+            of_panels += 1
+        if operation.to_rows:
+            of_panels += q / common
+        of_diagonal += 1
+        of_joining += 2
+    if p > 1:
+        if operation.along_columns:
+            of_panels += 1
+        if operation.to_columns:
+            of_panels += p / common
+        # The factor of a diagonal block goes down only its own process column, which is one in q.
+        of_diagonal += 1 / q
+        of_joining += 2
+
+    messages = of_panels
+    if operation.factors_diagonal:
+        messages += of_diagonal
+    if joins_blocks:
+        messages += of_joining
+    return messages
 
 
 def _operation_costs(operation: Operation, n: int, ranks: int, block: int) -> Costs:
-    (p, q), blocks = default_shape(ranks), -(-n // block)
+    """The costs of one distributed operation on a matrix of order n, with this block size."""
+    p, q = default_shape(ranks)
     width = panel_width(n, (p, q), block) if operation.solves else block
-    common = math.gcd(p, q)
-    # The busiest rank owns none of a transposed panel, unless the grid's sides have no common divisor.
-    entries = operation.along_rows * (1 - 1 / q) / p + operation.along_columns * (1 - 1 / p) / q
-    entries += operation.to_rows * (1 if common > 1 else 1 - 1 / q) / p
-    entries += operation.to_columns * (1 if common > 1 else 1 - 1 / p) / q
-    messages = (q > 1) * (bool(operation.along_rows) + bool(operation.to_rows) * q / common)
-    messages += (p > 1) * (bool(operation.along_columns) + bool(operation.to_columns) * p / common)
-    messages += operation.factors_diagonal * ((q > 1) + (p > 1) / q)
-    if width > block:
-        # A panel of several blocks is collected on one process row or column, and put back.
-        entries += 2 * (operation.along_rows * (1 - 1 / q) + operation.along_columns * (1 - 1 / p)) / ranks
-        entries += 4 * width / n / ranks
-        messages += 2 * ((q > 1) + (p > 1))
-    # A staircase also computes about half a block above the diagonal.
-    flops = operation.flops * n**3 * (1 + operation.lower * min(block, 128) / n) / ranks
+    joins_blocks = width > block
+
+    flops = operation.flops * n**3
+    if operation.lower:
+        # A staircase also computes about half a block above the diagonal.
+        flops *= 1 + min(block, _WIDEST_STAIR) / n
+    mean_flops = flops / ranks
+
+    # One process column shares the solves of a panel, and one rank factors its diagonal block.
+    panel_flops = operation.solves * n * n * width / p
+    if operation.factors_diagonal:
+        panel_flops += n * width**2
+
+    entries = _entries_received(operation, p, q, n, width if joins_blocks else None)
     return Costs(
-        mean_flops=flops,
-        flops=flops * _imbalance(operation, blocks, p, q),
-        panel_flops=operation.solves * n * n * width / p + operation.factors_diagonal * n * width**2,
+        mean_flops=mean_flops,
+        flops=mean_flops * _imbalance(operation, math.ceil(n / block), p, q),
+        panel_flops=panel_flops,
         bytes_received=_ENTRY_BYTES * entries * n * (n - block),
-        messages=-(-n // width) * messages,
+        messages=math.ceil(n / width) * _messages_per_panel(operation, p, q, joins_blocks=joins_blocks),
         bytes_touched=0,
     )
 
 
 def _other_costs(n: int, ranks: int, steps: Sequence[StepModel]) -> Costs:
-    """Estimates, checks and passes over the local array."""
+    """The costs of the estimates, the checks and the passes over the local array."""
     p, q = default_shape(ranks)
-    flops = 2 * _PROBE_VECTORS * n * n / ranks
-    passes = _FIXED_PASSES + _PROBE_PASSES + sum(s.passes for s in steps)
-    entries, messages = n * n / ranks / 2 + _PROBE_VECTORS * n, _PROBE_PASSES * 0.8 * (p + q + 2)
-    if ranks == 1:
-        entries = messages = 0.0
-    return Costs(flops, flops, 0, _ENTRY_BYTES * entries, messages, _ENTRY_BYTES * n * n / ranks * passes)
+    local_entries = n * n / ranks
+    probe_flops = 2 * _PROBE_VECTORS * n * n / ranks
+    passes = _FIXED_PASSES + _PROBE_PASSES + sum(step.passes for step in steps)
+
+    entries_received = 0.0
+    messages = 0.0
+    if ranks > 1:
+        # A rank receives about half a local array, and all of the probe vectors.
+        entries_received = local_entries / 2 + _PROBE_VECTORS * n
+        messages = _PROBE_PASSES * _PROBE_MESSAGE_FRACTION * (p + q + 2)
+    return Costs(
+        mean_flops=probe_flops,
+        flops=probe_flops,
+        panel_flops=0,
+        bytes_received=_ENTRY_BYTES * entries_received,
+        messages=messages,
+        bytes_touched=_ENTRY_BYTES * local_entries * passes,
+    )
 
 
 def _operations(steps: Sequence[StepModel], definite: bool) -> list[Operation]:
-    """A factorization checks the branch. Off the definite variant, two do, and one gives the lower bound."""
-    return [FACTORIZATION] * (1 if definite else 3) + [
-        operation for step in steps for operation in step.operations
-    ]
+    """All distributed operations of a solve: the factorizations around the iteration, and then its steps."""
+    # A factorization checks the branch. Off the definite variant, two do, and one gives the lower bound.
+    factorizations = 1 if definite else 3
+    operations = [FACTORIZATION] * factorizations
+    for step in steps:
+        operations.extend(step.operations)
+    return operations
 
 
 def costs(n: int, ranks: int, block: int, steps: Sequence[StepModel], definite: bool) -> Costs:
+    """The costs of a whole solve that takes these steps, for the order n and this block size."""
     parts = [_operation_costs(operation, n, ranks, block) for operation in _operations(steps, definite)]
-    return Costs(*np.sum([*parts, _other_costs(n, ranks, steps)], axis=0).tolist())
+    parts.append(_other_costs(n, ranks, steps))
+    totals = np.sum(parts, axis=0)
+    return Costs(*totals.tolist())
+
+
+def _network_seconds(work: Costs, machine: Machine, q: int) -> float:
+    """The time of the transfers. A broadcast among q ranks takes one latency for each level of its tree."""
+    levels = max(1.0, math.log2(q))
+    return work.bytes_received / machine.bandwidth + work.messages * levels * machine.latency
+
+
+def _exposed_fraction(updates: float, chain: float, ranks: int, panels: int) -> float:
+    """The fraction of a `chain` of panels that the `updates` do not hide, from the seconds of both.
+
+    With look-ahead, an operation takes as long as the slower of the two, plus one panel to start.
+    """
+    fraction = 0.0
+    if chain != 0:
+        fraction = max(1 - updates / chain, 0)
+    if ranks > 1:
+        fraction += 1 / panels
+    return fraction
 
 
 def seconds(
     n: int, ranks: int, block: int, steps: Sequence[StepModel], definite: bool, machine: Machine
 ) -> dict[str, float]:
-    """The time by its cause. `panels` and `network` are the parts that the updates do not hide.
+    """The time of a whole solve, by its cause.
 
-    With look-ahead, an operation takes as long as the slower of its updates and its chain of panels, in which
-    each panel is solved and then sent, plus one panel to start. A broadcast takes one latency for each level
-    of its tree.
+    Each panel of an operation is solved and then sent. "panels" and "network" are the parts of that chain
+    that the updates do not hide.
     """
-    q, panels = default_shape(ranks)[1], -(-n // panel_width(n, default_shape(ranks), block))
-    levels = max(1.0, math.log2(q))
-
-    def on_network(work: Costs) -> float:
-        return work.bytes_received / machine.bandwidth + work.messages * levels * machine.latency
+    p, q = default_shape(ranks)
+    panels = math.ceil(n / panel_width(n, (p, q), block))
 
     other = _other_costs(n, ranks, steps)
     total = {
         "products": other.flops / machine.rate,
         "panels": 0.0,
         "memory": other.bytes_touched / machine.memory,
-        "network": on_network(other),
+        "network": _network_seconds(other, machine, q),
     }
     for operation in _operations(steps, definite):
         work = _operation_costs(operation, n, ranks, block)
-        products = work.flops / machine.rate / (_STAIRCASE_EFFICIENCY if operation.lower else 1)
-        solves, network = work.panel_flops / machine.rate / _SOLVE_EFFICIENCY, on_network(work)
+        products = work.flops / machine.rate
+        if operation.lower:
+            products /= _STAIRCASE_EFFICIENCY
+        solves = work.panel_flops / machine.rate / _SOLVE_EFFICIENCY
+        network = _network_seconds(work, machine, q)
+
         exposed = 1.0
         if operation.look_ahead:
             # The process columns take turns at the solves, whose flops `products` has at too high a rate.
             products += (1 - _SOLVE_EFFICIENCY) * solves / q
-            exposed = max(1 - products / (solves + network or 1), 0) + (ranks > 1) / panels
+            exposed = _exposed_fraction(products, solves + network, ranks, panels)
+
         total["products"] += products
         total["panels"] += exposed * solves + panels * _SECONDS_PER_PANEL
         total["network"] += exposed * network
+        # Each byte that is received passes through the memory twice.
         total["memory"] += 2 * work.bytes_received / machine.memory
     return total

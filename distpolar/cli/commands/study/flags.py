@@ -12,7 +12,8 @@ from pathlib import Path
 from distpolar.choices import METHODS
 from distpolar.cli.flags import positive_integer
 
-DEFAULT_NETWORK = 5e-6, 1e9
+# The latency in seconds, and the bandwidth in bytes per second.
+DEFAULT_NETWORK = (5e-6, 1e9)
 
 
 def _network(text: str) -> tuple[float, float]:
@@ -24,12 +25,15 @@ def _network(text: str) -> tuple[float, float]:
 
 
 def add_launcher(parser: ArgumentParser) -> None:
-    nearby = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")])
-    launcher = shlex.quote(shutil.which("mpirun", path=nearby) or "mpirun")
+    """Add --mpirun. By default it is the launcher beside this Python, or else the one on the PATH."""
+    python_folder = str(Path(sys.executable).parent)
+    search_path = os.pathsep.join([python_folder, os.environ.get("PATH", "")])
+    launcher = shlex.quote(shutil.which("mpirun", path=search_path) or "mpirun")
     parser.add_argument("--mpirun", default=launcher, help="the launcher, with its flags")
 
 
 def add_study(parser: ArgumentParser, folder: Path) -> None:
+    """Add the flags of a study, whose results go to `folder` by default."""
     add = parser.add_argument
     add("--ranks", dest="rank_counts", type=positive_integer, nargs="+", default=[1, 2], metavar="P")
     add("--sizes", type=positive_integer, nargs="+", default=[1024], help="as for distpolar generate")
@@ -42,8 +46,12 @@ def add_study(parser: ArgumentParser, folder: Path) -> None:
     add("--threads", type=positive_integer, default=1, help="BLAS threads per rank")
     add("--repeats", type=positive_integer, default=3)
     add("--simulate", action="store_true", help="simulate the points that have more ranks than cores")
-    network = "of the simulation, in seconds and bytes per second (default: 5e-6,1e9)"
-    add("--network", type=_network, metavar="LATENCY,BANDWIDTH", help=network)
+    add(
+        "--network",
+        type=_network,
+        metavar="LATENCY,BANDWIDTH",
+        help="of the simulation, in seconds and bytes per second (default: 5e-6,1e9)",
+    )
     add("--submit", metavar="COMMAND", help="submits each run's script; {ranks} is filled in")
     add("--out", type=Path, default=folder, help="a folder (default: %(default)s)")
     add_launcher(parser)

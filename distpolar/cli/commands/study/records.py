@@ -9,20 +9,34 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+_PACKAGES = ("distpolar", "numpy", "scipy", "mpi4py", "dask")
+
+
+def _table_line(cells: Sequence[object]) -> str:
+    return "| " + " | ".join(map(str, cells)) + " |\n"
+
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    lines = [header, ["---"] * len(header), *rows]
-    return "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines)
+    """Format a table in Markdown."""
+    rule = ["---"] * len(header)
+    return "".join(_table_line(cells) for cells in [header, rule, *rows])
+
+
+def _processor() -> str:
+    """The processor's model where Linux names it, and else its architecture."""
+    cpuinfo = Path("/proc/cpuinfo")
+    if cpuinfo.exists():
+        for line in cpuinfo.read_text().splitlines():
+            if line.startswith("model name"):
+                return line.partition(":")[2].strip()
+    return platform.machine()
 
 
 def machine() -> dict[str, Any]:
-    cpuinfo = Path("/proc/cpuinfo")
-    lines = cpuinfo.read_text().splitlines() if cpuinfo.exists() else []
-    names = (line.partition(":")[2].strip() for line in lines if line.startswith("model name"))
-    # A checkout that is only on the path has no package metadata.
-    packages = "distpolar", "numpy", "scipy", "mpi4py", "dask"
-    versions = {name: import_module(name).__version__ for name in packages}
-    return {"processor": next(names, platform.machine()), "cores": os.cpu_count(), "versions": versions}
+    """Describe this machine: its processor, its cores, and the versions of the packages."""
+    # The modules are asked, since a checkout that is only on the path has no package metadata.
+    versions = {name: import_module(name).__version__ for name in _PACKAGES}
+    return {"processor": _processor(), "cores": os.cpu_count(), "versions": versions}
 
 
 def save(folder: Path, name: str, records: Any, text: str) -> None:

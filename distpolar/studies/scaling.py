@@ -1,0 +1,89 @@
+"""The formulas of a scaling study: the sizes of its points, and their speed-ups, measured and predicted.
+
+A series of points is compared with its base, the point with the fewest ranks. The work grows as the cube of
+the size.
+"""
+
+from typing import Any, NamedTuple
+
+from distpolar.iteration.kinds import step_model
+from distpolar.studies import timing
+from distpolar.studies.replay import Network
+
+# The contents of a run's --report.
+Report = dict[str, Any]
+
+
+class Timing(NamedTuple):
+    """The time that a matrix of this size takes on so many ranks."""
+
+    size: int
+    ranks: int
+    seconds: float
+
+
+def weak_size(base_size: int, base_ranks: int, ranks: int) -> int:
+    """The even size that gives each of `ranks` about as many flops as each rank has at the base."""
+    size = base_size * (ranks / base_ranks) ** (1 / 3)
+    return 2 * round(size / 2)
+
+
+def _work(size: int, base: Timing) -> float:
+    """The flops at this size, over those of the base."""
+    return (size / base.size) ** 3
+
+
+def speed_up(point: Timing, base: Timing) -> float:
+    """The work that the point does in a second, over that of the base."""
+    return base.seconds / point.seconds * _work(point.size, base)
+
+
+def efficiency(point: Timing, base: Timing) -> float:
+    """The speed-up, over the growth in the number of ranks."""
+    return speed_up(point, base) * base.ranks / point.ranks
+
+
+def ideal_seconds(size: int, ranks: int, base: Timing) -> float:
+    """The time at an efficiency of 1."""
+    return base.seconds * _work(size, base) / (ranks / base.ranks)
+
+
+def _machine_of(report: Report, network: Network | None) -> timing.Machine:
+    """The typical machine, with its cores and memory scaled to the rate of this run, and on this network."""
+    flops = sum(rank["flops"] for rank in report["ranks"])
+    computing_seconds = sum(rank["computing_seconds"] for rank in report["ranks"])
+    rate = flops / computing_seconds
+    typical = timing.TYPICAL_MACHINE
+    machine = typical._replace(rate=rate, memory=typical.memory * rate / typical.rate)
+    if network is None:
+        return machine
+    return machine._replace(latency=network.latency, bandwidth=network.bandwidth)
+
+
+def _modelled_seconds(report: Report, base: Report, machine: timing.Machine) -> float:
+    """The model's time for the steps of `base`, with the order, ranks and block size of `report`."""
+    structure = base["structure"]
+    pseudosymmetric = structure != "general"
+    definite = structure not in ("general", "pseudosymmetric")
+    steps = [step_model(step["kind"], definite, pseudosymmetric) for step in base["steps"]]
+
+    # Real blocks are iterated at half the order, and complex ones with twice the block size.
+    order = report["shape"][1]
+    block_size = report["block_size"]
+    if structure == "real blocks":
+        order //= 2
+    if structure == "complex blocks":
+        block_size *= 2
+    by_cause = timing.seconds(order, len(report["ranks"]), block_size, steps, definite, machine)
+    return sum(by_cause.values())
+
+
+def predicted_growth(report: Report, base: Report, network: Network | None) -> float | None:
+    """The model's time at the point of `report`, over that at `base`.
+
+    The model covers the steps of `sign` and `polar`. For any other run, this returns None.
+    """
+    if base["command"] not in ("sign", "polar") or not base["steps"]:
+        return None
+    machine = _machine_of(base, network)
+    return _modelled_seconds(report, base, machine) / _modelled_seconds(base, base, machine)

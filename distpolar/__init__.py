@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from distpolar.matrix.signature import signature
     from distpolar.runtime.grid import Grid
 
-# Loaded on first use, so that `--help` needs neither MPI nor SciPy.
+# The module of each name. It is loaded on first use, so that `--help` needs neither MPI nor SciPy.
 _MODULES = {
     "DistMatrix": "matrix.distmatrix",
     "Grid": "runtime.grid",
@@ -74,10 +74,12 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
+    """Import a public name or subpackage when it is first used."""
     if name in ("bse", "gallery"):
         return import_module(f"distpolar.{name}")
     if name in _MODULES:
-        return getattr(import_module(f"distpolar.{_MODULES[name]}"), name)
+        module = import_module(f"distpolar.{_MODULES[name]}")
+        return getattr(module, name)
     raise AttributeError(f"module 'distpolar' has no attribute {name!r}")
 
 

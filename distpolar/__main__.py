@@ -1,3 +1,5 @@
+"""The command line, as `python -m distpolar`."""
+
 import sys
 
 from distpolar.cli.main import main

@@ -31,6 +31,15 @@ exit status:
   4  stopped by a signal, with a checkpoint saved
   1  anything else"""
 
+# Each of these flags means something only together with another.
+_NEEDED_FLAGS = {
+    "size": "dry_run",
+    "ranks": "dry_run",
+    "dtype": "size",
+    "blocks": "size",
+    "checkpoint_interval": "checkpoint",
+}
+
 
 class HelpRequested(Exception):
     """Ends parsing at --help or --version. The exception's message is the text to print."""
@@ -50,103 +59,148 @@ class _Parser(ArgumentParser):
         raise HelpRequested(self.format_help().rstrip())
 
 
-def _add_generator(parser: ArgumentParser) -> None:
+def _add_polar(parser: ArgumentParser) -> None:
+    flags.add_input(parser)
+    flags.add_signatures(parser)
+    flags.add_solver(parser)
+
+
+def _add_sign(parser: ArgumentParser) -> None:
+    flags.add_input(parser)
+    flags.add_signatures(parser, columns=False)
+    flags.add_solver(parser)
+
+
+def _add_bse(parser: ArgumentParser) -> None:
+    flags.add_input(parser)
+    add_excitations(parser)
+    flags.add_solver(parser)
+    add_transition_energies(parser)
+
+
+def _add_spectrum(parser: ArgumentParser) -> None:
+    flags.add_input(parser)
+    add_spectrum(parser)
+    flags.add_output(parser, default=None)
+    flags.add_job(parser)
+    flags.add_checkpoints(parser)
+    flags.add_dry_run(parser)
+    add_transition_energies(parser)
+
+
+def _add_generate(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("kind", choices=KINDS, metavar="KIND", help=", ".join(KINDS))
-    size = "the order of the matrix, or of each excitonic block (default: %(default)s)"
-    add("--size", type=flags.positive_integer, default=200, metavar="N", help=size)
+    add(
+        "--size",
+        type=flags.positive_integer,
+        default=200,
+        metavar="N",
+        help="the order of the matrix, or of each excitonic block (default: %(default)s)",
+    )
     add("--condition", type=float, metavar="K", help="the condition number (default: 1e5)")
     add("--spacing", choices=("equal", "geometric"), help="spacing of the singular values (default: equal)")
     add("--seed", type=int, default=0, metavar="N", help="default: %(default)s")
     add("--dtype", choices=flags.DTYPES, default="float64", help="default: %(default)s")
+    flags.add_output(parser, default="KIND.h5", records=False)
+    flags.add_job(parser)
+
+
+def _add_convert(parser: ArgumentParser) -> None:
+    flags.add_input(parser, triangle=False)
+    flags.add_output(parser, default="INPUT's name with .h5, in this folder", records=False)
+    flags.add_job(parser)
+    add_transition_energies(parser)
+
+
+def _add_verify(parser: ArgumentParser) -> None:
+    parser.add_argument("result", type=flags.path, metavar="RESULT", help="a file that --out wrote")
+    flags.add_input(parser)
+    flags.add_signatures(parser)
+    excitations = parser.add_argument_group("excitations")
+    add_dipoles_and_unit(excitations.add_argument)
+    add_residual_tolerance(excitations.add_argument)
+    flags.add_job(parser)
+    add_transition_energies(parser)
+
+
+def _add_example(parser: ArgumentParser) -> None:
+    parser.add_argument("name", nargs="?", metavar="NAME", help="without it, the examples are listed")
+    parser.add_argument("--overwrite", action="store_true", help="replace a file that exists")
 
 
 def _parser() -> ArgumentParser:
     parser = _Parser(prog="distpolar", description=_ABOUT, epilog=_STATUSES)
     parser.add_argument("--version", action="store_true", help="show the version and exit")
-    parser.set_defaults(module="demo", quiet=False, checkpoint=None, dry_run=False)
-    parser.set_defaults(grid=None, block_size=None, look_ahead=None, workers=None)
+    # `main` reads these for every command, also for one that has no such flags.
+    parser.set_defaults(
+        module="demo",
+        quiet=False,
+        checkpoint=None,
+        dry_run=False,
+        grid=None,
+        block_size=None,
+        look_ahead=None,
+        workers=None,
+    )
     commands = parser.add_subparsers(title="commands", dest="command", metavar="COMMAND", prog="distpolar")
 
     def command(name: str, module: str) -> ArgumentParser:
-        """Add a command, which runs as `distpolar.cli.commands.MODULE.run(job)`."""
-        operands, purpose, about, example = COMMANDS[name]
-        usage, epilog = f"%(prog)s {operands} [options]", f"example:\n  {example}"
-        added = commands.add_parser(name, help=purpose, usage=usage, description=about, epilog=epilog)
-        added.set_defaults(module=module)
-        return added
+        """Add a command, which runs as `distpolar.cli.commands.MODULE.run(job)`, and return its parser."""
+        description = COMMANDS[name]
+        subparser = commands.add_parser(
+            name,
+            help=description.purpose,
+            usage=f"%(prog)s {description.operands} [options]",
+            description=description.about,
+            epilog=f"example:\n  {description.example}",
+        )
+        subparser.set_defaults(module=module)
+        return subparser
 
-    for name in ("polar", "sign"):
-        solver = command(name, "polar")
-        flags.add_input(solver)
-        flags.add_signatures(solver, columns=name == "polar")
-        flags.add_solver(solver)
-
-    bse = command("bse", "bse.command")
-    flags.add_input(bse)
-    add_excitations(bse)
-    flags.add_solver(bse)
-
-    spectrum = command("spectrum", "bse.spectrum")
-    flags.add_input(spectrum)
-    add_spectrum(spectrum)
-    flags.add_output(spectrum, None)
-    for add in (flags.add_job, flags.add_checkpoints, flags.add_dry_run):
-        add(spectrum)
-
-    generate = command("generate", "generate")
-    _add_generator(generate)
-    flags.add_output(generate, "KIND.h5", records=False)
-    flags.add_job(generate)
-
-    convert = command("convert", "convert")
-    flags.add_input(convert, triangle=False)
-    flags.add_output(convert, "INPUT's name with .h5, in this folder", records=False)
-    flags.add_job(convert)
-
-    verify = command("verify", "verify")
-    verify.add_argument("result", type=flags.path, metavar="RESULT", help="a file that --out wrote")
-    flags.add_input(verify)
-    flags.add_signatures(verify)
-    add_to_excitations = verify.add_argument_group("excitations").add_argument
-    add_dipoles_and_unit(add_to_excitations)
-    add_residual_tolerance(add_to_excitations)
-    flags.add_job(verify)
-
-    for reader in (bse, spectrum, convert, verify):
-        add_transition_energies(reader)
-
-    example = command("example", "example")
-    example.add_argument("name", nargs="?", metavar="NAME", help="without it, the examples are listed")
-    example.add_argument("--overwrite", action="store_true", help="replace a file that exists")
-
-    study = command("study", "study.command")
-    add_study(study, Path("study"))
+    _add_polar(command("polar", module="polar"))
+    _add_sign(command("sign", module="polar"))
+    _add_bse(command("bse", module="bse.command"))
+    _add_spectrum(command("spectrum", module="bse.spectrum"))
+    _add_generate(command("generate", module="generate"))
+    _add_convert(command("convert", module="convert"))
+    _add_verify(command("verify", module="verify"))
+    _add_example(command("example", module="example"))
+    add_study(command("study", module="study.command"), Path("study"))
     return parser
 
 
-def parse(argv: Sequence[str]) -> Namespace:
-    """Raises `InputError` for bad usage, and `HelpRequested` for --help and --version."""
-    arguments = _parser().parse_args(argv)
-    if vars(arguments).pop("version"):
-        raise HelpRequested(f"distpolar {__version__}")
-    given = {name for name, value in vars(arguments).items() if value is not None and value is not False}
-    if "method" in given:
+def _require_consistent_planning(present: set[str]) -> None:
+    """Check the flags of dry runs and checkpoints. `present` names the arguments that have a value."""
+    for name, needed in _NEEDED_FLAGS.items():
+        if name in present and needed not in present:
+            raise InputError(f"{flags.flag_of(name)} needs {flags.flag_of(needed)}")
+    if "size" in present and "input" in present:
+        raise InputError("give either INPUT or --size")
+
+
+def _require_consistent(arguments: Namespace) -> None:
+    """Raise `InputError` for flags that do not go together, and for a missing input."""
+    present = {name for name, value in vars(arguments).items() if value is not None and value is not False}
+    if "method" in present:
+        # The options check themselves when they are made.
         flags.options_of(arguments)
+    # Only the commands that solve have --ranks. The --size and --dtype of `generate` need no other flag.
     if "ranks" in arguments:
-        for name, needed in (
-            *((name, "dry_run") for name in ("size", "ranks")),
-            *((name, "size") for name in ("dtype", "blocks")),
-            ("checkpoint_interval", "checkpoint"),
-        ):
-            if name in given and needed not in given:
-                raise InputError(f"--{name} needs --{needed}".replace("_", "-"))
-        if {"size", "input"} <= given:
-            raise InputError("give either INPUT or --size")
-    if "column_inner_product" in given and "inner_product" not in given:
+        _require_consistent_planning(present)
+    if "column_inner_product" in present and "inner_product" not in present:
         raise InputError("--column-inner-product needs --inner-product")
-    if "inner_product" in given and given & {"signature", "column_signature"}:
+    if "inner_product" in present and not present.isdisjoint({"signature", "column_signature"}):
         raise InputError("give either signatures or inner products")
-    if "input" in arguments and not given & {"input", "size", "result"}:
+    if "input" in arguments and present.isdisjoint({"input", "size", "result"}):
         raise InputError(f"the input file is missing (see distpolar {arguments.command} --help)")
+
+
+def parse(argv: Sequence[str]) -> Namespace:
+    """Parse a command line. Raises `InputError` for bad usage, and `HelpRequested` for help and version."""
+    arguments = _parser().parse_args(argv)
+    if arguments.version:
+        raise HelpRequested(f"distpolar {__version__}")
+    del arguments.version
+    _require_consistent(arguments)
     return arguments

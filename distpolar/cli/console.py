@@ -7,14 +7,15 @@ import sys
 import time
 import warnings
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from typing import TextIO
 
 from distpolar.errors import InputWarning
 
 Rows = Iterable[tuple[str, str]]
 
-_PLAIN = str.maketrans(
+# What stands for each symbol on a stream that cannot encode it.
+_ASCII_SPELLINGS = str.maketrans(
     {
         "×": "x",
         "−": "-",
@@ -26,21 +27,43 @@ _PLAIN = str.maketrans(
         "‖": "||",
         "√": "sqrt ",
         "⋆": "*",
+        "·": "*",
+        "…": "...",
+        "Σ": "Sigma ",
+        "τ": "tau",
+        "κ": "kappa",
+        "ε": "eps",
+        "ω": "omega",
+        "ℓ": "l",
+        "ᴴ": "^H",
+        "ᵀ": "^T",
+        "²": "^2",
+        "³": "^3",
+        "₂": "_2",
+        "ₘ": "_m",
+        "ₙ": "_n",
+        "½": "1/2",
     }
-    | {"Σ": "Sigma ", "τ": "tau", "κ": "kappa", "ε": "eps", "ω": "omega", "ℓ": "l", "…": "...", "·": "*"}
-    | {"ᴴ": "^H", "ᵀ": "^T", "²": "^2", "³": "^3", "₂": "_2", "ₘ": "_m", "ₙ": "_n", "½": "1/2"}
 )
+# On a terminal, this returns to the start of the line and erases it.
+_ERASE_LINE = "\r\033[K"
+
+
+def _encodable(text: str, encoding: str) -> str:
+    """The text itself if it has this encoding, and else with its symbols spelled out or escaped."""
+    try:
+        text.encode(encoding)
+    except UnicodeError:
+        spelled_out = text.translate(_ASCII_SPELLINGS)
+        return spelled_out.encode(encoding, "backslashreplace").decode(encoding)
+    return text
 
 
 def emit(stream: TextIO | None, text: str) -> None:
     """Write and flush. Write errors are ignored, so that a closed pipe does not end the computation."""
     if stream is None:
         return
-    encoding = stream.encoding or "utf-8"
-    try:
-        text.encode(encoding)
-    except UnicodeError:
-        text = text.translate(_PLAIN).encode(encoding, "backslashreplace").decode(encoding)
+    text = _encodable(text, stream.encoding or "utf-8")
     try:
         stream.write(text)
         stream.flush()
@@ -51,20 +74,29 @@ def emit(stream: TextIO | None, text: str) -> None:
 
 
 class Console:
-    """A console prints only if it is `enabled`. A `quiet` one prints only to standard error."""
+    """The printed output of one rank.
+
+    It prints only if it is `enabled`. A `quiet` one prints only to standard error.
+    """
 
     def __init__(self, enabled: bool, quiet: bool = False) -> None:
-        self.enabled, self.quiet = enabled, quiet
+        self.enabled = enabled
+        self.quiet = quiet
         self._started = time.monotonic()
         self._terminal = sys.stdout is not None and sys.stdout.isatty() and os.environ.get("TERM") != "dumb"
-        self._transient = False
+        self._shows_status_line = False
 
     def _print(self, text: str) -> None:
-        if self.enabled and not self.quiet:
-            emit(sys.stdout, f"\r\033[K{text}" if self._transient else text)
-            self._transient = False
+        """Print to standard output, in place of any status line."""
+        if not self.enabled or self.quiet:
+            return
+        if self._shows_status_line:
+            text = _ERASE_LINE + text
+        emit(sys.stdout, text)
+        self._shows_status_line = False
 
     def say(self, text: str = "") -> None:
+        """Print a line."""
         self._print(f"{text}\n")
 
     def event(self, text: str) -> None:
@@ -74,23 +106,29 @@ class Console:
     def activity(self, text: str) -> None:
         """Print a status line. On a terminal the next line replaces it; a log keeps it."""
         if self._terminal:
-            self._print(f"{text} ..."[: shutil.get_terminal_size().columns - 1])
-            self._transient = True
+            # A line that wraps could not be erased.
+            width = shutil.get_terminal_size().columns - 1
+            self._print(f"{text} ..."[:width])
+            self._shows_status_line = True
         else:
             self.event(text)
 
     def table(self, rows: Rows) -> None:
+        """Print names and their values in two columns."""
         rows = list(rows)
         width = max(len(name) for name, _ in rows)
         self.say("\n".join(f"  {name:{width}}  {value}" for name, value in rows))
 
     def error(self, text: str) -> None:
+        """Erase any status line, and print to standard error."""
         self._print("")
         if self.enabled:
             emit(sys.stderr, f"distpolar: {text}\n")
 
 
 class _LogHandler(logging.Handler):
+    """A handler that passes the library's log on to a console."""
+
     def __init__(self, console: Console) -> None:
         super().__init__(logging.INFO)
         self._console = console
@@ -104,11 +142,15 @@ class _LogHandler(logging.Handler):
 
 @contextmanager
 def showing_log(console: Console) -> Iterator[None]:
-    """Print the library's remarks and warnings."""
-    logger, handler = logging.getLogger("distpolar"), _LogHandler(console)
-    with ExitStack() as stack, warnings.catch_warnings(action="ignore", category=InputWarning):
-        stack.callback(logger.setLevel, logger.level)
-        stack.callback(logger.removeHandler, handler)
-        logger.setLevel(logging.INFO)
-        logger.addHandler(handler)
-        yield
+    """Print the library's remarks and warnings within this context. Python's own `InputWarning` is hidden."""
+    logger = logging.getLogger("distpolar")
+    handler = _LogHandler(console)
+    previous_level = logger.level
+    logger.setLevel(logging.INFO)
+    logger.addHandler(handler)
+    try:
+        with warnings.catch_warnings(action="ignore", category=InputWarning):
+            yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(previous_level)

@@ -3,6 +3,7 @@
 import math
 import re
 from argparse import SUPPRESS, ArgumentParser, ArgumentTypeError, Namespace
+from dataclasses import fields
 from typing import NamedTuple
 
 from distpolar.choices import FORMS, METHODS, PIVOTINGS, SIDES, TRIANGLES, VERIFICATIONS
@@ -11,6 +12,8 @@ from distpolar.iteration.options import Options
 from distpolar.units import ELECTRONVOLTS
 
 DTYPES = ("float32", "float64", "complex64", "complex128")
+# ScaLAPACK's layout and BLAS count rows and blocks in 32 bits.
+_INTEGER_LIMIT = 2**31
 
 
 class Energies(NamedTuple):
@@ -20,30 +23,42 @@ class Energies(NamedTuple):
     in_ev: bool
 
 
-def in_unit(given: Energies | None, unit: str | None, flag: str) -> list[float]:
-    if given is None or not given.in_ev:
-        return list(given.values) if given else []
+def flag_of(name: str) -> str:
+    """The flag that sets this attribute of the parsed arguments."""
+    return "--" + name.replace("_", "-")
+
+
+def in_unit(energies: Energies | None, unit: str | None, flag: str) -> list[float]:
+    """The energies of a flag in the input's `unit`. The list is empty if the flag was not given."""
+    if energies is None:
+        return []
+    if not energies.in_ev:
+        return list(energies.values)
     if unit is None:
         raise InputError(f"{flag} is in eV, but the input's unit is not known; give it with --unit")
-    return [value / ELECTRONVOLTS[unit] for value in given.values]
+    return [value / ELECTRONVOLTS[unit] for value in energies.values]
 
 
-def one_in_unit(given: Energies | None, unit: str | None, flag: str) -> float | None:
-    return in_unit(given, unit, flag)[0] if given else None
+def one_in_unit(energy: Energies | None, unit: str | None, flag: str) -> float | None:
+    """The single energy of a flag in the input's `unit`, or None if the flag was not given."""
+    if energy is None:
+        return None
+    return in_unit(energy, unit, flag)[0]
 
 
 def positive_integer(text: str) -> int:
-    # ScaLAPACK's layout and BLAS count rows and blocks in 32 bits.
-    if not re.fullmatch(r"[0-9]{1,10}", text) or not 0 < int(text) < 2**31:
+    if not re.fullmatch(r"[0-9]{1,10}", text) or not 0 < int(text) < _INTEGER_LIMIT:
         raise ArgumentTypeError(f"expected a positive integer below 2^31, not {text!r}")
     return int(text)
 
 
 def whole_number(text: str) -> int:
+    """Parse a positive integer or 0."""
     return 0 if text == "0" else positive_integer(text)
 
 
 def _sides(text: str) -> list[int]:
+    """Parse the numbers of a shape such as 6x4."""
     return [positive_integer(side) for side in re.split("[xX×]", text)]
 
 
@@ -55,6 +70,7 @@ def _grid_shape(text: str) -> tuple[int, int]:
 
 
 def matrix_shape(text: str) -> tuple[int, int]:
+    """Parse rows x columns, or the order of a square matrix."""
     sides = _sides(text)
     if len(sides) > 2:
         raise ArgumentTypeError(f"expected an order, or rows x columns as in 6x4, not {text!r}")
@@ -80,66 +96,100 @@ def _seconds(text: str) -> float:
 
 
 def path(text: str) -> str:
+    """Accept any name of a file but the empty one."""
     if not text:
         raise ArgumentTypeError("the name is empty")
     return text
 
 
 def add_input(parser: ArgumentParser, *, triangle: bool = True) -> None:
-    group = parser.add_argument_group("input")
-    first = "a matrix, a file with both blocks A and B, or block A; FILE:/name picks an array"
-    group.add_argument("input", nargs="?", type=path, metavar="INPUT", help=first)
-    group.add_argument("second", nargs="?", type=path, metavar="B", help="the file of block B")
-    group.add_argument(
+    """Add the input files and how to read them; with `triangle`, also how to treat asymmetric blocks."""
+    add = parser.add_argument_group("input").add_argument
+    add(
+        "input",
+        nargs="?",
+        type=path,
+        metavar="INPUT",
+        help="a matrix, a file with both blocks A and B, or block A; FILE:/name picks an array",
+    )
+    add("second", nargs="?", type=path, metavar="B", help="the file of block B")
+    add(
         "--transposed", action="store_true", help="the file holds the transpose, as Fortran programs write it"
     )
-    shape = "the shape of a file that does not say: of INPUT and B, or else of the dipoles"
-    group.add_argument("--shape", type=matrix_shape, metavar="RxC", help=shape)
+    add(
+        "--shape",
+        type=matrix_shape,
+        metavar="RxC",
+        help="the shape of a file that does not say: of INPUT and B, or else of the dipoles",
+    )
     if triangle:
-        group.add_argument("--symmetrize", action="store_true", help="accept any asymmetry, by averaging")
-        group.add_argument("--triangle", choices=TRIANGLES, help="use one triangle of each block")
+        add("--symmetrize", action="store_true", help="accept any asymmetry, by averaging")
+        add("--triangle", choices=TRIANGLES, help="use one triangle of each block")
 
 
 def add_signatures(parser: ArgumentParser, *, columns: bool = True) -> None:
-    group = parser.add_argument_group("signature")
-    signs = "identity, half, P,Q or a file of ±1 (default: the one stored in INPUT, or else the identity)"
-    group.add_argument("--signature", type=path, metavar="SIGNS", help=signs)
+    """Add --signature and, with `columns`, the flags that only a polar decomposition has."""
+    add = parser.add_argument_group("signature").add_argument
+    add(
+        "--signature",
+        type=path,
+        metavar="SIGNS",
+        help="identity, half, P,Q or a file of ±1 (default: the one stored in INPUT, or else the identity)",
+    )
     parser.set_defaults(
         column_signature=None, inner_product=None, column_inner_product=None, side=None, form=None
     )
     if not columns:
         return
-    for flag, name, text in (
-        ("--column-signature", "SIGNS", "default: --signature for a square matrix, or else the identity"),
-        ("--inner-product", "FILE", "a matrix M with Mᴴ = αM, in place of a signature"),
-        ("--column-inner-product", "FILE", "the same for the columns (default: --inner-product)"),
-    ):
-        group.add_argument(flag, type=path, metavar=name, help=text)
-    group.add_argument("--side", choices=SIDES, help="left gives A = SW (default: right)")
-    group.add_argument("--form", choices=FORMS, help="bilinear transposes without conjugating")
+    add(
+        "--column-signature",
+        type=path,
+        metavar="SIGNS",
+        help="default: --signature for a square matrix, or else the identity",
+    )
+    add("--inner-product", type=path, metavar="FILE", help="a matrix M with Mᴴ = αM, in place of a signature")
+    add(
+        "--column-inner-product",
+        type=path,
+        metavar="FILE",
+        help="the same for the columns (default: --inner-product)",
+    )
+    add("--side", choices=SIDES, help="left gives A = SW (default: right)")
+    add("--form", choices=FORMS, help="bilinear transposes without conjugating")
 
 
 def add_iteration(parser: ArgumentParser) -> None:
+    """Add a flag for each field of `Options`."""
     add = parser.add_argument_group("iteration").add_argument
     add("--method", choices=METHODS, default=Options.method, metavar="NAME", help=", ".join(METHODS))
     add("--verify", choices=VERIFICATIONS, default=Options.verify, help="default: %(default)s")
     add("--no-verify", dest="verify", action="store_const", const="none", help="the same as --verify none")
     add("--bounds", type=_bounds, metavar="LOW,HIGH", help="bounds on the moduli of the eigenvalues of S")
-    most = Options.max_iterations
-    add("--max-iterations", type=positive_integer, default=most, metavar="N", help="default: %(default)s")
+    add(
+        "--max-iterations",
+        type=positive_integer,
+        default=Options.max_iterations,
+        metavar="N",
+        help="default: %(default)s",
+    )
     add("--tau", type=float, metavar="T", help="the bound on the entries of graph bases")
     add("--pivoting", choices=PIVOTINGS, default=Options.pivoting, help="default: %(default)s")
     add("--refine", action="store_true", help="correct a sign function to the level of rounding")
 
 
 def options_of(arguments: Namespace) -> Options:
-    return Options(**{name: getattr(arguments, name) for name in Options.__dataclass_fields__})
+    """The options of the iteration, from the flags of `add_iteration`."""
+    values = {field.name: getattr(arguments, field.name) for field in fields(Options)}
+    return Options(**values)
 
 
 def add_output(
     parser: ArgumentParser, default: str | None = "none is written", *, records: bool = True
 ) -> None:
-    """`default` says what happens without --out. A command that has an --out of its own passes None."""
+    """Add --out and --overwrite and, with `records`, the flags for reports and traces.
+
+    `default` says what happens without --out. A command that has an --out of its own passes None.
+    """
     add = parser.add_argument_group("output").add_argument
     if default:
         add("--out", type=path, metavar="FILE", help=f"an .h5 or .npy file (default: {default})")
@@ -152,12 +202,17 @@ def add_output(
 
 
 def add_job(parser: ArgumentParser) -> None:
+    """Add the flags for the grid, the threads, the memory check and the console."""
     add = parser.add_argument_group("job").add_argument
     add("--grid", type=_grid_shape, metavar="PxQ", help="the process grid (default: closest to square)")
     add("--block-size", type=positive_integer, metavar="N", help="default: chosen from order and grid")
     add("--look-ahead", type=whole_number, metavar="N", help="panels sent ahead of the update (default: 1)")
-    workers = "computing threads of a rank's task graphs (default: one for each core, where that pays)"
-    add("--workers", type=positive_integer, metavar="N", help=workers)
+    add(
+        "--workers",
+        type=positive_integer,
+        metavar="N",
+        help="computing threads of a rank's task graphs (default: one for each core, where that pays)",
+    )
     add("--no-memory-check", action="store_true", help="start even if the memory seems too small")
     add("--quiet", action="store_true", help="print only warnings and errors")
 
@@ -165,8 +220,12 @@ def add_job(parser: ArgumentParser) -> None:
 def add_checkpoints(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("checkpoints").add_argument
     add("--checkpoint", type=path, metavar="DIR", help="save checkpoints here; rerun the command to resume")
-    interval = "the least time between two checkpoints; 0 saves every step (default: from the time to save)"
-    add("--checkpoint-interval", type=_seconds, metavar="SECONDS", help=interval)
+    add(
+        "--checkpoint-interval",
+        type=_seconds,
+        metavar="SECONDS",
+        help="the least time between two checkpoints; 0 saves every step (default: from the time to save)",
+    )
 
 
 def add_dry_run(parser: ArgumentParser) -> None:
@@ -180,5 +239,8 @@ def add_dry_run(parser: ArgumentParser) -> None:
 
 def add_solver(parser: ArgumentParser) -> None:
     """Add the flags that a `SolverRun` reads, other than those of `add_input`."""
-    for add in (add_iteration, add_output, add_job, add_checkpoints, add_dry_run):
-        add(parser)
+    add_iteration(parser)
+    add_output(parser)
+    add_job(parser)
+    add_checkpoints(parser)
+    add_dry_run(parser)

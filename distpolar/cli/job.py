@@ -1,6 +1,5 @@
 """The context in which a command runs: its arguments, process grid, console and stop signals."""
 
-import math
 from argparse import Namespace
 from contextlib import ExitStack
 from dataclasses import dataclass, fields, replace
@@ -18,9 +17,10 @@ from distpolar.wording import plural
 
 @dataclass(frozen=True)
 class Job:
-    """`arguments` are the same on all ranks, and `console` prints only on rank 0.
+    """What a command is given to run with.
 
-    `cleanup` is closed when the command ends, however it ends.
+    `arguments` are the same on all ranks, and `console` prints only on rank 0. `cleanup` is closed when the
+    command ends, however it ends.
     """
 
     arguments: Namespace
@@ -35,30 +35,39 @@ class Job:
         return self.grid.everyone
 
     def resources(self) -> Resources:
-        """A dry run may plan for another job, and loads no library unless it has a launcher. Collective."""
-        given = self.arguments
-        recorded = bool(getattr(given, "timelines", None))
-        here = Resources.of(self.grid, given.block_size, checked=not given.no_memory_check, recorded=recorded)
-        if not given.dry_run:
-            return here
-        shape = given.grid or default_shape(given.ranks or self.grid.size)
-        if given.ranks and math.prod(shape) != given.ranks:
-            raise InputError(
-                f"a {shape[0]}x{shape[1]} grid needs {plural(math.prod(shape), 'rank')}, not {given.ranks}"
-            )
-        if math.prod(shape) == self.grid.size and self.grid.comm is not None:
-            return replace(here, grid_shape=shape)
-        return here.for_another_job(shape)
+        """The grid, memory and libraries to plan with. Collective.
+
+        A dry run may plan for another job, and loads no library unless it has a launcher.
+        """
+        arguments = self.arguments
+        of_this_job = Resources.of(
+            self.grid,
+            arguments.block_size,
+            checked=not arguments.no_memory_check,
+            recorded=bool(getattr(arguments, "timelines", None)),
+        )
+        if not arguments.dry_run:
+            return of_this_job
+
+        shape = arguments.grid or default_shape(arguments.ranks or self.grid.size)
+        rows, columns = shape
+        ranks = rows * columns
+        if arguments.ranks and ranks != arguments.ranks:
+            raise InputError(f"a {rows}x{columns} grid needs {plural(ranks, 'rank')}, not {arguments.ranks}")
+        if ranks == self.grid.size and self.grid.comm is not None:
+            return replace(of_this_job, grid_shape=shape)
+        return of_this_job.for_another_job(shape)
 
 
 def input_spec(arguments: Namespace) -> InputSpec:
-    given = {
-        field.name: getattr(arguments, field.name) for field in fields(InputSpec) if field.name in arguments
-    }
-    given["scissor"] = one_in_unit(given.get("scissor"), "hartree", "--scissor")
-    return InputSpec(**given)
+    """What to read and how, from those arguments that have the name of a field of `InputSpec`."""
+    names = [field.name for field in fields(InputSpec)]
+    values = {name: getattr(arguments, name) for name in names if name in arguments}
+    values["scissor"] = one_in_unit(values.get("scissor"), "hartree", "--scissor")
+    return InputSpec(**values)
 
 
 def layout(shape: tuple[int, int], block_size: int) -> str:
+    """Describe a grid and its block size, for a summary."""
     rows, columns = shape
     return f"{plural(rows * columns, 'rank')} as {rows} × {columns}, blocks of {block_size}"

@@ -23,6 +23,27 @@ from distpolar.wording import on_command_line
 _BARRIER_SECONDS = 15.0
 # A launcher may kill rank 0 as soon as another rank fails, so the others wait while rank 0 prints.
 _PRINT_DELAY_SECONDS = 1.5
+# The pause between two tests of the barrier.
+_POLL_SECONDS = 1e-3
+# The time that a launcher gets to forward a message before the job is aborted.
+_FORWARDING_SECONDS = 0.1
+
+_STDOUT_DESCRIPTOR = 1
+_STDERR_DESCRIPTOR = 2
+
+
+def _needs_mpi(arguments: Namespace) -> bool:
+    """Whether this process has to start MPI. Raises `InputError` for a study on several ranks."""
+    launch = current_launch()
+    if arguments.command == "study":
+        # It starts jobs of its own, which MPI's settings in this process would confuse.
+        if launch is not None and launch.size > 1:
+            raise InputError("a study starts its own jobs, so run it without a launcher")
+        return False
+    if launch is not None:
+        return True
+    # What solves nothing does not start MPI without a launcher, since some login nodes cannot.
+    return not arguments.dry_run and arguments.command != "example"
 
 
 class _Process:
@@ -32,7 +53,7 @@ class _Process:
         self.console = Console(enabled=launcher_rank() == 0)
         self.world: Any = None
 
-    def join(self) -> None:
+    def _start_mpi(self) -> None:
         from distpolar.runtime.mpi import load_mpi, require_joined_world
 
         require_joined_world()
@@ -40,60 +61,65 @@ class _Process:
         self.console.enabled = self.world.Get_rank() == 0
 
     def run(self, argv: Sequence[str], stop: StopRequest) -> None:
+        """Parse the command line, start MPI if it is needed, and run the command."""
         try:
-            request = parse(argv)
+            arguments = parse(argv)
         except InputError as error:
             # Other ranks may have been given a good command line, and would wait for this one.
             if current_launch() is not None:
                 with suppress(InputError):
-                    self.join()
+                    self._start_mpi()
             if self.world is not None:
                 self._dispatch(error, stop)
             raise
-        if request.checkpoint:
+        if arguments.checkpoint:
             stop.listen()
-        if request.command == "study":
-            # It starts jobs of its own, which MPI's settings in this process would confuse.
-            if (launch := current_launch()) and launch.size > 1:
-                raise InputError("a study starts its own jobs, so run it without a launcher")
-        # What solves nothing does not start MPI without a launcher, since some login nodes cannot.
-        elif current_launch() is not None or not (request.dry_run or request.command == "example"):
-            self.join()
-        self._dispatch(request, stop)
+        if _needs_mpi(arguments):
+            self._start_mpi()
+        self._dispatch(arguments, stop)
 
-    def _dispatch(self, request: Namespace | InputError, stop: StopRequest) -> None:
+    def _dispatch(self, parsed: Namespace | InputError, stop: StopRequest) -> None:
+        """Run the command if all ranks have parsed the same arguments, and else raise on all. Collective."""
         from distpolar.cli.job import Job, input_spec
         from distpolar.runtime.grid import Grid
         from distpolar.runtime.scheduling import scheduled
 
         grid = Grid.alone() if self.world is None else Grid(self.world)
-        first = grid.everyone.broadcast_object(request)
+        parsed_by_root = grid.everyone.broadcast_object(parsed)
         with grid.everyone.agreement():
-            if isinstance(request, InputError):
-                raise request
-            if repr(request) != repr(first):
+            if isinstance(parsed, InputError):
+                raise parsed
+            if repr(parsed) != repr(parsed_by_root):
                 raise InputError(f"ranks 0 and {grid.rank} were given different command lines")
-        if request.checkpoint:
+        arguments = parsed
+
+        if arguments.checkpoint:
+            # Starting MPI may have replaced the signal handlers.
             stop.listen()
-        if request.grid and not request.dry_run:
-            grid = Grid(self.world, request.grid)
-        self.console.quiet = request.quiet
-        command = import_module(f"distpolar.cli.commands.{request.module}")
-        schedule = scheduled(look_ahead=request.look_ahead, workers=request.workers)
+        if arguments.grid and not arguments.dry_run:
+            grid = Grid(self.world, arguments.grid)
+        self.console.quiet = arguments.quiet
+        command = import_module(f"distpolar.cli.commands.{arguments.module}")
+        schedule = scheduled(look_ahead=arguments.look_ahead, workers=arguments.workers)
         with grid.threads(), schedule, showing_log(self.console), ExitStack() as cleanup:
-            cleanup.callback(on_command_line.reset, on_command_line.set(True))
-            command.run(Job(request, input_spec(request), grid, self.console, stop, cleanup))
+            # While the command runs, messages spell options as flags.
+            token = on_command_line.set(True)
+            cleanup.callback(on_command_line.reset, token)
+            command.run(Job(arguments, input_spec(arguments), grid, self.console, stop, cleanup))
 
     def _all_reach_barrier(self) -> bool:
+        """Enter a barrier, and return whether all other ranks do so in time."""
         # The library uses duplicates of this communicator, so no other operation is pending on it.
-        barrier, deadline = self.world.Ibarrier(), time.monotonic() + _BARRIER_SECONDS
+        barrier = self.world.Ibarrier()
+        deadline = time.monotonic() + _BARRIER_SECONDS
         while not barrier.Test():
             if time.monotonic() > deadline:
                 return False
-            time.sleep(1e-3)
+            time.sleep(_POLL_SECONDS)
         return True
 
     def fail(self, error: BaseException) -> int:
+        """Report the error on one rank, and return the exit status. If only some failed, abort the job."""
         status = error.exit_status if isinstance(error, DistpolarError) else 1
         if self.world is None or self.world.Get_size() == 1:
             self.console.error(_message(error))
@@ -115,22 +141,34 @@ class _Process:
         try:
             time.sleep(_PRINT_DELAY_SECONDS * math.log2(1 + rank) / 2)
             self.console.enabled = True
-            self.console.error(_message(error, f" on rank {rank}"))
-            # Give the launcher time to forward the message, then suppress the MPI library's own.
-            time.sleep(0.1)
-            os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
+            self.console.error(_message(error, where=f" on rank {rank}"))
+            time.sleep(_FORWARDING_SECONDS)
+            # Suppress the MPI library's own message.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), _STDERR_DESCRIPTOR)
         finally:
             self.world.Abort(status)
 
 
 def _message(error: BaseException, where: str = "") -> str:
+    """What the user is told of an error. Only an unexpected one has a traceback."""
     if isinstance(error, DistpolarError):
         return str(error)
     if isinstance(error, KeyboardInterrupt):
         return "interrupted"
     if isinstance(error, MemoryError):
-        return f"out of memory{where}{f' ({error})' if str(error) else ''}; use more nodes"
-    return f"unexpected error{where}:\n{''.join(traceback.format_exception(error)).rstrip()}"
+        detail = f" ({error})" if str(error) else ""
+        return f"out of memory{where}{detail}; use more nodes"
+    trace = "".join(traceback.format_exception(error)).rstrip()
+    return f"unexpected error{where}:\n{trace}"
+
+
+def _print_to_launcher_pipe() -> None:
+    """Send the standard output of rank 0 straight to the launcher's pipe, if it has one."""
+    if launcher_rank() != 0:
+        return
+    pipe = open_launcher_pipe()
+    if pipe is not None:
+        os.dup2(pipe, _STDOUT_DESCRIPTOR)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -138,9 +176,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     process = _Process()
     with StopRequest() as stop:
         try:
-            if argv is None and launcher_rank() == 0 and (pipe := open_launcher_pipe()) is not None:
-                os.dup2(pipe, 1)
-            process.run(sys.argv[1:] if argv is None else argv, stop)
+            if argv is None:
+                _print_to_launcher_pipe()
+                argv = sys.argv[1:]
+            process.run(argv, stop)
         except HelpRequested as answer:
             process.console.say(str(answer))
         except (Exception, KeyboardInterrupt) as error:

@@ -6,7 +6,7 @@ import platform
 import socket
 from collections.abc import Mapping
 from itertools import groupby
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,37 +24,57 @@ _VERDICTS = {
     "full": "passed, in full",
     "none": "switched off: this result is NOT verified",
 }
+# A rank's share of the cores is a fraction. Its threads may exceed that by this much, for rounding.
+_CORE_ROUNDING = 1e-3
 
 
 def step_line(step: Step) -> str:
+    """The line of progress for one step of the iteration."""
     state = f"lower bound {step.lower_bound:.3g}" if step.defect is None else f"defect {step.defect:.1e}"
     return f"step {step.number:<3d}{step.kind:22}{state:22}{step.seconds:8.2f} s"
 
 
 def deviation_rows(deviation: float | None, of_blocks: bool = True) -> list[tuple[str, str]]:
-    if not of_blocks:
-        if not deviation:
-            return []
-        return [("matrix", f"symmetrized; it was off by {deviation:.1e} of its largest entry")]
+    """The row on how far the input was from its symmetry. There is none if that was not measured.
+
+    Blocks get a row even if they were exact, but a single matrix does not.
+    """
     if deviation is None:
         return []
-    text = f"symmetrized; they were off by {deviation:.1e} of the largest entry"
-    return [("blocks", text if deviation else "exactly Hermitian and symmetric")]
+    if deviation == 0:
+        return [("blocks", "exactly Hermitian and symmetric")] if of_blocks else []
+    if of_blocks:
+        return [("blocks", f"symmetrized; they were off by {deviation:.1e} of the largest entry")]
+    return [("matrix", f"symmetrized; it was off by {deviation:.1e} of its largest entry")]
+
+
+def _iterations_text(report: Report) -> str:
+    """The number of steps, and how many of each kind followed each other."""
+    if not report.steps:
+        return "0"
+    runs = []
+    for kind, steps in groupby(report.steps, key=lambda step: step.kind):
+        runs.append(f"{len(list(steps))} {kind}")
+    text = f"{report.iterations} ({', '.join(runs)})"
+    if report.resumed_iterations:
+        text += f"; {report.resumed_iterations} from the checkpoint"
+    return text
 
 
 def step_rows(report: Report) -> Rows:
+    """The rows on the method and the steps that it took."""
     yield "method", f"{report.method} ({report.structure})"
-    yield from (("abandoned", reason) for reason in report.abandoned)
+    for reason in report.abandoned:
+        yield "abandoned", reason
     if report.balanced:
         yield "balanced", "by powers of two; the errors below are those of D⁻¹AD"
-    kinds = ", ".join(f"{len(list(run))} {kind}" for kind, run in groupby(s.kind for s in report.steps))
-    resumed = f"; {report.resumed_iterations} from the checkpoint" if report.resumed_iterations else ""
-    yield "iterations", f"{report.iterations} ({kinds}){resumed}" if kinds else "0"
+    yield "iterations", _iterations_text(report)
     if report.refined:
         yield "refinement", "a correction lowered the residual, and was kept"
 
 
 def accuracy_rows(report: Report) -> list[tuple[str, str]]:
+    """The rows on the errors of the result, and on how they were checked."""
     return [
         ("residual", f"{report.residual:.1e} (tolerance {report.tolerance:.1e})"),
         ("orthogonality", f"{report.orthogonality:.1e} (‖W‖₂ is about {report.norm_w:.3g})"),
@@ -67,30 +87,40 @@ def iteration_rows(report: Report) -> list[tuple[str, str]]:
 
 
 def cost_rows(job: Job, report: Any) -> list[tuple[str, str]]:
-    """The summary's rows on grid, time and memory. `report` must have `seconds`, `ranks` and `block_size`."""
-    rate = sum(rank.flops for rank in report.ranks) / report.seconds / 1e9
+    """The rows on grid, time and memory. `report` must have `seconds`, `ranks` and `block_size`."""
+    flops = sum(rank.flops for rank in report.ranks)
+    rate = flops / report.seconds / 1e9
     peak = max(rank.peak_memory_bytes for rank in report.ranks)
-    threads = (
-        "more ranks than cores" if job.team.oversubscribed else f"{plural(blas_threads(), 'thread')} each"
-    )
+    threads = f"{plural(blas_threads(), 'thread')} each"
+    if job.team.oversubscribed:
+        threads = "more ranks than cores"
     return [
         ("grid", f"{layout(job.grid.shape, report.block_size)}; {threads}"),
         ("time", f"{report.seconds:.2f} s, at {rate:.3g} GFLOP/s; at most {format_bytes(peak)} on a rank"),
     ]
 
 
+class _Placement(NamedTuple):
+    """Where a rank runs, its BLAS threads, and its share of the node's cores."""
+
+    host: str
+    threads: int
+    cores: float
+
+
 def _environment(job: Job) -> dict[str, Any]:
     """The nodes, threads, cores and software versions of this run. Collective."""
-    mine = socket.gethostname(), blas_threads(), cores_per_rank(job.team)
-    hosts, threads, cores = zip(*job.team.allgather(mine), strict=True)
-    name, version = load_mpi().get_vendor()
+    placement = _Placement(socket.gethostname(), blas_threads(), cores_per_rank(job.team))
+    ranks = job.team.allgather(placement)
+    too_many_threads = any(rank.threads > rank.cores + _CORE_ROUNDING for rank in ranks)
+    vendor, version_parts = load_mpi().get_vendor()
+    version = ".".join(map(str, version_parts))
     return {
-        "nodes": len(set(hosts)),
-        "threads": min(threads),
-        "cores_per_rank": min(cores),
-        "oversubscribed": job.team.oversubscribed
-        or any(t > c + 1e-3 for t, c in zip(threads, cores, strict=True)),
-        "mpi_library": f"{name} {'.'.join(map(str, version))}",
+        "nodes": len({rank.host for rank in ranks}),
+        "threads": min(rank.threads for rank in ranks),
+        "cores_per_rank": min(rank.cores for rank in ranks),
+        "oversubscribed": job.team.oversubscribed or too_many_threads,
+        "mpi_library": f"{vendor} {version}",
         "python": platform.python_version(),
         "numpy": np.__version__,
     }
@@ -104,10 +134,18 @@ def _json_value(value: Any) -> Any:
         return {key: _json_value(entry) for key, entry in value.items()}
     if isinstance(value, list | tuple):
         return [_json_value(entry) for entry in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value
 
 
 def report_text(job: Job, report: Mapping[str, Any]) -> str:
     """The contents of --report. Collective."""
-    head = {"format_version": FORMAT_VERSION, "version": __version__, "command": job.arguments.command}
-    return json.dumps(_json_value({**head, **report, **_environment(job)}), indent=1, allow_nan=False) + "\n"
+    contents = {
+        "format_version": FORMAT_VERSION,
+        "version": __version__,
+        "command": job.arguments.command,
+        **report,
+        **_environment(job),
+    }
+    return json.dumps(_json_value(contents), indent=1, allow_nan=False) + "\n"

@@ -9,8 +9,10 @@ from distpolar.iteration.preparation import prepare_block_problem
 from distpolar.iteration.solve import solve
 from distpolar.runtime.counters import Meter
 
+# The order of blocks A and B.
+_ORDER = 256
 # Few panels mean few synchronizations, which are slow when there are more ranks than cores.
-_ORDER, _BLOCK_SIZE = 256, 64
+_BLOCK_SIZE = 64
 
 _NEXT = """
 Nothing was written. To go on, with or without mpirun -n RANKS in front:
@@ -23,16 +25,23 @@ Nothing was written. To go on, with or without mpirun -n RANKS in front:
 
 
 def run(job: Job) -> None:
+    """Compute the sign function of a small generated Hamiltonian, and say how to go on."""
     console = job.console
     console.say(
         f"The sign function of a generated excitonic Hamiltonian of order {2 * _ORDER}, by ΣDWH.\n"
         "Each step is two LDLIQR2 passes: Gram products, LDLᵀ factorizations and solves, as task graphs.\n"
     )
     a, b, _ = gallery.excitonic(_ORDER, grid=job.grid, block_size=_BLOCK_SIZE)
-    report = solve(
-        prepare_block_problem(a, b, True), Options("ldliqr2"), Meter(), lambda s: console.event(step_line(s))
-    ).report
+    problem = prepare_block_problem(a, b, sign_only=True)
+    solution = solve(
+        problem, Options(method="ldliqr2"), Meter(), progress=lambda step: console.event(step_line(step))
+    )
     console.say()
-    signature = "signature", block_signatures(_ORDER).text
-    console.table([signature, *iteration_rows(report), *cost_rows(job, report)])
+    console.table(
+        [
+            ("signature", block_signatures(_ORDER).text),
+            *iteration_rows(solution.report),
+            *cost_rows(job, solution.report),
+        ]
+    )
     console.say(_NEXT)

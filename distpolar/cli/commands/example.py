@@ -1,31 +1,40 @@
 """The command `example`. In a checkout, `cli/examples/` holds links to `examples/` and `launch/`."""
 
 from importlib.resources import files
+from typing import NamedTuple
 
 from distpolar.cli.job import Job
 from distpolar.errors import InputError
 from distpolar.io.results.outputs import write_small
 
-# Each example's file, and what to do with it.
+
+class _Example(NamedTuple):
+    """The name under which an example is written, and what to do with it."""
+
+    file: str
+    purpose: str
+
+
 _EXAMPLES = {
-    "benzene": ("benzene.npz", "a real Hamiltonian: distpolar bse benzene.npz"),
-    "pyscf": ("pyscf_excitations.py", "a program that takes its blocks from PySCF"),
-    "gpaw": ("gpaw_export.py", "a program that writes the Hamiltonian of GPAW's BSE for distpolar"),
-    "slurm": ("slurm.sbatch", "a Slurm template, with one rank for each core"),
-    "slurm-threads": ("slurm-threads.sbatch", "a Slurm template, with threads"),
-    "pbs": ("pbs.sh", "a PBS template, with one rank for each core"),
-    "pbs-threads": ("pbs-threads.sh", "a PBS template, with threads"),
+    "benzene": _Example("benzene.npz", "a real Hamiltonian: distpolar bse benzene.npz"),
+    "pyscf": _Example("pyscf_excitations.py", "a program that takes its blocks from PySCF"),
+    "gpaw": _Example("gpaw_export.py", "a program that writes the Hamiltonian of GPAW's BSE for distpolar"),
+    "slurm": _Example("slurm.sbatch", "a Slurm template, with one rank for each core"),
+    "slurm-threads": _Example("slurm-threads.sbatch", "a Slurm template, with threads"),
+    "pbs": _Example("pbs.sh", "a PBS template, with one rank for each core"),
+    "pbs-threads": _Example("pbs-threads.sh", "a PBS template, with threads"),
 }
 
 
 def run(job: Job) -> None:
-    given = job.arguments
-    if given.name is None:
-        job.console.table((name, purpose) for name, (_, purpose) in _EXAMPLES.items())
+    """Write the named example to the current folder, or list the examples."""
+    name = job.arguments.name
+    if name is None:
+        job.console.table((key, example.purpose) for key, example in _EXAMPLES.items())
         return
-    if given.name not in _EXAMPLES:
-        raise InputError(f"there is no example {given.name}, only {', '.join(_EXAMPLES)}")
-    file, purpose = _EXAMPLES[given.name]
-    content = files("distpolar.cli").joinpath("examples", given.name).read_bytes()
-    write_small(job.team, file, content, overwrite=given.overwrite)
-    job.console.say(f"Wrote {file}, {purpose}")
+    if name not in _EXAMPLES:
+        raise InputError(f"there is no example {name}, only {', '.join(_EXAMPLES)}")
+    example = _EXAMPLES[name]
+    content = files("distpolar.cli").joinpath("examples", name).read_bytes()
+    write_small(job.team, example.file, content, overwrite=job.arguments.overwrite)
+    job.console.say(f"Wrote {example.file}, {example.purpose}")

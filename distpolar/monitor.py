@@ -39,20 +39,20 @@ class Checkpoints:
         return None
 
     def load(self, stage: str) -> Snapshot | None:
-        """The snapshot if it is of this stage: on the problem's grid, with the problem's block size."""
+        """Return the snapshot if it is of this stage, on the problem's grid and with its block size."""
         return None
 
     def after_step(self, snapshot: Callable[[], Snapshot], *, last: bool = False) -> None:
         """Save within a stage, if a checkpoint is due. `last` marks the step that ends an iteration."""
 
     def after_stage(self, snapshot: Snapshot, *, only_to_stop: bool = False) -> None:
-        """Save a finished stage."""
+        """Save a finished stage: always, or `only_to_stop` if a rank was asked to."""
 
     def stop_if_asked(self, team: Team) -> None:
         """Stop without saving, where there is nothing to save. It is collective over `team` only."""
 
     def part(self, name: str, key: str) -> "Checkpoints":
-        """The checkpoints of a subproblem, beside these. A snapshot saved under another key is ignored."""
+        """Return the checkpoints of a subproblem, beside these. They ignore what another key has saved."""
         return self
 
     def discard(self) -> None:
@@ -60,10 +60,14 @@ class Checkpoints:
 
 
 class Tagged(Checkpoints):
-    """The checkpoints of a changed problem, in the place of the original's. Neither loads the other's."""
+    """The checkpoints of a changed problem, such as a balanced matrix, in the place of the original's.
+
+    The tag goes before the name of each stage, so neither problem loads the other's snapshots.
+    """
 
     def __init__(self, inner: Checkpoints, tag: str) -> None:
-        self._inner, self._tag = inner, f"{tag}: "
+        self._inner = inner
+        self._tag = f"{tag}: "
 
     def _tagged(self, snapshot: Snapshot) -> Snapshot:
         return snapshot._replace(stage=self._tag + snapshot.stage)
@@ -90,10 +94,14 @@ class Tagged(Checkpoints):
 
 @dataclass(frozen=True)
 class Monitor:
-    """`show` is called with a line of progress, on every rank that takes part in the work."""
+    """Where a computation saves its progress, and how it shows it.
+
+    `show` is called with a line of progress, on every rank that takes part in the work.
+    """
 
     checkpoints: Checkpoints = field(default_factory=Checkpoints)
     show: Callable[[str], object] = lambda line: None
 
     def part(self, name: str, key: str) -> "Monitor":
+        """Return the monitor of a subproblem, as `Checkpoints.part` does."""
         return replace(self, checkpoints=self.checkpoints.part(name, key))

@@ -1,11 +1,11 @@
 """An excitation solve from the blocks to its result: the pairs of H, those of A alone, and the report."""
 
-import math
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from distpolar.bse.correlation import correlation_energy
 from distpolar.bse.negative_energies import advising, shifted_to_definite
 from distpolar.bse.optics import Lines, lines_of
 from distpolar.bse.policy.attempts import excitation_attempts, tamm_dancoff_attempts
@@ -27,7 +27,6 @@ from distpolar.iteration.report import costs
 from distpolar.iteration.variants import block_structure
 from distpolar.kernels.arrays import Array
 from distpolar.matrix.distmatrix import DistMatrix
-from distpolar.matrix.elementwise import diagonal
 from distpolar.matrix.paired import Paired, Vectors, both_blocks
 from distpolar.monitor import Monitor
 from distpolar.runtime.counters import Meter
@@ -117,14 +116,6 @@ def _observed(eigenproblem: Eigenproblem, pairs: Pairs) -> _Observed:
         lines = lines_of(pairs.energies, scale * in_hartree(request.unit), request.dipoles, *pairs.vectors)
         strengths = _rounded(lines.strengths, x, "strengths")
     return _Observed(energies, strengths, lines._replace(energies=energies, strengths=strengths))
-
-
-def _correlation_energy(eigenproblem: Eigenproblem, energies: Array) -> float | None:
-    """Return ½(Σω − tr A), or None unless all energies are known."""
-    if len(energies) < eigenproblem.n:
-        return None
-    negated_diagonal = -diagonal(eigenproblem.h.first).real
-    return eigenproblem.problem.scale * (math.fsum([*energies, *negated_diagonal]) / 2)
 
 
 def _completed_facts(eigenproblem: Eigenproblem, outcome: Outcome, certificate_seconds: float) -> Facts:
@@ -229,12 +220,15 @@ def solve_excitations(
     reduced = pairs.kept.get("reduced")
     if reduced is not None:
         reduced.local *= problem.scale
+    correlation = None
+    if len(pairs.energies) == eigenproblem.n:
+        correlation = problem.scale * correlation_energy(eigenproblem.h.first, pairs.energies)
     x, y = both_blocks(pairs.vectors)
     return Excitations(
         energies=observed.energies,
         x=x,
         y=y,
-        correlation_energy=_correlation_energy(eigenproblem, pairs.energies),
+        correlation_energy=correlation,
         report=_report(eigenproblem, Outcome(pairs, facts), plan, clock, deviation),
         oscillator_strengths=observed.strengths,
         tamm_dancoff=tamm_dancoff,

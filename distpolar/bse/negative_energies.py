@@ -13,7 +13,7 @@ from distpolar.wording import option
 
 @contextmanager
 def advising(uncoupled: bool) -> Iterator[None]:
-    """Make the refusal of A alone name the way to its negative energies."""
+    """If block A alone is refused as not definite, add to the message how to get its negative energies."""
     try:
         yield
     except NotDefiniteError as error:
@@ -26,7 +26,9 @@ def advising(uncoupled: bool) -> Iterator[None]:
 
 
 def shifted_to_definite(problem: Problem, norm: float) -> tuple[Problem, float]:
-    """The problem for A + shift, and that shift. `norm` is an estimate of ‖A‖₂, which may be half too low."""
+    """Return the problem for A + shift, which is definite, and that shift. `norm` estimates ‖A‖₂."""
     assert isinstance(problem.a, Paired)
+    # The estimate may be half of the norm, and the power of two half of the estimate.
     shift = 4 * binary_scale(norm)
-    return replace(problem, a=Paired(add_to_diagonal(problem.a.first.copy(), shift), problem.a.second)), shift
+    shifted_a = add_to_diagonal(problem.a.first.copy(), shift)
+    return replace(problem, a=Paired(shifted_a, problem.a.second)), shift

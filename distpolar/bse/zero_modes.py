@@ -27,6 +27,8 @@ from distpolar.wording import option, plural
 
 # Every rank holds the null vectors whole.
 MOST_NULL_VECTORS = 128
+# An eigensolver gets the zero modes moved to this many times ‖H‖₂, which is above all other energies.
+MOVED_ENERGY = 2
 # The default tolerance is this fraction of a typical transition energy, which is above the noise of an SCF.
 _SCF_NOISE = 1e-6
 # Rounding errors move an eigenvalue of K by up to this many times ε ‖K‖₂.

@@ -11,14 +11,11 @@ from distpolar.bse.solvers.acceptance import verifier_for
 from distpolar.bse.solvers.eigenproblem import Eigenproblem
 from distpolar.bse.solvers.outcome import Outcome
 from distpolar.bse.verification.bounds import Certificate, certify
-from distpolar.bse.zero_modes import ZeroModes
+from distpolar.bse.zero_modes import MOVED_ENERGY, ZeroModes
 from distpolar.iteration.bounds import two_norm
 from distpolar.kernels.arrays import double_of
 from distpolar.matrix.paired import both_blocks, each_block
 from distpolar.matrix.redistribute import converted
-
-# The zero modes are moved to this many times ‖H‖₂, which is above all other energies.
-MOVED_ENERGY = 2
 
 
 def with_modes_moved(eigenproblem: Eigenproblem, modes: ZeroModes) -> Eigenproblem:

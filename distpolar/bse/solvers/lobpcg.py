@@ -19,7 +19,8 @@ import numpy as np
 
 from distpolar.bse.policy.attempts import fits_single_precision
 from distpolar.bse.policy.route_choice import products_per_step
-from distpolar.bse.policy.sizes import size_of, tracked_pairs
+from distpolar.bse.policy.sizes import size_of
+from distpolar.bse.solvers.block import Block
 from distpolar.bse.solvers.preconditioner import Eigensolver, Preconditioner
 from distpolar.bse.solvers.rayleigh_ritz import ritz_pairs
 from distpolar.errors import NotDefiniteError
@@ -31,12 +32,41 @@ from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import add_to_diagonal, combine, scale
 
 _EPS = epsilon(float)
+
+# The goal of a residual, relative to its own energy, is this many times the tolerance, up to a largest value.
+_GOAL_PER_TOLERANCE = 30
+_LARGEST_RELATIVE_GOAL = 5e-4
+# No residual is asked to be smaller than this, relative to ‖H‖₂.
+_SMALLEST_GOAL = 8 * _EPS
+
 # A pair is soft if its squared length exceeds this. It is then nearly parallel to its partner.
 _SOFT_LENGTH = 10
+# The projected problem is shifted if its energies span more than this ratio.
+_WIDE_RATIO = 100
+# A Ritz pair is all rounding if the damping makes up more than this share of the highest energy.
+_LARGEST_DAMPED_SHARE = 0.01
+# The damping takes the errors of MZ to be at least this. After each breakdown in double precision that is
+# raised by a factor, and it is a real breakdown once they are above the last value.
+_FIRST_LEAST_ERROR = 10 * _EPS
+_LEAST_ERROR_GROWTH = 20
+_LAST_LEAST_ERROR = 1000 * _EPS
+
+# The preconditioner's eigenvalues are raised to at least this fraction of the highest energy.
+_LEAST_FLOOR = 1e-6
+# A correction starts as this multiple of its first direction. So it keeps that direction even where M − ωΣ is
+# not positive along it, and conjugate gradients take no step.
+_FIRST_DIRECTION = 1e-8
 # A pair whose residual fell by this factor gets no column in P, which would cost more than it gains.
 _FAST_GAIN = 20
+# A residual has stalled if a step lowers it by less than this factor.
+_STALLED_GAIN = 1.2
 # Cancellation may let the errors of a column of P grow. Beyond this it is dropped.
 _LARGEST_STEP_ERROR = 1e-5
+
+# An error hides a quantity that is not this many times larger.
+_HIDDEN_RATIO = 30
+# MZ cannot be made more accurate if its errors are below this, relative to the lengths.
+_FRESH_ERROR = 4 * _EPS
 
 
 class Goal(NamedTuple):
@@ -46,35 +76,25 @@ class Goal(NamedTuple):
     norm: float
 
     def residuals(self, energies: Array, lengths: Array) -> Array:
-        """Beside a core level, that says little of a low energy. So it must be small beside that too."""
-        relative = min(30 * self.tolerance, 5e-4) * energies / lengths**2
-        return lengths * np.maximum(np.minimum(self.tolerance * self.norm, relative), 8 * _EPS * self.norm)
+        """Return the largest residual that each pair may have.
 
-
-class _Block(NamedTuple):
-    """Vectors and their `images` under M. `errors` estimates those of the images, relative to M."""
-
-    vectors: Array
-    images: Array
-    errors: Array
-
-    def scaled(self, columns: Array | slice, factors: Array) -> "_Block":
-        return _Block(*(part[..., columns] * factors[columns] for part in self))
-
-    def plus(self, other: "_Block", factors: Array) -> "_Block":
-        factors = factors.astype(self.vectors.real.dtype)
-        errors = np.hypot(self.errors, other.errors * factors)
-        return _Block(self.vectors + other.vectors * factors, self.images + other.images * factors, errors)
-
-    @classmethod
-    def joined(cls, *blocks: "_Block") -> "_Block":
-        """In the precision of the first."""
-        return cls(*(np.hstack(parts, dtype=parts[0].dtype) for parts in zip(*blocks, strict=True)))
+        Beside a core level, the norm says little of a low energy. So the residual must also be small beside
+        the pair's own Rayleigh quotient, ω / ‖z‖².
+        """
+        relative_goal = min(_GOAL_PER_TOLERANCE * self.tolerance, _LARGEST_RELATIVE_GOAL)
+        beside_energy = relative_goal * energies / lengths**2
+        beside_norm = self.tolerance * self.norm
+        return lengths * np.maximum(np.minimum(beside_norm, beside_energy), _SMALLEST_GOAL * self.norm)
 
 
 def _projection_error(errors: Array | float, order: int) -> Array | float:
-    """A bound on the errors of a projected matrix, relative to its diagonal."""
+    """Bound the errors of a projected matrix, relative to its diagonal, from the errors of its images."""
     return 8 * math.sqrt(order) * errors
+
+
+def _combined_errors(errors: Array, coefficients: Array) -> Array:
+    """Return the error of each linear combination of some images, whose errors are independent."""
+    return np.linalg.norm(errors[:, None] * abs(coefficients), axis=0)
 
 
 class Lobpcg:
@@ -86,20 +106,30 @@ class Lobpcg:
     """
 
     def __init__(self, pencil: Pencil, count: int, goal: Goal, eigensolver: Eigensolver) -> None:
-        self._pencil, self._goal, self._eigensolver = pencil, goal, eigensolver
-        self.count, self.products = count, 0
-        size = size_of(pencil.n, count, pencil.dtype, uncoupled=not pencil.coupled)
-        self.size, self._inner_steps = size, products_per_step(size, pencil.team.size)
-        in_range = fits_single_precision(goal.norm)
-        self._work = single_of(pencil.dtype) if in_range else pencil.dtype
-        pencil.expect_single_precision(in_range)
-        self._precondition = Preconditioner(pencil, tracked_pairs(count, pencil.n), self._work, eigensolver)
-        vectors, images, errors = self._multiplied(self._precondition.starts.astype(self._work))
-        self._z = _Block(vectors.astype(pencil.dtype), images.astype(pencil.dtype), errors)
-        self._steps: _Block | None = None
-        self._least_error = 10 * _EPS
-        self._gains = np.full(len(errors), np.inf)
-        self.energies = dots(pencil.team, self._z.vectors, self._z.images)
+        self._pencil = pencil
+        self._team = pencil.team
+        self._goal = goal
+        self._eigensolver = eigensolver
+        self.count = count
+        self.products = 0
+        self.size = size_of(pencil.n, count, pencil.dtype, uncoupled=not pencil.coupled)
+        self._products_per_step = products_per_step(self.size, pencil.team.size)
+
+        # W and P have this type.
+        in_single = fits_single_precision(goal.norm)
+        self._step_dtype = single_of(pencil.dtype) if in_single else pencil.dtype
+        pencil.expect_single_precision(in_single)
+        self._precondition = Preconditioner(pencil, self.size.tracked, self._step_dtype, eigensolver)
+
+        starts = self._multiplied(self._precondition.starts.astype(self._step_dtype))
+        self._z = Block(
+            starts.vectors.astype(pencil.dtype), starts.images.astype(pencil.dtype), starts.errors
+        )
+        self._p: Block | None = None
+        self._least_error = _FIRST_LEAST_ERROR
+        # The factor by which the last step has lowered each residual.
+        self._gains = np.full(self.size.tracked, np.inf)
+        self.energies = dots(self._team, self._z.vectors, self._z.images)
         self._measure()
 
     @property
@@ -111,6 +141,10 @@ class Lobpcg:
         return self._goal.residuals(self.energies, self.lengths)
 
     @property
+    def _is_soft(self) -> Array:
+        return self.lengths**2 >= _SOFT_LENGTH
+
+    @property
     def excess(self) -> Array:
         """Each residual as a multiple of its goal."""
         return self.residual_norms / self._goals
@@ -120,23 +154,26 @@ class Lobpcg:
         """The least Rayleigh quotient of M, and so an upper bound on its lowest eigenvalue."""
         return float((self.energies / self.lengths**2).min())
 
-    def _multiplied(self, vectors: Array, lengths: Array | float = 1) -> _Block:
+    def _multiplied(self, vectors: Array, lengths: Array | float = 1) -> Block:
+        """Multiply vectors of these lengths by M."""
         self.products += vectors.shape[1]
         errors = np.full(vectors.shape[1], epsilon(vectors.dtype)) * lengths
-        return _Block(vectors, self._pencil.times(vectors), errors)
+        return Block(vectors, self._pencil.times(vectors), errors)
 
     def _measure(self) -> None:
-        team = self._pencil.team
-        self._residuals = self._z.images - self.vectors * (self._pencil.signs.T * self.energies[:, None]).T
-        self.residual_norms, self.lengths = np.sqrt(
-            [dots(team, x, x) for x in (self._residuals, self.vectors)]
-        )
+        """Compute the residuals R = MZ − ΣZΩ, their norms, and the lengths of Z."""
+        # The transposes keep the array column-major, as Z is.
+        signed_energies = (self._pencil.signs.T * self.energies[:, None]).T
+        self._residuals = self._z.images - self.vectors * signed_energies
+        self.residual_norms = np.sqrt(dots(self._team, self._residuals, self._residuals))
+        self.lengths = np.sqrt(dots(self._team, self.vectors, self.vectors))
 
     def use_double(self) -> bool:
         """Go on in double precision. Returns whether that is a change."""
-        if self._work == self._pencil.dtype:
+        if self._step_dtype == self._pencil.dtype:
             return False
-        self._work, self._steps = self._pencil.dtype, None
+        self._step_dtype = self._pencil.dtype
+        self._p = None
         self._pencil.expect_single_precision(False)
         self.refresh()
         return True
@@ -145,139 +182,202 @@ class Lobpcg:
         """Compute MZ again, and make Z orthonormal, both in double precision."""
         self._z = self._multiplied(self.vectors, self.lengths)
         self._measure()
-        self._minimize(_Block(*(part[..., :0] for part in self._z)))
+        no_directions = self._z.columns(slice(0))
+        self._minimize(no_directions)
 
-    def _damping(self, block: _Block) -> Array:
-        """Where the basis is dependent, its projection is all rounding. Added to M, this keeps it unused."""
-        errors = np.hypot(block.errors, self._least_error + (self._z.errors / self.lengths).max())
-        sizes = dots(self._pencil.team, block.vectors, block.images) + self.energies[-1]
-        return _projection_error(errors, len(self.energies) + len(errors)) * sizes
+    def _damping(self, block: Block) -> Array:
+        """Return what is added to the diagonal of the projected M, for each column of the block.
 
-    def _projected(self, block: _Block, damping: Array) -> tuple[DistMatrix, DistMatrix]:
-        """The lower triangles of SᴴMS and SᴴΣS for S = [Z, block], in the precision of the block."""
-        pencil, z, tracked = self._pencil, self.vectors, len(self.energies)
+        Where the basis is dependent, its projection is all rounding. The damping is above that rounding, so
+        it keeps those directions unused.
+        """
+        error_of_z = self._least_error + (self._z.errors / self.lengths).max()
+        errors = np.hypot(block.errors, error_of_z)
+        diagonal = dots(self._team, block.vectors, block.images) + self.energies[-1]
+        order = len(self.energies) + len(errors)
+        return _projection_error(errors, order) * diagonal
+
+    def _projected(self, block: Block, damping: Array) -> tuple[DistMatrix, DistMatrix]:
+        """Return the lower triangles of SᴴMS and SᴴΣS for S = [Z, block], in the precision of the block."""
+        pencil = self._pencil
+        z = self.vectors
+        of_z = slice(len(self.energies))
+        of_block = slice(len(self.energies), None)
         basis = np.hstack([z, block.vectors], dtype=block.vectors.dtype)
-        m, sigma = (small_zeros(pencil.grid, basis.shape[1], z.dtype) for _ in range(2))
-        signed = pencil.signs * basis
-        store_inner(sigma[:tracked, :tracked], z, pencil.signs * z, lower=True)
-        store_inner(sigma[tracked:, :tracked], block.vectors, signed[:, :tracked])
-        store_inner(sigma[tracked:, tracked:], block.vectors, signed[:, tracked:], lower=True)
-        # As MZ = R + ΣZΩ, the errors in the column of a pair are relative to its own residual.
+        m = small_zeros(pencil.grid, basis.shape[1], z.dtype)
+        sigma = small_zeros(pencil.grid, basis.shape[1], z.dtype)
+
+        signed_basis = pencil.signs * basis
+        store_inner(sigma[of_z, of_z], z, pencil.signs * z, lower=True)
+        store_inner(sigma[of_block, of_z], block.vectors, signed_basis[:, of_z])
+        store_inner(sigma[of_block, of_block], block.vectors, signed_basis[:, of_block], lower=True)
+
+        # SᴴMZ = SᴴR + (SᴴΣZ) Ω. So the errors in the column of a pair are relative to its own residual.
         store_inner(m, basis, np.hstack([self._residuals, block.images], dtype=basis.dtype), lower=True)
-        combine(m[:, :tracked], 1, scale(sigma[:, :tracked].copy(), columns=self.energies), 1)
-        add_to_diagonal(m[tracked:, tracked:], damping)
+        combine(m[:, of_z], 1, scale(sigma[:, of_z].copy(), columns=self.energies), 1)
+        add_to_diagonal(m[of_block, of_block], damping)
         return m, sigma
 
-    def _ritz_pairs(self, block: _Block, damping: Array) -> tuple[Array, DistMatrix]:
-        highest, tracked = float(self.energies[-1]), len(self.energies)
+    def _ritz_pairs(self, block: Block, damping: Array) -> tuple[Array, DistMatrix]:
+        """Return the Ritz values for the basis [Z, block], and the coefficients of their vectors."""
+        tracked = len(self.energies)
+        highest = float(self.energies[-1])
         # A shift keeps a tiny energy from spoiling the others. It fails if its partner is in the basis.
-        if 100 * self.energies[0] < highest and self.lengths.max() ** 2 < _SOFT_LENGTH:
+        if _WIDE_RATIO * self.energies[0] < highest and not self._is_soft.any():
             with suppress(NotDefiniteError):
                 return ritz_pairs(*self._projected(block, damping), tracked, highest, self._eigensolver)
         return ritz_pairs(*self._projected(block, damping), tracked, 0, self._eigensolver)
 
-    def _minimize(self, block: _Block) -> _Block:
-        """The Rayleigh–Ritz step on Z and a block of unit vectors. Returns the block's part of the new Z."""
+    def _minimize(self, block: Block) -> Block:
+        """Take the Rayleigh–Ritz step on Z and a block of unit vectors. Returns P, the block's part of it."""
         damping = self._damping(block)
         energies, coefficients = self._ritz_pairs(block, damping)
-        tracked, z = len(self.energies), _Block(*map(np.empty_like, self._z))
-        steps = _Block(*(np.empty_like(new, part.dtype) for new, part in zip(z, block, strict=True)))
+        tracked = len(self.energies)
+        old = self._z
+        z = old.empty_like(old.vectors.dtype)
+        p = old.empty_like(block.vectors.dtype)
         for span, panel in column_panels(coefficients):
-            own, others = panel[:tracked], panel[tracked:].astype(block.vectors.dtype)
-            if self._pencil.team.any((damping @ abs(others) ** 2).max() > energies[-1] / 100):
+            of_old = panel[:tracked]
+            of_block = panel[tracked:].astype(block.vectors.dtype)
+            damped_energies = damping @ abs(of_block) ** 2
+            if self._team.any(damped_energies.max() > _LARGEST_DAMPED_SHARE * energies[-1]):
                 raise NotDefiniteError("a Ritz pair consists of rounding errors")
-            for old, part, new, step in zip(self._z[:2], block[:2], z[:2], steps[:2], strict=True):
-                gemm(1, part, others, 0, step[:, span])
-                new[:, span] = step[:, span]
-                gemm(1, old, own, 1, new[:, span])
-            steps.errors[span] = np.linalg.norm(block.errors[:, None] * abs(others), axis=0)
-            inherited = np.linalg.norm(self._z.errors[:, None] * abs(own), axis=0)
-            z.errors[span] = np.hypot(inherited, steps.errors[span])
-        self.energies, self._z = energies, z._replace(errors=self._pencil.team.max(z.errors))
+
+            # P = block · of_block, and the new Z = Z · of_old + P
+            gemm(1, block.vectors, of_block, 0, p.vectors[:, span])
+            z.vectors[:, span] = p.vectors[:, span]
+            gemm(1, old.vectors, of_old, 1, z.vectors[:, span])
+
+            # The same for their images, and for the errors of those.
+            gemm(1, block.images, of_block, 0, p.images[:, span])
+            z.images[:, span] = p.images[:, span]
+            gemm(1, old.images, of_old, 1, z.images[:, span])
+            p.errors[span] = _combined_errors(block.errors, of_block)
+            z.errors[span] = np.hypot(_combined_errors(old.errors, of_old), p.errors[span])
+        del old
+
+        self.energies = energies
+        self._z = z._replace(errors=self._team.max(z.errors))
         self._measure()
-        return steps._replace(errors=self._pencil.team.max(steps.errors))
+        return p._replace(errors=self._team.max(p.errors))
 
     def _unit_factors(self, x: Array) -> Array:
-        """What scales each column to unit length. It is 0 for a column that is too short for that."""
-        squares = dots(self._pencil.team, x, x)
-        usable = squares > np.finfo(x.dtype).tiny / epsilon(x.dtype)
-        return (usable / np.sqrt(np.where(usable, squares, 1))).astype(x.real.dtype)
+        """Return what scales each column to unit length. It is 0 for a column that is too short for that."""
+        squares = dots(self._team, x, x)
+        is_usable = squares > np.finfo(x.dtype).tiny / epsilon(x.dtype)
+        factors = np.zeros_like(squares)
+        factors[is_usable] = 1 / np.sqrt(squares[is_usable])
+        return factors.astype(x.real.dtype)
 
-    def _new_block(self, directions: Array) -> _Block:
-        """The directions, made Σ-orthogonal to Z. Its soft pairs would swamp them, and are left in."""
-        pencil, soft = self._pencil, self.lengths**2 >= _SOFT_LENGTH
-        z = (self.vectors[:, ~soft] if soft.any() else self.vectors).astype(directions.dtype, copy=False)
+    def _new_block(self, directions: Array) -> Block:
+        """Make the directions Σ-orthogonal to Z in place, and return them as a block of unit vectors.
+
+        Their parts along soft pairs are left in, since those long vectors would swamp them.
+        """
+        z = self.vectors
+        if self._is_soft.any():
+            z = z[:, ~self._is_soft]
+        z = z.astype(directions.dtype, copy=False)
         for span in panel_spans(directions.shape[1]):
-            gemm(-1, z, inner(pencil.team, z, pencil.signs * directions[:, span]), 1, directions[:, span])
+            # W ← W − Z (ZᴴΣW)
+            overlaps = inner(self._team, z, self._pencil.signs * directions[:, span])
+            gemm(-1, z, overlaps, 1, directions[:, span])
         return self._multiplied(directions * self._unit_factors(directions))
 
-    def _with_partners(self, block: _Block) -> _Block:
-        """An error along the partner of a soft pair has almost no residual, so W would not find it."""
-        if not (soft := self.lengths**2 >= _SOFT_LENGTH).any():
+    def _with_partners(self, block: Block) -> Block:
+        """Append the partners of the soft pairs. An error along those has almost no residual to show it."""
+        soft = self._is_soft
+        if not soft.any():
             return block
         partners = self._pencil.partners(self.vectors[:, soft] / self.lengths[soft])
-        return _Block.joined(block, self._multiplied(partners.astype(block.vectors.dtype)))
+        return block.joined(self._multiplied(partners.astype(block.vectors.dtype)))
 
-    def _corrections(self, pairs: Array) -> _Block:
-        """W, from a few steps of conjugate gradients on (M − ωΣ) w = r for each of these pairs."""
-        team, signs, real = self._pencil.team, self._pencil.signs, np.finfo(self._work).dtype
-        energies, highest = self.energies[pairs], self.energies[-1]
-        floors = np.maximum(
-            highest - energies, max(np.ptp(self.energies) / len(self.energies), 1e-6 * highest)
-        )
-        residuals = (self._residuals[:, pairs] * (highest / self.residual_norms[pairs])).astype(self._work)
+    def _floors(self, energies: Array) -> Array:
+        """Return the least eigenvalue that the preconditioner may have, for pairs of these energies."""
+        highest = self.energies[-1]
+        mean_spacing = np.ptp(self.energies) / len(self.energies)
+        return np.maximum(highest - energies, max(mean_spacing, _LEAST_FLOOR * highest))
+
+    def _corrections(self, pairs: Array) -> Block:
+        """Return W, from a few steps of conjugate gradients on (M − ωΣ) w = r for each of these pairs."""
+        team = self._team
+        real = np.finfo(self._step_dtype).dtype
+        energies = self.energies[pairs]
+        floors = self._floors(energies)
+        # The residuals get the size of an energy, so that single precision can hold them.
+        rescaling = self.energies[-1] / self.residual_norms[pairs]
+        residuals = (self._residuals[:, pairs] * rescaling).astype(self._step_dtype)
+
         direction = self._new_block(self._precondition(residuals, energies, floors))
-        # This keeps a pair's first direction even where M − ωΣ is not positive along it.
-        total = direction.scaled(slice(None), np.full(len(pairs), 1e-8, real))
-        for remaining in reversed(range(self._inner_steps)):
-            image = direction.images - signs * direction.vectors * energies.astype(real)
+        w = direction.scaled(np.full(len(pairs), _FIRST_DIRECTION, real))
+        for remaining in reversed(range(self._products_per_step)):
+            # α = dᴴr / dᴴ(M − ωΣ)d for the direction d, or 0 unless that curvature is positive.
+            image = direction.images - self._pencil.signs * direction.vectors * energies.astype(real)
             curvatures = dots(team, direction.vectors, image)
-            inverses = (curvatures > 0) / np.where(curvatures > 0, curvatures, 1)
-            sizes = dots(team, direction.vectors, residuals) * inverses
-            total = total.plus(direction, sizes)
+            reciprocals = np.divide(1, curvatures, out=np.zeros_like(curvatures), where=curvatures > 0)
+            alpha = dots(team, direction.vectors, residuals) * reciprocals
+            w = w.plus(direction, alpha)
             if remaining:
-                residuals -= image * sizes.astype(real)
-                new = self._new_block(self._precondition(residuals, energies, floors))
-                direction = new.plus(direction, -dots(team, new.vectors, image) * inverses)
-        return total.scaled(slice(None), self._unit_factors(total.vectors))
+                # The next direction is the preconditioned residual, made conjugate to this one.
+                residuals -= image * alpha.astype(real)
+                preconditioned = self._new_block(self._precondition(residuals, energies, floors))
+                beta = -dots(team, preconditioned.vectors, image) * reciprocals
+                direction = preconditioned.plus(direction, beta)
+        return w.scaled(self._unit_factors(w.vectors))
 
     def search_along(self, directions: Array) -> None:
-        """A step along the given vectors, such as earlier results, in double precision."""
+        """Take a step along the given vectors, such as earlier results, in double precision."""
         self.refresh()
-        self._minimize(self._with_partners(self._new_block(directions * self._unit_factors(directions))))
-        self._steps = None
+        block = self._new_block(directions * self._unit_factors(directions))
+        self._minimize(self._with_partners(block))
+        self._p = None
+
+    def _useful_steps(self, p: Block, pairs: Array) -> Block:
+        """Return as unit vectors those of these pairs' columns of P that are accurate and worth having."""
+        factors = self._unit_factors(p.vectors)
+        errors = (p.errors * factors)[pairs]
+        is_accurate = (errors > 0) & (errors < _LARGEST_STEP_ERROR)
+        is_slow = self._gains[pairs] < _FAST_GAIN
+        useful = pairs[is_accurate & is_slow]
+        return p.columns(useful).scaled(factors[useful])
 
     def _step(self) -> None:
         unlocked = np.flatnonzero(self.excess > 1)
         block = self._with_partners(self._corrections(unlocked))
-        if self._steps is not None:
-            factors = self._unit_factors(self._steps.vectors)
-            errors = (self._steps.errors * factors)[unlocked]
-            sound = (errors > 0) & (errors < _LARGEST_STEP_ERROR)
-            slow = self._gains[unlocked] < _FAST_GAIN
-            block = _Block.joined(block, self._steps.scaled(unlocked[sound & slow], factors))
-        self._steps, before = None, self.residual_norms
-        self._steps = self._minimize(block)
-        self._gains = before / np.maximum(self.residual_norms, np.finfo(float).tiny)
+        if self._p is not None:
+            block = block.joined(self._useful_steps(self._p, unlocked))
+        # The old P is freed before the new one is allocated.
+        self._p = None
+        residuals_before = self.residual_norms
+        self._p = self._minimize(block)
+        self._gains = residuals_before / np.maximum(self.residual_norms, np.finfo(float).tiny)
 
     def _single_suffices(self) -> bool:
-        """Its errors must hide neither a soft mode nor the gap between the wanted pairs and the others."""
-        noise = 30 * _projection_error(epsilon(np.float32), 3 * len(self.energies)) * self.energies[-1]
-        return min(self.softest, self.energies[-1] - self.energies[self.count - 1]) > noise
+        """Tell whether single precision resolves the softest mode, and the gap above the wanted pairs."""
+        highest = self.energies[-1]
+        relative_error = _projection_error(epsilon(np.float32), 3 * len(self.energies))
+        gap = highest - self.energies[self.count - 1]
+        return min(self.softest, gap) > _HIDDEN_RATIO * relative_error * highest
 
     @property
     def has_drifted(self) -> bool:
         """Whether the errors of MZ hide the residuals, and either exceed the goal or slow the steps down."""
         wanted = slice(self.count)
-        errors, residuals = self._z.errors[wanted], self.residual_norms[wanted]
-        drift, worst = errors * self._goal.norm, residuals.argmax()
-        if (errors < 4 * _EPS * self.lengths[wanted]).all():
+        errors = self._z.errors[wanted]
+        if (errors < _FRESH_ERROR * self.lengths[wanted]).all():
             return False
-        hidden = residuals[worst] < 30 * drift.max() or (residuals <= self._goals[wanted]).all()
-        return bool(hidden and ((drift > self._goals[wanted]).any() or self._gains[worst] < 1.2))
+        drift = errors * self._goal.norm
+        residuals = self.residual_norms[wanted]
+        goals = self._goals[wanted]
+        worst = residuals.argmax()
+
+        seems_converged = (residuals <= goals).all()
+        hides_residuals = seems_converged or residuals[worst] < _HIDDEN_RATIO * drift.max()
+        does_harm = (drift > goals).any() or self._gains[worst] < _STALLED_GAIN
+        return bool(hides_residuals and does_harm)
 
     def step(self) -> None:
-        """Raises `NotDefiniteError` if M is not positive definite on the search space."""
+        """Take one step. Raises `NotDefiniteError` if M is not positive definite on the search space."""
         if not self._single_suffices():
             self.use_double()
         while True:
@@ -286,10 +386,11 @@ class Lobpcg:
                 break
             except NotDefiniteError:
                 # Rounding may be the cause. Try double precision, and then new products with more damping.
-                if self._least_error > 1000 * _EPS:
+                if self._least_error > _LAST_LEAST_ERROR:
                     raise
-                if not self.use_double():
-                    self._least_error *= 20
+                was_in_single = self.use_double()
+                if not was_in_single:
+                    self._least_error *= _LEAST_ERROR_GROWTH
                     self.refresh()
         if self.has_drifted:
             self.refresh()

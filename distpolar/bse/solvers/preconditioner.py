@@ -22,31 +22,44 @@ Eigensolver = Callable[[DistMatrix, int], Eigenpairs]
 
 
 class Preconditioner:
-    """It computes in `dtype`. `starts` are the lowest `count` eigenvectors of the submatrix. Collective."""
+    """The inverse of that approximation, which is computed in `dtype`. The methods are collective.
+
+    `starts` are the lowest `count` eigenvectors of the submatrix, as vectors of the pencil.
+    """
 
     def __init__(self, pencil: Pencil, count: int, dtype: np.dtype, eigensolver: Eigensolver) -> None:
+        self._pencil = pencil
         order = submatrix_order(count, pencil.n)
         indices = np.sort(np.argsort(pencil.whole_diagonal, kind="stable")[:order])
-        submatrix = pencil.submatrix(indices)
-        self._values, vectors, _ = eigensolver(converted(submatrix, dtype), order)
-        _, self._places, mine = np.intersect1d(pencil.rows.indices, indices, return_indices=True)
-        self._pencil, self._vectors = pencil, np.empty((len(mine), order), dtype, "F")
-        for span, panel in column_panels(vectors):
-            self._vectors[:, span] = panel[mine]
+
+        # The submatrix is QΛQᴴ. A rank keeps those rows of Q that lie in its slice of the vectors.
+        eigenpairs = eigensolver(converted(pencil.submatrix(indices), dtype), order)
+        _, self._rows_in_slice, rows_of_q = np.intersect1d(pencil.rows.indices, indices, return_indices=True)
+        self._eigenvalues = eigenpairs.values
+        self._q = np.empty((len(rows_of_q), order), dtype, "F")
+        for span, panel in column_panels(eigenpairs.vectors):
+            self._q[:, span] = panel[rows_of_q]
+
         self.starts = np.zeros((len(pencil.signs), count), pencil.dtype, "F")
-        self.starts[self._places] = self._vectors[:, :count]
+        self.starts[self._rows_in_slice] = self._q[:, :count]
 
     def __call__(self, residuals: Array, energies: Array, floors: Array) -> Array:
         """Solve for each residual with its energy, and with eigenvalues raised to at least its floor.
 
         That keeps the matrix positive definite, so that every correction lowers the Ritz value.
         """
-        pencil, real = self._pencil, residuals.real.dtype
-        corrections, vectors = np.empty_like(residuals), self._vectors.astype(residuals.dtype, copy=False)
-        for j in panel_spans(len(energies)):
-            gaps = np.maximum(pencil.diagonal.T - energies[j, None] * pencil.signs.T, floors[j, None]).T
-            corrections[:, j] = residuals[:, j] * (1 / gaps).astype(real)
-            coefficients = inner(pencil.team, vectors, residuals[self._places, j])
-            coefficients /= np.maximum(self._values[:, None] - energies[j], floors[j])
-            corrections[self._places, j] = product(vectors, coefficients)
+        pencil = self._pencil
+        q = self._q.astype(residuals.dtype, copy=False)
+        corrections = np.empty_like(residuals)
+        for span in panel_spans(len(energies)):
+            # On all rows, w = r / (diag M − ωΣ). The transposes keep the array column-major.
+            diagonals = np.maximum(
+                pencil.diagonal.T - energies[span, None] * pencil.signs.T, floors[span, None]
+            ).T
+            corrections[:, span] = residuals[:, span] * (1 / diagonals).astype(residuals.real.dtype)
+
+            # On those of the submatrix instead, w = Q (Λ − ω)⁻¹ Qᴴ r.
+            coefficients = inner(pencil.team, q, residuals[self._rows_in_slice, span])
+            coefficients /= np.maximum(self._eigenvalues[:, None] - energies[span], floors[span])
+            corrections[self._rows_in_slice, span] = product(q, coefficients)
         return corrections

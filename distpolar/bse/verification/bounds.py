@@ -23,7 +23,7 @@ from distpolar.linalg.probes import PROBES, matvec, random_vectors
 from distpolar.linalg.tall import dots, inner, panel_spans, small_zeros, store
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import add_to_diagonal
-from distpolar.matrix.paired import Blocks, Matrix
+from distpolar.matrix.paired import Blocks, Matrix, Vectors
 
 ALL_PAIRS = "all pairs"
 PROOFS = {
@@ -31,15 +31,25 @@ PROOFS = {
     FACTORIZATION: "by a factorization",
     ALL_PAIRS: "since all pairs were computed",
 }
+
 # A tighter bound would make the test slow where the count cuts a degenerate level.
 _SMALLEST_RELATIVE_ERROR = 1e-9
-_FIRST_SEED = 100
+# A bound is claimed at this many times an estimated error, and this many times the effect of one rounding.
+_ESTIMATE_MARGIN = 10
+_ROUNDING_MARGIN = 1000
+# The mode "full" takes this many times the usual probes.
+_MORE_PROBES = 4
+_PROBE_SEED = 8
+_FIRST_TEST_SEED = 100
+# The Newton–Schulz iteration squares the loss of orthogonality. It ends at a change of this squared length.
+_MOST_SCHULZ_STEPS = 4
+_LAST_SCHULZ_CHANGE = 10 * epsilon(float)
 
 
 class Certificate(NamedTuple):
-    """No state is missing below `complete_below`, which is None if all were computed.
+    """The result of a proof by this `method`: no state is missing below `complete_below`.
 
-    Each energy is right to the fraction `energy_error` of itself.
+    That is None if all states were computed. Each energy is right to the fraction `energy_error` of itself.
     """
 
     method: str
@@ -47,7 +57,10 @@ class Certificate(NamedTuple):
     energy_error: float
 
     def scaled(self, factor: float) -> "Certificate":
-        return self._replace(complete_below=self.complete_below and self.complete_below * factor)
+        """Return the certificate of `factor` · H."""
+        if self.complete_below is None:
+            return self
+        return self._replace(complete_below=self.complete_below * factor)
 
     def ending_before(self, energy: float) -> "Certificate":
         """Return the certificate that still holds once the state with this computed energy is left out."""
@@ -57,87 +70,122 @@ class Certificate(NamedTuple):
         return self._replace(complete_below=least_true_energy)
 
     def unshifted(self, shift: float, norm: float, eps: float) -> "Certificate":
-        """From that of A + shift to that of A. An energy may be 0, so the error is a fraction of `norm`."""
+        """Turn the certificate of A + shift into that of A, whose `norm` is given.
+
+        An energy of A may be 0, so the error is then a fraction of that norm.
+        """
         complete_below = None if self.complete_below is None else self.complete_below - shift
-        error = (self.energy_error + eps) * (shift + norm) / (norm or shift)
-        return Certificate(self.method, complete_below, error)
+        absolute_error = (self.energy_error + eps) * (shift + norm)
+        return Certificate(self.method, complete_below, absolute_error / (norm or shift))
 
 
 class MissedStateError(VerificationError):
-    """`directions` are vectors of the pencil that lead to a lower energy."""
+    """The pairs are not the lowest. `directions` are vectors of the pencil that lead to a lower energy."""
 
     directions: Array
 
 
+def _probes_of_inverse(v: Blocks, energies: Array, count: int) -> Array:
+    """Return `count` random vectors g with the covariance M⁻¹, from all n pairs.
+
+    M⁻¹ = VΩ⁻¹Vᴴ + V̄Ω⁻¹V̄ᴴ, where V̄ are the partners. So g = VΩ^(−1/2) p + V̄Ω^(−1/2) q for Gaussian p and q.
+    """
+    gaussians = random_vectors(len(energies), len(v) * count, double_of(v[0].dtype), _PROBE_SEED)
+    weighted = gaussians / np.sqrt(energies)[:, None]
+    if not isinstance(v, Vectors):
+        return matvec(v[0], weighted, double=True)
+    x_p, x_q = np.hsplit(matvec(v.top, weighted, double=True), 2)
+    y_p, y_q = np.hsplit(matvec(v.bottom, weighted, double=True), 2)
+    return np.vstack([x_p + y_q.conj(), y_p + x_q.conj()])
+
+
+def _signed_overlaps(v: Blocks, vectors: Array) -> Array:
+    """Return VᴴΣ · vectors, in double precision."""
+    if not isinstance(v, Vectors):
+        return matvec(v[0], vectors, adjoint=True, double=True)
+    top, bottom = np.split(vectors, 2)
+    of_top = matvec(v.top, top, adjoint=True, double=True)
+    return of_top - matvec(v.bottom, bottom, adjoint=True, double=True)
+
+
 def _probed_relative_residuals(h: Matrix, v: Blocks, energies: Array, count: int) -> Array:
-    """Estimates of ρ for all n pairs. With their partners, they give random vectors of the covariance M⁻¹."""
-    probes = random_vectors(len(energies), len(v) * count, double_of(v[0].dtype), seed=8)
-    parts = [
-        np.hsplit(matvec(block, probes / np.sqrt(energies)[:, None], double=True), len(v)) for block in v
-    ]
-    g = parts[0][0]
-    if len(v) == 2:
-        g = np.vstack([g + parts[1][1].conj(), parts[1][0] + parts[0][1].conj()])
-    # rᴴg = vᴴΣ(Hg − ωg)
-    halves = np.split(np.hstack([matvec(h, g, double=True), g]), len(v))
-    top, *others = (matvec(x, half, adjoint=True, double=True) for x, half in zip(v, halves, strict=True))
-    images, plain = np.hsplit(top - sum(others), 2)
-    return np.linalg.norm(images - energies[:, None] * plain, axis=1) / np.sqrt(count * energies)
+    """Estimate ρ for each of all n pairs, from `count` probes. The mean of |rᴴg|² is rᴴM⁻¹r."""
+    g = _probes_of_inverse(v, energies, count)
+    # rᴴg = vᴴΣHg − ω vᴴΣg
+    overlaps = _signed_overlaps(v, np.hstack([matvec(h, g, double=True), g]))
+    with_image, with_probe = np.hsplit(overlaps, 2)
+    return np.linalg.norm(with_image - energies[:, None] * with_probe, axis=1) / np.sqrt(count * energies)
 
 
-def _of_all_pairs(verifier: Verifier, h: Matrix, v: Blocks, energies: Array, errors: Errors) -> Certificate:
+def _certify_all(verifier: Verifier, h: Matrix, v: Blocks, energies: Array, errors: Errors) -> Certificate:
+    """Bound the errors of the energies, when all n pairs are known and so none can be missing."""
     # ‖M⁻¹‖₂ ≤ ‖W‖₂ / ω₁ and ‖V‖_F² ≤ n ‖W‖₂ give a rough bound, which mostly suffices in double precision.
-    error = 10 * errors.residual * verifier.norm * math.sqrt(len(energies)) * verifier.norm_w / energies[0]
+    residual = _ESTIMATE_MARGIN * errors.residual * verifier.norm
+    error = residual * math.sqrt(len(energies)) * verifier.norm_w / energies[0]
     if error > _SMALLEST_RELATIVE_ERROR:
-        probes = PROBES * (4 if verifier.mode == "full" else 1)
-        relative = v[0].grid.everyone.max(_probed_relative_residuals(h, v, energies, probes))
-        verifier.require_of_each("relative error of the energy", relative, LARGEST_RELATIVE_ERROR)
-        error = relative.max()
+        probes = _MORE_PROBES * PROBES if verifier.mode == "full" else PROBES
+        relative_errors = v[0].grid.everyone.max(_probed_relative_residuals(h, v, energies, probes))
+        verifier.require_of_each("relative error of the energy", relative_errors, LARGEST_RELATIVE_ERROR)
+        error = relative_errors.max()
     return Certificate(ALL_PAIRS, None, float(error))
 
 
 def _projected(pencil: Pencil, v: Array, z: Array) -> Array:
-    """The Σ-orthogonal projection of z on the span of v and its partners."""
+    """Return the Σ-orthogonal projection of z on the span of v and its partners: (vvᴴ − v̄v̄ᴴ) Σz."""
     ones = np.ones(v.shape[1])
     return pencil.low_rank(v, ones, -ones, pencil.signs * z)
 
 
 def _orthonormalize(pencil: Pencil, v: Array) -> None:
     """Remove the rounding errors of vᴴΣv = I and v̄ᴴΣv = 0, by steps of the Newton–Schulz iteration."""
-    for _ in range(4):
+    for _ in range(_MOST_SCHULZ_STEPS):
         change = np.empty_like(v)
         for span in panel_spans(v.shape[1]):
             change[:, span] = (v[:, span] - _projected(pencil, v, v[:, span])) / 2
         v += change
-        if dots(pencil.team, change, change).max() < 10 * epsilon(float):
+        if dots(pencil.team, change, change).max() < _LAST_SCHULZ_CHANGE:
             return
 
 
 def _residual_estimates(pencil: Pencil, v: Array, energies: Array, polish: bool) -> tuple[Array, DistMatrix]:
-    """ρ, if M is its diagonal outside the span of the pairs; and Ω − VᴴMV."""
-    squares, defect = np.zeros(len(energies)), small_zeros(pencil.grid, len(energies), pencil.dtype)
+    """Return an estimate of ρ for each pair, and the matrix Ω − VᴴMV.
+
+    The estimate takes M as its diagonal outside the span of the pairs. `polish` first replaces the energies
+    by the Rayleigh quotients, in place.
+    """
+    team = pencil.team
+    squares = np.zeros(len(energies))
+    defect = small_zeros(pencil.grid, len(energies), pencil.dtype)
     for span in panel_spans(len(energies)):
         images = pencil.times(v[:, span])
         if polish:
-            energies[span] = dots(pencil.team, v[:, span], images)
+            energies[span] = dots(team, v[:, span], images)
+            # Rounding must not undo their order.
             np.maximum.accumulate(energies[: span.stop], out=energies[: span.stop])
         residuals = images - pencil.signs * v[:, span] * energies[span]
-        within = inner(pencil.team, v, np.hstack([residuals, pencil.partners(residuals)]))
-        store(defect[:, span], -within[:, : residuals.shape[1]])
-        squares[span] = (
-            (abs(within) ** 2 / energies[:, None]).sum(axis=0).reshape(-1, residuals.shape[1]).sum(0)
-        )
-        squares[span] += dots(pencil.team, residuals, residuals / np.maximum(pencil.diagonal, energies[-1]))
-    return pencil.team.max(np.sqrt(squares / energies)), defect
+        width = residuals.shape[1]
+
+        # VᴴR = VᴴMV − Ω. The overlaps of V with the partners of R have the moduli of V̄ᴴR.
+        overlaps = inner(team, v, np.hstack([residuals, pencil.partners(residuals)]))
+        store(defect[:, span], -overlaps[:, :width])
+
+        # On the span of the pairs and their partners, M⁻¹ = VΩ⁻¹Vᴴ + V̄Ω⁻¹V̄ᴴ.
+        weighted_overlaps = (abs(overlaps) ** 2 / energies[:, None]).sum(axis=0)
+        within = weighted_overlaps.reshape(-1, width).sum(axis=0)
+        outside = dots(team, residuals, residuals / np.maximum(pencil.diagonal, energies[-1]))
+        squares[span] = within + outside
+    return team.max(np.sqrt(squares / energies)), defect
 
 
 def _allowed_errors(pencil: Pencil, norm: float, v: Array, energies: Array, polish: bool) -> Array:
-    """The relative errors that the lower bounds will claim. Shows that they also give upper bounds."""
+    """Return the relative errors that the lower bounds will claim, and show that they give upper bounds."""
     estimates, defect = _residual_estimates(pencil, v, energies, polish)
-    rounding = epsilon(float) * norm * dots(pencil.team, v, v) / energies
-    allowed = np.clip(10 * estimates + 1000 * rounding, _SMALLEST_RELATIVE_ERROR, LARGEST_RELATIVE_ERROR)
+    one_rounding = epsilon(float) * norm * dots(pencil.team, v, v) / energies
+    allowed = _ESTIMATE_MARGIN * estimates + _ROUNDING_MARGIN * one_rounding
+    allowed = np.clip(allowed, _SMALLEST_RELATIVE_ERROR, LARGEST_RELATIVE_ERROR)
     try:
-        # The eigenvalues of VᴴMV are upper bounds on the energies.
+        # The eigenvalues of VᴴMV are upper bounds on the energies. They lie below (1 + allowed) Ω if the
+        # difference of the two matrices is definite.
         cholesky(add_to_diagonal(defect, allowed * energies))
     except NotDefiniteError:
         raise VerificationError(
@@ -145,6 +193,18 @@ def _allowed_errors(pencil: Pencil, norm: float, v: Array, energies: Array, poli
             f"to {LARGEST_RELATIVE_ERROR:.1%} of itself"
         ) from None
     return allowed
+
+
+def _missed_state_error(pencil: Pencil, v: Array, negative: Array) -> MissedStateError:
+    """Return the error for pairs v whose certificate has these `negative` directions."""
+    error = MissedStateError(
+        f"the result failed verification: its {v.shape[1]} energies are not the lowest, since a state is "
+        "missing or one of them is too high"
+    )
+    # The pairs and their partners may swamp what is new in a direction.
+    new_parts = negative - _projected(pencil, v, negative)
+    error.directions = np.hstack([negative, new_parts])
+    return error
 
 
 def certify_lowest(
@@ -161,37 +221,41 @@ def certify_lowest(
 ) -> Certificate:
     """Show that the first `count` pairs are the lowest, and all that lie `below` an energy. Collective.
 
-    `norm` and `mode` are those of a `Verifier`. Overwrites the vectors. Each `attempt` takes other random
-    vectors, since a search may have followed those of the last one. `polish` first replaces the energies by
-    the Rayleigh quotients, which cost nothing here.
+    `norm` and `mode` are those of a `Verifier`. Overwrites the vectors. The test takes other random vectors
+    than the `earlier_tests`, since a search may have followed those. `polish` first replaces the energies
+    by the Rayleigh quotients, which cost nothing here.
     """
-    v, wanted = vectors[:, :count], energies[:count]
+    v = vectors[:, :count]
+    wanted = energies[:count]
     _orthonormalize(pencil, v)
     allowed = _allowed_errors(pencil, norm, v, wanted, polish)
+
+    # The lower bounds have to ascend, so each is lowered to the least of those after it.
     bounds = np.minimum.accumulate((wanted * (1 - allowed))[::-1])[::-1]
-    claim = LowerBounds(pencil, vectors, energies, bounds, float(max(bounds[-1], below * (1 - allowed[-1]))))
-    verdict = None if mode == "full" else claim.by_conjugate_gradients(_FIRST_SEED + earlier_tests)
-    method = CONJUGATE_GRADIENTS if verdict else FACTORIZATION
-    verdict = verdict or claim.by_factorization()
+    complete_below = float(max(bounds[-1], below * (1 - allowed[-1])))
+    claim = LowerBounds(pencil, vectors, energies, bounds, complete_below)
+
+    method = CONJUGATE_GRADIENTS
+    verdict = None
+    if mode != "full":
+        verdict = claim.by_conjugate_gradients(_FIRST_TEST_SEED + earlier_tests)
+    if verdict is None:
+        method = FACTORIZATION
+        verdict = claim.by_factorization()
     if not verdict.definite:
-        error = MissedStateError(
-            f"the result failed verification: its {count} energies are not the lowest, since a state is "
-            "missing or one of them is too high"
-        )
-        # The pairs and their partners may swamp what is new in a direction.
-        new = verdict.negative - _projected(pencil, v, verdict.negative)
-        error.directions = np.hstack([verdict.negative, new])
-        raise error
-    return Certificate(method, claim.shift, float(allowed.max()))
+        raise _missed_state_error(pencil, v, verdict.negative)
+    return Certificate(method, complete_below, float(allowed.max()))
 
 
 def certify(
     verifier: Verifier, h: Matrix, v: Blocks, energies: Array, count: int, errors: Errors, below: float = 0.0
 ) -> Certificate:
-    """For the first `count` of the pairs, or for all n. `errors` are those of `Verifier.eigenpairs`."""
+    """Certify the first `count` of these block-cyclic pairs, which may be all n. Collective.
+
+    `errors` are those of `Verifier.eigenpairs`.
+    """
     if count == v[0].shape[0]:
-        return _of_all_pairs(verifier, h, v, energies, errors)
+        return _certify_all(verifier, h, v, energies, errors)
     pencil = DensePencil(h)
-    return certify_lowest(
-        pencil, verifier.norm, verifier.mode, pencil.from_blocks(v), energies, count, below=below
-    )
+    vectors = pencil.from_blocks(v)
+    return certify_lowest(pencil, verifier.norm, verifier.mode, vectors, energies, count, below=below)

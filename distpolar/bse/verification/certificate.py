@@ -13,6 +13,7 @@ beside ω − ℓ times the gap to the other states, and if none of those lies b
 leads to what is missing. The same holds for a Hermitian matrix M, with Σ = I and no partners.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -34,27 +35,31 @@ from distpolar.matrix.redistribute import converted, workspace_copy
 from distpolar.matrix.signature import signature
 
 _MOST_DIRECTIONS = 32
+# The diagonal of the preconditioner is raised to at least this fraction of σ.
+_LEAST_FLOOR = 1e-4
 
 
 def _negative_directions(g: DistMatrix) -> Array:
-    """Some replicated vectors that span a subspace on which g is negative. Overwrites g."""
+    """Return some replicated vectors that span a subspace on which g is negative. Overwrites g."""
+    # With PGPᵀ = LDLᴴ, an eigenvector u of D has the same curvature as the direction PᵀL⁻ᴴu of G.
     factors = factor_ldl(g)
-    values, rotations = factors.d.eigh()
-    places = np.argsort(values)[: min(int((values <= 0).sum()), _MOST_DIRECTIONS)]
-    rows = np.zeros((len(places), len(values)), g.dtype)
-    rows[np.arange(len(places)), places] = 1
-    if not len(places):
-        return rows.T
-    starts = conjugate(rotations.adjoint().multiply_panel(rows)).T
-    directions = solve_triangular(factors.l, starts, lower=True, adjoint=True, unit=True)
-    return directions[np.argsort(factors.permutation)]
+    eigenvalues, rotations = factors.d.eigh()
+    count = min(int((eigenvalues <= 0).sum()), _MOST_DIRECTIONS)
+    unit_rows = np.zeros((count, len(eigenvalues)), g.dtype)
+    if not count:
+        return unit_rows.T
+    unit_rows[np.arange(count), np.argsort(eigenvalues)[:count]] = 1
+    u = conjugate(rotations.adjoint().multiply_panel(unit_rows)).T
+    permuted_directions = solve_triangular(factors.l, u, lower=True, adjoint=True, unit=True)
+    return permuted_directions[np.argsort(factors.permutation)]
 
 
 @dataclass(frozen=True)
 class LowerBounds:
-    """The claim that the energies exceed `bounds`, the ℓ, and all others `shift`, the σ. Collective.
+    """The claim that the energies exceed `bounds`, the ℓ, and all others `shift`, the σ.
 
     `vectors` and `energies` are the K pairs, and may go on with guard pairs. Those only speed up the test.
+    The methods are collective.
     """
 
     pencil: Pencil
@@ -64,65 +69,77 @@ class LowerBounds:
     shift: float
 
     def _terms(self, span: slice) -> tuple[Array, Array]:
-        """Left and right such that left · rightᴴ is the part of the sum in G that these pairs make.
+        """Return left and right such that left · rightᴴ is the part of the sum in G that these pairs make.
 
         The two terms of a soft pair would nearly cancel. So they are formed from the sum s and the difference
         d of Σv and Σv̄, as σ (sdᴴ + dsᴴ) / 2 − ℓ (ssᴴ + ddᴴ) / 2.
         """
-        pencil, bounds = self.pencil, self.bounds[span]
+        pencil = self.pencil
+        bounds = self.bounds[span]
         u = pencil.signs * self.vectors[:, span]
         if not pencil.coupled:
             return u * (self.shift - bounds), u
         partners = pencil.partners(u)
         if u.dtype.kind == "c":
+            # The phase of a partner is free. This one brings it nearest to u, so that d is short.
             overlaps = pencil.team.agreed_sum(np.vecdot(partners.T, u.T))
             partners *= np.exp(1j * np.angle(overlaps))
-        s, d = u + partners, u - partners
-        return np.hstack([self.shift * d - bounds * s, self.shift * s - bounds * d]) / 2, np.hstack([s, d])
+        s = u + partners
+        d = u - partners
+        left = np.hstack([self.shift * d - bounds * s, self.shift * s - bounds * d]) / 2
+        return left, np.hstack([s, d])
 
     def _precondition(self, z: Array) -> Array:
-        """The inverse of G on the pairs, which are nearly its eigenvectors, plus that of a diagonal."""
-        pencil, count = self.pencil, len(self.bounds)
-        margins, guards = self.energies[:count] - self.bounds, self.energies[count:]
-        weights = 1 / np.r_[margins, np.maximum(guards - self.shift, margins[-1])]
-        partner_weights = 1 / np.r_[margins, guards + self.shift]
-        floor = max(
-            self.energies[-1] - self.shift, np.ptp(self.energies) / len(self.energies), 1e-4 * self.shift
-        )
-        gaps = np.maximum(pencil.diagonal - self.shift * pencil.signs.astype(float), floor)
-        return z / gaps + pencil.low_rank(self.vectors, weights, partner_weights, z)
+        """Multiply by the inverse of G on the pairs, which are nearly its eigenvectors, plus a diagonal."""
+        pencil = self.pencil
+        count = len(self.bounds)
+        # On a wanted pair and on its partner, G is ω − ℓ. On a guard pair and its partner, it is ω ∓ σ.
+        margins = self.energies[:count] - self.bounds
+        guards = self.energies[count:]
+        on_pairs = np.concatenate([margins, np.maximum(guards - self.shift, margins[-1])])
+        on_partners = np.concatenate([margins, guards + self.shift])
+
+        # Elsewhere it is about the diagonal of M − σΣ, and no lower than on the last pair.
+        mean_spacing = np.ptp(self.energies) / len(self.energies)
+        floor = max(self.energies[-1] - self.shift, mean_spacing, _LEAST_FLOOR * self.shift)
+        diagonal = np.maximum(pencil.diagonal - self.shift * pencil.signs.astype(float), floor)
+        return z / diagonal + pencil.low_rank(self.vectors, 1 / on_pairs, 1 / on_partners, z)
 
     def by_conjugate_gradients(self, seed: int) -> Verdict | None:
-        pencil, (left, right) = self.pencil, self._terms(slice(len(self.bounds)))
+        """Test the claim from products. Returns None if they give no verdict."""
+        pencil = self.pencil
+        left, right = self._terms(slice(len(self.bounds)))
 
-        def g(z: Array) -> Array:
+        def times_g(z: Array) -> Array:
             deflation = product(left, inner(pencil.team, right, z))
             return pencil.times(z) - self.shift * (pencil.signs * z) + deflation
 
-        return by_conjugate_gradients(pencil, g, self._precondition, seed)
+        return by_conjugate_gradients(pencil, times_g, self._precondition, seed)
+
+    def _block_cyclic(self, z: Array) -> DistMatrix:
+        """Return vectors of the pencil as one matrix."""
+        blocks = self.pencil.to_blocks(z, self.pencil.dtype)
+        return blocks.assembled() if isinstance(blocks, Vectors) else blocks[0]
 
     def _formed(self) -> DistMatrix:
-        """The lower triangle of G, in double precision."""
-        pencil, h = self.pencil, self.pencil.stored_matrix()
+        """Return the lower triangle of G, in double precision."""
+        pencil = self.pencil
+        h = pencil.stored_matrix()
         if isinstance(h, Paired):
+            # M is H with the opposite sign in its lower block row.
             g = replace(h.converted(pencil.dtype), sign=1).assembled()
         else:
             g = workspace_copy(converted(h, pencil.dtype))
         add_to_diagonal(g, -self.shift * signature(pencil.n, pencil.order - pencil.n))
         for span in panel_spans(len(self.bounds)):
-            left, right = (
-                blocks.assembled() if isinstance(blocks, Vectors) else blocks[0]
-                for blocks in (pencil.to_blocks(x, pencil.dtype) for x in self._terms(span))
-            )
+            left, right = map(self._block_cyclic, self._terms(span))
             multiply(left, right, adjoint_b=True, beta=1, out=g, lower=True)
         return g
 
     def by_factorization(self) -> Verdict:
-        """It costs 8n³/3 flops for blocks of order n, and n³/3 for a Hermitian matrix."""
-        try:
+        """Test the claim by factoring G. That costs 8n³/3 flops, or n³/3 for A alone."""
+        with suppress(NotDefiniteError):
             cholesky(self._formed())
-            return Verdict(True, self.vectors[:, :0])
-        except NotDefiniteError:
-            pass
+            return Verdict(definite=True, negative=self.vectors[:, :0])
         negative = _negative_directions(self._formed())
-        return Verdict(not negative.shape[1], self.pencil.sliced(negative))
+        return Verdict(definite=negative.shape[1] == 0, negative=self.pencil.sliced(negative))

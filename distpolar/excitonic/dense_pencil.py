@@ -61,7 +61,8 @@ class DensePencil(Pencil):
         a = self._blocks[0]
         self._a = a
         self._single_factors: list[Array] | None = None
-        super().__init__(a.grid, RowSlices(a), diagonal(a).real, a.dtype, coupled=isinstance(h, Paired))
+        rows = RowSlices(a.grid, a.shape[0], a.block_size)
+        super().__init__(rows, diagonal(a).real, a.dtype, coupled=isinstance(h, Paired))
 
     def stored_matrix(self) -> Matrix:
         return self._h

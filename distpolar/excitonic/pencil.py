@@ -18,7 +18,6 @@ from distpolar.linalg.tall import inner
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import add_to_diagonal
 from distpolar.matrix.paired import Blocks, Matrix, Vectors
-from distpolar.runtime.grid import Grid
 
 
 class Pencil(ABC):
@@ -41,11 +40,9 @@ class Pencil(ABC):
         Columns with this rank's entries of the diagonals of M and of Σ.
     """
 
-    def __init__(
-        self, grid: Grid, rows: RowSlices, diagonal: Array, entry_dtype: np.dtype, *, coupled: bool
-    ) -> None:
-        self.grid = grid
-        self.team = grid.everyone
+    def __init__(self, rows: RowSlices, diagonal: Array, entry_dtype: np.dtype, *, coupled: bool) -> None:
+        self.grid = rows.grid
+        self.team = rows.grid.everyone
         self.rows = rows
         self.coupled = coupled
         self.entry_dtype = entry_dtype

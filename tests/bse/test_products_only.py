@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 
-from distpolar import DistMatrix, VerificationError
+from distpolar import VerificationError
 from distpolar.bse.optics import Lines, Sampling
 from distpolar.bse.solvers.lobpcg import Goal, Lobpcg
 from distpolar.bse.spectra.convergence import converged_quadrature
@@ -30,8 +30,8 @@ class LowRankPencil(Pencil):
     """A = diag(d) + uuᴴ and B = coupling · uuᵀ. A rank knows only its own rows of u."""
 
     def __init__(self, grid, d, u, coupling):
-        rows = RowSlices(DistMatrix.zeros((len(d), len(d)), grid, block_size=4))
-        super().__init__(grid, rows, d + (abs(u) ** 2).sum(axis=1), u.dtype, coupled=bool(coupling))
+        rows = RowSlices(grid, len(d), block_size=4)
+        super().__init__(rows, d + (abs(u) ** 2).sum(axis=1), u.dtype, coupled=bool(coupling))
         self.d = d[rows.indices, None]
         self.u = u[rows.indices]
         self.coupling = coupling

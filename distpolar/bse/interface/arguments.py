@@ -37,36 +37,47 @@ def as_hamiltonian(
     return h._replace(**{name: value for name, value in choices.items() if value is not None})
 
 
-def _block(x: MatrixLike, name: str) -> DistMatrix:
-    if isinstance(x, np.ndarray) and x.ndim == 4:
-        if x.shape[:2] != x.shape[2:]:
-            raise InputError(f"{name} has the shape {x.shape}, not (occupied, virtual, occupied, virtual)")
-        x = x.reshape(x.shape[0] * x.shape[1], x.shape[2] * x.shape[3])
-    elif isinstance(x, tuple) and x and getattr(x[0], "ndim", 0) == 4:
+def _distributed_block(block: MatrixLike, name: str) -> DistMatrix:
+    """Return a block as a `DistMatrix`. Four indices are joined into two."""
+    if isinstance(block, np.ndarray) and block.ndim == 4:
+        if block.shape[:2] != block.shape[2:]:
+            raise InputError(
+                f"{name} has the shape {block.shape}, not (occupied, virtual, occupied, virtual)"
+            )
+        order = block.shape[0] * block.shape[1]
+        block = block.reshape(order, order)
+    elif isinstance(block, tuple) and block and getattr(block[0], "ndim", 0) == 4:
         raise InputError(f"{name} is a tuple of spin blocks; join them as examples/pyscf_excitations.py does")
-    return distributed(x, name)
+    return distributed(block, name)
 
 
 def transitions_of(a: MatrixLike, b: MatrixLike | None) -> Transitions:
+    """Return (occupied, virtual) if a block has four indices, and else None."""
     return common_transitions(getattr(a, "shape", ()), getattr(b, "shape", ()))
 
 
 def as_blocks(
     a: MatrixLike, b: MatrixLike | None, triangle: str | None, symmetrize: bool
 ) -> tuple[DistMatrix, DistMatrix, float]:
-    first = _block(a, "block A")
-    second = first.zeros_like() if b is None else _block(b, "block B")
+    """Return a caller's blocks, distributed and exactly structured, and their deviation from that."""
+    block_a = _distributed_block(a, "block A")
+    block_b = block_a.zeros_like() if b is None else _distributed_block(b, "block B")
+    # This refuses blocks whose transitions are not in one order.
     transitions_of(a, b)
     # Distributing an array copies it, so the result may be overwritten.
-    copied = not isinstance(a, DistMatrix) and not isinstance(b, DistMatrix)
-    return structured_blocks(first, second, triangle, overwrite=copied, any_deviation=bool(symmetrize))
+    are_copies = not isinstance(a, DistMatrix) and not isinstance(b, DistMatrix)
+    return structured_blocks(block_a, block_b, triangle, overwrite=are_copies, any_deviation=bool(symmetrize))
 
 
 def job_of(block: DistMatrix) -> tuple[Workload, Resources]:
+    """Return what the planner needs to know of a solve on blocks like this one."""
     return Workload(block.shape, block.dtype, blocks=True), Resources.of(block.grid, block.block_size)
 
 
 def require_agreement(team: Team, options: object, dipoles: Array | None) -> None:
-    settings = options, None if dipoles is None else dipoles.shape
-    if team.any(team.broadcast_object(settings) != settings):
+    """Raise `InputError` on all ranks unless they have equal options, and dipoles of one shape."""
+    dipole_shape = None if dipoles is None else dipoles.shape
+    settings = (options, dipole_shape)
+    root_settings = team.broadcast_object(settings)
+    if team.any(settings != root_settings):
         raise InputError("the ranks disagree on the options or on the shape of the dipoles")

@@ -22,12 +22,15 @@ def _decomposed(
     symmetrize: bool,
     options: Options,
     progress: Progress | None,
+    *,
     sign_only: bool,
 ) -> PolarResult:
     meter = Meter()
-    first, second, deviation = as_blocks(a, b, triangle, symmetrize)
-    problem = replace(prepare_block_problem(first, second, sign_only), deviation=deviation)
-    return PolarResult.of(solve_problem(problem, options, meter, progress), a)
+    block_a, block_b, deviation = as_blocks(a, b, triangle, symmetrize)
+    problem = prepare_block_problem(block_a, block_b, sign_only=sign_only)
+    problem = replace(problem, deviation=deviation)
+    solution = solve_problem(problem, options, meter, progress)
+    return PolarResult.of(solution, a)
 
 
 def polar(
@@ -74,8 +77,8 @@ def polar(
     >>> bse.polar([[5.0]], [[3.0]]).s.diagonal().round(6)
     array([4., 4.])
     """
-    options = Options(method, verify, None, max_iterations, refine=bool(refine))
-    return _decomposed(a, b, triangle, symmetrize, options, progress, False)
+    options = Options(method, verify, max_iterations=max_iterations, refine=bool(refine))
+    return _decomposed(a, b, triangle, symmetrize, options, progress, sign_only=False)
 
 
 def sign(
@@ -123,6 +126,8 @@ def sign(
     array([[ 1.25,  0.75],
            [-0.75, -1.25]])
     """
-    options = Options(method, verify, None, max_iterations, refine=bool(refine))
-    result = _decomposed(a, b, triangle, symmetrize, options, progress, True)
-    return (result.w, result.report) if return_report else result.w
+    options = Options(method, verify, max_iterations=max_iterations, refine=bool(refine))
+    result = _decomposed(a, b, triangle, symmetrize, options, progress, sign_only=True)
+    if return_report:
+        return result.w, result.report
+    return result.w

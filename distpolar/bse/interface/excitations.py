@@ -38,7 +38,8 @@ from distpolar.monitor import Monitor
 from distpolar.runtime.counters import Meter
 
 
-def _guess(guess: object, like: DistMatrix) -> Vectors | None:
+def _distributed_guess(guess: object, like: DistMatrix) -> Vectors | None:
+    """Return the vectors of a caller's guess, which must fit the block `like`."""
     if guess is None:
         return None
     parts = (guess.x, guess.y) if isinstance(guess, Excitations) else guess
@@ -50,6 +51,15 @@ def _guess(guess: object, like: DistMatrix) -> Vectors | None:
         raise InputError("the guess must be on the same grid as the blocks, or all must be arrays")
     require_fitting_guess(x, y, like.shape[0], like.dtype)
     return Vectors(x, y)
+
+
+def _with_matrices_like(result: Excitations, block: MatrixLike) -> Excitations:
+    """Return the result with its matrices as arrays, unless the caller's `block` is a `DistMatrix`."""
+    matrices: dict[str, Any] = {}
+    for name, value in vars(result).items():
+        if isinstance(value, DistMatrix):
+            matrices[name] = like_input(value, block)
+    return replace(result, **matrices)
 
 
 def solve(
@@ -157,16 +167,18 @@ def solve(
     """
     meter = Meter()
     h = as_hamiltonian(a, b, dipoles=dipoles, unit=unit, transitions=transitions)
-    first, second, deviation = as_blocks(h.a, h.b, triangle, symmetrize)
-    n, team = first.shape[0], first.grid.everyone
-    start = _guess(guess, first)
+    block_a, block_b, deviation = as_blocks(h.a, h.b, triangle, symmetrize)
+    n = block_a.shape[0]
+    team = block_a.grid.everyone
+    start = _distributed_guess(guess, block_a)
     with team.agreement():
-        rows = None if h.dipoles is None else as_dipoles(h.dipoles, n, transitions_of(h.a, h.b))
+        index_ranges = transitions_of(h.a, h.b)
+        dipole_rows = None if h.dipoles is None else as_dipoles(h.dipoles, n, index_ranges)
         request = Request(
             options=Options(method, verify, max_iterations=max_iterations),
             count=count,
             below=below,
-            dipoles=rows,
+            dipoles=dipole_rows,
             unit=h.unit,
             tamm_dancoff=bool(tamm_dancoff),
             keep_reduced=bool(keep_reduced),
@@ -180,24 +192,24 @@ def solve(
             allow_negative=bool(allow_negative),
         )
         request.check(n)
-        table = checked_table(h.transitions, n, transitions_of(h.a, h.b))
+        table = checked_table(h.transitions, n, index_ranges)
         transition_energies = h.transition_energies
         if transition_energies is not None:
             transition_energies = checked_transition_energies(transition_energies, n)
         crystal = h.crystal.with_choices()
-        solid = implied_solid(crystal, h.unit, rows, complete=asks_for_all_states(request, n))
-    require_agreement(team, (repr(request), start and start.top.shape), rows)
-    with first.grid.threads():
-        plan = plan_excitations(*job_of(first), request)
+        solid = implied_solid(crystal, h.unit, dipole_rows, complete=asks_for_all_states(request, n))
+    guess_shape = None if start is None else start.top.shape
+    require_agreement(team, (repr(request), guess_shape), dipole_rows)
+
+    with block_a.grid.threads():
+        workload, resources = job_of(block_a)
+        plan = plan_excitations(workload, resources, request)
         if start is not None:
             start = usable_part(start, request)
-        result = solve_excitations(first, second, deviation, plan, meter, progress, Monitor(), start)
-    matrices = {name: value for name, value in vars(result).items() if isinstance(value, DistMatrix)}
-    plain: dict[str, Any] = {name: like_input(value, h.a) for name, value in matrices.items()}
+        result = solve_excitations(block_a, block_b, deviation, plan, meter, progress, Monitor(), start)
     static = static_epsilon_of_excitations(solid, result)
     return replace(
-        result,
-        **plain,
+        _with_matrices_like(result, h.a),
         transitions=table,
         binding_energy=binding_energy(transition_energies, result.energies),
         static_epsilon=None if static is None else static.value,

@@ -38,19 +38,25 @@ def _by_lanczos(
     symmetrize: bool,
     request_for: Callable[[Array], SpectrumRequest],
 ) -> tuple[SpectrumRequest, Quadrature]:
-    first, second, _ = as_blocks(h.a, h.b, triangle, symmetrize)
-    team = first.grid.everyone
+    """Solve the request that `request_for` makes of the checked dipoles, and return it and its quadrature."""
+    block_a, block_b, _ = as_blocks(h.a, h.b, triangle, symmetrize)
+    team = block_a.grid.everyone
     with team.agreement():
         if h.dipoles is None:
             raise InputError("a spectrum needs dipoles, but the input holds none; give them with dipoles=")
-        request = request_for(as_dipoles(h.dipoles, first.shape[0], transitions_of(h.a, h.b)))
+        dipole_rows = as_dipoles(h.dipoles, block_a.shape[0], transitions_of(h.a, h.b))
+        request = request_for(dipole_rows)
         request.check()
-    settings = replace(request, dipoles=np.empty(0), sampling=replace(request.sampling, at=None))
-    require_agreement(team, (repr(settings), request.sampling.highest), request.dipoles)
-    with first.grid.threads():
+    # The ranks compare the request without its arrays, and of the energies only the highest.
+    without_arrays = replace(request, dipoles=np.empty(0), sampling=replace(request.sampling, at=None))
+    require_agreement(team, (repr(without_arrays), request.sampling.highest), request.dipoles)
+
+    with block_a.grid.threads():
+        workload, resources = job_of(block_a)
         tensor = request.solid is not None and request.solid.needs_tensor
-        plan = plan_spectrum(*job_of(first), False, request.dipoles, tensor)
-        return request, solve_spectrum(first, second, request, plan, Monitor())[0]
+        plan = plan_spectrum(workload, resources, request.tamm_dancoff, request.dipoles, tensor)
+        (quadrature,) = solve_spectrum(block_a, block_b, request, plan, Monitor())
+    return request, quadrature
 
 
 def absorption(
@@ -110,12 +116,13 @@ def absorption(
     """
     h = as_hamiltonian(a, b, dipoles=dipoles, unit=unit)
 
-    def request_for(rows: Array) -> SpectrumRequest:
+    def request_for(dipole_rows: Array) -> SpectrumRequest:
         sampling = Sampling.of(broadening, at, line_shape)
-        return SpectrumRequest(rows, sampling, h.unit, tolerance, zero_tolerance=zero_tolerance)
+        return SpectrumRequest(dipole_rows, sampling, h.unit, tolerance, zero_tolerance=zero_tolerance)
 
-    request, found = _by_lanczos(h, triangle, symmetrize, request_for)
-    return Absorption(*request.sampling.curve(found.lines), found.error, found.steps)
+    request, quadrature = _by_lanczos(h, triangle, symmetrize, request_for)
+    curve = request.sampling.curve(quadrature.lines)
+    return Absorption(curve.energies, curve.absorption, curve.broadening, quadrature.error, quadrature.steps)
 
 
 def dielectric(
@@ -187,17 +194,19 @@ def dielectric(
     """
     h = as_hamiltonian(a, b, dipoles=dipoles, unit=unit)
 
-    def request_for(rows: Array) -> SpectrumRequest:
+    def request_for(dipole_rows: Array) -> SpectrumRequest:
         sampling = Sampling.of(broadening, at, "lorentzian")
         crystal = h.crystal.with_choices(
             volume=volume, kpoints=kpoints, resonant_only=resonant_only, field=field
         )
         solid = Solid.of(crystal, tensor=tensor)
-        solid.require_fitting(len(rows), uncoupled=crystal.uncoupled)
-        return SpectrumRequest(rows, sampling, h.unit, tolerance, zero_tolerance=zero_tolerance, solid=solid)
+        solid.require_fitting(len(dipole_rows), uncoupled=crystal.uncoupled)
+        return SpectrumRequest(
+            dipole_rows, sampling, h.unit, tolerance, zero_tolerance=zero_tolerance, solid=solid
+        )
 
-    request, found = _by_lanczos(h, triangle, symmetrize, request_for)
+    request, quadrature = _by_lanczos(h, triangle, symmetrize, request_for)
     assert request.solid is not None
-    function = request.solid.dielectric(found.lines, request.sampling, h.unit)
-    static = static_epsilon_of_quadrature(request, found)
-    return function._replace(error=found.error, static_epsilon=static.value)
+    function = request.solid.dielectric(quadrature.lines, request.sampling, h.unit)
+    static = static_epsilon_of_quadrature(request, quadrature)
+    return function._replace(error=quadrature.error, static_epsilon=static.value)

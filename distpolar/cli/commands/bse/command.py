@@ -6,11 +6,12 @@ from typing import Any
 
 from distpolar.bse.excitations import solve_excitations
 from distpolar.bse.observables import asks_for_all_states, binding_energy, static_epsilon_of_excitations
-from distpolar.bse.policy.plans import plan_excitations
+from distpolar.bse.policy.plans import ExcitationPlan, plan_excitations
 from distpolar.bse.policy.request import Request
 from distpolar.bse.results import Excitations
-from distpolar.cli.commands.bse.curves import SpectrumPlan, require_dipoles
+from distpolar.cli.commands.bse.curves import CurveFiles, require_dipoles
 from distpolar.cli.commands.bse.optical_constants import OpticalConstants, reported_epsilon
+from distpolar.cli.commands.bse.state_table import state_table
 from distpolar.cli.commands.bse.stored import read_guess, stored_guess
 from distpolar.cli.commands.bse.summary import (
     basis_rows,
@@ -18,7 +19,6 @@ from distpolar.cli.commands.bse.summary import (
     elpa_rows,
     excitation_rows,
     route_rows,
-    state_table,
     unit_row,
 )
 from distpolar.cli.flags import one_in_unit, options_of
@@ -26,162 +26,240 @@ from distpolar.cli.job import Job
 from distpolar.cli.run import loading
 from distpolar.cli.run.dry_run import print_plan
 from distpolar.cli.run.signatures import block_signatures
-from distpolar.cli.run.solver_run import RECORDED_FIELDS, SolverRun
+from distpolar.cli.run.solver_run import RECORDED_FIELDS, Content, SolverRun
 from distpolar.cli.summary import cost_rows, deviation_rows
 from distpolar.errors import InputError
 from distpolar.io.input_record import Input
 from distpolar.io.loading import basis_of, dipoles_of
 from distpolar.io.results.checksums import bytes_checksum
 from distpolar.io.results.store import keeps_notes
-from distpolar.planning.workload import Workload
+from distpolar.io.source import Source
 from distpolar.runtime.counters import Meter
+from distpolar.wording import option
 
+# The fields of the report that a result keeps as attributes.
 _RECORDED = (*RECORDED_FIELDS, "norm_w", "deviation", "solver")
+# The input's conventions that bear on ε. The others only say how its blocks are made symmetric.
+_KEPT_CONVENTIONS = frozenset({"resonant", "supercell", "macroscopic", "uncoupled"})
+# These flags mean nothing unless a curve is written.
+_CURVE_FLAGS = ("broadening", "line_shape", "window", "points", "volume", "kpoints")
 
 
-def _request(job: Job, found: Input, load: Workload) -> Request:
-    given, n = job.arguments, load.shape[0]
-    if given.save_reduced and not (given.out or given.dry_run):
+def run(job: Job) -> None:
+    arguments = job.arguments
+    contents, workload = loading.inspect(job, as_blocks=True)
+    n = workload.shape[0]
+    guess_sources = stored_guess(job, arguments.guess, workload) if arguments.guess else None
+    request = _request(job, contents, n)
+    plan = plan_excitations(workload, job.resources(), request)
+    if arguments.dry_run:
+        print_plan(job, plan)
+        return
+
+    contents = replace(contents, dipoles=request.dipoles, basis=basis_of(job.team, contents, n))
+    _check_curve_flags(arguments, contents)
+    constants = OpticalConstants.of(
+        arguments, request.unit, contents, complete=asks_for_all_states(request, n)
+    )
+    curve_files = None
+    if _wants_curves(arguments):
+        curve_files = CurveFiles.of(job, request.unit, contents, constants)
+    plan.require()
+    other_files = {
+        "--spectrum": arguments.spectrum,
+        "--plot": arguments.plot,
+        "--dielectric": arguments.dielectric,
+    }
+    solver_run = SolverRun(job, _dataset_names(arguments, request, contents), plan, other_files)
+
+    result = _solve(job, solver_run, contents, request, plan, guess_sources)
+    if result is None:
+        return
+    _write_and_summarize(job, solver_run, contents, request, result, constants, curve_files)
+    if result.report.count:
+        _print_states(job, contents, request, result)
+
+
+def _request(job: Job, contents: Input, n: int) -> Request:
+    """Return the checked request that the flags make."""
+    arguments = job.arguments
+    if arguments.save_reduced and not (arguments.out or arguments.dry_run):
         raise InputError("--save-reduced needs --out")
-    if given.count == 0 and not given.save_reduced:
+    if arguments.count == 0 and not arguments.save_reduced:
         raise InputError("--count 0 needs --save-reduced")
-    unit = given.unit or found.unit
+    unit = arguments.unit or contents.unit
     request = Request(
-        options=options_of(given),
-        count=given.count,
-        below=one_in_unit(given.below, unit, "--below"),
-        dipoles=dipoles_of(job.spec, job.team, found, n),
+        options=options_of(arguments),
+        count=arguments.count,
+        below=one_in_unit(arguments.below, unit, "--below"),
+        dipoles=dipoles_of(job.spec, job.team, contents, n),
         unit=unit,
-        tamm_dancoff=given.tamm_dancoff,
-        keep_reduced=given.save_reduced,
-        solver=given.solver or "auto",
-        eigensolver=given.eigensolver or "auto",
-        lapack_cutoff=given.lapack_cutoff,
-        tolerance=given.tolerance,
-        zero_tolerance=one_in_unit(given.zero_tolerance, unit, "--zero-tolerance"),
-        has_guess=bool(given.guess),
-        uncoupled=found.uncoupled,
-        allow_negative=given.allow_negative,
+        tamm_dancoff=arguments.tamm_dancoff,
+        keep_reduced=arguments.save_reduced,
+        solver=arguments.solver or "auto",
+        eigensolver=arguments.eigensolver or "auto",
+        lapack_cutoff=arguments.lapack_cutoff,
+        tolerance=arguments.tolerance,
+        zero_tolerance=one_in_unit(arguments.zero_tolerance, unit, "--zero-tolerance"),
+        has_guess=bool(arguments.guess),
+        uncoupled=contents.uncoupled,
+        allow_negative=arguments.allow_negative,
     )
     request.check(n)
     return request
 
 
-def _dataset_names(given: Namespace, request: Request, found: Input) -> list[str]:
-    observed = ["energies"] if request.dipoles is None else ["energies", "oscillator_strengths"]
-    names = [] if request.count == 0 else [observed[0], "X", "Y", *observed[1:]]
-    names += [f"tamm_dancoff_{name}" for name in observed if request.tamm_dancoff]
-    # Dipoles from a file of their own are kept, so that `verify` finds them. So are those of a solid, for ε.
-    wanted = given.dipoles or (request.dipoles is not None and (found.volume or given.volume))
-    beside = ["dipole", *found.basis.datasets()] if wanted else list(found.basis.datasets())
-    keeps_more = names and (not given.out or keeps_notes(given.out))
+def _wants_curves(arguments: Namespace) -> bool:
+    return bool(arguments.spectrum or arguments.plot or arguments.dielectric)
+
+
+def _check_curve_flags(arguments: Namespace, contents: Input) -> None:
+    """Raise `InputError` if a curve is asked for but cannot be had, or is described but not asked for."""
+    if _wants_curves(arguments):
+        require_dipoles(contents)
+        if arguments.count == 0:
+            raise InputError("a spectrum needs excitations, but --count is 0")
+        return
+    for name in _CURVE_FLAGS:
+        if getattr(arguments, name):
+            raise InputError(f"{option(name)} needs --spectrum or --plot or --dielectric")
+
+
+def _dataset_names(arguments: Namespace, request: Request, contents: Input) -> list[str]:
+    """Return the names of the result's datasets, in the order in which they are written."""
+    has_dipoles = request.dipoles is not None
+    names = []
+    if request.count != 0:
+        names += ["energies", "X", "Y"]
+        if has_dipoles:
+            names.append("oscillator_strengths")
+    if request.tamm_dancoff:
+        names.append("tamm_dancoff_energies")
+        if has_dipoles:
+            names.append("tamm_dancoff_oscillator_strengths")
+    has_states = bool(names)
     if request.keep_reduced:
         names += ["reduced", "basis"]
-    return names + beside if keeps_more else names
+    # Where each array takes a file of its own, those of the input are written only beside a reduction alone.
+    if has_states and arguments.out and not keeps_notes(arguments.out):
+        return names
+    # Dipoles from a file of their own are kept, so that `verify` finds them. So are those of a solid, for ε.
+    is_solid = bool(contents.volume or arguments.volume)
+    if arguments.dipoles or (has_dipoles and is_solid):
+        names.append("dipole")
+    return [*names, *contents.basis.datasets()]
 
 
-def _datasets(found: Excitations, request: Request) -> dict[str, Any]:
-    tamm_dancoff = found.tamm_dancoff._asdict() if found.tamm_dancoff else {}
-    others = {"X": found.x, "Y": found.y, "dipole": request.dipoles}
-    return vars(found) | others | {f"tamm_dancoff_{name}": values for name, values in tamm_dancoff.items()}
+def _solve(
+    job: Job,
+    solver_run: SolverRun,
+    contents: Input,
+    request: Request,
+    plan: ExcitationPlan,
+    guess_sources: tuple[Source, Source] | None,
+) -> Excitations | None:
+    """Read the blocks and solve, or return None if an earlier run has done that. No block is kept."""
+    loaded = loading.load(job, contents, as_blocks=True)
+    dipole_checksum = None if request.dipoles is None else bytes_checksum(request.dipoles.tobytes())
+    if not solver_run.begin(loaded, {"set of dipoles": dipole_checksum}, keep_converged=True):
+        return None
+    a, b = loaded.matrices
+    deviation = loaded.deviation or 0.0
+    guess = read_guess(guess_sources, a, request) if guess_sources else None
+    with solver_run.tracing():
+        return solve_excitations(
+            a, b, deviation, plan, Meter(), solver_run.progress, solver_run.monitor, guess
+        )
 
 
-def _optics(
-    job: Job, request: Request, found: Input, n: int
-) -> tuple[SpectrumPlan | None, OpticalConstants | None]:
-    given = job.arguments
-    if wants_curves := given.spectrum or given.plot or given.dielectric:
-        require_dipoles(request.dipoles, found)
-        if given.count == 0:
-            raise InputError("a spectrum needs excitations, but --count is 0")
-    else:
-        for name in ("broadening", "line_shape", "window", "points", "volume", "kpoints"):
-            if getattr(given, name):
-                raise InputError(f"--{name.replace('_', '-')} needs --spectrum or --plot or --dielectric")
-    complete = asks_for_all_states(request, n)
-    constants = OpticalConstants.of(
-        given, request.unit, replace(found, dipoles=request.dipoles), complete=complete
-    )
-    return SpectrumPlan.of(job, request.unit, found, constants) if wants_curves else None, constants
+def _datasets(arguments: Namespace, request: Request, contents: Input, result: Excitations) -> dict[str, Any]:
+    """Return the datasets that `_dataset_names` lists."""
+    available = {
+        "energies": result.energies,
+        "X": result.x,
+        "Y": result.y,
+        "oscillator_strengths": result.oscillator_strengths,
+        "reduced": result.reduced,
+        "basis": result.basis,
+        "dipole": request.dipoles,
+        **contents.basis.datasets(),
+    }
+    if result.tamm_dancoff is not None:
+        available["tamm_dancoff_energies"] = result.tamm_dancoff.energies
+        available["tamm_dancoff_oscillator_strengths"] = result.tamm_dancoff.oscillator_strengths
+    return {name: available[name] for name in _dataset_names(arguments, request, contents)}
 
 
-def _notes(
-    given: Namespace, request: Request, found: Input, constants: OpticalConstants | None
+def _attributes(
+    arguments: Namespace,
+    request: Request,
+    contents: Input,
+    result: Excitations,
+    constants: OpticalConstants | None,
 ) -> dict[str, Any]:
-    """What `spectrum` needs to redraw a result, and what `verify` checks it against."""
-    conventions = found.conventions & {"resonant", "supercell", "macroscopic", "uncoupled"}
-    return (constants.notes() if constants else {"height": found.height}) | {
-        "broadening": found.broadening,
-        "volume": given.volume or found.volume,
-        "kpoints": given.kpoints or found.kpoints,
-        "conventions": " ".join(sorted(conventions)) or None,
+    """Return the result's attributes. With them `spectrum` redraws it, and `verify` checks it."""
+    notes = {
+        "unit": request.unit,
+        "correlation_energy": result.correlation_energy,
+        **(constants.notes() if constants else {"height": contents.height}),
+        "broadening": contents.broadening,
+        "volume": arguments.volume or contents.volume,
+        "kpoints": arguments.kpoints or contents.kpoints,
+        "conventions": " ".join(sorted(contents.conventions & _KEPT_CONVENTIONS)) or None,
         "below": request.below,
         "tolerance": request.tolerance,
         "allow_negative": request.allow_negative or None,
     }
+    recorded = {name: getattr(result.report, name) for name in _RECORDED}
+    return recorded | {name: value for name, value in notes.items() if value is not None}
 
 
-def run(job: Job) -> None:
-    given = job.arguments
-    found, load = loading.inspect(job, as_blocks=True)
-    guess_sources = stored_guess(job, given.guess, load) if given.guess else None
-    request = _request(job, found, load)
-    plan = plan_excitations(load, job.resources(), request)
-    if given.dry_run:
-        print_plan(job, plan)
-        return
-    found = replace(found, basis=basis_of(job.team, found, load.shape[0]))
-    curves, constants = _optics(job, request, found, load.shape[0])
-    plan.require()
-    names = _dataset_names(given, request, found)
-    others = {"--spectrum": given.spectrum, "--plot": given.plot, "--dielectric": given.dielectric}
-    solver_run = SolverRun(job, names, plan, others)
-
-    loaded = loading.load(job, found, as_blocks=True)
-    dipoles = None if request.dipoles is None else bytes_checksum(request.dipoles.tobytes())
-    if not solver_run.begin(loaded, {"set of dipoles": dipoles}, keep_converged=True):
-        return
-
-    (a, b), deviation = loaded.matrices, loaded.deviation or 0.0
-    guess = read_guess(guess_sources, a, request) if guess_sources else None
-    with solver_run.tracing():
-        result = solve_excitations(
-            a, b, deviation, plan, Meter(), solver_run.progress, solver_run.monitor, guess
-        )
-    del a, b, loaded, guess
-
-    report, datasets = result.report, _datasets(result, request) | found.basis.datasets()
-    complete = result.is_complete
-    contents, curve_rows = (
-        curves.contents(result.lines, "--spectrum", complete=complete) if curves else ({}, [])
-    )
-    binding = binding_energy(found.basis.transition_energies, result.energies)
+def _write_and_summarize(
+    job: Job,
+    solver_run: SolverRun,
+    contents: Input,
+    request: Request,
+    result: Excitations,
+    constants: OpticalConstants | None,
+    curve_files: CurveFiles | None,
+) -> None:
+    """Write the result, the report and the curves, and print the summary."""
+    arguments = job.arguments
+    unit = request.unit
+    binding = binding_energy(contents.basis.transition_energies, result.energies)
     static = static_epsilon_of_excitations(constants.solid if constants else None, result)
+    report = {
+        **result.report.as_dict(),
+        "unit": unit,
+        "correlation_energy": result.correlation_energy,
+        "static_epsilon": reported_epsilon(static),
+        "binding_energy": binding,
+    }
+    rows = [
+        ("input", loading.described(contents)),
+        *deviation_rows(result.report.deviation),
+        ("signature", block_signatures(contents.block_order).text),
+        unit_row(arguments.unit, contents.unit),
+        *basis_rows(contents.basis, unit),
+        *route_rows(result.report),
+        *excitation_rows(result, unit, allow_negative=request.allow_negative),
+        *binding_rows(binding, unit),
+        *cost_rows(job, result.report),
+        *elpa_rows(result, job.grid.size),
+    ]
+    files: dict[str, Content] = {}
+    if curve_files is not None:
+        files, broadening_row = curve_files.prepare(result.lines, "--spectrum", complete=result.is_complete)
+        rows.append(broadening_row)
     if constants is not None and static is not None:
-        curve_rows += constants.rows(static)
-    notes = _notes(given, request, found, constants)
-    scalars = {"unit": request.unit, "correlation_energy": result.correlation_energy}
-    solver_run.finish(
-        {name: datasets[name] for name in names},
-        {name: getattr(report, name) for name in _RECORDED}
-        | {name: value for name, value in (scalars | notes).items() if value is not None},
-        report.as_dict() | scalars | {"static_epsilon": reported_epsilon(static), "binding_energy": binding},
-        [
-            ("input", loading.described(found)),
-            *deviation_rows(deviation),
-            ("signature", block_signatures(load.shape[0]).text),
-            unit_row(given.unit, found.unit),
-            *basis_rows(found.basis, request.unit),
-            *route_rows(report),
-            *excitation_rows(result, request.unit, request.allow_negative),
-            *binding_rows(binding, request.unit),
-            *cost_rows(job, report),
-            *elpa_rows(result, job.grid.size),
-            *curve_rows,
-        ],
-        contents,
-    )
-    if report.count:
-        tamm_dancoff = None if request.uncoupled else result.tamm_dancoff
-        listed = replace(result, tamm_dancoff=tamm_dancoff, transitions=found.basis.transitions)
-        job.console.say(f"\n{state_table(listed, request.unit)}")
+        rows += constants.rows(static)
+    datasets = _datasets(arguments, request, contents, result)
+    attributes = _attributes(arguments, request, contents, result, constants)
+    solver_run.finish(datasets, attributes, report, rows, files)
+
+
+def _print_states(job: Job, contents: Input, request: Request, result: Excitations) -> None:
+    # For block A alone, the Tamm–Dancoff columns would only repeat the others.
+    tamm_dancoff = None if request.uncoupled else result.tamm_dancoff
+    listed = replace(result, tamm_dancoff=tamm_dancoff, transitions=contents.basis.transitions)
+    job.console.say(f"\n{state_table(listed, request.unit)}")

@@ -4,57 +4,62 @@ import io
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import zip_longest
 from pathlib import Path
 
 import numpy as np
 
 from distpolar.bse.optics import Lines, Sampling
+from distpolar.bse.spectra.dielectric import Dielectric
 from distpolar.bse.spectra.plot import Curve, draw, require_plotting
 from distpolar.cli.commands.bse.optical_constants import OpticalConstants
-from distpolar.cli.flags import in_unit
+from distpolar.cli.commands.bse.summary import Row
+from distpolar.cli.flags import in_unit, one_in_unit
 from distpolar.cli.job import Job
 from distpolar.cli.run.solver_run import Content
 from distpolar.errors import InputError
 from distpolar.io.input_record import Input
 from distpolar.units import ELECTRONVOLTS, format_energy
 
+# For the curve of H and for that of A alone: its label in a plot, and its column in a table.
+_LABELS = ("full", "Tamm–Dancoff")
+_COLUMN_NAMES = ("absorption", "absorption_tamm_dancoff")
+
+
+def require_dipoles(contents: Input) -> np.ndarray:
+    """Return the dipoles, or raise `InputError` with the reason why there are none."""
+    if contents.dipoles is None:
+        reason = f" ({contents.no_dipoles})" if contents.no_dipoles else ""
+        raise InputError(
+            f"a spectrum needs dipoles, but the input holds none{reason}; give them with --dipoles"
+        )
+    return contents.dipoles
+
 
 def _csv(columns: dict[str, np.ndarray]) -> str:
     text = io.StringIO()
-    np.savetxt(
-        text, np.column_stack([*columns.values()]), "%.12g", ",", header=",".join(columns), comments=""
-    )
+    table = np.column_stack(list(columns.values()))
+    np.savetxt(text, table, fmt="%.12g", delimiter=",", header=",".join(columns), comments="")
     return text.getvalue()
 
 
 def _absorption_table(curves: list[Curve], unit: str | None) -> str:
-    points = curves[0].spectrum.energies
-    columns = {f"energy_{unit}" if unit else "energy": points}
+    energies = curves[0].spectrum.energies
     if unit:
-        columns["energy_ev"] = points * ELECTRONVOLTS[unit]
-    names = "absorption", "absorption_tamm_dancoff"
-    return _csv(
-        columns | {name: curve.spectrum.absorption for name, curve in zip(names, curves, strict=False)}
-    )
+        columns = {f"energy_{unit}": energies, "energy_ev": energies * ELECTRONVOLTS[unit]}
+    else:
+        columns = {"energy": energies}
+    for name, curve in zip(_COLUMN_NAMES, curves, strict=False):
+        columns[name] = curve.spectrum.absorption
+    return _csv(columns)
 
 
-def require_dipoles(dipoles: np.ndarray | None, found: Input) -> np.ndarray:
-    if dipoles is None:
-        reason = f" ({found.no_dipoles})" if found.no_dipoles else ""
-        raise InputError(
-            f"a spectrum needs dipoles, but the input holds none{reason}; give them with --dipoles"
-        )
-    return dipoles
-
-
-def _failing(error: InputError, _: Path) -> None:
+def _fail_to_write(error: InputError, _: Path) -> None:
     raise error
 
 
 @dataclass(frozen=True)
-class SpectrumPlan:
-    """How a spectrum is sampled, in the input's unit."""
+class CurveFiles:
+    """The curves that a run is to write, sampled in the input's unit. `constants` is for --dielectric."""
 
     job: Job
     unit: str | None
@@ -63,54 +68,71 @@ class SpectrumPlan:
 
     @classmethod
     def of(
-        cls, job: Job, unit: str | None, found: Input, constants: OpticalConstants | None
-    ) -> "SpectrumPlan":
+        cls, job: Job, unit: str | None, contents: Input, constants: OpticalConstants | None
+    ) -> "CurveFiles":
         """Check the spectrum's flags before the solve. Collective."""
-        given = job.arguments
-        if given.plot:
-            job.team.on_root(lambda: require_plotting(Path(given.plot)))
-        widths = in_unit(given.broadening, unit, "--broadening")
-        ends = in_unit(given.window, unit, "--window")
-        width, window = widths[0] if widths else found.broadening, (ends[0], ends[1]) if ends else None
-        sampling = Sampling(width, window, given.line_shape or "lorentzian", points=given.points)
-        return cls(job, unit, sampling, constants if given.dielectric else None)
+        arguments = job.arguments
+        if arguments.plot:
+            job.team.on_root(lambda: require_plotting(Path(arguments.plot)))
+        broadening = contents.broadening
+        if arguments.broadening:
+            broadening = one_in_unit(arguments.broadening, unit, "--broadening")
+        window = None
+        if arguments.window:
+            low, high = in_unit(arguments.window, unit, "--window")
+            window = (low, high)
+        sampling = Sampling(broadening, window, arguments.line_shape or "lorentzian", points=arguments.points)
+        return cls(job, unit, sampling, constants if arguments.dielectric else None)
 
-    def _curves(self, spectra: Sequence[Lines], are_excitations: bool) -> tuple[list[Curve], Content]:
-        """With the content of --dielectric. If that fails, the result and the other files are kept."""
-        sampling, functions = self.sampling.fixed_for(spectra), []
-        table: Content = ""
-        try:
-            if self.constants:
-                functions = self.constants.functions(spectra, sampling)
-                table = _csv(self.constants.table(functions, spectra[0], sampling))
-        except InputError as error:
-            table = partial(_failing, error)
-        cases = zip(("full", "Tamm–Dancoff"), zip_longest(spectra, functions), strict=False)
-        return [
-            Curve(label, sampling.curve(lines), lines if are_excitations else None, function)
-            for label, (lines, function) in cases
-        ], table
-
-    def contents(
+    def prepare(
         self,
         spectra: Sequence[Lines],
         table_flag: str,
         *,
         are_excitations: bool = True,
         complete: bool = True,
-    ) -> tuple[dict[str, Content], list[tuple[str, str]]]:
-        """The content of each flag's file, and the summary's rows. Collective.
+    ) -> tuple[dict[str, Content], Row]:
+        """Return the content of each flag's file, and the summary's row on the broadening. Collective.
 
         `spectra` are the lines of H, and perhaps those of A alone. Unless `complete`, they are the lowest
-        only.
+        only. A plot marks them only if they `are_excitations`, and not the nodes of a quadrature.
         """
-        curves, dielectric = self.job.team.on_root(lambda: self._curves(spectra, are_excitations))
+        curves, dielectric_table = self.job.team.on_root(
+            lambda: self._broadened(spectra, are_excitations=are_excitations)
+        )
         width = format_energy(curves[0].spectrum.broadening, self.unit, ".3g")
         text = f"{self.sampling.line_shape.capitalize()} lines of half width {width}"
         if not complete:
             text += f", the lowest {len(spectra[0].energies)} only"
-        picture = partial(
-            draw, curves=curves, unit=self.unit, title=f"{Path(self.job.arguments.input).name}: {text}"
-        )
-        files: dict[str, Content] = {table_flag: _absorption_table(curves, self.unit), "--plot": picture}
-        return files | {"--dielectric": dielectric}, [("broadening", text)]
+        title = f"{Path(self.job.arguments.input).name}: {text}"
+        files: dict[str, Content] = {
+            table_flag: _absorption_table(curves, self.unit),
+            "--plot": partial(draw, curves=curves, unit=self.unit, title=title),
+            "--dielectric": dielectric_table,
+        }
+        return files, ("broadening", text)
+
+    def _broadened(self, spectra: Sequence[Lines], *, are_excitations: bool) -> tuple[list[Curve], Content]:
+        """Return the curves, and the content of --dielectric."""
+        sampling = self.sampling.fixed_for(spectra)
+        functions, dielectric_table = self._dielectric(spectra, sampling)
+        curves = []
+        for index, lines in enumerate(spectra):
+            marked_lines = lines if are_excitations else None
+            function = functions[index] if index < len(functions) else None
+            curves.append(Curve(_LABELS[index], sampling.curve(lines), marked_lines, function))
+        return curves, dielectric_table
+
+    def _dielectric(self, spectra: Sequence[Lines], sampling: Sampling) -> tuple[list[Dielectric], Content]:
+        """Return the dielectric functions, and their table.
+
+        An error is put off until that table is written, so that the result and the other files are kept.
+        """
+        if self.constants is None:
+            return [], ""
+        functions = []
+        try:
+            functions = self.constants.functions(spectra, sampling)
+            return functions, _csv(self.constants.table(functions, spectra[0], sampling))
+        except InputError as error:
+            return functions, partial(_fail_to_write, error)

@@ -10,21 +10,26 @@ from distpolar.units import ELECTRONVOLTS
 
 COLUMNS = ("tensor", "loss", "sheet", "independent")
 
+# The method `add_argument` of a parser, or of one of its groups.
+AddArgument = Callable[..., object]
+
 
 def _energies(text: str) -> Energies:
+    """Parse numbers between commas. If any ends in eV, all are in eV. Other text gives no values."""
     words = [word.strip().lower() for word in text.split(",")]
     try:
         values = tuple(float(word.removesuffix("ev")) for word in words)
     except ValueError:
         values = ()
-    return Energies(values, any(word.endswith("ev") for word in words))
+    in_ev = any(word.endswith("ev") for word in words)
+    return Energies(values, in_ev)
 
 
 def _positive_energy(text: str) -> Energies:
-    width = _energies(text)
-    if len(width.values) != 1 or not 0 < width.values[0] < math.inf:
+    energy = _energies(text)
+    if len(energy.values) != 1 or not 0 < energy.values[0] < math.inf:
         raise ArgumentTypeError(f"expected a positive energy, as in 0.005 or 0.15eV, not {text!r}")
-    return width
+    return energy
 
 
 def _window(text: str) -> Energies:
@@ -42,10 +47,11 @@ def _energy(text: str) -> Energies:
 
 
 def _columns(text: str) -> tuple[str, ...]:
-    names = tuple(dict.fromkeys(word.strip().lower() for word in text.split(",")))
-    if not set(names) <= set(COLUMNS):
+    """Parse the names of --columns. They keep their order, and a repeated one counts once."""
+    words = [word.strip().lower() for word in text.split(",")]
+    if not set(words) <= set(COLUMNS):
         raise ArgumentTypeError(f"expected some of {','.join(COLUMNS)}, not {text!r}")
-    return names
+    return tuple(dict.fromkeys(words))
 
 
 def _direction(text: str) -> tuple[float, ...]:
@@ -55,39 +61,44 @@ def _direction(text: str) -> tuple[float, ...]:
     return values
 
 
-def add_residual_tolerance(add: Callable[..., object]) -> None:
+def add_residual_tolerance(add: AddArgument) -> None:
     add("--tolerance", type=float, metavar="R", help="of each iterated pair's residual, relative to ‖H‖₂")
 
 
 def add_transition_energies(parser: ArgumentParser) -> None:
-    add = parser.add_argument_group(
+    group = parser.add_argument_group(
         "transition energies", "For Yambo's kernels before 5.3, or reused with another shift."
-    ).add_argument
+    )
+    add = group.add_argument
     add(
         "--scissor", type=_energy, metavar="E", help="added to the gaps of ns.db1; in Hartree, or as in 1.5eV"
     )
     add("--transition-energies", type=path, metavar="FILE", help="one for each transition, in Hartree")
 
 
-def add_dipoles_and_unit(add: Callable[..., object]) -> None:
+def add_dipoles_and_unit(add: AddArgument) -> None:
     add("--dipoles", type=path, metavar="FILE", help="3 × n transition dipoles in bohr (default: from INPUT)")
     add("--unit", type=str.lower, choices=tuple(ELECTRONVOLTS), help="of A and B (default: from INPUT)")
     add("--zero-tolerance", type=_energy, metavar="E", help="eigenvalues of ΣH up to this size count as zero")
 
 
-def _add_optical_input(add: Callable[..., object]) -> None:
+def _add_optical_input(add: AddArgument) -> None:
     add_dipoles_and_unit(add)
     add("--tamm-dancoff", action="store_true", help="also solve for block A alone; INPUT may then lack B")
 
 
-def _add_curves(parser: ArgumentParser, table_flag: str) -> Callable[..., object]:
-    add = parser.add_argument_group(
-        "spectrum", "Energies are in the input's unit, or end in eV."
-    ).add_argument
+def _add_curves(parser: ArgumentParser, table_flag: str) -> AddArgument:
+    """Add the group of flags on the absorption and on ε, and return the means to add more to it."""
+    group = parser.add_argument_group("spectrum", "Energies are in the input's unit, or end in eV.")
+    add = group.add_argument
     add(table_flag, dest="spectrum", type=path, metavar="FILE", help="the broadened absorption, as CSV")
     add("--plot", type=path, metavar="FILE", help="a plot of the spectrum, as .png, .svg or .pdf")
-    width = "half width at half maximum (default: from INPUT, or about 1/300 of the range)"
-    add("--broadening", type=_positive_energy, metavar="E", help=width)
+    add(
+        "--broadening",
+        type=_positive_energy,
+        metavar="E",
+        help="half width at half maximum (default: from INPUT, or about 1/300 of the range)",
+    )
     add("--line-shape", choices=("lorentzian", "gaussian"), help="default: lorentzian")
     add("--window", type=_window, metavar="LOW,HIGH", help="the range of energies (default: all lines)")
     add(
@@ -109,6 +120,7 @@ def _add_curves(parser: ArgumentParser, table_flag: str) -> Callable[..., object
 
 
 def add_excitations(parser: ArgumentParser) -> None:
+    """Add the flags of `bse`."""
     add = parser.add_argument_group("excitations").add_argument
     add(
         "--count", type=whole_number, metavar="K", help="compute only the lowest K excitations (default: all)"
@@ -120,15 +132,23 @@ def add_excitations(parser: ArgumentParser) -> None:
     add_residual_tolerance(add)
     add("--guess", type=path, metavar="RESULT", help="start LOBPCG from the vectors of an earlier result")
     add("--eigensolver", choices=EIGENSOLVERS, help="for the reduced Hermitian problem (default: auto)")
-    reduced = "also write the Hermitian matrix of half the order and its basis; --count 0 stops there"
-    add("--save-reduced", action="store_true", help=reduced)
-    cutoff = "the largest block that one rank finishes with LAPACK (default: from time and memory)"
-    add("--lapack-cutoff", type=positive_integer, metavar="N", help=cutoff)
-    _add_curves(parser, "--spectrum")
+    add(
+        "--save-reduced",
+        action="store_true",
+        help="also write the Hermitian matrix of half the order and its basis; --count 0 stops there",
+    )
+    add(
+        "--lapack-cutoff",
+        type=positive_integer,
+        metavar="N",
+        help="the largest block that one rank finishes with LAPACK (default: from time and memory)",
+    )
+    _add_curves(parser, table_flag="--spectrum")
 
 
 def add_spectrum(parser: ArgumentParser) -> None:
+    """Add the flags of `spectrum`. Its --out names the table of the absorption, since it writes no result."""
     _add_optical_input(parser.add_argument_group("optics").add_argument)
-    add = _add_curves(parser, "--out")
+    add = _add_curves(parser, table_flag="--out")
     add("--tolerance", type=float, metavar="T", help="of the error, relative to the peak (default: 1e-3)")
     parser.set_defaults(out=None)

@@ -18,6 +18,7 @@ from distpolar.bse.spectra.dielectric import (
     loss_function,
     sheet_polarizability,
 )
+from distpolar.cli.commands.bse.summary import Row
 from distpolar.errors import InputError
 from distpolar.excitonic.cell import Crystal
 from distpolar.io.input_record import Input
@@ -25,7 +26,6 @@ from distpolar.units import ELECTRONVOLTS
 from distpolar.wording import option, plural
 
 Column = tuple[str, np.ndarray]
-Row = tuple[str, str]
 
 _AXES = "xyz"
 _OFF_DIAGONAL = ("xy", "yx", "xz", "zx", "yz", "zy")

@@ -7,12 +7,13 @@ from typing import Any
 from distpolar.bse.observables import static_epsilon_of_quadrature
 from distpolar.bse.policy.plans import plan_spectrum
 from distpolar.bse.spectra.absorption import solve_spectrum
+from distpolar.bse.spectra.convergence import Quadrature
 from distpolar.bse.spectra.request import DEFAULT_TOLERANCE, SpectrumRequest
 from distpolar.bse.verification.bounds import PROOFS
-from distpolar.cli.commands.bse.curves import SpectrumPlan, require_dipoles
+from distpolar.cli.commands.bse.curves import CurveFiles, require_dipoles
 from distpolar.cli.commands.bse.optical_constants import OpticalConstants, needs_tensor, reported_epsilon
 from distpolar.cli.commands.bse.stored import stored_input, stored_lines
-from distpolar.cli.commands.bse.summary import basis_rows, unit_row
+from distpolar.cli.commands.bse.summary import Row, basis_rows, unit_row
 from distpolar.cli.flags import one_in_unit
 from distpolar.cli.job import Job
 from distpolar.cli.run import loading
@@ -28,121 +29,178 @@ from distpolar.iteration.report import costs
 from distpolar.runtime.counters import Meter
 from distpolar.wording import option, plural
 
-
-def _solver_run(job: Job) -> SolverRun:
-    given = job.arguments
-    if not (given.spectrum or given.plot or given.dielectric):
-        raise InputError(
-            "name a file for the spectrum, with --out FILE.csv, --plot FILE.png or --dielectric FILE.csv"
-        )
-    if given.spectrum and has_result_suffix(given.spectrum):
-        raise InputError(f"{given.spectrum}: a spectrum is written as CSV; name a file that ends in .csv")
-    return SolverRun(
-        job, [], None, {"--out": given.spectrum, "--plot": given.plot, "--dielectric": given.dielectric}
-    )
-
-
-def _curves(job: Job, unit: str | None, found: Input, complete: bool = True) -> SpectrumPlan:
-    given = job.arguments
-    if given.dielectric:
-        require_dipoles(found.dipoles, found)
-    elif given.resonant_only or given.field:
-        raise InputError("--resonant-only and --field need --dielectric")
-    return SpectrumPlan.of(job, unit, found, OpticalConstants.of(given, unit, found, complete=complete))
-
-
-def _redraw(job: Job, stored: StoredResults) -> None:
-    given, noted = job.arguments, stored.attributes
-    applicable = "input", "dipoles", "shape", "kpoints", "tamm_dancoff"
-    flags = [name for name in job.spec.stated() if name not in applicable]
-    flags += [
-        name for name in ("tolerance", "zero_tolerance", "checkpoint", "dry_run") if getattr(given, name)
-    ]
-    if flags:
-        name = "a file of block B" if flags[0] == "second" else option(flags[0])
-        raise InputError(f"{given.input} is a result of bse, to which {name} does not apply")
-    unit, count = given.unit or noted.get("unit"), len(stored.vector("energies"))
-    n = stored.matrices["X"].shape[0] if "X" in stored.matrices else count
-    found = stored_input(job, stored, n)
-    curves, solver_run = _curves(job, unit, found, count == n), _solver_run(job)
-    spectra = stored_lines(job, stored, unit, found, n)
-    files, curve_rows = curves.contents(spectra, "--out", complete=count == n)
-    static = None
-    if curves.constants:
-        static = curves.constants.solid.static_epsilon(spectra[0], unit, converged=count == n)
-        curve_rows += curves.constants.rows(static)
-    source = f"{given.input} ({plural(count, 'stored excitation')})"
-    rows = [("input", source), unit_row(given.unit, noted.get("unit")), *curve_rows]
-    solver_run.finish(
-        {}, {}, {"count": count, "unit": unit, "static_epsilon": reported_epsilon(static)}, rows, files
-    )
+# Of the flags that describe the input, only these apply to a stored result.
+_INPUT_FLAGS_FOR_RESULTS = ("input", "dipoles", "shape", "kpoints", "tamm_dancoff")
+# These flags concern the Lanczos method, which a stored result does not need.
+_LANCZOS_FLAGS = ("tolerance", "zero_tolerance", "checkpoint", "dry_run")
 
 
 def run(job: Job) -> None:
-    given = job.arguments
-    if given.input and (stored := open_excitations(job.team, given.input)):
-        _redraw(job, stored)
-        return
-    found, load = loading.inspect(job, as_blocks=True)
-    dipoles, unit = dipoles_of(job.spec, job.team, found, load.shape[0]), given.unit or found.unit
-    tensor = needs_tensor(given, found)
-    plan = plan_spectrum(load, job.resources(), given.tamm_dancoff, dipoles, tensor)
-    if given.dry_run:
+    stored = open_excitations(job.team, job.arguments.input) if job.arguments.input else None
+    if stored is None:
+        _from_hamiltonian(job)
+    else:
+        _from_result(job, stored)
+
+
+def _solver_run(job: Job) -> SolverRun:
+    """Check the files that are to be written."""
+    arguments = job.arguments
+    files = {"--out": arguments.spectrum, "--plot": arguments.plot, "--dielectric": arguments.dielectric}
+    if not any(files.values()):
+        raise InputError(
+            "name a file for the spectrum, with --out FILE.csv, --plot FILE.png or --dielectric FILE.csv"
+        )
+    if arguments.spectrum and has_result_suffix(arguments.spectrum):
+        raise InputError(f"{arguments.spectrum}: a spectrum is written as CSV; name a file that ends in .csv")
+    return SolverRun(job, names=[], plan=None, others=files)
+
+
+def _curve_files(job: Job, unit: str | None, contents: Input, *, complete: bool) -> CurveFiles:
+    """Check the flags that describe the curves."""
+    arguments = job.arguments
+    if arguments.dielectric:
+        require_dipoles(contents)
+    elif arguments.resonant_only or arguments.field:
+        raise InputError("--resonant-only and --field need --dielectric")
+    constants = OpticalConstants.of(arguments, unit, contents, complete=complete)
+    return CurveFiles.of(job, unit, contents, constants)
+
+
+def _refuse_flags_for_hamiltonians(job: Job) -> None:
+    arguments = job.arguments
+    flags = [name for name in job.spec.stated() if name not in _INPUT_FLAGS_FOR_RESULTS]
+    flags += [name for name in _LANCZOS_FLAGS if getattr(arguments, name)]
+    if flags:
+        name = "a file of block B" if flags[0] == "second" else option(flags[0])
+        raise InputError(f"{arguments.input} is a result of bse, to which {name} does not apply")
+
+
+def _from_result(job: Job, stored: StoredResults) -> None:
+    """Broaden the excitations that `bse` has stored."""
+    _refuse_flags_for_hamiltonians(job)
+    arguments = job.arguments
+    stored_unit = stored.unit(presumed=None)
+    unit = arguments.unit or stored_unit
+    count = len(stored.vector("energies"))
+    n = stored.matrices["X"].shape[0] if "X" in stored.matrices else count
+    complete = count == n
+    kept = stored_input(job, stored, n)
+    curve_files = _curve_files(job, unit, kept, complete=complete)
+    solver_run = _solver_run(job)
+
+    spectra = stored_lines(job, stored, unit, kept, n)
+    files, broadening_row = curve_files.prepare(spectra, "--out", complete=complete)
+    rows = [
+        ("input", f"{arguments.input} ({plural(count, 'stored excitation')})"),
+        unit_row(arguments.unit, stored_unit),
+        broadening_row,
+    ]
+    static = None
+    if curve_files.constants is not None:
+        static = curve_files.constants.solid.static_epsilon(spectra[0], unit, converged=complete)
+        rows += curve_files.constants.rows(static)
+    report = {"count": count, "unit": unit, "static_epsilon": reported_epsilon(static)}
+    solver_run.finish({}, {}, report, rows, files)
+
+
+def _request(job: Job, contents: Input, curve_files: CurveFiles) -> SpectrumRequest:
+    """Return the checked request that the flags make."""
+    arguments = job.arguments
+    request = SpectrumRequest(
+        dipoles=require_dipoles(contents),
+        sampling=curve_files.sampling,
+        unit=curve_files.unit,
+        tolerance=DEFAULT_TOLERANCE if arguments.tolerance is None else arguments.tolerance,
+        tamm_dancoff=arguments.tamm_dancoff and not contents.uncoupled,
+        zero_tolerance=one_in_unit(arguments.zero_tolerance, curve_files.unit, "--zero-tolerance"),
+        solid=curve_files.constants.solid if curve_files.constants else None,
+    )
+    request.check()
+    return request
+
+
+def _from_hamiltonian(job: Job) -> None:
+    """Compute the curves by the Lanczos method."""
+    arguments = job.arguments
+    contents, workload = loading.inspect(job, as_blocks=True)
+    n = workload.shape[0]
+    contents = replace(contents, dipoles=dipoles_of(job.spec, job.team, contents, n))
+    tensor = needs_tensor(arguments, contents)
+    plan = plan_spectrum(workload, job.resources(), arguments.tamm_dancoff, contents.dipoles, tensor)
+    if arguments.dry_run:
         print_plan(job, plan)
         return
-    dipoles = require_dipoles(dipoles, found)
-    found = replace(found, dipoles=dipoles, basis=basis_of(job.team, found, load.shape[0]))
-    curves = _curves(job, unit, found)
-    solid = curves.constants.solid if curves.constants else None
-    tolerance = DEFAULT_TOLERANCE if given.tolerance is None else given.tolerance
-    tamm_dancoff = given.tamm_dancoff and not found.uncoupled
-    zero = one_in_unit(given.zero_tolerance, unit, "--zero-tolerance")
-    request = SpectrumRequest(dipoles, curves.sampling, unit, tolerance, tamm_dancoff, zero, solid)
-    request.check()
-    plan.require()
-    solver_run, loaded = _solver_run(job), loading.load(job, found, as_blocks=True)
-    if not solver_run.begin(
-        loaded,
-        {"set of dipoles": bytes_checksum(dipoles.tobytes()), "--zero-tolerance": request.zero_tolerance},
-    ):
-        return
 
-    (a, b), meter = loaded.matrices, Meter()
+    require_dipoles(contents)
+    contents = replace(contents, basis=basis_of(job.team, contents, n))
+    unit = arguments.unit or contents.unit
+    curve_files = _curve_files(job, unit, contents, complete=True)
+    request = _request(job, contents, curve_files)
+    plan.require()
+    solver_run = _solver_run(job)
+
+    loaded = loading.load(job, contents, as_blocks=True)
+    fingerprint = {
+        "set of dipoles": bytes_checksum(request.dipoles.tobytes()),
+        "--zero-tolerance": request.zero_tolerance,
+    }
+    if not solver_run.begin(loaded, fingerprint):
+        return
+    a, b = loaded.matrices
+    meter = Meter()
     with solver_run.tracing():
-        results = solve_spectrum(a, b, request, plan, solver_run.monitor)
-    report: dict[str, Any] = {
-        "lanczos_steps": sum(result.steps for result in results),
-        "inverse": results[0].inverse,
-        "zero_modes": results[0].zero_modes,
-        "stability": results[0].stability,
-        "error": max(result.error for result in results),
-        "tolerance": tolerance,
+        quadratures = solve_spectrum(a, b, request, plan, solver_run.monitor)
+    spent = costs(job.team, meter)
+
+    spectra = [quadrature.lines for quadrature in quadratures]
+    if arguments.tamm_dancoff and contents.uncoupled:
+        # The input is block A alone, so both curves are the same.
+        spectra.append(spectra[0])
+    files, broadening_row = curve_files.prepare(spectra, "--out", are_excitations=False)
+    lanczos = _lanczos_report(quadratures, request)
+    rows = [
+        ("input", loading.described(contents)),
+        *deviation_rows(loaded.deviation),
+        unit_row(arguments.unit, contents.unit),
+        *basis_rows(contents.basis, unit),
+        *_lanczos_rows(lanczos),
+        *cost_rows(job, SimpleNamespace(**spent, block_size=a.block_size)),
+        broadening_row,
+    ]
+    static = None
+    if curve_files.constants is not None:
+        static = static_epsilon_of_quadrature(request, quadratures[0])
+        rows += curve_files.constants.rows(static)
+    report = {
+        **lanczos,
         "unit": unit,
         "deviation": loaded.deviation,
         "grid": job.grid.shape,
         "block_size": a.block_size,
+        "static_epsilon": reported_epsilon(static),
+        "seconds": spent["seconds"],
+        "ranks": [asdict(rank) for rank in spent["ranks"]],
     }
-    spent = costs(job.team, meter)
-    spectra = [result.lines for result in results]
-    if given.tamm_dancoff and found.uncoupled:
-        spectra.append(spectra[0])
-    files, curve_rows = curves.contents(spectra, "--out", are_excitations=False)
-    report["static_epsilon"] = None
-    if curves.constants:
-        static = static_epsilon_of_quadrature(request, results[0])
-        report["static_epsilon"] = reported_epsilon(static)
-        curve_rows += curves.constants.rows(static)
-    solver = "Lanczos on inverses" if results[0].inverse else "Lanczos"
-    rows = [
-        ("input", loading.described(found)),
-        *deviation_rows(loaded.deviation),
-        unit_row(given.unit, found.unit),
-        *basis_rows(found.basis, unit),
+    solver_run.finish({}, {}, report, rows, files)
+
+
+def _lanczos_report(quadratures: list[Quadrature], request: SpectrumRequest) -> dict[str, Any]:
+    """Return the report's keys on the method. The first quadrature is that of H, and any other that of A."""
+    return {
+        "lanczos_steps": sum(quadrature.steps for quadrature in quadratures),
+        "inverse": quadratures[0].inverse,
+        "zero_modes": quadratures[0].zero_modes,
+        "stability": quadratures[0].stability,
+        "error": max(quadrature.error for quadrature in quadratures),
+        "tolerance": request.tolerance,
+    }
+
+
+def _lanczos_rows(report: dict[str, Any]) -> list[Row]:
+    solver = "Lanczos on inverses" if report["inverse"] else "Lanczos"
+    return [
         ("stability", f"shown {PROOFS[report['stability']]}"),
         ("solver", f"{solver}, {plural(report['lanczos_steps'], 'step')}"),
-        ("error", f"at most {report['error']:.1e} of the peak (tolerance {tolerance:.1e})"),
-        *cost_rows(job, SimpleNamespace(**spent, block_size=a.block_size)),
-        *curve_rows,
+        ("error", f"at most {report['error']:.1e} of the peak (tolerance {report['tolerance']:.1e})"),
     ]
-    report |= {"seconds": spent["seconds"], "ranks": [asdict(rank) for rank in spent["ranks"]]}
-    solver_run.finish({}, {}, report, rows, files)

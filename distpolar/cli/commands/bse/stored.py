@@ -1,4 +1,4 @@
-"""Reading back the excitations that `bse` has stored."""
+"""Using the excitations that `bse` has stored: as a guess, and as the lines of a spectrum."""
 
 import os
 from dataclasses import replace
@@ -18,19 +18,18 @@ from distpolar.matrix.paired import Vectors
 from distpolar.planning.workload import Workload
 from distpolar.units import in_hartree
 
-_VECTORS = ("energies", "oscillator_strengths", "tamm_dancoff_energies", "tamm_dancoff_oscillator_strengths")
 
-
-def stored_guess(job: Job, path: str, load: Workload) -> tuple[Source, Source]:
-    """The vectors of an earlier result, which are not read yet. Collective."""
+def stored_guess(job: Job, path: str, workload: Workload) -> tuple[Source, Source]:
+    """Return the vectors X and Y of an earlier result, which are not read yet. Collective."""
     if job.team.on_root(lambda: keeps_notes(path) and not os.path.exists(path)):
         raise InputError(f"--guess {path}: no such file")
     stored = open_excitations(job.team, path)
     if stored is None or not {"X", "Y"} <= stored.matrices.keys():
         raise InputError(f"--guess {path}: it is not a result of bse that holds X and Y")
-    x, y = stored.matrices["X"], stored.matrices["Y"]
+    x = stored.matrices["X"]
+    y = stored.matrices["Y"]
     with naming(path):
-        require_fitting_guess(x, y, load.shape[0], load.dtype)
+        require_fitting_guess(x, y, workload.shape[0], workload.dtype)
     return x, y
 
 
@@ -40,32 +39,39 @@ def read_guess(sources: tuple[Source, Source], like: DistMatrix, request: Reques
     return usable_part(Vectors(x, y), request)
 
 
+def _needs_vectors(job: Job) -> bool:
+    """Return whether the stored strengths will not do: they are for other dipoles, and have no directions."""
+    return bool(job.arguments.dipoles or job.arguments.dielectric)
+
+
 def stored_input(job: Job, stored: StoredResults, n: int) -> Input:
-    """What a result has kept of its input, with any dipoles of --dipoles. Collective."""
-    given = job.arguments
+    """Return what a result has kept of its input, with dipoles only if the flags need them. Collective."""
     kept = stored.kept_input()
-    dipoles = dipoles_of(job.spec, job.team, kept, n) if given.dipoles or given.dielectric else None
+    dipoles = dipoles_of(job.spec, job.team, kept, n) if _needs_vectors(job) else None
     return replace(kept, dipoles=dipoles, basis=basis_of(job.team, kept, n))
 
 
 def stored_lines(job: Job, stored: StoredResults, unit: str | None, kept: Input, n: int) -> list[Lines]:
-    """The lines of H and any of A alone, with energies in `unit`."""
-    given, path = job.arguments, job.arguments.input
+    """Return the lines of H and any of A alone, with their energies taken to be in `unit`. Collective."""
     count = len(stored.vector("energies"))
-
-    def lines(prefix: str) -> Lines:
-        energies, strengths = (stored.vector(prefix + name, count) for name in _VECTORS[:2])
-        return lines_in_unit(energies, strengths, unit, assumed=stored.unit(presumed=unit))
-
-    has_tamm_dancoff = _VECTORS[3] in stored.arrays and not given.dipoles
-    if given.tamm_dancoff and not has_tamm_dancoff:
+    has_tamm_dancoff = "tamm_dancoff_oscillator_strengths" in stored.arrays and not job.arguments.dipoles
+    if job.arguments.tamm_dancoff and not has_tamm_dancoff:
         raise InputError(
-            f"{path}: it holds no Tamm–Dancoff strengths for these dipoles; run bse --tamm-dancoff"
+            f"{stored.path}: it holds no Tamm–Dancoff strengths for these dipoles; run bse --tamm-dancoff"
         )
-    tamm_dancoff = [lines("tamm_dancoff_")] if has_tamm_dancoff else []
-    if _VECTORS[1] in stored.arrays and not (given.dipoles or given.dielectric):
-        return [lines(""), *tamm_dancoff]
-    dipoles = require_dipoles(kept.dipoles, kept)
+    tamm_dancoff = []
+    if has_tamm_dancoff:
+        tamm_dancoff.append(_lines_from_strengths(stored, unit, count, prefix="tamm_dancoff_"))
+    if "oscillator_strengths" in stored.arrays and not _needs_vectors(job):
+        return [_lines_from_strengths(stored, unit, count), *tamm_dancoff]
+    dipoles = require_dipoles(kept)
     energies = stored.vector("energies", count)
-    x, y = (stored.matrix(name, (n, count)).read(job.grid, given.block_size) for name in "XY")
+    x = stored.matrix("X", (n, count)).read(job.grid, job.arguments.block_size)
+    y = stored.matrix("Y", (n, count)).read(job.grid, job.arguments.block_size)
     return [lines_of(energies, in_hartree(unit), dipoles, x, y), *tamm_dancoff]
+
+
+def _lines_from_strengths(stored: StoredResults, unit: str | None, count: int, prefix: str = "") -> Lines:
+    energies = stored.vector(f"{prefix}energies", count)
+    strengths = stored.vector(f"{prefix}oscillator_strengths", count)
+    return lines_in_unit(energies, strengths, unit, assumed=stored.unit(presumed=unit))

@@ -1,145 +1,109 @@
-"""The printed summary of the excitations."""
-
-from itertools import chain
-
-import numpy as np
+"""The rows of the printed summary of `bse` and `spectrum`."""
 
 from distpolar.bse.results import ExcitationReport, Excitations
 from distpolar.bse.verification.bounds import PROOFS, Certificate
-from distpolar.bse.weights import leading_transitions
 from distpolar.choices import ITERATIVE
 from distpolar.cli.summary import accuracy_rows, step_rows
 from distpolar.eigen.cutoff import seconds_saved_by_elpa
 from distpolar.eigen.engines import TITLES
-from distpolar.excitonic.transitions import UNKNOWN, Basis
-from distpolar.units import ELECTRONVOLTS, SYMBOLS, format_energy
+from distpolar.excitonic.transitions import Basis
+from distpolar.units import format_energy
 from distpolar.wording import plural
 
-_MOST_LISTED, _WIDTH = 12, 80
+Row = tuple[str, str]
+
+# A smaller saving is not worth the trouble of installing ELPA, and gets no hint.
 _NOTABLE_SECONDS = 10
 
 
-def unit_row(given: str | None, stored: str | None) -> tuple[str, str]:
-    if given and stored not in (None, given):
-        return "unit", f"{given}, from --unit, although the input says {stored}"
-    if given:
-        return "unit", f"{given}, from --unit"
-    return "unit", f"{stored}, as the input says" if stored else "not known; --unit gives it"
+def unit_row(from_flag: str | None, stored: str | None) -> Row:
+    """Return the row that says which unit of energy is used, and why."""
+    if from_flag and stored not in (None, from_flag):
+        return "unit", f"{from_flag}, from --unit, although the input says {stored}"
+    if from_flag:
+        return "unit", f"{from_flag}, from --unit"
+    if stored:
+        return "unit", f"{stored}, as the input says"
+    return "unit", "not known; --unit gives it"
 
 
-def basis_rows(basis: Basis, unit: str | None) -> list[tuple[str, str]]:
+def basis_rows(basis: Basis, unit: str | None) -> list[Row]:
+    """Return the row on the lowest transition energy, if that is known."""
     if basis.transition_energies is None:
         return []
     lowest = format_energy(basis.transition_energies.min(), unit, ".6g")
     return [("transitions", f"the lowest is {lowest}, {basis.origin}")]
 
 
-def binding_rows(energy: float | None, unit: str | None) -> list[tuple[str, str]]:
+def binding_rows(energy: float | None, unit: str | None) -> list[Row]:
+    """Return the row on the binding energy, if that is known."""
     if energy is None:
         return []
     return [("binding energy", f"{format_energy(energy, unit, '.4g')}, of the lowest state")]
 
 
-def route_rows(report: ExcitationReport) -> list[tuple[str, str]]:
-    """The summary's rows on the route and the accuracy."""
+def route_rows(report: ExcitationReport) -> list[Row]:
+    """Return the rows on the route and the accuracy."""
     if report.solver == "sign":
         return [("solver", "sign"), *step_rows(report), *accuracy_rows(report)]
     abandoned = [("abandoned", reason) for reason in report.abandoned]
     return [("solver", f"{report.solver} ({report.structure})"), *abandoned, *accuracy_rows(report)]
 
 
-def certificate_rows(certificate: Certificate, unit: str | None, negative: bool) -> list[tuple[str, str]]:
-    rows = [
-        ("energy error", f"at most {certificate.energy_error:.1e} of {'‖A‖₂' if negative else 'each energy'}")
-    ]
+def certificate_rows(certificate: Certificate, unit: str | None, *, allow_negative: bool) -> list[Row]:
+    """Return the rows on the error of the energies, and on the proof that no state is missing."""
+    reference = "‖A‖₂" if allow_negative else "each energy"
+    rows = [("energy error", f"at most {certificate.energy_error:.1e} of {reference}")]
     if certificate.complete_below is not None:
         energy = format_energy(certificate.complete_below, unit, ".7g")
         rows.append(("certificate", f"no state is missing below {energy}, {PROOFS[certificate.method]}"))
     return rows
 
 
-def excitation_rows(found: Excitations, unit: str | None, negative: bool) -> list[tuple[str, str]]:
-    report, n = found.report, found.x.shape[0]
+def _engines_used(report: ExcitationReport) -> str:
+    """Return what computed the eigenpairs, in words."""
+    engines = []
+    if report.eigensolver in TITLES:
+        engines.append(TITLES[report.eigensolver])
+    if report.solver in ITERATIVE:
+        engines.append(f"LOBPCG, products with {plural(report.products, 'vector')}")
+    if report.splits:
+        engines.append(f"divide-and-conquer with {plural(report.splits, 'split')}")
+    if report.largest_lapack_block:
+        engines.append(f"LAPACK up to the order {report.largest_lapack_block}")
+    return "; ".join(engines)
+
+
+def excitation_rows(result: Excitations, unit: str | None, *, allow_negative: bool) -> list[Row]:
+    """Return the rows on which excitations were computed, by what, and with which certificate."""
+    report = result.report
+    n = result.x.shape[0]
     if not report.count:
         return [("excitations", "none; the errors above are those of the reduced matrix and its basis")]
-    how = [TITLES[report.eigensolver]] if report.eigensolver in TITLES else []
-    if report.solver in ITERATIVE:
-        how.append(f"LOBPCG, products with {plural(report.products, 'vector')}")
-    if report.splits:
-        how.append(f"divide-and-conquer with {plural(report.splits, 'split')}")
-    if report.largest_lapack_block:
-        how.append(f"LAPACK up to the order {report.largest_lapack_block}")
-    which = f"all {n}" if report.count == n else f"the lowest {report.count} of {n}"
-    rows = [("excitations", f"{which} ({'; '.join(how)})")]
+    states = f"all {n}" if report.count == n else f"the lowest {report.count} of {n}"
+    rows = [("excitations", f"{states} ({_engines_used(report)})")]
     rows += [("passed over", reason) for reason in report.passed_over]
     if report.certificate and report.energy_error:
-        rows += certificate_rows(
-            Certificate(report.certificate, report.complete_below, report.energy_error), unit, negative
-        )
+        certificate = Certificate(report.certificate, report.complete_below, report.energy_error)
+        rows += certificate_rows(certificate, unit, allow_negative=allow_negative)
     if report.zero_modes:
         rows.append(("zero modes", f"{report.zero_modes}, listed with the energy 0"))
-    if found.correlation_energy is not None:
-        rows.append(("correlation", f"½(Σω − tr A) = {format_energy(found.correlation_energy, unit, '.9g')}"))
+    if result.correlation_energy is not None:
+        energy = format_energy(result.correlation_energy, unit, ".9g")
+        rows.append(("correlation", f"½(Σω − tr A) = {energy}"))
     return rows
 
 
-def elpa_rows(found: Excitations, ranks: int) -> list[tuple[str, str]]:
-    """What ELPA would save, after a long reduction by the builtin engine."""
-    report, n = found.report, found.x.shape[0]
+def elpa_rows(result: Excitations, ranks: int) -> list[Row]:
+    """Return a hint at what ELPA would save, after a long reduction by the builtin engine."""
+    report = result.report
     if not report.splits or report.solver in ITERATIVE:
         return []
-    if (seconds := seconds_saved_by_elpa(n, report.count, found.x.dtype, ranks)) < _NOTABLE_SECONDS:
+    dtype = result.x.dtype
+    seconds = seconds_saved_by_elpa(result.x.shape[0], report.count, dtype, ranks)
+    if seconds < _NOTABLE_SECONDS:
         return []
-    has_shorter_route = report.solver == "sign" and found.x.dtype.kind == "c"
-    also = ", and could replace the sign function" if has_shorter_route else ""
-    return [
-        ("hint", f"ELPA would save about {seconds:.0f} s (a model's prediction){also}; see docs/cluster.md")
-    ]
-
-
-def _column(title: str, values: np.ndarray, form: str) -> list[str]:
-    cells = [title, *(f"{value:{form}}" for value in values[:_MOST_LISTED].tolist())]
-    return [cell.rjust(max(map(len, cells))) for cell in cells]
-
-
-def _leading_transitions(found: Excitations, table: np.ndarray) -> list[str]:
-    """Counted from 1, like the states. A k-point or a spin is named only if there are several."""
-    cells = []
-    for row, weight in zip(*leading_transitions(found.x, found.y, _MOST_LISTED), strict=True):
-        k, valence, conduction, spin = table[row].tolist()
-        parts = [f"k {k + 1}"] if table[:, 0].max() > 0 and k != UNKNOWN else []
-        parts.append(
-            f"row {row + 1}" if UNKNOWN in (valence, conduction) else f"{valence + 1} → {conduction + 1}"
-        )
-        if table[:, 3].max() > 0 and spin != UNKNOWN:
-            parts.append("down" if spin else "up")
-        cells.append(f"{', '.join(parts)} {weight:4.0%}")
-    cells.insert(0, "leading transition")
-    return [cell.rjust(max(map(len, cells))) for cell in cells]
-
-
-def state_table(found: Excitations, unit: str | None) -> str:
-    """The lowest excitations, one to a line. Collective."""
-    numbers = ["state", *(f"{k + 1:5d}" for k in range(min(len(found.energies), _MOST_LISTED)))]
-    cases, groups = [("", found.energies, found.oscillator_strengths)], []
-    cases += [("TDA ", *found.tamm_dancoff)] if found.tamm_dancoff else []
-    for prefix, energies, strengths in cases:
-        digits = "#.10g" if energies.itemsize == 8 else "#.7g"
-        columns = [_column(f"{prefix}energy{f' ({SYMBOLS[unit]})' if unit else ''}", energies, digits)]
-        if unit and unit != "ev":
-            columns.append(_column(f"{prefix}eV", energies.astype(float) * ELECTRONVOLTS[unit], "#.6g"))
-        if strengths is not None:
-            columns.append(_column(f"{prefix}f", strengths, ".6f" if abs(strengths).max() < 1e6 else ".6e"))
-        if found.transitions is not None and not prefix:
-            columns.append(_leading_transitions(found, found.transitions))
-        groups.append(columns)
-
-    def table(gap: int, *parts: list[list[str]]) -> str:
-        return "\n".join(
-            "  " + (" " * gap).join(cells) for cells in zip(numbers, *chain(*parts), strict=True)
-        )
-
-    fitting = (text for text in (table(3, *groups), table(2, *groups)) if text.index("\n") <= _WIDTH)
-    text = next(fitting, "\n\n".join(table(3, group) for group in groups))
-    more = len(found.energies) - _MOST_LISTED
-    return f"{text}\n  … and {more:,} more" if more > 0 else text
+    text = f"ELPA would save about {seconds:.0f} s (a model's prediction)"
+    if report.solver == "sign" and dtype.kind == "c":
+        text += ", and could replace the sign function"
+    return [("hint", f"{text}; see docs/cluster.md")]

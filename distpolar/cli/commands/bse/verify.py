@@ -1,12 +1,11 @@
 """What the command `verify` reads and prints for a result of `bse`."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from distpolar.bse.verification.recheck import ExcitationCheck
-from distpolar.cli.commands.bse.summary import certificate_rows
-from distpolar.cli.console import Rows
+from distpolar.cli.commands.bse.summary import Row, certificate_rows
 from distpolar.cli.flags import one_in_unit
 from distpolar.cli.job import Job
 from distpolar.cli.run.loading import load, read_stored
@@ -22,70 +21,104 @@ from distpolar.planning.decompositions import require_memory
 from distpolar.planning.memory import certificate_copies
 from distpolar.planning.workload import Workload
 
-
-class _StoredExcitations:
-    """Reads a result's datasets. Matrices are distributed as `block` is, in its dtype."""
-
-    def __init__(self, stored: StoredResults, block: DistMatrix) -> None:
-        self._stored, self._block = stored, block
-
-    def matrix(self, name: str, *shape: int) -> DistMatrix:
-        return read_stored(self._stored.matrix(name, shape), self._block)
-
-    def vector(self, name: str) -> np.ndarray:
-        return self._stored.vector(name)
+# The memory of a check, in copies of H: for all eigenpairs, and for the lowest beside their certificate's.
+_COPIES_FOR_ALL_PAIRS = 1.75
+_COPIES_FOR_LOWEST_PAIRS = 1
 
 
-def recheck_excitations(job: Job, stored: StoredResults, found: Input, size: Workload) -> Rows:
-    has_all = "X" in stored.matrices and stored.matrices["X"].shape == size.shape
-    require_memory(size, job.resources(), 1.75 if has_all else 1 + certificate_copies(size))
-    loaded = load(job, found, as_blocks=True)
-    dtypes = [source.dtype for source in stored.matrices.values()] or [loaded.matrices[0].dtype]
-    a, b = (converted(block, np.result_type(block.dtype, *dtypes)) for block in loaded.matrices)
-    notes, given = stored.attributes, job.arguments
-    unit = given.unit or stored.unit(presumed=found.unit)
-    noted = {name: notes[name] for name in ("below", "tolerance") if isinstance(notes.get(name), float)}
-    tolerance = noted.get("tolerance") if given.tolerance is None else given.tolerance
-    read = _StoredExcitations(stored, a)
-    # An .npy result has no notes.
-    has_negative = "energies" in stored.arrays and read.vector("energies")[0] < 0
-    negative = found.uncoupled and bool(has_negative or job.spec.allow_negative)
-    check = ExcitationCheck(
-        a, b, dtypes[0], one_in_unit(given.zero_tolerance, unit, "--zero-tolerance"), tolerance, negative
-    )
-    n = a.shape[0]
-    rows = deviation_rows(loaded.deviation)
+def recheck_excitations(job: Job, stored: StoredResults, contents: Input, workload: Workload) -> list[Row]:
+    """Check a result against its input, and return the summary's rows. Collective."""
+    arguments = job.arguments
+    has_vectors = "X" in stored.matrices
+    has_reduction = "reduced" in stored.matrices
+    if has_vectors and stored.matrices["X"].shape == workload.shape:
+        copies = _COPIES_FOR_ALL_PAIRS
+    else:
+        copies = _COPIES_FOR_LOWEST_PAIRS + certificate_copies(workload)
+    require_memory(workload, job.resources(), copies)
 
-    def error_rows(errors: Errors, prefix: str = "") -> Rows:
-        return [
-            (f"{prefix}residual", f"{errors.residual:.1e} (tolerance {check.tolerance:.1e})"),
-            (f"{prefix}orthogonality", f"{errors.orthogonality:.1e}"),
-        ]
+    loaded = load(job, contents, as_blocks=True)
+    a, b = loaded.matrices
+    stored_dtypes = [source.dtype for source in stored.matrices.values()] or [a.dtype]
+    dtype = np.result_type(a.dtype, *stored_dtypes)
+    a = converted(a, dtype)
+    b = converted(b, dtype)
 
-    def excitation_rows() -> Rows:
-        energies = read.vector("energies")
-        v = Vectors(*(read.matrix(name, n, len(energies)) for name in "XY"))
-        errors, certificate = check.eigenpairs(energies, v, noted.get("below"))
-        yield from error_rows(errors)
-        yield "energies", f"the lowest {len(energies)}; none is missing" if len(energies) < n else f"all {n}"
-        yield from certificate_rows(certificate, unit, negative) if certificate else ()
-        if isinstance(notes.get("correlation_energy"), float):
-            check.correlation_energy(energies, notes["correlation_energy"])
-        if "oscillator_strengths" in stored.arrays:
-            kept = replace(found, dipoles=stored.arrays.get("dipole", found.dipoles))
-            if (dipoles := dipoles_of(job.spec, job.team, kept, n)) is None:
-                yield "strengths", "not rechecked, since the input holds no dipoles"
-            else:
-                check.strengths(energies, unit, v, dipoles, read.vector("oscillator_strengths"))
-                yield "strengths", "follow from the dipoles"
-        if "tamm_dancoff_energies" in stored.arrays:
-            yield "Tamm–Dancoff", "not rechecked, since its vectors are not stored"
+    unit = arguments.unit or stored.unit(presumed=contents.unit)
+    tolerance = stored.number("tolerance") if arguments.tolerance is None else arguments.tolerance
+    # A result that keeps no notes shows only by its energies that negative ones were allowed.
+    has_negative = "energies" in stored.arrays and stored.vector("energies")[0] < 0
+    allow_negative = contents.uncoupled and bool(has_negative or job.spec.allow_negative)
+    zero_tolerance = one_in_unit(arguments.zero_tolerance, unit, "--zero-tolerance")
+    check = ExcitationCheck(a, b, stored_dtypes[0], zero_tolerance, tolerance, allow_negative)
+    recheck = _Recheck(job, stored, contents, a, check, unit, allow_negative)
 
+    rows = list(deviation_rows(loaded.deviation))
     job.console.activity("checking")
     with np.errstate(all="ignore"):
-        if "reduced" not in stored.matrices or "X" in stored.matrices:
-            rows += excitation_rows()
-        if "reduced" in stored.matrices:
-            errors = check.reduction(read.matrix("reduced", n, n), read.matrix("basis", 2 * n, n))
-            rows += error_rows(errors, "reduced: ")
+        if has_vectors or not has_reduction:
+            rows += recheck.excitations()
+        if has_reduction:
+            rows += recheck.reduction()
     return rows
+
+
+@dataclass(frozen=True)
+class _Recheck:
+    """Reads the parts of a result, has `check` test them, and returns the summary's rows on each.
+
+    The result's matrices are distributed as block `a` is, in its dtype.
+    """
+
+    job: Job
+    stored: StoredResults
+    contents: Input
+    a: DistMatrix
+    check: ExcitationCheck
+    unit: str | None
+    allow_negative: bool
+
+    def excitations(self) -> list[Row]:
+        stored = self.stored
+        n = self.a.shape[0]
+        energies = stored.vector("energies")
+        count = len(energies)
+        vectors = Vectors(self._read("X", (n, count)), self._read("Y", (n, count)))
+        errors, certificate = self.check.eigenpairs(energies, vectors, stored.number("below"))
+        rows = self._error_rows(errors)
+        rows.append(("energies", f"the lowest {count}; none is missing" if count < n else f"all {n}"))
+        if certificate is not None:
+            rows += certificate_rows(certificate, self.unit, allow_negative=self.allow_negative)
+        correlation_energy = stored.number("correlation_energy")
+        if correlation_energy is not None:
+            self.check.correlation_energy(energies, correlation_energy)
+        if "oscillator_strengths" in stored.arrays:
+            rows.append(self._strengths(energies, vectors))
+        if "tamm_dancoff_energies" in stored.arrays:
+            rows.append(("Tamm–Dancoff", "not rechecked, since its vectors are not stored"))
+        return rows
+
+    def reduction(self) -> list[Row]:
+        n = self.a.shape[0]
+        errors = self.check.reduction(self._read("reduced", (n, n)), self._read("basis", (2 * n, n)))
+        return self._error_rows(errors, prefix="reduced: ")
+
+    def _strengths(self, energies: np.ndarray, vectors: Vectors) -> Row:
+        """Check the strengths by the dipoles of --dipoles, or else the result's, or else the input's."""
+        kept = replace(self.contents, dipoles=self.stored.arrays.get("dipole", self.contents.dipoles))
+        dipoles = dipoles_of(self.job.spec, self.job.team, kept, self.a.shape[0])
+        if dipoles is None:
+            return "strengths", "not rechecked, since the input holds no dipoles"
+        self.check.strengths(
+            energies, self.unit, vectors, dipoles, self.stored.vector("oscillator_strengths")
+        )
+        return "strengths", "follow from the dipoles"
+
+    def _read(self, name: str, shape: tuple[int, int]) -> DistMatrix:
+        return read_stored(self.stored.matrix(name, shape), like=self.a)
+
+    def _error_rows(self, errors: Errors, prefix: str = "") -> list[Row]:
+        return [
+            (f"{prefix}residual", f"{errors.residual:.1e} (tolerance {self.check.tolerance:.1e})"),
+            (f"{prefix}orthogonality", f"{errors.orthogonality:.1e}"),
+        ]

@@ -19,7 +19,8 @@ import numpy as np
 
 import distpolar
 from distpolar.iteration.kinds import StepModel, step_model
-from distpolar.iteration.variants import Properties, first_variant
+from distpolar.iteration.problem import Properties
+from distpolar.iteration.variants import first_variant
 from distpolar.kernels.arrays import padded_zeros
 from distpolar.kernels.blas import gemm
 from distpolar.matrix.axis import default_block_size

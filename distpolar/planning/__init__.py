@@ -1,1 +1,1 @@
-"""One model of memory, flops and time, for --dry-run, the memory check and the scripts in scaling/."""
+"""The memory and the flops of a job, for --dry-run and the memory check."""

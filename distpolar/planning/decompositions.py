@@ -6,8 +6,8 @@ import numpy as np
 
 from distpolar.errors import InputError
 from distpolar.io.input_spec import InputSpec
-from distpolar.iteration.kinds import Properties
 from distpolar.iteration.options import Options, is_solved_transposed
+from distpolar.iteration.problem import Properties
 from distpolar.iteration.steps.zolotarev import MATRICES_PER_GROUP
 from distpolar.iteration.variants import first_variant, structure_of
 from distpolar.iteration.weights import MOST_ZOLOTAREV_TERMS

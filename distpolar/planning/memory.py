@@ -8,7 +8,8 @@ import math
 
 from distpolar.eigen.cutoff import LAPACK_MATRICES
 from distpolar.io.tiles import TILE_ENTRIES
-from distpolar.iteration.kinds import Properties, step_model
+from distpolar.iteration.kinds import step_model
+from distpolar.iteration.problem import Properties
 from distpolar.iteration.variants import Variant
 from distpolar.kernels.arrays import double_of
 from distpolar.planning.workload import Workload

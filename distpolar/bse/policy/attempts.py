@@ -1,4 +1,4 @@
-"""The attempts of a solve, in the order in which they are tried. All choices of precision are made here.
+"""The attempts of a solve, in the order in which they are tried. Their precisions are all chosen here.
 
 An attempt is a route, a precision, and what is done about zero modes. The attempts that differ only in their
 route form a round. An excitation solve has three rounds:

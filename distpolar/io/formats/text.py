@@ -7,7 +7,8 @@ import os
 import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import IO, Any, NamedTuple
+from dataclasses import dataclass
+from typing import IO, Any
 
 import numpy as np
 
@@ -131,7 +132,8 @@ def _cleaned(text: str) -> str:
     return text
 
 
-class Line(NamedTuple):
+@dataclass(slots=True)
+class Line:
     """A line's number in its file, counted from 1, and its text."""
 
     number: int

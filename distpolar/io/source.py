@@ -18,6 +18,7 @@ from distpolar.matrix.redistribute import permute_rows
 from distpolar.runtime.grid import Grid
 from distpolar.wording import option
 
+# The version of the layout of results, reports and traces. Files of a later version are refused.
 FORMAT_VERSION = 1
 
 # What a file may say of its matrices, in attributes or as small arrays.
@@ -31,12 +32,15 @@ LARGEST_UNCHECKED_SIZE = 1 << 22
 _MOST_ENTRIES = 1 << 48
 # Deflate cannot shrink data by more than this factor.
 DEFLATE_RATIO = 1032
+# A message quotes at most this many characters of a library's own.
+_LONGEST_CAUSE = 300
 
 
 def cause_of(error: BaseException) -> str:
     """One line that says what went wrong."""
     text = error.strerror if isinstance(error, OSError) and error.strerror else str(error)
-    return text.strip().split("\n")[0][:300] or type(error).__name__
+    first_line = text.strip().partition("\n")[0]
+    return first_line[:_LONGEST_CAUSE] or type(error).__name__
 
 
 @contextmanager
@@ -49,8 +53,9 @@ def decoding() -> Iterator[None]:
     except MemoryError as error:
         raise InputError(f"there is not enough memory to read it ({cause_of(error)})") from error
     except Exception as error:
-        foreign = isinstance(error, ImportError) or getattr(error, "errno", None)
-        state = "it cannot be read" if foreign else "it is damaged or truncated"
+        # A missing library or an error of the operating system says nothing of the file's content.
+        is_external = isinstance(error, ImportError) or getattr(error, "errno", None)
+        state = "it cannot be read" if is_external else "it is damaged or truncated"
         raise InputError(f"{state} ({cause_of(error)})") from error
 
 
@@ -64,10 +69,13 @@ def naming(name: object) -> Iterator[None]:
 
 
 def format_shape(shape: tuple[int, ...]) -> str:
-    return " × ".join(map(str, shape)) or "a scalar"
+    if not shape:
+        return "a scalar"
+    return " × ".join(map(str, shape))
 
 
 def require_capacity(needed: int, available: int, shape: tuple[int, ...], unit: str = "bytes") -> None:
+    """Refuse an array of this shape if it needs more than the file can hold, before memory is allocated."""
     if needed > available:
         raise InputError(
             f"it is truncated or its header is wrong: {format_shape(shape)} entries need {needed} {unit}, "
@@ -101,12 +109,14 @@ class Source:
     paired: bool = False
 
     def __post_init__(self) -> None:
+        # An empty axis must not hide the size of the others.
         sides = [side or 1 for side in self.dimensions]
         if min(sides, default=1) < 0 or math.prod(sides) > _MOST_ENTRIES:
             raise InputError(f"its header claims the absurd size {format_shape(self.dimensions)}")
 
     @property
     def _axes(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        """The dimensions that index the rows, and those that index the columns. A vector is a column."""
         half = max(1, len(self.dimensions) // 2)
         return self.dimensions[:half], self.dimensions[half:]
 
@@ -122,36 +132,49 @@ class Source:
         return replace(self, dimensions=self.dimensions[::-1], fortran_order=not self.fortran_order)
 
     def read(self, grid: Grid, block_size: int | None = None, dtype: DTypeLike | None = None) -> DistMatrix:
-        """The entries as stored, as a new matrix. Collective."""
+        """Read the entries as they are stored, into a new matrix. Collective."""
         with naming(self.name):
-            return self._read(grid, block_size, self.dtype if dtype is None else floating_dtype(dtype))
+            matrix_dtype = self.dtype if dtype is None else floating_dtype(dtype)
+            return self._read(grid, block_size, matrix_dtype)
 
     def _read(self, grid: Grid, block_size: int | None, dtype: np.dtype[Any]) -> DistMatrix:
         if self.dtype.kind == "c" and dtype.kind != "c":
             raise InputError(f"its entries are complex, so they cannot be read as {dtype}")
         with grid.everyone.agreement(), decoding():
             matrix = DistMatrix.zeros(self.shape, grid, dtype, block_size)
-        if not min(self.shape):
+        if min(self.shape) == 0:
             return matrix
         # The caller checks for entries that are NaN or infinite, or that overflow in the conversion.
         with np.errstate(all="ignore"):
             self.fill(matrix.T if self.fortran_order else matrix)
-        for view, sides in zip((matrix, matrix.T), self._axes, strict=True):
-            if self.fortran_order and len(sides) > 1:
-                permute_rows(view, np.arange(view.shape[0]).reshape(sides, order="F").ravel())
+        if self.fortran_order:
+            row_dimensions, column_dimensions = self._axes
+            _put_rows_in_c_order(matrix, row_dimensions)
+            _put_rows_in_c_order(matrix.T, column_dimensions)
         return matrix
 
     def read_small(self) -> Array:
         """The whole array in its own dimensions, read by the calling process alone."""
-        if max(math.prod(self.dimensions), *self.shape) > LARGEST_SMALL_ARRAY:
+        rows, columns = self.shape
+        # An array without entries may still have one long side.
+        if max(rows * columns, rows, columns) > LARGEST_SMALL_ARRAY:
             raise InputError(
                 f"{self.name}: {format_shape(self.dimensions)} is too large for a signature or for dipoles, "
                 f"which may have {LARGEST_SMALL_ARRAY} entries"
             )
-        return np.ascontiguousarray(self.read(Grid.alone()).local).reshape(self.dimensions)
+        matrix = self.read(Grid.alone())
+        return np.ascontiguousarray(matrix.local).reshape(self.dimensions)
+
+
+def _put_rows_in_c_order(matrix: DistMatrix, dimensions: tuple[int, ...]) -> None:
+    """Reorder rows that stand for several indices, so that the last runs fastest instead of the first."""
+    if len(dimensions) > 1:
+        stored_rows = np.arange(matrix.shape[0]).reshape(dimensions, order="F")
+        permute_rows(matrix, stored_rows.ravel())
 
 
 def require_shape(source: Source, shape: tuple[int, int]) -> None:
+    """Raise `InputError` if the file states another shape than the user gave."""
     if source.shape != shape:
         raise InputError(
             f"{source.name}: it says that it is {format_shape(source.shape)}, not {format_shape(shape)}"
@@ -163,7 +186,7 @@ def _fill_from(values: Array, target: DistMatrix) -> None:
 
 
 def small_source(name: str, kind: str, values: Array) -> Source:
-    """For a few vectors that a reader has computed."""
+    """A source that holds its values in memory, for a few vectors that a reader has computed."""
     return Source(name, kind, values.shape, values.dtype, partial(_fill_from, values))
 
 
@@ -186,10 +209,13 @@ class Hints:
 
     @property
     def stored_shape(self) -> tuple[int, int] | None:
-        return (self.shape[1], self.shape[0]) if self.shape and self.transposed else self.shape
+        """The given shape, as the file has it before any transposition."""
+        if self.shape and self.transposed:
+            return self.shape[1], self.shape[0]
+        return self.shape
 
     def shape_flag(self, stored: tuple[int, int]) -> str:
-        """The option that asks for this shape."""
+        """The option that asks for this stored shape."""
         return option("shape", stored[::-1] if self.transposed else stored)
 
 
@@ -233,6 +259,7 @@ class Catalog:
 
 
 def require_known_version(version: object) -> None:
+    """Raise `InputError` unless this release reads that format version."""
     if not isinstance(version, int | float) or not version <= FORMAT_VERSION:
         raise InputError(
             f"it has format version {version}, but this distpolar reads version {FORMAT_VERSION}; "

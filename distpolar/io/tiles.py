@@ -5,7 +5,7 @@ rank accesses an equal fraction of the file in long contiguous runs, and the ran
 owners. No file access is collective, so a rank that fails cannot leave others waiting inside the MPI library.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, closing
 from itertools import islice
 from typing import Any
@@ -19,10 +19,18 @@ from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.runtime.counters import Communicating
 from distpolar.runtime.grid import Grid
 
+# A range of rows and a range of columns.
 Tile = tuple[slice, slice]
+# A function that reads the entries of a tile, in row-major order.
 Fetch = Callable[[slice, slice], Array]
+# A function that opens a file on the calling rank, as a context that gives the function to read it with.
+FetchOpener = Callable[[], AbstractContextManager[Fetch]]
+# The rows, the columns and the values of some entries.
 Entries = tuple[Array, Array, Array]
+# The indices of some rows and of some columns, which select a submatrix.
+_Places = tuple[Array, Array]
 
+# A tile has about this many entries at most, which bounds the buffers of a rank.
 TILE_ENTRIES = 1 << 20
 
 
@@ -39,73 +47,100 @@ class DiagonalOnly(DistMatrix):
         self.entries = np.zeros(order, dtype)
 
 
+def _rounded_up_quotient(dividend: int, divisor: int) -> int:
+    return (dividend + divisor - 1) // divisor
+
+
 def tiles_of(a: DistMatrix, chunk: tuple[int, int] | None = None) -> Iterator[Tile]:
     """Cover `a` in row-major order with tiles made of whole chunks; by default, of whole rows."""
     rows, columns = a.shape
-    if not rows or not columns:
+    if rows == 0 or columns == 0:
         return
-    height, width = chunk or (1, columns)
-    entries = min(TILE_ENTRIES, -(-rows * columns // a.grid.size))
-    width = min(columns, width * max(1, entries // (height * width)))
-    height *= max(1, -(-entries // (height * width)))
+    chunk_height, chunk_width = chunk or (1, columns)
+    # A small matrix is cut into a tile for each rank.
+    entries = min(TILE_ENTRIES, _rounded_up_quotient(rows * columns, a.grid.size))
+    # A tile grows in width first, and then in height.
+    chunks_across = max(1, entries // (chunk_height * chunk_width))
+    width = min(columns, chunks_across * chunk_width)
+    chunks_down = max(1, _rounded_up_quotient(entries, chunk_height * width))
+    height = chunks_down * chunk_height
     for i in range(0, rows, height):
         for j in range(0, columns, width):
             yield slice(i, min(i + height, rows)), slice(j, min(j + width, columns))
 
 
-def _rounds(tiles: Iterable[Tile], ranks: int) -> Iterator[Sequence[Tile]]:
-    remaining = iter(tiles)
-    while batch := list(islice(remaining, ranks)):
-        yield batch
+def _shape_of(tile: Tile) -> tuple[int, int]:
+    rows, columns = tile
+    return rows.stop - rows.start, columns.stop - columns.start
 
 
-def _by_owner(a: DistMatrix, tile: Tile) -> dict[int, tuple[Array, Array]]:
+def _rounds(tiles: Iterator[Tile], ranks: int) -> Iterator[Sequence[Tile]]:
+    """Group the tiles into rounds. In each, rank k accesses tile k, if the round has that many."""
+    while tiles_of_round := list(islice(tiles, ranks)):
+        yield tiles_of_round
+
+
+def _places_by_owner(a: DistMatrix, tile: Tile) -> dict[int, _Places]:
     """For each rank that owns a part of the tile, the rows and columns of that part within the tile."""
-    rows, columns = (
-        group_by(axis.owners(np.arange(span.start, span.stop)))
-        for axis, span in zip((a.rows, a.columns), tile, strict=True)
-    )
+    rows, columns = tile
+    rows_by_owner = group_by(a.rows.owners(np.arange(rows.start, rows.stop)))
+    columns_by_owner = group_by(a.columns.owners(np.arange(columns.start, columns.stop)))
+    # In a transposed view, the two axes of the grid have changed roles.
     ranks = a.grid.ranks if a.order == "F" else a.grid.ranks.T
-    return {int(ranks[p, q]): (i, j) for p, i in rows.items() for q, j in columns.items()}
+    places = {}
+    for row_owner, i in rows_by_owner.items():
+        for column_owner, j in columns_by_owner.items():
+            places[int(ranks[row_owner, column_owner])] = (i, j)
+    return places
 
 
-def _my_parts(a: DistMatrix, tiles: Sequence[Tile]) -> dict[int, Array]:
-    """Views of what this rank owns of each rank's tile."""
-    parts = (a.local[a.rows.local(rows), a.columns.local(columns)] for rows, columns in tiles)
-    return {peer: part for peer, part in enumerate(parts) if part.size}
+def _local_parts(a: DistMatrix, tiles: Sequence[Tile]) -> dict[int, Array]:
+    """Views of what this rank owns of each rank's tile. Ranks of whose tile it owns nothing are left out."""
+    parts = {}
+    for peer, (rows, columns) in enumerate(tiles):
+        part = a.local[a.rows.local(rows), a.columns.local(columns)]
+        if part.size:
+            parts[peer] = part
+    return parts
 
 
-def _whole(part: Array) -> tuple[Array, Array]:
+def _all_places(part: Array) -> _Places:
     return np.arange(part.shape[0]), np.arange(part.shape[1])
 
 
-def _picked(values: Array, index: tuple[Array, Array]) -> Array:
-    if values.shape == tuple(map(len, index)):
+def _extract_part(values: Array, places: _Places) -> Array:
+    """A submatrix of a row-major tile. It is a copy unless it is the whole tile."""
+    i, j = places
+    if values.shape == (len(i), len(j)):
         return values
-    part = np.empty((len(index[0]), len(index[1])), values.dtype)
-    copy_entries(part.T, _whole(part.T), values.T, index[::-1])
+    part = np.empty((len(i), len(j)), values.dtype)
+    # `copy_entries` is made for column-major arrays, so it gets the transposes.
+    copy_entries(part.T, _all_places(part.T), values.T, (j, i))
     return part
+
+
+def _insert_part(values: Array, places: _Places, part: Array) -> None:
+    """Set a submatrix of a row-major tile."""
+    i, j = places
+    copy_entries(values.T, (j, i), part.T, _all_places(part.T))
 
 
 def _exchange(a: DistMatrix, outgoing: dict[int, Array], shapes: dict[int, Any]) -> dict[int, Array]:
     """Send row-major parts, and return those of the given shapes that arrive, this rank's own among them."""
     team = a.grid.everyone
-    kept = {team.rank: outgoing.pop(team.rank)} if team.rank in outgoing else {}
+    kept = {}
+    if team.rank in outgoing:
+        kept[team.rank] = outgoing.pop(team.rank)
     incoming = {peer: np.empty(shape, a.dtype) for peer, shape in shapes.items() if peer != team.rank}
     team.exchange(outgoing, incoming)
     return kept | incoming
 
 
 def _read_diagonal_tiles(
-    target: DiagonalOnly,
-    opener: Callable[[], AbstractContextManager[Fetch]],
-    chunk: tuple[int, int] | None,
-    *,
-    streamed: bool,
+    target: DiagonalOnly, opener: FetchOpener, chunk: tuple[int, int] | None, readers: int
 ) -> None:
     """Fetch the tiles that the diagonal passes through. A stream has tiles of whole rows, and skips none."""
     team = target.grid.everyone
-    readers = 1 if streamed else team.size
     tiles = [
         (rows, columns)
         for rows, columns in tiles_of(target, chunk)
@@ -121,69 +156,98 @@ def _read_diagonal_tiles(
     team.sum_in_place(target.entries)
 
 
+def _fetch_parts(target: DistMatrix, fetch: Fetch, tile: Tile) -> dict[int, Array]:
+    """Read a tile, and split it into a part for each rank that owns some of it."""
+    values = np.ascontiguousarray(fetch(*tile), target.dtype).reshape(_shape_of(tile))
+    return {owner: _extract_part(values, places) for owner, places in _places_by_owner(target, tile).items()}
+
+
+def _scatter_parts(target: DistMatrix, tiles: Sequence[Tile], outgoing: dict[int, Array]) -> None:
+    """Send this rank's parts to their owners, and store what it owns of the round's tiles. Collective."""
+    destinations = _local_parts(target, tiles)
+    shapes = {peer: destination.shape for peer, destination in destinations.items()}
+    for peer, part in _exchange(target, outgoing, shapes).items():
+        assign(destinations[peer], part)
+
+
 def read_tiles(
-    target: DistMatrix,
-    opener: Callable[[], AbstractContextManager[Fetch]],
-    chunk: tuple[int, int] | None = None,
-    *,
-    streamed: bool = False,
+    target: DistMatrix, opener: FetchOpener, chunk: tuple[int, int] | None = None, *, streamed: bool = False
 ) -> None:
     """Fill `target` with the tiles that the ranks fetch in turn, or rank 0 in order if `streamed`."""
+    team = target.grid.everyone
+    readers = 1 if streamed else team.size
     if isinstance(target, DiagonalOnly):
-        _read_diagonal_tiles(target, opener, chunk, streamed=streamed)
+        _read_diagonal_tiles(target, opener, chunk, readers)
         return
-    team, fetch = target.grid.everyone, None
+    # A rank opens the file when it gets its first tile, and keeps it open.
+    fetch = None
     with ExitStack() as opened:
-        for tiles in _rounds(tiles_of(target, chunk), 1 if streamed else team.size):
+        for tiles in _rounds(tiles_of(target, chunk), readers):
             outgoing = {}
             with team.agreement(), decoding():
                 if team.rank < len(tiles):
-                    fetch = fetch or opened.enter_context(opener())
-                    rows, columns = tile = tiles[team.rank]
-                    values = np.ascontiguousarray(fetch(rows, columns), target.dtype)
-                    values = values.reshape(rows.stop - rows.start, columns.stop - columns.start)
-                    outgoing = {peer: _picked(values, at) for peer, at in _by_owner(target, tile).items()}
+                    if fetch is None:
+                        fetch = opened.enter_context(opener())
+                    outgoing = _fetch_parts(target, fetch, tiles[team.rank])
             with Communicating():
-                mine = _my_parts(target, tiles)
-                for peer, part in _exchange(target, outgoing, {k: v.shape for k, v in mine.items()}).items():
-                    assign(mine[peer], part)
+                _scatter_parts(target, tiles, outgoing)
+
+
+def _gather_tile(a: DistMatrix, tiles: Sequence[Tile]) -> tuple[int, Array] | None:
+    """The first row and the entries of this rank's tile of a round, or None if it has none. Collective."""
+    outgoing = {}
+    for peer, part in _local_parts(a, tiles).items():
+        outgoing[peer] = np.empty(part.shape, a.dtype)
+        assign(outgoing[peer], part)
+    has_tile = a.grid.rank < len(tiles)
+    places = _places_by_owner(a, tiles[a.grid.rank]) if has_tile else {}
+    shapes = {owner: (len(i), len(j)) for owner, (i, j) in places.items()}
+    parts = _exchange(a, outgoing, shapes)
+    if not has_tile:
+        return None
+    tile = tiles[a.grid.rank]
+    if len(parts) == 1:
+        (values,) = parts.values()
+    else:
+        values = np.empty(_shape_of(tile), a.dtype)
+        for owner, part in parts.items():
+            _insert_part(values, places[owner], part)
+    rows, _ = tile
+    return rows.start, values
 
 
 def gathered_tiles(a: DistMatrix) -> Iterator[tuple[int, Array] | None]:
     """In each round, yield (index of the first row, rows) for this rank to write, or None. Collective."""
-    rank = a.grid.rank
     for tiles in _rounds(tiles_of(a), a.grid.size):
         with Communicating():
-            outgoing = {}
-            for peer, part in _my_parts(a, tiles).items():
-                outgoing[peer] = np.empty(part.shape, a.dtype)
-                assign(outgoing[peer], part)
-            places = _by_owner(a, tiles[rank]) if rank < len(tiles) else {}
-            parts = _exchange(a, outgoing, {peer: (len(i), len(j)) for peer, (i, j) in places.items()})
-            if len(parts) > 1:
-                values = np.empty((tiles[rank][0].stop - tiles[rank][0].start, a.shape[1]), a.dtype)
-                for peer, part in parts.items():
-                    copy_entries(values.T, places[peer][::-1], part.T, _whole(part.T))
-            elif parts:
-                (values,) = parts.values()
-        yield (tiles[rank][0].start, values) if parts else None
+            gathered = _gather_tile(a, tiles)
+        yield gathered
+
+
+def _add_entries(target: DistMatrix, entries: Entries) -> None:
+    """Add those of the entries that this rank holds to `target`. Repeated ones are summed."""
+    i, j, values = entries
+    if isinstance(target, DiagonalOnly):
+        on_diagonal = i == j
+        np.add.at(target.entries, i[on_diagonal], values[on_diagonal].astype(target.dtype))
+        return
+    is_local = target.rows.owners(i) == target.rows.team.rank
+    is_local &= target.columns.owners(j) == target.columns.team.rank
+    local_rows = target.rows.positions(i[is_local])
+    local_columns = target.columns.positions(j[is_local])
+    np.add.at(target.local, (local_rows, local_columns), values[is_local].astype(target.dtype))
 
 
 def read_entries(batches: Callable[[], Any], target: DistMatrix) -> None:
-    """Add to `target` the (rows, columns, values) that the generator `batches()` yields on rank 0."""
-    team = target.grid.everyone
-
-    def advance() -> Entries | None:
-        with decoding():
-            return next(stream, None)
-
+    """Add to `target` the `Entries` that the generator `batches()` yields on rank 0. Collective."""
     with closing(batches()) as stream:
-        while (batch := team.on_root(advance)) is not None:
-            i, j, values = batch
-            if isinstance(target, DiagonalOnly):
-                np.add.at(target.entries, i[i == j], values[i == j].astype(target.dtype))
-                continue
-            mine = target.rows.owners(i) == target.rows.team.rank
-            mine &= target.columns.owners(j) == target.columns.team.rank
-            places = target.rows.positions(i[mine]), target.columns.positions(j[mine])
-            np.add.at(target.local, places, values[mine].astype(target.dtype))
+
+        def next_batch() -> Entries | None:
+            with decoding():
+                return next(stream, None)
+
+        while True:
+            batch = target.grid.everyone.on_root(next_batch)
+            if batch is None:
+                return
+            _add_entries(target, batch)

@@ -27,9 +27,10 @@ __all__ = ["Excitations", "absorption", "dielectric", "load", "polar", "sign", "
 
 
 def __getattr__(name: str) -> Any:
-    if name in _MODULES:
-        return getattr(import_module(f"distpolar.bse.{_MODULES[name]}"), name)
-    raise AttributeError(f"module 'distpolar.bse' has no attribute {name!r}")
+    if name not in _MODULES:
+        raise AttributeError(f"module 'distpolar.bse' has no attribute {name!r}")
+    module = import_module(f"distpolar.bse.{_MODULES[name]}")
+    return getattr(module, name)
 
 
 def __dir__() -> list[str]:

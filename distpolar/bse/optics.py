@@ -19,21 +19,25 @@ from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.units import in_hartree
 
 LINE_SHAPES = ("lorentzian", "gaussian")
-_POINTS_PER_WIDTH = 5
-_MIN_POINTS, _MAX_POINTS = 1001, 100_001
+# An oscillator strength is 2ω |t|², averaged over three directions.
+STRENGTH_FACTOR = 2 / 3
 # Lines are summed in batches of about this many values.
 BATCH_ENTRIES = 1 << 20
 
-
-def _moments(block: DistMatrix, dipoles: Array) -> Array:
-    """blockᵀ dipolesᵀ. Real and imaginary parts are multiplied separately, since the block may be real."""
-    size = float(np.abs(dipoles).max()) or 1.0
-    parts = matvec(block.T, np.vstack([dipoles.real, dipoles.imag]).T / size).astype(complex)
-    return size * (parts[:, : len(dipoles)] + 1j * parts[:, len(dipoles) :])
+# The default broadening fits this many times into the lowest energy or into the range, if that gives more.
+# So it is small beside the lowest energy, but visible in a plot of the whole range.
+_WIDTHS_IN_LOWEST_ENERGY = 100
+_WIDTHS_IN_RANGE = 300
+# The default energies extend this many widths beyond the outer lines, and resolve each width by some points.
+_MARGIN_WIDTHS = 10
+_POINTS_PER_WIDTH = 5
+# These many points give a smooth plot, and still a table of a moderate size.
+_MIN_POINTS = 1001
+_MAX_POINTS = 100_001
 
 
 class Spectrum(NamedTuple):
-    """`absorption` is oscillator strength per unit of energy, at each of `energies`."""
+    """A broadened spectrum. `absorption` is oscillator strength per unit of energy, at each of `energies`."""
 
     energies: Array
     absorption: Array
@@ -41,8 +45,9 @@ class Spectrum(NamedTuple):
 
 
 class Lines(NamedTuple):
-    """`by_direction`, where known, has a column for each direction, and these add up to `strengths`.
+    """The lines of a spectrum before they are broadened: their energies and oscillator strengths.
 
+    `by_direction`, where known, has a column for each direction, and these add up to `strengths`.
     With the moments t of a line along three directions, `tensor` holds ⅔ ω t tᴴ.
     """
 
@@ -52,21 +57,42 @@ class Lines(NamedTuple):
     tensor: Array | None = None
 
 
+def _moments(block: DistMatrix, dipoles: Array) -> Array:
+    """Return blockᵀ dipolesᵀ, with a row for each state and a column for each direction. Collective."""
+    directions = len(dipoles)
+    # Dividing by the largest dipole keeps the product within the range of the block's precision.
+    largest = float(np.abs(dipoles).max()) or 1.0
+    # Real and imaginary parts are multiplied separately, since the block may be real.
+    parts = np.vstack([dipoles.real, dipoles.imag]).T / largest
+    products = matvec(block.T, parts).astype(complex)
+    return largest * (products[:, :directions] + 1j * products[:, directions:])
+
+
 def lines_of_moments(energies: Array, hartree: float, moments: Array) -> Lines:
-    """`moments` has a column for each direction. `hartree` is the unit of the energies, in Hartree."""
-    signs, amplitudes = 2 / 3 * np.sign(energies), np.sqrt(np.abs(hartree * energies))[:, None] * moments
-    by_direction, tensor = signs[:, None] * np.abs(amplitudes) ** 2, None
+    """Return the lines with the transition moments t, which have a column for each direction.
+
+    `hartree` is the unit of the energies, in Hartree.
+    """
+    # ⅔ ω t tᴴ = ⅔ sign(ω) (√|ω| t) (√|ω| t)ᴴ, which holds for negative energies too.
+    factors = STRENGTH_FACTOR * np.sign(energies)
+    amplitudes = np.sqrt(np.abs(hartree * energies))[:, None] * moments
+    by_direction = factors[:, None] * np.abs(amplitudes) ** 2
+    tensor = None
     if moments.shape[1] == 3:
-        tensor = np.einsum("j,ja,jb->jab", signs, amplitudes, amplitudes.conj())
+        tensor = np.einsum("j,ja,jb->jab", factors, amplitudes, amplitudes.conj())
     return Lines(energies, by_direction.sum(axis=1), by_direction, tensor)
 
 
 def lines_of(
     energies: Array, hartree: float, dipoles: Array, x: DistMatrix, y: DistMatrix | None = None
 ) -> Lines:
-    """With the strengths ⅔ ω |conj(d) x + d y|² for each row d of the dipoles. Collective."""
-    moments = _moments(x, dipoles.conj()) + (0 if y is None else _moments(y, dipoles))
-    return lines_of_moments(energies, hartree, moments)
+    """Return the lines of the states [x; y], with t = conj(d) x + d y for each row d of the dipoles.
+
+    Collective. `hartree` is the unit of the energies, in Hartree.
+    """
+    resonant = _moments(x, dipoles.conj())
+    antiresonant = 0 if y is None else _moments(y, dipoles)
+    return lines_of_moments(energies, hartree, resonant + antiresonant)
 
 
 def independent_lines(transition_energies: Array, unit: str | None, dipoles: Array) -> Lines:
@@ -83,7 +109,7 @@ def lines_in_unit(energies: Array, strengths: Array, unit: str | None, *, assume
 
 
 def line(distance: Array, line_shape: str) -> Array:
-    """A line of area 1 that has fallen to half its height at the distance 1."""
+    """Return the profile of a line of area 1 that has fallen to half its height at the distance 1."""
     with np.errstate(over="ignore"):
         if line_shape == "lorentzian":
             return 1 / (math.pi * (1 + distance**2))
@@ -92,7 +118,10 @@ def line(distance: Array, line_shape: str) -> Array:
 
 @dataclass(frozen=True)
 class Sampling:
-    """How lines are broadened, and at which energies. What is None follows from the lines."""
+    """How lines are broadened, and at which energies. What is None follows from the lines.
+
+    The energies are those of `at`, or else so many evenly spaced `points` in the `window`.
+    """
 
     broadening: float | None = None
     window: tuple[float, float] | None = None
@@ -102,52 +131,77 @@ class Sampling:
 
     @classmethod
     def of(cls, broadening: float | None, at: ArrayLike | None, line_shape: str) -> Sampling:
-        """From a caller's arguments, which are checked."""
+        """Return the sampling for a caller's arguments, which are checked."""
         if line_shape not in LINE_SHAPES:
             raise InputError(f"the line shape must be lorentzian or gaussian, not {line_shape!r}")
-        if broadening is not None and not (isinstance(broadening, Real) and 0 < float(broadening) < math.inf):
-            raise InputError(f"the broadening must be a positive number, not {broadening!r}")
-        points = (
-            None
-            if at is None
-            else finite_numbers(at, "the energies of the spectrum", real=True).astype(float)
-        )
-        return cls(broadening and float(broadening), None, line_shape, points)
+        if broadening is not None:
+            if not isinstance(broadening, Real) or not 0 < float(broadening) < math.inf:
+                raise InputError(f"the broadening must be a positive number, not {broadening!r}")
+            broadening = float(broadening)
+        energies = None
+        if at is not None:
+            energies = finite_numbers(at, "the energies of the spectrum", real=True).astype(float)
+        return cls(broadening=broadening, line_shape=line_shape, at=energies)
 
     @property
     def highest(self) -> float | None:
         """The highest energy at which the curve is wanted, if that does not depend on the lines."""
-        return float(np.abs(self.at).max()) if self.at is not None else self.window and self.window[1]
+        if self.at is not None:
+            return float(np.abs(self.at).max())
+        if self.window is not None:
+            return self.window[1]
+        return None
 
     def width(self, energies: Array) -> float:
-        """The default is small relative to the lowest energy, but visible in a plot of the whole range."""
-        ends = np.array(self.window or energies, float)
-        return self.broadening or float(max(abs(ends.min()) / 100, np.ptp(ends) / 300))
+        """Return the broadening, or its default for the window, or else for lines at these energies."""
+        if self.broadening:
+            return self.broadening
+        covered = np.array(self.window or energies, float)
+        by_lowest = abs(covered.min()) / _WIDTHS_IN_LOWEST_ENERGY
+        by_range = np.ptp(covered) / _WIDTHS_IN_RANGE
+        return float(max(by_lowest, by_range))
 
     def fixed_for(self, curves: Sequence[Lines]) -> Sampling:
-        """With the width for the first curve, and evenly spaced energies that resolve and cover all."""
-        width, everything = self.width(curves[0].energies), np.concatenate([c.energies for c in curves])
+        """Return a sampling that leaves nothing open.
+
+        It has the width for the first curve, and evenly spaced energies that resolve and cover all curves.
+        """
+        width = self.width(curves[0].energies)
         if not 0 < width < math.inf:
             raise InputError(f"the broadening must be a positive number, not {width!r}")
         if self.at is not None:
             return replace(self, broadening=width)
-        low, high = self.window or (everything.min() - 10 * width, everything.max() + 10 * width)
-        if not self.window and everything.min() >= 0:
-            low = max(0.0, low)
-        needed = min(_POINTS_PER_WIDTH * ((high - low) / width), _MAX_POINTS - 1)
-        count = self.points or max(math.ceil(needed) + 1, _MIN_POINTS)
+        low, high = self.window or _window_around(curves, width)
+        intervals = min(_POINTS_PER_WIDTH * ((high - low) / width), _MAX_POINTS - 1)
+        count = self.points or max(math.ceil(intervals) + 1, _MIN_POINTS)
         return replace(self, broadening=width, at=np.linspace(low, high, count))
 
     def curve(self, lines: Lines) -> Spectrum:
-        fixed, (centres, weights) = self.fixed_for([lines]), (x.astype(float) for x in lines[:2])
-        points, width = fixed.at, fixed.broadening
+        """Return the absorption Σ fⱼ g(E − ωⱼ), where g is a line of area 1."""
+        fixed = self.fixed_for([lines])
+        points = fixed.at
+        width = fixed.broadening
         assert points is not None
         assert width is not None
-        absorption, batch = np.zeros(points.shape), max(1, BATCH_ENTRIES // points.size)
-        for start in range(0, len(centres), batch):
-            j = slice(start, start + batch)
-            absorption += line((points[..., None] - centres[j]) / width, self.line_shape) @ weights[j]
+        centres = lines.energies.astype(float)
+        strengths = lines.strengths.astype(float)
+        absorption = np.zeros(points.shape)
+        batch_size = max(1, BATCH_ENTRIES // points.size)
+        for start in range(0, len(centres), batch_size):
+            batch = slice(start, start + batch_size)
+            distances = (points[..., None] - centres[batch]) / width
+            absorption += line(distances, self.line_shape) @ strengths[batch]
         return Spectrum(points, absorption / width, width)
+
+
+def _window_around(curves: Sequence[Lines], width: float) -> tuple[float, float]:
+    """Return a window with a margin around all lines. It reaches below 0 only if a line lies there."""
+    energies = np.concatenate([lines.energies for lines in curves])
+    low = energies.min() - _MARGIN_WIDTHS * width
+    high = energies.max() + _MARGIN_WIDTHS * width
+    if energies.min() >= 0:
+        low = max(0.0, low)
+    return low, high
 
 
 def spectrum(
@@ -191,9 +245,9 @@ def spectrum(
     if oscillator_strengths is None:
         raise InputError("a spectrum needs oscillator strengths; give dipoles to the solver")
     centres = finite_numbers(energies, "the energies", real=True).astype(float)
-    weights = finite_numbers(oscillator_strengths, "the oscillator strengths", real=True).astype(float)
-    if centres.ndim != 1 or centres.shape != weights.shape:
+    strengths = finite_numbers(oscillator_strengths, "the oscillator strengths", real=True).astype(float)
+    if centres.ndim != 1 or centres.shape != strengths.shape:
         raise InputError(
-            f"each energy needs one strength, but their shapes are {centres.shape} and {weights.shape}"
+            f"each energy needs one strength, but their shapes are {centres.shape} and {strengths.shape}"
         )
-    return Sampling.of(broadening, at, line_shape).curve(Lines(centres, weights))
+    return Sampling.of(broadening, at, line_shape).curve(Lines(centres, strengths))

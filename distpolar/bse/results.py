@@ -95,8 +95,8 @@ class Excitations:
     Examples
     --------
     >>> from distpolar import bse
-    >>> found = bse.solve([[5.0]], [[3.0]])
-    >>> (found.x**2 - found.y**2).round(6)
+    >>> result = bse.solve([[5.0]], [[3.0]])
+    >>> (result.x**2 - result.y**2).round(6)
     array([[1.]])
     """
 
@@ -109,6 +109,7 @@ class Excitations:
     tamm_dancoff: TammDancoff | None
     reduced: Any
     basis: Any
+    # The lines of H, and then any of A alone. There are none without dipoles.
     lines: tuple[Lines, ...] = field(default=(), repr=False)
     unit: str | None = None
     transitions: Array | None = field(default=None, repr=False)
@@ -153,7 +154,9 @@ class Excitations:
         if count is not None and not (isinstance(count, Integral) and count > 0):
             raise InputError(f"the count must be a positive integer, not {count!r}")
         groups = groups_by(self.transitions, by)
-        return summed_weights(distributed(self.x), distributed(self.y), groups, count or len(self.energies))
+        if count is None:
+            count = len(self.energies)
+        return summed_weights(distributed(self.x), distributed(self.y), groups, count)
 
     def dielectric(
         self,
@@ -190,15 +193,15 @@ class Excitations:
         Examples
         --------
         >>> from distpolar import bse
-        >>> found = bse.solve([[0.5]], None, dipoles=[[1.0]])
-        >>> found.dielectric(1e-6, volume=50.2655, at=[0]).epsilon.real.round(3)
+        >>> result = bse.solve([[0.5]], None, dipoles=[[1.0]])
+        >>> result.dielectric(1e-6, volume=50.2655, at=[0]).epsilon.real.round(3)
         array([[2.]])
         """
-        if not self.lines or (tamm_dancoff and not self.tamm_dancoff):
-            raise InputError(
-                f"ε needs a solve with dipoles{' and tamm_dancoff=True' if tamm_dancoff else ''}"
-            )
-        lines = self.lines[1 if tamm_dancoff else 0]
+        if tamm_dancoff and not (self.lines and self.tamm_dancoff):
+            raise InputError("ε needs a solve with dipoles and tamm_dancoff=True")
+        if not self.lines:
+            raise InputError("ε needs a solve with dipoles")
+        lines = self.lines[1] if tamm_dancoff else self.lines[0]
         assert lines.by_direction is not None
         crystal = self.crystal.with_choices(
             volume=volume, kpoints=kpoints, resonant_only=resonant_only, field=field

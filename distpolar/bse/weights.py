@@ -10,14 +10,19 @@ from distpolar.matrix.distmatrix import DistMatrix
 
 
 def summed_weights(x: DistMatrix, y: DistMatrix, groups: Array, count: int) -> Array:
-    """A row for each of the `groups` of transitions, which count from 0, for the lowest `count` states.
+    """Return the weights summed over each group of transitions, for the lowest `count` states.
 
-    Collective. The result is replicated.
+    `groups` gives each transition's group, counted from 0. The result has a row for each group and a column
+    for each state. Collective. The result is replicated.
     """
-    x, y = x[:, :count], y[:, :count]
-    sums, rows = np.zeros((int(groups.max()) + 1, x.shape[1])), groups[x.row_indices]
-    for column, top, bottom in zip(x.column_indices, x.local.T, y.local.T, strict=True):
-        sums[:, column] = np.bincount(rows, np.abs(top) ** 2 - np.abs(bottom) ** 2, len(sums))
+    x = x[:, :count]
+    y = y[:, :count]
+    group_count = int(groups.max()) + 1
+    sums = np.zeros((group_count, x.shape[1]))
+    local_groups = groups[x.row_indices]
+    for state, x_column, y_column in zip(x.column_indices, x.local.T, y.local.T, strict=True):
+        weights = np.abs(x_column) ** 2 - np.abs(y_column) ** 2
+        sums[:, state] = np.bincount(local_groups, weights, minlength=group_count)
     return x.grid.everyone.agreed_sum(sums)
 
 
@@ -31,11 +36,13 @@ def leading_transitions(x: DistMatrix, y: DistMatrix, count: int) -> tuple[Array
 
 
 def groups_by(table: Array | None, label: str) -> Array:
-    """For each transition, the place of its `label` among those that occur."""
+    """Return each transition's group: the place of its `label` among the sorted ones that occur."""
     require_choice("by", label, LABELS)
-    if table is None or (labels := table[:, LABELS.index(label)]).min() == UNKNOWN:
+    labels = None if table is None else table[:, LABELS.index(label)]
+    if labels is None or labels.min() == UNKNOWN:
         raise InputError(
             f"the {label} of each transition is not known; give solve the transitions of bse.load, or blocks "
             "with four indices"
         )
-    return np.unique(labels, return_inverse=True)[1]
+    _, groups = np.unique(labels, return_inverse=True)
+    return groups

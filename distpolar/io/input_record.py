@@ -48,28 +48,34 @@ class Input:
     field: tuple[float, ...] | None = None
 
     def as_uncoupled(self) -> "Input":
-        """The matrix as block A, with a B of zeros."""
+        """Return the input with its matrix as block A, and a B of zeros."""
         assert self.matrix is not None
         zeros = replace(self.matrix, name="no B", fill=_leave_zero)
-        blocks, conventions = as_blocks(self.matrix, zeros), self.conventions | {"uncoupled"}
+        blocks = as_blocks(self.matrix, zeros)
+        conventions = self.conventions | {"uncoupled"}
         return replace(self, matrix=None, blocks=blocks, conventions=conventions)
 
     @property
     def sources(self) -> list[Source]:
-        return [source for source in self.blocks or [self.matrix] if source is not None]
+        """The sources of the two blocks, or that of the matrix. What stands for --size has none."""
+        if self.blocks is not None:
+            return list(self.blocks)
+        return [] if self.matrix is None else [self.matrix]
 
     @property
     def dtype(self) -> np.dtype[Any]:
+        """The dtype in which all sources can be read."""
         return np.result_type(*(source.dtype for source in self.sources))
 
     @property
     def may_be_whole_h(self) -> bool:
         """Whether it is one square matrix of even order, as [[A, B], [−conj B, −conj A]] is."""
         rows, columns = self.sources[0].shape
-        return self.matrix is not None and rows == columns and not rows % 2
+        return self.matrix is not None and rows == columns and rows % 2 == 0
 
     @property
     def uncoupled(self) -> bool:
+        """Whether block A is all that the run had."""
         return "uncoupled" in self.conventions
 
     @property
@@ -95,15 +101,19 @@ class Input:
 
     @property
     def transitions(self) -> Transitions:
-        a, b = self.blocks or (self.matrix, self.matrix)
-        return common_transitions(a.dimensions, b.dimensions) if a and b else None
+        """The numbers of occupied and of virtual orbitals, if a source has four indices."""
+        sources = self.sources
+        if not sources:
+            return None
+        return common_transitions(sources[0].dimensions, sources[-1].dimensions)
 
 
 def _leave_zero(_: object) -> None:
-    pass
+    """Fill a matrix of zeros with zeros."""
 
 
 def as_blocks(a: Source, b: Source) -> tuple[Source, Source]:
+    """Return both sources, or raise `InputError` unless their shapes fit blocks A and B."""
     if a.shape[0] != a.shape[1] or a.shape != b.shape:
         raise InputError(
             f"blocks A and B must be square and of one order, but {a.name} is {format_shape(a.shape)} "

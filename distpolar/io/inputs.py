@@ -13,67 +13,72 @@ from distpolar.io.source import Hints, Source
 from distpolar.runtime.team import Team
 
 
-def inspect_input(team: Team, path: PathLike, second: PathLike | None = None, **given: Any) -> Input:
+def inspect_input(team: Team, path: PathLike, second: PathLike | None = None, **hints: Any) -> Input:
     """Find the input in one file, or blocks A and B in two, without reading a matrix. Collective.
 
     A path may be `FILE:/name`. The keywords are those of `Hints`; `transition_energies` may be a file.
     """
-
-    def inspect() -> Input:
-        hints = Hints(**given)
-        if hints.transition_energies is not None:
-            if hints.scissor is not None:
-                raise InputError("give either a scissor shift or the transition energies")
-            hints = replace(hints, transition_energies=read_transition_energies(hints.transition_energies))
-        first = Selection(path, hints)
-        is_yambo = any(source.format == yambo.FORMAT for source in first.catalog.arrays.values())
-        if not is_yambo and (hints.scissor is not None or hints.transition_energies is not None):
-            raise InputError(
-                f"{first.file}: a scissor shift and transition energies apply only to Yambo's kernel"
-            )
-        return _single(first) if second is None else _paired(first, Selection(second, hints))
-
-    return team.on_root(inspect)
+    return team.on_root(lambda: _inspect_files(path, second, Hints(**hints)))
 
 
-def inspect_array(team: Team, path: PathLike, **given: Any) -> list[Source]:
-    """The named array, or else the matrix or both blocks. Collective."""
-
-    def sources() -> list[Source]:
-        selection = Selection(path, Hints(**given))
-        catalog = selection.catalog
-        if catalog.block == "B" and catalog.as_b:
-            return [catalog.as_b]
-        vectors = [key for key, source in catalog.arrays.items() if len(source.dimensions) == 1]
-        if (named := catalog.arrays.get(selection.key or "")) and len(named.dimensions) not in (2, 4):
-            return [named]
-        if vectors and len(catalog.arrays) == 1:
-            return [catalog.arrays[vectors[0]]]
-        matrices = selection.matrices()
-        return list(as_blocks(*matrices)) if matrices[1:] else matrices
-
-    return team.on_root(sources)
+def inspect_array(team: Team, path: PathLike, **hints: Any) -> list[Source]:
+    """Find the named array, or else the matrix or both blocks, without reading them. Collective."""
+    return team.on_root(lambda: _array_sources(Selection(path, Hints(**hints))))
 
 
-def _with_companions(selection: Selection, found: Input) -> Input:
-    """Add to `found` the signatures, dipoles, unit and broadening stored beside its matrices."""
+def _inspect_files(path: PathLike, second: PathLike | None, hints: Hints) -> Input:
+    if hints.transition_energies is not None:
+        if hints.scissor is not None:
+            raise InputError("give either a scissor shift or the transition energies")
+        hints = replace(hints, transition_energies=read_transition_energies(hints.transition_energies))
+    first = Selection(path, hints)
+    is_yambo = any(source.format == yambo.FORMAT for source in first.catalog.arrays.values())
+    if not is_yambo and (hints.scissor is not None or hints.transition_energies is not None):
+        raise InputError(
+            f"{first.file}: a scissor shift and transition energies apply only to Yambo's kernel"
+        )
+    if second is None:
+        return _from_one_file(first)
+    return _from_two_files(first, Selection(second, hints))
+
+
+def _array_sources(selection: Selection) -> list[Source]:
     catalog = selection.catalog
-    rows, columns = selection.in_group("signature"), selection.in_group("column_signature")
+    if catalog.block == "B" and catalog.as_b:
+        return [catalog.as_b]
+    named = catalog.arrays.get(selection.key or "")
+    if named is not None and len(named.dimensions) not in (2, 4):
+        return [named]
+    arrays = list(catalog.arrays.values())
+    is_one_vector = len(arrays) == 1 and len(arrays[0].dimensions) == 1
+    if is_one_vector:
+        return arrays
+    matrices = selection.matrices()
+    if len(matrices) == 2:
+        return list(as_blocks(*matrices))
+    return matrices
+
+
+def _with_companions(selection: Selection, contents: Input) -> Input:
+    """Add to `contents` the signatures, dipoles and notes that are stored beside its matrices."""
+    catalog = selection.catalog
+    row_signs = selection.in_group("signature")
+    column_signs = selection.in_group("column_signature")
     dipoles = selection.in_group(*DIPOLE_KEYS)
     conventions = frozenset(str(catalog.notes.get("conventions") or "").split())
     # A run had coupling if there is a B, even if the user picked A alone.
-    if found.blocks or "B" in catalog.arrays:
+    if contents.blocks or "B" in catalog.arrays:
         conventions -= {"uncoupled"}
     return replace(
-        found,
-        signature=signs_from(rows) if rows else None,
-        column_signature=signs_from(columns) if columns else None,
-        dipoles=dipoles_from(dipoles, found) if dipoles else None,
+        contents,
+        signature=signs_from(row_signs) if row_signs else None,
+        column_signature=signs_from(column_signs) if column_signs else None,
+        dipoles=dipoles_from(dipoles, contents) if dipoles else None,
         shapeless=catalog.shapeless,
         unit=selection.unit(),
         broadening=selection.positive_number("broadening"),
         volume=selection.positive_number("volume"),
-        kpoints=round(selection.positive_number("kpoints") or 0) or None,
+        kpoints=_kpoint_count(selection),
         conventions=conventions,
         no_dipoles=catalog.notes.get("no dipoles"),
         convert_dipoles=catalog.convert_dipoles,
@@ -82,7 +87,14 @@ def _with_companions(selection: Selection, found: Input) -> Input:
     )
 
 
-def _single(selection: Selection) -> Input:
+def _kpoint_count(selection: Selection) -> int | None:
+    number = selection.positive_number("kpoints")
+    if number is None or round(number) == 0:
+        return None
+    return round(number)
+
+
+def _from_one_file(selection: Selection) -> Input:
     matrices = selection.matrices()
     if len(matrices) == 2:
         return _with_companions(selection, Input(blocks=as_blocks(*matrices)))
@@ -92,27 +104,41 @@ def _single(selection: Selection) -> Input:
 
 
 def _require_in_order(first: Selection, second: Selection) -> None:
-    roles = first.catalog.block, second.catalog.block
-    a, b = first.catalog.diagonal_size, second.catalog.diagonal_size
-    if roles == ("B", "A") or (a is not None and b is not None and b > a and roles[1] is None):
+    """Raise `InputError` if the files show that they do not hold blocks A and B, in this order."""
+    first_role = first.catalog.block
+    second_role = second.catalog.block
+    first_diagonal = first.catalog.diagonal_size
+    second_diagonal = second.catalog.diagonal_size
+    are_swapped = first_role == "B" and second_role == "A"
+    if second_role is None and first_diagonal is not None and second_diagonal is not None:
+        # The diagonal of A holds the transition energies, so it is the larger one.
+        are_swapped = second_diagonal > first_diagonal
+    if are_swapped:
         raise InputError(f"the files are swapped: {first.file} holds block B, and {second.file} block A")
-    if a is not None and a == b:
+    if first_diagonal is not None and first_diagonal == second_diagonal:
         raise InputError(f"{first.file} and {second.file} hold the same block; A and B are needed")
-    for selection, role, stated in zip((first, second), "AB", roles, strict=True):
-        if stated not in (None, role):
-            raise InputError(f"{selection.file}: it holds block {stated}, but is given as block {role}")
+    if first_role not in (None, "A"):
+        raise InputError(f"{first.file}: it holds block {first_role}, but is given as block A")
+    if second_role not in (None, "B"):
+        raise InputError(f"{second.file}: it holds block {second_role}, but is given as block B")
 
 
-def _paired(first: Selection, second: Selection) -> Input:
+def _only_matrix(selection: Selection) -> Source:
+    matrices = selection.matrices()
+    if len(matrices) == 2:
+        raise InputError(f"{selection.file}: it holds both blocks; give it alone, or name one in it")
+    return matrices[0]
+
+
+def _from_two_files(first: Selection, second: Selection) -> Input:
     _require_in_order(first, second)
     if second.catalog.as_b:
+        # The file stores one triangle, which is to be completed as that of a symmetric block.
         second.catalog.arrays["A"] = second.catalog.as_b
-    blocks = []
-    for selection in (first, second):
-        blocks += (matrices := selection.matrices())
-        if len(matrices) == 2:
-            raise InputError(f"{selection.file}: it holds both blocks; give it alone, or name one in it")
-    found, other = _with_companions(first, Input(blocks=as_blocks(*blocks))), second.unit()
-    if found.unit and other and found.unit != other:
-        raise InputError(f"{first.file} is in {found.unit}, but {second.file} is in {other}")
-    return replace(found, unit=found.unit or other, shapeless=found.shapeless or second.catalog.shapeless)
+    blocks = as_blocks(_only_matrix(first), _only_matrix(second))
+    contents = _with_companions(first, Input(blocks=blocks))
+    second_unit = second.unit()
+    if contents.unit and second_unit and contents.unit != second_unit:
+        raise InputError(f"{first.file} is in {contents.unit}, but {second.file} is in {second_unit}")
+    shapeless = contents.shapeless or second.catalog.shapeless
+    return replace(contents, unit=contents.unit or second_unit, shapeless=shapeless)

@@ -1,4 +1,4 @@
-"""`load` and `save`."""
+"""The public functions that read and write a matrix: `load` and `save`."""
 
 from __future__ import annotations
 
@@ -14,6 +14,7 @@ from distpolar.io.recognition import PathLike
 from distpolar.io.results.outputs import check_destination, write_results
 from distpolar.io.results.streamed import WRITERS, write_streamed
 from distpolar.io.source import require_shape
+from distpolar.kernels.arrays import Array
 from distpolar.matrix.arguments import MatrixLike, checked_shape
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.paired import Paired
@@ -66,15 +67,23 @@ def load(
     array([[1.5, 2.5],
            [3.5, 4.5]])
     """
-    on, shape = grid or Grid.alone(), checked_shape(shape)
-    sources = inspect_array(on.everyone, path, shape=shape, transposed=bool(transposed))
-    if len(sources[0].dimensions) not in (2, 4):
-        return on.everyone.on_root(sources[0].read_small)
+    reading_grid = grid or Grid.alone()
+    team = reading_grid.everyone
+    shape = checked_shape(shape)
+    sources = inspect_array(team, path, shape=shape, transposed=bool(transposed))
+    is_matrix = len(sources[0].dimensions) in (2, 4)
+    if not is_matrix:
+        return team.on_root(sources[0].read_small)
     if shape:
         require_shape(sources[0], shape)
-    dtype = np.result_type(*(source.dtype for source in sources)) if dtype is None else dtype
-    first, *second = (source.read(on, block_size, dtype) for source in sources)
-    matrix = contiguous(Paired(first, second[0]).assembled()) if second else first
+    if dtype is None:
+        dtype = np.result_type(*(source.dtype for source in sources))
+    matrices = [source.read(reading_grid, block_size, dtype) for source in sources]
+    if len(matrices) == 2:
+        a, b = matrices
+        matrix = contiguous(Paired(a, b).assembled())
+    else:
+        matrix = matrices[0]
     return matrix if grid else matrix.local
 
 
@@ -111,26 +120,48 @@ def save(path: PathLike, *matrix: MatrixLike, overwrite: bool = False, **named: 
     >>> [path.name for path in distpolar.save("a.h5", a, signature=sigma)]
     ['a.h5']
     """
-    if len(matrix) + ("A" in named) > 1 or not (matrix or named):
+    data_by_name = _all_named(matrix, named)
+    team = _common_grid(data_by_name).everyone
+    with team.agreement():
+        datasets = _as_datasets(data_by_name)
+    target = Path(path)
+    # Rank 0 writes a streamed format alone, into one file.
+    is_streamed = target.suffix.lower() in WRITERS
+    names = [] if is_streamed else list(datasets)
+    check_destination(team, path, overwrite=overwrite, names=names, shared=not is_streamed)
+    for name, data in datasets.items():
+        # The writers do not take a transposed view.
+        if isinstance(data, DistMatrix) and data.order != "F":
+            datasets[name] = redistributed(data)
+    if is_streamed:
+        write_streamed(team, target, datasets, overwrite=overwrite)
+        return [target]
+    return write_results(team, target, datasets, {}, overwrite=overwrite)
+
+
+def _all_named(unnamed: tuple[MatrixLike, ...], named: dict[str, MatrixLike]) -> dict[str, MatrixLike]:
+    """Return the arguments of `save` by their names in the file."""
+    if named and not unnamed:
+        return named
+    if len(unnamed) != 1 or "A" in named:
         raise InputError("save takes at least one matrix, and at most one without a name, which is called A")
-    given = {"A": matrix[0], **named} if matrix else named
-    grids = {data.grid for data in given.values() if isinstance(data, DistMatrix)} or {Grid.alone()}
+    return {"A": unnamed[0], **named}
+
+
+def _common_grid(data_by_name: dict[str, MatrixLike]) -> Grid:
+    """Return the grid of the distributed matrices, or that of this process alone if there are none."""
+    grids = {data.grid for data in data_by_name.values() if isinstance(data, DistMatrix)}
     if len(grids) > 1:
         raise InputError("the matrices of one file must be on the same grid")
-    team, target = grids.pop().everyone, Path(path)
-    with team.agreement():
-        datasets = {
-            key: data if isinstance(data, DistMatrix) else np.asarray(data) for key, data in given.items()
-        }
-        if unfit := [key for key, data in datasets.items() if data.dtype.kind not in "biufcU"]:
-            raise InputError(f"{unfit[0]} is neither an array of numbers nor a string")
-    streamed = target.suffix.lower() in WRITERS
-    names = [] if streamed else list(datasets)
-    check_destination(team, path, overwrite=overwrite, names=names, shared=not streamed)
-    for key, data in datasets.items():
-        if isinstance(data, DistMatrix) and data.order != "F":
-            datasets[key] = redistributed(data)
-    if not streamed:
-        return write_results(team, target, datasets, {}, overwrite=overwrite)
-    write_streamed(team, target, datasets, overwrite=overwrite)
-    return [target]
+    return grids.pop() if grids else Grid.alone()
+
+
+def _as_datasets(data_by_name: dict[str, MatrixLike]) -> dict[str, DistMatrix | Array]:
+    """Return each item as a `DistMatrix`, or as an array of numbers or of text."""
+    datasets: dict[str, DistMatrix | Array] = {}
+    for name, data in data_by_name.items():
+        dataset = data if isinstance(data, DistMatrix) else np.asarray(data)
+        if dataset.dtype.kind not in "biufcU":
+            raise InputError(f"{name} is neither an array of numbers nor a string")
+        datasets[name] = dataset
+    return datasets

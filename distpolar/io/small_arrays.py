@@ -19,6 +19,7 @@ from distpolar.runtime.team import Team
 
 
 def signs_from(source: Source) -> Array:
+    """Read a signature, and check that it is a vector of ±1."""
     values = np.atleast_1d(source.read_small())
     with naming(source.name):
         if not values.size:
@@ -26,13 +27,14 @@ def signs_from(source: Source) -> Array:
         return as_signs(values, max(values.shape))
 
 
-def dipoles_from(source: Source, found: Input) -> Array:
-    """The axis of the transitions is the one that fits the blocks, or failing that the longer one."""
-    order = found.blocks[0].shape[0] if found.blocks else None
+def dipoles_from(source: Source, contents: Input) -> Array:
+    """Read the dipoles for an input, and return them with a row for each direction.
+
+    The axis of the transitions is the one that fits the blocks, or failing that the longer one.
+    """
+    order = contents.blocks[0].shape[0] if contents.blocks else None
     values = np.atleast_2d(source.read_small())
-    # With two virtual orbitals, real dipoles look like the parts of complex ones.
-    has_half = source.paired and values.ndim == 2 and 2 * values.shape[1] == order
-    if has_half and (len(values) != order or found.transitions == (values.shape[1], 2)):
+    if source.paired and _is_real_with_two_virtual_orbitals(values, order, contents):
         values = np.stack([values.real, values.imag], axis=-1)
     else:
         warn_if_paired(source)
@@ -42,41 +44,69 @@ def dipoles_from(source: Source, found: Input) -> Array:
         if not np.isfinite(values).all():
             raise InputError("the dipoles hold NaN or an infinite value")
         if values.ndim == 3:
-            return dipole_rows(values, found.transitions, order)
-    if values.shape[1] != order and (len(values) == order or len(values) > values.shape[1]):
+            return dipole_rows(values, contents.transitions, order)
+    rows, columns = values.shape
+    if columns != order and (rows == order or rows > columns):
         values = values.T
     return np.ascontiguousarray(values)
 
 
+def _is_real_with_two_virtual_orbitals(values: Array, order: int | None, contents: Input) -> bool:
+    """Return whether a last axis of length 2, which was read as complex parts, counts virtual orbitals."""
+    if values.ndim != 2:
+        return False
+    rows, columns = values.shape
+    if 2 * columns != order:
+        return False
+    # With a row for each transition, complex dipoles would fit too. Then the blocks' four indices decide.
+    return rows != order or contents.transitions == (columns, 2)
+
+
 def stored_basis(selection: Selection) -> Basis:
-    """Unchecked, since arrays of these names may mean something else, and most commands do not need them."""
-    arrays = dict[str, Any]()
+    """Read what a file holds under the names of a basis.
+
+    It is not checked here, since arrays of these names may mean something else, and most commands do not
+    need them.
+    """
+    arrays: dict[str, Any] = {}
     for name in BASIS_DATASETS:
         with suppress(InputError):
-            arrays[name] = source.read_small() if (source := selection.in_group(name)) else None
+            source = selection.in_group(name)
+            if source is not None:
+                arrays[name] = source.read_small()
     return Basis(**arrays)
 
 
 def read_signs(team: Team, path: PathLike, key: str = "signature") -> Array:
-    """A vector of ±1 from a file's only array, or from the one called `key`. Collective."""
-    return team.on_root(lambda: signs_from(Selection(path, Hints(vectors=True)).small(key, "signature")))
+    """Read a vector of ±1 from a file's only array, or from the one called `key`. Collective."""
+
+    def read() -> Array:
+        selection = Selection(path, Hints(vectors=True))
+        return signs_from(selection.small(key, "signature"))
+
+    return team.on_root(read)
 
 
 def read_dipoles(
-    team: Team, path: PathLike, found: Input | None = None, shape: tuple[int, int] | None = None
+    team: Team, path: PathLike, contents: Input | None = None, shape: tuple[int, int] | None = None
 ) -> Array:
-    """Dipoles for the blocks `found`, from a file's only array or the one called dipole. Collective."""
+    """Read the dipoles for an input from a file of its code, a file's only array, or the one called dipole.
 
-    def read() -> Array:
-        convert = found.convert_dipoles if found and os.path.isfile(path) else None
-        if convert and (dipoles := convert(os.fspath(path))) is not None:
-            return dipoles
-        source = Selection(path, Hints(shape=shape, vectors=True)).small(*DIPOLE_KEYS)
-        if shape and not (found and found.blocks and found.blocks[0].shape == shape):
-            require_shape(source, shape)
-        return dipoles_from(source, found or Input())
+    Collective. They must have the `shape`, unless that is the one of the blocks.
+    """
+    return team.on_root(lambda: _read_dipoles(path, contents or Input(), shape))
 
-    return team.on_root(read)
+
+def _read_dipoles(path: PathLike, contents: Input, shape: tuple[int, int] | None) -> Array:
+    if contents.convert_dipoles is not None and os.path.isfile(path):
+        converted = contents.convert_dipoles(os.fspath(path))
+        if converted is not None:
+            return converted
+    source = Selection(path, Hints(shape=shape, vectors=True)).small(*DIPOLE_KEYS)
+    is_shape_of_blocks = contents.blocks is not None and contents.blocks[0].shape == shape
+    if shape and not is_shape_of_blocks:
+        require_shape(source, shape)
+    return dipoles_from(source, contents)
 
 
 def read_transition_energies(energies: PathLike | Array) -> Array:

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from distpolar.bse.optics import BATCH_ENTRIES, Lines, Sampling
+from distpolar.bse.optics import BATCH_ENTRIES, STRENGTH_FACTOR, Lines, Sampling
 from distpolar.errors import InputError
 from distpolar.excitonic.cell import Crystal
 from distpolar.excitonic.records import UnpackingRecord
@@ -52,11 +52,14 @@ class StaticEpsilon(NamedTuple):
 
 
 def direction_names(count: int) -> list[str]:
-    return ["xx", "yy", "zz"][:count] if count <= 3 else [str(k + 1) for k in range(count)]
+    """Return the names of the diagonal entries of ε. More than three directions are numbered."""
+    if count <= 3:
+        return ["xx", "yy", "zz"][:count]
+    return [str(k + 1) for k in range(count)]
 
 
 def loss_function(diagonal: Array) -> Array:
-    """−Im 1/ε for a momentum along each direction."""
+    """Return −Im 1/ε for a momentum along each direction."""
     return diagonal.imag / np.abs(diagonal) ** 2
 
 
@@ -65,24 +68,26 @@ def sheet_polarizability(diagonal: Array, height: float) -> Array:
     return (diagonal - 1) * height / (4 * math.pi)
 
 
-def _unit_vector(given: Any) -> tuple[float, ...]:
+def _unit_vector(direction: Any) -> tuple[float, ...]:
+    """Return the field's direction with the length 1, or raise `InputError` if it is no direction."""
     try:
-        length = math.hypot(*(vector := [float(x) for x in given]))
+        vector = [float(x) for x in direction]
     except (TypeError, ValueError):
-        vector, length = [], 0
+        vector = []
+    length = math.hypot(*vector)
     if len(vector) != 3 or not 0 < length < math.inf:
         raise InputError(
-            f"the direction of the field must be three numbers that are not all 0, not {given!r}"
+            f"the direction of the field must be three numbers that are not all 0, not {direction!r}"
         )
     return tuple(x / length for x in vector)
 
 
 @dataclass(frozen=True)
 class Solid:
-    """`volume` is that of one cell, in bohr³. With `resonant_only`, ε lacks the terms in ωⱼ + z.
+    """What turns the lines of a spectrum into ε: a cell, the conventions, and the entries that are wanted.
 
-    `field` is e, if the kernel has the macroscopic exchange. `tensor` and `loss` say what is wanted beside
-    the diagonal of ε.
+    `volume` is that of one cell, in bohr³. With `resonant_only`, ε lacks the terms in ωⱼ + z. `field` is e,
+    if the kernel has the macroscopic exchange. `tensor` and `loss` say what is wanted beside the diagonal.
     """
 
     volume: float
@@ -116,83 +121,111 @@ class Solid:
 
     @property
     def factor(self) -> float:
+        """The factor before the sum in χ."""
         return 4 * math.pi / (self.volume * self.kpoints)
 
     @property
     def needs_tensor(self) -> bool:
+        """Whether all of χ is needed: for its own sake, or for Dyson's equation."""
         return self.tensor or self.field is not None
 
-    def require_fitting(self, directions: int, uncoupled: bool, complete: bool = True) -> None:
+    def require_fitting(self, directions: int, *, uncoupled: bool, complete: bool = True) -> None:
         """Raise `InputError` unless ε follows from such lines. They are `complete` unless only the lowest."""
         if self.needs_tensor and directions != 3:
             raise InputError(f"the tensor ε needs dipoles along x, y and z, but there are {directions} rows")
-        kernel = "the kernel has the macroscopic exchange (Yambo's Lkind full), so ε"
-        if self.field is not None and self.resonant_only != uncoupled:
+        if self.field is None:
+            return
+        subject = "the kernel has the macroscopic exchange (Yambo's Lkind full), so ε"
+        if self.resonant_only != uncoupled:
             raise InputError(
-                f"{kernel} has antiresonant terms with coupling, and none without; it offers no choice"
+                f"{subject} has antiresonant terms with coupling, and none without; it offers no choice"
             )
-        if self.field is not None and not complete:
-            raise InputError(f"{kernel} needs all excitations, or the Lanczos method")
+        if not complete:
+            raise InputError(f"{subject} needs all excitations, or the Lanczos method")
 
     def response(self, lines: Lines, z: Array, unit: str | None) -> Array:
-        """χ at the complex energies z: the tensor if that is needed, and else its diagonal."""
+        """Return χ at the complex energies z: the tensor if that is needed, and else its diagonal."""
         strengths = lines.tensor if self.needs_tensor else lines.by_direction
         assert strengths is not None
-        hartree, bright, shape = in_hartree(unit), lines.energies != 0, strengths.shape[1:]
-        centres, z = hartree * lines.energies[bright].astype(float), hartree * z[..., None]
-        moments = 1.5 * strengths[bright].reshape(-1, math.prod(shape)) / centres[:, None]
-        total, batch = np.zeros((*z.shape[:-1], moments.shape[1]), complex), max(1, BATCH_ENTRIES // z.size)
-        for start in range(0, len(centres), batch):
-            poles, residues = centres[start : start + batch], moments[start : start + batch]
-            if self.resonant_only:
-                total += 1 / (poles - z) @ residues
-            else:
-                both = 2 / (poles**2 - z**2)
-                total += both * poles @ residues.real
-                if self.needs_tensor:
-                    total += 1j * z * (both @ residues.imag)
-        return self.factor * total.reshape(*z.shape[:-1], *shape)
+        shape_of_chi = strengths.shape[1:]
+        entries = math.prod(shape_of_chi)
+        # Zero modes are dark, and their terms would be 0 / 0.
+        is_bright = lines.energies != 0
+        hartree = in_hartree(unit)
+        poles = hartree * lines.energies[is_bright].astype(float)
+        z_column = hartree * z[..., None]
+        # The strengths are ⅔ ω t tᴴ, and the residues t tᴴ.
+        residues = (1 / STRENGTH_FACTOR) * strengths[is_bright].reshape(-1, entries) / poles[:, None]
+        total = np.zeros((*z.shape, entries), complex)
+        batch_size = max(1, BATCH_ENTRIES // z.size)
+        for start in range(0, len(poles), batch_size):
+            batch = slice(start, start + batch_size)
+            self._add_poles(total, poles[batch], residues[batch], z_column)
+        return self.factor * total.reshape(*z.shape, *shape_of_chi)
+
+    def _add_poles(self, total: Array, poles: Array, residues: Array, z: Array) -> None:
+        """Add to `total` the terms of χ's sum for these poles ω and residues R. `z` is a column."""
+        if self.resonant_only:
+            total += 1 / (poles - z) @ residues
+            return
+        # R / (ω − z) + conj(R) / (ω + z) = 2 (ω Re R + i z Im R) / (ω² − z²). The diagonal of R is real.
+        common_factor = 2 / (poles**2 - z**2)
+        total += common_factor * poles @ residues.real
+        if self.needs_tensor:
+            total += 1j * z * (common_factor @ residues.imag)
 
     def _dyson_terms(self, chi: Array) -> tuple[Array, Array, Array]:
-        """χe, eᵀχ and 1 − eᵀχe."""
+        """Return χe, eᵀχ and 1 − eᵀχe."""
         e = np.array(self.field)
-        return chi @ e, e @ chi, (1 - e @ chi @ e)[..., None]
+        column = chi @ e
+        row = e @ chi
+        denominator = 1 - row @ e
+        return column, row, denominator[..., None]
 
     def epsilon(self, chi: Array) -> Array:
+        """Return ε for the χ of `response`, in its shape."""
         if self.field is not None:
-            left, right, denominator = self._dyson_terms(chi)
-            chi = chi + left[..., None] * (right / denominator)[..., None, :]
-        return chi + (np.eye(3) if self.needs_tensor else 1)
+            column, row, denominator = self._dyson_terms(chi)
+            chi = chi + column[..., None] * (row / denominator)[..., None, :]
+        identity = np.eye(3) if self.needs_tensor else 1
+        return chi + identity
 
     def diagonal(self, epsilon: Array) -> Array:
+        """Return the diagonal of what `epsilon` returned."""
         return epsilon.diagonal(axis1=-2, axis2=-1) if self.needs_tensor else epsilon
 
     def amplification(self, chi: Array) -> Array | float:
-        """A first-order bound on the change in an entry of ε, if no entry of χ changes by more than 1."""
+        """Return a first-order bound on the change in an entry of ε, if none of χ changes by more than 1."""
         if self.field is None:
             return 1.0
-        *sides, denominator = self._dyson_terms(chi)
-        left, right = (1 + np.abs(self.field).sum() * np.abs(x / denominator).max(axis=-1) for x in sides)
-        return left * right
+        # With d = 1 − eᵀχe, the change is δε = (1 + χeeᵀ / d) δχ (1 + eeᵀχ / d).
+        column, row, denominator = self._dyson_terms(chi)
+        field_norm = np.abs(self.field).sum()
+        left_norm = 1 + field_norm * np.abs(column / denominator).max(axis=-1)
+        right_norm = 1 + field_norm * np.abs(row / denominator).max(axis=-1)
+        return left_norm * right_norm
 
-    def static(self, lines: Lines, unit: str | None) -> Array:
-        """The diagonal of ε at ω = 0, without broadening."""
+    def _static_response(self, lines: Lines, unit: str | None) -> Array:
+        """Return χ at ω = 0, or raise `InputError` if it shows that the field has another direction."""
         chi = self.response(lines, np.zeros(1), unit)
-        # Along the true direction of the field, eᵀχe is 1 − 1/ε.
-        if self.field is not None and self._dyson_terms(chi)[2].real <= 0:
-            direction = ", ".join(f"{x:.3g}" for x in self.field)
-            raise InputError(
-                f"the kernel's macroscopic exchange is not along ({direction}); give the direction of its "
-                f"run's field, Yambo's BLongDir, with {option('field')}"
-            )
-        return self.diagonal(self.epsilon(chi))[0].real
+        if self.field is not None:
+            # Along the true direction of the field, 1 − eᵀχe is 1/ε, which is positive.
+            _, _, denominator = self._dyson_terms(chi)
+            if denominator.real <= 0:
+                direction = ", ".join(f"{x:.3g}" for x in self.field)
+                raise InputError(
+                    f"the kernel's macroscopic exchange is not along ({direction}); give the direction of "
+                    f"its run's field, Yambo's BLongDir, with {option('field')}"
+                )
+        return chi
 
     def static_epsilon(self, lines: Lines, unit: str | None, *, converged: bool) -> StaticEpsilon:
         """Return what the lines tell of ε at ω = 0. Unless they have `converged`, some are missing."""
         try:
-            diagonal = self.static(lines, unit)
+            chi = self._static_response(lines, unit)
         except InputError as error:
             return StaticEpsilon(failure=str(error))
+        diagonal = self.diagonal(self.epsilon(chi))[0].real
         if converged:
             return StaticEpsilon(value=diagonal)
         if self.field is None:
@@ -201,10 +234,15 @@ class Solid:
         return StaticEpsilon()
 
     def dielectric(self, lines: Lines, sampling: Sampling, unit: str | None) -> Dielectric:
+        """Return ε at the energies of `sampling`, whose broadening is η."""
         fixed = sampling.fixed_for([lines])
         assert fixed.at is not None
         assert fixed.broadening is not None
         if self.field is not None:
-            self.static(lines, unit)
-        epsilon = self.epsilon(self.response(lines, fixed.at + 1j * fixed.broadening, unit))
-        return Dielectric(fixed.at, epsilon if self.tensor else self.diagonal(epsilon), fixed.broadening)
+            # This refuses a field of the wrong direction.
+            self._static_response(lines, unit)
+        z = fixed.at + 1j * fixed.broadening
+        epsilon = self.epsilon(self.response(lines, z, unit))
+        if not self.tensor:
+            epsilon = self.diagonal(epsilon)
+        return Dielectric(fixed.at, epsilon, fixed.broadening)

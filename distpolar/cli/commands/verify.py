@@ -74,7 +74,9 @@ def run(job: Job) -> None:
     recheck = _RECHECKS.get(stored.command)
     if recheck is None:
         raise InputError(f"{job.arguments.result}: it is not a result of {' or '.join(_RECHECKS)}")
-    spec = job.spec.recalled(job.team, job.arguments.result, stored.attributes, bool(job.arguments.signature))
+    spec = job.spec.recalled(
+        job.team, job.arguments.result, stored.attributes, has_signature=bool(job.arguments.signature)
+    )
     job = replace(job, spec=replace(spec, tamm_dancoff=True))
     found, load = loading.inspect(job, as_blocks=recheck is recheck_excitations)
     rows = recheck(job, stored, found, load)

@@ -29,6 +29,8 @@ Datasets = Mapping[str, DistMatrix | Array]
 _DISTRIBUTED = "distributed"
 # Matrices start on a page of their own.
 _ALIGNMENT = 4096
+# Smaller datasets are packed, since aligning them would waste too much of the file.
+_SMALLEST_ALIGNED_BYTES = 16 * _ALIGNMENT
 
 
 class Skeleton(io.RawIOBase):
@@ -39,12 +41,12 @@ class Skeleton(io.RawIOBase):
 
     def __init__(self) -> None:
         self.writes: list[tuple[int, bytes]] = []
-        self.size = self._position = 0
+        self.size = 0
+        self._position = 0
 
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        self._position = (
-            offset + {os.SEEK_SET: 0, os.SEEK_CUR: self._position, os.SEEK_END: self.size}[whence]
-        )
+        origins = {os.SEEK_SET: 0, os.SEEK_CUR: self._position, os.SEEK_END: self.size}
+        self._position = origins[whence] + offset
         return self._position
 
     def truncate(self, size: int | None = None) -> int:
@@ -58,13 +60,17 @@ class Skeleton(io.RawIOBase):
         return len(data)
 
     def readinto(self, buffer: Any) -> int:
-        start, window = self._position, bytearray(len(buffer))
+        """Read what was written at the position. A later write wins, and what was never written is 0."""
+        window = bytearray(len(buffer))
+        start = self._position
+        stop = start + len(window)
         for offset, data in self.writes:
-            first, last = max(offset, start), min(offset + len(data), start + len(window))
+            first = max(offset, start)
+            last = min(offset + len(data), stop)
             if first < last:
                 window[first - start : last - start] = data[first - offset : last - offset]
         memoryview(buffer)[:] = window
-        self._position += len(window)
+        self._position = stop
         return len(window)
 
 
@@ -72,23 +78,35 @@ def lay_out(datasets: Datasets, attributes: Attributes) -> tuple[Skeleton, dict[
     """Build the skeleton of an HDF5 file, and find the byte offset of each distributed matrix in it."""
     import h5py
 
-    skeleton, offsets = Skeleton(), {}
-    with h5py.File(skeleton, "w", alignment_threshold=16 * _ALIGNMENT, alignment_interval=_ALIGNMENT) as file:
+    skeleton = Skeleton()
+    offsets = {}
+    with h5py.File(
+        skeleton, "w", alignment_threshold=_SMALLEST_ALIGNED_BYTES, alignment_interval=_ALIGNMENT
+    ) as file:
         for key, value in {**attributes, "format_version": FORMAT_VERSION}.items():
             # File names need not be valid Unicode, but HDF5 strings must.
             file.attrs[key] = value.encode(errors="replace").decode() if isinstance(value, str) else value
         for key, data in datasets.items():
             if isinstance(data, DistMatrix):
-                unwritten = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
-                unwritten.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
-                unwritten.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
-                dataset = file.create_dataset(key, data.shape, data.dtype, dcpl=unwritten)
-                dataset.attrs[_DISTRIBUTED] = 1
-                offsets[key] = dataset.id.get_offset() or 0
+                offsets[key] = _reserve(file, key, data)
             else:
                 array = np.asarray(data)
-                file[key] = array.astype(h5py.string_dtype()) if array.dtype.kind == "U" else array
+                is_text = array.dtype.kind == "U"
+                file[key] = array.astype(h5py.string_dtype()) if is_text else array
     return skeleton, offsets
+
+
+def _reserve(file: Any, key: str, matrix: DistMatrix) -> int:
+    """Create a matrix's dataset without writing its entries, and return their byte offset."""
+    import h5py
+
+    properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    properties.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+    properties.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
+    dataset = file.create_dataset(key, matrix.shape, matrix.dtype, dcpl=properties)
+    dataset.attrs[_DISTRIBUTED] = 1
+    # An empty dataset has no offset.
+    return dataset.id.get_offset() or 0
 
 
 def command_of(path: str) -> str | None:

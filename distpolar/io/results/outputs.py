@@ -18,13 +18,17 @@ from distpolar.io.results.staging import Stage, publish_all, require_replaceable
 from distpolar.io.results.store import datasets_by_file, lay_out_file, result_paths
 from distpolar.io.source import cause_of
 from distpolar.io.tiles import gathered_tiles
+from distpolar.kernels.arrays import Array
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.runtime.team import Team
 
 
 @contextmanager
 def _cleanup(team: Team) -> Iterator[ExitStack]:
-    """No rank goes on, and perhaps ends the job, before rank 0 has removed its temporary files."""
+    """Yield a stack for rank 0's temporary files.
+
+    No rank goes on, and perhaps ends the job, before rank 0 has removed them.
+    """
     try:
         with ExitStack() as stack:
             yield stack
@@ -54,10 +58,11 @@ def check_destination(
         def probe() -> Path:
             if os.fspath(path).endswith(os.sep):
                 raise InputError(f"{path}: it is a directory; name a file")
-            sources = [split_path(given)[0] for given in inputs if given is not None]
+            input_files = [split_path(name)[0] for name in inputs if name is not None]
+            # In this order, the stage that is returned is that of `path` itself.
             for target in reversed(paths):
                 with writing(target, InputError):
-                    _require_usable(target, overwrite, sources)
+                    _require_usable(target, overwrite, input_files)
                     stage = stages.enter_context(Stage(target))
                     _require_space(stage, needed_bytes)
             return stage.file
@@ -70,18 +75,21 @@ def check_destination(
                 )
 
 
-def _require_usable(path: Path, overwrite: bool, inputs: list[str]) -> None:
-    for given in inputs:
-        if path.exists() and os.path.exists(given) and path.samefile(given):
-            raise InputError(f"{path}: it is the input {given}, which is never replaced; name another file")
+def _require_usable(path: Path, overwrite: bool, input_files: list[str]) -> None:
+    """Raise `InputError` unless a file may be created or replaced at `path`."""
+    for name in input_files:
+        if path.exists() and os.path.exists(name) and path.samefile(name):
+            raise InputError(f"{path}: it is the input {name}, which is never replaced; name another file")
     require_replaceable(path, overwrite)
-    if not (folder := Path(os.path.realpath(path)).parent).is_dir():
+    folder = Path(os.path.realpath(path)).parent
+    if not folder.is_dir():
         raise InputError(f"{path}: the directory {folder} does not exist")
     if path.exists() and not os.access(path, os.W_OK):
         raise InputError(f"{path}: it is write-protected")
 
 
 def _require_space(stage: Stage, needed: int) -> None:
+    """Raise unless the stage's file system reports `needed` free bytes, and takes one in a trial."""
     # A file that is replaced frees its space only afterwards. Some file systems report no size at all.
     total, _, free = shutil.disk_usage(stage.file)
     if total and needed > free:
@@ -104,19 +112,21 @@ def write_results(
         stages: list[Stage] = []
 
         def prepare() -> list[tuple[Path, dict[str, int]]]:
-            plans = []
-            for target, group in zip(paths, datasets_by_file(path, datasets), strict=True):
+            """Stage each file's skeleton. Return the staged files, with the offsets of their matrices."""
+            layouts = []
+            for target, contents in zip(paths, datasets_by_file(path, datasets), strict=True):
                 with writing(target):
                     require_replaceable(target, overwrite)
-                    stages.append(cleanup.enter_context(Stage(target)))
-                    skeleton, offsets = lay_out_file(target, group, attributes)
-                    _write_skeleton(stages[-1].file, skeleton)
-                plans.append((stages[-1].file, offsets))
-            return plans
+                    stage = cleanup.enter_context(Stage(target))
+                    stages.append(stage)
+                    skeleton, offsets = lay_out_file(target, contents, attributes)
+                    _write_skeleton(stage.file, skeleton)
+                layouts.append((stage.file, offsets))
+            return layouts
 
-        matrices = {key: data for key, data in datasets.items() if isinstance(data, DistMatrix)}
-        for target, (staged, offsets) in zip(paths, team.on_root(prepare), strict=True):
-            _write_matrices(team, target, staged, [(matrices[key], at) for key, at in offsets.items()])
+        layouts = team.on_root(prepare)
+        for target, (staged, offsets) in zip(paths, layouts, strict=True):
+            write_parts(team, target, staged, _matrix_parts(datasets, offsets))
         team.on_root(lambda: publish_all(stages, overwrite))
     return paths
 
@@ -131,13 +141,18 @@ def _write_skeleton(path: Path, skeleton: Skeleton) -> None:
         os.fsync(file.fileno())
 
 
-def _write_matrices(team: Team, path: Path, staged: Path, matrices: list[tuple[DistMatrix, int]]) -> None:
-    parts = (
-        tile and (offset + tile[0] * a.shape[1] * a.dtype.itemsize, tile[1])
-        for a, offset in matrices
-        for tile in gathered_tiles(a)
-    )
-    write_parts(team, path, staged, parts)
+def _matrix_parts(datasets: Datasets, offsets: dict[str, int]) -> Iterator[tuple[int, Array] | None]:
+    """In each round, yield a byte offset and the rows that this rank writes there, or None. Collective."""
+    for key, offset in offsets.items():
+        matrix = datasets[key]
+        assert isinstance(matrix, DistMatrix)
+        row_bytes = matrix.shape[1] * matrix.dtype.itemsize
+        for tile in gathered_tiles(matrix):
+            if tile is None:
+                yield None
+            else:
+                first_row, rows = tile
+                yield offset + first_row * row_bytes, rows
 
 
 def write_small(
@@ -150,17 +165,21 @@ def write_small(
         with writing(target):
             require_replaceable(target, overwrite)
             with Stage(target) as stage:
-                if callable(content):
-                    try:
-                        content(stage.file)
-                    except Exception as error:
-                        # A plotting library may fail with any type of exception.
-                        raise OSError(cause_of(error)) from error
-                else:
-                    stage.file.write_bytes(
-                        content.encode(errors="replace") if isinstance(content, str) else content
-                    )
+                _write_content(stage.file, content)
                 stage.publish(overwrite)
 
     team.on_root(write)
     return target
+
+
+def _write_content(file: Path, content: str | bytes | Callable[[Path], object]) -> None:
+    if isinstance(content, str):
+        file.write_bytes(content.encode(errors="replace"))
+    elif isinstance(content, bytes):
+        file.write_bytes(content)
+    else:
+        try:
+            content(file)
+        except Exception as error:
+            # A plotting library may fail with any type of exception.
+            raise OSError(cause_of(error)) from error

@@ -1,6 +1,5 @@
 """The commands `polar` and `sign`."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,13 +19,112 @@ from distpolar.iteration.preparation import prepare_block_problem
 from distpolar.iteration.reductions.decomposition import Setting
 from distpolar.iteration.solve import Solution, solve
 from distpolar.matrix.distmatrix import DistMatrix
-from distpolar.matrix.paired import dense
+from distpolar.matrix.paired import Matrix, dense
 from distpolar.planning.decompositions import plan_decomposition
 from distpolar.planning.plan import Plan
+from distpolar.planning.workload import Workload
 from distpolar.runtime.counters import Meter
 
 
+def run(job: Job) -> None:
+    arguments = job.arguments
+    contents, workload = loading.inspect(job)
+    _refuse_unfitting_flags(job, workload)
+    product_sources = job.spec.inspect_inner_products(job.team, workload.shape)
+    dtype = np.result_type(workload.dtype, *(source.dtype for source in product_sources))
+    workload = workload._replace(dtype=dtype)
+    signs = signatures(job, contents, workload)
+    plan = _plan(job, workload, signs, has_inner_product=bool(product_sources))
+    if arguments.dry_run:
+        print_plan(job, plan)
+        return
+
+    _require_memory(plan)
+    kept_signs = {} if product_sources else _signs_to_keep(job, signs)
+    factor_names = ["W", "S"] if _wants_s(job) else ["W"]
+    solver_run = SolverRun(job, [*factor_names, *kept_signs], plan)
+    loaded = loading.load(job, contents)
+    block_size = loaded.matrices[0].block_size
+    products = [source.read(job.grid, block_size) for source in product_sources]
+    if not solver_run.begin(loaded, _fingerprint(job, signs, products)):
+        return
+
+    job.console.activity("estimating the bounds, and iterating")
+    with solver_run.tracing():
+        if workload.blocks:
+            w, s, report = _solve_blocks(job, solver_run, loaded.matrices, plan)
+        else:
+            w, s, report = _solve_matrix(job, solver_run, loaded.matrices[0], signs, products)
+    loaded.matrices.clear()
+
+    signature = signs.text
+    if products:
+        names = " and ".join(source.name for source in product_sources)
+        signature = f"none; the inner product of {names}"
+    elif not _wants_s(job) and report.structure == "general":
+        signature = "none; the matrix is not Hermitian, and no signature was given or stored"
+        kept_signs = {}
+    deviation = loaded.deviation if workload.blocks else (report.deviation or None)
+    rows = [
+        ("input", loading.described(contents)),
+        *deviation_rows(deviation, workload.blocks),
+        ("signature", signature),
+        *iteration_rows(report),
+    ]
+    if arguments.refine and not report.refined:
+        rows.append(("refinement", "no correction helped, so W is as it was"))
+    factors = _dense_factors(w, s) if arguments.out else {}
+    solver_run.finish(
+        datasets={**factors, **kept_signs},
+        attributes={name: getattr(report, name) for name in RECORDED_FIELDS},
+        report={**report.as_dict(), "signature": signature, "deviation": deviation},
+        rows=[*rows, *cost_rows(job, report)],
+    )
+
+
+def _wants_s(job: Job) -> bool:
+    return bool(job.arguments.command == "polar")
+
+
+def _refuse_unfitting_flags(job: Job, workload: Workload) -> None:
+    if workload.blocks and job.arguments.form == "bilinear":
+        raise InputError("--form bilinear applies to a matrix, not to blocks A and B")
+    if _wants_s(job) and job.arguments.symmetrize and not workload.blocks:
+        raise InputError("--symmetrize applies to blocks A and B, and to the matrix of sign")
+
+
+def _plan(job: Job, workload: Workload, signs: Signatures, *, has_inner_product: bool) -> Plan:
+    arguments = job.arguments
+    # The signatures are not known yet if they come from factoring an inner product, or if --size stands in
+    # for a file, which could store any.
+    known_signs = None
+    if not has_inner_product and (arguments.input or arguments.signature or arguments.column_signature):
+        known_signs = (signs.rows, signs.columns)
+    options = options_of(arguments)
+    return plan_decomposition(
+        workload, job.resources(), job.spec, options, with_s=_wants_s(job), signs=known_signs
+    )
+
+
+def _require_memory(plan: Plan) -> None:
+    """Raise unless the plan fits the memory. The message says if the definite variant would."""
+    definite_cases = [case for case in plan.cases if case.variant and case.variant.definite]
+    fits_if_definite = any(plan.fits(case.copies) for case in definite_cases)
+    plan.require(advice="If ΣA is definite, --method cholesky fits here. " if fits_if_definite else "")
+
+
+def _signs_to_keep(job: Job, signs: Signatures) -> dict[str, np.ndarray]:
+    """Return the signatures that the result keeps, by the names of their datasets."""
+    if job.arguments.out and not keeps_notes(job.arguments.out):
+        return {}
+    kept = {"signature": signs.rows.astype(np.int8)}
+    if not np.array_equal(signs.rows, signs.columns):
+        kept["column_signature"] = signs.columns.astype(np.int8)
+    return kept
+
+
 def _fingerprint(job: Job, signs: Signatures, products: list[DistMatrix]) -> dict[str, Any]:
+    """Return what a checkpoint depends on, beside the matrix and the method."""
     if not job.arguments.checkpoint:
         return {}
     if not products:
@@ -40,12 +138,20 @@ def _fingerprint(job: Job, signs: Signatures, products: list[DistMatrix]) -> dic
 
 
 def _solve_blocks(job: Job, solver_run: SolverRun, blocks: list[DistMatrix], plan: Plan) -> Solution:
-    meter, (a, b), indefinite_copies = Meter(), blocks, plan.cases[-1].copies
-    problem = prepare_block_problem(a, b, job.arguments.command == "sign")
-    watchers = solver_run.progress, solver_run.checkpoints
+    """Solve for H. If it turns out indefinite it has to be assembled, and that needs more memory."""
+    meter = Meter()
+    a, b = blocks
+    problem = prepare_block_problem(a, b, sign_only=not _wants_s(job))
+    indefinite_copies = plan.cases[-1].copies
     try:
-        definite_only = not plan.fits(indefinite_copies)
-        return solve(problem, options_of(job.arguments), meter, *watchers, definite_only=definite_only)
+        return solve(
+            problem,
+            options_of(job.arguments),
+            meter,
+            solver_run.progress,
+            solver_run.checkpoints,
+            definite_only=not plan.fits(indefinite_copies),
+        )
     except NotDefiniteError:
         plan.require(indefinite_copies, "the Hamiltonian is not definite, so ")
         raise
@@ -54,69 +160,27 @@ def _solve_blocks(job: Job, solver_run: SolverRun, blocks: list[DistMatrix], pla
 def _solve_matrix(
     job: Job, solver_run: SolverRun, a: DistMatrix, signs: Signatures, products: list[DistMatrix]
 ) -> Solution:
-    given, watchers = job.arguments, (solver_run.progress, solver_run.checkpoints)
-    if given.command == "sign":
-        return solve_sign(a, signs.stated, options_of(given), *watchers, symmetrize=given.symmetrize)
-    forms: list[Any] = [None, None, *products] if products else [signs.rows, signs.columns]
-    setting = replace(Setting(*forms), side=given.side or "right", form=given.form or "sesquilinear")
-    return solve_polar(a, setting, options_of(given), *watchers)
-
-
-def run(job: Job) -> None:
-    given, with_s = job.arguments, job.arguments.command == "polar"
-    found, load = loading.inspect(job)
-    if load.blocks and given.form == "bilinear":
-        raise InputError("--form bilinear applies to a matrix, not to blocks A and B")
-    if with_s and given.symmetrize and not load.blocks:
-        raise InputError("--symmetrize applies to blocks A and B, and to the matrix of sign")
-    product_sources = job.spec.inspect_inner_products(job.team, load.shape)
-    load = load._replace(dtype=np.result_type(load.dtype, *(source.dtype for source in product_sources)))
-    signs = signatures(job, found, load)
-    # The signatures are not known yet if they come from factoring an inner product, or if --size stands in
-    # for a file, which could store any.
-    are_known = not product_sources and (given.input or given.signature or given.column_signature)
-    known = (signs.rows, signs.columns) if are_known else None
-    plan = plan_decomposition(load, job.resources(), job.spec, options_of(given), with_s=with_s, signs=known)
-    if given.dry_run:
-        print_plan(job, plan)
-        return
-    fits_if_definite = any(
-        case.variant and case.variant.definite and plan.fits(case.copies) for case in plan.cases
-    )
-    plan.require(advice="If ΣA is definite, --method cholesky fits here. " if fits_if_definite else "")
-    vectors = {"signature": signs.rows}
-    if not np.array_equal(signs.rows, signs.columns):
-        vectors["column_signature"] = signs.columns
-    if product_sources or (given.out and not keeps_notes(given.out)):
-        vectors = {}
-    solver_run = SolverRun(job, ["W", "S", *vectors] if with_s else ["W", *vectors], plan)
-
-    loaded = loading.load(job, found)
-    products = [source.read(job.grid, loaded.matrices[0].block_size) for source in product_sources]
-    if not solver_run.begin(loaded, _fingerprint(job, signs, products)):
-        return
-    job.console.activity("estimating the bounds, and iterating")
-    with solver_run.tracing():
-        if load.blocks:
-            w, s, report = _solve_blocks(job, solver_run, loaded.matrices, plan)
-        else:
-            w, s, report = _solve_matrix(job, solver_run, loaded.matrices[0], signs, products)
-    loaded.matrices.clear()
-
-    factors = {name: dense(x) for name, x in (("W", w), ("S", s)) if x is not None and given.out}
-    signature, deviation = signs.text, loaded.deviation if load.blocks else report.deviation or None
-    if not with_s and report.structure == "general":
-        signature, vectors = "none; the matrix is not Hermitian, and no signature was given or stored", {}
+    arguments = job.arguments
+    options = options_of(arguments)
+    progress = solver_run.progress
+    checkpoints = solver_run.checkpoints
+    if not _wants_s(job):
+        return solve_sign(a, signs.stated, options, progress, checkpoints, symmetrize=arguments.symmetrize)
+    side = arguments.side or "right"
+    form = arguments.form or "sesquilinear"
     if products:
-        signature = f"none; the inner product of {' and '.join(source.name for source in product_sources)}"
-    rows = [("input", loading.described(found)), *deviation_rows(deviation, load.blocks)]
-    rows.append(("signature", signature))
-    rows += iteration_rows(report)
-    if given.refine and not report.refined:
-        rows.append(("refinement", "no correction helped, so W is as it was"))
-    solver_run.finish(
-        {**factors, **{name: vector.astype(np.int8) for name, vector in vectors.items()}},
-        {name: getattr(report, name) for name in RECORDED_FIELDS},
-        {**report.as_dict(), "signature": signature, "deviation": deviation},
-        [*rows, *cost_rows(job, report)],
-    )
+        column_product = products[1] if len(products) == 2 else None
+        setting = Setting(
+            inner_product=products[0], column_inner_product=column_product, side=side, form=form
+        )
+    else:
+        setting = Setting(sigma=signs.rows, column_signature=signs.columns, side=side, form=form)
+    return solve_polar(a, setting, options, progress, checkpoints)
+
+
+def _dense_factors(w: Matrix, s: Matrix | None) -> dict[str, DistMatrix]:
+    """Return the factors by their names. Those that are held as two blocks are assembled."""
+    factors = {"W": dense(w)}
+    if s is not None:
+        factors["S"] = dense(s)
+    return factors

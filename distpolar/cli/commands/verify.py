@@ -8,14 +8,14 @@ from distpolar.cli.commands.bse.verify import recheck_excitations
 from distpolar.cli.console import Rows
 from distpolar.cli.job import Job
 from distpolar.cli.run import loading
-from distpolar.cli.run.loading import read_stored
-from distpolar.cli.run.signatures import signatures
+from distpolar.cli.run.signatures import Signatures, signatures
 from distpolar.cli.summary import deviation_rows
 from distpolar.errors import InputError
 from distpolar.io.input_record import Input
 from distpolar.io.results.store import StoredResults, open_results
 from distpolar.io.source import Source
 from distpolar.iteration.verification.recheck import recheck_factors, recheck_sign
+from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import require_finite
 from distpolar.matrix.paired import Paired
 from distpolar.matrix.redistribute import converted
@@ -24,40 +24,67 @@ from distpolar.planning.memory import RECHECKING
 from distpolar.planning.workload import Workload
 
 
-def _stored_factors(job: Job, stored: StoredResults, found: Input) -> list[Source]:
-    """The sources of W and S, or of W alone if the result is a sign function."""
-    names = ["W"] if stored.command == "sign" else ["W", "S"]
-    m, n = (side * (2 if found.blocks else 1) for side in found.sources[0].shape)
-    shapes = zip(names, ((m, n), (m, m) if job.spec.side == "left" else (n, n)), strict=False)
-    return [stored.matrix(name, shape) for name, shape in shapes]
+def _factor_sources(job: Job, stored: StoredResults, contents: Input) -> list[Source]:
+    """Return the sources of W and S, or that of W alone if the result is a sign function."""
+    rows, columns = contents.sources[0].shape
+    if contents.blocks:
+        rows *= 2
+        columns *= 2
+    sources = [stored.matrix("W", (rows, columns))]
+    if stored.command == "polar":
+        order = rows if job.spec.side == "left" else columns
+        sources.append(stored.matrix("S", (order, order)))
+    return sources
 
 
-def _recheck_factors(job: Job, stored: StoredResults, found: Input, load: Workload) -> Rows:
-    parts = _stored_factors(job, stored, found)
-    require_memory(load, job.resources(), RECHECKING)
-    product_sources = job.spec.inspect_inner_products(job.team, load.shape)
-    origin = "stored with the input"
-    if "signature" in stored.arrays:
-        used, origin = stored.arrays, "stored with the result"
-        found = replace(found, signature=used["signature"], column_signature=used.get("column_signature"))
-    signs, loaded = signatures(job, found, load, origin), loading.load(job, found)
-    a = Paired(loaded.matrices[0], loaded.matrices[1]).assembled() if found.blocks else loaded.matrices[0]
-    loaded.matrices.clear()
+def _signatures_used(job: Job, stored: StoredResults, contents: Input, workload: Workload) -> Signatures:
+    """Return the signatures of the flags, or else those of the result, or else those of the input."""
+    if "signature" not in stored.arrays:
+        return signatures(job, contents, workload, "stored with the input")
+    with_stored_signs = replace(
+        contents,
+        signature=stored.arrays["signature"],
+        column_signature=stored.arrays.get("column_signature"),
+    )
+    return signatures(job, with_stored_signs, workload, "stored with the result")
+
+
+def _read_whole_matrix(job: Job, contents: Input) -> tuple[DistMatrix, float | None]:
+    """Read the matrix, or assemble H from its blocks. Their deviation from symmetry is returned too."""
+    loaded = loading.load(job, contents)
+    if not contents.blocks:
+        return loaded.matrices[0], loaded.deviation
+    a, b = loaded.matrices
+    return Paired(a, b).assembled(), loaded.deviation
+
+
+def _recheck_factors(job: Job, stored: StoredResults, contents: Input, workload: Workload) -> Rows:
+    """Check a result of `polar` or `sign` against its input, and return the summary's rows. Collective."""
+    spec = job.spec
+    factor_sources = _factor_sources(job, stored, contents)
+    require_memory(workload, job.resources(), RECHECKING)
+    product_sources = spec.inspect_inner_products(job.team, workload.shape)
+    signs = _signatures_used(job, stored, contents, workload)
+    a, deviation = _read_whole_matrix(job, contents)
     require_finite(a)
-    a = converted(a, np.result_type(a.dtype, *(source.dtype for source in parts + product_sources)))
-    w, *s = (read_stored(source, a) for source in parts)
+    other_dtypes = [source.dtype for source in factor_sources + product_sources]
+    a = converted(a, np.result_type(a.dtype, *other_dtypes))
+    factors = [loading.read_stored(source, like=a) for source in factor_sources]
 
     job.console.activity("checking")
     products = [source.read(a.grid, a.block_size) for source in product_sources]
-    given, dtype = job.spec, parts[0].dtype
-    if s:
-        choices = given.side or "right", given.form or "sesquilinear"
-        checked = recheck_factors([a, w, *s], (signs.rows, signs.columns), products, *choices, dtype)
+    stored_dtype = factor_sources[0].dtype
+    if stored.command == "polar":
+        side = spec.side or "right"
+        form = spec.form or "sesquilinear"
+        outcome = recheck_factors(
+            [a, *factors], (signs.rows, signs.columns), products, side, form, stored_dtype
+        )
     else:
-        checked = recheck_sign(a, w, signs.stated, given.symmetrize, dtype)
-    errors, tolerance, norm_w = checked
+        outcome = recheck_sign(a, factors[0], signs.stated, spec.symmetrize, stored_dtype)
+    errors, tolerance, norm_w = outcome
     return [
-        *deviation_rows(loaded.deviation),
+        *deviation_rows(deviation),
         ("signature", "none; an inner product" if products else signs.text),
         ("residual", f"{errors.residual:.1e} (tolerance {tolerance:.1e})"),
         ("orthogonality", f"{errors.orthogonality:.1e} (‖W‖₂ is about {norm_w:.3g})"),
@@ -70,15 +97,14 @@ _RECHECKS = {"polar": _recheck_factors, "sign": _recheck_factors, "bse": recheck
 
 
 def run(job: Job) -> None:
-    stored = open_results(job.team, job.arguments.result)
-    recheck = _RECHECKS.get(stored.command)
-    if recheck is None:
-        raise InputError(f"{job.arguments.result}: it is not a result of {' or '.join(_RECHECKS)}")
-    spec = job.spec.recalled(
-        job.team, job.arguments.result, stored.attributes, has_signature=bool(job.arguments.signature)
-    )
+    path = job.arguments.result
+    stored = open_results(job.team, path)
+    if stored.command not in _RECHECKS:
+        raise InputError(f"{path}: it is not a result of {' or '.join(_RECHECKS)}")
+    spec = job.spec.recalled(job.team, path, stored.attributes, has_signature=bool(job.arguments.signature))
+    # The input of `bse` may have been block A alone, which the result does not record.
     job = replace(job, spec=replace(spec, tamm_dancoff=True))
-    found, load = loading.inspect(job, as_blocks=recheck is recheck_excitations)
-    rows = recheck(job, stored, found, load)
+    contents, workload = loading.inspect(job, as_blocks=stored.command == "bse")
+    rows = _RECHECKS[stored.command](job, stored, contents, workload)
     job.console.say()
-    job.console.table([("input", loading.described(found)), *rows, ("verified", job.arguments.result)])
+    job.console.table([("input", loading.described(contents)), *rows, ("verified", path)])

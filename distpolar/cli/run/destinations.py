@@ -15,8 +15,18 @@ from distpolar.io.results.outputs import check_destination
 from distpolar.io.results.staging import writing
 from distpolar.io.results.store import result_paths
 
-_INPUT_FLAGS = ["input", "second", "signature", "column_signature", "inner_product", "column_inner_product"]
-_INPUT_FLAGS += ["dipoles", "transition_energies", "guess"]
+# The arguments that may name a file that is read.
+_INPUT_FLAGS = (
+    "input",
+    "second",
+    "signature",
+    "column_signature",
+    "inner_product",
+    "column_inner_product",
+    "dipoles",
+    "transition_energies",
+    "guess",
+)
 
 
 class Destinations:
@@ -33,8 +43,10 @@ class Destinations:
         others: Mapping[str, str | None] | None = None,
         checkpoint_bytes: int = 0,
     ) -> None:
-        self._job, self._names = job, names
-        self._result_bytes, self._checkpoint_bytes = result_bytes, checkpoint_bytes
+        self._job = job
+        self._names = names
+        self._result_bytes = result_bytes
+        self._checkpoint_bytes = checkpoint_bytes
         self._others = {flag: name for flag, name in (others or {}).items() if name}
         self.results = result_paths(job.arguments.out, names) if job.arguments.out else []
         self._inputs = [getattr(job.arguments, flag, None) for flag in _INPUT_FLAGS]
@@ -46,31 +58,94 @@ class Destinations:
         self._claimed = False
 
     def may_replace(self, name: str | os.PathLike[str]) -> bool:
-        """Whether --overwrite was given, or an earlier run of this computation wrote `name`. Collective."""
+        """Return whether --overwrite was given, or an earlier run of this job wrote `name`. Collective."""
+        if self._job.arguments.overwrite:
+            return True
+        if not self.own:
+            return False
         paths = self.results if name == self._job.arguments.out else [Path(name)]
-        if self._job.arguments.overwrite or not self.own:
-            return bool(self._job.arguments.overwrite)
-        return self._job.team.on_root(
-            lambda: all(os.path.realpath(path) in self.own or not path.exists() for path in paths)
-        )
+        return self._job.team.on_root(lambda: all(map(self._is_own_or_absent, paths)))
+
+    def _is_own_or_absent(self, path: Path) -> bool:
+        return os.path.realpath(path) in self.own or not path.exists()
+
+    def check(self, *, space: bool = True) -> None:
+        """Create the checkpoint folder and claim all destinations, or raise `InputError`. Collective.
+
+        Without `space`, the file systems need not have room for the files.
+        """
+        team = self._job.team
+        arguments = self._job.arguments
+        team.on_root(self._require_distinct)
+        team.on_root(self._explain_existing)
+        needed_bytes = self._result_bytes
+        if arguments.checkpoint:
+            needed_bytes += self._check_checkpoint_folder(arguments.checkpoint, space=space)
+        if arguments.out:
+            check_destination(
+                team,
+                arguments.out,
+                overwrite=self.may_replace(arguments.out),
+                needed_bytes=needed_bytes if space else 0,
+                inputs=self._inputs,
+                names=self._names,
+            )
+        for flag, name in self._others.items():
+            # All ranks write the trace. Rank 0 writes the other files alone.
+            is_shared = flag == "--trace"
+            check_destination(
+                team, name, overwrite=self.may_replace(name), inputs=self._inputs, shared=is_shared
+            )
+        if not self._claimed:
+            team.on_root(self._claim)
+            self._claimed = True
 
     def _paths_by_flag(self) -> Iterator[tuple[str, Path]]:
-        yield from (("--out", path) for path in self.results)
-        yield from ((flag, Path(name)) for flag, name in self._others.items())
-        if folder := self._job.arguments.checkpoint:
-            names = "", CHECKPOINT_NAME, *PART_NAMES.values(), RECEIPT_NAME
-            yield from (("--checkpoint", Path(folder, name)) for name in names)
+        for path in self.results:
+            yield "--out", path
+        for flag, name in self._others.items():
+            yield flag, Path(name)
+        folder = self._job.arguments.checkpoint
+        if folder:
+            yield "--checkpoint", Path(folder)
+            for name in (CHECKPOINT_NAME, *PART_NAMES.values(), RECEIPT_NAME):
+                yield "--checkpoint", Path(folder, name)
 
     def _require_distinct(self) -> None:
+        """Raise `InputError` if two flags would write the same path, or one would replace an input."""
         inputs = {os.path.realpath(split_path(name)[0]) for name in self._inputs if name}
-        taken: dict[str, str] = {}
+        flag_of_path: dict[str, str] = {}
         for flag, path in self._paths_by_flag():
-            real = os.path.realpath(path)
-            if real in taken:
-                raise InputError(f"{taken[real]} and {flag} would both write {path}")
-            if real in inputs and os.path.exists(real):
+            real_path = os.path.realpath(path)
+            if real_path in flag_of_path:
+                raise InputError(f"{flag_of_path[real_path]} and {flag} would both write {path}")
+            if real_path in inputs and os.path.exists(real_path):
                 raise InputError(f"{flag} {path}: it is an input, which is never replaced; name another")
-            taken[real] = flag
+            flag_of_path[real_path] = flag
+
+    def _explain_existing(self) -> None:
+        """Raise `InputError`, with the reason, for a file of an earlier run that may not be replaced."""
+        if self._job.arguments.overwrite:
+            return
+        for path in self.paths:
+            reason = self.disowned.get(os.path.realpath(path))
+            if reason and path.exists():
+                raise InputError(
+                    f"{path}: it exists already. An earlier run with this checkpoint folder wrote it, but "
+                    f"{reason}; pass --overwrite to replace it"
+                )
+
+    def _check_checkpoint_folder(self, folder: str, *, space: bool) -> int:
+        """Create and check the folder. Return the bytes that it will have taken from --out. Collective."""
+        team = self._job.team
+        added_bytes = team.on_root(lambda: self._prepare_folder(folder))
+        check_destination(
+            team, Path(folder, CHECKPOINT_NAME), overwrite=True, needed_bytes=added_bytes if space else 0
+        )
+        if self._job.arguments.out and team.on_root(lambda: self._shares_file_system_with_out(folder)):
+            # By the time that the result is written, only one of the two checkpoints is left.
+            return added_bytes - self._checkpoint_bytes
+        return 0
 
     def _prepare_folder(self, folder: str) -> int:
         """Create the checkpoint folder, and return the bytes that checkpoints will add to it.
@@ -81,49 +156,19 @@ class Destinations:
             raise InputError(f"--checkpoint {folder}: it is not a directory")
         with writing(folder, InputError):
             os.makedirs(folder, exist_ok=True)
-        return self._checkpoint_bytes * (1 if Path(folder, CHECKPOINT_NAME).exists() else 2)
+        added_checkpoints = 1 if Path(folder, CHECKPOINT_NAME).exists() else 2
+        return added_checkpoints * self._checkpoint_bytes
 
-    def _same_file_system(self, folder: str) -> bool:
+    def _shares_file_system_with_out(self, folder: str) -> bool:
         with suppress(OSError):
-            return os.stat(folder).st_dev == os.stat(Path(os.path.realpath(self.results[0])).parent).st_dev
+            result_folder = Path(os.path.realpath(self.results[0])).parent
+            return os.stat(folder).st_dev == os.stat(result_folder).st_dev
         return False
 
-    def _explain_existing(self) -> None:
-        for path in self.paths if not self._job.arguments.overwrite else ():
-            if (reason := self.disowned.get(os.path.realpath(path))) and path.exists():
-                raise InputError(
-                    f"{path}: it exists already. An earlier run with this checkpoint folder wrote it, but "
-                    f"{reason}; pass --overwrite to replace it"
-                )
-
     def _claim(self) -> None:
+        """Keep other jobs away from the checkpoint folder and the files until this command ends."""
         folder = self._job.arguments.checkpoint
-        claims = [Claim(Path(folder, CHECKPOINT_NAME), f"--checkpoint {folder}")] if folder else []
-        for claim in (*claims, *(Claim(path, str(path)) for path in self.paths)):
-            self._job.cleanup.enter_context(claim)
-
-    def check(self, *, space: bool = True) -> None:
-        """Create the checkpoint folder and claim all destinations, or raise `InputError`. Collective."""
-        team, given, needed = self._job.team, self._job.arguments, self._result_bytes
-        team.on_root(self._require_distinct)
-        team.on_root(self._explain_existing)
-        if folder := given.checkpoint:
-            added_bytes = team.on_root(lambda: self._prepare_folder(folder))
-            check_destination(
-                team, Path(folder, CHECKPOINT_NAME), overwrite=True, needed_bytes=added_bytes * space
-            )
-            if given.out and team.on_root(lambda: self._same_file_system(folder)):
-                needed += added_bytes - self._checkpoint_bytes
-        if given.out:
-            replaces, size = self.may_replace(given.out), needed if space else 0
-            check_destination(
-                team, given.out, overwrite=replaces, needed_bytes=size, inputs=self._inputs, names=self._names
-            )
-        for flag, name in self._others.items():
-            shared = flag == "--trace"
-            check_destination(
-                team, name, overwrite=self.may_replace(name), inputs=self._inputs, shared=shared
-            )
-        if not self._claimed:
-            team.on_root(self._claim)
-            self._claimed = True
+        if folder:
+            self._job.cleanup.enter_context(Claim(Path(folder, CHECKPOINT_NAME), f"--checkpoint {folder}"))
+        for path in self.paths:
+            self._job.cleanup.enter_context(Claim(path, str(path)))

@@ -1,5 +1,7 @@
 """Reading the files named on the command line into distributed matrices."""
 
+from argparse import Namespace
+
 import numpy as np
 
 from distpolar.cli.job import Job
@@ -12,13 +14,13 @@ from distpolar.matrix.elementwise import largest_magnitude
 from distpolar.planning.workload import Workload
 
 
-def inspect(job: Job, as_blocks: bool = False) -> tuple[Input, Workload]:
-    """What the files INPUT and B hold, and its size. With --size, they hold nothing."""
-    given = job.arguments
+def inspect(job: Job, *, as_blocks: bool = False) -> tuple[Input, Workload]:
+    """Return what the files INPUT and B hold, and its size. With --size, they hold nothing. Collective.
+
+    With `as_blocks`, a single matrix is block A or a whole H.
+    """
     if not job.spec.input:
-        if (as_blocks or given.blocks) and given.size[0] != given.size[1]:
-            raise InputError(f"blocks are square, not {format_shape(given.size)}")
-        return Input(), Workload(given.size, np.dtype(given.dtype or "float64"), as_blocks or given.blocks)
+        return Input(), _workload_of_size(job.arguments, as_blocks=as_blocks)
     contents = find_input(job.spec, job.grid, as_blocks=as_blocks)
     if as_blocks or contents.blocks:
         n = contents.block_order
@@ -26,30 +28,40 @@ def inspect(job: Job, as_blocks: bool = False) -> tuple[Input, Workload]:
     return contents, Workload(contents.sources[0].shape, contents.dtype)
 
 
-def described(found: Input) -> str:
-    first = found.sources[0]
-    names = " and ".join(source.name for source in found.sources)
-    if found.blocks and found.uncoupled:
+def _workload_of_size(arguments: Namespace, *, as_blocks: bool) -> Workload:
+    """Return the workload that --size, --dtype and --blocks describe."""
+    are_blocks = as_blocks or arguments.blocks
+    rows, columns = arguments.size
+    if are_blocks and rows != columns:
+        raise InputError(f"blocks are square, not {format_shape(arguments.size)}")
+    return Workload(arguments.size, np.dtype(arguments.dtype or "float64"), blocks=are_blocks)
+
+
+def described(contents: Input) -> str:
+    """Return the input's names, size and dtype, for the summary."""
+    first = contents.sources[0]
+    if contents.blocks and contents.uncoupled:
         return f"{first.name} (block A alone, of order {first.shape[0]}, {first.dtype}; Tamm–Dancoff)"
-    size = f"blocks of order {first.shape[0]}" if found.blocks else format_shape(first.shape)
-    return f"{names} ({size}, {found.dtype})"
+    names = " and ".join(source.name for source in contents.sources)
+    size = f"blocks of order {first.shape[0]}" if contents.blocks else format_shape(first.shape)
+    return f"{names} ({size}, {contents.dtype})"
 
 
-def load(job: Job, found: Input, as_blocks: bool = False) -> Loaded:
-    job.console.activity(f"reading {described(found)}")
-    given = job.arguments
+def load(job: Job, contents: Input, *, as_blocks: bool = False) -> Loaded:
+    """Read what `inspect` has found, with checksums if there are to be checkpoints. Collective."""
+    job.console.activity(f"reading {described(contents)}")
     return read_input(
         job.spec,
-        found,
+        contents,
         job.grid,
-        given.block_size,
+        job.arguments.block_size,
         as_blocks=as_blocks,
-        with_checksums=bool(given.checkpoint),
+        with_checksums=bool(job.arguments.checkpoint),
     )
 
 
 def read_stored(source: Source, like: DistMatrix) -> DistMatrix:
-    """A matrix of a result, with the grid, block size and dtype of `like`."""
+    """Read a matrix of a result, with the grid, block size and dtype of `like`. Collective."""
     matrix = source.read(like.grid, like.block_size, like.dtype)
     if largest_magnitude(matrix) == np.inf:
         raise VerificationError(f"the result failed verification: {source.name} holds NaN or infinity")

@@ -23,19 +23,35 @@ RECEIPT_NAME = "receipt.json"
 # These arguments may change between the runs of one computation.
 _LAYOUT = ("grid", "block_size", "look_ahead", "workers")
 _INCIDENTAL = ("module", *_LAYOUT, "quiet", "overwrite", "no_memory_check", "checkpoint_interval")
+# What messages call the arguments that are not flags.
 _OPERANDS = {"command": "the command", "input": "INPUT", "second": "B"}
 
 
 def _essential(arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """Flags that were not given are left out, so that a release with more flags accepts older receipts."""
-    return {k: v for k, v in arguments.items() if k not in _INCIDENTAL and v is not None and v is not False}
+    """Return the arguments that define a computation.
+
+    Flags that were not given are left out, so that a release with more flags accepts older receipts.
+    """
+    essential = {}
+    for name, value in arguments.items():
+        is_given = value is not None and value is not False
+        if is_given and name not in _INCIDENTAL:
+            essential[name] = value
+    return essential
 
 
 def request_of(arguments: Namespace) -> str:
+    """Return the arguments that define a computation, as the text that a receipt keeps."""
     return json.dumps(_essential(vars(arguments)), sort_keys=True)
 
 
+def _spelling(name: str) -> str:
+    """Return an argument's name as the command line has it."""
+    return _OPERANDS.get(name, f"--{name.replace('_', '-')}")
+
+
 def stamp(path: str) -> list[int] | None:
+    """Return a file's size and modification time, or None if there is no such file."""
     with suppress(OSError):
         status = os.stat(path)
         return [status.st_size, status.st_mtime_ns]
@@ -44,7 +60,10 @@ def stamp(path: str) -> list[int] | None:
 
 @dataclass(frozen=True)
 class Receipt:
-    """`files` maps real paths to [size, modification time], or to None until the run has `finished`."""
+    """The files of a run, with its arguments as a `request` and the `fingerprint` of its input.
+
+    `files` maps real paths to [size, modification time], or to None until the run has `finished`.
+    """
 
     request: str
     fingerprint: str
@@ -52,39 +71,43 @@ class Receipt:
     finished: bool
 
     @classmethod
-    def of(cls, request: str, fingerprint: str, paths: Iterable[Path], finished: bool) -> "Receipt":
+    def of(cls, request: str, fingerprint: str, paths: Iterable[Path], *, finished: bool) -> "Receipt":
+        """Return the receipt for these files, with their present stamps if the run has `finished`."""
         files = {name: stamp(name) if finished else None for name in map(os.path.realpath, paths)}
         return cls(request, fingerprint, files, finished)
 
     @classmethod
     def read(cls, folder: str) -> "Receipt | None":
-        """Returns None for a missing or damaged receipt. No existing file then counts as this run's."""
+        """Read the folder's receipt. If it is missing or damaged, return None, so that no file is claimed."""
         path = Path(folder, RECEIPT_NAME)
         try:
             fields = json.loads(path.read_bytes())
             with naming(path):
                 require_known_version(fields.pop("format_version"))
-            return cls(**fields | {"files": dict(fields["files"])})
+            fields["files"] = dict(fields["files"])
+            return cls(**fields)
         except InputError:
             raise
         except (OSError, ValueError, TypeError, KeyError, AttributeError):
             return None
 
     def changed_arguments(self, arguments: Namespace) -> list[str]:
-        """The command-line names of the arguments that differ from those of this receipt's run."""
+        """Return the command-line names of the arguments that differ from those of this receipt's run."""
         try:
-            theirs, ours = _essential(json.loads(self.request)), json.loads(request_of(arguments))
+            earlier = _essential(json.loads(self.request))
+            # Passing through JSON makes tuples into lists, as they are in the receipt.
+            present = json.loads(request_of(arguments))
         except (ValueError, TypeError, AttributeError):
-            return [_OPERANDS["command"]]
-        changed = (name for name in sorted({*theirs, *ours}) if theirs.get(name) != ours.get(name))
-        return [_OPERANDS.get(name, f"--{name.replace('_', '-')}") for name in changed]
+            return [_spelling("command")]
+        names = sorted({*earlier, *present})
+        return [_spelling(name) for name in names if earlier.get(name) != present.get(name)]
 
     def write(self, team: Team, folder: str) -> None:
         text = json.dumps({"format_version": FORMAT_VERSION, **asdict(self)}, indent=1)
         write_small(team, Path(folder, RECEIPT_NAME), text, overwrite=True)
 
     def own_files(self) -> set[str]:
-        """The files that are still as this run left them."""
+        """Return the files that are still as this run left them, or that it may have been writing."""
         if self.finished:
             return {name for name, noted in self.files.items() if noted and stamp(name) == noted}
         return {name for name in self.files if may_have_fingerprint(name, self.fingerprint)}

@@ -1,7 +1,7 @@
 """What every solving command does around its solve: destinations, checkpoints, progress and output.
 
 solver_run = SolverRun(job, names, plan)                            # checks all destinations
-loaded = load(job, found)
+loaded = load(job, contents)
 if solver_run.begin(loaded):                                        # False if an earlier run did it all
     with solver_run.tracing():
         ... = solve(..., solver_run.progress, solver_run.checkpoints)
@@ -12,7 +12,7 @@ import json
 import math
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -38,18 +38,25 @@ from distpolar.version import __version__
 # The fields of a report that every result keeps as attributes.
 RECORDED_FIELDS = ("method", "iterations", "residual", "orthogonality", "verification")
 
+# A checkpoint depends on those of these flags that the command has.
+_METHOD_FLAGS = ("method", "bounds", "tau", "pivoting")
+
+# What a small file holds, or a function that writes it.
 Content = str | bytes | Callable[[Path], object]
 
 
 def _warning_seconds() -> float:
-    """How long before its time limit the job gets its signal. The batch templates say so."""
+    """Return how long before its time limit the job gets its signal. The batch templates say so."""
     with suppress(ValueError):
         return float(os.environ.get("DISTPOLAR_WARNING_SECONDS", "inf"))
     return math.inf
 
 
 class SolverRun:
-    """Every method is collective. `others` maps the flags of further output files to their paths."""
+    """The files and the progress of one run of a solving command. Every method is collective.
+
+    `names` are the datasets of --out. `others` maps the flags of further output files to their paths.
+    """
 
     def __init__(
         self,
@@ -58,69 +65,97 @@ class SolverRun:
         plan: Plan | None,
         others: Mapping[str, str | None] | None = None,
     ) -> None:
-        self._job, given = job, job.arguments
-        self._others = {"--report": given.report, "--trace": given.trace, **(others or {})}
-        result_bytes, checkpoint_bytes = (plan.result_bytes, plan.checkpoint_bytes) if plan else (0, 0)
+        arguments = job.arguments
+        self._job = job
+        self._others = {"--report": arguments.report, "--trace": arguments.trace, **(others or {})}
+        result_bytes = plan.result_bytes if plan else 0
+        checkpoint_bytes = plan.checkpoint_bytes if plan else 0
         self._destinations = Destinations(job, names, result_bytes, self._others, checkpoint_bytes)
         self._records: list[TaskRecord] = []
+        # The checksum of the fingerprint, once there is one.
         self._digest = ""
+        # The receipt of an earlier run of the same computation.
         self._receipt: Receipt | None = None
         self.checkpoints = Checkpoints()
-        if given.checkpoint:
-            receipt = job.team.on_root(lambda: Receipt.read(given.checkpoint))
-            if receipt is not None and (changed := receipt.changed_arguments(given)):
-                self._disown(receipt, f"its command line differed in {' and '.join(changed)}")
-            elif receipt is not None:
-                own = job.team.on_root(receipt.own_files)
-                self._receipt, self._destinations.own = receipt, own
-                self._destinations.disowned = dict.fromkeys(
-                    receipt.files.keys() - own, "it has been changed since"
-                )
+        if arguments.checkpoint:
+            self._read_receipt()
         self._destinations.check(space=not self._is_done())
-        if names and not given.out:
+        if names and not arguments.out:
             job.console.event("no --out was given, so the result will be checked but not kept")
 
+    def _read_receipt(self) -> None:
+        """Find out which existing files an earlier run of this command line wrote."""
+        team = self._job.team
+        arguments = self._job.arguments
+        receipt = team.on_root(lambda: Receipt.read(arguments.checkpoint))
+        if receipt is None:
+            return
+        changed = receipt.changed_arguments(arguments)
+        if changed:
+            self._disown(receipt, f"its command line differed in {' and '.join(changed)}")
+            return
+        own_files = team.on_root(receipt.own_files)
+        altered_files = receipt.files.keys() - own_files
+        self._receipt = receipt
+        self._destinations.own = own_files
+        self._destinations.disowned = dict.fromkeys(altered_files, "it has been changed since")
+
     def _disown(self, receipt: Receipt, reason: str) -> None:
-        self._receipt, self._destinations.own = None, ()
+        """Protect the files of an earlier run, since it was another computation."""
+        self._receipt = None
+        self._destinations.own = ()
         self._destinations.disowned = dict.fromkeys(receipt.files, reason)
         self._job.console.event(f"an earlier run used this checkpoint folder, but {reason}")
 
     def _is_done(self) -> bool:
+        """Return whether an earlier run has finished, and left just the files that this one would write."""
         if self._receipt is None or not self._receipt.finished or self._job.arguments.overwrite:
             return False
         paths = self._job.team.on_root(lambda: set(map(os.path.realpath, self._destinations.paths)))
         return bool(paths) and paths == self._destinations.own
 
+    def _fingerprint(self, loaded: Loaded, also: Fingerprint) -> Fingerprint:
+        """Return all that must be the same for a checkpoint to be resumed."""
+        arguments = self._job.arguments
+        method = {f"--{name}": getattr(arguments, name) for name in _METHOD_FLAGS if name in arguments}
+        return {
+            "command": arguments.command,
+            "input": loaded.checksums,
+            **self._job.spec.fingerprint(),
+            **method,
+            **also,
+        }
+
     def begin(self, loaded: Loaded, also: Fingerprint | None = None, *, keep_converged: bool = False) -> bool:
         """Open the checkpoints, and return whether any work is left. `also` adds to the fingerprint."""
-        job, given = self._job, self._job.arguments
-        if given.checkpoint:
-            names = (name for name in ("method", "bounds", "tau", "pivoting") if name in given)
-            options = {f"--{name}": getattr(given, name) for name in names}
-            fingerprint = {"command": given.command, "input": loaded.checksums, **job.spec.fingerprint()}
-            fingerprint |= {**options, **(also or {})}
-            self._digest = bytes_checksum(json.dumps(fingerprint, sort_keys=True).encode())
-            if self._receipt is not None and self._receipt.fingerprint != self._digest:
-                self._disown(self._receipt, "the content of the input files has changed since")
-                self._destinations.check()
-            self.checkpoints = CheckpointFolder(
-                given.checkpoint,
-                fingerprint,
-                job.grid,
-                loaded.matrices[0].block_size,
-                interval=given.checkpoint_interval,
-                stop=job.stop,
-                keep_converged=keep_converged,
-                warning_seconds=_warning_seconds(),
-                announce=job.console.event,
-            )
-            if self._is_done():
-                job.console.say(
-                    f"Nothing to do: an earlier run of this command on this input wrote {self._listed()}. "
-                    "--overwrite computes it again."
-                )
-                return False
-        return True
+        job = self._job
+        arguments = job.arguments
+        if not arguments.checkpoint:
+            return True
+        fingerprint = self._fingerprint(loaded, also or {})
+        self._digest = bytes_checksum(json.dumps(fingerprint, sort_keys=True).encode())
+        if self._receipt is not None and self._receipt.fingerprint != self._digest:
+            self._disown(self._receipt, "the content of the input files has changed since")
+            self._destinations.check()
+        self.checkpoints = CheckpointFolder(
+            arguments.checkpoint,
+            fingerprint,
+            job.grid,
+            loaded.matrices[0].block_size,
+            interval=arguments.checkpoint_interval,
+            stop=job.stop,
+            keep_converged=keep_converged,
+            warning_seconds=_warning_seconds(),
+            announce=job.console.event,
+        )
+        if not self._is_done():
+            return True
+        written = ", ".join(map(str, self._destinations.paths))
+        job.console.say(
+            f"Nothing to do: an earlier run of this command on this input wrote {written}. "
+            "--overwrite computes it again."
+        )
+        return False
 
     @property
     def monitor(self) -> Monitor:
@@ -131,41 +166,18 @@ class SolverRun:
 
     @contextmanager
     def tracing(self) -> Iterator[None]:
-        given, shared = self._job.arguments, self._job.team.oversubscribed
-        with (
-            recording() if given.trace else nullcontext(self._records) as self._records,
-            recording_timeline(shares_cores=shared) if given.timelines else nullcontext() as timeline,
-        ):
+        """Record the enclosed solve for --trace and --timelines, if they were given."""
+        arguments = self._job.arguments
+        team = self._job.team
+        timeline = None
+        with ExitStack() as recorders:
+            if arguments.trace:
+                self._records = recorders.enter_context(recording())
+            if arguments.timelines:
+                timeline = recorders.enter_context(recording_timeline(shares_cores=team.oversubscribed))
             yield
         if timeline:
-            write_timeline(self._job.team, given.timelines, timeline)
-
-    def _listed(self) -> str:
-        return ", ".join(map(str, self._destinations.paths))
-
-    def _write_receipt(self, finished: bool) -> None:
-        team, given, paths = self._job.team, self._job.arguments, self._destinations.paths
-        if given.checkpoint:
-            receipt = team.on_root(lambda: Receipt.of(request_of(given), self._digest, paths, finished))
-            receipt.write(team, given.checkpoint)
-
-    def _write_others(self, contents: Mapping[str, Content]) -> None:
-        """One file that fails does not keep the others from being written, and the error says which were."""
-        team, may_replace = self._job.team, self._destinations.may_replace
-        written, failures = list(map(str, self._destinations.results)), []
-        for flag in (*contents, "--trace"):
-            if name := self._others[flag]:
-                try:
-                    if flag == "--trace":
-                        write_trace(team, name, self._records, overwrite=may_replace(name))
-                    else:
-                        write_small(team, name, contents[flag], overwrite=may_replace(name))
-                    written.append(name)
-                except DistpolarError as error:
-                    failures.append(error)
-        if failures:
-            kept = f". The solve succeeded, and wrote {', '.join(written)}" if written else ""
-            raise type(failures[0])("; ".join(map(str, failures)) + kept)
+            write_timeline(team, arguments.timelines, timeline)
 
     def finish(
         self,
@@ -176,22 +188,82 @@ class SolverRun:
         contents: Mapping[str, Content] | None = None,
     ) -> None:
         """Write all files, drop the checkpoint, and print the summary. `contents` is keyed by flag."""
-        job, team, given = self._job, self._job.team, self._job.arguments
-        may_replace = self._destinations.may_replace
+        job = self._job
         self._write_receipt(finished=False)
-        if given.out:
-            job.console.activity(f"writing {given.out}")
-            notes = {"command": given.command, "version": __version__, **job.spec.provenance(given.out)}
-            attributes = notes | ({"fingerprint": self._digest} if self._digest else {}) | dict(attributes)
-            write_results(team, given.out, datasets, attributes, overwrite=may_replace(given.out))
-        if given.report:
-            contents = {"--report": report_text(job, report), **(contents or {})}
-        self._write_others(contents or {})
+        if job.arguments.out:
+            self._write_result(datasets, attributes)
+        other_contents = dict(contents or {})
+        if job.arguments.report:
+            other_contents = {"--report": report_text(job, report), **other_contents}
+        self._write_others(other_contents)
         self._write_receipt(finished=True)
         self.checkpoints.discard()
-        kept = f"{', '.join(datasets)} in {given.out}" if given.out else "not kept; --out FILE.h5 writes it"
-        others = [(flag.removeprefix("--"), name) for flag, name in self._others.items() if name]
-        if given.out and len(results := self._destinations.results) > 1:
-            kept = ", ".join(f"{name} in {path}" for name, path in zip(datasets, results, strict=True))
         job.console.say()
-        job.console.table([*rows, ("result", kept), *others] if datasets else [*rows, *others])
+        job.console.table([*rows, *self._file_rows(datasets)])
+
+    def _write_receipt(self, *, finished: bool) -> None:
+        team = self._job.team
+        arguments = self._job.arguments
+        if not arguments.checkpoint:
+            return
+        paths = self._destinations.paths
+        receipt = team.on_root(
+            lambda: Receipt.of(request_of(arguments), self._digest, paths, finished=finished)
+        )
+        receipt.write(team, arguments.checkpoint)
+
+    def _write_result(self, datasets: Datasets, attributes: Attributes) -> None:
+        """Write --out, with attributes that say which command made it from which input."""
+        job = self._job
+        out = job.arguments.out
+        job.console.activity(f"writing {out}")
+        notes = {"command": job.arguments.command, "version": __version__, **job.spec.provenance(out)}
+        if self._digest:
+            notes["fingerprint"] = self._digest
+        notes.update(attributes)
+        write_results(job.team, out, datasets, notes, overwrite=self._destinations.may_replace(out))
+
+    def _write_others(self, contents: Mapping[str, Content]) -> None:
+        """Write the files of the other flags.
+
+        One that fails does not keep the others from being written, and the error says which were.
+        """
+        team = self._job.team
+        written = [str(path) for path in self._destinations.results]
+        failures = []
+        for flag in (*contents, "--trace"):
+            name = self._others[flag]
+            if not name:
+                continue
+            try:
+                overwrite = self._destinations.may_replace(name)
+                if flag == "--trace":
+                    write_trace(team, name, self._records, overwrite=overwrite)
+                else:
+                    write_small(team, name, contents[flag], overwrite=overwrite)
+                written.append(name)
+            except DistpolarError as error:
+                failures.append(error)
+        if failures:
+            message = "; ".join(map(str, failures))
+            if written:
+                message += f". The solve succeeded, and wrote {', '.join(written)}"
+            error_type = type(failures[0])
+            raise error_type(message)
+
+    def _file_rows(self, datasets: Datasets) -> list[tuple[str, str]]:
+        """Return the summary's rows on what was written where."""
+        rows = [("result", self._result_text(datasets))] if datasets else []
+        for flag, name in self._others.items():
+            if name:
+                rows.append((flag.removeprefix("--"), name))
+        return rows
+
+    def _result_text(self, datasets: Datasets) -> str:
+        out = self._job.arguments.out
+        paths = self._destinations.results
+        if not out:
+            return "not kept; --out FILE.h5 writes it"
+        if len(paths) == 1:
+            return f"{', '.join(datasets)} in {out}"
+        return ", ".join(f"{name} in {path}" for name, path in zip(datasets, paths, strict=True))

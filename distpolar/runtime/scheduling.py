@@ -11,6 +11,7 @@ import itertools
 import random
 import threading
 import time
+import traceback
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -334,10 +335,16 @@ class Program:
         if not self._tasks:
             return
         self._graph_number = next(_graph_numbers)
-        if self._workers:
-            self._run_with_workers()
-        else:
-            self._run_on_calling_thread()
+        try:
+            if self._workers:
+                self._run_with_workers()
+            else:
+                self._run_on_calling_thread()
+        except DistpolarError as error:
+            # The caller may go on after this. The scheduler's frames refer to the error, and the error to
+            # them. That cycle would keep the graph's matrices alive until the next garbage collection.
+            traceback.clear_frames(error.__traceback__)
+            raise
 
     def _run_on_calling_thread(self) -> None:
         graph = self._dask_graph(timeline=None)

@@ -1,9 +1,13 @@
+import gc
+import weakref
+from contextlib import suppress
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from distpolar import DistMatrix, NotDefiniteError
+from distpolar import DistMatrix, Grid, NotDefiniteError
 from distpolar.linalg.cholesky import cholesky
 from distpolar.linalg.definite_inverse import DefiniteInverse, invert_definite
 from distpolar.linalg.triangular import solve_right
@@ -60,3 +64,17 @@ def test_an_indefinite_matrix_is_refused_on_every_rank(grid, operation):
     with pytest.raises(NotDefiniteError, match="first 20 rows"):
         operation(DistMatrix.from_numpy(a, grid, 4))
     assert grid.everyone.sum(1) == grid.size
+
+
+def test_a_failed_factorization_does_not_keep_its_matrix():
+    # At this order the graph runs on threads, as it does for users.
+    a = DistMatrix.from_numpy(-np.eye(1500), Grid.alone(), 64)
+    entries = weakref.ref(a.local if a.local.base is None else a.local.base)
+    gc.disable()
+    try:
+        with suppress(NotDefiniteError):
+            cholesky(a)
+        del a
+        assert entries() is None
+    finally:
+        gc.enable()

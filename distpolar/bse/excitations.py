@@ -84,8 +84,11 @@ def _pairs_of_a(eigenproblem: Eigenproblem, of_h: Outcome, plan: ExcitationPlan,
 
 def _with_facts_of_a(facts: Facts, of_a: Facts) -> Facts:
     """Add the products and the abandoned attempts of the Tamm–Dancoff solve to those of H."""
-    abandoned = [reason.replace(":", " for Tamm–Dancoff:", 1) for reason in of_a.abandoned]
-    return replace(facts, products=facts.products + of_a.products, abandoned=(*facts.abandoned, *abandoned))
+    abandoned = list(facts.abandoned)
+    for reason in of_a.abandoned:
+        attempt, _, cause = reason.partition(": ")
+        abandoned.append(f"{attempt} for Tamm–Dancoff: {cause}")
+    return replace(facts, products=facts.products + of_a.products, abandoned=tuple(abandoned))
 
 
 class _Observed(NamedTuple):

@@ -5,7 +5,7 @@ from typing import Protocol
 import numpy as np
 
 from distpolar.bse.policy.request import Request
-from distpolar.bse.policy.sizes import most_certified_pairs, tracked_pairs
+from distpolar.bse.policy.sizes import tracked_pairs
 from distpolar.errors import InputError
 from distpolar.matrix.elementwise import require_finite
 from distpolar.matrix.paired import Vectors
@@ -36,8 +36,7 @@ def usable_part(guess: Vectors, request: Request) -> Vectors:
     """Check the entries of a guess, and copy the columns that LOBPCG may use. Collective."""
     for block in guess:
         require_finite(block, "the guess")
+    # The count below an energy is not known yet, so any column may be of use then.
     n = guess.top.shape[0]
-    # The count below an energy is not known yet. Beyond this one, a dense route is faster than any search.
-    count = most_certified_pairs(n) if request.count is None else request.count
-    columns = slice(tracked_pairs(count, n))
+    columns = slice(tracked_pairs(request.count_of(n), n))
     return Vectors(guess.top[:, columns].copy(), guess.bottom[:, columns].copy())

@@ -34,6 +34,7 @@ def _certificate_in_double(eigenproblem: Eigenproblem, modes: ZeroModes, outcome
     """Certify the pairs again, for modes that are moved in double precision."""
     exact = eigenproblem.in_precision(double_of(eigenproblem.dtype))
     moved = modes.moved_to(MOVED_ENERGY * eigenproblem.norm, exact.problem)
+    del exact
     pairs = outcome.pairs
     v = both_blocks(pairs.vectors)
     verifier = verifier_for(eigenproblem, outcome.facts, v)

@@ -61,8 +61,8 @@ def _softest_quotient(pairs: Pairs) -> float:
     return -float(team.max(-np.min(quotients, initial=np.inf)))
 
 
-def _have_given_no_pairs(failures: Sequence[Failure]) -> bool:
-    """Tell whether a round has really failed, and has not only found a state near zero."""
+def _ended_in_error(failures: Sequence[Failure]) -> bool:
+    """Tell whether the last of these attempts has failed outright. A state near zero is only a doubt."""
     return bool(failures) and not isinstance(failures[-1].error, _NearZeroError)
 
 
@@ -93,24 +93,32 @@ class _Solve:
         self._watch.enter("test of stability")
         problem = self._converted.problem
         # A round may fail for other reasons than zero modes, and one factorization shows that.
-        if _have_given_no_pairs(failures) and is_definite(problem, self._zero.clear_of_zero):
+        if _ended_in_error(failures) and is_definite(problem, self._zero.clear_of_zero):
             return
         self._modes = find_zero_modes(problem, self._input.norm, self._zero.limit)
         if self._modes and self._input.request.keep_reduced:
             raise NotDefiniteError("H has zero modes, so it has neither a sign function nor a reduced matrix")
 
     def is_called_for(self, attempt: ExcitationAttempt, failures: Sequence[Failure]) -> bool:
-        """Tell whether an attempt can succeed where these have failed."""
-        if failures and failures[-1].attempt.round == attempt.round:
-            return not isinstance(failures[-1].error, _ENDS_THE_ROUND)
+        """Tell whether an attempt can succeed where these have failed.
+
+        Whether the second or the third round follows the first depends on the zero modes. So they are sought
+        here, when the first attempt of the second round comes up.
+        """
+        previous = failures[-1] if failures else None
+        if previous and previous.attempt.round == attempt.round:
+            return not isinstance(previous.error, _ENDS_THE_ROUND)
+
         if attempt.zero_modes is ZeroModeRule.MOVED:
             if not self._has_sought_modes:
                 self._seek_zero_modes(failures)
             return self._modes is not None
         if self._modes is not None:
             return False
-        # The same routes would fail again on the same matrix.
-        return not (_have_given_no_pairs(failures) and failures[-1].attempt.dtype == attempt.dtype)
+        if previous and previous.attempt.dtype == attempt.dtype:
+            # This round has the matrix of the last one. It settles a doubt, but would repeat an error.
+            return isinstance(previous.error, _NearZeroError)
+        return True
 
     def _reasons_in_round(self, attempt: ExcitationAttempt, failures: Sequence[Failure]) -> list[str]:
         """Say why each earlier route of the attempt's round was given up."""
@@ -119,10 +127,14 @@ class _Solve:
         return [f"{name_of(failure.attempt.route)}: {failure.error}" for failure in of_round]
 
     def _abandoned(self, attempt: ExcitationAttempt, failures: Sequence[Failure]) -> list[str]:
-        """List what the report says of the attempts before this one. Zero modes explain those themselves."""
+        """List the reasons that the report gives for the attempts before this one.
+
+        Those are the earlier routes of its round, and any failure in single precision. Where zero modes were
+        found, that failure was only to be expected, and is left out.
+        """
         reasons = list(attempt.abandoned)
         in_single = [failure for failure in failures if failure.attempt.dtype != attempt.dtype]
-        if attempt.zero_modes is ZeroModeRule.ABSENT and _have_given_no_pairs(in_single):
+        if attempt.zero_modes is ZeroModeRule.ABSENT and _ended_in_error(in_single):
             reasons.append(f"single precision: {decisive(in_single).error}")
         return reasons + self._reasons_in_round(attempt, failures)
 

@@ -200,3 +200,12 @@ def test_graded_blocks_of_any_order_and_count(n, dtype, seed, coupled, data):
     found = bse.solve(a, b if coupled else None, count=count, solver="lobpcg")
     error = abs(found.energies / energies_of(a, b * coupled)[:count] - 1).max()
     assert error <= found.report.energy_error < 1e-2 * eps(dtype) ** 0.1
+
+
+def test_all_of_a_guess_is_used_below_an_energy():
+    a, b, _ = gallery.excitonic(120)
+    exact = bse.solve(a, b)
+    below = exact.energies[69:71].mean()
+    guessed = bse.solve(a, b, below=below, guess=exact)
+    assert guessed.energies == pytest.approx(exact.energies[:70], rel=1e-12)
+    assert guessed.report.products < bse.solve(a, b, below=below, solver="lobpcg").report.products / 2

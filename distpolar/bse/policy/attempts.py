@@ -10,6 +10,7 @@ route form a round. An excitation solve has three rounds:
 The last two are in double precision where memory allows.
 """
 
+import math
 from bisect import bisect_left
 from dataclasses import dataclass, replace
 from enum import Enum
@@ -27,6 +28,8 @@ from distpolar.kernels.arrays import double_of, epsilon, single_of
 
 # A dense route that leaves a larger relative error in single precision is repeated in double.
 _COARSE_ERROR = 1e-3
+# The count at which a dense route becomes the faster one is found to within this factor.
+_COUNT_RESOLUTION = 1.02
 # Products are in single precision only for a ‖H‖₂ in this range, where nothing overflows or underflows.
 _SMALLEST_SINGLE_NORM = 1e-10
 _LARGEST_SINGLE_NORM = 1e10
@@ -71,12 +74,14 @@ class Attempt:
 class SearchLimits(NamedTuple):
     """What the plan allows LOBPCG.
 
-    If it `gives_way`, a dense route takes over from a search that is slow. One also does if more than
-    `most_states` turn out to lie below the energy. `engines` are for dense eigenproblems of each type.
+    If it `gives_way`, a dense route takes over from a search that is slow. One also does if the block has to
+    grow to that of more than `most_states`, for the states below an energy or for a wide level. The memory
+    holds the block of a count up to `widest_reach`. `engines` are for dense eigenproblems of each type.
     """
 
     gives_way: bool
     most_states: int
+    widest_reach: int
     engines: dict[np.dtype, ProjectionEngines]
 
 
@@ -143,24 +148,34 @@ def _rounds_left(rounds: list[Round], resumption: Resumption | None) -> list[Rou
     return rounds[rounds.index(resumption.round) :]
 
 
-def _most_states(plan: ExcitationPlan, courses: Courses) -> int:
-    """Return the largest count below an energy for which LOBPCG does not make way for a dense route."""
-    n = courses.n
+def _most_states(courses: Courses, count: int) -> int:
+    """Return the count up to which LOBPCG stays the first route, as the count grows from this one."""
+    while count < courses.n:
+        larger = min(courses.n, math.ceil(_COUNT_RESOLUTION * count))
+        if courses.routes(larger)[0] != "lobpcg":
+            break
+        count = larger
+    return count
 
-    def prefers_dense(count: int) -> bool:
-        return courses.routes(count)[0] != "lobpcg" and plan.fits(courses.required_copies(count))
 
-    return bisect_left(range(1, n + 1), True, key=prefers_dense)
+def _widest_reach(plan: ExcitationPlan, courses: Courses) -> int:
+    """Return the largest count for which LOBPCG's block fits the free memory."""
+
+    def lacks_room(count: int) -> bool:
+        return not plan.has_room(courses.case("lobpcg", count).copies)
+
+    return bisect_left(range(1, courses.n + 1), True, key=lacks_room)
 
 
 def _search_limits(plan: ExcitationPlan, courses: Courses, count: int, gives_way: bool) -> SearchLimits:
     request = courses.request
-    most_states = count if request.below is None else _most_states(plan, courses)
-    order = largest_projection(max(count, most_states), courses.n)
+    most_states = _most_states(courses, count) if gives_way else courses.n
+    # No library is loaded for the sake of a block that may never grow.
+    order = largest_projection(count, courses.n)
     # The preconditioner's submatrix is usually in single precision, and the projections are in double.
     dtypes = (single_of(plan.load.dtype), double_of(plan.load.dtype))
     engines = {dtype: choose_projection_engines(plan, request, order, dtype) for dtype in dtypes}
-    return SearchLimits(gives_way, most_states, engines)
+    return SearchLimits(gives_way, most_states, _widest_reach(plan, courses), engines)
 
 
 def _courses_in(plan: ExcitationPlan, request: Request, dtype: np.dtype) -> Courses:
@@ -178,28 +193,28 @@ def _attempts_of_round(
     in_precision = replace(plan, load=courses.workload)
     may_go_to_double = current.zero_modes is ZeroModeRule.UNTESTED and plan.has_room_for_double()
 
-    def attempt_by(route: str) -> ExcitationAttempt:
-        shortage = in_precision.shortage(courses.case(route, count).copies)
+    def attempt_by(route: str, *, is_last_resort: bool = False) -> ExcitationAttempt:
+        # Where a better route follows, the route "cholesky" must not lose digits by squaring.
+        is_optional = request.solver == "auto" and not is_last_resort
+        is_dense = route != "lobpcg"
         return ExcitationAttempt(
-            route, *current, engine=plan.engine, tolerance=request.tolerance, shortage=shortage
+            route,
+            current.dtype,
+            current.zero_modes,
+            is_last_resort,
+            engine=plan.engine,
+            tolerance=request.tolerance,
+            widest_ratio=widest_ratio(epsilon(current.dtype)) if is_optional else None,
+            largest_error=_COARSE_ERROR if is_dense and may_go_to_double else None,
+            shortage=in_precision.shortage(courses.case(route, count).copies),
         )
 
     attempts = [attempt_by(route) for route in routes]
-    for place, attempt in enumerate(attempts):
-        if attempt.route == "cholesky" and request.solver == "auto":
-            attempt = replace(attempt, widest_ratio=widest_ratio(epsilon(current.dtype)))
-        if attempt.route != "lobpcg" and may_go_to_double:
-            attempt = replace(attempt, largest_error=_COARSE_ERROR)
-        attempts[place] = attempt
 
     # Double precision is the better remedy, so there is no last resort before it.
-    last_resort = last_resort_after(routes, request)
-    if (
-        last_resort
-        and not may_go_to_double
-        and in_precision.has_room(courses.case(last_resort, count).copies)
-    ):
-        attempts.append(replace(attempt_by(last_resort), is_last_resort=True))
+    last_resort = None if may_go_to_double else last_resort_after(routes, request)
+    if last_resort and in_precision.has_room(courses.case(last_resort, count).copies):
+        attempts.append(attempt_by(last_resort, is_last_resort=True))
 
     if routes[0] == "lobpcg":
         has_fallback = any(attempt.shortage is None for attempt in attempts[1:])
@@ -258,9 +273,12 @@ def tamm_dancoff_attempts(
     rounds = [first, *(later for later in _later_rounds(plan, resumption) if later != first)]
     attempts = []
     for current in _rounds_left(rounds, resumption):
-        of_round = _attempts_of_round(plan, _courses_in(plan, request, current.dtype), current, routes, count)
-        for attempt in _attempts_left(of_round, resumption):
-            attempts.append(replace(attempt, saves_in_one_file=current == first == known_definite))
+        courses = _courses_in(plan, request, current.dtype)
+        of_round = _attempts_left(_attempts_of_round(plan, courses, current, routes, count), resumption)
+        if current == known_definite and not has_zero_modes:
+            # Released checkpoints have the engine's stages of this round in the Tamm–Dancoff file itself.
+            of_round = [replace(attempt, saves_in_one_file=True) for attempt in of_round]
+        attempts += of_round
     return attempts
 
 

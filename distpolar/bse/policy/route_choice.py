@@ -96,10 +96,14 @@ def favours_lobpcg(size: ExcitationSize, tolerance: float | None, eps: float) ->
     return max(share_of_digits, _LEAST_SHARE) * _lobpcg_time(size) < _dense_time(size)
 
 
+def usual_products(size: ExcitationSize) -> int:
+    """Return the number of vectors that LOBPCG usually multiplies."""
+    return _USUAL_PRODUCTS * size.tracked
+
+
 def affordable_products(size: ExcitationSize) -> float:
     """Return the number of vectors multiplied after which `auto` gives LOBPCG up for a dense route."""
-    usual = _USUAL_PRODUCTS * size.tracked
-    return usual * max(_PATIENCE, _dense_time(size) / _lobpcg_time(size))
+    return usual_products(size) * max(_PATIENCE, _dense_time(size) / _lobpcg_time(size))
 
 
 def widest_ratio(eps: float) -> float:

@@ -1,5 +1,7 @@
 """How many pairs each route works with, to return the lowest `count`."""
 
+from bisect import bisect_left
+
 import numpy as np
 
 from distpolar.planning.workload import ExcitationSize
@@ -24,16 +26,17 @@ def tracked_pairs(count: int, n: int) -> int:
     return min(n, count + guards)
 
 
-def most_certified_pairs(n: int) -> int:
-    """Return the largest count for which a dense route does not compute all n pairs."""
-    return n // _ORDER_PER_CERTIFIED_PAIR
+def count_for_tracked(tracked: int, n: int) -> int:
+    """Return the least count for which so many pairs are tracked, or all n."""
+    counts = range(1, n + 1)
+    return counts[bisect_left(counts, min(tracked, n), key=lambda count: tracked_pairs(count, n))]
 
 
 def computed_pairs(count: int, n: int) -> int:
     """Return the number of pairs that a dense route computes."""
     if not count:
         return 0
-    return tracked_pairs(count, n) if count <= most_certified_pairs(n) else n
+    return tracked_pairs(count, n) if _ORDER_PER_CERTIFIED_PAIR * count <= n else n
 
 
 def submatrix_order(tracked: int, n: int) -> int:

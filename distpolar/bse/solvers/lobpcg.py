@@ -51,6 +51,12 @@ _FIRST_LEAST_ERROR = 10 * _EPS
 _LEAST_ERROR_GROWTH = 20
 _LAST_LEAST_ERROR = 1000 * _EPS
 
+# The block lies within one degenerate level if its gap is below this fraction of the highest energy. The
+# damping and the preconditioner's eigenvalues are then at least those other fractions of it.
+_DEGENERATE_GAP = 1e-10
+_LEVEL_DAMPING = 1e-5
+_LEVEL_FLOOR = 1e-2
+
 # The preconditioner's eigenvalues are raised to at least this fraction of the highest energy.
 _LEAST_FLOOR = 1e-6
 # A correction starts as this multiple of its first direction. So it keeps that direction even where M − ωΣ is
@@ -154,6 +160,17 @@ class Lobpcg:
         """The least Rayleigh quotient of M, and so an upper bound on its lowest eigenvalue."""
         return float((self.energies / self.lengths**2).min())
 
+    @property
+    def gap(self) -> float:
+        """The distance from the last wanted energy to the last tracked one. The convergence depends on it."""
+        return float(self.energies[-1] - self.energies[self.count - 1])
+
+    @property
+    def _is_within_degenerate_level(self) -> bool:
+        """Whether the last wanted pair and all guard pairs have the same energy, as far as rounding tells."""
+        has_guards = self.count < len(self.energies)
+        return has_guards and self.gap < _DEGENERATE_GAP * self.energies[-1]
+
     def _multiplied(self, vectors: Array, lengths: Array | float = 1) -> Block:
         """Multiply vectors of these lengths by M."""
         self.products += vectors.shape[1]
@@ -190,12 +207,19 @@ class Lobpcg:
 
         Where the basis is dependent, its projection is all rounding. The damping is above that rounding, so
         it keeps those directions unused.
+
+        Within a degenerate level, the block also holds other states of that level. Rounding would turn Z
+        towards those, and so bring in their errors, which are too small to show in the energy. A larger
+        damping keeps Z to the basis of the level that it has.
         """
         error_of_z = self._least_error + (self._z.errors / self.lengths).max()
         errors = np.hypot(block.errors, error_of_z)
         diagonal = dots(self._team, block.vectors, block.images) + self.energies[-1]
         order = len(self.energies) + len(errors)
-        return _projection_error(errors, order) * diagonal
+        damping = _projection_error(errors, order) * diagonal
+        if self._is_within_degenerate_level:
+            return np.maximum(damping, _LEVEL_DAMPING * self.energies[-1])
+        return damping
 
     def _projected(self, block: Block, damping: Array) -> tuple[DistMatrix, DistMatrix]:
         """Return the lower triangles of SᴴMS and SᴴΣS for S = [Z, block], in the precision of the block."""
@@ -296,7 +320,9 @@ class Lobpcg:
         """Return the least eigenvalue that the preconditioner may have, for pairs of these energies."""
         highest = self.energies[-1]
         mean_spacing = np.ptp(self.energies) / len(self.energies)
-        return np.maximum(highest - energies, max(mean_spacing, _LEAST_FLOOR * highest))
+        # Within a degenerate level, a low floor would fill the corrections with other states of that level.
+        least_floor = _LEVEL_FLOOR if self._is_within_degenerate_level else _LEAST_FLOOR
+        return np.maximum(highest - energies, max(mean_spacing, least_floor * highest))
 
     def _corrections(self, pairs: Array) -> Block:
         """Return W, from a few steps of conjugate gradients on (M − ωΣ) w = r for each of these pairs."""
@@ -356,8 +382,7 @@ class Lobpcg:
         """Tell whether single precision resolves the softest mode, and the gap above the wanted pairs."""
         highest = self.energies[-1]
         relative_error = _projection_error(epsilon(np.float32), 3 * len(self.energies))
-        gap = highest - self.energies[self.count - 1]
-        return min(self.softest, gap) > _HIDDEN_RATIO * relative_error * highest
+        return min(self.softest, self.gap) > _HIDDEN_RATIO * relative_error * highest
 
     @property
     def has_drifted(self) -> bool:

@@ -49,6 +49,9 @@ def _certified(search: Search, mode: str, watch: Watch) -> Certificate | None:
         watch.monitor.show("the certificate shows that a lower state is missing; searching on")
         watch.enter("eigenpairs")
         lobpcg.search_along(directions)
+        if earlier_tests:
+            # In a wide level, each test would find only a few of the lower states.
+            search.widen_past_level()
     raise ConvergenceError("LOBPCG misses an energy below those that it has found")
 
 

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from distpolar.bse.policy.attempts import SearchLimits
-from distpolar.bse.policy.route_choice import affordable_products
-from distpolar.bse.policy.sizes import tracked_pairs
+from distpolar.bse.policy.route_choice import affordable_products, usual_products
+from distpolar.bse.policy.sizes import count_for_tracked, tracked_pairs
 from distpolar.bse.solvers.lobpcg import Goal, Lobpcg
+from distpolar.bse.solvers.pace import Pace
 from distpolar.eigen.results import Eigenpairs
 from distpolar.errors import ConvergenceError, NotDefiniteError
 from distpolar.excitonic.pencil import Pencil
@@ -16,6 +17,7 @@ from distpolar.kernels.arrays import Array, conjugate, epsilon
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.paired import Vectors, each_block
 from distpolar.monitor import Monitor, Snapshot
+from distpolar.wording import option
 
 # The stage in a checkpoint, and that of Davidson's method, which earlier releases wrote.
 _STAGE = "lobpcg"
@@ -25,6 +27,12 @@ _SLOW_STEPS = 25
 _HOPELESS_STEPS = 500
 # A residual is all rounding if it is below this share of the tolerance of the verification.
 _ROUNDING_SHARE = 0.1
+# A block may lie within a level, or a narrow band, if its gap is below this fraction of its highest energy.
+_NARROW_GAP = 0.01
+# Such a block is doubled once it has taken this many times its usual products, if the rest is predicted to
+# take that many times more. A block of twice the width would need about twice the products to get as far.
+_PATIENCE = 2
+_HOPELESS_REST = 3
 
 
 @dataclass(frozen=True)
@@ -43,7 +51,9 @@ class Target:
 class Search:
     """The search for a target, which starts from any checkpoint and any guess. The methods are collective.
 
-    `lobpcg` holds the present pairs. It is replaced by a wider one if more states turn up below the energy.
+    `lobpcg` holds the present pairs. It is replaced by a wider one if more states turn up below the energy,
+    or if the last wanted state lies in a level that is wider than the block. The block must reach the gap
+    above such a level before the states within it can be told apart.
     """
 
     def __init__(
@@ -56,6 +66,8 @@ class Search:
         self._monitor = monitor
         self._steps = 0
         self._earlier_products = 0
+        # The block is as wide as for this count at least, because of a wide level.
+        self._reach = 0
         self.lobpcg = self._started(target.count, self._resume())
 
     @property
@@ -69,7 +81,8 @@ class Search:
 
     def _started(self, count: int, earlier_vectors: Array | None) -> Lobpcg:
         """Start LOBPCG, and show it the earlier vectors and as many of the guess as it tracks."""
-        lobpcg = Lobpcg(self.pencil, count, self.target.goal, self._solve_hermitian)
+        lobpcg = Lobpcg(self.pencil, max(count, self._reach), self.target.goal, self._solve_hermitian)
+        lobpcg.count = count
         if earlier_vectors is not None:
             lobpcg.search_along(earlier_vectors)
         if self._guess is not None:
@@ -82,7 +95,7 @@ class Search:
         blocks = self.pencil.to_blocks(self.lobpcg.vectors, self.pencil.dtype)
         # Without coupling there is no Y.
         matrices = dict(zip("XY", blocks, strict=False))
-        counters = {"iterations": self._steps, "products": self.products}
+        counters = {"iterations": self._steps, "products": self.products, "reach": self._reach}
         return Snapshot(_STAGE, f"LOBPCG step {self._steps}", matrices, counters)
 
     def _resume(self) -> Array | None:
@@ -94,6 +107,7 @@ class Search:
             return None
         self._steps = stored.values["iterations"]
         self._earlier_products = stored.values["products"]
+        self._reach = min(stored.values.get("reach", 0), self._limits.widest_reach)
         parts = [pencil.rows.from_matrix(matrix, pencil.dtype) for matrix in stored.matrices.values()]
         if "vectors" in stored.matrices and pencil.coupled:
             # Davidson's method kept X beside conj Y, in one matrix.
@@ -121,8 +135,55 @@ class Search:
                 count = min(n, 3 * count // 2)
             if count > self._limits.most_states:
                 raise ConvergenceError(f"at least {states_below} excitations lie below the energy")
-            self._earlier_products += lobpcg.products
-            self.lobpcg = self._started(count, lobpcg.vectors)
+            self._restart(count)
+
+    def _restart(self, count: int) -> None:
+        """Go on with a wider block, from the present vectors."""
+        self._earlier_products += self.lobpcg.products
+        self.lobpcg = self._started(count, self.lobpcg.vectors)
+
+    @property
+    def _is_within_a_level(self) -> bool:
+        """Whether the guard pairs lie so close to the wanted ones that they may all be of one level."""
+        lobpcg = self.lobpcg
+        return len(lobpcg.energies) < self.pencil.n and lobpcg.gap < _NARROW_GAP * lobpcg.energies[-1]
+
+    def widen_past_level(self) -> bool:
+        """Double the block if it lies within a level, as far as memory allows. Returns whether it grew."""
+        tracked = len(self.lobpcg.energies)
+        reach = min(count_for_tracked(2 * tracked, self.pencil.n), self._limits.widest_reach)
+        if not self._is_within_a_level or tracked_pairs(reach, self.pencil.n) <= tracked:
+            return False
+        if reach > self._limits.most_states:
+            raise ConvergenceError(f"the last wanted state lies in a level of more than {tracked} states")
+        self._reach = reach
+        self._restart(self.lobpcg.count)
+        self._monitor.show(f"no gap above the wanted states; going on with {len(self.lobpcg.energies)} pairs")
+        return True
+
+    def _has_stalled(self, of_wanted: Pace, of_all: Pace) -> bool:
+        """Tell whether starting again with a wider block promises to be cheaper than going on.
+
+        In a degenerate level the wanted pairs mix with the guard pairs, and may stand still until those have
+        caught up. So the block has not stalled as long as all of its pairs together make good progress.
+        """
+        spent = of_wanted.spent_products
+        if spent < _PATIENCE * usual_products(self.lobpcg.size) or self._is_at_rounding_level():
+            return False
+        remaining = min(of_wanted.remaining_products(), of_all.remaining_products())
+        return remaining > _HOPELESS_REST * spent
+
+    def _convergence_error(self, excess: float) -> ConvergenceError:
+        message = (
+            f"LOBPCG has not converged after {self._steps} steps: the largest residual is {excess:.1e} times "
+            "its goal"
+        )
+        if self._is_within_a_level:
+            message += (
+                ". The last wanted state lies in a level that is wider than its block. More memory lets the "
+                f"block grow, and a larger {option('tolerance')} accepts any states of that level"
+            )
+        return ConvergenceError(message)
 
     def _is_at_rounding_level(self) -> bool:
         """Tell whether the wanted residuals are as small as double precision lets them get."""
@@ -154,8 +215,8 @@ class Search:
 
     def converge(self) -> None:
         """Take steps until all wanted pairs meet their goal, or until rounding keeps them from it."""
-        least_excess = np.inf
-        slow_steps = 0
+        pace = Pace()
+        pace_of_all = Pace()
         while True:
             if self.lobpcg.softest <= self.target.zero_level / 2:
                 raise NotDefiniteError("ΣH is not positive definite")
@@ -165,18 +226,16 @@ class Search:
             if not (excess > 1 or self.lobpcg.has_drifted):
                 return
 
-            if excess < least_excess / 2:
-                least_excess = excess
-                slow_steps = 0
-            else:
-                slow_steps += 1
-            if slow_steps >= _SLOW_STEPS:
+            pace.note(self.products, excess)
+            pace_of_all.note(self.products, float(self.lobpcg.excess.max()))
+            if pace.slow_steps >= _SLOW_STEPS:
                 was_in_single = self.lobpcg.use_double()
                 if not was_in_single and self._is_at_rounding_level():
                     return
-            if slow_steps >= _HOPELESS_STEPS or self._should_give_way():
-                raise ConvergenceError(
-                    f"LOBPCG has not converged after {self._steps} steps: the largest residual is "
-                    f"{excess:.1e} times its goal"
-                )
+            if self._has_stalled(pace, pace_of_all) and self.widen_past_level():
+                pace = Pace()
+                pace_of_all = Pace()
+                continue
+            if pace.slow_steps >= _HOPELESS_STEPS or self._should_give_way():
+                raise self._convergence_error(excess)
             self._step()

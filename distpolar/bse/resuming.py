@@ -62,7 +62,7 @@ class AttemptLog:
             return None
         if stage.startswith(FINISHED):
             return Resumption(None, stored_round)
-        return Resumption(fields["route"], stored_round, tuple(fields["abandoned"]))
+        return Resumption(fields["route"], stored_round, tuple(fields["abandoned"]), fields["last_resort"])
 
     def _resumption_from_stage(self, stage: str) -> Resumption | None:
         """Infer the attempt of a checkpoint that does not name it."""
@@ -93,14 +93,26 @@ class AttemptLog:
             changes += f"zero modes within {self.zero_tolerance}: "
         return changes
 
-    def monitor_of(self, attempt: Attempt, abandoned: Sequence[str] = ()) -> Monitor:
+    def stored_norm(self) -> float | None:
+        """Return the estimate of ‖H‖₂ with which an earlier run of this solve has left off, if any."""
+        fields = self.monitor.checkpoints.stored_attempt()
+        if fields is None or self.resumption() is None:
+            return None
+        norm: float | None = fields["norm"]
+        return norm
+
+    def monitor_of(
+        self, attempt: Attempt, abandoned: Sequence[str] = (), norm: float | None = None
+    ) -> Monitor:
         """Return the monitor of an attempt. `abandoned` says why the attempts before it were given up."""
         fields = {
             "route": attempt.route,
+            "last_resort": attempt.is_last_resort,
             "precision": str(attempt.dtype),
             "zero_modes": attempt.zero_modes.value,
             "zero_tolerance": self.zero_tolerance,
             "shift": self.shift,
+            "norm": norm,
             "abandoned": list(abandoned),
         }
         # The stages of Lanczos never had a prefix.

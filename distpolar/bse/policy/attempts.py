@@ -125,6 +125,12 @@ class Resumption(NamedTuple):
     route: str | None
     round: Round
     abandoned: tuple[str, ...] = ()
+    is_last_resort: bool = False
+
+    def names(self, attempt: Attempt) -> bool:
+        """Tell whether this is the attempt. The last resort may have the route of an earlier one."""
+        is_same_route = attempt.route == self.route and attempt.is_last_resort == self.is_last_resort
+        return is_same_route and attempt.round == self.round
 
 
 def fits_single_precision(norm: float) -> bool:
@@ -228,11 +234,12 @@ def _attempts_left(
     attempts: list[ExcitationAttempt], resumption: Resumption | None
 ) -> list[ExcitationAttempt]:
     """Drop the attempts of a round that come before the one that the checkpoint names."""
-    routes = [attempt.route for attempt in attempts]
-    if resumption is None or resumption.round != attempts[0].round or resumption.route not in routes:
+    if resumption is None:
         return attempts
-    left = attempts[routes.index(resumption.route) :]
-    return [replace(attempt, abandoned=resumption.abandoned) for attempt in left]
+    for place, attempt in enumerate(attempts):
+        if resumption.names(attempt):
+            return [replace(left, abandoned=resumption.abandoned) for left in attempts[place:]]
+    return attempts
 
 
 def excitation_attempts(

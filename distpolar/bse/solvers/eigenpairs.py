@@ -191,7 +191,7 @@ class _Solve:
             self._watch.monitor.show(f"abandoned {reasons[-1]}")
 
         abandoned = self._abandoned(attempt, failures)
-        watch = replace(self._watch, monitor=self._log.monitor_of(attempt, abandoned))
+        watch = replace(self._watch, monitor=self._log.monitor_of(attempt, abandoned, self._input.norm))
         if failures:
             watch.monitor.checkpoints.after_stage(Snapshot(_START, "an abandoned attempt", {}, {}))
         else:
@@ -229,6 +229,9 @@ def verified_eigenpairs(
     eigenproblem: Eigenproblem, attempts: Sequence[ExcitationAttempt], log: AttemptLog, watch: Watch
 ) -> Outcome:
     """Run the attempts until one gives verified pairs, and return those that were asked for. Collective."""
+    # The norm sets the energy to which zero modes are moved. On another grid its estimate would differ by
+    # rounding in the input's precision, and work that was saved in double would be for another matrix.
+    eigenproblem = replace(eigenproblem, norm=log.stored_norm() or eigenproblem.norm)
     solve = _Solve(eigenproblem, log, watch, attempts[-1].dtype)
     pairs, facts = first_success(attempts, solve.is_called_for, solve.run)
     if eigenproblem.below:

@@ -22,13 +22,19 @@ pytestmark = pytest.mark.grids((1, 2))
 
 
 @contextmanager
-def signalled_at(grid, pattern, number=signal.SIGUSR1):
-    """Only the last rank gets the signal, when it shows a line of progress that matches."""
+def signalled_at(grid, pattern, number=signal.SIGUSR1, after=""):
+    """Only the last rank gets the signal, when it shows a line of progress that matches.
+
+    Lines before the first that starts with `after` do not count.
+    """
     activity = Console.activity
+    lines = []
 
     def interrupting(console, text):
         activity(console, text)
-        if re.match(pattern, text) and grid.rank == grid.size - 1:
+        lines.append(text)
+        is_armed = any(line.startswith(after) for line in lines)
+        if is_armed and re.match(pattern, text) and grid.rank == grid.size - 1:
             signal.raise_signal(number)
 
     with mock.patch.object(Console, "activity", interrupting):
@@ -86,6 +92,33 @@ def test_a_signal_stops_each_stage_and_loses_no_other(
         )
     succeed(grid, "verify", tmp_path / "o.h5")
     assert listing(tmp_path / "c") == ["receipt.json"]
+
+
+@pytest.mark.grids((1, 1), (2, 2))
+@pytest.mark.parametrize("change", ["shift", "zero mode"])
+def test_lobpcg_resumes_on_a_changed_problem(grid, tmp_path, change):
+    a, _, _ = gallery.excitonic(120)
+    lowest = np.linalg.eigvalsh(a)[0]
+    a = a - (lowest + 0.1 if change == "shift" else lowest) * np.eye(120)
+    flags = ["--allow-negative"] if change == "shift" else ["--tamm-dancoff"]
+    files = "--checkpoint", tmp_path / "c", "--out", tmp_path / "o.h5"
+    command = (
+        "bse",
+        saved(grid, tmp_path / "in.npz", A=a),
+        "--solver",
+        "lobpcg",
+        "--count",
+        10,
+        *flags,
+        *files,
+    )
+    # The search on H as it is ends at the zero mode, and the test of stability follows.
+    with signalled_at(grid, "LOBPCG step 2", after="" if change == "shift" else "test of stability"):
+        assert "stopped by SIGUSR1 after LOBPCG step 2" in call(grid, *command).err
+    status, out, err = call(grid, *command)
+    assert status == 0, err
+    assert "resuming after LOBPCG step 2" in out
+    assert datasets(tmp_path / "o.h5")["energies"] == pytest.approx(np.linalg.eigvalsh(a)[:10], abs=1e-13)
 
 
 def test_another_count_reuses_the_reduction_only(grid, tmp_path):

@@ -11,7 +11,6 @@ import itertools
 import random
 import threading
 import time
-import traceback
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -341,9 +340,9 @@ class Program:
             else:
                 self._run_on_calling_thread()
         except DistpolarError as error:
-            # The caller may go on after this. The scheduler's frames refer to the error, and the error to
-            # them. That cycle would keep the graph's matrices alive until the next garbage collection.
-            traceback.clear_frames(error.__traceback__)
+            # The caller may go on after this. dask's frames refer to the error, and its traceback to them.
+            # That cycle would keep the graph's matrices alive until the next garbage collection.
+            error.__traceback__ = None
             raise
 
     def _run_on_calling_thread(self) -> None:

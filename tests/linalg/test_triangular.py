@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from distpolar import DistMatrix, Grid, NotDefiniteError
+from distpolar import DistMatrix, NotDefiniteError
 from distpolar.linalg.cholesky import cholesky
 from distpolar.linalg.definite_inverse import DefiniteInverse, invert_definite
 from distpolar.linalg.triangular import solve_right
@@ -66,9 +66,10 @@ def test_an_indefinite_matrix_is_refused_on_every_rank(grid, operation):
     assert grid.everyone.sum(1) == grid.size
 
 
-def test_a_failed_factorization_does_not_keep_its_matrix():
-    # At this order the graph runs on threads, as it does for users.
-    a = DistMatrix.from_numpy(-np.eye(1500), Grid.alone(), 64)
+@pytest.mark.grids((1, 1), (1, 2))
+@pytest.mark.parametrize("order", [100, 1500], ids=["on the calling thread", "on workers"])
+def test_a_failed_factorization_does_not_keep_its_matrix(grid, order):
+    a = DistMatrix.from_numpy(-np.eye(order), grid, 64)
     entries = weakref.ref(a.local if a.local.base is None else a.local.base)
     gc.disable()
     try:

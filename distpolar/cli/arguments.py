@@ -18,8 +18,6 @@ from distpolar.cli.descriptions import COMMANDS
 from distpolar.errors import InputError
 from distpolar.version import __version__
 
-KINDS = ("example1", "example2", "example3", "general", "excitonic")
-
 _ABOUT = """\
 Generalized polar decompositions and matrix sign functions, with or without mpirun.
 Without a command, it solves a small generated excitonic Hamiltonian."""
@@ -90,7 +88,7 @@ def _add_spectrum(parser: ArgumentParser) -> None:
 
 def _add_generate(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("kind", choices=KINDS, metavar="KIND", help=", ".join(KINDS))
+    add("kind", choices=flags.KINDS, metavar="KIND", help=", ".join(flags.KINDS))
     add(
         "--size",
         type=flags.positive_integer,

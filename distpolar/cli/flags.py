@@ -11,6 +11,8 @@ from distpolar.errors import InputError
 from distpolar.iteration.options import Options
 from distpolar.units import ELECTRONVOLTS
 
+# The matrices of the gallery.
+KINDS = ("example1", "example2", "example3", "general", "excitonic")
 DTYPES = ("float32", "float64", "complex64", "complex128")
 # ScaLAPACK's layout and BLAS count rows and blocks in 32 bits.
 _INTEGER_LIMIT = 2**31

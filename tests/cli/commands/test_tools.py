@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from distpolar import gallery
-from distpolar.cli.arguments import KINDS
+from distpolar.cli.flags import KINDS
 from tests.cli.helpers import alter, blocks, datasets, example, fail, on_root, saved, succeed
 from tests.io import savers
 from tests.support.matrices import gaussian, relative_error

@@ -7,9 +7,10 @@ from pathlib import Path
 
 from distpolar.bse.spectra.plot import require_plotting
 from distpolar.cli.commands.study.plot import draw
-from distpolar.cli.commands.study.points import points_of, reports_of, run_point
+from distpolar.cli.commands.study.points import points_of, reports_of, run_point, submit_command
 from distpolar.cli.commands.study.records import save, table
 from distpolar.cli.commands.study.summary import Row, simulation_note, summarized
+from distpolar.cli.console import emit
 from distpolar.cli.job import Job
 from distpolar.errors import DistpolarError, InputError
 from distpolar.io.results.staging import writing
@@ -18,19 +19,22 @@ _HEADER = ("Method", "Size", "Ranks", "Seconds", "Speed-up", "Efficiency")
 
 
 def _require_consistent(options: Namespace) -> None:
-    """Raise `InputError` for flags that do not go together."""
+    """Raise `InputError` for flags that do not go together, and for a --submit that cannot be run."""
     if options.network and not options.simulate:
         raise InputError("--network needs --simulate")
     if options.simulate and options.threads > 1:
         raise InputError("--simulate gives each rank one core, so it does not go with --threads")
     if options.solving == "spectrum" and options.methods != ["auto"]:
         raise InputError("a spectrum has no --methods")
+    if options.submit:
+        submit_command(options.rank_counts[0], options)
 
 
 def _require_same_study(options: Namespace) -> None:
     """Record the settings in the study's folder, and raise `InputError` if it holds other ones.
 
-    Reports are reused by name, so settings that are not in their names must not change.
+    Reports are reused by name, so settings that are not in their names must not change once the folder holds
+    a report or a submitted script.
     """
     path = options.out / "settings.json"
     settings = {
@@ -39,7 +43,8 @@ def _require_same_study(options: Namespace) -> None:
         "solve": options.solve,
         "threads": options.threads,
     }
-    if path.exists() and json.loads(path.read_text()) != settings:
+    has_begun = any(options.out.glob("*-r[0-9]*.json")) or any(options.out.glob("*.sh"))
+    if has_begun and path.exists() and json.loads(path.read_text()) != settings:
         raise InputError(f"{options.out} holds a study with other settings; choose another --out")
     path.write_text(json.dumps(settings))
 
@@ -65,7 +70,7 @@ def _present(rows: list[Row], options: Namespace) -> None:
         text += f"\n{simulation_note(options)}.\n"
     save(options.out, "study", rows, text)
     draw(rows, options)
-    print(f"The plot is {options.out / 'study.png'}")
+    emit(sys.stdout, f"The plot is {options.out / 'study.png'}\n")
 
 
 def run_study(options: Namespace) -> None:

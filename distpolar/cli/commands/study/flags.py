@@ -10,7 +10,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from distpolar.choices import METHODS
-from distpolar.cli.flags import positive_integer
+from distpolar.cli.flags import KINDS, positive_integer
 
 # The latency in seconds, and the bandwidth in bytes per second.
 DEFAULT_NETWORK = (5e-6, 1e9)
@@ -24,12 +24,32 @@ def _network(text: str) -> tuple[float, float]:
     raise ArgumentTypeError(f"expected seconds and bytes per second, as in 5e-6,1e9, not {text!r}")
 
 
+def _words(text: str) -> str:
+    """Return the text, if it can be split into words by a shell's rules for quotes."""
+    try:
+        shlex.split(text)
+    except ValueError as error:
+        raise ArgumentTypeError(f"{text!r} cannot be split into words: {error}") from None
+    return text
+
+
+def _command(text: str) -> str:
+    """Return the text, if it is the name of a command and any further words."""
+    if not shlex.split(_words(text)):
+        raise ArgumentTypeError(f"{text!r} names no command")
+    return text
+
+
+def _optional_command(text: str) -> str | None:
+    return _command(text) if text else None
+
+
 def add_launcher(parser: ArgumentParser) -> None:
     """Add --mpirun. By default it is the launcher beside this Python, or else the one on the PATH."""
     python_folder = str(Path(sys.executable).parent)
     search_path = os.pathsep.join([python_folder, os.environ.get("PATH", "")])
     launcher = shlex.quote(shutil.which("mpirun", path=search_path) or "mpirun")
-    parser.add_argument("--mpirun", default=launcher, help="the launcher, with its flags")
+    parser.add_argument("--mpirun", type=_command, default=launcher, help="the launcher, with its flags")
 
 
 def add_study(parser: ArgumentParser, folder: Path) -> None:
@@ -39,10 +59,15 @@ def add_study(parser: ArgumentParser, folder: Path) -> None:
     add("--sizes", type=positive_integer, nargs="+", default=[1024], help="as for distpolar generate")
     add("--methods", nargs="+", choices=METHODS, default=["auto"], metavar="NAME")
     add("--weak", action="store_true")
-    add("--kind", default="excitonic", help="the gallery matrix")
+    add("--kind", choices=KINDS, default="excitonic", metavar="KIND", help=f"one of {', '.join(KINDS)}")
     add("--command", dest="solving", choices=["sign", "polar", "bse", "spectrum"], default="sign")
-    add("--generate", default="", help='flags for generate, as in --generate="--dtype complex128"')
-    add("--solve", default="", help='flags for the command, as in --solve="--pivoting partial"')
+    add(
+        "--generate",
+        type=_words,
+        default="",
+        help='flags for generate, as in --generate="--dtype complex128"',
+    )
+    add("--solve", type=_words, default="", help='flags for the command, as in --solve="--pivoting partial"')
     add("--threads", type=positive_integer, default=1, help="BLAS threads per rank")
     add("--repeats", type=positive_integer, default=3)
     add("--simulate", action="store_true", help="simulate the points that have more ranks than cores")
@@ -52,6 +77,11 @@ def add_study(parser: ArgumentParser, folder: Path) -> None:
         metavar="LATENCY,BANDWIDTH",
         help="of the simulation, in seconds and bytes per second (default: 5e-6,1e9)",
     )
-    add("--submit", metavar="COMMAND", help="submits each run's script; {ranks} is filled in")
+    add(
+        "--submit",
+        type=_optional_command,
+        metavar="COMMAND",
+        help="submits each run's script; {ranks} is filled in",
+    )
     add("--out", type=Path, default=folder, help="a folder (default: %(default)s)")
     add_launcher(parser)

@@ -1,7 +1,9 @@
 """The points of a study, and running or submitting one."""
 
 import os
+import re
 import shlex
+import shutil
 import subprocess
 import sys
 from argparse import Namespace
@@ -10,8 +12,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 from distpolar.errors import InputError
+from distpolar.io.results.staging import writing
 from distpolar.runtime.cores import THREAD_VARIABLES
 from distpolar.studies.scaling import weak_size
+
+_VARIABLE = re.compile(r"\$(?:(?P<bare>[A-Za-z_]\w*)|\{(?P<braced>[A-Za-z_]\w*)\})", re.ASCII)
 
 
 class Point(NamedTuple):
@@ -49,13 +54,32 @@ def timelines_of(report: Path) -> Path:
     return report.with_suffix(".timelines")
 
 
-def _quoted(path: Path) -> str:
-    return shlex.quote(str(path))
+def _quoted(word: object) -> str:
+    return shlex.quote(str(word))
+
+
+def _quoted_but_for_variables(word: str) -> str:
+    """The word as a script spells it. The script fills in $NAME and ${NAME}, and interprets nothing else."""
+    pieces = []
+    position = 0
+    for variable in _VARIABLE.finditer(word):
+        name = variable["bare"] or variable["braced"]
+        pieces.append(_quoted(word[position : variable.start()]))
+        pieces.append(f'"${name}"')
+        position = variable.end()
+    pieces.append(_quoted(word[position:]))
+    return "".join(pieces)
+
+
+def _script_words(text: str) -> str:
+    """A user's words, for a script. Their variables are those of the job, such as $PBS_NODEFILE."""
+    words = [os.path.expanduser(word) for word in shlex.split(text)]
+    return " ".join(map(_quoted_but_for_variables, words))
 
 
 def _launch(ranks: int, options: Namespace) -> str:
     """The start of a shell command that runs distpolar on so many ranks."""
-    return f"{options.mpirun} -n {ranks} {shlex.quote(sys.executable)} -m distpolar"
+    return f"{_script_words(options.mpirun)} -n {ranks} {_quoted(sys.executable)} -m distpolar"
 
 
 def _generate_command(point: Point, options: Namespace, matrix: Path) -> str:
@@ -64,8 +88,8 @@ def _generate_command(point: Point, options: Namespace, matrix: Path) -> str:
         # More ranks than cores would only slow the generator down.
         ranks = min(ranks, os.cpu_count() or 1)
     return (
-        f"{_launch(ranks, options)} generate {options.kind} --size {point.size} {options.generate} "
-        f"--out {_quoted(matrix)} --overwrite --quiet"
+        f"{_launch(ranks, options)} generate {_quoted(options.kind)} --size {point.size} "
+        f"{_script_words(options.generate)} --out {_quoted(matrix)} --overwrite --quiet"
     )
 
 
@@ -75,8 +99,8 @@ def _solve_command(point: Point, options: Namespace, matrix: Path, report: Path)
     else:
         flags = f"--method {point.method}"
     command = (
-        f"{_launch(point.ranks, options)} {options.solving} {_quoted(matrix)} {flags} {options.solve} "
-        f"--quiet --report {_quoted(report)}"
+        f"{_launch(point.ranks, options)} {options.solving} {_quoted(matrix)} {flags} "
+        f"{_script_words(options.solve)} --quiet --report {_quoted(report)}"
     )
     if options.simulate:
         command += f" --timelines {_quoted(timelines_of(report))}"
@@ -94,7 +118,7 @@ def _script(point: Point, options: Namespace) -> str:
     lines = [
         "#!/bin/sh",
         "set -e",
-        f"trap {shlex.quote(remove_matrix)} EXIT",
+        f"trap {_quoted(remove_matrix)} EXIT",
         f"export {thread_settings}",
         _generate_command(point, options, matrix),
     ]
@@ -104,23 +128,54 @@ def _script(point: Point, options: Namespace) -> str:
     return "\n".join(lines) + "\n"
 
 
+def submit_command(ranks: int, options: Namespace) -> list[str]:
+    """The words of --submit, with {ranks} and the environment's variables filled in. No shell reads them.
+
+    Raises `InputError` for other braces, and for a command that does not exist.
+    """
+    command = []
+    for word in shlex.split(options.submit):
+        expanded = os.path.expandvars(os.path.expanduser(word))
+        try:
+            command.append(expanded.format(ranks=ranks))
+        except (LookupError, ValueError, AttributeError, TypeError):
+            raise InputError(
+                f"--submit fills in only {{ranks}} and variables that are set, so not {word!r}; "
+                "double a brace that is meant as it is"
+            ) from None
+    if shutil.which(command[0]) is None:
+        raise InputError(f"--submit: the command {command[0]} was not found")
+    return command
+
+
+def _succeeds(command: list[str]) -> bool:
+    try:
+        return subprocess.run(command, stdin=subprocess.DEVNULL).returncode == 0
+    except OSError as error:
+        raise InputError(f"{command[0]} did not start: {error.strerror}") from None
+
+
 def run_point(point: Point, options: Namespace) -> None:
-    """Write the script of a point, and run or submit it. If that fails, the script is deleted."""
+    """Write the script of a point, and run or submit it.
+
+    A script in the folder shows that its point was submitted, so it is deleted after any failure.
+    """
     script = _path(point, options, ".sh")
     if options.submit and script.exists():
         print(f"{script.name} was submitted before; delete it to submit it again", file=sys.stderr)
         return
-    script.write_text(_script(point, options))
-    script.chmod(0o755)
+    submitter = submit_command(point.ranks, options) if options.submit else []
 
-    submitter = shlex.split(options.submit.format(ranks=point.ranks)) if options.submit else []
-    command = [*submitter, str(script)]
     print(f"{'submitting' if submitter else 'running'} {script.name}", file=sys.stderr)
+    has_succeeded = False
     try:
-        status = subprocess.run(command, stdin=subprocess.DEVNULL).returncode
-    except OSError as error:
-        script.unlink()
-        raise InputError(f"{command[0]} did not start: {error.strerror}") from None
-    if status != 0:
-        script.unlink()
+        with writing(script, InputError):
+            # The names of files in it need not be UTF-8.
+            script.write_bytes(os.fsencode(_script(point, options)))
+            script.chmod(0o755)
+        has_succeeded = _succeeds([*submitter, str(script)])
+    finally:
+        if not has_succeeded:
+            script.unlink(missing_ok=True)
+    if not has_succeeded:
         print(f"{script.name} failed; the study goes on without it", file=sys.stderr)

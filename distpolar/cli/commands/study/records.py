@@ -9,6 +9,8 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+from distpolar.cli.console import emit
+
 _PACKAGES = ("distpolar", "numpy", "scipy", "mpi4py", "dask")
 
 
@@ -45,4 +47,4 @@ def save(folder: Path, name: str, records: Any, text: str) -> None:
     raw = {"format_version": 1, "machine": machine(), "command": sys.argv[1:], "records": records}
     (folder / f"{name}.json").write_text(json.dumps(raw, indent=1) + "\n")
     (folder / f"{name}.md").write_text(text, encoding="utf-8")
-    print(text)
+    emit(sys.stdout, f"{text}\n")

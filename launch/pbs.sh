@@ -2,7 +2,9 @@
 # One rank for each core. Before the time limit, the job saves a checkpoint and submits itself again.
 # Edit the resources here, since the next job does not inherit those given to qsub.
 #
-#     qsub -v DISTPOLAR_ARGUMENTS="polar input.h5 --out factors.h5" pbs.sh
+#     qsub -v "DISTPOLAR_ARGUMENTS='polar input.h5 --out factors.h5'" pbs.sh
+#
+# Keep both pairs of quotes, or qsub ends the arguments at their first comma.
 #
 #PBS -N distpolar
 #PBS -l select=2:ncpus=32:mpiprocs=32

@@ -7,6 +7,7 @@
 #SBATCH --nodes=2
 #SBATCH --ntasks-per-node=8
 #SBATCH --cpus-per-task=4
+#SBATCH --hint=nomultithread
 #SBATCH --mem=0
 #SBATCH --time=04:00:00
 #SBATCH --signal=USR1@600
@@ -27,7 +28,10 @@ case " $* " in
 *" --checkpoint "* | *" --checkpoint="*) ;;
 *) set -- "$@" --checkpoint "${DISTPOLAR_CHECKPOINT:-checkpoint-$SLURM_JOB_ID}" ;;
 esac
-srun --kill-on-bad-exit --cpus-per-task="$SLURM_CPUS_PER_TASK" python -m distpolar "$@"
+
+# Without the hint, Slurm may count the hardware threads of one core as several CPUs. srun needs it too. It
+# is ignored beside --threads-per-core, --ntasks-per-core, -B or --cpu-bind.
+srun --kill-on-bad-exit --hint=nomultithread --cpus-per-task="$SLURM_CPUS_PER_TASK" python -m distpolar "$@"
 status=$?
 
 if [ "$status" -eq 4 ] && [ -z "${terminated:-}" ] && [ "${SLURM_RESTART_COUNT:-0}" -lt 20 ]; then

@@ -1,6 +1,8 @@
 """The batch templates, with stand-ins for the scheduler and the launcher."""
 
 import os
+import re
+import shlex
 import subprocess
 
 import pytest
@@ -65,3 +67,34 @@ def test_the_users_checkpoint_folder_is_kept_and_the_warning_is_announced(tmp_pa
 def test_open_mpi_5_is_told_the_cores_of_a_rank(tmp_path):
     launcher = 'test "$PRTE_MCA_rmaps_default_mapping_policy" = slot:PE=4'
     assert run_template("pbs-threads.sh", tmp_path, launcher) == (0, [])
+
+
+@pytest.mark.parametrize("name", ["slurm.sbatch", "slurm-threads.sbatch"])
+def test_slurm_counts_cores_in_the_allocation_and_in_the_step(tmp_path, name):
+    run_template(name, tmp_path, "")
+    assert "--hint=nomultithread" in (tmp_path / "calls").read_text().split()
+    assert "\n#SBATCH --hint=nomultithread\n" in (ROOT / "launch" / name).read_text()
+
+
+def variables_of_qsub(listing):
+    """What `qsub -v` passes on. A comma ends a value, unless it is in quotes."""
+    entries = shlex.shlex(listing, posix=True)
+    entries.whitespace = ","
+    entries.whitespace_split = True
+    return dict(entry.partition("=")[::2] for entry in entries)
+
+
+@pytest.mark.parametrize("name", ["pbs.sh", "pbs-threads.sh"])
+def test_the_command_that_a_pbs_template_shows_survives_a_comma(name):
+    (usage,) = re.findall("^# +(qsub .*)", (ROOT / "launch" / name).read_text(), re.MULTILINE)
+    _, _, listing, _ = shlex.split(usage.replace("input.h5", "a,b.h5"))
+    variables = variables_of_qsub(listing)
+    assert list(variables) == ["DISTPOLAR_ARGUMENTS"]
+    assert variables["DISTPOLAR_ARGUMENTS"] == "polar a,b.h5 --out factors.h5"
+
+
+@pytest.mark.parametrize("name", ["slurm.sbatch", "slurm-threads.sbatch", "pbs.sh", "pbs-threads.sh"])
+def test_a_template_passes_its_arguments_on_as_text(tmp_path, name):
+    flags = f"--bounds 1,2 $(touch {tmp_path}/MARK); `touch {tmp_path}/MARK` * --checkpoint c"
+    assert run_template(name, tmp_path, "", flags) == (0, [])
+    assert not (tmp_path / "MARK").exists()

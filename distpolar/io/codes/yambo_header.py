@@ -77,12 +77,18 @@ class Header(NamedTuple):
 
     @property
     def sheet_axis(self) -> int | None:
-        """The axis across a sheet: z, unless a cut-off says otherwise. None for a wire or a molecule."""
-        geometry, _, axes = self.cutoff.partition(" ")
-        if geometry == "none":
+        """The axis across a sheet: z, unless a cut-off says otherwise. None if it does not show a sheet.
+
+        Yambo writes the geometry, the axes and then any lengths, as in `slab z` or `box xy 18.00018.000`. A
+        slab or a box that is cut along one axis is a sheet. The axis of a `cylinder` is that of a wire, and
+        the potentials of `sphere` and `ws` do not depend on their axes.
+        """
+        if self.cutoff == "none":
             return _AXES["z"]
+        geometry, _, rest = self.cutoff.partition(" ")
+        axes, _, _ = rest.strip().partition(" ")
         if geometry in ("slab", "box"):
-            return _AXES.get(axes.strip())
+            return _AXES.get(axes)
         return None
 
     def require_same_crystal(self, crystal: Crystal) -> None:

@@ -128,6 +128,13 @@ def words(text):
         ({}, 4),
         ({"CUTOFF": words("slab y"), "X_kind": words("default-bar")}, 3),
         ({"CUTOFF": words("cylinder z")}, None),
+        ({"CUTOFF": words("box z 18.000")}, 4),
+        ({"CUTOFF": words("box y  9.500")}, 3),
+        ({"CUTOFF": words("box z ******")}, 4),
+        ({"CUTOFF": words("box xy 18.00018.000")}, None),
+        ({"CUTOFF": words("cylinder z infinite  9.000")}, None),
+        ({"CUTOFF": words("sphere xyz  9.000")}, None),
+        ({"CUTOFF": words("ws z  0.700")}, None),
     ],
 )
 def test_yambos_cut_off_gives_the_height(tmp_path, header, height):

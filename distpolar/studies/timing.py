@@ -130,6 +130,7 @@ def _messages_per_panel(operation: Operation, p: int, q: int, *, joins_blocks: b
 def _operation_costs(operation: Operation, n: int, ranks: int, block: int) -> Costs:
     """The costs of one distributed operation on a matrix of order n, with this block size."""
     p, q = default_shape(ranks)
+    block = min(block, n)
     width = panel_width(n, (p, q), block) if operation.solves else block
     joins_blocks = width > block
 

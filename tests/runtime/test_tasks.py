@@ -284,7 +284,7 @@ def test_results_agree_to_rounding_for_any_look_ahead(grid):
         for look_ahead in (0, 1, 9):
             with scheduled(look_ahead=look_ahead):
                 results.append(np.tril(run().to_numpy()))
-        assert max(relative_error(other, results[1]) for other in results) < 1e-11, name
+        assert np.max([relative_error(other, results[1]) for other in results]) < 1e-11, name
 
 
 @pytest.mark.parametrize("change", [lambda state: {}, lambda state: state | {"ready": []}])

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import blas, cython_blas, cython_lapack
 
+from distpolar.errors import InputError
 from distpolar.kernels.arrays import Array, conjugate, packed
 from distpolar.kernels.flops import InBlas, count_flops
 
@@ -22,7 +23,8 @@ _PREFIXES = {
     np.dtype(np.complex64): "c",
     np.dtype(np.complex128): "z",
 }
-_LARGEST_INTEGER = 2**31 - 1
+# The types that the signatures of SciPy's routines give for integers. From 1.18 on, it may have the second.
+_INTEGER_TYPES = {"int": ctypes.c_int, "int64_t": ctypes.c_int64}
 # trsm may run at a third of the rate of gemm, so triangles above this order are split recursively.
 _SOLVE_LEAF = 64
 # For fewer rows than this, the extra calls would cost more than they save, so this order is the limit then.
@@ -35,6 +37,25 @@ _capsule_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule
 _capsule_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
     ("PyCapsule_GetPointer", ctypes.pythonapi)
 )
+
+
+def _integer_type() -> Any:
+    """The C type of the integers of SciPy's BLAS and LAPACK. Raises `InputError` for an unknown one."""
+    # The name of a capsule is the routine's signature, here "void (INTEGER *, …)".
+    signature = _capsule_name(cython_blas.__pyx_capi__["dcopy"]).decode()
+    name = signature.removeprefix("void (").partition(" *")[0]
+    if name not in _INTEGER_TYPES:
+        raise InputError(
+            f"this SciPy's BLAS takes integers of the unknown type {name}; install SciPy's wheel, or build "
+            "it with -Dcython-blas-abi=lp64"
+        )
+    return _INTEGER_TYPES[name]
+
+
+_C_INTEGER = _integer_type()
+# The dtype of the arrays of integers that `call` is given.
+INTEGER = np.dtype(_C_INTEGER)
+_LARGEST_INTEGER = np.iinfo(INTEGER).max
 
 
 @cache
@@ -53,7 +74,7 @@ def _routine(name: str, dtype: np.dtype[Any], argument_count: int) -> Callable[.
 @lru_cache(maxsize=4096)
 def _integer_pointer(value: int) -> Any:
     """A pointer to a C integer of this value. The routines only read their integers, so calls share them."""
-    return ctypes.byref(ctypes.c_int(value))
+    return ctypes.byref(_C_INTEGER(value))
 
 
 def call(name: str, dtype: np.dtype[Any], *arguments: Any) -> None:
@@ -231,7 +252,7 @@ def laswp(a: Array, swaps: Array) -> None:
     """Exchange rows i and swaps[i] of a column-major array, for i = 0, 1, …"""
     if a.size:
         # LAPACK counts rows from 1.
-        pivots = (swaps + 1).astype(np.intc)
+        pivots = (swaps + 1).astype(INTEGER)
         call("laswp", a.dtype, a.shape[1], a, leading_dimension(a), 1, len(pivots), pivots.ctypes, 1)
 
 

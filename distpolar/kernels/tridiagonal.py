@@ -5,7 +5,7 @@ from scipy.linalg import LinAlgError, eigh_tridiagonal
 
 from distpolar.errors import ConvergenceError
 from distpolar.kernels.arrays import Array, padded_zeros
-from distpolar.kernels.blas import call, leading_dimension
+from distpolar.kernels.blas import INTEGER, call, leading_dimension
 from distpolar.kernels.flops import count_flops
 
 # Below this fraction of the eigenpairs, computing only those is faster than computing all.
@@ -16,7 +16,7 @@ _REDUCTION_BLOCK = 64
 
 def _checked_call(name: str, dtype: np.dtype, order: int, arguments: tuple[object, ...]) -> None:
     """Call a LAPACK routine with all `arguments` but the last, INFO, and raise if that reports a failure."""
-    info = np.zeros(1, np.intc)
+    info = np.zeros(1, INTEGER)
     call(name, dtype, *arguments, info.ctypes)
     if info[0]:
         raise ConvergenceError(
@@ -41,24 +41,36 @@ def tridiagonalize(a: Array) -> tuple[Array, Array, Array]:
     return diagonal, below[:-1], tau
 
 
+def _lowest_by_bisection(diagonal: Array, below: Array, count: int) -> tuple[Array, Array]:
+    """The lowest eigenpairs of a tridiagonal matrix, by LAPACK's bisection and inverse iteration."""
+    # Bisection squares the entries, and unlike `stedc` does not scale them first. A power of two is exact.
+    _, exponent = np.frexp(max(abs(diagonal).max(), abs(below).max()))
+    try:
+        values, vectors = eigh_tridiagonal(
+            np.ldexp(diagonal, -exponent),
+            np.ldexp(below, -exponent),
+            select="i",
+            select_range=(0, count - 1),
+            check_finite=False,
+        )
+    except LinAlgError as error:
+        raise ConvergenceError(f"LAPACK failed on a matrix of order {len(diagonal)}: {error}") from None
+    return np.ldexp(values, exponent), vectors
+
+
 def tridiagonal_eigenpairs(diagonal: Array, below: Array, count: int) -> tuple[Array, Array]:
     """The lowest eigenpairs of a real symmetric tridiagonal matrix. Flops are counted without deflation."""
     n = len(diagonal)
     dtype = diagonal.dtype
     if count < SUBSET_FRACTION * n:
-        try:
-            return eigh_tridiagonal(
-                diagonal, below, select="i", select_range=(0, count - 1), check_finite=False
-            )
-        except LinAlgError as error:
-            raise ConvergenceError(f"LAPACK failed on a matrix of order {n}: {error}") from None
+        return _lowest_by_bisection(diagonal, below, count)
 
     # `stedc` overwrites both diagonals, so it gets copies. LAPACK documents the sizes of its workspaces.
     values = diagonal.copy()
     below = np.append(below, below.dtype.type(0))
     vectors = padded_zeros((n, n), dtype)
     work = np.empty(n * n + 4 * n + 1, dtype)
-    iwork = np.empty(5 * n + 3, np.intc)
+    iwork = np.empty(5 * n + 3, INTEGER)
     ldz = leading_dimension(vectors)
     arguments = (b"I", n, values, below, vectors, ldz, work, len(work), iwork.ctypes, len(iwork))
     _checked_call("stedc", dtype, n, arguments)

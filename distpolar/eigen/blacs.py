@@ -49,8 +49,10 @@ def _usual_names() -> Iterator[str]:
 
     for mpi_suffix, version in product(mpi_suffixes, ("", ".2.2", ".2.1", ".2")):
         yield f"libscalapack{mpi_suffix}.so{version}"
-    for threads, compiler in product(("_mp", ""), ("gnu", "cray", "intel", "aocc", "nvidia")):
-        yield f"libsci_{compiler}_mpi{threads}.so"
+    # The folder in which Cray's loader looks by default has only the names with a version.
+    compilers = ("gnu", "cray", "intel", "aocc", "nvidia")
+    for threads, compiler, version in product(("_mp", ""), compilers, ("", ".7", ".6", ".5")):
+        yield f"libsci_{compiler}_mpi{threads}.so{version}"
     # MKL's needs its BLACS and the layers of its BLAS. MKL 2026 has raised the version of its BLAS, but not
     # that of its ScaLAPACK.
     for cluster_version, blas_version in (("", ""), (".2", ".2"), (".2", ".3"), (".3", ".3")):

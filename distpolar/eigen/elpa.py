@@ -68,7 +68,7 @@ def _solve(m: DistMatrix, count: int, vectors: Array, stages: int | None, *, ske
         code = -int(team.max(abs(local_code)))
         if code != 0:
             text = elpa.elpa_strerr(code).decode(errors="replace")
-            raise ConvergenceError(f"ELPA failed on a matrix of order {n}: {text}")
+            raise ConvergenceError(f"it failed on a matrix of order {n} with {text}")
 
     def set_all(**settings: int) -> None:
         for name, value in settings.items():

@@ -4,87 +4,117 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distpolar.eigen import blacs, elpa, scalapack
+from distpolar.eigen import blacs, elpa
 from distpolar.eigen.builtin import lowest_eigenpairs
-from distpolar.eigen.libraries import LibraryMissingError, blas_slowdown, our_threads
+from distpolar.eigen.checked import checked_lowest, integer_overflow, solvers_of
+from distpolar.eigen.libraries import TITLES, LibraryMissingError, blas_slowdown
 from distpolar.eigen.results import Eigenpairs, SplitCounts
+from distpolar.errors import ConvergenceError
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.redistribute import converted, selected_rows, with_block_size
 from distpolar.matrix.symmetry import mirror_lower
 from distpolar.monitor import Monitor, Snapshot
 from distpolar.runtime.team import Team
 
-TITLES = {"elpa": "ELPA", "scalapack": "ScaLAPACK"}
-# A library's reduction works on one block column at a time, so wider blocks leave most ranks waiting.
-_LARGEST_LIBRARY_BLOCK = 32
 # The name under which checkpoints hold the finished pairs.
 _STAGE = "eigenpairs"
 
 
-def _for_library(m: DistMatrix) -> DistMatrix:
-    """m itself if its blocks suit the libraries and every rank has one; or else a copy.
-
-    The block size is a power of two, since ELPA's two-stage solver can give wrong vectors for others.
-    """
-    block_for_every_rank = m.shape[0] // max(m.grid.shape)
-    limit = min(m.block_size, _LARGEST_LIBRARY_BLOCK, block_for_every_rank)
-    exponent = limit.bit_length() - 1
-    return with_block_size(m, 1 << exponent)
-
-
 def _snapshot(pairs: Eigenpairs) -> Snapshot:
-    values = {"values": pairs.values, "split_counts": pairs.split_counts}
+    values = {
+        "values": pairs.values,
+        "split_counts": pairs.split_counts,
+        "engine": pairs.engine,
+        "failures": pairs.failures,
+    }
     return Snapshot(_STAGE, "the eigenpairs", {"vectors": pairs.vectors}, values)
 
 
-def _restored(snapshot: Snapshot, block_size: int) -> Eigenpairs:
-    values = np.array(snapshot.values["values"])
-    vectors = with_block_size(snapshot.matrices["vectors"], block_size)
-    return Eigenpairs(values, vectors, SplitCounts(*snapshot.values["split_counts"]))
+def _restored(snapshot: Snapshot, block_size: int, present_engine: str) -> Eigenpairs:
+    """Return the pairs of a snapshot. One from an earlier release does not name its engine."""
+    stored = snapshot.values
+    return Eigenpairs(
+        values=np.array(stored["values"], float),
+        vectors=with_block_size(snapshot.matrices["vectors"], block_size),
+        split_counts=SplitCounts(*stored["split_counts"]),
+        engine=stored.get("engine", present_engine),
+        failures=tuple(stored.get("failures", ())),
+    )
+
+
+def _as_hermitian(skew: DistMatrix) -> DistMatrix:
+    """Return −i times the real skew-symmetric matrix in a lower triangle."""
+    hermitian = converted(mirror_lower(skew, sign=-1), np.result_type(skew.dtype, 1j))
+    hermitian.local *= -1j
+    return hermitian
 
 
 class Engine(NamedTuple):
     """A Hermitian eigensolver, whose `name` is "builtin", "scalapack" or "elpa".
 
-    The builtin one gives blocks up to the order `cutoff` to LAPACK. `passed_over` says why "auto" took none
-    of the libraries that it would have preferred.
+    The builtin one gives blocks up to the order `cutoff` to LAPACK. It takes over from a library that fails,
+    unless `builtin_shortage` says what memory it lacks for that. `passed_over` says why the plan took none of
+    the libraries that it would have preferred.
     """
 
     name: str
     cutoff: int
     passed_over: tuple[str, ...] = ()
+    builtin_shortage: str | None = None
 
-    def _hermitian(self, m: DistMatrix, count: int, monitor: Monitor) -> Eigenpairs:
+    @property
+    def builtin(self) -> "Engine":
+        """The engine that takes over from this one."""
+        return Engine("builtin", self.cutoff)
+
+    def _by_builtin(self, m: DistMatrix, count: int, monitor: Monitor, *, skew: bool) -> Eigenpairs:
+        return lowest_eigenpairs(_as_hermitian(m) if skew else m, count, self.cutoff, monitor)
+
+    def _by_library(self, m: DistMatrix, count: int, monitor: Monitor, *, skew: bool) -> Eigenpairs:
+        """Try each solver of the library, and then the builtin one."""
+        order = m.shape[0]
+        # The plan has ruled this out for the usual routes, but not for a last resort.
+        overflow = integer_overflow(self.name, order, m.grid.shape)
+        failures = [f"{TITLES[self.name]}: {overflow}"] if overflow else []
+        solvers = [] if overflow else solvers_of(self.name, order, count, skew=skew)
+
+        def noted(pairs: Eigenpairs, engine: str, title: str) -> Eigenpairs:
+            reasons = tuple(f"{failure}; {title} did the work" for failure in failures)
+            return pairs._replace(engine=engine, failures=reasons)
+
+        kind = "skew-symmetric matrix" if skew else "matrix"
+        for solver in solvers:
+            monitor.show(f"{TITLES[self.name]} on a {kind} of order {order}")
+            try:
+                return noted(checked_lowest(solver, m, count, skew=skew), self.name, solver.title)
+            except ConvergenceError as error:
+                failures.append(f"{solver.title}: {error}")
+            monitor.show(f"abandoned {failures[-1]}")
+
+        if self.builtin_shortage:
+            raise ConvergenceError(f"{failures[-1]}. For the builtin engine, {self.builtin_shortage}")
+        return noted(self._by_builtin(m, count, monitor, skew=skew), "builtin", "the builtin engine")
+
+    def _solved(self, m: DistMatrix, count: int, monitor: Monitor, *, skew: bool) -> Eigenpairs:
+        """The lowest eigenpairs of m, or of −i m if it is real and `skew`."""
         if self.name == "builtin":
-            return lowest_eigenpairs(m, count, self.cutoff, monitor)
-        monitor.show(f"{TITLES[self.name]} on a matrix of order {m.shape[0]}")
-        if self.name == "scalapack":
-            values, vectors = scalapack.lowest(_for_library(m), count)
-        else:
-            with our_threads(m.grid):
-                values, vectors = elpa.lowest(_for_library(mirror_lower(m)), count)
-        return Eigenpairs(values, vectors)
+            return self._by_builtin(m, count, monitor, skew=skew)
+        has_skew_solver = self.name == "elpa" and elpa.solver_for(skew=True)
+        if skew and not has_skew_solver:
+            return self._by_library(_as_hermitian(m), count, monitor, skew=False)
+        return self._by_library(m, count, monitor, skew=skew)
 
-    def _skew(self, m: DistMatrix, count: int, monitor: Monitor) -> Eigenpairs:
+    def _lowest_positive(self, m: DistMatrix, count: int, monitor: Monitor) -> Eigenpairs:
         """The lowest positive eigenpairs of −i m, for a real skew-symmetric m.
 
         The eigenvalues are pairs ±λ with conjugate vectors. The solvers find the negative half.
         """
         half = m.shape[0] // 2
-        if self.name == "elpa" and elpa.solver_for(skew=True):
-            monitor.show(f"ELPA on a skew-symmetric matrix of order {m.shape[0]}")
-            with our_threads(m.grid):
-                skew = _for_library(mirror_lower(m, sign=-1))
-                values, vectors = elpa.lowest_of_skew(skew, half)
-            negative = Eigenpairs(values, vectors)
-        else:
-            hermitian = converted(mirror_lower(m, sign=-1), np.result_type(m.dtype, 1j))
-            hermitian.local *= -1j
-            negative = self._hermitian(hermitian, half, monitor)
+        negative = self._solved(m, half, monitor, skew=True)
         nearest_to_zero = np.arange(half - 1, half - 1 - count, -1)
         vectors = selected_rows(negative.vectors.T, nearest_to_zero).T
         np.conjugate(vectors.local, out=vectors.local)
-        return Eigenpairs(-negative.values[nearest_to_zero], vectors, negative.split_counts)
+        return negative._replace(values=-negative.values[nearest_to_zero], vectors=vectors)
 
     def lowest(self, m: DistMatrix, count: int, monitor: Monitor, *, skew: bool = False) -> Eigenpairs:
         """The lowest eigenpairs of the Hermitian matrix in the lower triangle of m. Overwrites m. Collective.
@@ -93,12 +123,17 @@ class Engine(NamedTuple):
         """
         block_size = m.block_size
         snapshot = monitor.checkpoints.load(_STAGE)
-        if snapshot is not None:
-            return _restored(snapshot, block_size)
-        solve = self._skew if skew else self._hermitian
-        values, vectors, counts = solve(m, count, monitor)
+        # An earlier release saved whatever a library returned.
+        if snapshot is not None and np.isfinite(np.array(snapshot.values["values"], float)).all():
+            return _restored(snapshot, block_size, self.name)
+        del snapshot
+        if skew:
+            pairs = self._lowest_positive(m, count, monitor)
+        else:
+            pairs = self._solved(m, count, monitor, skew=False)
         del m
-        pairs = Eigenpairs(values.astype(float), with_block_size(vectors, block_size), counts)
+        vectors = with_block_size(pairs.vectors, block_size)
+        pairs = pairs._replace(values=pairs.values.astype(float), vectors=vectors)
         monitor.checkpoints.after_stage(_snapshot(pairs))
         return pairs
 

@@ -5,10 +5,13 @@ A library built for another MPI would crash at its first call, so it is inspecte
 
 import ctypes
 import os
+import re
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
+from itertools import chain
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -20,12 +23,17 @@ from distpolar.runtime.cores import blas_threads
 from distpolar.runtime.grid import Grid
 from distpolar.runtime.mpi import load_mpi
 
+TITLES = {"elpa": "ELPA", "scalapack": "ScaLAPACK"}
+
 # On a product of this order, the reference BLAS takes about ten times as long as an optimized one.
 _TRIAL_ORDER = 256
 # A BLAS that takes more than this many times as long as ours counts as unoptimized.
 _LARGEST_SLOWDOWN = 4
 # The best of this many timings counts.
 _TRIALS = 4
+
+# The loader's message for a file that it does not find.
+_NOT_FOUND = re.compile(r"(.+?): cannot open shared object file")
 
 
 class LibraryMissingError(InputError):
@@ -113,13 +121,60 @@ def _opened_together(names: list[str]) -> list[ctypes.CDLL]:
     return [first, *later]
 
 
+def _folders_in(variable: str) -> list[Path]:
+    """The folders that an environment variable lists."""
+    return [Path(entry) for entry in os.environ.get(variable, "").split(":") if entry]
+
+
+def _module_folders() -> list[Path]:
+    """The folders in which a site's modules announce libraries. The loader searches only the first kind."""
+    folders = _folders_in("LD_LIBRARY_PATH") + _folders_in("CRAY_LD_LIBRARY_PATH")
+    # Spack's modules name only the prefix of a package.
+    for prefix in _folders_in("CMAKE_PREFIX_PATH"):
+        folders += [prefix / "lib", prefix / "lib64"]
+    return [folder.absolute() for folder in folders if os.access(folder, os.R_OK | os.X_OK)]
+
+
+def _in_module_folders(candidates: Sequence[str]) -> Iterator[str]:
+    """The paths of those candidates that lie in the folders of modules. Any version of a file will do."""
+    for folder in _module_folders():
+        for candidate in candidates:
+            names = candidate.split(":")
+            if len(names) > 1:
+                paths = [folder / name for name in names]
+                if all(path.exists() for path in paths):
+                    yield ":".join(map(str, paths))
+            elif candidate.endswith(".so"):
+                yield from map(str, sorted(folder.glob(f"{candidate}*")))
+
+
+def _opened_with_dependencies(name: str, tried: set[str]) -> ctypes.CDLL:
+    """Open a library, after any that it needs and that only the folders of modules hold.
+
+    `tried` collects the names that need no further search.
+    """
+    while True:
+        try:
+            return ctypes.CDLL(name)
+        except OSError as error:
+            not_found = _NOT_FOUND.match(str(error))
+            if not not_found or not_found[1] in tried:
+                raise
+            dependency = not_found[1]
+            paths = [folder / dependency for folder in _module_folders() if (folder / dependency).exists()]
+            if not paths:
+                raise
+        tried.add(dependency)
+        _opened_with_dependencies(str(paths[0]), tried)
+
+
 def _loaded(names: list[str], symbol: str, *, same_file: bool) -> ctypes.CDLL:
     """Load one library, or several that call each other without being linked to each other, as MKL's do.
 
     Raises `OSError` if they lack the `symbol`, or do not suit the MPI library in use.
     """
     if len(names) == 1:
-        library = ctypes.CDLL(names[0])
+        library = _opened_with_dependencies(names[0], tried={names[0]})
         parts = [library]
     else:
         parts = _opened_together(names)
@@ -141,16 +196,16 @@ def load_library(
 ) -> ctypes.CDLL:
     """Load what the environment `variable` names, or else the first of the `candidates` that suits.
 
-    Each is a file, or several that are separated by colons. It must define `symbol`. With `same_file`, an MPI
-    library with the same ABI does not suffice: Fortran's bindings work only with their own build.
+    Each is a file, or several that are separated by colons. They are looked for on the loader's path, and
+    then in the folders of modules. The library must define `symbol`. With `same_file`, an MPI library with
+    the same ABI does not suffice: Fortran's bindings work only with their own build.
     """
     # MPI's symbols have to be global before a library is opened.
     mpi_in_use()
     chosen = os.environ.get(variable, "").strip(":")
-    if chosen:
-        candidates = [chosen]
+    places = [chosen] if chosen else chain(candidates, _in_module_folders(candidates))
     reasons = []
-    for candidate in candidates:
+    for candidate in places:
         names = [name for name in candidate.split(":") if name]
         try:
             return _loaded(names, symbol, same_file=same_file)

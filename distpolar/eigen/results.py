@@ -15,8 +15,13 @@ class SplitCounts(NamedTuple):
 
 
 class Eigenpairs(NamedTuple):
-    """Ascending values in double precision, and orthonormal vectors."""
+    """Ascending values in double precision, and orthonormal vectors, from the `engine` of this name.
+
+    `failures` says what became of each solver that was tried before.
+    """
 
     values: Array
     vectors: DistMatrix
     split_counts: SplitCounts = SplitCounts()
+    engine: str = "builtin"
+    failures: tuple[str, ...] = ()

@@ -21,9 +21,7 @@ def _call(blacs: Blacs, m: DistMatrix, name: str, *arguments: object) -> None:
     blacs.call(_PREFIXES[m.dtype.name] + name, *arguments, info)
     code = int(m.grid.everyone.max(abs(info)))
     if code != 0:
-        raise ConvergenceError(
-            f"ScaLAPACK's {name} failed on a matrix of order {m.shape[0]}, with the code {code}"
-        )
+        raise ConvergenceError(f"its {name} failed on a matrix of order {m.shape[0]}, with the code {code}")
 
 
 def _tridiagonalize(blacs: Blacs, m: DistMatrix) -> Array:
@@ -40,6 +38,17 @@ def _tridiagonalize(blacs: Blacs, m: DistMatrix) -> Array:
     return gather_rows(local_tau, m.columns, None, "F")[:, 0]
 
 
+def stedc_workspace(n: int, local_rows: int, local_columns: int, block_size: int) -> int:
+    """The entries of the workspace of `stedc`, which is the largest array that ScaLAPACK is given.
+
+    The sort at the end of `stedc` may need more than its workspace query returns. So its two local matrices
+    get one more block in each direction.
+    """
+    vector_entries = 6 * n
+    matrix_entries = (local_rows + block_size) * (local_columns + block_size)
+    return vector_entries + 2 * matrix_entries
+
+
 def _tridiagonal_eigenpairs(blacs: Blacs, m: DistMatrix) -> tuple[Array, DistMatrix]:
     """All eigenpairs of the tridiagonal matrix in m, by ScaLAPACK's divide-and-conquer."""
     n = m.shape[0]
@@ -47,13 +56,12 @@ def _tridiagonal_eigenpairs(blacs: Blacs, m: DistMatrix) -> tuple[Array, DistMat
     values = diagonal(m).real.copy()
     below = np.zeros(n, values.dtype)
     below[:-1] = diagonal(m[1:, :]).real
+    # `stedc` need not come to an end on NaN.
+    if not (np.isfinite(values).all() and np.isfinite(below).all()):
+        raise ConvergenceError("its tridiagonal form holds NaN or infinity")
     z = set_diagonal(workspace(m.zeros_like(values.dtype)), 1)
 
-    # The sort at the end of `stedc` may need more than the workspace query of `stedc` returns. So its two
-    # local matrices get one more block in each direction.
-    vector_entries = 6 * n
-    matrix_entries = (z.rows.count + m.block_size) * (z.columns.count + m.block_size)
-    work = np.empty(vector_entries + 2 * matrix_entries, z.dtype)
+    work = np.empty(stedc_workspace(n, z.rows.count, z.columns.count, m.block_size), z.dtype)
     process_columns = m.grid.shape[1]
     integer_work = np.empty(7 * n + 8 * process_columns + 2, np.intc)
     _call(blacs, z, "stedc", b"I", n, values, below, z, work, len(work), integer_work, len(integer_work))

@@ -28,7 +28,7 @@ SPECTRA = {
 def checked(grid, m, count, cutoff):
     """Solve with wrong entries above the diagonal, compare with NumPy, and return the split counts."""
     stored = np.tril(m) + np.triu(np.full_like(m, 7), 1)
-    values, vectors, split_counts = lowest_eigenpairs(
+    values, vectors, split_counts, *_ = lowest_eigenpairs(
         DistMatrix.from_numpy(stored, grid, 4), count, cutoff, Monitor()
     )
     q, expected, limit = vectors.to_numpy(), np.linalg.eigvalsh(m), 100 * eps(m.dtype)
@@ -170,6 +170,6 @@ def test_ranks_that_round_a_sum_differently_still_share_their_reflectors(grid, d
         return array
 
     with mock.patch.object(Team, "sum_in_place", rounded_otherwise):
-        values, vectors, _ = lowest_eigenpairs(DistMatrix.from_numpy(a, grid, 4), 50, 8, Monitor())
+        values, vectors, *_ = lowest_eigenpairs(DistMatrix.from_numpy(a, grid, 4), 50, 8, Monitor())
     q = vectors.to_numpy()
     assert abs(q * values @ q.conj().T - a).max() < 1e-12

@@ -151,6 +151,47 @@ def test_a_library_may_come_before_one_whose_symbols_it_binds_at_once(tmp_path):
     assert run_python(["-c", code]).stdout == "7\n"
 
 
+def compile_library(path, source, *flags):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    command = ["cc", "-shared", "-fPIC", f"-Wl,-soname,{path.name}", "-xc", "-", "-o", path, *flags]
+    subprocess.run(command, input=source.encode(), check=True)
+
+
+@pytest.mark.skipif(not shutil.which("cc"), reason="this needs a C compiler")
+@pytest.mark.parametrize(
+    ("variable", "file", "ranks"),
+    [
+        ("CRAY_LD_LIBRARY_PATH", "libsci_gnu_mpi_mp.so.6", 1),
+        ("CRAY_LD_LIBRARY_PATH", "libsci_cray_mpi.so.12", 3),
+        ("LD_LIBRARY_PATH", "libsci_gnu_mpi.so.6", 1),
+        ("CMAKE_PREFIX_PATH", "lib/libsci_gnu_mpi.so", 1),
+        ("CMAKE_PREFIX_PATH", "lib64/libsci_gnu_mpi.so.6.0", 3),
+    ],
+)
+@pytest.mark.slow(keep=["mp.so.6"])
+def test_a_library_is_found_where_a_module_announces_it(variable, file, ranks, tmp_path):
+    """The library needs another from the same folder. Only LibSci's names are tried, as it is absent."""
+    path = tmp_path / file
+    serial = path.with_name("libserial.so.6")
+    compile_library(serial, "int answer() { return 7; }")
+    source = """
+int answer();
+int Cblacs_gridmap() { return answer(); }
+long numroc_() { return 1; }
+void PMPI_Init() {}
+"""
+    compile_library(path, source, f"-L{path.parent}", f"-l:{serial.name}")
+    code = """
+from distpolar.eigen import blacs, libraries
+names = [name for name in blacs._usual_names() if name.startswith("libsci")]
+blacs._usual_names = lambda: names
+libraries._mpi_mismatch = lambda *_, **__: None
+print(blacs.library().Cblacs_gridmap())
+"""
+    job = run_python(["-c", code], ranks=ranks, env={variable: f"{tmp_path / 'absent'}::{tmp_path}"})
+    assert job.stdout.count("7") == ranks, job.stderr
+
+
 @pytest.mark.parametrize(("folder", "is_slow"), [("blas", True), ("openblas-pthread", False)])
 def test_only_the_reference_blas_is_found_slow(folder, is_slow):
     if not (paths := glob.glob(f"/usr/lib/*/{folder}/libblas.so.3")):

@@ -107,6 +107,8 @@ class ExcitationAttempt(Attempt):
         Why an earlier run, from whose checkpoint this one resumes, gave up the attempts before.
     saves_in_one_file
         Whether the engine saves its progress in the attempt's own checkpoint, and not beside it.
+    replaces_library
+        Whether it repeats a route on the builtin engine, in case a library has spoilt its result.
     """
 
     engine: Engine
@@ -117,6 +119,7 @@ class ExcitationAttempt(Attempt):
     shortage: str | None = None
     abandoned: tuple[str, ...] = ()
     saves_in_one_file: bool = False
+    replaces_library: bool = False
 
 
 class Resumption(NamedTuple):
@@ -194,7 +197,7 @@ def _courses_in(plan: ExcitationPlan, request: Request, dtype: np.dtype) -> Cour
 def _attempts_of_round(
     plan: ExcitationPlan, courses: Courses, current: Round, routes: list[str], count: int
 ) -> list[ExcitationAttempt]:
-    """Return an attempt for each route, and for any last resort."""
+    """Return an attempt for each route, for any last resort, and for a route's repeat without a library."""
     request = courses.request
     in_precision = replace(plan, load=courses.workload)
     may_go_to_double = current.zero_modes is ZeroModeRule.UNTESTED and plan.has_room_for_double()
@@ -203,12 +206,13 @@ def _attempts_of_round(
         # Where a better route follows, the route "cholesky" must not lose digits by squaring.
         is_optional = request.solver == "auto" and not is_last_resort
         is_dense = route != "lobpcg"
+        builtin_shortage = in_precision.shortage(courses.on_builtin().case(route, count).copies)
         return ExcitationAttempt(
             route,
             current.dtype,
             current.zero_modes,
             is_last_resort,
-            engine=plan.engine,
+            engine=plan.engine._replace(builtin_shortage=builtin_shortage),
             tolerance=request.tolerance,
             widest_ratio=widest_ratio(epsilon(current.dtype)) if is_optional else None,
             largest_error=_COARSE_ERROR if is_dense and may_go_to_double else None,
@@ -227,6 +231,12 @@ def _attempts_of_round(
         gives_way = has_fallback and plan.request.solver == "auto"
         limits = _search_limits(in_precision, courses, count, gives_way)
         attempts[0] = replace(attempts[0], search_limits=limits)
+
+    # An engine checks a library's pairs, but only the certificate shows whether they are the lowest.
+    final = attempts[len(routes) - 1]
+    uses_library = final.route != "lobpcg" and final.engine.name != "builtin"
+    if uses_library and not may_go_to_double and not final.engine.builtin_shortage:
+        attempts.append(replace(final, engine=final.engine.builtin, shortage=None, replaces_library=True))
     return attempts
 
 

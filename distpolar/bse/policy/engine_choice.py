@@ -1,14 +1,16 @@
 """Which engine solves the Hermitian eigenproblems of a job. The functions are collective."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from distpolar.bse.policy.request import Request
+from distpolar.eigen.checked import integer_overflow
 from distpolar.eigen.cutoff import SMALL_ORDER, cutoff_within
-from distpolar.eigen.engines import TITLES, Engine, require_library
-from distpolar.eigen.libraries import LibraryMissingError
+from distpolar.eigen.engines import Engine, require_library
+from distpolar.eigen.libraries import TITLES, LibraryMissingError
 from distpolar.planning import memory
 from distpolar.planning.plan import Plan
 
@@ -44,19 +46,24 @@ def choose_engine(
     dtype: np.dtype,
     *,
     cores: int,
+    overflow: Callable[[str], str | None],
     skew: bool = False,
     has_room: Callable[[Engine], bool] = lambda engine: True,
 ) -> Engine:
     """Choose the engine for a matrix of this order. Raises `InputError` if a named library is missing.
 
     LAPACK on one rank gets so many `cores`. `skew` says that ELPA could take a shorter route, and `has_room`
-    whether the job fits the memory with an engine.
+    whether the job fits the memory with an engine. `overflow` says why a library's integers are too short for
+    the job, if they are. That library is passed over, even if it was named.
     """
     resources = plan.resources
     cutoff = _lapack_cutoff(plan, request, dtype, cores)
     if request.eigensolver in TITLES:
         if resources.team:
             require_library(request.eigensolver, resources.team)
+        reason = overflow(request.eigensolver)
+        if reason:
+            return Engine("builtin", cutoff, (reason,))
         # Both libraries need a row and a column on every rank.
         if order < max(2, *resources.grid_shape):
             return Engine("builtin", cutoff)
@@ -64,6 +71,10 @@ def choose_engine(
 
     passed_over: list[str] = []
     for name in _preferred_libraries(request, resources.ranks, order, cutoff, skew):
+        reason = overflow(name)
+        if reason:
+            passed_over.append(reason)
+            continue
         if not resources.team:
             passed_over.append(f"{TITLES[name]} is looked for only under the job's own launcher")
             continue
@@ -97,7 +108,12 @@ def choose_projection_engines(
     plan: Plan, request: Request, largest_order: int, dtype: np.dtype
 ) -> ProjectionEngines:
     """Choose the engines for all orders up to the largest. A library is loaded only if one needs it."""
-    for_largest = choose_engine(plan, request, largest_order, dtype, cores=1)
+
+    def engine_up_to(order: int) -> Engine:
+        overflow = partial(integer_overflow, order=order, grid_shape=plan.resources.grid_shape)
+        return choose_engine(plan, request, order, dtype, cores=1, overflow=overflow)
+
+    for_largest = engine_up_to(largest_order)
     if largest_order <= for_largest.cutoff:
         return ProjectionEngines(for_largest, for_largest)
-    return ProjectionEngines(choose_engine(plan, request, for_largest.cutoff, dtype, cores=1), for_largest)
+    return ProjectionEngines(engine_up_to(for_largest.cutoff), for_largest)

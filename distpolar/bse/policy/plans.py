@@ -1,6 +1,7 @@
 """The plans of `bse` and `spectrum`, from the input's header: the engine, and each course's costs."""
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -9,7 +10,10 @@ from distpolar.bse.policy.request import Request
 from distpolar.bse.policy.route_choice import last_resort_after, routes_for, usual_lobpcg_flops, widest_ratio
 from distpolar.bse.policy.sizes import size_of
 from distpolar.choices import ITERATIVE
+from distpolar.eigen.checked import integer_overflow
 from distpolar.eigen.engines import Engine
+from distpolar.eigen.libraries import TITLES
+from distpolar.errors import InputError
 from distpolar.iteration.variants import block_structure
 from distpolar.kernels.arrays import Array, double_of, epsilon
 from distpolar.planning import memory
@@ -44,6 +48,10 @@ class Courses:
 
     def in_precision(self, dtype: np.dtype) -> "Courses":
         return replace(self, workload=self.workload._replace(dtype=dtype))
+
+    def on_builtin(self) -> "Courses":
+        """Return the courses on the engine that takes over from a library."""
+        return replace(self, engine=self.engine.builtin)
 
     def routes(self, count: int) -> list[str]:
         """Return the routes for about `count` excitations, in the order in which they are tried."""
@@ -187,22 +195,40 @@ def _expected_count(request: Request, n: int) -> int:
     return max(1, int(_SHARE_BELOW * n))
 
 
+def _overflow(
+    workload: Workload, resources: Resources, request: Request, count: int, name: str
+) -> str | None:
+    """Say why the integers of a library are too short for the routes that it would take, if they are."""
+    routes = routes_for(request, workload.shape[0], count, workload.dtype, name)
+    order = max(memory.reduced_order(workload, route) for route in routes)
+    return integer_overflow(name, order, resources.grid_shape)
+
+
 def _engine_of(workload: Workload, resources: Resources, request: Request, count: int) -> Engine:
     """Choose the engine for the reduced matrix of a dense route."""
     n = workload.shape[0]
     sizes = Plan(workload, resources, ())
+    overflow = partial(_overflow, workload, resources, request, count)
 
     def has_room(engine: Engine) -> bool:
         return sizes.has_room(Courses(workload, resources, request, engine).required_copies(count))
 
     routes_on_elpa = routes_for(request, n, count, workload.dtype, "elpa")
+    # LOBPCG can use a named library for its small matrices, and nearly never needs a dense route after it.
+    if request.eigensolver in TITLES and routes_on_elpa[0] != "lobpcg":
+        reason = overflow(request.eigensolver)
+        if reason:
+            raise InputError(f"{reason}, or another eigensolver")
+
     skew = workload.dtype.kind == "c" and "cholesky" in routes_on_elpa
     cores = resources.lapack_cores
-    return choose_engine(sizes, request, n, workload.dtype, cores=cores, skew=skew, has_room=has_room)
+    return choose_engine(
+        sizes, request, n, workload.dtype, cores=cores, skew=skew, has_room=has_room, overflow=overflow
+    )
 
 
 def plan_excitations(workload: Workload, resources: Resources, request: Request) -> ExcitationPlan:
-    """Plan an excitation solve. Raises `InputError` if a library that was named is missing. Collective."""
+    """Plan an excitation solve. Raises `InputError` if a named library cannot be used. Collective."""
     count = _expected_count(request, workload.shape[0])
     engine = _engine_of(workload, resources, request, count)
     courses = Courses(workload, resources, request, engine)
@@ -213,8 +239,16 @@ def plan_excitations(workload: Workload, resources: Resources, request: Request)
     if in_double:
         cases.append(in_double)
 
+    is_dense = cases[0].solver not in ITERATIVE
+    if is_dense and engine.name != "builtin":
+        on_builtin = courses.on_builtin().case(
+            courses.routes(count)[0], count, f"{TITLES[engine.name]} fails"
+        )
+        cases.append(on_builtin._replace(is_required=False))
+
     # A plan for another job cannot look for the libraries, so it also shows the course with the best one.
-    if not resources.team and engine.passed_over and cases[0].solver not in ITERATIVE:
+    suits_elpa = is_dense and not _overflow(workload, resources, request, count, "elpa")
+    if not resources.team and engine.passed_over and suits_elpa:
         on_elpa = replace(courses, engine=engine._replace(name="elpa")).cases(count)[0]
         cases.append(on_elpa._replace(condition="ELPA can be loaded", is_required=False))
 

@@ -16,7 +16,8 @@ from distpolar.bse.solvers.outcome import Facts, Outcome, Pairs
 from distpolar.bse.solvers.watch import Watch
 from distpolar.bse.stability import require_stability
 from distpolar.bse.verification.checks import probed_errors
-from distpolar.errors import NotDefiniteError
+from distpolar.eigen.libraries import TITLES
+from distpolar.errors import NotDefiniteError, VerificationError
 from distpolar.excitonic.dense_pencil import DensePencil
 from distpolar.iteration.solve import solve
 from distpolar.iteration.variants import first_variant
@@ -31,6 +32,10 @@ from distpolar.monitor import Snapshot
 # From the eigenvalues and eigenvectors of M, and the other matrices of the reduction by name, to the energies
 # and eigenvectors of H.
 BackTransform = Callable[..., tuple[Array, Blocks]]
+
+
+class SuspectLibraryError(VerificationError):
+    """The excitations have failed their checks, and the eigenpairs of M came from a library."""
 
 
 class Reduction(NamedTuple):
@@ -65,20 +70,31 @@ def _solve_reduction(
     watch.enter("eigenpairs")
     monitor = watch.monitor
     if not attempt.saves_in_one_file:
-        monitor = monitor.part("eigenpairs", f"{attempt.route}, {eigenproblem.count}")
+        key = f"{attempt.route}, {eigenproblem.count}"
+        if attempt.replaces_library:
+            # The library's pairs are stored under the plain key.
+            key += ", builtin"
+        monitor = monitor.part("eigenpairs", key)
     matrices = reduction.matrices
     count = computed_pairs(eigenproblem.count, eigenproblem.n)
-    values, q, split_counts = attempt.engine.lowest(matrices.pop("m"), count, monitor, skew=skew)
-    facts = replace(reduction.facts, eigensolver=attempt.engine.name, **split_counts._asdict())
+    of_m = attempt.engine.lowest(matrices.pop("m"), count, monitor, skew=skew)
+    engine = of_m.engine
+    abandoned = (*reduction.facts.abandoned, *of_m.failures)
+    facts = replace(reduction.facts, eigensolver=engine, abandoned=abandoned, **of_m.split_counts._asdict())
 
     watch.enter("vectors and checks")
-    energies, v = back_transform(values, q, **matrices)
-    del q
+    energies, v = back_transform(of_m.values, of_m.vectors, **matrices)
+    del of_m
     matrices.clear()
     v = each_block(v, lambda block: with_block_size(block, eigenproblem.h.first.block_size))
     if eigenproblem.request.uncoupled:
         v = (v[0],)
-    return certified_pairs(eigenproblem, watch, facts, energies, v)
+    try:
+        return certified_pairs(eigenproblem, watch, facts, energies, v)
+    except VerificationError as error:
+        if engine == "builtin":
+            raise
+        raise SuspectLibraryError(f"with the eigenpairs from {TITLES[engine]}, {error}") from None
 
 
 def _reduce_by_sign(eigenproblem: Eigenproblem, watch: Watch) -> Reduction:

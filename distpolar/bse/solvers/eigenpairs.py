@@ -14,7 +14,7 @@ from distpolar.bse.solvers.changed_problems import (
     with_modes_moved,
     with_modes_put_back,
 )
-from distpolar.bse.solvers.dense import by_cholesky, by_hermitian, by_sign
+from distpolar.bse.solvers.dense import SuspectLibraryError, by_cholesky, by_hermitian, by_sign
 from distpolar.bse.solvers.eigenproblem import Eigenproblem
 from distpolar.bse.solvers.finished import save_outcome, stored_outcome
 from distpolar.bse.solvers.lowest import by_lobpcg
@@ -66,6 +66,15 @@ def _ended_in_error(failures: Sequence[Failure]) -> bool:
     return bool(failures) and not isinstance(failures[-1].error, _NearZeroError)
 
 
+def _suspects_library(attempt: ExcitationAttempt, failures: Sequence[Failure]) -> bool:
+    """Tell whether a library may be why the attempt's route has failed in its round."""
+    return any(
+        isinstance(error, SuspectLibraryError)
+        and (failed.route, failed.round) == (attempt.route, attempt.round)
+        for failed, error in failures
+    )
+
+
 class _Solve:
     """One solve for the pairs of H, with what its attempts find out. The methods are collective."""
 
@@ -105,6 +114,8 @@ class _Solve:
         Whether the second or the third round follows the first depends on the zero modes. So they are sought
         here, when the first attempt of the second round comes up.
         """
+        if attempt.replaces_library and not _suspects_library(attempt, failures):
+            return False
         previous = failures[-1] if failures else None
         if previous and previous.attempt.round == attempt.round:
             return not isinstance(previous.error, _ENDS_THE_ROUND)

@@ -82,5 +82,6 @@ def by_lobpcg(eigenproblem: Eigenproblem, attempt: ExcitationAttempt, watch: Wat
     wanted = slice(search.lobpcg.count)
     energies = search.lobpcg.energies[wanted]
     v = pencil.to_blocks(search.lobpcg.vectors[:, wanted], eigenproblem.dtype)
-    pairs, facts = checked_pairs(eigenproblem, watch, Facts("lobpcg", products=search.products), energies, v)
+    facts = Facts("lobpcg", abandoned=search.library_failures, products=search.products)
+    pairs, facts = checked_pairs(eigenproblem, watch, facts, energies, v)
     return Outcome(replace(pairs, certificate=certificate), facts)

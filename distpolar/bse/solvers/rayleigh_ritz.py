@@ -51,9 +51,9 @@ def _on_the_grid(
     reduced.local *= -1
 
     # Its eigenvectors q give c = L⁻ᴴq = (qᴴL⁻¹)ᴴ.
-    values, vectors, _ = eigensolver(reduced, count)
-    coefficients = adjoint(solve_right(adjoint(vectors), factor, lower=True))
-    return values, coefficients
+    pairs = eigensolver(reduced, count)
+    coefficients = adjoint(solve_right(adjoint(pairs.vectors), factor, lower=True))
+    return pairs.values, coefficients
 
 
 def ritz_pairs(

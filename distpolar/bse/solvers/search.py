@@ -68,6 +68,8 @@ class Search:
         self._earlier_products = 0
         # The block is as wide as for this count at least, because of a wide level.
         self._reach = 0
+        # After any of these, the builtin engine solves all dense eigenproblems of the search.
+        self.library_failures: tuple[str, ...] = ()
         self.lobpcg = self._started(target.count, self._resume())
 
     @property
@@ -77,7 +79,11 @@ class Search:
 
     def _solve_hermitian(self, m: DistMatrix, count: int) -> Eigenpairs:
         engine = self._limits.engines[m.dtype].for_order(m.shape[0])
-        return engine.lowest(m, count, Monitor())
+        if self.library_failures:
+            engine = engine.builtin
+        pairs = engine.lowest(m, count, Monitor())
+        self.library_failures += pairs.failures
+        return pairs
 
     def _started(self, count: int, earlier_vectors: Array | None) -> Lobpcg:
         """Start LOBPCG, and show it the earlier vectors and as many of the guess as it tracks."""

@@ -5,7 +5,7 @@ from distpolar.bse.verification.bounds import PROOFS, Certificate
 from distpolar.choices import ITERATIVE
 from distpolar.cli.summary import accuracy_rows, step_rows
 from distpolar.eigen.cutoff import seconds_saved_by_elpa
-from distpolar.eigen.engines import TITLES
+from distpolar.eigen.libraries import TITLES
 from distpolar.excitonic.transitions import Basis
 from distpolar.units import format_energy
 from distpolar.wording import plural

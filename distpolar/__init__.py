@@ -18,8 +18,8 @@ from distpolar.version import __version__
 
 if TYPE_CHECKING:
     from distpolar import bse, gallery
+    from distpolar.decompositions import polar, sign
     from distpolar.io.interface import load, save
-    from distpolar.iteration.interface import polar, sign
     from distpolar.linalg.graph_basis.general import graph_basis
     from distpolar.linalg.graph_basis.lagrangian import lagrangian_graph_basis
     from distpolar.linalg.ldl.factorization import ldl
@@ -39,9 +39,9 @@ _MODULES = {
     "lagrangian_graph_basis": "linalg.graph_basis.lagrangian",
     "ldl": "linalg.ldl.factorization",
     "load": "io.interface",
-    "polar": "iteration.interface",
+    "polar": "decompositions",
     "save": "io.interface",
-    "sign": "iteration.interface",
+    "sign": "decompositions",
     "signature": "matrix.signature",
 }
 

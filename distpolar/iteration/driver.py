@@ -16,6 +16,7 @@ from distpolar.iteration.kinds import KINDS
 from distpolar.iteration.problem import Problem
 from distpolar.iteration.report import Step
 from distpolar.iteration.state import State
+from distpolar.iteration.verdicts import marked
 from distpolar.iteration.weights import bound_has_converged
 from distpolar.matrix.paired import Matrix
 from distpolar.monitor import Checkpoints
@@ -124,7 +125,9 @@ def iterate(
         if state.extra_steps > USUAL_EXTRA_STEPS:
             known_to_exist |= scheme.check_existence()
         if len(state.steps) >= limit:
-            raise ConvergenceError(f"no convergence within the limit of {plural(limit, 'iteration')}")
+            error = ConvergenceError(f"no convergence within the limit of {plural(limit, 'iteration')}")
+            # Only an iteration that has stalled may be faster in a higher precision.
+            raise marked(error, may_be_due_to_rounding=state.extra_steps > USUAL_EXTRA_STEPS)
         if state.steps and not known_to_exist and state.extra_steps > _max_extra_steps(problem, state):
             raise ConvergenceError(
                 f"no convergence after {len(state.steps)} iterations: ‖X^⋆X − I‖ is still "

@@ -1,248 +1,176 @@
-"""The public functions `polar` and `sign`."""
+"""The solves that Python and the command line ask for: of a matrix, and of blocks A and B.
 
-from __future__ import annotations
+Each kind is a class that solves its problem in either precision, and checks rounded factors. `attempts`
+decides which of that is done.
+"""
 
 import math
 import zlib
 from dataclasses import replace
-from functools import partial
-from typing import Any
 
 from numpy.typing import ArrayLike
 
-from distpolar.choices import SIDES
 from distpolar.errors import VerificationError
+from distpolar.iteration.attempts import Supervision, first_success
 from distpolar.iteration.balancing import prepare_balanced, similar
 from distpolar.iteration.driver import Progress
 from distpolar.iteration.options import Options
-from distpolar.iteration.preparation import prepare_problem, prepare_sign_problem, require_square
-from distpolar.iteration.reductions.decomposition import Setting, reduce_and_solve
-from distpolar.iteration.reductions.stacks import PolarResult, for_each_matrix
+from distpolar.iteration.preparation import prepare_block_problem, prepare_problem, prepare_sign_problem
+from distpolar.iteration.reductions.decomposition import Setting, checked_forms, reduce_and_solve
 from distpolar.iteration.report import costs
 from distpolar.iteration.solve import Solution, solve
-from distpolar.kernels.arrays import Array
-from distpolar.matrix.arguments import MatrixLike, distributed, shape_of
+from distpolar.iteration.verdicts import marked
+from distpolar.iteration.verification.recheck import Recheck, recheck_factors, recheck_sign
+from distpolar.kernels.arrays import Array, double_of
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import largest_magnitude
-from distpolar.matrix.paired import dense
+from distpolar.matrix.paired import Paired, dense
+from distpolar.matrix.redistribute import converted
+from distpolar.matrix.signature import signature
 from distpolar.monitor import ITERATION, Checkpoints, Tagged
 from distpolar.runtime.counters import Meter
 
 
-def solve_polar(
-    a: MatrixLike,
-    setting: Setting,
-    options: Options,
-    progress: Progress | None = None,
-    checkpoints: Checkpoints | None = None,
-) -> Solution:
-    """Compute `polar` of one matrix, for Python and the command line."""
-    meter = Meter()
-    matrix = distributed(a)
-
-    def solve_with_signatures(x: DistMatrix, row_signs: Array, column_signs: Array) -> Solution:
-        problem = prepare_problem(x, row_signs, column_signs)
-        return solve(problem, options, meter, progress, checkpoints)
-
-    with matrix.grid.threads():
-        solution = reduce_and_solve(matrix, setting, solve_with_signatures)
-    # The costs are read again, so that they include the way back from the reductions.
-    report = replace(solution.report, **costs(matrix.grid.everyone, meter))
-    return solution._replace(report=report)
+def _in_precision(a: DistMatrix, *, widened: bool) -> DistMatrix:
+    return converted(a, double_of(a.dtype)) if widened else a
 
 
-def solve_sign(
-    a: MatrixLike,
-    sigma: ArrayLike | None,
-    options: Options,
-    progress: Progress | None = None,
-    checkpoints: Checkpoints | None = None,
-    *,
-    symmetrize: bool = False,
-) -> Solution:
-    """Compute `sign` of one matrix, for Python and the command line."""
-    meter = Meter()
-    matrix = distributed(a)
-    with matrix.grid.threads():
-        problem = prepare_sign_problem(matrix, sigma, any_deviation=symmetrize)
-        if checkpoints is not None and checkpoints.stored_stage() == ITERATION:
+class _Polar:
+    """The polar decomposition of one matrix."""
+
+    def __init__(self, a: DistMatrix, setting: Setting, options: Options) -> None:
+        self._a = a
+        self._forms = checked_forms(a, setting)
+        self._options = options
+        self.grid = a.grid
+        self.dtype = self._forms.common_dtype(a)
+
+    def solve(
+        self, meter: Meter, progress: Progress | None, checkpoints: Checkpoints, *, widened: bool
+    ) -> Solution:
+        def solve_with_signatures(x: DistMatrix, row_signs: Array, column_signs: Array) -> Solution:
+            problem = prepare_problem(x, row_signs, column_signs)
+            return solve(problem, self._options, meter, progress, checkpoints)
+
+        a = _in_precision(self._a, widened=widened)
+        solution = reduce_and_solve(a, self._forms, solve_with_signatures)
+        # The costs are read again, so that they include the way back from the reductions.
+        report = replace(solution.report, **costs(self.grid.everyone, meter))
+        return solution._replace(report=report)
+
+    def recheck(self, w: DistMatrix, s: DistMatrix | None) -> Recheck:
+        assert s is not None
+        forms = self._forms
+        return recheck_factors(
+            [converted(self._a, self.dtype), w, s],
+            (forms.row_signs, forms.column_signs),
+            forms.product_matrices,
+            forms.side,
+            forms.form,
+            self.dtype,
+            accept_any=self._options.verify == "none",
+        )
+
+
+class _Sign:
+    """The sign function of one matrix."""
+
+    def __init__(self, a: DistMatrix, sigma: ArrayLike | None, options: Options, symmetrize: bool) -> None:
+        self._a = a
+        self._sigma = sigma
+        self._options = options
+        self._symmetrize = symmetrize
+        self.grid = a.grid
+        self.dtype = a.dtype
+
+    def _symmetry_is_claimed(self) -> bool:
+        """Whether the caller claims a symmetry. Collective.
+
+        The first attempt judges the deviation from it, so all later work averages it without a word.
+        """
+        return self.grid.everyone.any(self._sigma is not None or self._symmetrize)
+
+    def solve(
+        self, meter: Meter, progress: Progress | None, checkpoints: Checkpoints, *, widened: bool
+    ) -> Solution:
+        options = self._options
+        a = _in_precision(self._a, widened=widened)
+        any_deviation = self._symmetry_is_claimed() if widened else self._symmetrize
+        problem = prepare_sign_problem(a, self._sigma, any_deviation)
+        if checkpoints.stored_stage() == ITERATION:
             # The stored iterate is of the matrix as it is, so it goes on without balancing.
             return solve(problem, options, meter, progress, checkpoints)
-        problem, exponents = prepare_balanced(matrix, problem)
+        problem, exponents = prepare_balanced(a, problem)
         if exponents is None:
             return solve(problem, options, meter, progress, checkpoints)
 
-        if checkpoints is not None:
-            checkpoints = Tagged(checkpoints, f"balanced by {zlib.crc32(exponents.tobytes())}")
+        checkpoints = Tagged(checkpoints, f"balanced by {zlib.crc32(exponents.tobytes())}")
         balanced = solve(problem, options, meter, progress, checkpoints)
         # sign A = D sign(D⁻¹AD) D⁻¹
         w = similar(dense(balanced.w), -exponents)
         if not math.isfinite(largest_magnitude(w)):
-            raise VerificationError(f"the entries of the sign function are too large for {w.dtype}")
+            overflow = VerificationError(f"the entries of the sign function are too large for {w.dtype}")
+            raise marked(overflow, may_be_due_to_rounding=False)
         return Solution(w, None, replace(balanced.report, balanced=True))
 
+    def recheck(self, w: DistMatrix, s: DistMatrix | None) -> Recheck:
+        any_deviation = self._symmetry_is_claimed()
+        accept_any = self._options.verify == "none"
+        return recheck_sign(self._a, w, self._sigma, any_deviation, self.dtype, accept_any=accept_any)
 
-def polar(
-    a: MatrixLike,
-    sigma: ArrayLike | None = None,
-    method: str = "auto",
-    *,
-    column_signature: ArrayLike | None = None,
-    inner_product: MatrixLike | None = None,
-    column_inner_product: MatrixLike | None = None,
-    verify: str = "probe",
-    bounds: tuple[float, float] | None = None,
-    max_iterations: int = 100,
-    tau: float | None = None,
-    pivoting: str = "tournament",
-    progress: Progress | None = None,
-    refine: bool = False,
-    side: str = "right",
-    form: str = "sesquilinear",
-) -> PolarResult:
-    """Compute the generalized polar decomposition a = WS.
 
-    A signature Σ is a diagonal matrix of ±1. W keeps that inner product, WᴴΣₘW = Σₙ, and S = ΣₙSᴴΣₙ has its
-    eigenvalues in the right half-plane. For Σ = I this is the usual polar decomposition.
+class _OfBlocks:
+    """The polar decomposition or the sign function of H, from its blocks."""
 
-    Parameters
-    ----------
-    a : array_like or DistMatrix
-        An m × n matrix, or a stack of them. Arrays give arrays. A `DistMatrix` gives `DistMatrix` results,
-        and every rank of its grid must make the call. If a is wide, WΣₙWᴴ = Σₘ.
-    sigma : array_like, optional
-        The diagonal of Σₘ. The default is the identity.
-    method : str
-        The kind of step. "auto" takes the cheapest that keeps full accuracy. The others are for comparisons:
-        "graph", "lagrangian", "ldliqr2", "hyperbolic-qr", "ldl", "lu", "qr", "cholesky", "zolotarev",
-        "newton-suboptimal" and "newton-determinantal".
-    column_signature : array_like, optional
-        The diagonal of Σₙ. It defaults to `sigma` if a is square, and else to the identity.
-    inner_product, column_inner_product : array_like or DistMatrix, optional
-        M and N in place of the signatures, for WᴴMW = N. Mᴴ = αM and Nᴴ = αN must hold with one α. They cost
-        an LDLᴴ factorization each, and about ten n³ flops more.
-    verify : {"probe", "full", "none"}
-        "probe" checks the residuals with random vectors, and the eigenvalues of S with up to 2n³/3 flops.
-        "full" forms the residuals and proves that those eigenvalues are on the right, for 5 to 30 n³. "none"
-        reports the estimates, but accepts any result.
-    bounds : tuple of float, optional
-        A lower and an upper bound on the moduli of the eigenvalues of S. They replace the estimates and the
-        test for singularity. Wrong ones cost iterations or accuracy.
-    max_iterations : int
-        The most steps to take.
-    tau : float, optional
-        The bound on the entries of graph bases, 2 by default. A smaller one costs more swaps.
-    pivoting : {"tournament", "partial"}
-        "partial" picks pivots column by column, which sends far more messages.
-    progress : callable, optional
-        Called on every rank with each finished step.
-    refine : bool
-        If a = ΣaᴴΣ, correct W to the level of rounding, for about 80 n³ flops. A correction that does not
-        help is dropped.
-    side : {"right", "left"}
-        "left" gives a = SW. As in SciPy, it may be the second argument.
-    form : {"sesquilinear", "bilinear"}
-        "bilinear" puts transposes in place of conjugate transposes, for symmetric or skew-symmetric M and N.
-        A complex problem is then solved as a real one of twice the order.
+    def __init__(self, h: Paired, options: Options, *, sign_only: bool, definite_only: bool) -> None:
+        self._h = h
+        self._options = options
+        self._sign_only = sign_only
+        self._definite_only = definite_only
+        self.grid = h.first.grid
+        self.dtype = h.first.dtype
 
-    Returns
-    -------
-    PolarResult
-        It unpacks as (w, s). Its `report` has the `residual`, the `iterations` and each rank's costs.
+    def solve(
+        self, meter: Meter, progress: Progress | None, checkpoints: Checkpoints, *, widened: bool
+    ) -> Solution:
+        a = _in_precision(self._h.first, widened=widened)
+        b = _in_precision(self._h.second, widened=widened)
+        problem = prepare_block_problem(a, b, sign_only=self._sign_only)
+        return solve(problem, self._options, meter, progress, checkpoints, definite_only=self._definite_only)
 
-    Raises
-    ------
-    InputError
-        If the input or an option is not valid.
-    NoResultError
-        If no result exists, or none could be verified.
+    def recheck(self, w: DistMatrix, s: DistMatrix | None) -> Recheck:
+        n = self._h.first.shape[0]
+        whole = self._h.assembled()
+        signs = signature(n, n)
+        if s is None:
+            return _Sign(whole, signs, self._options, symmetrize=False).recheck(w, s)
+        return _Polar(whole, Setting(signs), self._options).recheck(w, s)
 
-    References
-    ----------
-    P. Benner, Y. Nakatsukasa and C. Penke, Stable and efficient computation of generalized polar
-    decompositions, doi:10.1137/21M1411986.
 
-    Examples
-    --------
-    >>> import numpy as np
-    >>> import distpolar
-    >>> a, sigma = np.array([[5.0, 6.0], [3.0, 10.0]]), [1, -1]
-    >>> w, s = distpolar.polar(a, sigma)
-    >>> w.round(6)
-    array([[1.25, 0.75],
-           [0.75, 1.25]])
-    >>> np.allclose(w @ s, a), np.allclose(w.T * sigma @ w, np.diag(sigma))
-    (True, True)
+def solve_polar(a: DistMatrix, setting: Setting, options: Options, supervision: Supervision) -> Solution:
+    """Compute `polar` of a matrix that `distributed` has returned. Collective."""
+    meter = Meter()
+    with a.grid.threads():
+        return first_success(_Polar(a, setting, options), supervision, meter)
+
+
+def solve_sign(
+    a: DistMatrix, sigma: ArrayLike | None, options: Options, supervision: Supervision, *, symmetrize: bool
+) -> Solution:
+    """Compute `sign` of a matrix that `distributed` has returned. Collective."""
+    meter = Meter()
+    with a.grid.threads():
+        return first_success(_Sign(a, sigma, options, symmetrize), supervision, meter)
+
+
+def solve_blocks(
+    h: Paired, options: Options, supervision: Supervision, *, sign_only: bool, definite_only: bool = False
+) -> Solution:
+    """Compute `polar` or `sign` of an H whose blocks are exactly structured. Collective.
+
+    With `definite_only`, an indefinite ΣH raises `NotDefiniteError`.
     """
-    if isinstance(sigma, str) and sigma in SIDES:
-        side = sigma
-        sigma = None
-    options = Options(method, verify, bounds, max_iterations, tau, pivoting, bool(refine))
-    setting = Setting(sigma, column_signature, inner_product, column_inner_product, side, form)
-    solve_matrix = partial(solve_polar, setting=setting, options=options, progress=progress)
-    return for_each_matrix(a, options, side, solve_matrix)
-
-
-def sign(
-    a: MatrixLike,
-    sigma: ArrayLike | None = None,
-    method: str = "auto",
-    *,
-    verify: str = "probe",
-    bounds: tuple[float, float] | None = None,
-    max_iterations: int = 100,
-    tau: float | None = None,
-    pivoting: str = "tournament",
-    progress: Progress | None = None,
-    refine: bool = False,
-    symmetrize: bool = False,
-    return_report: bool = False,
-) -> Any:
-    """Compute the sign function of a square matrix without imaginary eigenvalues.
-
-    It has the eigenvectors of a. An eigenvalue becomes 1 if its real part is positive, and else −1.
-
-    Parameters
-    ----------
-    a : array_like or DistMatrix
-        The matrix, or a stack of them. A badly scaled one without symmetry is balanced first.
-    sigma : array_like, optional
-        The diagonal of a signature Σ with a = ΣaᴴΣ. The sign function is then the W of `polar`, and several
-        times cheaper. Small deviations from that symmetry are averaged, with a warning.
-    method, verify, bounds, max_iterations, tau, pivoting, progress, refine
-        As for `polar`.
-    symmetrize : bool
-        Average any deviation from a = ΣaᴴΣ, without a warning.
-    return_report : bool
-        Return the pair (W, report).
-
-    Returns
-    -------
-    ndarray or DistMatrix
-        The sign function, of the same kind as a.
-
-    Raises
-    ------
-    InputError
-        If the input or an option is not valid.
-    NoResultError
-        If no result exists, or none could be verified.
-
-    Examples
-    --------
-    >>> import distpolar
-    >>> distpolar.sign([[3.0, 2.0], [0.0, -1.0]]).round(6) + 0
-    array([[ 1.,  1.],
-           [ 0., -1.]])
-    """
-    options = Options(method, verify, bounds, max_iterations, tau, pivoting, bool(refine))
-    shape = shape_of(a)
-    if len(shape) >= 2:
-        require_square(shape[-2], shape[-1])
-    solve_matrix = partial(
-        solve_sign, sigma=sigma, options=options, progress=progress, symmetrize=bool(symmetrize)
-    )
-    result = for_each_matrix(a, options, "right", solve_matrix)
-    if return_report:
-        return result.w, result.report
-    return result.w
+    meter = Meter()
+    decomposition = _OfBlocks(h, options, sign_only=sign_only, definite_only=definite_only)
+    with decomposition.grid.threads():
+        return first_success(decomposition, supervision, meter)

@@ -6,9 +6,10 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from distpolar.errors import InputError
+from distpolar.errors import InputError, NoDecompositionError
 from distpolar.iteration.bounds import require_matching_inertia
 from distpolar.iteration.problem import Problem
+from distpolar.iteration.verdicts import marked
 from distpolar.kernels.arrays import Array
 from distpolar.linalg.probes import matvec, probe_norms
 from distpolar.matrix.deviation import Allowance, largest_asymmetry
@@ -86,7 +87,10 @@ def prepare_problem(a: DistMatrix, row_signs: Array, column_signs: Array) -> Pro
         problem = replace(problem, pseudosymmetric=True)
     positive = int((row_signs > 0).sum())
     negative = int((row_signs < 0).sum())
-    require_matching_inertia(problem, positive, negative, "the signature")
+    try:
+        require_matching_inertia(problem, positive, negative, "the signature")
+    except NoDecompositionError as error:
+        raise marked(error, may_be_due_to_rounding=False) from None
     return problem
 
 

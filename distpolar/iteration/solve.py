@@ -22,6 +22,7 @@ from distpolar.iteration.schemes.general import General
 from distpolar.iteration.schemes.refinement import refined_sign
 from distpolar.iteration.state import State
 from distpolar.iteration.variants import Variant, structure_of, variants_of
+from distpolar.iteration.verdicts import marked
 from distpolar.iteration.verification.acceptance import accept
 from distpolar.matrix.elementwise import largest_magnitude
 from distpolar.matrix.paired import Matrix, Paired
@@ -48,7 +49,8 @@ def _undo_scaling(problem: Problem, s: Matrix) -> None:
     for block in blocks:
         block.local *= problem.scale
         if not math.isfinite(largest_magnitude(block)):
-            raise VerificationError(f"the entries of S are too large for {block.dtype}")
+            overflow = VerificationError(f"the entries of S are too large for {block.dtype}")
+            raise marked(overflow, may_be_due_to_rounding=False)
 
 
 def _verified_solution(
@@ -195,9 +197,10 @@ def solve(
             if indefinite and definite_only:
                 raise
             if indefinite and not has_started and not untried:
-                raise InputError(
+                refusal = InputError(
                     f"the method {options.method} needs a definite ΣA, but {error}; auto applies to any input"
-                ) from None
+                )
+                raise marked(refusal, may_be_due_to_rounding=True) from None
             if not untried or not _allows_next_variant(error, options.method, indefinite=indefinite):
                 raise
             if has_started:

@@ -9,7 +9,7 @@ from distpolar.errors import InputError
 from distpolar.iteration.variants import Variant
 from distpolar.matrix.axis import default_block_size
 from distpolar.planning.flops import Prediction
-from distpolar.planning.memory import BASE_BYTES, buffer_bytes, largest_local_bytes
+from distpolar.planning.memory import BASE_BYTES, buffer_bytes, largest_local_bytes, widening
 from distpolar.planning.workload import Workload
 from distpolar.runtime import memory
 from distpolar.runtime.grid import Grid
@@ -83,15 +83,32 @@ class Case(NamedTuple):
     flops: tuple[Prediction, ...] = ()
 
 
+def case_in_double(workload: Workload, held_copies: float, copies_in_double: float) -> Case | None:
+    """Return the course of a solve that is repeated in double precision, or None for an input in double.
+
+    The `held_copies` of the input stay in memory beside the copies in double precision.
+    """
+    factor = widening(workload)
+    if factor == 1:
+        return None
+    return Case(
+        "single precision does not suffice", held_copies + factor * copies_in_double, is_required=False
+    )
+
+
 @dataclass(frozen=True)
 class Plan:
-    """The courses that a job may take on its resources, and the bytes that it will write."""
+    """The courses that a job may take on its resources, and the bytes that it will write.
+
+    `in_double` is that one of the cases which converts an input in single precision to double.
+    """
 
     load: Workload
     resources: Resources
     cases: tuple[Case, ...]
     result_bytes: int = 0
     checkpoint_bytes: int = 0
+    in_double: Case | None = None
 
     @property
     def block_size(self) -> int:
@@ -113,6 +130,10 @@ class Plan:
     def has_room(self, copies: float) -> bool:
         """Tell whether so many copies fit the free memory."""
         return self.array_bytes(copies) <= self.resources.budget.free_bytes
+
+    def has_room_for_double(self) -> bool:
+        """Tell whether the input is in single precision, and its solve could be repeated in double."""
+        return self.in_double is not None and self.has_room(self.in_double.copies)
 
     def fits(self, copies: float) -> bool:
         """Tell whether the memory check would let so many copies pass."""

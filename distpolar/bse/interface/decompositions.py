@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from distpolar.bse.interface.arguments import as_blocks
+from distpolar.iteration.attempts import Supervision
 from distpolar.iteration.driver import Progress
-from distpolar.iteration.interface import PolarResult
+from distpolar.iteration.interface import solve_blocks
 from distpolar.iteration.options import Options
-from distpolar.iteration.preparation import prepare_block_problem
-from distpolar.iteration.solve import solve as solve_problem
+from distpolar.iteration.reductions.stacks import PolarResult
 from distpolar.matrix.arguments import MatrixLike
-from distpolar.runtime.counters import Meter
+from distpolar.matrix.paired import Paired
+from distpolar.planning.decompositions import Wanted, present_shortage_in_double
 
 
 def _decomposed(
@@ -25,12 +27,14 @@ def _decomposed(
     *,
     sign_only: bool,
 ) -> PolarResult:
-    meter = Meter()
     block_a, block_b, deviation = as_blocks(a, b, triangle, symmetrize)
-    problem = prepare_block_problem(block_a, block_b, sign_only=sign_only)
-    problem = replace(problem, deviation=deviation)
-    solution = solve_problem(problem, options, meter, progress)
-    return PolarResult.of(solution, a)
+    shortage = partial(
+        present_shortage_in_double, block_a, Wanted(with_s=not sign_only), options, blocks=True
+    )
+    supervision = Supervision(shortage, progress)
+    solution = solve_blocks(Paired(block_a, block_b), options, supervision, sign_only=sign_only)
+    report = replace(solution.report, deviation=deviation)
+    return PolarResult.of(solution._replace(report=report), a)
 
 
 def polar(

@@ -20,7 +20,7 @@ from distpolar.planning import memory
 from distpolar.planning.decompositions import iteration_case
 from distpolar.planning.excitation_flops import certificate_flops, dense_flops, spectrum_flops
 from distpolar.planning.flops import Prediction
-from distpolar.planning.plan import Case, Plan, Resources
+from distpolar.planning.plan import Case, Plan, Resources, case_in_double
 from distpolar.planning.workload import ExcitationSize, Workload, matrix_kinds
 from distpolar.wording import plural
 
@@ -148,13 +148,7 @@ class Courses:
 
 @dataclass(frozen=True, kw_only=True)
 class BlocksPlan(Plan):
-    """A plan for blocks A and B. `in_double` is the course that converts single precision to double."""
-
-    in_double: Case | None = None
-
-    def has_room_for_double(self) -> bool:
-        """Tell whether the input is in single precision, and its solve could be repeated in double."""
-        return self.in_double is not None and self.has_room(self.in_double.copies)
+    """A plan for blocks A and B."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -167,15 +161,6 @@ class ExcitationPlan(BlocksPlan):
     @property
     def courses(self) -> Courses:
         return Courses(self.load, self.resources, self.request, self.engine)
-
-
-def _case_in_double(workload: Workload, copies_in_double: float) -> Case | None:
-    """Return the course of a solve that is repeated in double precision, or None for an input in double."""
-    widening = memory.widening(workload)
-    if widening == 1:
-        return None
-    copies = memory.BLOCKS + widening * copies_in_double
-    return Case("single precision does not suffice", copies, is_required=False)
 
 
 def _result_bytes(workload: Workload, request: Request) -> int:
@@ -235,7 +220,7 @@ def plan_excitations(workload: Workload, resources: Resources, request: Request)
     cases = courses.cases(count)
 
     copies_in_double = courses.in_precision(double_of(workload.dtype)).required_copies(count)
-    in_double = _case_in_double(workload, copies_in_double)
+    in_double = case_in_double(workload, memory.BLOCKS, copies_in_double)
     if in_double:
         cases.append(in_double)
 
@@ -275,7 +260,7 @@ def plan_spectrum(
         Case(_DEFINITE, copies, solver="Lanczos, at the default broadening", flops=(Prediction(flops),)),
         Case(_BY_FACTORIZATION, copies + memory.STABILITY_FACTORIZATION),
     ]
-    in_double = _case_in_double(workload, copies)
+    in_double = case_in_double(workload, memory.BLOCKS, copies)
     if in_double:
         cases.append(in_double)
     return BlocksPlan(workload, resources, tuple(cases), in_double=in_double)

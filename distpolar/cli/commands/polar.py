@@ -14,16 +14,16 @@ from distpolar.cli.summary import cost_rows, deviation_rows, iteration_rows
 from distpolar.errors import InputError, NotDefiniteError
 from distpolar.io.results.checksums import matrix_checksum, signs_checksum
 from distpolar.io.results.store import keeps_notes
-from distpolar.iteration.interface import solve_polar, solve_sign
-from distpolar.iteration.preparation import prepare_block_problem
+from distpolar.iteration.attempts import Supervision, resumes_in_double
+from distpolar.iteration.interface import solve_blocks, solve_polar, solve_sign
 from distpolar.iteration.reductions.decomposition import Setting
-from distpolar.iteration.solve import Solution, solve
+from distpolar.iteration.solve import Solution
+from distpolar.matrix.arguments import distributed
 from distpolar.matrix.distmatrix import DistMatrix
-from distpolar.matrix.paired import Matrix, dense
-from distpolar.planning.decompositions import plan_decomposition
+from distpolar.matrix.paired import Matrix, Paired, dense
+from distpolar.planning.decompositions import Wanted, plan_decomposition, shortage_in_double
 from distpolar.planning.plan import Plan
 from distpolar.planning.workload import Workload
-from distpolar.runtime.counters import Meter
 
 
 def run(job: Job) -> None:
@@ -49,12 +49,15 @@ def run(job: Job) -> None:
     if not solver_run.begin(loaded, _fingerprint(job, signs, products)):
         return
 
+    if plan.in_double is not None and resumes_in_double(solver_run.checkpoints):
+        plan.require(plan.in_double.copies, "the checkpoint is of a repeat in double precision, so ")
+    supervision = Supervision(lambda _: shortage_in_double(plan), solver_run.progress, solver_run.monitor)
     job.console.activity("estimating the bounds, and iterating")
     with solver_run.tracing():
         if workload.blocks:
-            w, s, report = _solve_blocks(job, solver_run, loaded.matrices, plan)
+            w, s, report = _solve_blocks(job, supervision, loaded.matrices, plan)
         else:
-            w, s, report = _solve_matrix(job, solver_run, loaded.matrices[0], signs, products)
+            w, s, report = _solve_matrix(job, supervision, loaded.matrices[0], signs, products)
     loaded.matrices.clear()
 
     signature = signs.text
@@ -100,10 +103,13 @@ def _plan(job: Job, workload: Workload, signs: Signatures, *, has_inner_product:
     known_signs = None
     if not has_inner_product and (arguments.input or arguments.signature or arguments.column_signature):
         known_signs = (signs.rows, signs.columns)
-    options = options_of(arguments)
-    return plan_decomposition(
-        workload, job.resources(), job.spec, options, with_s=_wants_s(job), signs=known_signs
+    wanted = Wanted(
+        with_s=_wants_s(job),
+        side=job.spec.side or "right",
+        form=job.spec.form or "sesquilinear",
+        has_inner_product=has_inner_product,
     )
+    return plan_decomposition(workload, job.resources(), wanted, options_of(arguments), signs=known_signs)
 
 
 def _require_memory(plan: Plan) -> None:
@@ -137,19 +143,17 @@ def _fingerprint(job: Job, signs: Signatures, products: list[DistMatrix]) -> dic
     }
 
 
-def _solve_blocks(job: Job, solver_run: SolverRun, blocks: list[DistMatrix], plan: Plan) -> Solution:
+def _solve_blocks(job: Job, supervision: Supervision, blocks: list[DistMatrix], plan: Plan) -> Solution:
     """Solve for H. If it turns out indefinite it has to be assembled, and that needs more memory."""
-    meter = Meter()
     a, b = blocks
-    problem = prepare_block_problem(a, b, sign_only=not _wants_s(job))
-    indefinite_copies = plan.cases[-1].copies
+    _, indefinite_case, *_ = plan.cases
+    indefinite_copies = indefinite_case.copies
     try:
-        return solve(
-            problem,
+        return solve_blocks(
+            Paired(a, b),
             options_of(job.arguments),
-            meter,
-            solver_run.progress,
-            solver_run.checkpoints,
+            supervision,
+            sign_only=not _wants_s(job),
             definite_only=not plan.fits(indefinite_copies),
         )
     except NotDefiniteError:
@@ -158,14 +162,13 @@ def _solve_blocks(job: Job, solver_run: SolverRun, blocks: list[DistMatrix], pla
 
 
 def _solve_matrix(
-    job: Job, solver_run: SolverRun, a: DistMatrix, signs: Signatures, products: list[DistMatrix]
+    job: Job, supervision: Supervision, a: DistMatrix, signs: Signatures, products: list[DistMatrix]
 ) -> Solution:
     arguments = job.arguments
     options = options_of(arguments)
-    progress = solver_run.progress
-    checkpoints = solver_run.checkpoints
+    a = distributed(a)
     if not _wants_s(job):
-        return solve_sign(a, signs.stated, options, progress, checkpoints, symmetrize=arguments.symmetrize)
+        return solve_sign(a, signs.stated, options, supervision, symmetrize=arguments.symmetrize)
     side = arguments.side or "right"
     form = arguments.form or "sesquilinear"
     if products:
@@ -175,7 +178,7 @@ def _solve_matrix(
         )
     else:
         setting = Setting(sigma=signs.rows, column_signature=signs.columns, side=side, form=form)
-    return solve_polar(a, setting, options, progress, checkpoints)
+    return solve_polar(a, setting, options, supervision)
 
 
 def _dense_factors(w: Matrix, s: Matrix | None) -> dict[str, DistMatrix]:

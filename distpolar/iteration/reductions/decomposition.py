@@ -62,12 +62,36 @@ def _inner_products(setting: Setting, a: DistMatrix) -> _InnerProducts | None:
     return _InnerProducts(m, n)
 
 
-def _common_dtype(a: DistMatrix, products: _InnerProducts | None) -> np.dtype:
-    """The dtype that holds the entries of a, M and N."""
-    if products is None:
-        return a.dtype
-    dtypes = [matrix.dtype for matrix in products if matrix is not None]
-    return np.result_type(a.dtype, *dtypes)
+class Forms(NamedTuple):
+    """A `Setting` whose signatures and inner products have been checked against a matrix."""
+
+    row_signs: Array
+    column_signs: Array
+    products: _InnerProducts | None
+    side: str
+    form: str
+
+    @property
+    def product_matrices(self) -> list[DistMatrix]:
+        """No matrix, or M, or M and N."""
+        if self.products is None:
+            return []
+        return [matrix for matrix in self.products if matrix is not None]
+
+    def common_dtype(self, a: DistMatrix) -> np.dtype:
+        """Return the dtype that holds the entries of a, M and N."""
+        return np.result_type(a.dtype, *(matrix.dtype for matrix in self.product_matrices))
+
+
+def checked_forms(a: DistMatrix, setting: Setting) -> Forms:
+    """Check the setting against a, and distribute any inner products as a is. Collective."""
+    team = a.grid.everyone
+    choices = (setting.side, setting.form)
+    if team.any(team.broadcast_object(choices) != choices):
+        raise InputError("the ranks disagree on the options")
+    products = _inner_products(setting, a)
+    row_signs, column_signs = checked_signs(a, setting.sigma, setting.column_signature)
+    return Forms(row_signs, column_signs, products, setting.side, setting.form)
 
 
 def _in_real_form(products: _InnerProducts) -> _InnerProducts:
@@ -92,20 +116,15 @@ def _solve_sesquilinear(
     return solve_in_inner_products(a, products.m, products.n, side, solve_any_shape)
 
 
-def reduce_and_solve(a: DistMatrix, setting: Setting, solve: Solver) -> Solution:
-    """Compute the decomposition of a that the `setting` asks for. Collective.
+def reduce_and_solve(a: DistMatrix, forms: Forms, solve: Solver) -> Solution:
+    """Compute the decomposition of a with respect to these `forms`. Collective.
 
     `solve` finds A = WS for a square or tall A and two signatures.
     """
-    team = a.grid.everyone
-    choices = (setting.side, setting.form)
-    if team.any(team.broadcast_object(choices) != choices):
-        raise InputError("the ranks disagree on the options")
-    products = _inner_products(setting, a)
-    row_signs, column_signs = checked_signs(a, setting.sigma, setting.column_signature)
-    dtype = _common_dtype(a, products)
-    if setting.form != "bilinear" or dtype.kind != "c":
-        return _solve_sesquilinear(a, row_signs, column_signs, products, setting.side, solve)
+    row_signs, column_signs, products, side, form = forms
+    dtype = forms.common_dtype(a)
+    if form != "bilinear" or dtype.kind != "c":
+        return _solve_sesquilinear(a, row_signs, column_signs, products, side, solve)
 
     # A complex bilinear problem is solved as a real one of twice the order.
     if products is not None:
@@ -113,9 +132,7 @@ def reduce_and_solve(a: DistMatrix, setting: Setting, solve: Solver) -> Solution
     row_signs = real_form_signs(row_signs)
     column_signs = real_form_signs(column_signs)
     try:
-        w, s, report = _solve_sesquilinear(
-            real_form(a), row_signs, column_signs, products, setting.side, solve
-        )
+        w, s, report = _solve_sesquilinear(real_form(a), row_signs, column_signs, products, side, solve)
     except InputError as error:
         if "Hermitian" not in str(error):
             raise

@@ -14,12 +14,19 @@ from distpolar.iteration.verification.residuals import (
     require_within_tolerance,
     residual_tolerance,
 )
-from distpolar.kernels.arrays import epsilon
-from distpolar.linalg.ldl.congruence import Congruence, congruences, from_signature_bases, to_signature_bases
+from distpolar.kernels.arrays import double_of, epsilon
+from distpolar.linalg.ldl.congruence import (
+    Congruence,
+    congruences,
+    from_signature_bases,
+    hermitian_phase,
+    to_signature_bases,
+)
 from distpolar.linalg.probes import PROBES, matvec, random_vectors
 from distpolar.matrix.distmatrix import DistMatrix
+from distpolar.matrix.elementwise import combine
 from distpolar.matrix.paired import dense
-from distpolar.matrix.redistribute import converted
+from distpolar.matrix.redistribute import adjoint, converted
 
 
 def _loss_of_orthogonality(w: DistMatrix, m: DistMatrix, n: DistMatrix) -> float:
@@ -38,6 +45,14 @@ def _transformed_back(x: DistMatrix, left: Congruence, right: Congruence, dtype:
     return DistMatrix(x.grid, x.rows, x.columns, np.asfortranarray(x.local.real))
 
 
+def _widened(m: DistMatrix, phase: complex) -> DistMatrix:
+    """Return (M + conj(α) Mᴴ) / 2 in double precision, for an M with Mᴴ = αM to single. `phase` is √α."""
+    alpha = complex(phase) ** 2
+    wide = converted(m, double_of(m.dtype))
+    weight = alpha.conjugate() if m.dtype.kind == "c" else alpha.real
+    return combine(wide, 1 / 2, adjoint(wide), weight / 2)
+
+
 def solve_in_inner_products(
     a: DistMatrix, m: DistMatrix, n: DistMatrix | None, side: str, solve: Solver
 ) -> Solution:
@@ -45,6 +60,12 @@ def solve_in_inner_products(
 
     C_M and C_N are the congruences that reduce M and N to signatures. N defaults to M.
     """
+    if epsilon(a.dtype) < epsilon(m.dtype):
+        # The solve is being repeated in double precision.
+        phase = hermitian_phase(m)
+        m = _widened(m, phase)
+        if n is not None:
+            n = _widened(n, phase)
     row_congruence, column_congruence = congruences(a, m, n)
     if n is None:
         n = m

@@ -47,7 +47,8 @@ def solve_on_side(a: DistMatrix, row_signs: Array, column_signs: Array, side: st
         else:
             w, s, report = _with_left_factor(transposed, column_signs, row_signs, solve)
     except NoDecompositionError as error:
-        raise NoDecompositionError(f"{error} (said of the transposed matrix)") from None
+        error.args = (f"{error} (said of the transposed matrix)",)
+        raise
     del transposed
     assert s is not None
     w = redistributed(dense(w).T)

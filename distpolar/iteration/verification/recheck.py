@@ -1,11 +1,11 @@
-"""Checking in full the factors W and S that an earlier run has stored."""
+"""Checking in full the factors W and S that an earlier run has stored, or that have been rounded."""
 
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import DTypeLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from distpolar.errors import InputError, VerificationError
 from distpolar.iteration.balancing import prepare_balanced, similar
@@ -40,12 +40,19 @@ class Recheck(NamedTuple):
 
 
 def _checked(
-    problem: Problem, w: DistMatrix, eps: float, *, stored_residual: float = 0.0, magnification: float = 1.0
+    problem: Problem,
+    w: DistMatrix,
+    eps: float,
+    *,
+    accept_any: bool,
+    stored_residual: float = 0.0,
+    magnification: float = 1.0,
 ) -> Recheck:
     """Check w in full, with the S that it implies, or raise `VerificationError`.
 
     A stored S need not be self-adjoint, so its `stored_residual` alone would not do. `magnification` is the
-    product of the condition numbers of the congruences that led to the problem.
+    product of the condition numbers of the congruences that led to the problem. With `accept_any`, the
+    errors are only measured.
     """
     n = w.shape[1]
     implied_s = selfadjoint_factor(problem, w)
@@ -54,14 +61,21 @@ def _checked(
     errors = errors._replace(residual=float(np.maximum(stored_residual, errors.residual)))
     norm_w = polar_factor_norm(problem, w)
     tolerance = residual_tolerance(eps, n, norm_w * magnification**0.5)
-    require_within_tolerance(errors, tolerance, n, norm_w)
-    require_principal_branch(problem, w, implied_s, branch_slack(errors.residual, eps))
+    if not accept_any:
+        require_within_tolerance(errors, tolerance, n, norm_w)
+        require_principal_branch(problem, w, implied_s, branch_slack(errors.residual, eps))
     return Recheck(errors, tolerance, norm_w)
 
 
 @np.errstate(all="ignore")
 def recheck_sign(
-    a: DistMatrix, w: DistMatrix, sigma: Array | None, any_deviation: bool, stored_dtype: DTypeLike
+    a: DistMatrix,
+    w: DistMatrix,
+    sigma: ArrayLike | None,
+    any_deviation: bool,
+    stored_dtype: DTypeLike,
+    *,
+    accept_any: bool = False,
 ) -> Recheck:
     """Raise `VerificationError` unless w = sign a. The tolerance follows from `stored_dtype`."""
     try:
@@ -75,8 +89,8 @@ def recheck_sign(
     if exponents is not None:
         # Earlier releases did not balance, so their results pass only as they are.
         with suppress(VerificationError):
-            return _checked(balanced, similar(w.copy(), exponents), eps)
-    return _checked(problem, w, eps)
+            return _checked(balanced, similar(w.copy(), exponents), eps, accept_any=accept_any)
+    return _checked(problem, w, eps, accept_any=accept_any)
 
 
 def _residual_of_left_factor(
@@ -101,6 +115,8 @@ def recheck_factors(
     side: str,
     form: str,
     stored_dtype: DTypeLike,
+    *,
+    accept_any: bool = False,
 ) -> Recheck:
     """Raise `VerificationError` unless `factors` are a matrix A, and the W and S of its decomposition.
 
@@ -143,4 +159,11 @@ def recheck_factors(
     else:
         residual = product_residual(a, w, s)
     problem = prepare_problem(a, row_signs, column_signs)
-    return _checked(problem, w, epsilon(stored_dtype), stored_residual=residual, magnification=magnification)
+    return _checked(
+        problem,
+        w,
+        epsilon(stored_dtype),
+        accept_any=accept_any,
+        stored_residual=residual,
+        magnification=magnification,
+    )

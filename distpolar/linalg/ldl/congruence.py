@@ -56,7 +56,7 @@ def _estimated_phase(m: DistMatrix) -> complex:
     return m.grid.everyone.broadcast_object(complex(np.exp(0.5j * angle)))
 
 
-def _hermitian_phase(m: DistMatrix) -> complex:
+def hermitian_phase(m: DistMatrix) -> complex:
     """√α, where Mᴴ = αM. It makes √α M Hermitian."""
     for phase in (1, 1j):
         if _makes_hermitian(phase, m):
@@ -131,7 +131,7 @@ class Congruence:
 def congruences(a: DistMatrix, m: DistMatrix, n: DistMatrix | None) -> tuple[Congruence, Congruence]:
     """The congruences of M and N, the inner products of the rows and columns of a. N defaults to M."""
     require_inner_product_shapes(a, m, n)
-    phase = _hermitian_phase(m)
+    phase = hermitian_phase(m)
     if n is not None and not _makes_hermitian(phase, n):
         raise InputError(
             "the two inner products must be both Hermitian or both skew-Hermitian, or have Mᴴ = αM and "

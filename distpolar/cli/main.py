@@ -14,6 +14,7 @@ from typing import Any
 from distpolar.cli.arguments import HelpRequested, parse
 from distpolar.cli.console import Console, showing_log
 from distpolar.errors import DistpolarError, InputError
+from distpolar.runtime import ulimits
 from distpolar.runtime.launcher import current_launch, launcher_rank, open_launcher_pipe
 from distpolar.runtime.signals import StopRequest
 from distpolar.wording import on_command_line
@@ -62,6 +63,7 @@ class _Process:
 
     def run(self, argv: Sequence[str], stop: StopRequest) -> None:
         """Parse the command line, start MPI if it is needed, and run the command."""
+        ulimits.share_one_heap()
         try:
             arguments = parse(argv)
         except InputError as error:
@@ -80,7 +82,10 @@ class _Process:
 
     def _dispatch(self, parsed: Namespace | InputError, stop: StopRequest) -> None:
         """Run the command if all ranks have parsed the same arguments, and else raise on all. Collective."""
+        ulimits.load_blas_within_limits()
+
         from distpolar.cli.job import Job, input_spec
+        from distpolar.runtime.cores import map_blas_buffers
         from distpolar.runtime.grid import Grid
         from distpolar.runtime.scheduling import scheduled
 
@@ -102,6 +107,8 @@ class _Process:
         command = import_module(f"distpolar.cli.commands.{arguments.module}")
         schedule = scheduled(look_ahead=arguments.look_ahead, workers=arguments.workers)
         with grid.threads(), schedule, showing_log(self.console), ExitStack() as cleanup:
+            if arguments.workers:
+                map_blas_buffers(arguments.workers)
             # While the command runs, messages spell options as flags.
             token = on_command_line.set(True)
             cleanup.callback(on_command_line.reset, token)

@@ -22,6 +22,7 @@ from distpolar.kernels.blas import gemm
 from distpolar.runtime.cores import blas_threads
 from distpolar.runtime.grid import Grid
 from distpolar.runtime.mpi import load_mpi
+from distpolar.runtime.ulimits import loading_site_library
 
 TITLES = {"elpa": "ELPA", "scalapack": "ScaLAPACK"}
 
@@ -208,7 +209,8 @@ def load_library(
     for candidate in places:
         names = [name for name in candidate.split(":") if name]
         try:
-            return _loaded(names, symbol, same_file=same_file)
+            with loading_site_library(blas_threads()):
+                return _loaded(names, symbol, same_file=same_file)
         except OSError as error:
             # A file that is absent is worth a mention only if the user has named it.
             is_absent = str(error).startswith(f"{names[0]}: cannot open")

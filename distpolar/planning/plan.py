@@ -11,7 +11,7 @@ from distpolar.matrix.axis import default_block_size
 from distpolar.planning.flops import Prediction
 from distpolar.planning.memory import BASE_BYTES, buffer_bytes, largest_local_bytes, widening
 from distpolar.planning.workload import Workload
-from distpolar.runtime import memory
+from distpolar.runtime import memory, ulimits
 from distpolar.runtime.grid import Grid
 from distpolar.runtime.team import Team
 from distpolar.runtime.timeline import current_timeline
@@ -50,11 +50,17 @@ class Resources:
     def ranks(self) -> int:
         return math.prod(self.grid_shape)
 
+    def after_loading_libraries(self) -> "Resources":
+        """Return the resources without what libraries have taken from a `ulimit` meanwhile. Collective."""
+        if self.team is None or not self.team.any(ulimits.is_limited()):
+            return self
+        return replace(self, budget=memory.memory_budget(self.team))
+
     def for_another_job(self, grid_shape: tuple[int, int]) -> "Resources":
-        """Return the resources of a job on nodes like this one, with a rank for each core."""
+        """Return the resources of a job on nodes like this one, with a rank for each core and no `ulimit`."""
         ranks_on_node = min(math.prod(grid_shape), os.cpu_count() or 1)
-        free_on_node = self.budget.free_bytes * self.budget.ranks_on_node
-        budget = self.budget._replace(free_bytes=free_on_node / ranks_on_node, ranks_on_node=ranks_on_node)
+        free_on_node = (self.budget.free_bytes + self.budget.withheld_bytes) * self.budget.ranks_on_node
+        budget = memory.MemoryBudget(free_on_node / ranks_on_node, self.budget.held_bytes, ranks_on_node)
         return replace(self, grid_shape=grid_shape, budget=budget, lapack_cores=ranks_on_node, team=None)
 
     def block_size_for(self, workload: Workload) -> int:
@@ -149,7 +155,8 @@ class Plan:
         overhead = BASE_BYTES + self._buffer_bytes()
         room_for_matrices = self._bytes_of_a_rank() - overhead
         if room_for_matrices <= 0:
-            return f"{per_rank} per rank, which takes fewer ranks on each node"
+            remedy = "a higher ulimit" if self.resources.budget.withheld_bytes else "fewer ranks on each node"
+            return f"{per_rank} per rank, which takes {remedy}"
 
         matrices = copies * self.load.matrix_bytes
         total = format_bytes(matrices + self.resources.ranks * overhead)
@@ -167,8 +174,11 @@ class Plan:
         finer = replace(self.resources, block_size=max(1, self.block_size // 2))
         if replace(self, resources=finer).has_room(copies):
             advice = f"With a smaller --block-size, {finer.block_size}, it would fit. {advice}"
+        available = format_bytes(self._bytes_of_a_rank())
+        if self.resources.budget.withheld_bytes:
+            available += f" under its {ulimits.tightest_limit()}, beside what the libraries reserve"
         return (
-            f"the job needs about {self.needs(copies)}. A rank has {format_bytes(self._bytes_of_a_rank())}. "
+            f"the job needs about {self.needs(copies)}. A rank has {available}. "
             f"{advice}--no-memory-check tries anyway"
         )
 

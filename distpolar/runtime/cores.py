@@ -9,6 +9,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from distpolar.runtime import ulimits
 from distpolar.runtime.team import Team
 
 # The variables that each BLAS reads, beside OMP_NUM_THREADS.
@@ -87,15 +88,25 @@ def _user_chose_threads(library: Any) -> bool:
     return any(os.environ.get(name) for name in names)
 
 
+def map_blas_buffers(workers: int) -> None:
+    """Under a `ulimit`, map the buffers that the main thread and so many workers will need for BLAS."""
+    if not ulimits.is_limited():
+        return
+    for library in _blas_libraries().lib_controllers:
+        if library.internal_api == "openblas":
+            ulimits.map_buffers(library, callers=workers + 1)
+
+
 @contextmanager
 def limited_threads(cores: float) -> Iterator[None]:
     """Lower the thread count of each BLAS to `cores` within the context, unless the user has chosen it."""
-    threads = max(1, int(cores + _ROUNDING_MARGIN))
+    threads = max(1, int(min(cores + _ROUNDING_MARGIN, ulimits.most_threads())))
     with ExitStack() as stack:
         for library in _blas_libraries().lib_controllers:
             if threads < library.num_threads and not _user_chose_threads(library):
                 stack.callback(library.set_num_threads, library.num_threads)
                 library.set_num_threads(threads)
+        map_blas_buffers(blas_threads())
         yield
 
 
@@ -144,9 +155,10 @@ def cores_of_waiting_ranks(team: Team, cores: float) -> Iterator[None]:
     offers = [offer for offer in all_offers if offer.host == own.host]
     pooled_cores = own.cores.union(*(offer.cores for offer in offers))
     pooled_threads = sum(offer.threads for offer in offers)
-    threads = int(min(pooled_threads + _ROUNDING_MARGIN, len(pooled_cores)))
+    threads = int(min(pooled_threads + _ROUNDING_MARGIN, len(pooled_cores), ulimits.most_threads()))
     with ExitStack() as stack:
         if team.rank == 0 and threads > blas_threads():
+            map_blas_buffers(threads)
             if pooled_cores != own.cores:
                 stack.callback(_set_affinity, own.cores)
                 _set_affinity(pooled_cores)

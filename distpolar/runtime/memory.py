@@ -7,6 +7,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
+from distpolar.runtime import ulimits
+from distpolar.runtime.cores import blas_threads
 from distpolar.runtime.counters import KIBIBYTE
 from distpolar.runtime.team import Team
 
@@ -89,11 +91,15 @@ def _resident_bytes() -> int:
 
 
 class MemoryBudget(NamedTuple):
-    """A rank's share of its node's available memory, what it holds already, and the ranks on its node."""
+    """A rank's share of its node's available memory, what it holds already, and the ranks on its node.
+
+    `withheld_bytes` are a further part of its share, which a `ulimit` keeps it from using.
+    """
 
     free_bytes: float
     held_bytes: int
     ranks_on_node: int
+    withheld_bytes: float = 0
 
 
 def memory_budget(team: Team) -> MemoryBudget:
@@ -101,5 +107,9 @@ def memory_budget(team: Team) -> MemoryBudget:
     hosts = team.hosts()
     ranks_on_node = hosts.count(hosts[team.rank])
     share = max(0, available_bytes_on_node()) / ranks_on_node
-    budget = MemoryBudget(share, _resident_bytes(), ranks_on_node)
+    within_limits = ulimits.bytes_for_arrays(workers=blas_threads())
+    if within_limits < share:
+        budget = MemoryBudget(within_limits, _resident_bytes(), ranks_on_node, share - within_limits)
+    else:
+        budget = MemoryBudget(share, _resident_bytes(), ranks_on_node)
     return min(team.allgather(budget))

@@ -58,4 +58,4 @@ def test_all_ranks_get_the_smallest_memory_per_rank(grid):
         mock.patch("socket.gethostname", return_value=host),
         mock.patch.multiple(memory, available_bytes_on_node=lambda: available, _resident_bytes=lambda: 70),
     ):
-        assert memory.memory_budget(grid.everyone) == (500, 70, 2)
+        assert memory.memory_budget(grid.everyone) == (500, 70, 2, 0)

@@ -216,6 +216,7 @@ def plan_excitations(workload: Workload, resources: Resources, request: Request)
     """Plan an excitation solve. Raises `InputError` if a named library cannot be used. Collective."""
     count = _expected_count(request, workload.shape[0])
     engine = _engine_of(workload, resources, request, count)
+    resources = resources.after_loading_libraries()
     courses = Courses(workload, resources, request, engine)
     cases = courses.cases(count)
 

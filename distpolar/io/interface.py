@@ -16,10 +16,12 @@ from distpolar.io.results.streamed import WRITERS, write_streamed
 from distpolar.io.source import require_shape
 from distpolar.kernels.arrays import Array
 from distpolar.matrix.arguments import MatrixLike, checked_shape
+from distpolar.matrix.dask_arrays import warn_if_gathered
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.paired import Paired
 from distpolar.matrix.redistribute import contiguous, redistributed
 from distpolar.runtime.grid import Grid
+from distpolar.runtime.team import Team
 
 
 def load(
@@ -123,7 +125,7 @@ def save(path: PathLike, *matrix: MatrixLike, overwrite: bool = False, **named: 
     data_by_name = _all_named(matrix, named)
     team = _common_grid(data_by_name).everyone
     with team.agreement():
-        datasets = _as_datasets(data_by_name)
+        datasets = _as_datasets(data_by_name, team)
     target = Path(path)
     # Rank 0 writes a streamed format alone, into one file.
     is_streamed = target.suffix.lower() in WRITERS
@@ -156,10 +158,11 @@ def _common_grid(data_by_name: dict[str, MatrixLike]) -> Grid:
     return grids.pop() if grids else Grid.alone()
 
 
-def _as_datasets(data_by_name: dict[str, MatrixLike]) -> dict[str, DistMatrix | Array]:
+def _as_datasets(data_by_name: dict[str, MatrixLike], team: Team) -> dict[str, DistMatrix | Array]:
     """Return each item as a `DistMatrix`, or as an array of numbers or of text."""
     datasets: dict[str, DistMatrix | Array] = {}
     for name, data in data_by_name.items():
+        warn_if_gathered(data, team)
         dataset = data if isinstance(data, DistMatrix) else np.asarray(data)
         if dataset.dtype.kind not in "biufcU":
             raise InputError(f"{name} is neither an array of numbers nor a string")

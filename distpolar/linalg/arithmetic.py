@@ -10,6 +10,7 @@ from distpolar.kernels.arrays import Array
 from distpolar.linalg.probes import matvec
 from distpolar.linalg.product import multiply
 from distpolar.matrix import redistribute
+from distpolar.matrix.dask_arrays import warn_if_gathered
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import binary_scale, combine, divide, frobenius_norm, largest_magnitude
 
@@ -70,6 +71,7 @@ def conjugate(a: DistMatrix) -> DistMatrix:
 def product(a: DistMatrix, b: Any) -> DistMatrix | Array:
     """a b. For an array b, which every rank holds, the result is such an array too."""
     if not isinstance(b, DistMatrix):
+        warn_if_gathered(b, a.grid.everyone)
         b = np.asarray(b)
     shapes_fit = len(b.shape) in (1, 2) and a.shape[1] == b.shape[0]
     _require_compatible(a, b, "multiplied", shapes_fit=shapes_fit)

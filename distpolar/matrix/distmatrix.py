@@ -20,6 +20,7 @@ from distpolar.kernels.arrays import (
     padded_zeros,
 )
 from distpolar.matrix.axis import Axis, default_block_size, tile_edge
+from distpolar.matrix.dask_arrays import fill_from_chunks, require_dask_matrix, warn_if_gathered
 from distpolar.matrix.descriptor import describe, described_layout
 from distpolar.matrix.gather import gather_rows
 from distpolar.runtime.grid import Grid
@@ -159,6 +160,7 @@ class DistMatrix:
         5.0
         """
         with grid.everyone.agreement():
+            warn_if_gathered(array, grid.everyone)
             whole = as_matrix(array)
             matrix = cls.zeros((whole.shape[0], whole.shape[1]), grid, whole.dtype, block_size)
             own_entries = (matrix.row_indices, matrix.column_indices)
@@ -220,7 +222,8 @@ class DistMatrix:
         """Evaluate a dask array that every rank has built alike.
 
         Each rank computes, in its own process, only the chunks that overlap its local array, and keeps none
-        of them. A chunk is computed whole by every rank that it overlaps.
+        of them. A chunk is computed whole by every rank that it overlaps. The chunks of an array that was
+        persisted on a `distributed` cluster are fetched through its client.
 
         Parameters
         ----------
@@ -248,8 +251,6 @@ class DistMatrix:
         6.0
         """
         with grid.everyone.agreement():
-            from distpolar.matrix.dask_arrays import fill_from_chunks, require_dask_matrix
-
             require_dask_matrix(array)
             matrix = cls.zeros(array.shape, grid, array.dtype, block_size)
             with grid.threads():

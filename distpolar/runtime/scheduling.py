@@ -98,6 +98,15 @@ def recording() -> Iterator[list[TaskRecord]]:
         _recorders.pop()
 
 
+def _own_settings() -> dict[str, Any]:
+    """Return the arguments of dask's scheduler that it would otherwise take from the user's configuration.
+
+    A shared cache would pass for the results of another graph's tasks, whose keys are the same numbers. Tasks
+    must be handed over one at a time, and none may be run again, since they communicate and work in place.
+    """
+    return {"cache": {}, "chunksize": 1, "rerun_exceptions_locally": False}
+
+
 def _unknown_dask() -> DistpolarError:
     """The error for a release of dask that ignores `_Priorities`."""
     return DistpolarError(
@@ -242,7 +251,7 @@ def _run_on_threads(graph: dict[int, Any], groups: list[Group], workers: int, se
         """Run dask's loop, and then release the calling thread."""
         threads = workers + 1
         try:
-            get_async(submit, threads, graph, list(graph), callbacks=priorities.callbacks, chunksize=1)
+            get_async(submit, threads, graph, list(graph), callbacks=priorities.callbacks, **_own_settings())
         finally:
             overlap.cancel()
             transfers.put(None)
@@ -348,7 +357,7 @@ class Program:
     def _run_on_calling_thread(self) -> None:
         graph = self._dask_graph(timeline=None)
         priorities = _Priorities(self._groups, workers=0, seed=self._seed, overlap=None)
-        get_sync(graph, list(graph), callbacks=priorities.callbacks)
+        get_sync(graph, list(graph), callbacks=priorities.callbacks, **_own_settings())
 
     def _run_with_workers(self) -> None:
         groups = self._groups

@@ -11,6 +11,7 @@ from distpolar.iteration.report import Report
 from distpolar.iteration.solve import Solution
 from distpolar.kernels.arrays import Array, floating_dtype
 from distpolar.matrix.arguments import MatrixLike, like_input, shape_of
+from distpolar.matrix.dask_arrays import warn_if_gathered
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.paired import dense
 from distpolar.runtime.grid import Grid
@@ -93,6 +94,7 @@ def for_each_matrix(
     """Call `solve` for a, or for each matrix on the last two axes of an array."""
     shape = shape_of(a)
     if len(shape) > 2:
+        warn_if_gathered(a, Grid.alone().everyone)
         stack = np.asanyarray(a)
         results = [for_each_matrix(stack[index], options, side, solve) for index in np.ndindex(shape[:-2])]
         return _stacked(results, stack, side)

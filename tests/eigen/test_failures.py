@@ -88,7 +88,7 @@ def libraries_with(fault, only_in_stages=None):
         ("scalapack", "float32", "sign"),
     ],
 )
-@pytest.mark.slow(keep=["elpa-complex64", "float32-sign-NaN values"])
+@pytest.mark.slow(keep=["1x1-elpa-complex64", "float32-sign-NaN values"])
 def test_the_builtin_engine_takes_over(grid, name, dtype, solver, fault, reason):
     a, b = strongly_coupled(12, dtype)
     with libraries_with(fault):

@@ -77,7 +77,7 @@ def check_solves(grid, dtype, **engine_options):
 @pytest.mark.grids((1, 1), (3, 1))
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("way", CUTOFFS)
-@pytest.mark.slow(keep=["1x1-lapack-float32", "1x1-grid-complex128"])
+@pytest.mark.slow(keep=["1x1-lapack-float32"])
 def test_the_builtin_engine_at_any_scale(grid, way, dtype):
     check_engine(grid, Engine("builtin", CUTOFFS[way]), dtype)
     check_solves(grid, dtype, eigensolver="builtin", lapack_cutoff=CUTOFFS[way])

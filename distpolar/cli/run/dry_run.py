@@ -66,7 +66,7 @@ def print_plan(job: Job, plan: Plan) -> None:
 
     console = job.console
     console.quiet = False
-    console.say("Dry run: a model's prediction. No matrix was read, and nothing was written.")
+    console.say("Dry run: a model's prediction. No matrix was loaded, and nothing was written.")
     console.table(_job_rows(job, plan))
     for rows, conditions in conditions_by_rows.items():
         console.say("If " + ",\nor if ".join(conditions) + ":")

@@ -90,11 +90,11 @@ class _Process:
         from distpolar.runtime.scheduling import scheduled
 
         grid = Grid.alone() if self.world is None else Grid(self.world)
-        parsed_by_root = grid.everyone.broadcast_object(parsed)
+        parsed_by_root = grid.everyone.broadcast_object(repr(parsed))
         with grid.everyone.agreement():
             if isinstance(parsed, InputError):
                 raise parsed
-            if repr(parsed) != repr(parsed_by_root):
+            if repr(parsed) != parsed_by_root:
                 raise InputError(f"ranks 0 and {grid.rank} were given different command lines")
         arguments = parsed
 

@@ -210,7 +210,8 @@ class Team:
         if not highest_bid:
             return
         first_failed_rank = self.size - highest_bid
-        shared_failure = self.broadcast_object(_portable(failure), first_failed_rank)
+        portable = None if failure is None else _portable(failure)
+        shared_failure: Any = self.broadcast_object(portable, first_failed_rank)
         if failure is not None and self.rank == first_failed_rank:
             # The original has its traceback.
             raise failure
@@ -225,9 +226,16 @@ class Team:
         return self.broadcast_object(result)
 
 
-def _portable(error: Exception | None) -> Exception:
+def _portable(error: Exception) -> Exception:
     """A copy of `error` if it survives pickling, and otherwise a `DistpolarError` with its text."""
     try:
-        return pickle.loads(pickle.dumps(error))
+        # The copy leaves out the errors that led to this one. Where tblib is installed, dask has those
+        # pickled too, and they may hold anything.
+        recipe: Any = error.__reduce__()
+        constructor, arguments, *attributes = recipe
+        copy = constructor(*arguments)
+        for state in attributes:
+            copy.__setstate__(state)
+        return pickle.loads(pickle.dumps(copy))
     except Exception:
         return DistpolarError(f"{type(error).__name__}: {error}")

@@ -89,3 +89,15 @@ def test_a_root_may_read_what_it_is_broadcasting(grid):
     assert not team.any(not all(intact))
     blocks = distpolar.gallery.excitonic(256, grid=grid, block_size=64)[:2]
     assert distpolar.bse.polar(*blocks, method="cholesky").report.residual < 1e-14
+
+
+@pytest.mark.grids((1, 2))
+def test_an_error_keeps_its_type_on_all_ranks_whatever_caused_it(grid):
+    # With tblib, which dask installs into pickle where it finds it, an error is pickled with its cause.
+    pytest.importorskip("tblib.pickling_support").install()
+
+    def work():
+        raise distpolar.InputError("the text") from ValueError(lambda: None)
+
+    with pytest.raises(distpolar.InputError, match="the text"):
+        grid.everyone.on_root(work)

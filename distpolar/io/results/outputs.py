@@ -15,7 +15,7 @@ from distpolar.io.results.hdf5_layout import (
 )
 from distpolar.io.results.shared_file import write_parts
 from distpolar.io.results.staging import Stage, publish_all, require_replaceable, writing
-from distpolar.io.results.store import datasets_by_file, lay_out_file, result_paths
+from distpolar.io.results.store import datasets_by_file, lay_out_file, result_paths, warn_of_misleading_suffix
 from distpolar.io.source import cause_of
 from distpolar.io.tiles import gathered_tiles
 from distpolar.kernels.arrays import Array
@@ -52,6 +52,7 @@ def check_destination(
 
     `names` are those of the datasets, in order. `shared=False` is for files that rank 0 writes alone.
     """
+    names = list(names)
     paths = result_paths(path, names)
     with _cleanup(team) as stages:
 
@@ -65,6 +66,8 @@ def check_destination(
                     _require_usable(target, overwrite, input_files)
                     stage = stages.enter_context(Stage(target))
                     _require_space(stage, needed_bytes)
+            if names:
+                warn_of_misleading_suffix(path)
             return stage.file
 
         staged = team.on_root(probe)

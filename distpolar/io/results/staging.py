@@ -17,6 +17,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from distpolar.errors import DistpolarError, InputError
+from distpolar.io.codes.ownership import describe_foreign
 from distpolar.io.source import cause_of
 from distpolar.wording import option
 
@@ -42,9 +43,14 @@ def require_replaceable(path: Path, overwrite: bool) -> None:
     """Raise `InputError` unless the name is free, or is that of a regular file that may be overwritten."""
     if path.is_dir():
         raise InputError(f"{path}: it is a directory; name a file")
-    if path.exists() and not path.is_file():
+    if not path.exists():
+        return
+    if not path.is_file():
         raise InputError(f"{path}: it is not a regular file")
-    if path.exists() and not overwrite:
+    foreign = describe_foreign(path)
+    if foreign:
+        raise InputError(f"{path}: it is {foreign}, which is never replaced; name another file")
+    if not overwrite:
         raise InputError(f"{path}: it exists already; pass {option('overwrite', True)} to replace it")
 
 

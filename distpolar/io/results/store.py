@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from distpolar.errors import InputError, VerificationError
+from distpolar.errors import InputError, VerificationError, warn
 from distpolar.excitonic.transitions import BASIS_DATASETS, Basis
 from distpolar.io.formats.npy import header_for
 from distpolar.io.input_record import Input
@@ -28,6 +28,13 @@ _NPY_SUFFIX = ".npy"
 _HDF5_SUFFIXES = (".h5", ".hdf5")
 # These suffixes suggest other formats, so results are not written under them. Any other gives HDF5.
 _FOREIGN_SUFFIXES = (".npz", ".mat", ".mtx", ".csv", ".txt", ".json", ".gz")
+# These name other formats too. A result is written under them as HDF5, with a warning.
+_MISLEADING_SUFFIXES = (
+    *(".zarr", ".nc", ".nc4", ".cdf", ".netcdf", ".ulm", ".gpw", ".traj", ".fits", ".jld", ".jld2"),
+    *(".dat", ".tsv", ".mm", ".xls", ".xlsx", ".parquet", ".feather", ".pkl", ".pickle", ".pt"),
+    *(".xml", ".yaml", ".yml", ".toml", ".html", ".png", ".jpg", ".svg", ".pdf"),
+    *(".zip", ".tar", ".tgz", ".bz2", ".xz", ".zst"),
+)
 
 # What `bse` may write as .npy files: a reduction alone, or excitations. The first has the result's own name.
 _REDUCTION_DATASETS = ("reduced", "basis")
@@ -58,6 +65,12 @@ def keeps_notes(path: PathLike) -> bool:
 def has_result_suffix(path: PathLike) -> bool:
     """Return whether the name suggests a result, as opposed to a table or a plot."""
     return _suffix(path) in (_NPY_SUFFIX, *_HDF5_SUFFIXES)
+
+
+def warn_of_misleading_suffix(path: PathLike) -> None:
+    """Warn if a result of this name is HDF5, though its suffix names another format."""
+    if _suffix(path) in _MISLEADING_SUFFIXES:
+        warn(f"{path} is written as HDF5, though {_suffix(path)} names another format")
 
 
 def result_paths(path: PathLike, names: Iterable[str]) -> list[Path]:

@@ -17,6 +17,7 @@ from distpolar.kernels.arrays import Array
 from distpolar.linalg.probes import matvec
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.units import in_hartree
+from distpolar.wording import on_command_line
 
 LINE_SHAPES = ("lorentzian", "gaussian")
 # An oscillator strength is 2ω |t|², averaged over three directions.
@@ -34,6 +35,8 @@ _POINTS_PER_WIDTH = 5
 # These many points give a smooth plot, and still a table of a moderate size.
 _MIN_POINTS = 1001
 _MAX_POINTS = 100_001
+# No table can show the lines in a range of more than this many widths, and no Lanczos run resolves them.
+_MOST_WIDTHS = 1e9
 
 
 class Spectrum(NamedTuple):
@@ -161,6 +164,31 @@ class Sampling:
         by_range = np.ptp(covered) / _WIDTHS_IN_RANGE
         return float(max(by_lowest, by_range))
 
+    def require_resolvable(self, extent: float) -> None:
+        """Raise `InputError` if the lines are far too narrow for the window, or else for the `extent`.
+
+        That is the range over which the lines are expected. Energies that the caller has fixed always pass.
+        """
+        has_fixed_energies = self.at is not None or bool(self.window and self.points)
+        if not self.broadening or has_fixed_energies:
+            return
+        if self.window:
+            extent = self.window[1] - self.window[0]
+        if extent > _MOST_WIDTHS * self.broadening:
+            remedy = "a narrow --window" if on_command_line.get() else "the energies, with at="
+            raise InputError(
+                f"the broadening {self.broadening:.3g} is too narrow for energies that span about "
+                f"{extent:.3g}, since no curve could show its lines; give a wider one, or {remedy}"
+            )
+
+    def require_resolvable_for(self, diagonal: Array, count: int | None = None) -> None:
+        """Test before a solve, taking the `diagonal` of A for the energies of the lowest `count` states.
+
+        The kernel spreads even equal entries, so the extent is taken to be their size.
+        """
+        lowest = np.sort(diagonal.real)[:count]
+        self.require_resolvable(float(np.abs(lowest).max()) if len(lowest) > 1 else 0.0)
+
     def fixed_for(self, curves: Sequence[Lines]) -> Sampling:
         """Return a sampling that leaves nothing open.
 
@@ -172,6 +200,7 @@ class Sampling:
         if self.at is not None:
             return replace(self, broadening=width)
         low, high = self.window or _window_around(curves, width)
+        self.require_resolvable(high - low)
         intervals = min(_POINTS_PER_WIDTH * ((high - low) / width), _MAX_POINTS - 1)
         count = self.points or max(math.ceil(intervals) + 1, _MIN_POINTS)
         return replace(self, broadening=width, at=np.linspace(low, high, count))

@@ -101,6 +101,11 @@ class MemoryBudget(NamedTuple):
     ranks_on_node: int
     withheld_bytes: float = 0
 
+    @property
+    def bytes_for_one_rank(self) -> float:
+        """What a rank may take while the others on its node take nothing."""
+        return self.free_bytes if self.withheld_bytes else self.free_bytes * self.ranks_on_node
+
 
 def memory_budget(team: Team) -> MemoryBudget:
     """The smallest budget of any rank in the team. Collective."""

@@ -29,6 +29,7 @@ from distpolar.excitonic.checks import as_dipoles
 from distpolar.excitonic.hamiltonian import Hamiltonian
 from distpolar.kernels.arrays import Array
 from distpolar.matrix.arguments import MatrixLike
+from distpolar.matrix.elementwise import diagonal
 from distpolar.monitor import Monitor
 
 
@@ -50,6 +51,7 @@ def _by_lanczos(
     # The ranks compare the request without its arrays, and of the energies only the highest.
     without_arrays = replace(request, dipoles=np.empty(0), sampling=replace(request.sampling, at=None))
     require_agreement(team, (repr(without_arrays), request.sampling.highest), request.dipoles)
+    request.sampling.require_resolvable_for(diagonal(block_a))
 
     with block_a.grid.threads():
         workload, resources = job_of(block_a)

@@ -67,22 +67,20 @@ def run(job: Job) -> None:
     elif not _wants_s(job) and report.structure == "general":
         signature = "none; the matrix is not Hermitian, and no signature was given or stored"
         kept_signs = {}
-    deviation = loaded.deviation if workload.blocks else (report.deviation or None)
-    rows = [
-        ("input", loading.described(contents)),
-        *deviation_rows(deviation, workload.blocks),
-        ("signature", signature),
-        *iteration_rows(report),
-    ]
-    if arguments.refine and not report.refined:
-        rows.append(("refinement", "no correction helped, so W is as it was"))
     factors = _dense_factors(w, s) if arguments.out else {}
-    solver_run.finish(
-        datasets={**factors, **kept_signs},
-        attributes={name: getattr(report, name) for name in RECORDED_FIELDS},
-        report={**report.as_dict(), "signature": signature, "deviation": deviation},
-        rows=[*rows, *cost_rows(job, report)],
-    )
+    attributes = {name: getattr(report, name) for name in RECORDED_FIELDS}
+    with solver_run.concluding({**factors, **kept_signs}, attributes):
+        deviation = loaded.deviation if workload.blocks else (report.deviation or None)
+        rows = [
+            ("input", loading.described(contents)),
+            *deviation_rows(deviation, workload.blocks),
+            ("signature", signature),
+            *iteration_rows(report),
+        ]
+        if arguments.refine and not report.refined:
+            rows.append(("refinement", "no correction helped, so W is as it was"))
+        rows += cost_rows(job, report)
+        solver_run.finish({**report.as_dict(), "signature": signature, "deviation": deviation}, rows)
 
 
 def _wants_s(job: Job) -> bool:

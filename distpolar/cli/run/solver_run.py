@@ -5,7 +5,8 @@ loaded = load(job, contents)
 if solver_run.begin(loaded):                                        # False if an earlier run did it all
     with solver_run.tracing():
         ... = solve(..., solver_run.progress, solver_run.checkpoints)
-    solver_run.finish(datasets, attributes, report, rows)
+    with solver_run.concluding(datasets, attributes):               # writes the result first
+        solver_run.finish(report, rows)
 """
 
 import json
@@ -28,11 +29,12 @@ from distpolar.io.results.checkpoints import CheckpointFolder, Fingerprint
 from distpolar.io.results.checksums import bytes_checksum
 from distpolar.io.results.hdf5_layout import Attributes, Datasets
 from distpolar.io.results.outputs import write_results, write_small
+from distpolar.io.source import cause_of
 from distpolar.iteration.report import Step
 from distpolar.monitor import Checkpoints, Monitor
 from distpolar.planning.plan import Plan
 from distpolar.runtime.scheduling import TaskRecord, recording
-from distpolar.runtime.timeline import recording_timeline
+from distpolar.runtime.timeline import Timeline, recording_timeline
 from distpolar.version import __version__
 
 # The fields of a report that every result keeps as attributes.
@@ -72,6 +74,10 @@ class SolverRun:
         checkpoint_bytes = plan.checkpoint_bytes if plan else 0
         self._destinations = Destinations(job, names, result_bytes, self._others, checkpoint_bytes)
         self._records: list[TaskRecord] = []
+        self._timeline: Timeline | None = None
+        # The datasets of the result, and the files that this run has written so far.
+        self._dataset_names: list[str] = []
+        self._written: list[str] = []
         # The checksum of the fingerprint, once there is one.
         self._digest = ""
         # The receipt of an earlier run of the same computation.
@@ -169,48 +175,76 @@ class SolverRun:
         """Record the enclosed solve for --trace and --timelines, if they were given."""
         arguments = self._job.arguments
         team = self._job.team
-        timeline = None
         with ExitStack() as recorders:
             if arguments.trace:
                 self._records = recorders.enter_context(recording())
             if arguments.timelines:
-                timeline = recorders.enter_context(recording_timeline(shares_cores=team.oversubscribed))
+                recorder = recording_timeline(shares_cores=team.oversubscribed)
+                self._timeline = recorders.enter_context(recorder)
             yield
-        if timeline:
-            write_timeline(team, arguments.timelines, timeline)
+
+    @contextmanager
+    def concluding(
+        self, datasets: Datasets | None = None, attributes: Attributes | None = None
+    ) -> Iterator[None]:
+        """Write --out. Whatever follows from the result is then derived in this context, up to `finish`.
+
+        A failure there says which files were written.
+        """
+        self._write_receipt(finished=False)
+        self._dataset_names = list(datasets or {})
+        if self._job.arguments.out:
+            self._write_result(datasets or {}, attributes or {})
+            self._written += map(str, self._destinations.results)
+        try:
+            yield
+        except Exception as error:
+            if not self._written:
+                raise
+            kept = f"The solve succeeded, and wrote {', '.join(self._written)}"
+            if isinstance(error, DistpolarError):
+                raise type(error)(f"{error}. {kept}") from error
+            if isinstance(error, MemoryError):
+                raise DistpolarError(f"out of memory ({cause_of(error)}). {kept}") from error
+            error.add_note(kept)
+            raise
 
     def finish(
-        self,
-        datasets: Datasets,
-        attributes: Attributes,
-        report: Mapping[str, Any],
-        rows: Rows,
-        contents: Mapping[str, Content] | None = None,
+        self, report: Mapping[str, Any], rows: Rows, contents: Mapping[str, Content] | None = None
     ) -> None:
-        """Write all files, drop the checkpoint, and print the summary. `contents` is keyed by flag."""
+        """Write the other files, drop the checkpoint, and print the summary. `contents` is keyed by flag."""
         job = self._job
-        self._write_receipt(finished=False)
-        if job.arguments.out:
-            self._write_result(datasets, attributes)
         other_contents = dict(contents or {})
         if job.arguments.report:
             other_contents = {"--report": report_text(job, report), **other_contents}
         self._write_others(other_contents)
-        self._write_receipt(finished=True)
+        if self._timeline:
+            write_timeline(job.team, job.arguments.timelines, self._timeline)
+        failure = self._write_receipt(finished=True)
         self.checkpoints.discard()
+        if failure:
+            # The checkpoint may have left room on its disk.
+            failure = self._write_receipt(finished=True)
+        if failure:
+            job.console.error(f"warning: {failure}; so the same command will not know that it has finished")
         job.console.say()
-        job.console.table([*rows, *self._file_rows(datasets)])
+        job.console.table([*rows, *self._file_rows()])
 
-    def _write_receipt(self, *, finished: bool) -> None:
+    def _write_receipt(self, *, finished: bool) -> str | None:
+        """Write the receipt, or return why that failed. No result depends on it."""
         team = self._job.team
         arguments = self._job.arguments
         if not arguments.checkpoint:
-            return
+            return None
         paths = self._destinations.paths
         receipt = team.on_root(
             lambda: Receipt.of(request_of(arguments), self._digest, paths, finished=finished)
         )
-        receipt.write(team, arguments.checkpoint)
+        try:
+            receipt.write(team, arguments.checkpoint)
+        except DistpolarError as error:
+            return str(error)
+        return None
 
     def _write_result(self, datasets: Datasets, attributes: Attributes) -> None:
         """Write --out, with attributes that say which command made it from which input."""
@@ -224,12 +258,8 @@ class SolverRun:
         write_results(job.team, out, datasets, notes, overwrite=self._destinations.may_replace(out))
 
     def _write_others(self, contents: Mapping[str, Content]) -> None:
-        """Write the files of the other flags.
-
-        One that fails does not keep the others from being written, and the error says which were.
-        """
+        """Write the files of the other flags. One that fails does not keep the others from being written."""
         team = self._job.team
-        written = [str(path) for path in self._destinations.results]
         failures = []
         for flag in (*contents, "--trace"):
             name = self._others[flag]
@@ -241,29 +271,28 @@ class SolverRun:
                     write_trace(team, name, self._records, overwrite=overwrite)
                 else:
                     write_small(team, name, contents[flag], overwrite=overwrite)
-                written.append(name)
+                self._written.append(name)
             except DistpolarError as error:
                 failures.append(error)
         if failures:
             message = "; ".join(map(str, failures))
-            if written:
-                message += f". The solve succeeded, and wrote {', '.join(written)}"
             error_type = type(failures[0])
             raise error_type(message)
 
-    def _file_rows(self, datasets: Datasets) -> list[tuple[str, str]]:
+    def _file_rows(self) -> list[tuple[str, str]]:
         """Return the summary's rows on what was written where."""
-        rows = [("result", self._result_text(datasets))] if datasets else []
+        rows = [("result", self._result_text())] if self._dataset_names else []
         for flag, name in self._others.items():
             if name:
                 rows.append((flag.removeprefix("--"), name))
         return rows
 
-    def _result_text(self, datasets: Datasets) -> str:
+    def _result_text(self) -> str:
+        names = self._dataset_names
         out = self._job.arguments.out
         paths = self._destinations.results
         if not out:
             return "not kept; --out FILE.h5 writes it"
         if len(paths) == 1:
-            return f"{', '.join(datasets)} in {out}"
-        return ", ".join(f"{name} in {path}" for name, path in zip(datasets, paths, strict=True))
+            return f"{', '.join(names)} in {out}"
+        return ", ".join(f"{name} in {path}" for name, path in zip(names, paths, strict=True))

@@ -18,6 +18,7 @@ from distpolar.io.recognition import PathLike
 from distpolar.io.results.checksums import bytes_checksum, matrix_checksum
 from distpolar.io.results.outputs import write_results
 from distpolar.io.results.store import StoredResults, open_results
+from distpolar.io.source import cause_of
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.monitor import ITERATION, Checkpoints, Snapshot
 from distpolar.runtime.grid import Grid
@@ -260,4 +261,13 @@ class CheckpointFolder(Checkpoints):
             # The main file goes last, since it says whose the parts are.
             paths = [self.path.with_name(name) for name in PART_NAMES.values()] + paths
         for path in paths:
-            self._team.on_root(partial(path.unlink, missing_ok=True))
+            self._team.on_root(partial(_remove, path))
+
+
+def _remove(path: Path) -> None:
+    """Remove a checkpoint that is no longer needed. If its disk refuses that, the run goes on."""
+    try:
+        path.unlink(missing_ok=True)
+    except OSError as error:
+        if os.path.lexists(path):
+            _log.warning("%s: it cannot be removed (%s)", path, cause_of(error))

@@ -111,4 +111,6 @@ class Claim:
         self._heart.join()
         with suppress(OSError):
             self._path.unlink()
-        os.close(self._descriptor)
+        # NFS reports only now that a beat met a full disk.
+        with suppress(OSError):
+            os.close(self._descriptor)

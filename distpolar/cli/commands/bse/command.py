@@ -9,7 +9,7 @@ from distpolar.bse.observables import asks_for_all_states, binding_energy, stati
 from distpolar.bse.policy.plans import ExcitationPlan, plan_excitations
 from distpolar.bse.policy.request import Request
 from distpolar.bse.results import Excitations
-from distpolar.cli.commands.bse.curves import CurveFiles, require_dipoles
+from distpolar.cli.commands.bse.curves import CurveFiles, require_dipoles, require_feasible_curves
 from distpolar.cli.commands.bse.optical_constants import OpticalConstants, reported_epsilon
 from distpolar.cli.commands.bse.state_table import state_table
 from distpolar.cli.commands.bse.stored import read_guess, stored_guess
@@ -34,6 +34,7 @@ from distpolar.io.loading import basis_of, dipoles_of
 from distpolar.io.results.checksums import bytes_checksum
 from distpolar.io.results.store import keeps_notes
 from distpolar.io.source import Source
+from distpolar.matrix.elementwise import diagonal
 from distpolar.runtime.counters import Meter
 from distpolar.wording import option
 
@@ -52,11 +53,13 @@ def run(job: Job) -> None:
     guess_sources = stored_guess(job, arguments.guess, workload) if arguments.guess else None
     request = _request(job, contents, n)
     plan = plan_excitations(workload, job.resources(), request)
+    contents = replace(contents, dipoles=request.dipoles, basis=basis_of(job.team, contents, n))
+    if _wants_curves(arguments):
+        require_feasible_curves(job, request.unit, contents, _presumed_count(request))
     if arguments.dry_run:
         print_plan(job, plan)
         return
 
-    contents = replace(contents, dipoles=request.dipoles, basis=basis_of(job.team, contents, n))
     _check_curve_flags(arguments, contents)
     constants = OpticalConstants.of(
         arguments, request.unit, contents, complete=asks_for_all_states(request, n)
@@ -72,12 +75,15 @@ def run(job: Job) -> None:
     }
     solver_run = SolverRun(job, _dataset_names(arguments, request, contents), plan, other_files)
 
-    result = _solve(job, solver_run, contents, request, plan, guess_sources)
+    result = _solve(job, solver_run, contents, request, plan, guess_sources, curve_files)
     if result is None:
         return
-    _write_and_summarize(job, solver_run, contents, request, result, constants, curve_files)
-    if result.report.count:
-        _print_states(job, contents, request, result)
+    datasets = _datasets(arguments, request, contents, result)
+    attributes = _attributes(arguments, request, contents, result, constants)
+    with solver_run.concluding(datasets, attributes):
+        _derive_and_summarize(job, solver_run, contents, request, result, constants, curve_files)
+        if result.report.count:
+            _print_states(job, contents, request, result)
 
 
 def _request(job: Job, contents: Input, n: int) -> Request:
@@ -111,6 +117,14 @@ def _request(job: Job, contents: Input, n: int) -> Request:
 
 def _wants_curves(arguments: Namespace) -> bool:
     return bool(arguments.spectrum or arguments.plot or arguments.dielectric)
+
+
+def _presumed_count(request: Request) -> int | None:
+    """Return how many lines a curve is taken to have before the solve, or None for all."""
+    if request.below is not None:
+        # Two are the fewest that span a range.
+        return 2
+    return request.count
 
 
 def _check_curve_flags(arguments: Namespace, contents: Input) -> None:
@@ -157,6 +171,7 @@ def _solve(
     request: Request,
     plan: ExcitationPlan,
     guess_sources: tuple[Source, Source] | None,
+    curve_files: CurveFiles | None,
 ) -> Excitations | None:
     """Read the blocks and solve, or return None if an earlier run has done that. No block is kept."""
     loaded = loading.load(job, contents, as_blocks=True)
@@ -164,6 +179,8 @@ def _solve(
     if not solver_run.begin(loaded, {"set of dipoles": dipole_checksum}, keep_converged=True):
         return None
     a, b = loaded.matrices
+    if curve_files is not None:
+        curve_files.sampling.require_resolvable_for(diagonal(a), _presumed_count(request))
     deviation = loaded.deviation or 0.0
     guess = read_guess(guess_sources, a, request) if guess_sources else None
     with solver_run.tracing():
@@ -214,7 +231,7 @@ def _attributes(
     return recorded | {name: value for name, value in notes.items() if value is not None}
 
 
-def _write_and_summarize(
+def _derive_and_summarize(
     job: Job,
     solver_run: SolverRun,
     contents: Input,
@@ -223,7 +240,7 @@ def _write_and_summarize(
     constants: OpticalConstants | None,
     curve_files: CurveFiles | None,
 ) -> None:
-    """Write the result, the report and the curves, and print the summary."""
+    """Write the report and the curves, and print the summary."""
     arguments = job.arguments
     unit = request.unit
     binding = binding_energy(contents.basis.transition_energies, result.energies)
@@ -253,9 +270,7 @@ def _write_and_summarize(
         rows.append(broadening_row)
     if constants is not None and static is not None:
         rows += constants.rows(static)
-    datasets = _datasets(arguments, request, contents, result)
-    attributes = _attributes(arguments, request, contents, result, constants)
-    solver_run.finish(datasets, attributes, report, rows, files)
+    solver_run.finish(report, rows, files)
 
 
 def _print_states(job: Job, contents: Input, request: Request, result: Excitations) -> None:

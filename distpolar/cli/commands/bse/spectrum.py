@@ -10,7 +10,7 @@ from distpolar.bse.spectra.absorption import solve_spectrum
 from distpolar.bse.spectra.convergence import Quadrature
 from distpolar.bse.spectra.request import DEFAULT_TOLERANCE, SpectrumRequest
 from distpolar.bse.verification.bounds import PROOFS
-from distpolar.cli.commands.bse.curves import CurveFiles, require_dipoles
+from distpolar.cli.commands.bse.curves import CurveFiles, require_dipoles, require_feasible_curves
 from distpolar.cli.commands.bse.optical_constants import OpticalConstants, needs_tensor, reported_epsilon
 from distpolar.cli.commands.bse.stored import stored_input, stored_lines
 from distpolar.cli.commands.bse.summary import Row, basis_rows, unit_row
@@ -26,6 +26,7 @@ from distpolar.io.loading import basis_of, dipoles_of
 from distpolar.io.results.checksums import bytes_checksum
 from distpolar.io.results.store import StoredResults, has_result_suffix, open_excitations
 from distpolar.iteration.report import costs
+from distpolar.matrix.elementwise import diagonal
 from distpolar.runtime.counters import Meter
 from distpolar.wording import option, plural
 
@@ -86,6 +87,7 @@ def _from_result(job: Job, stored: StoredResults) -> None:
     n = stored.matrices["X"].shape[0] if "X" in stored.matrices else count
     complete = count == n
     kept = stored_input(job, stored, n)
+    require_feasible_curves(job, unit, kept, count)
     curve_files = _curve_files(job, unit, kept, complete=complete)
     solver_run = _solver_run(job)
 
@@ -101,7 +103,8 @@ def _from_result(job: Job, stored: StoredResults) -> None:
         static = curve_files.constants.solid.static_epsilon(spectra[0], unit, converged=complete)
         rows += curve_files.constants.rows(static)
     report = {"count": count, "unit": unit, "static_epsilon": reported_epsilon(static)}
-    solver_run.finish({}, {}, report, rows, files)
+    with solver_run.concluding():
+        solver_run.finish(report, rows, files)
 
 
 def _request(job: Job, contents: Input, curve_files: CurveFiles) -> SpectrumRequest:
@@ -128,13 +131,14 @@ def _from_hamiltonian(job: Job) -> None:
     contents = replace(contents, dipoles=dipoles_of(job.spec, job.team, contents, n))
     tensor = needs_tensor(arguments, contents)
     plan = plan_spectrum(workload, job.resources(), arguments.tamm_dancoff, contents.dipoles, tensor)
+    contents = replace(contents, basis=basis_of(job.team, contents, n))
+    unit = arguments.unit or contents.unit
+    require_feasible_curves(job, unit, contents)
     if arguments.dry_run:
         print_plan(job, plan)
         return
 
     require_dipoles(contents)
-    contents = replace(contents, basis=basis_of(job.team, contents, n))
-    unit = arguments.unit or contents.unit
     curve_files = _curve_files(job, unit, contents, complete=True)
     request = _request(job, contents, curve_files)
     plan.require()
@@ -148,6 +152,7 @@ def _from_hamiltonian(job: Job) -> None:
     if not solver_run.begin(loaded, fingerprint):
         return
     a, b = loaded.matrices
+    request.sampling.require_resolvable_for(diagonal(a))
     meter = Meter()
     with solver_run.tracing():
         quadratures = solve_spectrum(a, b, request, plan, solver_run.monitor)
@@ -182,7 +187,8 @@ def _from_hamiltonian(job: Job) -> None:
         "seconds": spent["seconds"],
         "ranks": [asdict(rank) for rank in spent["ranks"]],
     }
-    solver_run.finish({}, {}, report, rows, files)
+    with solver_run.concluding():
+        solver_run.finish(report, rows, files)
 
 
 def _lanczos_report(quadratures: list[Quadrature], request: SpectrumRequest) -> dict[str, Any]:

@@ -27,30 +27,35 @@ _NORM_MARGIN = 4
 _POSSIBLE_NOISE = 1e-4
 
 
-def _hermitian_parts(h: Matrix) -> list[DistMatrix]:
-    """Return new Hermitian matrices that together have the eigenvalues of K.
+def _hermitian_parts(h: Matrix, shift: Array | float) -> list[DistMatrix]:
+    """Return new Hermitian matrices that together have the eigenvalues of K + shift.
 
     They are A + B and A − B for real blocks, the real form of K for complex ones, and A without coupling.
+    Here and below, a shift is a number, or a vector that is added to the diagonal of A.
     """
     if not isinstance(h, Paired):
-        return [h.copy()]
-    if h.first.dtype.kind == "c":
-        return ComplexBlocks(h.first.block_size).split(h)
-    return RealBlocks(h.first.block_size).split(h)
+        parts = [h.copy()]
+    elif h.first.dtype.kind == "c":
+        parts = ComplexBlocks(h.first.block_size).split(h)
+        # The real form has two adjacent rows for each row of A.
+        shift = np.repeat(np.broadcast_to(shift, h.first.shape[0]), 2)
+    else:
+        parts = RealBlocks(h.first.block_size).split(h)
+    return [add_to_diagonal(part, shift) for part in parts]
 
 
-def _definite_by_factorization(h: Matrix, margin: float) -> bool:
-    parts = _hermitian_parts(h)
+def _definite_by_factorization(h: Matrix, margin: Array | float) -> bool:
+    parts = _hermitian_parts(h, -margin)
     try:
         while parts:
-            cholesky(add_to_diagonal(workspace_copy(parts.pop()), -margin))
+            cholesky(workspace_copy(parts.pop()))
     except NotDefiniteError:
         return False
     return True
 
 
-def is_definite(problem: Problem, margin: float = 0) -> bool:
-    """Tell by a factorization whether all eigenvalues of K exceed `margin`."""
+def is_definite(problem: Problem, margin: Array | float = 0) -> bool:
+    """Tell by a factorization whether K − `margin` is positive definite."""
     return _definite_by_factorization(problem.a, margin)
 
 
@@ -86,10 +91,9 @@ def require_stability(pencil: Pencil) -> None:
         raise NotDefiniteError("ΣH is not positive definite")
 
 
-def counts_below(problem: Problem, level: float) -> list[int]:
+def counts_below(problem: Problem, level: Array | float) -> list[int]:
     """Count the eigenvalues below `level`: of A + B and of A − B for real blocks, and else of K."""
-    parts = _hermitian_parts(problem.a)
-    return [factor_ldl(add_to_diagonal(part, -level)).inertia.negative for part in parts]
+    return [factor_ldl(part).inertia.negative for part in _hermitian_parts(problem.a, -level)]
 
 
 def _cholesky_solve(factor: DistMatrix, vectors: Array) -> Array:
@@ -119,12 +123,12 @@ def _solve_with_complex_blocks(factor: DistMatrix, vectors: Array) -> Array:
     return np.vstack([u + 1j * w, u.conj() + 1j * w.conj()])
 
 
-def shifted_inverse(problem: Problem, shift: float) -> Operator:
+def shifted_inverse(problem: Problem, shift: Array | float) -> Operator:
     """Return the map that multiplies replicated vectors by (K + shift)⁻¹.
 
     Raises `NotDefiniteError` unless K + shift is definite.
     """
-    factors = [cholesky(add_to_diagonal(part, shift)) for part in _hermitian_parts(problem.a)]
+    factors = [cholesky(part) for part in _hermitian_parts(problem.a, shift)]
     if problem.template.dtype.kind == "c":
         return partial(_solve_with_complex_blocks, factors[0])
     return partial(_solve_with_real_blocks, factors[0], factors[1])
@@ -148,12 +152,12 @@ def _lowest_eigenvalue(problem: Problem, norm: float, tolerance: float) -> float
     return 1 / inverse_norm - shift
 
 
-def instability_error(problem: Problem, norm: float, tolerance: float) -> NotDefiniteError:
-    """Describe the instability of a K that is not definite even with `tolerance` added to it.
+def instability_error(problem: Problem, norm: float, tolerances: Array) -> NotDefiniteError:
+    """Describe the instability of a K that is not definite even with the `tolerances` added to it.
 
     `norm` is about ‖K‖₂.
     """
-    counts = counts_below(problem, -tolerance)
+    counts = counts_below(problem, -tolerances)
     negative = sum(counts)
     if not negative:
         return NotDefiniteError(
@@ -162,7 +166,7 @@ def instability_error(problem: Problem, norm: float, tolerance: float) -> NotDef
             "or cannot be told from zero"
         )
 
-    lowest = _lowest_eigenvalue(problem, norm, tolerance)
+    lowest = _lowest_eigenvalue(problem, norm, float(tolerances.min()))
     advice = "Relax the reference state, and check the signs of A and B"
     if -lowest < _POSSIBLE_NOISE * norm:
         wide_enough = float(f"{-2 * lowest * problem.scale:.1g}")

@@ -16,7 +16,7 @@ from distpolar.bse.stability import counts_below, instability_error, is_definite
 from distpolar.errors import NotDefiniteError, VerificationError, warn
 from distpolar.iteration.problem import Problem
 from distpolar.iteration.verification.residuals import Errors, residual_tolerance
-from distpolar.kernels.arrays import Array
+from distpolar.kernels.arrays import Array, double_of, epsilon
 from distpolar.linalg.probes import Operator, matvec, random_vectors
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import diagonal
@@ -33,6 +33,9 @@ MOVED_ENERGY = 2
 _SCF_NOISE = 1e-6
 # Rounding errors move an eigenvalue of K by up to this many times ε ‖K‖₂.
 _ROUNDINGS = 16
+# Rounding the entries moves it only in proportion to the rows on which its vector lives. For a row, this many
+# times the diagonal entry then stands for ‖K‖₂.
+_NORM_PER_DIAGONAL = 4
 
 # The limit on the steps of the subspace iteration, and on those of the refinement.
 _MOST_STEPS = 40
@@ -45,35 +48,58 @@ _REFINEMENT_GAIN = 0.9
 # Λ is nearly nilpotent, so only every second step need gain. This many may stall in a row.
 _MOST_STALLS = 2
 
+# A null vector starts a Jordan chain if this many times the noise on it could have split the chain.
+_MARGIN_OF_CHAIN = 4
 # Noise of the size δ in K gives it eigenvalues of the size δ. It splits a Jordan block of H into eigenvalues
-# of the size √(δ ‖K‖₂). For δ at the tolerance, the check of the modes allows these multiples of the two.
+# of the size √(δ ‖K‖₂). The check of the modes allows these multiples of the two: of the first for δ at the
+# tolerance, and of the second for the δ that is there.
 _MARGIN_OF_K = 2
-_MARGIN_OF_H = 4
+_MARGIN_OF_H = 8
+
+
+def _rounding_in_double(norm: float) -> float:
+    """The size below which double precision cannot tell an eigenvalue of K from zero."""
+    return _ROUNDINGS * epsilon(float) * norm
 
 
 class ZeroTolerance(NamedTuple):
     """The thresholds that decide which eigenvalues of the scaled K count as zero.
 
-    If all eigenvalues exceed `clear_of_zero`, none does. Otherwise those within ±`limit` do.
+    Each is a diagonal matrix, with an entry for each row of A. If K − `clear_of_zero` is definite, none does.
+    Otherwise those do that lie within ±`limits`. The entries differ only in single precision, where the
+    rounding of a core level says nothing of the other rows.
     """
 
-    limit: float
-    clear_of_zero: float
+    limits: Array
+    clear_of_zero: Array
 
     @classmethod
     def of(cls, problem: Problem, norm: float, given: float | None) -> "ZeroTolerance":
         """The thresholds for the tolerance `given` in the input's unit, or the default ones for None.
 
         By default, a K that is definite beyond rounding is solved as it is. A tolerance of 0 allows no modes.
+        Collective.
         """
-        rounding = _ROUNDINGS * problem.eps * norm
+        moduli = np.abs(diagonal(problem.template)).astype(float)
+        if given == 0:
+            return cls(limits=np.zeros_like(moduli), clear_of_zero=np.zeros_like(moduli))
+        row_norms = np.minimum(_NORM_PER_DIAGONAL * moduli, norm)
+        rounding = np.maximum(_ROUNDINGS * problem.eps * row_norms, _rounding_in_double(norm))
         if given is None:
             noise = _SCF_NOISE * typical_energy(problem)
-            return cls(limit=max(noise, rounding), clear_of_zero=rounding)
-        if given == 0:
-            return cls(limit=0.0, clear_of_zero=0.0)
-        limit = max(given / problem.scale, rounding)
-        return cls(limit=limit, clear_of_zero=limit)
+            return cls(limits=np.maximum(noise, rounding), clear_of_zero=rounding)
+        limits = np.maximum(given / problem.scale, rounding)
+        return cls(limits=limits, clear_of_zero=limits)
+
+
+def _on_all_rows(limits: Array) -> Array:
+    """The limits as a column, with an entry for each row of K."""
+    return np.tile(limits, 2)[:, None]
+
+
+def _described(limits: Array, problem: Problem) -> str:
+    """The median limit in the input's unit, for a message."""
+    return f"{np.median(limits) * problem.scale:.1e}"
 
 
 def typical_energy(problem: Problem) -> float:
@@ -86,7 +112,7 @@ def _times_sigma(problem: Problem, vectors: Array) -> Array:
 
 
 def _times_k(problem: Problem, vectors: Array) -> Array:
-    return _times_sigma(problem, matvec(problem.a, vectors))
+    return _times_sigma(problem, matvec(problem.a, vectors, double=True))
 
 
 def _half_signs(half: int) -> Array:
@@ -126,7 +152,7 @@ class ZeroModes:
         values, rotation = np.linalg.eigh(top.conj().T @ top - bottom.conj().T @ bottom)
         half = len(values) // 2
         if len(values) % 2 or not values[half - 1] < 0 < values[half]:
-            raise _inseparable()
+            raise inseparable_error()
 
         # [x; y] = Q U D^(−1/2), for the positive eigenvalues D and their eigenvectors U.
         normalized = basis @ rotation[:, half:] / np.sqrt(values[half:])
@@ -155,18 +181,25 @@ class ZeroModes:
         gram = z.conj().T @ (signs[:, None] * z)
         return float(np.linalg.norm(gram - np.diag(_half_signs(self.count))))
 
-    def _are_zero(self, restriction: Array, norm: float, limit: float) -> bool:
+    def _are_zero(self, restriction: Array, norm: float, limits: Array, eps: float) -> bool:
         """Whether K has a null vector in Z for each mode, and all eigenvalues of H on Z are zero."""
         # With Z = QR, the Ritz values of K are the eigenvalues of QᴴKQ = R⁻ᴴ diag(I, −I) Λ R⁻¹.
-        r_inverse = np.linalg.inv(np.linalg.qr(self.basis)[1])
-        projected = _half_signs(self.count)[:, None] * restriction
-        ritz_values = np.linalg.eigvalsh(r_inverse.conj().T @ projected @ r_inverse)
-        if not np.abs(ritz_values[: self.count]).max() <= _MARGIN_OF_K * limit:
+        q, r = np.linalg.qr(self.basis)
+        r_inverse = np.linalg.inv(r)
+        projected = r_inverse.conj().T @ (_half_signs(self.count)[:, None] * restriction) @ r_inverse
+        allowance = _MARGIN_OF_K * q.conj().T @ (_on_all_rows(limits) * q)
+        is_stable = np.linalg.eigvalsh(projected + allowance)[0] >= 0
+        nullity = int((np.linalg.eigvalsh(projected - allowance) <= 0).sum())
+        if not is_stable or nullity < self.count:
             return False
-        energies = np.linalg.eigvals(restriction)
-        return bool(np.abs(energies).max() <= _MARGIN_OF_H * math.sqrt(limit * norm))
 
-    def require_zero(self, problem: Problem, norm: float, limit: float, eps: float) -> Errors:
+        noise = np.abs(np.linalg.eigvalsh(projected)[:nullity]).max() + _rounding_in_double(norm)
+        from_noise = _MARGIN_OF_H * math.sqrt(noise * norm)
+        from_stored_vectors = _ROUNDINGS * eps * norm * np.linalg.norm(r, 2) ** 2
+        energies = np.linalg.eigvals(restriction)
+        return bool(np.abs(energies).max() <= from_noise + from_stored_vectors)
+
+    def require_zero(self, problem: Problem, norm: float, limits: Array, eps: float) -> Errors:
         """Check the modes, and return their relative residual and loss of orthogonality. Collective.
 
         Raises `VerificationError` unless Z is invariant, and K has a null vector in it for each mode.
@@ -181,11 +214,12 @@ class ZeroModes:
         order = len(z)
         tolerance = residual_tolerance(eps, order, float(np.linalg.norm(z, 2)) ** 2)
         if errors.residual > tolerance or errors.orthogonality > tolerance * order**0.5:
-            raise _inseparable()
-        if team.any(not self._are_zero(restriction, norm, limit)):
+            raise inseparable_error()
+        if team.any(not self._are_zero(restriction, norm, limits, eps)):
             raise VerificationError(
                 "the result failed verification: its zero modes are not zero within "
-                f"{limit * problem.scale:.1e}; {option('zero_tolerance')} sets that limit"
+                f"{_described(limits, problem)}, or include an excitation; {option('zero_tolerance')} sets "
+                "that limit"
             )
         return errors
 
@@ -227,25 +261,30 @@ class ZeroModes:
         return Vectors(top, bottom)
 
 
-def _inseparable() -> VerificationError:
+def inseparable_error() -> VerificationError:
+    """The error for zero modes that cannot be moved without the excitations beside them."""
     return VerificationError(
         "the zero modes could not be separated from the lowest excitations, which lie too close to them; "
         f"try another {option('zero_tolerance')}"
     )
 
 
-def _null_vectors(problem: Problem, inverse: Operator, count: int) -> Array:
-    """The `count` lowest eigenvectors of K, by subspace iteration with the `inverse` of a shifted K."""
+def _null_vectors(problem: Problem, inverse: Operator, limits: Array, count: int) -> Array:
+    """An orthonormal basis of the `count` null vectors, by subspace iteration with a shifted K's `inverse`.
+
+    They come from the lowest eigenvectors of D⁻¹KD⁻¹, where D² is proportional to the limits.
+    """
     team = problem.template.grid.everyone
     order = len(problem.row_signs)
     width = min(order, count + _EXTRA_VECTORS)
-    vectors = random_vectors(order, width, problem.template.dtype, seed=10)
+    d = np.sqrt(_on_all_rows(limits) / limits.max())
+    vectors = random_vectors(order, width, double_of(problem.template.dtype), seed=10)
     previous_residual = math.inf
     for _ in range(_MOST_STEPS):
-        basis = team.broadcast_object(np.linalg.qr(inverse(vectors))[0])
+        basis = team.broadcast_object(np.linalg.qr(d * inverse(d * vectors))[0])
 
-        # The Ritz pairs of K on that basis.
-        image = _times_k(problem, basis)
+        # The Ritz pairs on that basis.
+        image = _times_k(problem, basis / d) / d
         values, rotation = team.broadcast_object(np.linalg.eigh(basis.conj().T @ image))
         vectors = basis @ rotation
 
@@ -254,10 +293,10 @@ def _null_vectors(problem: Problem, inverse: Operator, count: int) -> Array:
         if not residual < _SUBSPACE_GAIN * previous_residual:
             break
         previous_residual = residual
-    return vectors[:, :count]
+    return team.broadcast_object(np.linalg.qr(vectors[:, :count] / d)[0])
 
 
-def _with_jordan_chains(problem: Problem, inverse: Operator, null: Array, limit: float) -> ZeroModes:
+def _with_jordan_chains(problem: Problem, inverse: Operator, null: Array, norm: float) -> ZeroModes:
     """The modes that the orthonormal `null` vectors span, with the second vectors of their Jordan chains."""
     team = problem.template.grid.everyone
 
@@ -270,9 +309,11 @@ def _with_jordan_chains(problem: Problem, inverse: Operator, null: Array, limit:
     second_vectors = inverse(right_sides)
     second_vectors = second_vectors - null @ (null.conj().T @ second_vectors)
 
-    # With the mass m = nᴴΣK⁺Σn, H has an eigenvalue near s/m. Up to 2√(limit/m) that is noise too.
+    # With the mass m = nᴴΣK⁺Σn and the noise δ that K has on n, H has the eigenvalues ω of mω² + sω = δ.
+    # If s² ≤ 4|δ|m, the two make a chain that the noise has split. Otherwise one is a true excitation at s/m.
     masses = (right_sides.conj() * second_vectors).sum(axis=0).real
-    starts_chain = lengths**2 <= 4 * limit * masses
+    noise = np.linalg.norm(null.conj().T @ _times_k(problem, null), axis=0) + _rounding_in_double(norm)
+    starts_chain = lengths**2 <= 4 * _MARGIN_OF_CHAIN * noise * masses
     vectors = np.hstack([null, second_vectors[:, starts_chain]])
     return team.on_root(partial(ZeroModes.spanning, vectors))
 
@@ -282,7 +323,7 @@ def _inverse_with_modes_moved(problem: Problem, norm: float, modes: ZeroModes) -
     try:
         return shifted_inverse(modes.moved_to(norm, problem), 0)
     except NotDefiniteError:
-        raise _inseparable() from None
+        raise inseparable_error() from None
 
 
 def _refined(problem: Problem, norm: float, modes: ZeroModes) -> ZeroModes:
@@ -315,39 +356,41 @@ def _refined(problem: Problem, norm: float, modes: ZeroModes) -> ZeroModes:
     return best_modes
 
 
-def _warn_of(modes: ZeroModes, nullity: int, problem: Problem, limit: float) -> None:
+def _warn_of(modes: ZeroModes, nullity: int, problem: Problem, limits: Array) -> None:
     verb = "are" if modes.count > 1 else "is"
     message = (
-        f"ΣH has {plural(nullity, 'eigenvalue')} within {limit * problem.scale:.1e} of zero, so "
+        f"ΣH has {plural(nullity, 'eigenvalue')} within {_described(limits, problem)} of zero, so "
         f"{plural(modes.count, 'zero mode')} {verb} given the energy 0 and no strength"
     )
     problem.template.grid.everyone.on_root(partial(warn, message))
 
 
-def find_zero_modes(problem: Problem, norm: float, limit: float) -> ZeroModes | None:
-    """Find and check the zero modes. Returns None if no eigenvalue of K is within ±`limit`. Collective.
+def find_zero_modes(problem: Problem, norm: float, limits: Array) -> ZeroModes | None:
+    """Find and check the zero modes. Returns None if no eigenvalue of K is within ±`limits`. Collective.
 
-    Raises `NotDefiniteError` if one is below −`limit`. It takes about four factorizations of K.
+    Raises `NotDefiniteError` if one is below −`limits`. It takes about four factorizations of K.
     """
-    if not is_definite(problem, -limit):
-        raise instability_error(problem, norm, limit)
-    nullity = sum(counts_below(problem, limit))
+    if not is_definite(problem, -limits):
+        raise instability_error(problem, norm, limits)
+    if not limits.any():
+        return None
+    nullity = sum(counts_below(problem, limits))
     if nullity == 0:
         return None
     if nullity > MOST_NULL_VECTORS:
         raise NotDefiniteError(
-            f"ΣH has {nullity} eigenvalues within {limit * problem.scale:.1e} of zero, but at most "
+            f"ΣH has {nullity} eigenvalues within {_described(limits, problem)} of zero, but at most "
             f"{MOST_NULL_VECTORS} are treated as zero modes"
         )
 
-    # All eigenvalues of the shifted K exceed `limit`.
-    inverse = shifted_inverse(problem, 2 * limit)
-    null = _null_vectors(problem, inverse, nullity)
-    modes = _with_jordan_chains(problem, inverse, null, limit)
+    # The shifted K exceeds the limits.
+    inverse = shifted_inverse(problem, 2 * limits)
+    null = _null_vectors(problem, inverse, limits, nullity)
+    modes = _with_jordan_chains(problem, inverse, null, norm)
     # The refinement needs the memory for factors of its own.
     del inverse, null
 
     modes = _refined(problem, norm, modes)
-    modes.require_zero(problem, norm, limit, problem.eps)
-    _warn_of(modes, nullity, problem, limit)
+    modes.require_zero(problem, norm, limits, problem.eps)
+    _warn_of(modes, nullity, problem, limits)
     return modes

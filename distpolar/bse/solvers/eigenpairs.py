@@ -22,7 +22,7 @@ from distpolar.bse.solvers.outcome import Outcome, Pairs
 from distpolar.bse.solvers.watch import Watch
 from distpolar.bse.stability import is_definite
 from distpolar.bse.verification.checks import squared_lengths
-from distpolar.bse.zero_modes import ZeroModes, ZeroTolerance, find_zero_modes
+from distpolar.bse.zero_modes import ZeroModes, ZeroTolerance, find_zero_modes, inseparable_error
 from distpolar.errors import InputError, NoResultError, NotDefiniteError, VerificationError, warn
 from distpolar.monitor import Snapshot
 from distpolar.wording import option
@@ -101,10 +101,11 @@ class _Solve:
         self._has_sought_modes = True
         self._watch.enter("test of stability")
         problem = self._converted.problem
-        # A round may fail for other reasons than zero modes, and one factorization shows that.
-        if _ended_in_error(failures) and is_definite(problem, self._zero.clear_of_zero):
+        # A round may end for other reasons than zero modes, and one factorization shows that.
+        margin = 1 if _ended_in_error(failures) else _QUOTIENT_MARGIN
+        if failures and is_definite(problem, margin * self._zero.clear_of_zero):
             return
-        self._modes = find_zero_modes(problem, self._input.norm, self._zero.limit)
+        self._modes = find_zero_modes(problem, self._input.norm, self._zero.limits)
         if self._modes and self._input.request.keep_reduced:
             raise NotDefiniteError("H has zero modes, so it has neither a sign function nor a reduced matrix")
 
@@ -160,11 +161,12 @@ class _Solve:
     def _require_clear_of_zero(self, pairs: Pairs) -> None:
         """Raise `_NearZeroError` for what may be a zero mode, and warn of what may be a noisy one."""
         softest = _softest_quotient(pairs)
-        if not softest > _QUOTIENT_MARGIN * self._zero.clear_of_zero:
+        if not softest > _QUOTIENT_MARGIN * self._zero.clear_of_zero.max():
             raise _NearZeroError("an energy cannot be told from zero")
-        if softest <= self._zero.limit:
+        limit = self._zero.limits.min()
+        if softest <= limit:
             scale = self._input.problem.scale
-            suggested = option("zero_tolerance", float(f"{self._zero.limit * scale:.1e}"))
+            suggested = option("zero_tolerance", float(f"{limit * scale:.1e}"))
             message = (
                 f"ΣH is definite, but has an eigenvalue below {softest * scale:.1e}. If that is noise on a "
                 f"zero mode, pass {suggested}"
@@ -214,10 +216,14 @@ class _Solve:
             eigenproblem, request=replace(eigenproblem.request, tolerance=attempt.tolerance)
         )
         if attempt.zero_modes is ZeroModeRule.UNTESTED:
-            eigenproblem = replace(eigenproblem, zero_level=self._zero.clear_of_zero)
+            eigenproblem = replace(eigenproblem, zero_level=float(self._zero.clear_of_zero.min()))
 
         if self._modes:
-            outcome = self._solved(with_modes_moved(eigenproblem, self._modes), attempt, watch, abandoned)
+            try:
+                outcome = self._solved(with_modes_moved(eigenproblem, self._modes), attempt, watch, abandoned)
+            except NotDefiniteError:
+                # The reference state has been shown to be stable, so moving the modes has caused this.
+                raise inseparable_error() from None
             outcome = with_modes_put_back(eigenproblem, self._modes, outcome)
         else:
             outcome = self._solved(eigenproblem, attempt, watch, abandoned)

@@ -14,7 +14,7 @@ from distpolar.bse.resuming import AttemptLog
 from distpolar.bse.spectra.convergence import Quadrature, RoundingError, converged_quadrature
 from distpolar.bse.spectra.quadrature import System
 from distpolar.bse.spectra.request import SpectrumRequest
-from distpolar.bse.stability import definite_by_iteration, proof_of_stability
+from distpolar.bse.stability import definite_by_iteration, is_definite, proof_of_stability
 from distpolar.bse.zero_modes import ZeroModes, ZeroTolerance, find_zero_modes, typical_energy
 from distpolar.errors import NotDefiniteError
 from distpolar.excitonic.dense_pencil import DensePencil
@@ -50,16 +50,20 @@ def _tested_stability(problem: Problem, norm: float, zero_tolerance: float | Non
     """Show that the reference state is stable, or raise `NotDefiniteError`."""
     zero = ZeroTolerance.of(problem, norm, zero_tolerance)
     pencil = DensePencil(problem.a)
+    highest_level = float(zero.clear_of_zero.max())
+    lowest_level = float(zero.clear_of_zero.min())
     # A proven gap shows stability too, and it makes the error bounds tighter.
-    gap = max(_USUAL_GAP * float(pencil.whole_diagonal.min()), zero.clear_of_zero)
+    gap = max(_USUAL_GAP * float(pencil.whole_diagonal.min()), highest_level)
     if definite_by_iteration(pencil, gap):
         return _Stability(CONJUGATE_GRADIENTS, gap)
-    test = proof_of_stability(pencil, zero.clear_of_zero)
+    test = proof_of_stability(pencil, highest_level)
     if test:
-        return _Stability(test, zero.clear_of_zero)
+        return _Stability(test, highest_level)
     # Like the tests above, this one takes the entries as exact data, so it works in double precision.
     exact = _in_precision(problem, double_of(problem.template.dtype))
-    return _Stability(FACTORIZATION, zero.clear_of_zero, find_zero_modes(exact, norm, zero.limit))
+    if lowest_level < highest_level and is_definite(exact, zero.clear_of_zero):
+        return _Stability(FACTORIZATION, lowest_level)
+    return _Stability(FACTORIZATION, lowest_level, find_zero_modes(exact, norm, zero.limits))
 
 
 def _is_called_for(attempt: Attempt, failures: Sequence[Failure]) -> bool:

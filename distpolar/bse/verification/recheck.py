@@ -73,7 +73,7 @@ class ExcitationCheck:
         self._h = problem.a
         self._n = a.shape[0]
         self._norm = self._input_norm + self._shift
-        self._zero_limit = ZeroTolerance.of(problem, self._norm, zero_tolerance).limit
+        self._zero_limits = ZeroTolerance.of(problem, self._norm, zero_tolerance).limits
         self._verifier = checks.Verifier(
             mode="full",
             order=2 * self._n,
@@ -115,10 +115,10 @@ class ExcitationCheck:
         """
         problem = self._problem_in_double()
         eps = self._verifier.eps
-        _require(is_definite(problem, -self._zero_limit), "the reference state is unstable")
-        all_modes = find_zero_modes(problem, self._norm, self._zero_limit)
+        _require(is_definite(problem, -self._zero_limits), "the reference state is unstable")
+        all_modes = find_zero_modes(problem, self._norm, self._zero_limits)
         if all_modes is None or all_modes.count <= modes.count:
-            return modes.require_zero(problem, self._norm, self._zero_limit, eps)
+            return modes.require_zero(problem, self._norm, self._zero_limits, eps)
         team = problem.template.grid.everyone
         errors = Errors(*team.max(modes.errors_within(all_modes)).tolist())
         # A subspace is less accurate than its residual, by the gap to the lowest excitation.
@@ -128,7 +128,7 @@ class ExcitationCheck:
     def _without_zero_modes(self, modes: ZeroModes) -> Matrix:
         """Check that these are zero modes, and return H with them moved above all other energies."""
         problem = self._problem_in_double()
-        modes.require_zero(problem, self._norm, self._zero_limit, self._verifier.eps)
+        modes.require_zero(problem, self._norm, self._zero_limits, self._verifier.eps)
         return modes.moved_to(MOVED_ENERGY * self._norm, problem).a
 
     def eigenpairs(

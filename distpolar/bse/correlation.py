@@ -1,14 +1,65 @@
-"""The correlation energy of the random-phase approximation."""
+"""The correlation energy ½(Σω − tr A) of the random-phase approximation, and its accuracy.
+
+The two sums nearly cancel unless the coupling is strong. But A = XΩXᴴ + conj(Y) Ω Yᵀ and ‖x‖² = 1 + ‖y‖², so
+the correlation energy is also −Σ ω‖y‖², whose terms all have one sign.
+"""
 
 import math
 
+import numpy as np
+
+from distpolar.bse.verification.checks import squared_lengths
 from distpolar.kernels.arrays import Array
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import diagonal
 
 
-def correlation_energy(a: DistMatrix, energies: Array) -> float:
-    """Return ½(Σω − tr A), from all the energies. Collective."""
+def from_energies(a: DistMatrix, energies: Array) -> float:
+    """Return ½(Σω − tr A) as it is defined, from all the energies. Collective."""
     # The two sums nearly cancel, so all terms are added exactly.
     negated_diagonal = -diagonal(a).real
     return math.fsum([*energies, *negated_diagonal]) / 2
+
+
+def _sensitivity(energies: Array, correlation: float, norm_w: float) -> float:
+    """Bound the first-order error of −Σ ω‖y‖², as a multiple of the bound η on the energies' errors.
+
+    The partners [conj Y; conj X] add at most η ‖X‖₂ / 2 to each y, where ‖X‖₂² = (‖W‖₂ + 1) / 2. With that,
+    Σ ω‖y‖ ≤ √(Σω · Σ ω‖y‖²) gives the first term. The errors of ω and of the length of y give the second.
+    """
+    total = float(np.abs(energies).sum(dtype=float))
+    norm_of_x = math.sqrt((norm_w + 1) / 2)
+    return norm_of_x * math.sqrt(total) * math.sqrt(abs(correlation)) + 2 * abs(correlation)
+
+
+def _sensitivity_of_definition(energies: Array) -> float:
+    return float(np.abs(energies).sum(dtype=float)) / 2
+
+
+def _suits_vectors(energies: Array, correlation: float, norm_w: float) -> bool:
+    """Tell whether −Σ ω‖y‖² holds, as it does without zero modes, and is the more accurate form."""
+    if not energies.all():
+        return False
+    return _sensitivity(energies, correlation, norm_w) < _sensitivity_of_definition(energies)
+
+
+def correlation_energy(a: DistMatrix, energies: Array, y: DistMatrix, norm_w: float) -> float:
+    """Return the correlation energy from all the pairs, where `norm_w` is ‖sign H‖₂. Collective."""
+    team = a.grid.everyone
+    weights = squared_lengths((y,))
+    if not weights.any():
+        # Without coupling there is no correlation, whatever the energies are.
+        return 0.0
+    from_vectors = -math.fsum(energies * weights)
+    if team.any(not _suits_vectors(energies, from_vectors, norm_w)):
+        return from_energies(a, energies)
+    return from_vectors
+
+
+def correlation_error(energies: Array, correlation: float, norm_w: float, energy_error: float) -> float:
+    """Bound the error of `correlation_energy`, if each energy is right to the fraction `energy_error`."""
+    of_definition = energy_error * _sensitivity_of_definition(energies)
+    if not _suits_vectors(energies, correlation, norm_w):
+        return of_definition
+    second_order = energy_error * of_definition
+    return energy_error * _sensitivity(energies, correlation, norm_w) + second_order

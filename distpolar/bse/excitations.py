@@ -177,8 +177,8 @@ def _report(
         report,
         certificate=certificate.method,
         complete_below=certificate.complete_below,
-        # The energies are returned in the input's precision.
-        energy_error=max(certificate.energy_error, eigenproblem.problem.eps),
+        # Rounding the energies to the input's precision adds to their errors.
+        energy_error=certificate.energy_error + eigenproblem.problem.eps,
     )
 
 
@@ -223,10 +223,11 @@ def solve_excitations(
     reduced = pairs.kept.get("reduced")
     if reduced is not None:
         reduced.local *= problem.scale
+    x, y = both_blocks(pairs.vectors)
     correlation = None
     if len(pairs.energies) == eigenproblem.n:
-        correlation = problem.scale * correlation_energy(eigenproblem.h.first, pairs.energies)
-    x, y = both_blocks(pairs.vectors)
+        scaled_correlation = correlation_energy(eigenproblem.h.first, pairs.energies, y, facts.norm_w)
+        correlation = problem.scale * scaled_correlation
     return Excitations(
         energies=observed.energies,
         x=x,

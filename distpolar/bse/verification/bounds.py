@@ -5,31 +5,30 @@ product of M⁻¹, for M = ΣH: some energy lies within the fraction ρ = √(r�
 double precision, so that entries in single precision are exact data.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from distpolar.bse.definiteness import CONJUGATE_GRADIENTS, FACTORIZATION
+from distpolar.bse.verification.all_pairs import CHANCE_OF_ERROR, energy_error_of_all
 from distpolar.bse.verification.certificate import LowerBounds
 from distpolar.bse.verification.checks import LARGEST_RELATIVE_ERROR, Verifier
 from distpolar.errors import NotDefiniteError, VerificationError
 from distpolar.excitonic.dense_pencil import DensePencil
 from distpolar.excitonic.pencil import Pencil
 from distpolar.iteration.verification.residuals import Errors
-from distpolar.kernels.arrays import Array, double_of, epsilon
+from distpolar.kernels.arrays import Array, epsilon
 from distpolar.linalg.cholesky import cholesky
-from distpolar.linalg.probes import PROBES, matvec, random_vectors
 from distpolar.linalg.tall import dots, inner, panel_spans, small_zeros, store
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import add_to_diagonal
-from distpolar.matrix.paired import Blocks, Matrix, Vectors
+from distpolar.matrix.paired import Blocks, Matrix
 
 ALL_PAIRS = "all pairs"
 PROOFS = {
     CONJUGATE_GRADIENTS: "by conjugate gradients (chance of error below 1e-10)",
     FACTORIZATION: "by a factorization",
-    ALL_PAIRS: "since all pairs were computed",
+    ALL_PAIRS: f"since all pairs were computed (chance of error below {CHANCE_OF_ERROR})",
 }
 
 # A tighter bound would make the test slow where the count cuts a degenerate level.
@@ -37,9 +36,6 @@ _SMALLEST_RELATIVE_ERROR = 1e-9
 # A bound is claimed at this many times an estimated error, and this many times the effect of one rounding.
 _ESTIMATE_MARGIN = 10
 _ROUNDING_MARGIN = 1000
-# The mode "full" takes this many times the usual probes.
-_MORE_PROBES = 4
-_PROBE_SEED = 8
 _FIRST_TEST_SEED = 100
 # The Newton–Schulz iteration squares the loss of orthogonality. It ends at a change of this squared length.
 _MOST_SCHULZ_STEPS = 4
@@ -83,51 +79,6 @@ class MissedStateError(VerificationError):
     """The pairs are not the lowest. `directions` are vectors of the pencil that lead to a lower energy."""
 
     directions: Array
-
-
-def _probes_of_inverse(v: Blocks, energies: Array, count: int) -> Array:
-    """Return `count` random vectors g with the covariance M⁻¹, from all n pairs.
-
-    M⁻¹ = VΩ⁻¹Vᴴ + V̄Ω⁻¹V̄ᴴ, where V̄ are the partners. So g = VΩ^(−1/2) p + V̄Ω^(−1/2) q for Gaussian p and q.
-    """
-    gaussians = random_vectors(len(energies), len(v) * count, double_of(v[0].dtype), _PROBE_SEED)
-    weighted = gaussians / np.sqrt(energies)[:, None]
-    if not isinstance(v, Vectors):
-        return matvec(v[0], weighted, double=True)
-    x_p, x_q = np.hsplit(matvec(v.top, weighted, double=True), 2)
-    y_p, y_q = np.hsplit(matvec(v.bottom, weighted, double=True), 2)
-    return np.vstack([x_p + y_q.conj(), y_p + x_q.conj()])
-
-
-def _signed_overlaps(v: Blocks, vectors: Array) -> Array:
-    """Return VᴴΣ · vectors, in double precision."""
-    if not isinstance(v, Vectors):
-        return matvec(v[0], vectors, adjoint=True, double=True)
-    top, bottom = np.split(vectors, 2)
-    of_top = matvec(v.top, top, adjoint=True, double=True)
-    return of_top - matvec(v.bottom, bottom, adjoint=True, double=True)
-
-
-def _probed_relative_residuals(h: Matrix, v: Blocks, energies: Array, count: int) -> Array:
-    """Estimate ρ for each of all n pairs, from `count` probes. The mean of |rᴴg|² is rᴴM⁻¹r."""
-    g = _probes_of_inverse(v, energies, count)
-    # rᴴg = vᴴΣHg − ω vᴴΣg
-    overlaps = _signed_overlaps(v, np.hstack([matvec(h, g, double=True), g]))
-    with_image, with_probe = np.hsplit(overlaps, 2)
-    return np.linalg.norm(with_image - energies[:, None] * with_probe, axis=1) / np.sqrt(count * energies)
-
-
-def _certify_all(verifier: Verifier, h: Matrix, v: Blocks, energies: Array, errors: Errors) -> Certificate:
-    """Bound the errors of the energies, when all n pairs are known and so none can be missing."""
-    # ‖M⁻¹‖₂ ≤ ‖W‖₂ / ω₁ and ‖V‖_F² ≤ n ‖W‖₂ give a rough bound, which mostly suffices in double precision.
-    residual = _ESTIMATE_MARGIN * errors.residual * verifier.norm
-    error = residual * math.sqrt(len(energies)) * verifier.norm_w / energies[0]
-    if error > _SMALLEST_RELATIVE_ERROR:
-        probes = _MORE_PROBES * PROBES if verifier.mode == "full" else PROBES
-        relative_errors = v[0].grid.everyone.max(_probed_relative_residuals(h, v, energies, probes))
-        verifier.require_of_each("relative error of the energy", relative_errors, LARGEST_RELATIVE_ERROR)
-        error = relative_errors.max()
-    return Certificate(ALL_PAIRS, None, float(error))
 
 
 def _projected(pencil: Pencil, v: Array, z: Array) -> Array:
@@ -255,7 +206,7 @@ def certify(
     `errors` are those of `Verifier.eigenpairs`.
     """
     if count == v[0].shape[0]:
-        return _certify_all(verifier, h, v, energies, errors)
+        return Certificate(ALL_PAIRS, None, energy_error_of_all(verifier, h, v, energies, errors))
     pencil = DensePencil(h)
     vectors = pencil.from_blocks(v)
     return certify_lowest(pencil, verifier.norm, verifier.mode, vectors, energies, count, below=below)

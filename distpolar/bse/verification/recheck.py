@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import DTypeLike
 
-from distpolar.bse.correlation import correlation_energy
+from distpolar.bse.correlation import from_energies
 from distpolar.bse.negative_energies import shifted_to_definite
 from distpolar.bse.optics import lines_of
 from distpolar.bse.policy.request import require_residual_tolerance
@@ -161,7 +161,7 @@ class ExcitationCheck:
 
     def correlation_energy(self, energies: Array, stored: float) -> None:
         """Check that `stored` = ½(Σω − tr A)."""
-        expected = correlation_energy(self._h.first, self._as_solved(energies))
+        expected = from_energies(self._h.first, self._as_solved(energies))
         # Each of the n energies may be off by the tolerance.
         limit = self._n * self.tolerance * self._norm / 2
         agrees = abs(stored / self._problem.scale - expected) <= limit

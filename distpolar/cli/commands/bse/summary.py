@@ -1,7 +1,11 @@
 """The rows of the printed summary of `bse` and `spectrum`."""
 
+import math
+
+from distpolar.bse.correlation import correlation_error
 from distpolar.bse.results import ExcitationReport, Excitations
-from distpolar.bse.verification.bounds import PROOFS, Certificate
+from distpolar.bse.verification.all_pairs import CHANCE_OF_ERROR
+from distpolar.bse.verification.bounds import ALL_PAIRS, PROOFS, Certificate
 from distpolar.choices import ITERATIVE
 from distpolar.cli.summary import accuracy_rows, step_rows
 from distpolar.eigen.cutoff import seconds_saved_by_elpa
@@ -14,6 +18,8 @@ Row = tuple[str, str]
 
 # A smaller saving is not worth the trouble of installing ELPA, and gets no hint.
 _NOTABLE_SECONDS = 10
+# The correlation energy is printed with those of this many digits that are known.
+_MOST_DIGITS = 9
 
 
 def unit_row(from_flag: str | None, stored: str | None) -> Row:
@@ -53,7 +59,10 @@ def route_rows(report: ExcitationReport) -> list[Row]:
 def certificate_rows(certificate: Certificate, unit: str | None, *, allow_negative: bool) -> list[Row]:
     """Return the rows on the error of the energies, and on the proof that no state is missing."""
     reference = "‖A‖₂" if allow_negative else "each energy"
-    rows = [("energy error", f"at most {certificate.energy_error:.1e} of {reference}")]
+    bound = f"at most {certificate.energy_error:.1e} of {reference}"
+    if certificate.method == ALL_PAIRS:
+        bound += f" (chance of error below {CHANCE_OF_ERROR})"
+    rows = [("energy error", bound)]
     if certificate.complete_below is not None:
         energy = format_energy(certificate.complete_below, unit, ".7g")
         rows.append(("certificate", f"no state is missing below {energy}, {PROOFS[certificate.method]}"))
@@ -74,6 +83,21 @@ def _engines_used(report: ExcitationReport) -> str:
     return "; ".join(engines)
 
 
+def _known_digits(correlation: float, result: Excitations, unit: str | None) -> str:
+    """Return the result's `correlation` energy with the digits that are right, but for a unit in the last."""
+    report = result.report
+    if correlation == 0:
+        return format_energy(0, unit, "g")
+    # Without verification there is no bound, and the residual that would have passed stands in for it.
+    energy_error = report.energy_error or report.tolerance
+    error = correlation_error(result.energies, correlation, report.norm_w, energy_error)
+    # Whatever the leading digit is in either unit, the error is then below half a unit in the last place.
+    digits = math.floor(math.log10(abs(correlation) / (2 * error)))
+    if digits < 1:
+        return f"{format_energy(correlation, unit, '.0e')}, give or take {format_energy(error, unit, '.0e')}"
+    return format_energy(correlation, unit, f"#.{min(digits, _MOST_DIGITS)}g")
+
+
 def excitation_rows(result: Excitations, unit: str | None, *, allow_negative: bool) -> list[Row]:
     """Return the rows on which excitations were computed, by what, and with which certificate."""
     report = result.report
@@ -89,7 +113,7 @@ def excitation_rows(result: Excitations, unit: str | None, *, allow_negative: bo
     if report.zero_modes:
         rows.append(("zero modes", f"{report.zero_modes}, listed with the energy 0"))
     if result.correlation_energy is not None:
-        energy = format_energy(result.correlation_energy, unit, ".9g")
+        energy = _known_digits(result.correlation_energy, result, unit)
         rows.append(("correlation", f"½(Σω − tr A) = {energy}"))
     return rows
 

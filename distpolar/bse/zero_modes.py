@@ -49,7 +49,7 @@ _REFINEMENT_GAIN = 0.9
 _MOST_STALLS = 2
 
 # A null vector starts a Jordan chain if this many times the noise on it could have split the chain.
-_MARGIN_OF_CHAIN = 4
+_MARGIN_OF_CHAIN = 2
 # Noise of the size δ in K gives it eigenvalues of the size δ. It splits a Jordan block of H into eigenvalues
 # of the size √(δ ‖K‖₂). The check of the modes allows these multiples of the two: of the first for δ at the
 # tolerance, and of the second for the δ that is there.

@@ -232,6 +232,21 @@ class _Solve:
         return outcome
 
 
+def _warn_if_count_is_open(eigenproblem: Eigenproblem, pairs: Pairs, below: float) -> None:
+    """Warn unless the certificate shows that these are all the pairs below the energy."""
+    if pairs.certificate is None or len(pairs.energies) == eigenproblem.n:
+        return
+    complete_below = pairs.certificate.complete_below
+    if complete_below is None or complete_below >= below:
+        return
+    distance = (below - complete_below) * eigenproblem.problem.scale
+    message = (
+        f"a state lies too close to {eigenproblem.request.below:.9g} for this precision to tell on which "
+        f"side, so states up to {distance:.1e} below that energy may be missing"
+    )
+    eigenproblem.h.first.grid.everyone.on_root(lambda: warn(message))
+
+
 def _pairs_below(eigenproblem: Eigenproblem, pairs: Pairs, below: float) -> Pairs:
     count = int((pairs.energies < below).sum())
     if not count:
@@ -239,7 +254,9 @@ def _pairs_below(eigenproblem: Eigenproblem, pairs: Pairs, below: float) -> Pair
         raise NoResultError(
             f"no excitation lies below {eigenproblem.request.below:.6g}: the lowest is at {lowest:.6g}"
         )
-    return pairs.lowest(count)
+    pairs = pairs.lowest(count)
+    _warn_if_count_is_open(eigenproblem, pairs, below)
+    return pairs
 
 
 def verified_eigenpairs(

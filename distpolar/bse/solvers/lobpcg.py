@@ -12,7 +12,9 @@ Numerical Algorithms 66 (2014), 681–703, doi:10.1007/s11075-013-9754-3.
 """
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -92,6 +94,11 @@ class Goal(NamedTuple):
         beside_norm = self.tolerance * self.norm
         return lengths * np.maximum(np.minimum(beside_norm, beside_energy), _SMALLEST_GOAL * self.norm)
 
+    def tightened(self, factor: float) -> "Goal":
+        """Return the goal whose residuals are all at most this fraction of the present ones."""
+        effective_tolerance = min(self.tolerance, _LARGEST_RELATIVE_GOAL / _GOAL_PER_TOLERANCE)
+        return Goal(factor * effective_tolerance, self.norm)
+
 
 def _projection_error(errors: Array | float, order: int) -> Array | float:
     """Bound the errors of a projected matrix, relative to its diagonal, from the errors of its images."""
@@ -114,7 +121,7 @@ class Lobpcg:
     def __init__(self, pencil: Pencil, count: int, goal: Goal, eigensolver: Eigensolver) -> None:
         self._pencil = pencil
         self._team = pencil.team
-        self._goal = goal
+        self.goal = goal
         self._eigensolver = eigensolver
         self.count = count
         self.products = 0
@@ -144,7 +151,7 @@ class Lobpcg:
 
     @property
     def _goals(self) -> Array:
-        return self._goal.residuals(self.energies, self.lengths)
+        return self.goal.residuals(self.energies, self.lengths)
 
     @property
     def _is_soft(self) -> Array:
@@ -351,11 +358,29 @@ class Lobpcg:
                 direction = preconditioned.plus(direction, beta)
         return w.scaled(self._unit_factors(w.vectors))
 
+    def _despite_rounding(self, take_step: Callable[[], None]) -> None:
+        """Take a step. Raises `NotDefiniteError` if M is not positive definite on the search space."""
+        while True:
+            try:
+                take_step()
+                return
+            except NotDefiniteError:
+                # Rounding may be the cause. Try double precision, and then new products with more damping.
+                if self._least_error > _LAST_LEAST_ERROR:
+                    raise
+                was_in_single = self.use_double()
+                if not was_in_single:
+                    self._least_error *= _LEAST_ERROR_GROWTH
+                    self.refresh()
+
+    def _step_along(self, directions: Array) -> None:
+        block = self._new_block(directions * self._unit_factors(directions))
+        self._minimize(self._with_partners(block))
+
     def search_along(self, directions: Array) -> None:
         """Take a step along the given vectors, such as earlier results, in double precision."""
         self.refresh()
-        block = self._new_block(directions * self._unit_factors(directions))
-        self._minimize(self._with_partners(block))
+        self._despite_rounding(partial(self._step_along, directions))
         self._p = None
 
     def _useful_steps(self, p: Block, pairs: Array) -> Block:
@@ -391,7 +416,7 @@ class Lobpcg:
         errors = self._z.errors[wanted]
         if (errors < _FRESH_ERROR * self.lengths[wanted]).all():
             return False
-        drift = errors * self._goal.norm
+        drift = errors * self.goal.norm
         residuals = self.residual_norms[wanted]
         goals = self._goals[wanted]
         worst = residuals.argmax()
@@ -405,17 +430,6 @@ class Lobpcg:
         """Take one step. Raises `NotDefiniteError` if M is not positive definite on the search space."""
         if not self._single_suffices():
             self.use_double()
-        while True:
-            try:
-                self._step()
-                break
-            except NotDefiniteError:
-                # Rounding may be the cause. Try double precision, and then new products with more damping.
-                if self._least_error > _LAST_LEAST_ERROR:
-                    raise
-                was_in_single = self.use_double()
-                if not was_in_single:
-                    self._least_error *= _LEAST_ERROR_GROWTH
-                    self.refresh()
+        self._despite_rounding(self._step)
         if self.has_drifted:
             self.refresh()

@@ -17,9 +17,36 @@ from distpolar.bse.verification.bounds import Certificate, MissedStateError, cer
 from distpolar.errors import ConvergenceError, NotDefiniteError
 from distpolar.excitonic.dense_pencil import DensePencil
 
+# To decide a count, the error bound of the first state above the energy is cut to this share of its distance.
+_SHARE_OF_DISTANCE = 0.25
+# That distance is uncertain, so the residuals are cut to no less than this fraction at a time.
+_DEEPEST_CUT = 1e-3
+
+
+def _cut_to_decide_count(search: Search, certificate: Certificate) -> float | None:
+    """Return the fraction of the residuals at which the certificate should reach the target's energy.
+
+    That is None if it does already, or if there is no such energy.
+    """
+    below = search.target.below
+    lobpcg = search.lobpcg
+    last_energy = float(lobpcg.energies[lobpcg.count - 1])
+    if not below or (lobpcg.count == search.pencil.n and last_energy < below):
+        return None
+    # The last state is the first one above the energy, and will be left out.
+    complete_below = certificate.ending_before(last_energy).complete_below
+    assert complete_below is not None
+    if complete_below >= below:
+        return None
+    error_bound = last_energy - complete_below
+    return max(_SHARE_OF_DISTANCE * (last_energy - below) / error_bound, _DEEPEST_CUT)
+
 
 def _certified(search: Search, mode: str, watch: Watch) -> Certificate | None:
-    """Let the search go on until its certificate holds. With the `mode` "none", only stability is shown."""
+    """Let the search go on until its certificate holds, and decides any count below an energy if it can.
+
+    With the `mode` "none", only stability is shown.
+    """
     pencil = search.pencil
     for earlier_tests in range(MOST_TESTS):
         search.converge()
@@ -31,7 +58,7 @@ def _certified(search: Search, mode: str, watch: Watch) -> Certificate | None:
 
         lobpcg = search.lobpcg
         try:
-            return certify_lowest(
+            certificate = certify_lowest(
                 pencil,
                 search.target.goal.norm,
                 mode,
@@ -43,6 +70,13 @@ def _certified(search: Search, mode: str, watch: Watch) -> Certificate | None:
             )
         except MissedStateError as error:
             directions = error.directions
+        else:
+            cut = _cut_to_decide_count(search, certificate)
+            if cut is None or not search.tighten(cut):
+                return certificate
+            watch.monitor.show("a state lies too close to the energy for this tolerance; refining")
+            watch.enter("eigenpairs")
+            continue
         # Only a certificate that holds shows that ΣH is definite.
         if not earlier_tests:
             require_stability(pencil)
@@ -68,6 +102,7 @@ def by_lobpcg(eigenproblem: Eigenproblem, attempt: ExcitationAttempt, watch: Wat
         below=eigenproblem.below,
         goal=Goal(tolerance, eigenproblem.norm),
         zero_level=eigenproblem.zero_level,
+        inflation=eigenproblem.inflation,
     )
     try:
         search = Search(pencil, target, attempt.search_limits, eigenproblem.guess, watch.monitor)

@@ -1,10 +1,11 @@
 """A search by LOBPCG: its start, its steps until the wanted pairs have converged, and its checkpoints."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from distpolar.bse.policy.attempts import SearchLimits
+from distpolar.bse.policy.request import default_tolerance
 from distpolar.bse.policy.route_choice import affordable_products, usual_products
 from distpolar.bse.policy.sizes import count_for_tracked, tracked_pairs
 from distpolar.bse.solvers.lobpcg import Goal, Lobpcg
@@ -40,12 +41,14 @@ class Target:
     """What a search is for: the lowest `count` pairs, or all `below` an energy and one more.
 
     In the second case, `count` is a first estimate. An eigenvalue of M up to `zero_level` is a zero mode.
+    Moving zero modes has multiplied the goal's norm by `inflation`.
     """
 
     count: int
     below: float | None
     goal: Goal
     zero_level: float = 0.0
+    inflation: float = 1.0
 
 
 class Search:
@@ -167,6 +170,18 @@ class Search:
         self._monitor.show(f"no gap above the wanted states; going on with {len(self.lobpcg.energies)} pairs")
         return True
 
+    def tighten(self, factor: float) -> bool:
+        """Ask for this fraction of the present residuals. Returns False if the goal can get no tighter."""
+        goal = self.target.goal
+        tightest = default_tolerance(epsilon(float))
+        if goal.tolerance <= tightest:
+            return False
+        tighter = goal.tightened(factor * min(1.0, float(self._wanted_excess().max())))
+        goal = tighter._replace(tolerance=max(tighter.tolerance, tightest))
+        self.target = replace(self.target, goal=goal)
+        self.lobpcg.goal = goal
+        return True
+
     def _has_stalled(self, of_wanted: Pace, of_all: Pace) -> bool:
         """Tell whether starting again with a wider block promises to be cheaper than going on.
 
@@ -197,7 +212,9 @@ class Search:
         goal = self.target.goal
         wanted = slice(lobpcg.count)
         verifiable = residual_tolerance(epsilon(float), self.pencil.order, lobpcg.lengths.max() ** 2)
-        limits = max(_ROUNDING_SHARE * verifiable, goal.tolerance) * goal.norm * lobpcg.lengths[wanted]
+        # The pairs will be verified against H as it was given.
+        tolerance = max(_ROUNDING_SHARE * verifiable / self.target.inflation, goal.tolerance)
+        limits = tolerance * goal.norm * lobpcg.lengths[wanted]
         return bool((lobpcg.residual_norms[wanted] <= limits).all())
 
     def _should_give_way(self) -> bool:

@@ -183,7 +183,7 @@ def certify_lowest(
 
     # The lower bounds have to ascend, so each is lowered to the least of those after it.
     bounds = np.minimum.accumulate((wanted * (1 - allowed))[::-1])[::-1]
-    complete_below = float(max(bounds[-1], below * (1 - allowed[-1])))
+    complete_below = float(max(bounds[-1], below))
     claim = LowerBounds(pencil, vectors, energies, bounds, complete_below)
 
     method = CONJUGATE_GRADIENTS

@@ -21,7 +21,7 @@ import numpy as np
 from distpolar.bse.definiteness import Verdict, by_conjugate_gradients
 from distpolar.errors import NotDefiniteError
 from distpolar.excitonic.pencil import Pencil
-from distpolar.kernels.arrays import Array, conjugate
+from distpolar.kernels.arrays import Array, conjugate, double_of
 from distpolar.kernels.blas import product
 from distpolar.linalg.cholesky import cholesky
 from distpolar.linalg.ldl.factorization import factor_ldl
@@ -30,13 +30,28 @@ from distpolar.linalg.product import multiply
 from distpolar.linalg.tall import inner, panel_spans
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import add_to_diagonal
-from distpolar.matrix.paired import Paired, Vectors
+from distpolar.matrix.paired import Matrix, Paired, Vectors
 from distpolar.matrix.redistribute import converted, workspace_copy
 from distpolar.matrix.signature import signature
 
 _MOST_DIRECTIONS = 32
 # The diagonal of the preconditioner is raised to at least this fraction of σ.
 _LEAST_FLOOR = 1e-4
+
+
+def _shifted(h: Matrix, shift: float) -> DistMatrix:
+    """Return M − σΣ as a new matrix in double precision, for σ = `shift`."""
+    if not isinstance(h, Paired):
+        return add_to_diagonal(workspace_copy(converted(h, double_of(h.dtype))), -shift)
+    # M is H with the opposite sign in its lower block row.
+    m = replace(h.converted(double_of(h.first.dtype)), sign=1).assembled()
+    n = h.first.shape[0]
+    return add_to_diagonal(m, -shift * signature(n, n))
+
+
+def states_below(h: Matrix, energy: float) -> int:
+    """Count the states below a positive energy, from the inertia of M − energy · Σ. Collective."""
+    return factor_ldl(_shifted(h, energy)).inertia.negative
 
 
 def _negative_directions(g: DistMatrix) -> Array:
@@ -123,14 +138,7 @@ class LowerBounds:
 
     def _formed(self) -> DistMatrix:
         """Return the lower triangle of G, in double precision."""
-        pencil = self.pencil
-        h = pencil.stored_matrix()
-        if isinstance(h, Paired):
-            # M is H with the opposite sign in its lower block row.
-            g = replace(h.converted(pencil.dtype), sign=1).assembled()
-        else:
-            g = workspace_copy(converted(h, pencil.dtype))
-        add_to_diagonal(g, -self.shift * signature(pencil.n, pencil.order - pencil.n))
+        g = _shifted(self.pencil.stored_matrix(), self.shift)
         for span in panel_spans(len(self.bounds)):
             left, right = map(self._block_cyclic, self._terms(span))
             multiply(left, right, adjoint_b=True, beta=1, out=g, lower=True)

@@ -1,6 +1,7 @@
 """Checking in full the excitations that an earlier run has stored."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -13,7 +14,8 @@ from distpolar.bse.optics import lines_of
 from distpolar.bse.policy.request import require_residual_tolerance
 from distpolar.bse.stability import is_definite
 from distpolar.bse.verification import checks
-from distpolar.bse.verification.bounds import Certificate, certify
+from distpolar.bse.verification.bounds import Certificate, MissedStateError, certify
+from distpolar.bse.verification.certificate import states_below
 from distpolar.bse.zero_modes import (
     MOST_NULL_VECTORS,
     MOVED_ENERGY,
@@ -131,6 +133,37 @@ class ExcitationCheck:
         modes.require_zero(problem, self._norm, self._zero_limits, self._verifier.eps)
         return modes.moved_to(MOVED_ENERGY * self._norm, problem).a
 
+    def _counted_up_to(self, below: float, count: int) -> float:
+        """Return up to which energy there are only `count` states. It must be `below`, within rounding."""
+        if states_below(self._h, below) <= count:
+            return below
+        # A solve cannot tell on which side of the energy a state lies that is nearer than its own error.
+        clearly_below = below * (1 - math.sqrt(self._verifier.eps))
+        states = states_below(self._h, clearly_below)
+        _require(states <= count, f"it holds {count} of the {states} states below the energy that it was for")
+        return clearly_below
+
+    def _certified(
+        self, h: Matrix, v: Vectors, energies: Array, errors: Errors, below: float, zeros: int
+    ) -> Certificate:
+        """Certify the pairs that follow so many `zeros`, up to the energy `below` unless that is 0."""
+        certify_up_to = partial(certify, self._verifier, h, v, energies, len(energies), errors)
+        if not below or zeros + len(energies) == self._n:
+            return certify_up_to(0.0)
+        with suppress(MissedStateError):
+            return certify_up_to(min(below, _HIGHEST_CLAIM * self._norm) if zeros else below)
+
+        # Rough vectors cannot show that the next state lies just above the energy. Counting the states can.
+        certificate = certify_up_to(0.0)
+        counted = self._counted_up_to(below, zeros + len(energies))
+        return certificate._replace(complete_below=max(certificate.complete_below or 0.0, counted))
+
+    def decides_count(self, certificate: Certificate, below: float) -> bool:
+        """Tell whether a certificate of `eigenpairs` shows that no state is missing `below` an energy."""
+        # The energy has been scaled and shifted, and then taken back.
+        rounding = epsilon(float) * (abs(below) + self._shift * self._problem.scale)
+        return certificate.complete_below is None or certificate.complete_below >= below - rounding
+
     def eigenpairs(
         self, energies: Array, v: Vectors, below: float | None = None
     ) -> tuple[Errors, Certificate | None]:
@@ -147,14 +180,16 @@ class ExcitationCheck:
             _require(zeros <= MOST_NULL_VECTORS, f"{zeros} of its energies are zero")
             x, y = (block[:, :zeros].to_numpy().astype(double_of(block.dtype)) for block in v)
             if zeros == len(energies):
-                return self._only_zero_modes(ZeroModes(x, y)), None
+                errors = self._only_zero_modes(ZeroModes(x, y))
+                if complete_below:
+                    self._counted_up_to(complete_below, zeros)
+                return errors, None
             definite_h = self._without_zero_modes(ZeroModes(x, y))
-            complete_below = min(complete_below, _HIGHEST_CLAIM * self._norm)
             energies = energies[zeros:]
             v = Vectors(redistributed(v.top[:, zeros:]), redistributed(v.bottom[:, zeros:]))
 
         errors = self._verifier.eigenpairs(self._h, v, energies)
-        certificate = certify(self._verifier, definite_h, v, energies, len(energies), errors, complete_below)
+        certificate = self._certified(definite_h, v, energies, errors, complete_below, zeros)
         if self._shift:
             certificate = certificate.unshifted(self._shift, self._input_norm, self._verifier.eps)
         return errors, certificate.scaled(self._problem.scale)

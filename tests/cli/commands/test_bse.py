@@ -53,7 +53,7 @@ def test_flags_give_dipoles_unit_and_window(grid, tmp_path):
     report = strict_json(tmp_path / "r.json")
     assert (report["count"], report["correlation_energy"], len(report["ranks"])) == (3, None, 3)
     out = succeed(grid, "verify", tmp_path / "o.h5")
-    assert "none is missing" in out
+    assert "no state is missing below" in out
     assert "follow from the dipoles" in out
 
 
@@ -207,7 +207,7 @@ def test_below_tolerance_and_guess(grid, tmp_path):
     assert datasets(tmp_path / "o.h5")["energies"] == pytest.approx(expected, rel=1e-13)
 
     on_root(grid, lambda: note(below=0.4))
-    assert "not the lowest" in fail(grid, "verify", rough, status=3)
+    assert "states below the energy" in fail(grid, "verify", rough, status=3)
     assert "not a result of bse" in fail(grid, *command[:-1], tmp_path / "in.npz")
     assert "no such file" in fail(grid, *command[:-1], tmp_path / "none.h5")
     assert "does not fit" in fail(grid, "bse", stored(grid, tmp_path)[0], *command[-4:])

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from distpolar.bse.verification.bounds import Certificate
 from distpolar.bse.verification.recheck import ExcitationCheck
 from distpolar.cli.commands.bse.summary import Row, certificate_rows
 from distpolar.cli.flags import one_in_unit
@@ -20,6 +21,7 @@ from distpolar.matrix.redistribute import converted
 from distpolar.planning.decompositions import require_memory
 from distpolar.planning.memory import certificate_copies
 from distpolar.planning.workload import Workload
+from distpolar.units import format_energy
 
 # The memory of a check, in copies of H: for all eigenpairs, and for the lowest beside their certificate's.
 _COPIES_FOR_ALL_PAIRS = 1.75
@@ -86,7 +88,7 @@ class _Recheck:
         vectors = Vectors(self._read("X", (n, count)), self._read("Y", (n, count)))
         errors, certificate = self.check.eigenpairs(energies, vectors, stored.number("below"))
         rows = self._error_rows(errors)
-        rows.append(("energies", f"the lowest {count}; none is missing" if count < n else f"all {n}"))
+        rows.append(("energies", self._states_shown(count, certificate)))
         if certificate is not None:
             rows += certificate_rows(certificate, self.unit, allow_negative=self.allow_negative)
         correlation_energy = stored.number("correlation_energy")
@@ -102,6 +104,18 @@ class _Recheck:
         n = self.a.shape[0]
         errors = self.check.reduction(self._read("reduced", (n, n)), self._read("basis", (2 * n, n)))
         return self._error_rows(errors, prefix="reduced: ")
+
+    def _states_shown(self, count: int, certificate: Certificate | None) -> str:
+        """Say which states the result has been shown to hold."""
+        if count == self.a.shape[0]:
+            return f"all {count}"
+        below = self.stored.number("below")
+        if below is None or certificate is None:
+            return f"the lowest {count}"
+        energy = format_energy(below, self.unit, ".7g")
+        if self.check.decides_count(certificate, below):
+            return f"the lowest {count}; none is missing below {energy}"
+        return f"the lowest {count}; a further state lies within rounding of {energy}"
 
     def _strengths(self, energies: np.ndarray, vectors: Vectors) -> Row:
         """Check the strengths by the dipoles of --dipoles, or else the result's, or else the input's."""

@@ -48,7 +48,7 @@ _WIDE_RATIO = 100
 # A Ritz pair is all rounding if the damping makes up more than this share of the highest energy.
 _LARGEST_DAMPED_SHARE = 0.01
 # The damping takes the errors of MZ to be at least this. After each breakdown in double precision that is
-# raised by a factor, and it is a real breakdown once they are above the last value.
+# raised by a factor. Once they are above the last value, a step that fails twice is a real breakdown.
 _FIRST_LEAST_ERROR = 10 * _EPS
 _LEAST_ERROR_GROWTH = 20
 _LAST_LEAST_ERROR = 1000 * _EPS
@@ -360,17 +360,21 @@ class Lobpcg:
 
     def _despite_rounding(self, take_step: Callable[[], None]) -> None:
         """Take a step. Raises `NotDefiniteError` if M is not positive definite on the search space."""
+        has_failed = False
         while True:
             try:
                 take_step()
                 return
             except NotDefiniteError:
                 # Rounding may be the cause. Try double precision, and then new products with more damping.
-                if self._least_error > _LAST_LEAST_ERROR:
+                is_fully_damped = self._least_error > _LAST_LEAST_ERROR
+                if is_fully_damped and has_failed:
                     raise
+                has_failed = True
                 was_in_single = self.use_double()
                 if not was_in_single:
-                    self._least_error *= _LEAST_ERROR_GROWTH
+                    if not is_fully_damped:
+                        self._least_error *= _LEAST_ERROR_GROWTH
                     self.refresh()
 
     def _step_along(self, directions: Array) -> None:

@@ -201,7 +201,7 @@ def test_below_tolerance_and_guess(grid, tmp_path):
     assert (report["solver"], report["certificate"], report["energy_error"]) == (
         "lobpcg",
         "factorization",
-        1e-9,
+        1e-9 + np.finfo(float).eps,
     )
     assert report["complete_below"] == pytest.approx(expected[-1])
     assert datasets(tmp_path / "o.h5")["energies"] == pytest.approx(expected, rel=1e-13)

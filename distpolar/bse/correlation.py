@@ -8,7 +8,6 @@ import math
 
 import numpy as np
 
-from distpolar.bse.verification.checks import squared_lengths
 from distpolar.kernels.arrays import Array
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import diagonal
@@ -43,10 +42,9 @@ def _suits_vectors(energies: Array, correlation: float, norm_w: float) -> bool:
     return _sensitivity(energies, correlation, norm_w) < _sensitivity_of_definition(energies)
 
 
-def correlation_energy(a: DistMatrix, energies: Array, y: DistMatrix, norm_w: float) -> float:
-    """Return the correlation energy from all the pairs, where `norm_w` is ‖sign H‖₂. Collective."""
+def correlation_energy(a: DistMatrix, energies: Array, weights: Array, norm_w: float) -> float:
+    """Return the correlation energy from all energies, their `weights` ‖y‖², and ‖sign H‖₂. Collective."""
     team = a.grid.everyone
-    weights = squared_lengths((y,))
     if not weights.any():
         # Without coupling there is no correlation, whatever the energies are.
         return 0.0

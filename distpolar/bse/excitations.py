@@ -17,6 +17,7 @@ from distpolar.bse.solvers.eigenpairs import verified_eigenpairs
 from distpolar.bse.solvers.eigenproblem import Eigenproblem
 from distpolar.bse.solvers.outcome import Facts, Outcome, Pairs
 from distpolar.bse.solvers.watch import StageClock, Watch
+from distpolar.bse.verification.checks import squared_lengths
 from distpolar.choices import ITERATIVE
 from distpolar.errors import VerificationError
 from distpolar.iteration.bounds import two_norm
@@ -226,7 +227,8 @@ def solve_excitations(
     x, y = both_blocks(pairs.vectors)
     correlation = None
     if len(pairs.energies) == eigenproblem.n:
-        scaled_correlation = correlation_energy(eigenproblem.h.first, pairs.energies, y, facts.norm_w)
+        weights = squared_lengths((y,))
+        scaled_correlation = correlation_energy(eigenproblem.h.first, pairs.energies, weights, facts.norm_w)
         correlation = problem.scale * scaled_correlation
     return Excitations(
         energies=observed.energies,

@@ -5,6 +5,9 @@ import logging
 import os
 import traceback
 import warnings
+from dataclasses import asdict, is_dataclass
+from types import SimpleNamespace
+from typing import Any
 
 # Without a handler, Python would print each warning a second time.
 logging.getLogger("distpolar").addHandler(logging.NullHandler())
@@ -85,8 +88,30 @@ class ConvergenceError(NoResultError):
     """
 
 
+class FailureReport(SimpleNamespace):
+    """What is known of a solve that failed verification, under the names that its report would have had."""
+
+    def as_dict(self) -> dict[str, Any]:
+        """The report as plain values, ready for `json.dump`."""
+        return {name: _plain(value) for name, value in vars(self).items()}
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return tuple(map(_plain, value))
+    if is_dataclass(value) and not isinstance(value, type):
+        return asdict(value)
+    return value
+
+
 class VerificationError(NoResultError):
     """A result was computed, but failed its checks. A stable method or double precision may succeed.
+
+    Attributes
+    ----------
+    report : FailureReport
+        `failed` is True, and `failure` is the message. `residual`, `orthogonality` and `tolerance` are None
+        if the solve did not get to them. Other fields of the usual report are there if they are known.
 
     Examples
     --------
@@ -95,6 +120,15 @@ class VerificationError(NoResultError):
     Traceback (most recent call last):
     distpolar.errors.VerificationError: the result failed verification: its residual is ...
     """
+
+    def __init__(self, *args: object, **figures: Any) -> None:
+        super().__init__(*args)
+        # The known fields of the report. Each caller on the way up adds its own, and none adds a matrix.
+        self.figures = {"residual": None, "orthogonality": None, "tolerance": None, **figures}
+
+    @property
+    def report(self) -> FailureReport:
+        return FailureReport(failed=True, failure=str(self), **self.figures)
 
 
 class BreakdownError(NoResultError):

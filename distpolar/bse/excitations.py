@@ -1,7 +1,7 @@
 """An excitation solve from the blocks to its result: the pairs of H, those of A alone, and the report."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -144,29 +144,36 @@ def _completed_facts(eigenproblem: Eigenproblem, outcome: Outcome, certificate_s
     )
 
 
+def _fields_of_job(eigenproblem: Eigenproblem, clock: StageClock, deviation: float) -> dict[str, Any]:
+    """Return the fields of the report that are known whatever the outcome. Collective."""
+    a = eigenproblem.h.first
+    options = eigenproblem.request.options
+    return {
+        **costs(a.grid.everyone, clock.meter),
+        "method": options.method,
+        "verification": options.verify,
+        "shape": eigenproblem.h.shape,
+        "dtype": str(a.dtype),
+        "grid": a.grid.shape,
+        "block_size": a.block_size,
+        "deviation": deviation,
+    }
+
+
 def _report(
     eigenproblem: Eigenproblem, outcome: Outcome, plan: ExcitationPlan, clock: StageClock, deviation: float
 ) -> ExcitationReport:
-    a = eigenproblem.h.first
-    team = a.grid.everyone
-    options = plan.request.options
+    team = eigenproblem.h.first.grid.everyone
     pairs = outcome.pairs
     stage_seconds = clock.seconds(team)
     facts = _completed_facts(eigenproblem, outcome, stage_seconds.get("certificate", 0.0))
     report = ExcitationReport(
         **vars(facts),
-        **costs(team, clock.meter),
+        **_fields_of_job(eigenproblem, clock, deviation),
         residual=pairs.errors.residual,
         orthogonality=pairs.errors.orthogonality,
         stage_seconds=stage_seconds,
-        method=options.method,
-        verification=options.verify,
         tolerance=verifier_for(eigenproblem, facts, pairs.vectors).tolerance,
-        shape=eigenproblem.h.shape,
-        dtype=str(a.dtype),
-        grid=a.grid.shape,
-        block_size=a.block_size,
-        deviation=deviation,
         count=len(pairs.energies),
         lapack_cutoff=plan.engine.cutoff,
         passed_over=plan.engine.passed_over,
@@ -202,6 +209,18 @@ def solve_excitations(
     eigenproblem = Eigenproblem(problem, two_norm(problem, problem.a, depth=2), request, guess)
     clock = StageClock(meter)
     watch = Watch(meter, monitor, progress, clock)
+    try:
+        return _excitations(eigenproblem, plan, watch, clock, deviation)
+    except VerificationError as error:
+        error.figures.update(_fields_of_job(eigenproblem, clock, deviation))
+        raise
+
+
+def _excitations(
+    eigenproblem: Eigenproblem, plan: ExcitationPlan, watch: Watch, clock: StageClock, deviation: float
+) -> Excitations:
+    request = plan.request
+    problem = eigenproblem.problem
     if request.allow_negative:
         pairs, facts = _pairs_with_negative_energies(eigenproblem, plan, watch)
     else:

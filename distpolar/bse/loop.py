@@ -1,5 +1,6 @@
 """The one loop that runs the attempts of a solve, for excitations and for spectra."""
 
+import copy
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
 
@@ -39,6 +40,6 @@ def first_success(
         try:
             return run(attempt, failures)
         except NoResultError as error:
-            # A new exception has no traceback, which would keep the failed attempt's matrices alive.
-            failures.append(Failure(attempt, type(error)(*error.args)))
+            # A copy has no traceback, which would keep the failed attempt's matrices alive.
+            failures.append(Failure(attempt, copy.copy(error)))
     raise decisive(failures).error

@@ -119,6 +119,8 @@ def _solve_in_double(
             f"single precision gave no result, and {dtype} cannot hold that of double precision: once "
             f"rounded, {error}. Convert the input to {double_of(dtype)}",
         )
+        # The errors in the report are those before rounding, and the check has found its own.
+        error.figures = vars(report) | error.figures
         raise
 
     team = decomposition.grid.everyone

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -41,7 +41,7 @@ class Solution(NamedTuple):
     report: Report
 
 
-def _undo_scaling(problem: Problem, s: Matrix) -> None:
+def _undo_scaling(problem: Problem, s: Matrix, report: Report) -> None:
     """Overwrite the S of the scaled matrix with that of the caller's."""
     if problem.scale == 1:
         return
@@ -49,7 +49,7 @@ def _undo_scaling(problem: Problem, s: Matrix) -> None:
     for block in blocks:
         block.local *= problem.scale
         if not math.isfinite(largest_magnitude(block)):
-            overflow = VerificationError(f"the entries of S are too large for {block.dtype}")
+            overflow = VerificationError(f"the entries of S are too large for {block.dtype}", **vars(report))
             raise marked(overflow, may_be_due_to_rounding=False)
 
 
@@ -68,36 +68,45 @@ def _verified_solution(
     refined = False
     if options.refine:
         w, refined = refined_sign(problem, w)
-    accepted = accept(problem, options, variant, state, w, meter, check_branch=check_branch)
 
     template = problem.template
     team = template.grid.everyone
     block_kind = template.dtype.kind if isinstance(problem.a, Paired) else None
     lowest, highest = state.bounds
+    # These fields of the report are known whether the checks pass or not.
+    course: dict[str, Any] = {
+        "method": options.method,
+        "structure": structure_of(variant, problem.assumed_properties, block_kind),
+        "iterations": len(state.steps),
+        "verification": options.verify,
+        "bounds": (lowest * problem.scale, highest * problem.scale),
+        "steps": tuple(state.steps),
+        "abandoned": tuple(state.abandoned),
+        "resumed_iterations": resumed_iterations,
+        "shape": problem.a.shape,
+        "dtype": str(template.dtype),
+        "grid": template.grid.shape,
+        "block_size": template.block_size,
+        "deviation": problem.deviation,
+        "refined": refined,
+    }
+    try:
+        accepted = accept(problem, options, variant, state, w, meter, check_branch=check_branch)
+    except VerificationError as error:
+        error.figures.update(course, **costs(team, meter))
+        raise
+
     report = Report(
-        method=options.method,
-        structure=structure_of(variant, problem.assumed_properties, block_kind),
-        iterations=len(state.steps),
+        **course,
         residual=accepted.errors.residual,
         orthogonality=accepted.errors.orthogonality,
         tolerance=accepted.tolerance,
-        verification=options.verify,
         norm_w=accepted.norm_w,
-        bounds=(lowest * problem.scale, highest * problem.scale),
-        steps=tuple(state.steps),
-        abandoned=tuple(state.abandoned),
-        resumed_iterations=resumed_iterations,
-        shape=problem.a.shape,
-        dtype=str(template.dtype),
-        grid=template.grid.shape,
-        block_size=template.block_size,
-        deviation=problem.deviation,
-        refined=refined,
         verification_seconds=float(team.max(accepted.seconds)),
         **costs(team, meter),
     )
     if accepted.s is not None:
-        _undo_scaling(problem, accepted.s)
+        _undo_scaling(problem, accepted.s, report)
     return Solution(w, accepted.s, report)
 
 

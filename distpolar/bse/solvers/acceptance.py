@@ -7,6 +7,7 @@ from distpolar.bse.solvers.outcome import Facts, Outcome, Pairs, first_columns
 from distpolar.bse.solvers.watch import Watch
 from distpolar.bse.verification.bounds import certify
 from distpolar.bse.verification.checks import Verifier, sign_norm
+from distpolar.errors import VerificationError
 from distpolar.kernels.arrays import Array
 from distpolar.matrix.paired import Blocks, each_block
 
@@ -53,6 +54,10 @@ def certified_pairs(
         if not has_all:
             watch.enter("certificate")
         verifier = verifier_for(eigenproblem, facts, checked_vectors)
-        certificate = certify(verifier, eigenproblem.matrix, v, energies, checked, pairs.errors)
+        try:
+            certificate = certify(verifier, eigenproblem.matrix, v, energies, checked, pairs.errors)
+        except VerificationError as error:
+            error.figures.update(pairs.errors._asdict(), tolerance=verifier.tolerance, norm_w=verifier.norm_w)
+            raise
     pairs = replace(pairs, vectors=first_columns(v, checked), certificate=certificate)
     return Outcome(pairs.lowest(eigenproblem.count), facts)

@@ -92,9 +92,12 @@ def _solve_reduction(
     try:
         return certified_pairs(eigenproblem, watch, facts, energies, v)
     except VerificationError as error:
+        error.figures.update(eigensolver=engine, iterations=facts.iterations, steps=facts.steps)
         if engine == "builtin":
             raise
-        raise SuspectLibraryError(f"with the eigenpairs from {TITLES[engine]}, {error}") from None
+        raise SuspectLibraryError(
+            f"with the eigenpairs from {TITLES[engine]}, {error}", **error.figures
+        ) from None
 
 
 def _reduce_by_sign(eigenproblem: Eigenproblem, watch: Watch) -> Reduction:
@@ -105,15 +108,22 @@ def _reduce_by_sign(eigenproblem: Eigenproblem, watch: Watch) -> Reduction:
     if not first_variant(options.method, problem.assumed_properties).definite:
         require_stability(DensePencil(eigenproblem.h))
     # The branch needs no check here, since positive energies with VᴴΣV = I will prove it.
-    w, _, report = solve(
-        problem,
-        options,
-        watch.meter,
-        watch.progress,
-        watch.monitor.checkpoints,
-        definite_only=True,
-        check_branch=False,
-    )
+    try:
+        w, _, report = solve(
+            problem,
+            options,
+            watch.meter,
+            watch.progress,
+            watch.monitor.checkpoints,
+            definite_only=True,
+            check_branch=False,
+        )
+    except VerificationError as error:
+        # In a report on excitations, the plain names are those of the eigenpairs' errors.
+        for name in ("residual", "orthogonality"):
+            error.figures[f"sign_{name}"] = error.figures[name]
+            error.figures[name] = None
+        raise
     facts = Facts(
         "sign",
         abandoned=tuple(report.abandoned),

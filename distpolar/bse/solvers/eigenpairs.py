@@ -267,7 +267,17 @@ def verified_eigenpairs(
     # rounding in the input's precision, and work that was saved in double would be for another matrix.
     eigenproblem = replace(eigenproblem, norm=log.stored_norm() or eigenproblem.norm)
     solve = _Solve(eigenproblem, log, watch, attempts[-1].dtype)
-    pairs, facts = first_success(attempts, solve.is_called_for, solve.run)
+
+    def run(attempt: ExcitationAttempt, failures: Sequence[Failure]) -> Outcome:
+        try:
+            return solve.run(attempt, failures)
+        except VerificationError as error:
+            name_of = eigenproblem.request.solver_name
+            abandoned = tuple(f"{name_of(earlier.attempt.route)}: {earlier.error}" for earlier in failures)
+            error.figures.update(solver=name_of(attempt.route), abandoned=abandoned)
+            raise
+
+    pairs, facts = first_success(attempts, solve.is_called_for, run)
     if eigenproblem.below:
         pairs = _pairs_below(eigenproblem, pairs, eigenproblem.below)
     return Outcome(pairs, facts)

@@ -201,7 +201,12 @@ class Verifier:
         total_residual = np.linalg.norm(residuals) / (self.norm * np.linalg.norm(lengths) or 1)
         total_defect = np.linalg.norm(defects)
         errors = self.accepted(Errors(float(total_residual), float(total_defect)))
-        if self.mode != "none":
+        if self.mode == "none":
+            return errors
+        try:
             self.require_of_each("residual", residuals / (self.norm * lengths), self.tolerance)
             self.require_of_each("loss of orthogonality", defects, LARGEST_RELATIVE_ERROR)
+        except VerificationError as error:
+            error.figures.update(errors._asdict(), tolerance=self.tolerance, norm_w=self.norm_w)
+            raise
         return errors

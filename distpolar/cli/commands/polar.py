@@ -53,7 +53,7 @@ def run(job: Job) -> None:
         plan.require(plan.in_double.copies, "the checkpoint is of a repeat in double precision, so ")
     supervision = Supervision(lambda _: shortage_in_double(plan), solver_run.progress, solver_run.monitor)
     job.console.activity("estimating the bounds, and iterating")
-    with solver_run.tracing():
+    with solver_run.solving():
         if workload.blocks:
             w, s, report = _solve_blocks(job, supervision, loaded.matrices, plan)
         else:

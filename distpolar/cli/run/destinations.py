@@ -1,5 +1,6 @@
 """Checking every place that a command will write to, before the work starts."""
 
+import json
 import os
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
@@ -27,6 +28,18 @@ _INPUT_FLAGS = (
     "transition_energies",
     "guess",
 )
+# A larger file is not read to see whether it is a report. That has about 300 bytes for each rank.
+_LARGEST_REPORT_BYTES = 1 << 26
+
+
+def _is_report_of_failure(path: str) -> bool:
+    """Return whether the file is the --report of a run that failed verification."""
+    with suppress(OSError, ValueError):
+        if not os.path.isfile(path) or os.path.getsize(path) > _LARGEST_REPORT_BYTES:
+            return False
+        fields = json.loads(Path(path).read_bytes())
+        return isinstance(fields, dict) and "format_version" in fields and fields.get("failed") is True
+    return False
 
 
 class Destinations:
@@ -58,8 +71,14 @@ class Destinations:
         self._claimed = False
 
     def may_replace(self, name: str | os.PathLike[str]) -> bool:
-        """Return whether --overwrite was given, or an earlier run of this job wrote `name`. Collective."""
+        """Return whether --overwrite was given, or an earlier run of this job wrote `name`. Collective.
+
+        The report of a failure gives way to the next report too, so that a corrected command can run.
+        """
         if self._job.arguments.overwrite:
+            return True
+        report = self._others.get("--report")
+        if report and name == report and self._job.team.on_root(lambda: _is_report_of_failure(report)):
             return True
         if not self.own:
             return False
@@ -129,7 +148,7 @@ class Destinations:
             return
         for path in self.paths:
             reason = self.disowned.get(os.path.realpath(path))
-            if reason and path.exists():
+            if reason and path.exists() and not _is_report_of_failure(str(path)):
                 raise InputError(
                     f"{path}: it exists already. An earlier run with this checkpoint folder wrote it, but "
                     f"{reason}; pass --overwrite to replace it"

@@ -3,7 +3,7 @@
 solver_run = SolverRun(job, names, plan)                            # checks all destinations
 loaded = load(job, contents)
 if solver_run.begin(loaded):                                        # False if an earlier run did it all
-    with solver_run.tracing():
+    with solver_run.solving():
         ... = solve(..., solver_run.progress, solver_run.checkpoints)
     with solver_run.concluding(datasets, attributes):               # writes the result first
         solver_run.finish(report, rows)
@@ -23,7 +23,7 @@ from distpolar.cli.run.destinations import Destinations
 from distpolar.cli.run.receipt import Receipt, request_of
 from distpolar.cli.run.trace import write_timeline, write_trace
 from distpolar.cli.summary import report_text, step_line
-from distpolar.errors import DistpolarError
+from distpolar.errors import DistpolarError, VerificationError
 from distpolar.io.loading import Loaded
 from distpolar.io.results.checkpoints import CheckpointFolder, Fingerprint
 from distpolar.io.results.checksums import bytes_checksum
@@ -171,8 +171,8 @@ class SolverRun:
         self._job.console.event(step_line(step))
 
     @contextmanager
-    def tracing(self) -> Iterator[None]:
-        """Record the enclosed solve for --trace and --timelines, if they were given."""
+    def solving(self) -> Iterator[None]:
+        """Record the enclosed solve for --trace and --timelines. If it fails verification, write --report."""
         arguments = self._job.arguments
         team = self._job.team
         with ExitStack() as recorders:
@@ -181,7 +181,25 @@ class SolverRun:
             if arguments.timelines:
                 recorder = recording_timeline(shares_cores=team.oversubscribed)
                 self._timeline = recorders.enter_context(recorder)
-            yield
+            try:
+                yield
+            except VerificationError as error:
+                self._report_failure(error)
+                raise
+
+    def _report_failure(self, error: VerificationError) -> None:
+        """Write --report for a failed solve, and add to the error's message what became of it."""
+        job = self._job
+        path = job.arguments.report
+        if not path:
+            return
+        text = report_text(job, error.report.as_dict())
+        try:
+            write_small(job.team, path, text, overwrite=self._destinations.may_replace(path))
+            outcome = f"The report is in {path}"
+        except DistpolarError as failure:
+            outcome = f"There is no report: {failure}"
+        error.args = (f"{error}. {outcome}",)
 
     @contextmanager
     def concluding(

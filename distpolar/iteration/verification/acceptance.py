@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+from distpolar.errors import VerificationError
 from distpolar.iteration.kinds import KINDS
 from distpolar.iteration.options import Options
 from distpolar.iteration.problem import Problem
@@ -106,7 +107,11 @@ def accept(
         if check_branch and not variant.definite:
             slack = branch_slack(errors.residual, problem.eps)
             if _branch_needs_proof(problem, options.verify, state, w, s, slack):
-                require_principal_branch(problem, w, s, slack)
+                try:
+                    require_principal_branch(problem, w, s, slack)
+                except VerificationError as error:
+                    error.figures.update(errors._asdict(), tolerance=tolerance, norm_w=norm_w)
+                    raise
 
     seconds = branch_seconds + meter.seconds - started
     return Accepted(None if problem.sign_only else s, errors, tolerance, norm_w, seconds)

@@ -49,7 +49,10 @@ def require_within_tolerance(errors: Errors, limit: float, n: int, norm_w: float
         if not error <= tolerance:
             raise VerificationError(
                 f"the result failed verification: its {name} is {error:.1e}, above the tolerance of "
-                f"{tolerance:.1e} (‖W‖₂ is about {norm_w:.1e})"
+                f"{tolerance:.1e} (‖W‖₂ is about {norm_w:.1e})",
+                **errors._asdict(),
+                tolerance=limit,
+                norm_w=norm_w,
             )
 
     require("residual", errors.residual, limit)

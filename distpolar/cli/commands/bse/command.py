@@ -183,7 +183,7 @@ def _solve(
         curve_files.sampling.require_resolvable_for(diagonal(a), _presumed_count(request))
     deviation = loaded.deviation or 0.0
     guess = read_guess(guess_sources, a, request) if guess_sources else None
-    with solver_run.tracing():
+    with solver_run.solving():
         return solve_excitations(
             a, b, deviation, plan, Meter(), solver_run.progress, solver_run.monitor, guess
         )

@@ -154,7 +154,7 @@ def _from_hamiltonian(job: Job) -> None:
     a, b = loaded.matrices
     request.sampling.require_resolvable_for(diagonal(a))
     meter = Meter()
-    with solver_run.tracing():
+    with solver_run.solving():
         quadratures = solve_spectrum(a, b, request, plan, solver_run.monitor)
     spent = costs(job.team, meter)
 

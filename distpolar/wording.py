@@ -22,6 +22,11 @@ def option(name: str, value: object = None) -> str:
     return f"{flag} {value}"
 
 
+def printable(text: str) -> str:
+    r"""The text with each byte of a file name that is not UTF-8 written as an escape, such as \xe9."""
+    return text.encode(errors="surrogateescape").decode(errors="backslashreplace")
+
+
 def format_bytes(size: float) -> str:
     """A number of bytes, in decimal units."""
     for unit in _BYTE_UNITS[:-1]:

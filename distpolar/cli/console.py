@@ -11,6 +11,7 @@ from contextlib import contextmanager, suppress
 from typing import TextIO
 
 from distpolar.errors import InputWarning
+from distpolar.wording import printable
 
 Rows = Iterable[tuple[str, str]]
 
@@ -63,7 +64,7 @@ def emit(stream: TextIO | None, text: str) -> None:
     """Write and flush. Write errors are ignored, so that a closed pipe does not end the computation."""
     if stream is None:
         return
-    text = _encodable(text, stream.encoding or "utf-8")
+    text = _encodable(printable(text), stream.encoding or "utf-8")
     try:
         stream.write(text)
         stream.flush()

@@ -8,6 +8,7 @@ from distpolar.bse.optics import Lines, Spectrum
 from distpolar.bse.spectra.dielectric import Dielectric, direction_names
 from distpolar.errors import InputError
 from distpolar.units import ELECTRONVOLTS, SYMBOLS
+from distpolar.wording import printable
 
 _SUFFIXES = (".png", ".svg", ".pdf")
 
@@ -118,7 +119,7 @@ def draw(path: Path, curves: Sequence[Curve], unit: str | None, title: str) -> N
     _draw_lines(bottom, curves, factor)
     _draw_absorption(top, curves, factor)
 
-    top.set_title(title, loc="left", parse_math=False)
+    top.set_title(printable(title), loc="left", parse_math=False)
     top.set_ylabel("Absorption (f per eV)" if unit else "Absorption (f per unit of energy)")
     bottom.set(xlabel="Energy (eV)" if unit else "Energy (unit of the input)", ylim=(0, None))
     if unit and factor != 1:

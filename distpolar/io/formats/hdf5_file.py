@@ -86,11 +86,21 @@ def open_for_entries(path: str) -> Any:
         return h5py.File(path, "r")
 
 
+def storable(value: Any) -> Any:
+    """A value as an attribute can hold it. A file name that is not UTF-8 is kept as its bytes."""
+    if isinstance(value, str):
+        try:
+            value.encode()
+        except UnicodeEncodeError:
+            return np.bytes_(value.encode(errors="surrogateescape"))
+    return value
+
+
 def plain(value: Any) -> Any:
-    """An attribute as a Python string or number, if it is one."""
+    """An attribute as a Python string or number, if it is one. This undoes `storable`."""
     if isinstance(value, np.ndarray | np.generic) and value.size == 1:
         value = value.item()
-    return value.decode(errors="replace") if isinstance(value, bytes) else value
+    return value.decode(errors="surrogateescape") if isinstance(value, bytes) else value
 
 
 def attribute(item: Any, key: str) -> Any:

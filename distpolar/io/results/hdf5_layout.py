@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from distpolar.errors import InputError
-from distpolar.io.formats.hdf5_file import attribute, is_hdf5, open_for_headers
+from distpolar.io.formats.hdf5_file import attribute, is_hdf5, open_for_headers, storable
 from distpolar.io.recognition import scan
 from distpolar.io.source import (
     FORMAT_VERSION,
@@ -84,8 +84,7 @@ def lay_out(datasets: Datasets, attributes: Attributes) -> tuple[Skeleton, dict[
         skeleton, "w", alignment_threshold=_SMALLEST_ALIGNED_BYTES, alignment_interval=_ALIGNMENT
     ) as file:
         for key, value in {**attributes, "format_version": FORMAT_VERSION}.items():
-            # File names need not be valid Unicode, but HDF5 strings must.
-            file.attrs[key] = value.encode(errors="replace").decode() if isinstance(value, str) else value
+            file.attrs[key] = storable(value)
         for key, data in datasets.items():
             if isinstance(data, DistMatrix):
                 offsets[key] = _reserve(file, key, data)

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from distpolar.errors import InputError
+from distpolar.io.arguments import checked_dtype, checked_grid, checked_path, checked_switch
 from distpolar.io.inputs import inspect_array
 from distpolar.io.recognition import PathLike
 from distpolar.io.results.outputs import check_destination, write_results
@@ -69,10 +70,12 @@ def load(
     array([[1.5, 2.5],
            [3.5, 4.5]])
     """
-    reading_grid = grid or Grid.alone()
+    path = checked_path("path", path)
+    reading_grid = checked_grid(grid)
     team = reading_grid.everyone
     shape = checked_shape(shape)
-    sources = inspect_array(team, path, shape=shape, transposed=bool(transposed))
+    dtype = checked_dtype(dtype)
+    sources = inspect_array(team, path, shape=shape, transposed=checked_switch("transposed", transposed))
     is_matrix = len(sources[0].dimensions) in (2, 4)
     if not is_matrix:
         return team.on_root(sources[0].read_small)
@@ -122,6 +125,8 @@ def save(path: PathLike, *matrix: MatrixLike, overwrite: bool = False, **named: 
     >>> [path.name for path in distpolar.save("a.h5", a, signature=sigma)]
     ['a.h5']
     """
+    path = checked_path("path", path)
+    overwrite = checked_switch("overwrite", overwrite)
     data_by_name = _all_named(matrix, named)
     team = _common_grid(data_by_name).everyone
     with team.agreement():

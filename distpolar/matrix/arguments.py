@@ -60,7 +60,7 @@ def checked_shape(shape: Any) -> tuple[int, int] | None:
     """A user's `shape` as two positive integers. None is passed through."""
     if shape is None:
         return None
-    if np.shape(shape) != (2,) or not all(isinstance(side, Integral) and int(side) > 0 for side in shape):
+    if shape_of(shape) != (2,) or not all(isinstance(side, Integral) and int(side) > 0 for side in shape):
         raise InputError(f"a shape is two positive integers, not {shape!r}")
     return int(shape[0]), int(shape[1])
 

@@ -6,6 +6,13 @@ from numpy.typing import ArrayLike
 
 from distpolar.errors import warn
 from distpolar.excitonic.hamiltonian import Hamiltonian
+from distpolar.io.arguments import (
+    checked_grid,
+    checked_path,
+    checked_scissor,
+    checked_switch,
+    checked_triangle,
+)
 from distpolar.io.input_spec import InputSpec
 from distpolar.io.loading import read_hamiltonian
 from distpolar.io.recognition import PathLike
@@ -62,7 +69,7 @@ def load(
     Raises
     ------
     InputError
-        If a file is missing or damaged, or the blocks lack their symmetry.
+        If an argument is not valid, a file is missing or damaged, or the blocks lack their symmetry.
 
     Examples
     --------
@@ -73,25 +80,25 @@ def load(
     (array([[3.]]), 'ev')
     """
     spec = InputSpec(
-        input=path,
-        second=second,
-        dipoles=dipoles,
-        triangle=triangle,
-        symmetrize=bool(symmetrize),
-        transposed=bool(transposed),
-        scissor=scissor,
+        input=checked_path("path", path),
+        second=None if second is None else checked_path("second", second),
+        dipoles=None if dipoles is None else checked_path("dipoles", dipoles),
+        triangle=checked_triangle(triangle),
+        symmetrize=checked_switch("symmetrize", symmetrize),
+        transposed=checked_switch("transposed", transposed),
+        scissor=checked_scissor(scissor),
         transition_energies=transition_energies,
         shape=checked_shape(shape),
-        tamm_dancoff=bool(tamm_dancoff),
+        tamm_dancoff=checked_switch("tamm_dancoff", tamm_dancoff),
     )
-    reading_grid = grid or Grid.alone()
+    reading_grid = checked_grid(grid)
     h = read_hamiltonian(spec, reading_grid)
     if h.field is not None:
         advice = (
             "its kernel has the macroscopic exchange. Pass the Hamiltonian itself to solve or dielectric; "
             "from its blocks alone, ε is wrong unless dielectric is given its field="
         )
-        reading_grid.everyone.on_root(lambda: warn(f"{path}: {advice}"))
+        reading_grid.everyone.on_root(lambda: warn(f"{spec.input}: {advice}"))
     if grid is not None:
         return h
     return h._replace(a=h.a.local, b=None if h.b is None else h.b.local)

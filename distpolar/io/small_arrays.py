@@ -6,16 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from distpolar.errors import InputError
+from distpolar.errors import InputError, warn
 from distpolar.excitonic.checks import checked_transition_energies, dipole_rows
 from distpolar.excitonic.transitions import BASIS_DATASETS, Basis
+from distpolar.io.arguments import checked_path
 from distpolar.io.input_record import Input
 from distpolar.io.recognition import PathLike
 from distpolar.io.selection import DIPOLE_KEYS, Selection, warn_if_paired
 from distpolar.io.source import Hints, Source, format_shape, naming, require_shape
 from distpolar.kernels.arrays import Array
+from distpolar.matrix.arguments import shape_of
 from distpolar.matrix.signature import as_signs
 from distpolar.runtime.team import Team
+from distpolar.wording import option
+
+_SPATIAL_DIRECTIONS = 3
 
 
 def signs_from(source: Source) -> Array:
@@ -102,15 +107,28 @@ def _read_dipoles(path: PathLike, contents: Input, shape: tuple[int, int] | None
         converted = contents.convert_dipoles(os.fspath(path))
         if converted is not None:
             return converted
-    source = Selection(path, Hints(shape=shape, vectors=True)).small(*DIPOLE_KEYS)
+    selection = Selection(path, Hints(shape=shape, vectors=True, dipoles=True))
+    source = selection.small(*DIPOLE_KEYS)
     is_shape_of_blocks = contents.blocks is not None and contents.blocks[0].shape == shape
     if shape and not is_shape_of_blocks:
         require_shape(source, shape)
-    return dipoles_from(source, contents)
+    dipoles = dipoles_from(source.transposed() if selection.catalog.names_directions else source, contents)
+
+    is_confirmed_or_doubted = shape or selection.catalog.doubts
+    if source.format == "text" and len(dipoles) > _SPATIAL_DIRECTIONS and not is_confirmed_or_doubted:
+        warn(
+            f"{source.name}: it gives {len(dipoles)} directions, and the strengths sum over all of them. "
+            "If some are other data, name the directions in a header, as in `energy dx dy dz`; "
+            f"if not, {option('shape', source.shape)} confirms them"
+        )
+    return dipoles
 
 
 def read_transition_energies(energies: PathLike | Array) -> Array:
     """Return the transition energies as a vector. They are given as a file, or as an array."""
-    if isinstance(energies, str | os.PathLike):
-        energies = Selection(energies, Hints(vectors=True)).small("transition_energies").read_small()
+    if isinstance(energies, str | bytes | os.PathLike):
+        selection = Selection(checked_path("transition_energies", energies), Hints(vectors=True))
+        energies = selection.small("transition_energies").read_small()
+    elif not shape_of(energies):
+        raise InputError("the transition energies must be a vector of finite real numbers, or a file")
     return checked_transition_energies(energies)

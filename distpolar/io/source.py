@@ -196,6 +196,7 @@ class Hints:
 
     `transposed` reverses the axes. `shape` is that of the matrix, for a file that does not state one.
     `vectors` says that the file holds a signature or dipoles, so that its columns need not form a matrix.
+    `dipoles` says that it holds the latter, so that a header may name their directions.
     `scissor` and `transition_energies`, in Hartree, complete a Yambo kernel. GPAW's dipoles depend on
     `kpoints`.
     """
@@ -203,6 +204,7 @@ class Hints:
     transposed: bool = False
     shape: tuple[int, int] | None = None
     vectors: bool = False
+    dipoles: bool = False
     scissor: float | None = None
     transition_energies: Array | None = None
     kpoints: int | None = None
@@ -235,6 +237,8 @@ class Catalog:
     doubts: list[str] = field(default_factory=list)
     # Whether a table was read as something other than the matrix that it shows, without being asked to.
     is_inferred: bool = False
+    # Whether a header names the columns as the directions of dipoles.
+    names_directions: bool = False
     # "A" or "B", if the file says that it is one block of a Hamiltonian.
     block: str | None = None
     # For a file that stores one triangle of a block, which may be A or B: the source that reads it as B,

@@ -204,6 +204,13 @@ class Lines:
             pass
 
 
+def first_lines(path: str, count: int) -> list[Line]:
+    """The first lines of a file with their comments, as far as they lie in its first chunk."""
+    with open_text(path) as stream:
+        texts = stream.read(CHUNK_CHARACTERS).split("\n")[:count]
+    return [Line(k, text.translate(_LOOKALIKES)) for k, text in enumerate(texts, 1)]
+
+
 @contextmanager
 def open_lines(path: str) -> Iterator[Lines]:
     with open_text(path) as stream:

@@ -16,6 +16,7 @@ from distpolar.cli.commands.bse.stored import read_guess, stored_guess
 from distpolar.cli.commands.bse.summary import (
     basis_rows,
     binding_rows,
+    direction_rows,
     elpa_rows,
     excitation_rows,
     route_rows,
@@ -223,6 +224,7 @@ def _attributes(
         "volume": arguments.volume or contents.volume,
         "kpoints": arguments.kpoints or contents.kpoints,
         "conventions": " ".join(sorted(contents.conventions & _KEPT_CONVENTIONS)) or None,
+        "directions": None if request.dipoles is None else len(request.dipoles),
         "below": request.below,
         "tolerance": request.tolerance,
         "allow_negative": request.allow_negative or None,
@@ -257,6 +259,7 @@ def _derive_and_summarize(
         *deviation_rows(result.report.deviation),
         ("signature", block_signatures(contents.block_order).text),
         unit_row(arguments.unit, contents.unit),
+        *direction_rows(request.dipoles),
         *basis_rows(contents.basis, unit),
         *route_rows(result.report),
         *excitation_rows(result, unit, allow_negative=request.allow_negative),

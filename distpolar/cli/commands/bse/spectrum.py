@@ -13,7 +13,7 @@ from distpolar.bse.verification.bounds import PROOFS
 from distpolar.cli.commands.bse.curves import CurveFiles, require_dipoles, require_feasible_curves
 from distpolar.cli.commands.bse.optical_constants import OpticalConstants, needs_tensor, reported_epsilon
 from distpolar.cli.commands.bse.stored import stored_input, stored_lines
-from distpolar.cli.commands.bse.summary import Row, basis_rows, unit_row
+from distpolar.cli.commands.bse.summary import Row, basis_rows, direction_rows, stored_direction_row, unit_row
 from distpolar.cli.flags import one_in_unit
 from distpolar.cli.job import Job
 from distpolar.cli.run import loading
@@ -96,6 +96,7 @@ def _from_result(job: Job, stored: StoredResults) -> None:
     rows = [
         ("input", f"{arguments.input} ({plural(count, 'stored excitation')})"),
         unit_row(arguments.unit, stored_unit),
+        *_stored_direction_rows(stored, kept),
         broadening_row,
     ]
     static = None
@@ -105,6 +106,13 @@ def _from_result(job: Job, stored: StoredResults) -> None:
     report = {"count": count, "unit": unit, "static_epsilon": reported_epsilon(static)}
     with solver_run.concluding():
         solver_run.finish(report, rows, files)
+
+
+def _stored_direction_rows(stored: StoredResults, kept: Input) -> list[Row]:
+    """Return the row on the dipoles that were read, or else on those behind the stored strengths."""
+    if kept.dipoles is not None:
+        return direction_rows(kept.dipoles)
+    return [stored_direction_row(stored.attributes.get("directions"))]
 
 
 def _request(job: Job, contents: Input, curve_files: CurveFiles) -> SpectrumRequest:
@@ -168,6 +176,7 @@ def _from_hamiltonian(job: Job) -> None:
         ("input", loading.described(contents)),
         *deviation_rows(loaded.deviation),
         unit_row(arguments.unit, contents.unit),
+        *direction_rows(request.dipoles),
         *basis_rows(contents.basis, unit),
         *_lanczos_rows(lanczos),
         *cost_rows(job, SimpleNamespace(**spent, block_size=a.block_size)),

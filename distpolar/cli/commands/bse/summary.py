@@ -1,6 +1,7 @@
 """The rows of the printed summary of `bse` and `spectrum`."""
 
 import math
+from collections.abc import Sized
 
 from distpolar.bse.correlation import correlation_error
 from distpolar.bse.results import ExcitationReport, Excitations
@@ -39,6 +40,20 @@ def basis_rows(basis: Basis, unit: str | None) -> list[Row]:
         return []
     lowest = format_energy(basis.transition_energies.min(), unit, ".6g")
     return [("transitions", f"the lowest is {lowest}, {basis.origin}")]
+
+
+def direction_rows(dipoles: Sized | None) -> list[Row]:
+    """Return the row on the number of directions of the dipoles, if there are any."""
+    if dipoles is None:
+        return []
+    return [("dipoles", plural(len(dipoles), "direction"))]
+
+
+def stored_direction_row(directions: object) -> Row:
+    """Return that row for stored strengths, from the result's attribute. Earlier releases wrote none."""
+    if isinstance(directions, int):
+        return "dipoles", plural(directions, "direction")
+    return "dipoles", "the result does not record their number of directions"
 
 
 def binding_rows(energy: float | None, unit: str | None) -> list[Row]:

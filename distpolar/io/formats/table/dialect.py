@@ -73,6 +73,8 @@ class Dialect:
     decimal_comma: bool = False
     # The order in which the columns are taken, if it is not that of the file.
     order: tuple[int, ...] = ()
+    # The only columns that are taken, if the others are left out.
+    columns: tuple[int, ...] = ()
 
     def below_first_row(self) -> "Dialect":
         """The dialect that takes the first row for another header."""
@@ -81,6 +83,8 @@ class Dialect:
     def cells(self, line: Line) -> list[str]:
         """The cells of a line after its labels, in the dialect's order."""
         cells = split_cells(line.text, self.separator)[self.labels :]
+        if self.columns:
+            return [cells[k] if k < len(cells) else "" for k in self.columns]
         if len(cells) == len(self.order):
             return [cells[k] for k in self.order]
         return cells
@@ -97,8 +101,9 @@ class Dialect:
                 pass
         values = [text.number(cell) for cell in with_points]
         if None in values:
-            column = values.index(None)
-            raise InputError(f"line {line.number}, entry {column + 1} {_fault_of(cells[column])}")
+            position = values.index(None)
+            column = self.columns[position] if self.columns else position
+            raise InputError(f"line {line.number}, entry {column + 1} {_fault_of(cells[position])}")
         return np.array(values)
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from distpolar.errors import InputError
 from distpolar.io.formats import text
 from distpolar.io.formats.table.dialect import Dialect
+from distpolar.io.formats.table.directions import scan_named_directions
 from distpolar.io.formats.table.header import Parts, column_names, header_above, indices_first
 from distpolar.io.formats.table.readings import Reading, literal_reading, misplaced_index
 from distpolar.io.formats.table.rules import Choice, Table, below_size_line, choose
@@ -27,6 +28,10 @@ def scan_table(path: str, name: str, hints: Hints) -> Catalog:
 
     A text file does not state its size, so its entries are checked and counted here, in one pass.
     """
+    if hints.dipoles:
+        named = scan_named_directions(path, name, hints)
+        if named is not None:
+            return named
     dialect, first_rows = dialect_of(path)
     head = text.text_head(path) or ""
     header = header_above(head, first_rows[0].number)

@@ -20,7 +20,7 @@ _FEWEST_SAMPLED_LINES = 4
 # A separator is judged by this many cells of each line.
 _SAMPLED_CELLS = 50
 # Among separators that do equally well, the first wins. Any white space comes after these.
-_SEPARATORS = ";,\t|"
+SEPARATORS = ";,\t|"
 # A line is a header if a smaller fraction of its cells than this look like numbers. The bound is lower for a
 # line that is as wide as the rows, since a first row with a typing error must not count as a header.
 _HEADER_FRACTION = 0.7
@@ -39,16 +39,16 @@ _LIKELY_DECIMALS = re.compile(r",(0\d|\d{3})")
 
 def dialect_of(path: str) -> tuple[Dialect, list[Line]]:
     """The dialect, and the first lines below the headers."""
-    sample = _sample(path)
+    sample = sample_of(path)
     dialect = _sampled_dialect(sample)
     first_rows = sample[dialect.headers :]
     _refuse_ambiguous_commas(first_rows)
     with text.open_lines(path) as lines:
-        dialect = _with_decimal_mark(dialect, islice(lines, dialect.headers, None))
+        dialect = with_decimal_mark(dialect, islice(lines, dialect.headers, None))
     return dialect, first_rows
 
 
-def _sample(path: str) -> list[Line]:
+def sample_of(path: str) -> list[Line]:
     """The first lines of the file."""
     sample = []
     characters = 0
@@ -63,7 +63,7 @@ def _sample(path: str) -> list[Line]:
 
 def _sampled_dialect(sample: list[Line]) -> Dialect:
     """The separator, the headers and the labels that the sample shows."""
-    separator = _separator([line.text for line in sample])
+    separator = separator_of([line.text for line in sample])
     rows = [split_cells(line.text, separator) or [""] for line in sample]
     if not any(map(_has_number, rows)):
         last_line = f"; line {sample[-1].number} is {text.shown(sample[-1].text)}" if sample else ""
@@ -87,12 +87,12 @@ def _sampled_dialect(sample: list[Line]) -> Dialect:
     return Dialect(separator, headers=headers, labels=labels)
 
 
-def _separator(lines: list[str]) -> str | None:
+def separator_of(lines: list[str]) -> str | None:
     """The separator for which the largest fraction of the cells are numbers. None is any white space."""
     # Runs of tabs align columns if all rows are equally long without them; otherwise cells are empty.
     is_aligned = len({len(line.split()) for line in lines}) == 1
     candidates: list[str | None] = []
-    for separator in _SEPARATORS:
+    for separator in SEPARATORS:
         only_aligns = separator == "\t" and is_aligned
         if not only_aligns and any(separator in line for line in lines):
             candidates.append(separator)
@@ -192,7 +192,7 @@ def _refuse_ambiguous_commas(first_rows: list[Line]) -> None:
             )
 
 
-def _with_decimal_mark(dialect: Dialect, lines: Iterator[Line]) -> Dialect:
+def with_decimal_mark(dialect: Dialect, lines: Iterator[Line]) -> Dialect:
     """The dialect with a decimal comma if the lines show one.
 
     A comma inside a number is a decimal mark, unless it may as well separate thousands. If all such commas

@@ -102,9 +102,9 @@ def _own_settings() -> dict[str, Any]:
     """Return the arguments of dask's scheduler that it would otherwise take from the user's configuration.
 
     A shared cache would pass for the results of another graph's tasks, whose keys are the same numbers. Tasks
-    must be handed over one at a time, and none may be run again, since they communicate and work in place.
+    must be handed over one at a time, since their thread is chosen for each.
     """
-    return {"cache": {}, "chunksize": 1, "rerun_exceptions_locally": False}
+    return {"cache": {}, "chunksize": 1}
 
 
 def _unknown_dask() -> DistpolarError:

@@ -11,9 +11,7 @@ from dask.callbacks import Callback
 
 import distpolar
 from distpolar import DistMatrix, InputError, InputWarning, bse
-from distpolar.runtime.regions import Value
 from distpolar.runtime.scheduling import scheduled
-from distpolar.runtime.tasks import TaskGraph
 from tests.support.matrices import gaussian, relative_error, with_eigenvalues
 
 one_and_three = pytest.mark.grids((1, 1), (3, 1))
@@ -86,22 +84,6 @@ def test_the_settings_of_dask_do_not_reach_the_graphs(grid, workers):
     assert relative_error(w.to_numpy(), scipy.linalg.polar(whole)[0]) < 1e-13
     assert not cache
     assert not seen
-
-
-@pytest.mark.parametrize("workers", [None, 2])
-def test_a_task_that_fails_is_not_run_again(workers):
-    runs = []
-
-    def fail():
-        runs.append(1)
-        raise ZeroDivisionError
-
-    with dask.config.set(rerun_exceptions_locally=True), scheduled(workers=workers):
-        graph = TaskGraph("failing")
-        graph.task("fail", fail, writes=[Value()])
-        with pytest.raises(ZeroDivisionError):
-            graph.run()
-    assert runs == [1]
 
 
 def warnings_of(function, *arguments, **keywords):

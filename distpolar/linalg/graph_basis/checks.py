@@ -6,6 +6,7 @@ from distpolar.kernels.arrays import Array, epsilon
 from distpolar.linalg.graph_basis.maxima import find_maxima
 from distpolar.linalg.lu.factorization import LuFactors
 from distpolar.linalg.probes import matvec, random_vectors
+from distpolar.linalg.rank import elimination_error, has_dependent_columns
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import scale, sum_of_squares
 from distpolar.matrix.redistribute import redistributed
@@ -53,14 +54,37 @@ def has_negligible_pivot(factors: LuFactors) -> bool:
         return True
     n = len(factors.pivots)
     pivots = np.abs(factors.pivots)
-    # The errors of n operations add up to about √n ε. The rest is a margin, also for a small n.
-    relative_error = 8 * (n + 8) ** 0.5 * epsilon(factors.lu.dtype)
+    relative_error = elimination_error(n, factors.lu.dtype)
     # Usually no pivot is small beside n terms of size 1, and the terms need not be formed.
     if not pivots.min() <= n * relative_error:
         return False
     is_small = pivots <= n * relative_error
     is_rounding_error = pivots <= relative_error * _subtracted_from_pivots(factors)
     return bool((is_small & is_rounding_error).any())
+
+
+def is_rank_deficient(u: DistMatrix, factors: LuFactors, row_weights: Array) -> bool:
+    """Whether the columns of u are dependent to rounding, given the LU of diag(row_weights) u. Collective.
+
+    No pivot need be small if the dependence hardly involves the last column, so the factors are searched too.
+    """
+    if u.grid.everyone.any(has_negligible_pivot(factors)):
+        return True
+    m, n = u.shape
+    pivot_rows = factors.permutation[:n]
+    weights = row_weights[pivot_rows, None]
+    square = LuFactors(factors.lu[:n, :], np.arange(n), factors.pivots)
+
+    # The inverse of the pivot rows, with zeros for all other rows, is a left inverse of u.
+    def solve(vectors: Array) -> Array:
+        return square.solve_vectors(weights * vectors[pivot_rows])
+
+    def solve_adjoint(vectors: Array) -> Array:
+        result = np.zeros((m, vectors.shape[1]), u.dtype)
+        result[pivot_rows] = weights * square.solve_vectors(vectors, adjoint=True)
+        return result
+
+    return has_dependent_columns(u, solve, solve_adjoint)
 
 
 def span_error(vectors: Array, permutation: Array, block: DistMatrix) -> float:

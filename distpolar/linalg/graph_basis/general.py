@@ -13,7 +13,7 @@ from distpolar.kernels.arrays import Array
 from distpolar.linalg.graph_basis.checks import (
     DEPENDENT_COLUMNS,
     equilibrated,
-    has_negligible_pivot,
+    is_rank_deficient,
     probes_in_span,
     span_error,
 )
@@ -107,7 +107,7 @@ def _basis_from_lu(u: DistMatrix, start: Array | None, pivoting: str, attempt: i
     with np.errstate(all="ignore"):
         weighted = scale(shuffled_columns(u, attempt), rows=weights)
         factors = factor_lu(weighted, pivoting)
-        if attempt == 0 and u.grid.everyone.any(has_negligible_pivot(factors)):
+        if attempt == 0 and is_rank_deficient(u, factors, weights):
             raise InputError(DEPENDENT_COLUMNS)
         return _basis_of(factors, weights)
 

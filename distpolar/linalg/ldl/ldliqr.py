@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from distpolar.errors import BreakdownError, InputError
-from distpolar.kernels.arrays import Array
+from distpolar.kernels.arrays import Array, conjugate
 from distpolar.linalg.ldl.block_diagonal import BlockDiagonal
 from distpolar.linalg.ldl.factorization import LdlFactors, factor_ldl
-from distpolar.linalg.probes import matvec, random_vectors
+from distpolar.linalg.probes import matvec, random_vectors, solve_triangular
 from distpolar.linalg.product import gram, multiply
+from distpolar.linalg.rank import has_dependent_columns
 from distpolar.matrix.arguments import MatrixLike, distributed, like_input, require_tall
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import binary_scale, divide, keep_lower, largest_magnitude
@@ -74,6 +75,52 @@ def _require_orthogonal(h: DistMatrix, row_signs: Array, signs: Array) -> None:
         raise BreakdownError(f"AᴴΣA is too close to singular: the factor lost its orthogonality ({loss:.1e})")
 
 
+class _Pass(NamedTuple):
+    """The T = P L⁻ᴴ N by which one pass multiplies from the right. Its products are with a few vectors."""
+
+    factors: LdlFactors
+    normalizer: BlockDiagonal
+
+    def times(self, vectors: Array) -> Array:
+        # N v = (vᴴ Nᴴ)ᴴ
+        rows = self.normalizer.adjoint().multiply_panel(conjugate(vectors).T.copy())
+        solved = solve_triangular(self.factors.l, conjugate(rows).T, lower=True, adjoint=True, unit=True)
+        return solved[np.argsort(self.factors.permutation)]
+
+    def adjoint_times(self, vectors: Array) -> Array:
+        solved = solve_triangular(self.factors.l, vectors[self.factors.permutation], lower=True, unit=True)
+        # Nᴴ v = (vᴴ N)ᴴ
+        return conjugate(self.normalizer.multiply_panel(conjugate(solved).T.copy())).T
+
+
+def _require_full_rank(
+    a: DistMatrix, h: DistMatrix, row_signs: Array, signs: Array, passes: list[_Pass]
+) -> None:
+    """Raise if the columns of a are dependent to rounding.
+
+    The orthogonality of h does not show that. The first pass leaves rounding errors in place of a dependent
+    column, and the second normalizes those to a column outside the range of a.
+    """
+
+    # h is a multiple of a T₁ T₂, so T₁ T₂ diag(signs) hᴴ Σ is a multiple of a left inverse of a.
+    def solve(vectors: Array) -> Array:
+        vectors = signs[:, None] * matvec(h, row_signs[:, None] * vectors, adjoint=True)
+        for one_pass in reversed(passes):
+            vectors = one_pass.times(vectors)
+        return vectors
+
+    def solve_adjoint(vectors: Array) -> Array:
+        for one_pass in passes:
+            vectors = one_pass.adjoint_times(vectors)
+        return row_signs[:, None] * matvec(h, signs[:, None] * vectors)
+
+    if has_dependent_columns(a, solve, solve_adjoint):
+        raise BreakdownError(
+            "the indefinite QR factorization does not exist: AᴴΣA is singular to rounding, as it is if the "
+            "columns of A are dependent"
+        )
+
+
 def indefinite_qr(
     a: MatrixLike, sigma: ArrayLike | None = None, *, passes: int = 2, compute_r: bool = False
 ) -> IndefiniteQr:
@@ -101,7 +148,7 @@ def indefinite_qr(
     InputError
         If a is wide, or `sigma` does not fit.
     BreakdownError
-        If aᴴΣa is numerically singular.
+        If aᴴΣa is numerically singular, as it is if the columns of a are dependent to rounding.
 
     References
     ----------
@@ -125,6 +172,7 @@ def indefinite_qr(
     r = None
     triangles = []
     permutations = []
+    finished_passes = []
     with matrix.grid.threads():
         # A pass's triangular solve shares its graph with the next pass's Gram product and factorization.
         graph = TaskGraph("ldliqr")
@@ -135,10 +183,11 @@ def indefinite_qr(
             permute_rows(h.T, factors.permutation)
             factors.solve_adjoint_factor(h, graph)
             normalizer.multiply(h, graph)
+            finished_passes.append(_Pass(factors, normalizer))
             if compute_r:
-                # The solve must have run before L is overwritten.
+                # The solve is finished first, which frees its buffers.
                 graph.run()
-                triangle = triangular_factor(factors)
+                triangle = triangular_factor(replace(factors, l=factors.l.copy()))
                 # The first pass's triangle undoes the scaling.
                 triangle.local *= unit if r is None else 1
                 triangles.append(triangle)
@@ -150,6 +199,7 @@ def indefinite_qr(
                 r = unpermuted if r is None else multiply(unpermuted, r)
         graph.run()
         _require_orthogonal(h, row_signs, signs)
+        _require_full_rank(matrix, h, row_signs, signs, finished_passes)
     if r is None:
         return IndefiniteQr(like_input(h, a), signs)
     returned_triangles = tuple(like_input(triangle, a) for triangle in triangles)

@@ -47,17 +47,26 @@ class Spectrum(NamedTuple):
     broadening: float
 
 
+class SumRule(NamedTuple):
+    """The exact sum of Im t tᴴ over all lines, which is Im conj(d) dᵀ. No line lies below `lowest`."""
+
+    total: Array
+    lowest: float
+
+
 class Lines(NamedTuple):
     """The lines of a spectrum before they are broadened: their energies and oscillator strengths.
 
     `by_direction`, where known, has a column for each direction, and these add up to `strengths`.
-    With the moments t of a line along three directions, `tensor` holds ⅔ ω t tᴴ.
+    With the moments t of a line along three directions, `tensor` holds ⅔ ω t tᴴ. The nodes of a quadrature
+    do not keep the `sum_rule` of that tensor, so they come with it.
     """
 
     energies: Array
     strengths: Array
     by_direction: Array | None = None
     tensor: Array | None = None
+    sum_rule: SumRule | None = None
 
 
 def _moments(block: DistMatrix, dipoles: Array) -> Array:

@@ -207,7 +207,7 @@ def solve(
         if start is not None:
             start = usable_part(start, request)
         result = solve_excitations(block_a, block_b, deviation, plan, meter, progress, Monitor(), start)
-    static = static_epsilon_of_excitations(solid, result)
+    static = static_epsilon_of_excitations(solid, result, request)
     return replace(
         _with_matrices_like(result, h.a),
         transitions=table,

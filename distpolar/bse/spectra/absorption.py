@@ -125,6 +125,9 @@ def solve_spectrum(
         complex_dtype = np.result_type(a.dtype, np.complex64)
         a = converted(a, complex_dtype)
         b = converted(b, complex_dtype)
+    if request.tamm_dancoff and not request.sampling.window:
+        # Points that span both spectra are not known yet. So each curve is checked on points that resolve it.
+        request = replace(request, sampling=replace(request.sampling, points=None))
     problem = prepare_block_problem(a, b, sign_only=True)
     norm = two_norm(problem, problem.a, depth=2)
     monitor.show("testing the stability of the reference state")

@@ -1,41 +1,51 @@
 """The error of the wanted curves, relative to their peaks: from truncation, and from rounding.
 
 The truncation error is that of ending the Lanczos steps, and `error_bounds` bounds it. The allowance for
-rounding estimates, to first order, how far each line may have moved and what that does to the curves.
+rounding follows from the first-order model in `rounding`.
 Both are computed with energies in units of ‖H‖₂.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from distpolar.bse.optics import Lines, Sampling
+from distpolar.bse.optics import STRENGTH_FACTOR, Lines, Sampling
 from distpolar.bse.spectra.dielectric import Solid, loss_function
-from distpolar.bse.spectra.error_bounds import Moments
+from distpolar.bse.spectra.error_bounds import Moments, Response, ResponseErrors
+from distpolar.bse.spectra.rounding import Rounding, Start
 from distpolar.kernels.arrays import Array, epsilon
 from distpolar.units import in_hartree
 
 # A Gaussian curve has no peak in a window without lines. Its peak counts as at least this fraction of that of
 # the Lorentzian curve, whose tails reach every window.
 _EMPTY_WINDOW = 0.01
-# Moving a Gaussian line changes it by up to about this many times the allowance for a Lorentzian line.
-_GAUSSIAN_STEEPNESS = 2
-# A line has the strength s = ⅔ ω |t|², so its residue |t|² in χ is this multiple of s / ω.
-_RESIDUE_FACTOR = 3 / 2
+# At x widths from its centre, a Gaussian line has the slope 2 ln 2 · x G(x). That is at most this many times
+# a Gaussian line that is √2 times as wide.
+_GAUSSIAN_STEEPNESS = 2 * math.sqrt(2 * math.log(2) / math.e)
+# Rounding also mixes distant lines into a window. This many times the Lorentzian allowance stands for that.
+_GAUSSIAN_TAILS = 2
+# The growth of the Lanczos vectors varies slowly with the energy, so that about this many points suffice.
+_POINTS_FOR_GROWTH = 64
+
+
+class StaticErrors(NamedTuple):
+    """The errors of the entries of χ at ω = 0, from truncation and from rounding."""
+
+    truncation: Array | float = 0.0
+    rounding: Array | float = 0.0
 
 
 class Error(NamedTuple):
     """The error of the wanted curves, relative to their computed peaks.
 
-    `truncation` is a bound, and `rounding` a first-order allowance. `static` bounds the relative error of
-    ε − 1 at ω = 0.
+    `truncation` is a bound, and `rounding` a first-order allowance. Neither covers the `static` ε.
     """
 
     truncation: float
     rounding: float
-    static: float = 0.0
+    static: StaticErrors = StaticErrors()
 
     @property
     def total(self) -> float:
@@ -44,51 +54,16 @@ class Error(NamedTuple):
         return both / (1 - both) if both < 1 else math.inf
 
 
-@dataclass(frozen=True)
-class Rounding:
-    """A model of how far errors of `eps` ‖H‖₂ in ΣH move the lines. Energies are in units of ‖H‖₂.
+class Steps(NamedTuple):
+    """What the steps so far have given. The `starts` are those of the `moments`, with the dipoles first."""
 
-    `coupling` is ‖B‖₂, and `inverse_norms` the product of the norms of the inverted maps, if any. `weight` is
-    the error of the total strength.
-    """
-
-    eps: float
-    coupling: float
-    inverse_norms: float
-    weight: float
-
-    def _conditions(self, energies: Array, lowest: float) -> Array:
-        """Bound the condition number ‖x‖² + ‖y‖² of each energy. `lowest` is at most λ_min(ΣH)."""
-        # It is at most ‖H‖₂ / ω, and at most ω / λ_min(ΣH).
-        by_norm = 1 / energies
-        by_gap = energies / lowest
-        # It equals (1 + r) / (1 − r) for r = ‖y‖² / ‖x‖², and ‖y‖ ≤ ‖B‖ ‖x‖ / ω. A weak coupling bounds that.
-        r = np.minimum(self.coupling / energies, 1 - epsilon(float)) ** 2
-        by_coupling = (1 + r) / (1 - r)
-        smallest = np.minimum(np.minimum(by_norm, by_gap), by_coupling)
-        return np.maximum(smallest, 1)
-
-    def moves(self, moments: Moments, energies: Array, width: float) -> Array:
-        """How far each line may have moved: by `eps` times its condition number, and more with inverses."""
-        # The curve does not resolve energies below the width.
-        resolved = np.maximum(energies, width)
-        moves = self.eps * self._conditions(resolved, moments.lowest)
-        if moments.shift is not None:
-            # The steps find μ = 1 / (ω² + shift²), and δω = δμ (ω² + shift²)² / (2ω).
-            error_of_mu = self.eps * self.inverse_norms
-            moves += error_of_mu * (energies**2 + moments.shift**2) ** 2 / (2 * resolved)
-        return moves
-
-    def relative_changes(self, moments: Moments, energies: Array, window: Array, width: float) -> Array:
-        """The relative change of each Lorentzian line's contribution to the window, up to at most 1."""
-        nearest_in_window = np.clip(energies, window.min(), window.max())
-        distances = np.abs(energies - nearest_in_window)
-        # At the distance d, a Lorentzian has the relative slope 2d / (d² + width²) ≤ 1 / max(width, d / 2).
-        decay_lengths = np.maximum(width, distances / 2)
-        return np.minimum(self.moves(moments, energies, width) / decay_lengths, 1)
+    lines: Lines
+    starts: list[Start]
+    moments: Moments
+    rounding: Rounding
 
 
-class _Window(NamedTuple):
+class Window(NamedTuple):
     """The points and the width of the curves, which `sampling` fixes. `norm` is ‖H‖₂ in the input's unit."""
 
     sampling: Sampling
@@ -113,130 +88,128 @@ class _Window(NamedTuple):
         assert self.sampling.broadening is not None
         return self.sampling.at.ravel() + 1j * self.sampling.broadening
 
-    def peak(self, lines: Lines, line_shape: str) -> float:
+    @property
+    def mirrored_z(self) -> Array:
+        """The points |E| + iη, in units of ‖H‖₂. Their bounds hold for −E too."""
+        return np.abs(self.energies.ravel()) + 1j * self.width
+
+    @property
+    def sample(self) -> Array:
+        """Some of `mirrored_z`, evenly spread among them."""
+        z = np.sort(self.mirrored_z)
+        places = np.linspace(0, len(z) - 1, min(len(z), _POINTS_FOR_GROWTH))
+        return z[places.astype(int)]
+
+    def peak(self, lines: Lines, line_shape: str, widening: float = 1) -> float:
         """The largest absorption of these lines, as strength per ‖H‖₂."""
-        curve = replace(self.sampling, line_shape=line_shape).curve(lines)
-        return self.norm * float(curve.absorption.max())
-
-    def over_squared_distances(self, lines: Lines) -> Array:
-        """Σ sⱼ / |ωⱼ − z|² at each z, in units of ‖H‖₂. That is π/η times the Lorentzian curve."""
-        curve = replace(self.sampling, line_shape="lorentzian").curve(lines)
-        return math.pi * self.norm / self.width * curve.absorption.ravel()
+        assert self.sampling.broadening is not None
+        sampling = replace(
+            self.sampling, line_shape=line_shape, broadening=widening * self.sampling.broadening
+        )
+        return self.norm * float(sampling.curve(lines).absorption.max())
 
 
-def _sensitivity(solid: Solid, lines: Lines, z: Array, unit: str | None) -> Array:
-    """At each z, what an error of 1 in χ would do to ε and any loss function, relative to their peaks."""
-    chi = solid.response(lines, z, unit)
+def _relative_error(solid: Solid, chi: Array, errors: ResponseErrors, chi_over_r: float) -> float:
+    """What these errors of R do to ε and any loss function, relative to their peaks."""
     diagonal = solid.diagonal(solid.epsilon(chi))
-    peak_of_epsilon = np.abs(diagonal - 1).max() or 1
-    sensitivity = np.full(len(z), 1 / peak_of_epsilon)
-    if solid.loss:
-        # The loss function −Im 1/ε changes by up to |δε| / |ε|².
-        peak_of_loss = np.abs(loss_function(diagonal)).max() or 1
-        smallest_epsilon = np.abs(diagonal).min(axis=1)
-        sensitivity = np.maximum(sensitivity, 1 / (peak_of_loss * smallest_epsilon**2))
-    return sensitivity * solid.amplification(chi)
+    # Adding 1 to a small χ costs one rounding of 1.
+    of_entries = solid.amplification(chi) * chi_over_r * errors.entries + epsilon(float)
+    of_epsilon = float(of_entries.max() / (np.abs(diagonal - 1).max() or 1))
+    if not solid.loss:
+        return of_epsilon
+
+    # A field mixes all entries of χ into the diagonal of ε.
+    of_diagonal = chi_over_r * errors.diagonal if solid.field is None else of_entries
+    # The loss function −Im 1/ε changes by up to |δε| / |ε|².
+    changes_of_loss = of_diagonal / np.abs(diagonal).min(axis=1) ** 2
+    of_loss = float(changes_of_loss.max() / (np.abs(loss_function(diagonal)).max() or 1))
+    return max(of_epsilon, of_loss)
 
 
-def _largest_strengths(lines: Lines) -> Array:
-    """For each line, a bound on its strength in any one entry of χ."""
-    if lines.tensor is None:
-        return lines.strengths
-    return np.abs(lines.tensor).max(axis=(1, 2))
+def _directions(steps: Steps) -> list[Start]:
+    """Return the starts that are dipoles."""
+    assert steps.lines.by_direction is not None
+    return steps.starts[: steps.lines.by_direction.shape[1]]
 
 
-def _absorption_allowance(
-    lines: Lines, moments: Moments, rounding: Rounding, window: _Window, peak: float
-) -> float:
+def _changes_of_lines(steps: Steps, window: Window) -> Lines:
+    """Return lines whose Lorentzian curve is the allowance for what rounding does to the single lines."""
+    starts = _directions(steps)
+    energies = window.norm * np.concatenate([start.energies for start in starts])
+    changes = [steps.rounding.absorption_changes(start, window.energies, window.width) for start in starts]
+    return Lines(energies, np.concatenate(changes))
+
+
+def _evaluation_error(steps: Steps) -> float:
+    """The relative error of computing the quadrature from the steps, which is done in double precision."""
+    return len(steps.moments.norms) * epsilon(float)
+
+
+def _absorption_allowance(steps: Steps, window: Window, peak: float) -> float:
     """The allowance for rounding in the Lorentzian absorption, relative to its `peak`."""
-    changes = rounding.relative_changes(moments, lines.energies / window.norm, window.energies, window.width)
-    from_moves = window.peak(Lines(lines.energies, changes * lines.strengths), "lorentzian") / peak
-    from_strengths = rounding.weight / float(lines.strengths.sum())
-    return from_moves + from_strengths
+    from_lines = window.peak(_changes_of_lines(steps, window), "lorentzian") / peak
+    from_sum = sum(start.sum_error for start in _directions(steps)) / float(steps.lines.strengths.sum())
+    return from_lines + from_sum + _evaluation_error(steps)
 
 
-def _change_by_moved_poles(lines: Lines, moments: Moments, rounding: Rounding, window: _Window) -> Array:
-    """At each z, how much the moves δωⱼ change R of `PoleErrors`: by Σ δωⱼ sⱼ / (ωⱼ |ωⱼ − z|²)."""
-    energies = lines.energies / window.norm
-    moves = rounding.moves(moments, energies, window.width)
-    numerators = moves * _largest_strengths(lines) / np.maximum(energies, window.width)
-    return window.over_squared_distances(Lines(lines.energies, numerators))
+def _gaussian_error(steps: Steps, window: Window, lorentzian_peak: float) -> Error:
+    """The error of the Gaussian absorption."""
+    peak = max(window.peak(steps.lines, "gaussian"), _EMPTY_WINDOW * lorentzian_peak)
+    truncation = steps.moments.of_gaussians(window.energies, window.width)
+    changes = _changes_of_lines(steps, window)
+    of_slopes = _GAUSSIAN_STEEPNESS * window.peak(changes, "gaussian", widening=math.sqrt(2))
+    of_tails = _GAUSSIAN_TAILS * lorentzian_peak * _absorption_allowance(steps, window, lorentzian_peak)
+    return Error(truncation / peak, max(of_slopes, of_tails) / peak)
 
 
 class Curves(NamedTuple):
     """The curves that are wanted: the absorption and, with a `solid`, ε."""
 
-    sampling: Sampling
     solid: Solid | None
     unit: str | None
 
-    def _change_by_resonant_residues(
-        self, lines: Lines, moments: Moments, rounding: Rounding, window: _Window
-    ) -> Array:
-        """At each z, how much the moves change a χ of resonant terms alone, through their residues.
-
-        A residue has the factor 1 / ω, so a soft mode magnifies the error of its energy.
-        """
-        assert self.solid is not None
-        # Seen from a window at 0, a line changes by 2 δω / ω, or by δω / `lowest` if that is less.
-        energies = lines.energies / window.norm
-        relative_changes = rounding.relative_changes(moments, energies, np.zeros(1), moments.lowest)
-        changes = _largest_strengths(lines) * relative_changes
-
-        # The change in χ is the response of lines that have those changes as their strengths.
-        changed_lines = Lines(lines.energies, changes, by_direction=changes[:, None])
-        plain_solid = Solid(self.solid.volume, self.solid.kpoints, resonant_only=True)
-        return np.abs(plain_solid.response(changed_lines, window.z, self.unit)[:, 0])
-
-    def _with_epsilon(
-        self, lines: Lines, moments: Moments, rounding: Rounding, window: _Window, peak: float
-    ) -> Error:
-        """The error of the Lorentzian absorption, which has this `peak`, together with that of ε.
-
-        The truncation error is the larger of the two, and the allowances for rounding add up.
-        """
+    def _with_epsilon(self, steps: Steps, window: Window, peak: float) -> Error:
+        """The error of the Lorentzian absorption, which has this `peak`, or that of ε if it is larger."""
         solid = self.solid
         assert solid is not None
-        # χ is this multiple of the sum R that `PoleErrors` defines.
-        chi_over_r = _RESIDUE_FACTOR * solid.factor / (window.norm * in_hartree(self.unit)) ** 2
-        sensitivity_to_chi = _sensitivity(solid, lines, window.z, self.unit)
-        sensitivity_to_r = sensitivity_to_chi * chi_over_r
-
-        bounds = moments.of_poles(window.energies, window.width, resonant_only=solid.resonant_only)
-        absorption_truncation = bounds.curve / peak
-        epsilon_truncation = float((sensitivity_to_r * bounds.response).max())
-
-        absorption_allowance = _absorption_allowance(lines, moments, rounding, window, peak)
-        epsilon_allowance = 0.0
-        if solid.needs_tensor or solid.loss:
-            change_of_r = _change_by_moved_poles(lines, moments, rounding, window)
-            epsilon_allowance += float((sensitivity_to_r * change_of_r).max())
-        if solid.resonant_only:
-            change_of_chi = self._change_by_resonant_residues(lines, moments, rounding, window)
-            epsilon_allowance += float((sensitivity_to_chi * change_of_chi).max())
-
-        static_sensitivity = _sensitivity(replace(solid, loss=False), lines, np.zeros(1), self.unit).item()
-        return Error(
-            truncation=max(absorption_truncation, epsilon_truncation),
-            rounding=absorption_allowance + epsilon_allowance,
-            static=chi_over_r * bounds.static_response * static_sensitivity,
+        moments = steps.moments
+        response = Response(
+            window.mirrored_z, moments.lowest, moments.mixing, resonant_only=solid.resonant_only
         )
+        of_absorption, bounds_of_g = moments.of_poles(window.mirrored_z, response.zeta)
+        bounds = response.from_truncation(bounds_of_g)
+        allowances_of_g = [steps.rounding.errors_of_g(start, response.zeta) for start in steps.starts]
+        allowances = response.from_rounding(np.column_stack(allowances_of_g))
 
-    def error(self, lines: Lines, moments: Moments, rounding: Rounding, norm: float) -> Error:
-        """The error of the curves that the quadrature's `lines` give. `norm` is ‖H‖₂ in the input's unit."""
-        window = _Window(self.sampling.fixed_for([lines]), norm)
-        peak = window.peak(lines, "lorentzian")
+        # χ is this multiple of the sum R that `ResponseErrors` defines.
+        chi_over_r = solid.factor / STRENGTH_FACTOR / (window.norm * in_hartree(self.unit)) ** 2
+        chi = solid.response(steps.lines, window.z, self.unit)
+        epsilon_truncation = _relative_error(solid, chi, bounds, chi_over_r)
+        epsilon_allowance = _relative_error(solid, chi, allowances, chi_over_r) + _evaluation_error(steps)
+        truncation = max(of_absorption / peak, epsilon_truncation)
+        rounding = max(_absorption_allowance(steps, window, peak), epsilon_allowance)
+        static = StaticErrors(chi_over_r * bounds.static, chi_over_r * allowances.static)
+
+        # A field is refused for what χ(0) shows. If that may be due to its errors, they count in full.
+        excess = solid.excess_along_field(steps.lines, self.unit)
+        largest_truncation = np.max(static.truncation)
+        largest_rounding = np.max(static.rounding)
+        if 0 < excess <= largest_truncation + largest_rounding:
+            truncation = max(truncation, largest_truncation / excess)
+            rounding = max(rounding, largest_rounding / excess)
+        return Error(float(truncation), float(rounding), static)
+
+    def error(self, steps: Steps, window: Window) -> Error:
+        """The error of the curves that the steps give."""
+        peak = window.peak(steps.lines, "lorentzian")
         if peak == 0:
             return Error(truncation=0, rounding=0)
 
-        if self.sampling.line_shape == "gaussian":
-            gaussian_peak = max(window.peak(lines, "gaussian"), _EMPTY_WINDOW * peak)
-            truncation = moments.of_gaussians(window.energies, window.width) / gaussian_peak
-            allowance = _absorption_allowance(lines, moments, rounding, window, peak)
-            return Error(truncation, _GAUSSIAN_STEEPNESS * allowance * peak / gaussian_peak)
+        if window.sampling.line_shape == "gaussian":
+            return _gaussian_error(steps, window, peak)
 
         if self.solid is not None:
-            return self._with_epsilon(lines, moments, rounding, window, peak)
+            return self._with_epsilon(steps, window, peak)
 
-        truncation = moments.of_poles(window.energies, window.width).curve / peak
-        return Error(truncation, _absorption_allowance(lines, moments, rounding, window, peak))
+        bound, _ = steps.moments.of_poles(window.mirrored_z, further_points=np.empty(0))
+        return Error(bound / peak, _absorption_allowance(steps, window, peak))

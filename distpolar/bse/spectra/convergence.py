@@ -5,7 +5,7 @@ from functools import partial
 from typing import NamedTuple
 
 from distpolar.bse.optics import Lines
-from distpolar.bse.spectra.accuracy import Error
+from distpolar.bse.spectra.accuracy import Error, StaticErrors
 from distpolar.bse.spectra.quadrature import LanczosRun, System
 from distpolar.bse.spectra.request import SpectrumRequest
 from distpolar.errors import ConvergenceError
@@ -15,9 +15,6 @@ _FEWEST_STEPS = 16
 # The default broadening and window follow from the outer nodes, which are in place after this many steps.
 _STEPS_FOR_RANGE = 64
 _STEPS_PER_CHECKPOINT = 32
-# The run gives up after so many steps for each row of the maps, and some more.
-_MOST_STEPS_PER_ROW = 50
-_MOST_EXTRA_STEPS = 1000
 # Between two checks of the error, the steps grow by a factor within these limits, and by some steps at least.
 _LEAST_GROWTH = 1.02
 _MOST_GROWTH = 2
@@ -36,14 +33,13 @@ class Quadrature(NamedTuple):
     """Lines whose broadened curve is the spectrum, to within `error`, relative to its peak.
 
     `inverse` says whether the `steps` multiplied by inverses, and `stability` which test ΣH has passed.
-    `static_error` is the relative one of ε − 1 at ω = 0.
     """
 
     lines: Lines
     error: float
     steps: int
     inverse: bool
-    static_error: float = 0.0
+    static_errors: StaticErrors = StaticErrors()
     zero_modes: int = 0
     stability: str | None = None
 
@@ -96,14 +92,13 @@ def converged_quadrature(system: System, request: SpectrumRequest, monitor: Moni
         monitor.show(f"Lanczos step {recurrence.steps}: {_described(error)}")
         if error.total <= request.tolerance:
             monitor.checkpoints.after_stage(snapshot(), only_to_stop=not request.tamm_dancoff)
-            static_error = error.static + error.rounding
-            return Quadrature(lines, error.total, recurrence.steps, bool(run.shift), static_error)
+            return Quadrature(lines, error.total, recurrence.steps, bool(run.shift), error.static)
         if error.rounding > most_rounding and error.truncation < _PEAK_IS_KNOWN:
             raise RoundingError(
                 f"in {system.pencil.entry_dtype}, lines of this width allow an error of {error.rounding:.0e} "
                 "at best. Choose a larger tolerance or a wider broadening"
             )
-        if recurrence.steps > _MOST_STEPS_PER_ROW * run.order + _MOST_EXTRA_STEPS:
+        if recurrence.steps > run.most_steps:
             raise ConvergenceError(
                 f"after {recurrence.steps} Lanczos steps, the spectrum has not converged: "
                 f"{_described(error)}. Choose a wider broadening or a narrower window, or compute the "

@@ -43,12 +43,14 @@ class Dielectric(UnpackingRecord):
 class StaticEpsilon(NamedTuple):
     """What is known of the diagonal of ε at ω = 0: its `value`, a `lower_bound`, or nothing.
 
-    `failure` says why there is none, if more lines would not help.
+    `error` bounds that of each entry of the value. `failure` says why there is none, if more lines would not
+    help.
     """
 
     value: Array | None = None
     lower_bound: Array | None = None
     failure: str | None = None
+    error: Array | None = None
 
 
 def direction_names(count: int) -> list[str]:
@@ -153,26 +155,52 @@ class Solid:
         is_bright = lines.energies != 0
         hartree = in_hartree(unit)
         poles = hartree * lines.energies[is_bright].astype(float)
-        z_column = hartree * z[..., None]
+        points = hartree * np.ravel(z)
         # The strengths are ⅔ ω t tᴴ, and the residues t tᴴ.
         residues = (1 / STRENGTH_FACTOR) * strengths[is_bright].reshape(-1, entries) / poles[:, None]
-        total = np.zeros((*z.shape, entries), complex)
-        batch_size = max(1, BATCH_ENTRIES // z.size)
+        if self.needs_tensor and lines.sum_rule is not None:
+            is_above = np.abs(points) > hartree * lines.sum_rule.lowest
+            total = np.empty((len(points), entries), complex)
+            total[~is_above] = self._sum(poles, residues, points[~is_above])
+            total[is_above] = self._sum_by_rule(poles, residues, points[is_above], lines.sum_rule.total)
+        else:
+            total = self._sum(poles, residues, points)
+        return self.factor * total.reshape(*z.shape, *shape_of_chi)
+
+    def _sum(self, poles: Array, residues: Array, z: Array) -> Array:
+        """Return χ's sum for these poles ω and residues R, with a row for each z."""
+        total = np.zeros((len(z), residues.shape[1]), complex)
+        batch_size = max(1, BATCH_ENTRIES // max(1, len(z)))
         for start in range(0, len(poles), batch_size):
             batch = slice(start, start + batch_size)
-            self._add_poles(total, poles[batch], residues[batch], z_column)
-        return self.factor * total.reshape(*z.shape, *shape_of_chi)
+            self._add_poles(total, poles[batch], residues[batch], z[:, None])
+        return total
 
     def _add_poles(self, total: Array, poles: Array, residues: Array, z: Array) -> None:
         """Add to `total` the terms of χ's sum for these poles ω and residues R. `z` is a column."""
         if self.resonant_only:
             total += 1 / (poles - z) @ residues
             return
-        # R / (ω − z) + conj(R) / (ω + z) = 2 (ω Re R + i z Im R) / (ω² − z²). The diagonal of R is real.
+        # R / (ω − z) + conj(R) / (ω + z) = 2 (ω Re R + i z Im R) / (ω² − z²)
         common_factor = 2 / (poles**2 - z**2)
         total += common_factor * poles @ residues.real
-        if self.needs_tensor:
+        if np.iscomplexobj(residues):
             total += 1j * z * (common_factor @ residues.imag)
+
+    def _sum_by_rule(self, poles: Array, residues: Array, z: Array, imaginary_total: Array) -> Array:
+        """Return the same as `_sum`, for residues R whose imaginary parts should add up to this total.
+
+        A quadrature finds ω² Im R. For a soft mode, dividing that by ω² magnifies the errors. But
+
+            1 / (ω − z) = (ω / (ω − z) − 1) / z,
+
+        and likewise for the antiresonant term, so that Im R itself is needed only in its known sum.
+        """
+        real_residues = np.hstack([residues.real, poles[:, None] * residues.imag])
+        of_real_parts, of_imaginary_parts = np.hsplit(self._sum(poles, real_residues, z), 2)
+        terms_per_line = 1 if self.resonant_only else 2
+        constant = terms_per_line * imaginary_total.ravel()
+        return of_real_parts + 1j * (of_imaginary_parts - constant) / z[:, None]
 
     def _dyson_terms(self, chi: Array) -> tuple[Array, Array, Array]:
         """Return χe, eᵀχ and 1 − eᵀχe."""
@@ -205,32 +233,53 @@ class Solid:
         right_norm = 1 + field_norm * np.abs(row / denominator).max(axis=-1)
         return left_norm * right_norm
 
-    def _static_response(self, lines: Lines, unit: str | None) -> Array:
-        """Return χ at ω = 0, or raise `InputError` if it shows that the field has another direction."""
-        chi = self.response(lines, np.zeros(1), unit)
-        if self.field is not None:
-            # Along the true direction of the field, 1 − eᵀχe is 1/ε, which is positive.
-            _, _, denominator = self._dyson_terms(chi)
-            if denominator.real <= 0:
-                direction = ", ".join(f"{x:.3g}" for x in self.field)
-                raise InputError(
-                    f"the kernel's macroscopic exchange is not along ({direction}); give the direction of "
-                    f"its run's field, Yambo's BLongDir, with {option('field')}"
-                )
-        return chi
+    def excess_along_field(self, lines: Lines, unit: str | None) -> float:
+        """Return by how much the entries of χ(0) would have to change for the field to be possible.
 
-    def static_epsilon(self, lines: Lines, unit: str | None, *, converged: bool) -> StaticEpsilon:
-        """Return what the lines tell of ε at ω = 0. Unless they have `converged`, some are missing."""
+        Along the true direction of the field, 1 − eᵀχe is 1/ε, which is positive. The result is then 0.
+        """
+        if self.field is None:
+            return 0.0
+        _, _, denominator = self._dyson_terms(self.response(lines, np.zeros(1), unit))
+        return max(-denominator.real.item(), 0.0) / np.abs(self.field).sum() ** 2
+
+    def _require_possible_field(self, lines: Lines, unit: str | None) -> None:
+        """Raise `InputError` if χ at ω = 0 shows that the field has another direction."""
+        if self.excess_along_field(lines, unit) > 0:
+            direction = ", ".join(f"{x:.3g}" for x in self.field)
+            raise InputError(
+                f"the kernel's macroscopic exchange is not along ({direction}); give the direction of "
+                f"its run's field, Yambo's BLongDir, with {option('field')}"
+            )
+
+    def _static_errors(self, chi: Array, errors: Array) -> Array:
+        """Return a first-order bound on the errors of the diagonal of ε, for these of the entries of χ(0)."""
+        if self.field is None:
+            return self.diagonal(errors)
+        # δε = Uᵀ δχ U with U = 1 + eeᵀχ / (1 − eᵀχe), since χ(0) is symmetric.
+        _, row, denominator = self._dyson_terms(chi)
+        u = np.abs(np.eye(3) + np.outer(self.field, row / denominator))
+        return self.diagonal(u.T @ errors @ u)
+
+    def static_epsilon(
+        self, lines: Lines, unit: str | None, *, converged: bool, errors: Array | float = 0.0
+    ) -> StaticEpsilon:
+        """Return what the lines tell of ε at ω = 0. Unless they have `converged`, some are missing.
+
+        `errors` are those of the entries of χ(0), but for what the missing lines would add.
+        """
         try:
-            chi = self._static_response(lines, unit)
+            self._require_possible_field(lines, unit)
         except InputError as error:
             return StaticEpsilon(failure=str(error))
+        chi = self.response(lines, np.zeros(1), unit)
         diagonal = self.diagonal(self.epsilon(chi))[0].real
+        errors = self._static_errors(chi[0], np.broadcast_to(errors, chi[0].shape))
         if converged:
-            return StaticEpsilon(value=diagonal)
+            return StaticEpsilon(value=diagonal, error=errors)
         if self.field is None:
-            # Further lines could only add to ε.
-            return StaticEpsilon(lower_bound=diagonal)
+            # Each line adds to ε, and so would further ones.
+            return StaticEpsilon(lower_bound=np.maximum(diagonal - errors, 1))
         return StaticEpsilon()
 
     def dielectric(self, lines: Lines, sampling: Sampling, unit: str | None) -> Dielectric:
@@ -238,9 +287,7 @@ class Solid:
         fixed = sampling.fixed_for([lines])
         assert fixed.at is not None
         assert fixed.broadening is not None
-        if self.field is not None:
-            # This refuses a field of the wrong direction.
-            self._static_response(lines, unit)
+        self._require_possible_field(lines, unit)
         z = fixed.at + 1j * fixed.broadening
         epsilon = self.epsilon(self.response(lines, z, unit))
         if not self.tensor:

@@ -44,17 +44,113 @@ def _ray(low: float, high: float) -> tuple[Array, Array]:
     return nodes, weights
 
 
-class PoleErrors(NamedTuple):
-    """Bounds on the errors of the curves that are sums over poles, at the points z = |E| + iη.
+def _infinite_ray(z: Array, lowest: float) -> tuple[Array, Array]:
+    """Nodes and weights for an integral of g from 0 to infinity, whose kernel depends on these z."""
+    return _ray(min(lowest, z.imag.min()), _RAY_LENGTH * max(1, np.abs(z).max()))
 
-    `curve` is the largest error of the Lorentzian absorption. `response` has, for each z, the largest error
-    of any entry of R(z) = Σ sⱼ / ωⱼ [1 / (ωⱼ − z) + 1 / (ωⱼ + z)], which is χ up to a constant factor.
-    `static_response` is the same at z = 0.
+
+def tail_errors(z: Array, t: Array, errors_of_g: Array) -> Array:
+    """Bound the error of the Lorentzian tails of the lines at −ωⱼ, at each z = E + iη with E ≥ 0.
+
+    `errors_of_g` are those of g(−t²), at points t that ascend from 0. The tails are
+
+        (η/π) Σ sⱼ / |ωⱼ + z|² = (2/π²) ∫ g(−t²) 2Eη t² / |z² + t²|² dt.
+
+    The kernel is positive, and has the integral πη/2. For E ≪ η, all of that lies in a peak at t = η.
+    """
+    whole_integral = math.pi / 2 * z.imag
+    squares = z**2
+    total = np.zeros(len(z))
+    for k in range(len(t) - 1):
+        # Between two points, the kernel's denominator is smallest at the t² nearest to −Re z².
+        nearest = np.clip(-squares.real, t[k] ** 2, t[k + 1] ** 2)
+        integral_of_numerator = squares.imag * (t[k + 1] ** 3 - t[k] ** 3) / 3
+        with np.errstate(all="ignore"):
+            integral = np.fmin(integral_of_numerator / np.abs(squares + nearest) ** 2, whole_integral)
+        total += integral * errors_of_g[k : k + 2].max()
+    return 2 / math.pi**2 * total
+
+
+class ResponseErrors(NamedTuple):
+    """The errors of R(z) = Σ sⱼ / ωⱼ [1 / (ωⱼ − z) + 1 / (ωⱼ + z)], which is χ up to a constant factor.
+
+    At each z, `entries` has the largest error of any entry, and `diagonal` that of any on the diagonal.
+    `static` has the error of each entry at z = 0.
     """
 
-    curve: float
-    response: Array
-    static_response: float
+    entries: Array
+    diagonal: Array
+    static: Array
+
+
+class Response:
+    """How errors in the g of the starts become errors in R, at the points z = |E| + iη.
+
+    The errors of g are needed at the points `zeta`. `lowest` and `mixing` are those of `Moments`. With
+    `resonant_only`, R lacks its antiresonant terms,
+
+        Σ sⱼ / (ωⱼ (ωⱼ + z)) = (2/π) ∫ z g(−t²) / (z² + t²) dt.
+
+    The integral runs from 0 to infinity on the ray t² = iτ². That has no pole, since |z² + t²| is at least
+    max(|z|, τ)² there.
+    """
+
+    def __init__(self, z: Array, lowest: float, mixing: Array | None, *, resonant_only: bool) -> None:
+        self._moduli = np.abs(z)
+        self._lowest = lowest
+        self._mixing = mixing
+        self._resonant_only = resonant_only
+        self._tau, self._weights = _infinite_ray(z, lowest)
+        point_sets = [z**2, np.zeros(1)]
+        if resonant_only:
+            # The errors at conjugate points are the same.
+            point_sets.append(1j * self._tau**2)
+        self.zeta = np.concatenate(point_sets)
+
+    def _of_starts(self, errors_of_g: Array) -> tuple[Array, Array]:
+        """Return the errors of each start's own R, at each z and at 0."""
+        count = len(self._moduli)
+        at_z = errors_of_g[:count]
+        at_zero = errors_of_g[count]
+        on_ray = errors_of_g[count + 1 :]
+        # R(z) = 2 g(z²). At z = 0, the resonant terms are half of that.
+        if not self._resonant_only:
+            return 2 * at_z, 2 * at_zero
+
+        # The integral has the kernel (2/π) |z| / max(|z|, τ)². It is largest for the |z| nearest to τ.
+        nearest = np.clip(self._tau, self._moduli.min(), self._moduli.max())
+        kernel = 2 / math.pi * self._weights * nearest / np.maximum(self._tau, nearest) ** 2
+        return 2 * at_z + kernel @ on_ray, at_zero
+
+    def _of_entries(self, at_z: Array, at_zero: Array, imaginary_sums: Array) -> ResponseErrors:
+        """Combine the errors of the starts. `imaginary_sums` are those of their terms in Im C / ω."""
+        if self._mixing is None:
+            return ResponseErrors(at_z.max(axis=1), at_z.max(axis=1), at_zero)
+        starts = len(self._mixing)
+        real_mixing = np.abs(self._mixing.real).reshape(starts, -1)
+        imaginary_mixing = np.abs(self._mixing.imag).reshape(starts, -1)
+        of_entries = at_z @ real_mixing + imaginary_sums @ imaginary_mixing
+        of_diagonal = at_z[:, :3]
+        # R(0) is real.
+        static = (at_zero @ real_mixing).reshape(3, 3)
+        return ResponseErrors(of_entries.max(axis=1), of_diagonal.max(axis=1), static)
+
+    def from_truncation(self, errors_of_g: Array) -> ResponseErrors:
+        """Return the errors of R, if those of g at the points `zeta` come from ending the steps."""
+        at_z, at_zero = self._of_starts(errors_of_g)
+        # By partial fractions, the sum for the imaginary part of the tensor is (R(z) − R(0)) / z. Above
+        # `lowest`, the sum rule stands in for R(0), so that its error drops out.
+        moduli = self._moduli[:, None]
+        of_constant = np.where(moduli > self._lowest, 0, at_zero)
+        return self._of_entries(at_z, at_zero, (at_z + of_constant) / moduli)
+
+    def from_rounding(self, errors_of_g: Array) -> ResponseErrors:
+        """Return the errors of R, if those of g at the points `zeta` come from changes in the lines."""
+        at_z, at_zero = self._of_starts(errors_of_g)
+        # Below `lowest`, the sum is taken line by line. Its terms change by at most 2 / ω times those of R.
+        moduli = self._moduli[:, None]
+        factors = np.where(moduli > self._lowest, 1 / moduli, 2 / self._lowest)
+        return self._of_entries(at_z, at_zero, factors * at_z)
 
 
 @dataclass(frozen=True)
@@ -114,12 +210,13 @@ class Moments:
 
         For each set of points, it returns an array with a row for each ζ and a column for each start.
         """
-        zeta = np.concatenate(point_sets)
+        # The sets may have points in common.
+        zeta, places = np.unique(np.concatenate(point_sets), return_inverse=True)
         with np.errstate(all="ignore"):
             points, distances = self._points_and_distances(zeta)
             diameters = self.totals / distances[:, None] / self._sum_of_squares(points)
         ends = np.cumsum([len(point_set) for point_set in point_sets])
-        return np.split(diameters, ends[:-1])
+        return np.split(diameters[places], ends[:-1])
 
     def _over_directions(self, errors: Array) -> Array:
         """Add up the columns that are directions, as the absorption does."""
@@ -127,64 +224,40 @@ class Moments:
             return errors.sum(axis=1)
         return errors[:, :3].sum(axis=1)
 
-    def _of_tensor(self, z: Array, of_response: Array, at_zero: Array) -> tuple[Array, float]:
-        """The largest error of any entry of the tensor R, at each z and at 0.
+    def largest_means(self, values: Array, z: Array) -> Array:
+        """For each start, the mean of a value of each step, with the weights that the step has in g(z²).
 
-        `of_response` bounds the error of each start's own R(z), and `at_zero` that of its g(0).
+        The weights are |yⱼ|², where Σ yⱼvⱼ solves the system with H − z. The largest mean at any z counts.
         """
-        assert self.mixing is not None
-        starts = len(self.mixing)
-        real_mixing = np.abs(self.mixing.real).reshape(starts, -1)
-        imaginary_mixing = np.abs(self.mixing.imag).reshape(starts, -1)
+        # The yⱼ follow the recurrence of the vⱼ, at the energy 1 / w of the steps' own problem.
+        w = 1 / z if self.shift is None else np.sqrt(z**2 + self.shift**2)
+        w = w[:, None]
+        ratio = np.zeros((len(z), len(self.totals)), complex)
+        weights = np.ones(ratio.shape)
+        weighted_values = weights * values[-1]
+        next_norm = 0.0
+        for step in reversed(range(len(self.norms))):
+            # The ratio is yⱼ₊₁ / yⱼ, and the sums over the steps from j on are in units of |yⱼ|².
+            ratio = self.norms[step] * w / (1 - next_norm * ratio * w)
+            squared_ratio = ratio.real**2 + ratio.imag**2
+            weights = 1 + squared_ratio * weights
+            weighted_values = values[step] + squared_ratio * weighted_values
+            next_norm = self.norms[step]
+        return (weighted_values / weights).max(axis=0)
 
-        # The imaginary part of the tensor has a further 1 / ω². By partial fractions, its sum over the lines
-        # is (R(z) − c g(0)) / z, with c = 2, or c = 1 for the resonant terms alone. 3 is above both.
-        of_imaginary_sum = (of_response + 3 * at_zero) / np.abs(z)[:, None]
-        of_entries = of_response @ real_mixing + of_imaginary_sum @ imaginary_mixing
+    def of_poles(self, z: Array, further_points: Array) -> tuple[float, Array]:
+        """Bound the largest error of the Lorentzian curve at the points z = |E| + iη.
 
-        # R(0) = 2 g(0), which is real.
-        of_static_entries = 2 * (at_zero @ real_mixing)
-        return of_entries.max(axis=1), float(of_static_entries.max())
-
-    def of_poles(self, energies: Array, width: float, resonant_only: bool = False) -> PoleErrors:
-        """Bound the errors of the Lorentzian curve and of R, at these energies E and for the width η.
-
-        With `resonant_only`, R lacks its antiresonant terms, those in ωⱼ + z. What g(z²) does not give
-        follows from
-
-            Σ sⱼ / (ωⱼ (ωⱼ + z)) = (2/π) ∫ z g(−t²) / (z² + t²) dt,
-            Σ sⱼ / (ωⱼ + z) = (2/π) ∫ t² g(−t²) / (z² + t²) dt.
-
-        The integrals run from 0 to infinity on the ray t² = iτ². That has no pole, since |z² + t²| is at
-        least max(|z|, τ)² there.
+        It also returns the errors of g at some further points ζ, which share the run of the recurrence.
         """
-        z = np.abs(energies.ravel()) + 1j * width
-        moduli = np.abs(z)
-        tau, weights = _ray(min(self.lowest, width), _RAY_LENGTH * max(1, moduli.max()))
-        at_z, on_ray, (at_zero,) = self._errors_of_g(z**2, 1j * tau**2, np.zeros(1, complex))
+        descending, _ = _infinite_ray(z, self.lowest)
+        t = np.append(0, descending[::-1])
+        at_z, on_axis, at_further_points = self._errors_of_g(z**2, -(t**2), further_points)
 
-        # The first integral has the kernel (2/π) |z| / max(|z|, τ)². It is largest for the |z| nearest to τ,
-        # and so is the kernel of the tails.
-        nearest = np.clip(tau, moduli.min(), moduli.max())
-        larger = np.maximum(tau, nearest)
-        antiresonant_kernel = 2 / math.pi * weights * nearest / larger**2
-
-        # The curve is (2/π) Im z g(z²), less the tails of lines at −ωⱼ. Those are η/π times the derivative
-        # of the second integral in z, whose kernel is that of the first times 2t² / (z² + t²).
-        of_main_term = 2 / math.pi * (moduli * self._over_directions(at_z)).max()
-        tail_kernel = 2 * width / math.pi * (antiresonant_kernel * (tau / larger) ** 2)
-        of_tails = tail_kernel @ self._over_directions(on_ray)
-        of_curve = float(of_main_term + of_tails)
-
-        # R(z) = 2 g(z²). For the resonant terms alone, the first integral is subtracted.
-        of_response = 2 * at_z
-        if resonant_only:
-            of_response += antiresonant_kernel @ on_ray
-
-        if self.mixing is None:
-            return PoleErrors(of_curve, of_response.max(axis=1), float(2 * at_zero.max()))
-        of_entries, of_static_entries = self._of_tensor(z, of_response, at_zero)
-        return PoleErrors(of_curve, of_entries, of_static_entries)
+        # The curve is (2/π) Im z g(z²), and the tails of lines at −ωⱼ.
+        of_main_term = 2 / math.pi * np.abs(z) * self._over_directions(at_z)
+        of_tails = tail_errors(z, t, self._over_directions(on_axis))
+        return float((of_main_term + of_tails).max()), at_further_points
 
     def of_gaussians(self, energies: Array, width: float) -> float:
         """Bound the largest error of the Gaussian curve at these energies E.

@@ -48,12 +48,14 @@ def _gauss_rule(gammas: Array) -> GaussRule:
 class Recurrence:
     """The recurrence for each column of `starts`, which every rank holds whole. The methods are collective.
 
-    `norms` has the γ of all columns, for each step so far.
+    `norms` has the γ of all columns, for each step so far. `squared_lengths` has their vⱼᵀvⱼ, which is 0 for
+    the steps of a checkpoint that does not hold it.
     """
 
     def __init__(self, maps: RealMaps, starts: Array) -> None:
         self._maps = maps
         self.norms: list[Array] = []
+        self.squared_lengths: list[Array] = []
         self._continue_from(np.zeros_like(starts), starts)
 
     def _continue_from(self, previous: Array, current: Array) -> None:
@@ -68,7 +70,7 @@ class Recurrence:
     def advance(self) -> None:
         """Take one step."""
         which = PLUS if self.steps % 2 else MINUS
-        images, squares = self._maps.times(which, self._current)
+        images, (squares, plain_squares) = self._maps.times(which, self._current)
         gammas = np.sqrt(np.maximum(squares, 0))
         if self.steps > 1:
             # The quadrature is exact on an invariant subspace, so that column ends there.
@@ -81,6 +83,7 @@ class Recurrence:
         self._previous = self._current * reciprocals
         self._current = following
         self.norms.append(gammas)
+        self.squared_lengths.append(plain_squares * reciprocals**2)
 
     def gauss_rules(self) -> list[GaussRule]:
         """Return the quadrature of each column, after an even number of steps."""
@@ -91,7 +94,8 @@ class Recurrence:
         previous = self._maps.gathered(PLUS, self._previous)
         current = self._maps.gathered(MINUS, self._current)
         vectors = DistMatrix.from_numpy(np.hstack([previous, current]), self._maps.grid)
-        return Snapshot(stage, f"Lanczos step {self.steps}", {"vectors": vectors}, {"norms": self.norms})
+        values = {"norms": self.norms, "squared_lengths": self.squared_lengths}
+        return Snapshot(stage, f"Lanczos step {self.steps}", {"vectors": vectors}, values)
 
     def resume(self, snapshot: Snapshot) -> None:
         """Go on from a snapshot. It is ignored if it lacks a column, and any columns too many are dropped."""
@@ -102,3 +106,5 @@ class Recurrence:
         previous, current = np.hsplit(snapshot.matrices["vectors"].to_numpy(), 2)
         self._continue_from(previous[:, :columns], current[:, :columns])
         self.norms = list(norms[:, :columns])
+        squared_lengths = np.array(snapshot.values.get("squared_lengths", np.zeros_like(norms)))
+        self.squared_lengths = list(squared_lengths[:, :columns])

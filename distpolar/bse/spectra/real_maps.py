@@ -32,6 +32,11 @@ PLUS = 1
 _CACHED_BYTES = 1 << 20
 
 
+def _quadratic_forms(vectors: Array, images: Array) -> Array:
+    """Return vᵀKv and vᵀv as two rows, from the same entries of the vectors v and of their images."""
+    return np.array([np.einsum("ij,ij->j", vectors, images), np.einsum("ij,ij->j", vectors, vectors)])
+
+
 class RealMaps(ABC):
     """K₋ and K₊, of this `order`, which compute in the real `dtype`. The methods are collective.
 
@@ -50,7 +55,7 @@ class RealMaps(ABC):
 
     @abstractmethod
     def times(self, which: int, vectors: Array) -> tuple[Array, Array]:
-        """Return Kv for each column v and, on all ranks alike, vᵀKv."""
+        """Return Kv for each column v and, on all ranks alike, the two rows vᵀKv and vᵀv."""
 
     @abstractmethod
     def gathered(self, which: int, vectors: Array) -> Array:
@@ -90,7 +95,7 @@ class ProductMaps(RealMaps):
             images[1::2] = top.imag
         else:
             images[...] = top
-        return images, pencil.team.agreed_sum(np.einsum("ij,ij->j", vectors, images))
+        return images, pencil.team.agreed_sum(_quadratic_forms(vectors, images))
 
     def gathered(self, which: int, vectors: Array) -> Array:
         whole = np.zeros((self.order, vectors.shape[1]))
@@ -130,8 +135,8 @@ class StoredMaps(RealMaps):
         partial_images = narrow_product(k.local, vectors, _CACHED_BYTES * blas_threads())
         images = k.rows.team.agreed_sum(partial_images.astype(float))
         in_vectors, in_images = self._common_places[which]
-        partial_squares = np.einsum("ij,ij->j", vectors[in_vectors], images[in_images])
-        return images, self.grid.everyone.agreed_sum(partial_squares)
+        partial_forms = _quadratic_forms(vectors[in_vectors], images[in_images])
+        return images, self.grid.everyone.agreed_sum(partial_forms)
 
     def gathered(self, which: int, vectors: Array) -> Array:
         return gather_rows(vectors, self._matrices[which].rows, None, "C")

@@ -43,7 +43,8 @@ def test_the_curve_is_within_its_error_bound(grid, dtype):
 def test_any_blocks_dipoles_and_tolerance(n, dtype, dipole_dtype, shape, tolerance, width, seed):
     (a, b), dipoles = strongly_coupled(n, dtype, seed), gaussian((1 + seed % 3, n), dipole_dtype, seed)
     found = bse.absorption(a, b, dipoles, width, line_shape=shape, tolerance=tolerance)
-    assert max(found.error, true_error(found, a, b, dipoles, shape)) <= tolerance
+    assert found.error <= tolerance
+    assert true_error(found, a, b, dipoles, shape) <= tolerance
 
 
 def test_the_defaults_are_those_of_the_excitations_even_if_the_outer_ones_are_dark():

@@ -25,7 +25,8 @@ def test_both_routes_give_the_resolvent(dtype, coupling):
     exact = bse.solve(*blocks, dipoles=dipoles, unit="ev").dielectric(0.1 * HARTREE, **options)
     lanczos = bse.dielectric(*blocks, dipoles, 0.1 * HARTREE, unit="ev", **options)
     np.testing.assert_allclose(exact.epsilon, expected, rtol=1e-11)
-    assert max(abs(lanczos.epsilon - expected).max() / abs(expected).max(), lanczos.error) < 1e-3
+    assert abs(lanczos.epsilon - expected).max() < 1e-3 * abs(expected).max()
+    assert lanczos.error < 1e-3
 
 
 def test_what_is_missing_is_named():

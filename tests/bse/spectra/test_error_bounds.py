@@ -9,6 +9,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from distpolar import DistMatrix, bse
+from distpolar.bse.optics import Lines, Sampling
+from distpolar.bse.spectra.accuracy import Curves, Steps, Window
+from distpolar.bse.spectra.error_bounds import Moments, tail_errors
+from distpolar.bse.spectra.rounding import Growth, Rounding, Start
 from tests.bse.spectra.test_absorption import true_error
 from tests.support.matrices import DTYPES, gaussian, unitary
 from tests.support.samples import SAMPLES
@@ -126,3 +130,29 @@ def test_narrow_windows_of_molecules_from_pyscf(grid, atoms, centres):
         return (a + a.T) / 2, (b + b.T) / 2, dipoles
 
     assert_narrow_windows(grid, *grid.everyone.on_root(blocks), centres)
+
+
+@pytest.mark.parametrize("widths_away", [0, 0.85, 1.27, 2, 3])
+def test_the_allowance_covers_a_moved_line_on_the_flank_of_a_gaussian(widths_away):
+    energy, width, move = 0.5, 0.01, 1e-7
+    sampling = Sampling(width, line_shape="gaussian", at=np.array([energy + widths_away * width]))
+    lines = Lines(np.array([energy]), np.ones(1), np.ones((1, 1)))
+    # A norm of 0 ends the recurrence, so the quadrature is exact.
+    moments = Moments(np.array([[energy], [0], [0]]), np.ones(1), lowest=energy, shift=None)
+    start = Start(lines.energies, lines.strengths, sum_error=0, growth=Growth(total=4, mean=2))
+    rounding = Rounding(eps=move, coupling=0, lowest=energy, shift=0, inverse_norms=0)
+    with np.errstate(all="ignore"):
+        error = Curves(None, None).error(Steps(lines, [start], moments, rounding), Window(sampling, norm=1))
+    unmoved = sampling.curve(lines).absorption.item()
+    moved = sampling.curve(lines._replace(energies=lines.energies + move)).absorption.item()
+    assert abs(moved - unmoved) / unmoved <= error.rounding < 1e-3
+
+
+@pytest.mark.parametrize("energy", [0, 1e-3, 0.3, 1, 3, 100])
+@pytest.mark.parametrize("line", [1e-3, 0.3, 1, 30])
+def test_the_bound_on_the_tails_holds_at_energies_below_the_width(energy, line):
+    """The width is 1, and the error is that of leaving out one line."""
+    t = np.append(0, 2 ** (np.arange(-30, 40) / 2))
+    bound = tail_errors(np.array([energy + 1j]), t, 1 / (line**2 + t**2)).item()
+    tail = 1 / (np.pi * ((energy + line) ** 2 + 1))
+    assert tail <= bound < 5 * tail

@@ -225,6 +225,7 @@ def _attributes(
         "kpoints": arguments.kpoints or contents.kpoints,
         "conventions": " ".join(sorted(contents.conventions & _KEPT_CONVENTIONS)) or None,
         "directions": None if request.dipoles is None else len(request.dipoles),
+        "energy_error": result.report.energy_error,
         "below": request.below,
         "tolerance": request.tolerance,
         "allow_negative": request.allow_negative or None,
@@ -246,7 +247,7 @@ def _derive_and_summarize(
     arguments = job.arguments
     unit = request.unit
     binding = binding_energy(contents.basis.transition_energies, result.energies)
-    static = static_epsilon_of_excitations(constants.solid if constants else None, result)
+    static = static_epsilon_of_excitations(constants.solid if constants else None, result, request)
     report = {
         **result.report.as_dict(),
         "unit": unit,

@@ -4,6 +4,7 @@ import math
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,8 @@ Column = tuple[str, np.ndarray]
 
 _AXES = "xyz"
 _OFF_DIAGONAL = ("xy", "yx", "xz", "zx", "yz", "zy")
+# The static ε is printed with at most this many digits.
+_STATIC_DIGITS = 4
 
 
 def _chosen_crystal(arguments: Namespace, contents: Input) -> Crystal:
@@ -205,15 +208,35 @@ def _static_text(static: StaticEpsilon) -> str:
     if static.failure is not None:
         return f"not known: {static.failure}"
     if static.value is not None:
-        return _by_direction(static.value)
+        assert static.error is not None
+        return _by_direction(list(map(_right_digits, static.value.tolist(), static.error.tolist())))
     if static.lower_bound is not None:
-        return f"at least {_by_direction(static.lower_bound)}"
+        bounds = [_rounded(bound, _STATIC_DIGITS, ROUND_FLOOR) for bound in static.lower_bound.tolist()]
+        return f"at least {_by_direction(bounds)}"
     return "not converged"
 
 
-def _by_direction(diagonal: np.ndarray) -> str:
-    entries = zip(direction_names(len(diagonal)), diagonal.tolist(), strict=True)
-    return ", ".join(f"{direction} {value:.4g}" for direction, value in entries)
+def _rounded(value: float, digits: int, direction: str) -> str:
+    """Format a bound with this many digits, rounded in the direction that keeps it a bound."""
+    rounded = Context(digits, direction).create_decimal_from_float(value)
+    return f"{float(rounded):.{digits}g}"
+
+
+def _right_digits(value: float, error: float) -> str:
+    """Format a value so that it is right to one unit in its last digit, or else with its error."""
+    for digits in range(_STATIC_DIGITS, 0, -1):
+        exponent = int(f"{value:.{digits - 1}e}".partition("e")[2])
+        last_unit = 10.0 ** (exponent - digits + 1)
+        text = f"{value:.{digits}g}"
+        total_error = error + abs(float(text) - value)
+        if total_error <= last_unit:
+            return text
+    return f"{text} ± {_rounded(total_error, 1, ROUND_CEILING)}"
+
+
+def _by_direction(figures: list[str]) -> str:
+    entries = zip(direction_names(len(figures)), figures, strict=True)
+    return ", ".join(f"{direction} {figure}" for direction, figure in entries)
 
 
 def reported_epsilon(static: StaticEpsilon | None) -> list[float] | None:

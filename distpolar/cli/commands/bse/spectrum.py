@@ -4,7 +4,7 @@ from dataclasses import asdict, replace
 from types import SimpleNamespace
 from typing import Any
 
-from distpolar.bse.observables import static_epsilon_of_quadrature
+from distpolar.bse.observables import Accuracy, static_epsilon_of_lines, static_epsilon_of_quadrature
 from distpolar.bse.policy.plans import plan_spectrum
 from distpolar.bse.spectra.absorption import solve_spectrum
 from distpolar.bse.spectra.convergence import Quadrature
@@ -101,7 +101,10 @@ def _from_result(job: Job, stored: StoredResults) -> None:
     ]
     static = None
     if curve_files.constants is not None:
-        static = curve_files.constants.solid.static_epsilon(spectra[0], unit, converged=complete)
+        allow_negative = bool(stored.attributes.get("allow_negative"))
+        accuracy = Accuracy(stored.number("energy_error"), stored.matrices["X"].dtype, allow_negative)
+        solid = curve_files.constants.solid
+        static = static_epsilon_of_lines(solid, spectra[0], unit, accuracy, complete=complete)
         rows += curve_files.constants.rows(static)
     report = {"count": count, "unit": unit, "static_epsilon": reported_epsilon(static)}
     with solver_run.concluding():

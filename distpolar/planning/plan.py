@@ -109,7 +109,7 @@ class Plan:
     `in_double` is that one of the cases which converts an input in single precision to double.
     """
 
-    load: Workload
+    workload: Workload
     resources: Resources
     cases: tuple[Case, ...]
     result_bytes: int = 0
@@ -118,7 +118,7 @@ class Plan:
 
     @property
     def block_size(self) -> int:
-        return self.resources.block_size_for(self.load)
+        return self.resources.block_size_for(self.workload)
 
     @property
     def required_copies(self) -> float:
@@ -126,11 +126,11 @@ class Plan:
         return max((case.copies for case in self.cases if case.is_required), default=0)
 
     def _buffer_bytes(self) -> float:
-        return buffer_bytes(self.load, self.resources.grid_shape, self.block_size)
+        return buffer_bytes(self.workload, self.resources.grid_shape, self.block_size)
 
     def array_bytes(self, copies: float) -> float:
         """Return the bytes of so many copies and of the buffers, on the rank that holds the most."""
-        local_bytes = largest_local_bytes(self.load, self.resources.grid_shape, self.block_size)
+        local_bytes = largest_local_bytes(self.workload, self.resources.grid_shape, self.block_size)
         return copies * local_bytes + self._buffer_bytes()
 
     def has_room(self, copies: float) -> bool:
@@ -158,7 +158,7 @@ class Plan:
             remedy = "a higher ulimit" if self.resources.budget.withheld_bytes else "fewer ranks on each node"
             return f"{per_rank} per rank, which takes {remedy}"
 
-        matrices = copies * self.load.matrix_bytes
+        matrices = copies * self.workload.matrix_bytes
         total = format_bytes(matrices + self.resources.ranks * overhead)
         ranks_on_node = self.resources.budget.ranks_on_node
         nodes = max(1, math.ceil(matrices / room_for_matrices / ranks_on_node))

@@ -19,12 +19,13 @@ from typing import NamedTuple
 import numpy as np
 
 from distpolar.bse.policy.engine_choice import ProjectionEngines, choose_projection_engines
-from distpolar.bse.policy.plans import BlocksPlan, Courses, ExcitationPlan
+from distpolar.bse.policy.plans import Courses, ExcitationPlan
 from distpolar.bse.policy.request import Request
 from distpolar.bse.policy.route_choice import last_resort_after, widest_ratio
 from distpolar.bse.policy.sizes import largest_projection
 from distpolar.eigen.engines import Engine
 from distpolar.kernels.arrays import double_of, epsilon, single_of
+from distpolar.planning.plan import Plan
 
 # A dense route that leaves a larger relative error in single precision is repeated in double.
 _COARSE_ERROR = 1e-3
@@ -141,9 +142,9 @@ def fits_single_precision(norm: float) -> bool:
     return _SMALLEST_SINGLE_NORM < norm < _LARGEST_SINGLE_NORM
 
 
-def _later_rounds(plan: BlocksPlan, resumption: Resumption | None) -> list[Round]:
+def _later_rounds(plan: Plan, resumption: Resumption | None) -> list[Round]:
     """Return the rounds that follow a first one in the input's precision."""
-    dtype = plan.load.dtype
+    dtype = plan.workload.dtype
     # Zero modes that were moved in the input's precision stay so, since their checkpoint would be lost.
     were_moved = resumption is not None and resumption.round == (dtype, ZeroModeRule.MOVED)
     if plan.has_room_for_double() and not were_moved:
@@ -182,15 +183,15 @@ def _search_limits(plan: ExcitationPlan, courses: Courses, count: int, gives_way
     # No library is loaded for the sake of a block that may never grow.
     order = largest_projection(count, courses.n)
     # The preconditioner's submatrix is usually in single precision, and the projections are in double.
-    dtypes = (single_of(plan.load.dtype), double_of(plan.load.dtype))
+    dtypes = (single_of(plan.workload.dtype), double_of(plan.workload.dtype))
     engines = {dtype: choose_projection_engines(plan, request, order, dtype) for dtype in dtypes}
     return SearchLimits(gives_way, most_states, _widest_reach(plan, courses), engines)
 
 
 def _courses_in(plan: ExcitationPlan, request: Request, dtype: np.dtype) -> Courses:
     """Return the courses in this precision. In a higher one, LOBPCG keeps the goal of the input's."""
-    if dtype != plan.load.dtype and request.may_iterate:
-        request = replace(request, tolerance=request.residual_goal(epsilon(plan.load.dtype)))
+    if dtype != plan.workload.dtype and request.may_iterate:
+        request = replace(request, tolerance=request.residual_goal(epsilon(plan.workload.dtype)))
     return replace(plan.courses.in_precision(dtype), request=request)
 
 
@@ -199,7 +200,7 @@ def _attempts_of_round(
 ) -> list[ExcitationAttempt]:
     """Return an attempt for each route, for any last resort, and for a route's repeat without a library."""
     request = courses.request
-    in_precision = replace(plan, load=courses.workload)
+    in_precision = replace(plan, workload=courses.workload)
     may_go_to_double = current.zero_modes is ZeroModeRule.UNTESTED and plan.has_room_for_double()
 
     def attempt_by(route: str, *, is_last_resort: bool = False) -> ExcitationAttempt:
@@ -257,7 +258,7 @@ def excitation_attempts(
 ) -> list[ExcitationAttempt]:
     """List the attempts at about `count` excitations, from the one that a checkpoint names. Collective."""
     request = plan.request
-    rounds = [Round(plan.load.dtype, ZeroModeRule.UNTESTED), *_later_rounds(plan, resumption)]
+    rounds = [Round(plan.workload.dtype, ZeroModeRule.UNTESTED), *_later_rounds(plan, resumption)]
     attempts = []
     for current in _rounds_left(rounds, resumption):
         courses = _courses_in(plan, request, current.dtype)
@@ -283,10 +284,10 @@ def tamm_dancoff_attempts(
     `request` is the one for A. The keywords say whether LOBPCG solved for H, and whether H has zero modes.
     """
     routes = ["lobpcg", "hermitian"] if iterate else ["hermitian"]
-    count = request.count_of(plan.load.shape[0])
+    count = request.count_of(plan.workload.shape[0])
     # A is a principal submatrix of ΣH, so it has no zero modes unless H has.
-    known_definite = Round(plan.load.dtype, ZeroModeRule.ABSENT)
-    first = Round(plan.load.dtype, ZeroModeRule.UNTESTED) if has_zero_modes else known_definite
+    known_definite = Round(plan.workload.dtype, ZeroModeRule.ABSENT)
+    first = Round(plan.workload.dtype, ZeroModeRule.UNTESTED) if has_zero_modes else known_definite
     rounds = [first, *(later for later in _later_rounds(plan, resumption) if later != first)]
     attempts = []
     for current in _rounds_left(rounds, resumption):
@@ -321,7 +322,7 @@ def _suits_single_lanczos(conditioning: Conditioning, tolerance: float) -> bool:
 
 
 def lanczos_attempts(
-    plan: BlocksPlan,
+    plan: Plan,
     dtype: np.dtype,
     conditioning: Conditioning,
     tolerance: float,

@@ -147,12 +147,7 @@ class Courses:
 
 
 @dataclass(frozen=True, kw_only=True)
-class BlocksPlan(Plan):
-    """A plan for blocks A and B."""
-
-
-@dataclass(frozen=True, kw_only=True)
-class ExcitationPlan(BlocksPlan):
+class ExcitationPlan(Plan):
     """The plan of `bse`."""
 
     request: Request = field(compare=False)
@@ -160,7 +155,7 @@ class ExcitationPlan(BlocksPlan):
 
     @property
     def courses(self) -> Courses:
-        return Courses(self.load, self.resources, self.request, self.engine)
+        return Courses(self.workload, self.resources, self.request, self.engine)
 
 
 def _result_bytes(workload: Workload, request: Request) -> int:
@@ -252,7 +247,7 @@ def plan_excitations(workload: Workload, resources: Resources, request: Request)
 
 def plan_spectrum(
     workload: Workload, resources: Resources, tamm_dancoff: bool, dipoles: Array | None, tensor: bool
-) -> BlocksPlan:
+) -> Plan:
     """Plan a spectrum by the Lanczos method. With `tensor`, all of ε is wanted."""
     has_complex_dipoles = dipoles is not None and bool(dipoles.imag.any())
     copies = memory.lanczos_copies(workload, tamm_dancoff=tamm_dancoff, complex_dipoles=has_complex_dipoles)
@@ -264,4 +259,4 @@ def plan_spectrum(
     in_double = case_in_double(workload, memory.BLOCKS, copies)
     if in_double:
         cases.append(in_double)
-    return BlocksPlan(workload, resources, tuple(cases), in_double=in_double)
+    return Plan(workload, resources, tuple(cases), in_double=in_double)

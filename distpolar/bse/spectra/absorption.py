@@ -9,7 +9,6 @@ import numpy as np
 from distpolar.bse.definiteness import CONJUGATE_GRADIENTS, FACTORIZATION
 from distpolar.bse.loop import Failure, first_success
 from distpolar.bse.policy.attempts import Attempt, Conditioning, lanczos_attempts
-from distpolar.bse.policy.plans import BlocksPlan
 from distpolar.bse.resuming import AttemptLog
 from distpolar.bse.spectra.convergence import Quadrature, RoundingError, converged_quadrature
 from distpolar.bse.spectra.quadrature import System
@@ -26,6 +25,7 @@ from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.paired import Paired
 from distpolar.matrix.redistribute import converted
 from distpolar.monitor import Monitor
+from distpolar.planning.plan import Plan
 
 # In a system with a gap, the eigenvalues of ΣH usually exceed this fraction of the lowest transition energy.
 _USUAL_GAP = 0.1
@@ -76,7 +76,7 @@ def _quadrature(
     norm: float,
     stability: _Stability,
     request: SpectrumRequest,
-    plan: BlocksPlan,
+    plan: Plan,
     monitor: Monitor,
 ) -> Quadrature:
     """List the attempts at the spectrum of a stable H, and run them."""
@@ -115,7 +115,7 @@ def _request_for_a(request: SpectrumRequest, of_h: Quadrature) -> SpectrumReques
 
 
 def solve_spectrum(
-    a: DistMatrix, b: DistMatrix, request: SpectrumRequest, plan: BlocksPlan, monitor: Monitor
+    a: DistMatrix, b: DistMatrix, request: SpectrumRequest, plan: Plan, monitor: Monitor
 ) -> list[Quadrature]:
     """Return the quadrature of H and, if asked for, that of A alone. Collective.
 

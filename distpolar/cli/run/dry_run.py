@@ -39,7 +39,7 @@ def _case_rows(plan: Plan, case: Case) -> Rows:
 
 def _job_rows(job: Job, plan: Plan) -> Rows:
     """Yield what holds for the job whichever course it takes."""
-    workload = plan.load
+    workload = plan.workload
     size = f"blocks of order {workload.shape[0]}" if workload.blocks else format_shape(workload.shape)
     yield "input", f"{size}, {workload.dtype}"
     yield "grid", layout(plan.resources.grid_shape, plan.block_size)

@@ -10,8 +10,8 @@ import scipy.linalg
 
 from distpolar import VerificationError, gallery
 from distpolar.bse.policy import route_choice
-from distpolar.bse.policy.plans import BlocksPlan
 from distpolar.bse.solvers.eigenpairs import ROUTES
+from distpolar.planning.plan import Plan
 from tests.cli.helpers import call, datasets, listing, saved, strict_json
 from tests.cli.run.stopping import (
     assert_none_repeated,
@@ -68,7 +68,7 @@ def failing(is_doomed):
 
 
 def without_room_for_double():
-    return mock.patch.object(BlocksPlan, "has_room_for_double", return_value=False)
+    return mock.patch.object(Plan, "has_room_for_double", return_value=False)
 
 
 def with_lobpcg_first():

@@ -16,11 +16,11 @@ from distpolar.bse.interface.arguments import (
     require_agreement,
     transitions_of,
 )
+from distpolar.bse.lanczos_spectrum import solve_spectrum
 from distpolar.bse.observables import static_epsilon_of_quadrature
 from distpolar.bse.optics import Sampling
 from distpolar.bse.policy.plans import plan_spectrum
 from distpolar.bse.results import Absorption
-from distpolar.bse.spectra.absorption import solve_spectrum
 from distpolar.bse.spectra.convergence import Quadrature
 from distpolar.bse.spectra.dielectric import Dielectric, Solid
 from distpolar.bse.spectra.request import DEFAULT_TOLERANCE, SpectrumRequest

@@ -4,9 +4,9 @@ from dataclasses import asdict, replace
 from types import SimpleNamespace
 from typing import Any
 
+from distpolar.bse.lanczos_spectrum import solve_spectrum
 from distpolar.bse.observables import Accuracy, static_epsilon_of_lines, static_epsilon_of_quadrature
 from distpolar.bse.policy.plans import plan_spectrum
-from distpolar.bse.spectra.absorption import solve_spectrum
 from distpolar.bse.spectra.convergence import Quadrature
 from distpolar.bse.spectra.request import DEFAULT_TOLERANCE, SpectrumRequest
 from distpolar.bse.verification.bounds import PROOFS

@@ -28,7 +28,7 @@ def test_a_dry_run_plans_the_order_of_the_real_run(grid, tmp_path, is_whole):
         ("spectrum", matrix, *with_dipoles, "--out", tmp_path / "s.csv"),
     ):
         assert "blocks of order 6," in succeed(grid, *command, "--tamm-dancoff", "--dry-run")
-        assert planned(grid, *command, "--tamm-dancoff").load.shape == (6, 6)
+        assert planned(grid, *command, "--tamm-dancoff").workload.shape == (6, 6)
 
 
 @pytest.mark.grids((1, 1), (3, 1))

@@ -1,10 +1,13 @@
 """Time `polar` by each ΣDWH step, in units of one threaded NumPy product of the same order in the same run.
 
     python scaling/steps.py [--order 3072] [--methods ldl ldliqr2 graph lagrangian auto]
+    python scaling/steps.py --kind example1 --order 2048 --methods auto lagrangian
 
-The matrix is Example 3 at κ = 1e5 with geometric spacing. Our times include the estimates, S and the
-verification. The product runs on rank 0 before and after each solve, while the other ranks sleep. The table
-gives medians. Under Open MPI, pass --mpirun "mpirun --bind-to none".
+The matrix is the definite Example 3, or the indefinite Example 1, at κ = 1e5 with geometric spacing. Our
+times include the estimates, S and the verification. The product runs on rank 0 before and after each solve,
+while the other ranks sleep. The table gives medians.
+
+Under Open MPI, pass --mpirun "mpirun --bind-to none".
 """
 
 import statistics
@@ -18,6 +21,7 @@ import distpolar
 from distpolar.runtime.scheduling import scheduled
 
 METHODS = ["ldl", "ldliqr2", "graph", "lagrangian", "auto"]
+KINDS = {"example1": distpolar.gallery.example1, "example3": distpolar.gallery.example3}
 
 
 def product_seconds(grid, n, threads):
@@ -36,9 +40,7 @@ def product_seconds(grid, n, threads):
 
 def work(options):
     grid, n, cores = distpolar.Grid(), options.order, options.ranks * options.threads
-    a, sigma = distpolar.gallery.example3(
-        n, 1e5, spacing="geometric", grid=grid, block_size=options.block_size
-    )
+    a, sigma = KINDS[options.kind](n, 1e5, spacing="geometric", grid=grid, block_size=options.block_size)
     before = product_seconds(grid, n, cores)
     for method in options.methods * options.repeats:
         with scheduled(look_ahead=options.look_ahead, workers=options.workers):
@@ -65,6 +67,7 @@ def cells(method, runs, n):
 
 def main():
     parser = jobs.parser_for(__doc__, out="steps")
+    parser.add_argument("--kind", choices=KINDS, default="example3")
     parser.add_argument("--order", type=int, default=3072)
     parser.add_argument("--methods", nargs="+", default=METHODS)
     parser.add_argument("--ranks", type=int, default=2)

@@ -17,8 +17,8 @@ from distpolar.linalg.product import gram, multiply
 from distpolar.linalg.rank import has_dependent_columns
 from distpolar.matrix.arguments import MatrixLike, distributed, like_input, require_tall
 from distpolar.matrix.distmatrix import DistMatrix
-from distpolar.matrix.elementwise import binary_scale, divide, keep_lower, largest_magnitude
-from distpolar.matrix.redistribute import adjoint, permute_rows
+from distpolar.matrix.elementwise import binary_scale, divide, keep_lower, largest_magnitude, set_diagonal
+from distpolar.matrix.redistribute import adjoint, copy_into, permute_rows
 from distpolar.matrix.signature import as_signs
 from distpolar.runtime.tasks import TaskGraph
 
@@ -39,6 +39,47 @@ def normalizer_of(factors: LdlFactors) -> tuple[BlockDiagonal, Array]:
         raise BreakdownError("the indefinite QR factorization does not exist: AᴴΣA is singular")
     normalizer = vectors.scaled(np.abs(values) ** -0.5)
     return normalizer, np.sign(values).astype(np.float64)
+
+
+class Pass(NamedTuple):
+    """The signature sign Λ and the permutation P of a pass."""
+
+    signs: Array
+    permutation: Array
+
+
+def stacked_on_identity(x: DistMatrix) -> DistMatrix:
+    """[x; I] as a new matrix."""
+    m, n = x.shape
+    stack = x.new(m + n, n)
+    copy_into(stack[:m, :], x)
+    set_diagonal(stack[m:, :], 1)
+    return stack
+
+
+def ldliqr_pass(
+    z: DistMatrix,
+    h: DistMatrix,
+    graph: TaskGraph | None = None,
+    *,
+    bandwidth: int | None = None,
+    ends_in_identity: bool = False,
+) -> Pass:
+    """h ← h P L⁻ᴴ N, where z = P L D Lᴴ Pᵀ. The lower triangle holds z, and is overwritten.
+
+    `bandwidth` is the number of subdiagonals of h that are not zero, if known. If h `ends_in_identity`, those
+    rows come out in pivot order, as L⁻ᴴ N. The tasks that `graph` holds are run too.
+    """
+    factors = factor_ldl(z, graph)
+    normalizer, signs = normalizer_of(factors)
+    dense_rows = h.shape[0] - h.shape[1] if ends_in_identity else h.shape[0]
+    permute_rows(h[:dense_rows, :].T, factors.permutation)
+    if ends_in_identity:
+        bandwidth = dense_rows
+    elif bandwidth is not None:
+        bandwidth += int((factors.permutation - np.arange(h.shape[1])).max())
+    normalizer.multiply(factors.solve_adjoint_factor(h, bandwidth=bandwidth))
+    return Pass(signs, factors.permutation)
 
 
 def triangular_factor(factors: LdlFactors) -> DistMatrix:

@@ -26,6 +26,7 @@ from distpolar.matrix.paired import Paired
 from distpolar.matrix.redistribute import converted
 from distpolar.monitor import Monitor
 from distpolar.planning.plan import Plan
+from distpolar.runtime.timeline import begin_stage
 
 # In a system with a gap, the eigenvalues of ΣH usually exceed this fraction of the lowest transition energy.
 _USUAL_GAP = 0.1
@@ -131,7 +132,9 @@ def solve_spectrum(
     problem = prepare_block_problem(a, b, sign_only=True)
     norm = two_norm(problem, problem.a, depth=2)
     monitor.show("testing the stability of the reference state")
+    begin_stage("test of stability")
     stability = _tested_stability(problem, norm, request.zero_tolerance)
+    begin_stage("Lanczos")
     of_h = _quadrature(problem, norm, stability, request, plan, monitor)
     if not request.tamm_dancoff:
         return [of_h]

@@ -20,6 +20,7 @@ from distpolar.iteration.verdicts import marked
 from distpolar.iteration.weights import bound_has_converged
 from distpolar.matrix.paired import Matrix
 from distpolar.monitor import Checkpoints
+from distpolar.runtime.timeline import begin_stage
 from distpolar.wording import plural
 
 logger = logging.getLogger("distpolar")
@@ -98,12 +99,14 @@ def _take_step(problem: Problem, scheme: Scheme) -> Step:
     state = scheme.state
     number = len(state.steps) + 1
     started = time.perf_counter()
+    begin_stage(f"step {number}")
     kind = scheme.advance()
 
     # Start measuring one step before ℓ reaches 1, since the stopping test compares two successive defects.
     gap_of_one_step = 4 * problem.eps ** (1 / KINDS[kind].order)
     defect = None
     if 1 - state.lower_bound <= gap_of_one_step:
+        begin_stage("stopping test")
         defect, norm = scheme.estimate_defect()
         if not math.isfinite(defect):
             raise ConvergenceError(f"the iterate overflowed in step {number}")

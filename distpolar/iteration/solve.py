@@ -28,6 +28,7 @@ from distpolar.matrix.elementwise import largest_magnitude
 from distpolar.matrix.paired import Matrix, Paired
 from distpolar.monitor import ITERATION, Checkpoints
 from distpolar.runtime.counters import Meter
+from distpolar.runtime.timeline import begin_stage
 
 
 class Solution(NamedTuple):
@@ -67,8 +68,10 @@ def _verified_solution(
     """Refine the converged W if that is asked for, verify it, and add S and the report."""
     refined = False
     if options.refine:
+        begin_stage("refinement")
         w, refined = refined_sign(problem, w)
 
+    begin_stage("verification")
     template = problem.template
     team = template.grid.everyone
     block_kind = template.dtype.kind if isinstance(problem.a, Paired) else None
@@ -183,6 +186,7 @@ def solve(
         try:
             # The checks detect overflow on all ranks alike, whereas NumPy would warn on only some ranks.
             with problem.template.grid.threads(), np.errstate(all="ignore"):
+                begin_stage("bounds")
                 if variant.definite:
                     scheme = Definite(problem, options, variant, state)
                 else:

@@ -7,6 +7,7 @@ makes `.T` free.
 
 import ctypes
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import cache, lru_cache
 from typing import Any
 
@@ -91,8 +92,10 @@ def call(name: str, dtype: np.dtype[Any], *arguments: Any) -> None:
             pointers.append(argument.ctypes.data)
         else:
             pointers.append(argument)
-    with InBlas():
-        _routine(name, dtype, len(pointers))(*pointers)
+    routine = _routine(name, dtype, len(pointers))
+    is_blas = _PREFIXES[dtype] + name in cython_blas.__pyx_capi__
+    with InBlas() if is_blas else nullcontext():
+        routine(*pointers)
 
 
 def leading_dimension(a: Array) -> int:

@@ -1,7 +1,7 @@
-"""The real floating-point operations that this process has done, and each thread's CPU time in BLAS."""
+"""The real floating-point operations that this process has done, and when each thread is in BLAS."""
 
 import threading
-import time
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -24,19 +24,22 @@ def count_flops(operations: float, dtype: DTypeLike) -> None:
         _total_flops += flops
 
 
+def observe_blas(observer: Callable[[bool], None] | None) -> None:
+    """Have `observer` called with True whenever the calling thread enters BLAS, and False when it leaves."""
+    _this_thread.observer = observer
+
+
 class InBlas:
-    """A context whose CPU time counts as that of BLAS."""
+    """A context whose CPU time counts as that of BLAS in a recorded run."""
 
     def __enter__(self) -> None:
-        self._started = time.thread_time()
+        self._observer = getattr(_this_thread, "observer", None)
+        if self._observer:
+            self._observer(True)
 
     def __exit__(self, *_: object) -> None:
-        _this_thread.blas_seconds = blas_seconds() + time.thread_time() - self._started
-
-
-def blas_seconds() -> float:
-    """The CPU time that the calling thread has spent in BLAS so far."""
-    return getattr(_this_thread, "blas_seconds", 0.0)
+        if self._observer:
+            self._observer(False)
 
 
 def flops_so_far() -> int:

@@ -1,7 +1,7 @@
 """Recording a rank's CPU time, tasks and transfers, so that `studies.replay` can run them on other cores.
 
 CPU time does not depend on how many ranks share a core, apart from the caches. The time spent on waiting for
-a transfer is left out.
+a transfer is left out, and so is the first touch of memory.
 """
 
 import ctypes
@@ -10,11 +10,17 @@ import platform
 import struct
 import threading
 import time
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
-from distpolar.kernels.flops import blas_seconds
+from distpolar.kernels.flops import observe_blas
+from distpolar.runtime.sampling import INTERPRETER, PARTS, AddressMap
+from distpolar.runtime.thread_clock import ThreadClock
+
+# The stage with which a recording begins.
+FIRST_STAGE = "preparation"
 
 # Python has no wrapper of Linux's sched_setattr, so it is called by its number.
 _SCHED_SETATTR = {"x86_64": 314, "aarch64": 274}
@@ -56,6 +62,25 @@ class Node(NamedTuple):
     works: list[Work]
 
 
+class _Stage:
+    """The seconds that a rank's tasks have spent outside BLAS in one stage, and the samples of them.
+
+    The seconds of `scheduling` are spent between the tasks, and are not sampled.
+    """
+
+    def __init__(self) -> None:
+        self.python = 0.0
+        self.samples: Counter[int] = Counter()
+        self.scheduling = 0.0
+
+    def python_parts(self, addresses: AddressMap) -> dict[str, float]:
+        """The seconds outside BLAS, divided as the samples are. Scheduling is the interpreter's work."""
+        samples = addresses.samples_by_part(self.samples) or Counter([INTERPRETER])
+        parts = {part: self.python * samples[part] / samples.total() for part in PARTS}
+        parts[INTERPRETER] += self.scheduling
+        return parts
+
+
 class Timeline:
     """The record of one rank's `messages`, and of its `graphs` in the order in which they ran.
 
@@ -65,21 +90,32 @@ class Timeline:
     def __init__(self) -> None:
         self.messages: list[Message] = []
         self.graphs: list[list[Node]] = []
-        # Each thread's clocks at its last note, and the `works` of the task that it is running.
+        self._stage_of_each_graph: list[str] = []
+        self._stage_name = FIRST_STAGE
+        self._stages = {FIRST_STAGE: _Stage()}
+        self._first_touch_seconds = 0.0
+        # Each thread's `clock`, and the `works` of the task that it is running.
         self._thread = threading.local()
+        # The clocks of all threads of the current graph. The first is that of the calling thread.
+        self._clocks: list[ThreadClock] = []
         self._task_seconds: list[float] = []
+        self._start_clock()
         self._begin_serial_code()
+
+    def _start_clock(self) -> None:
+        """Give this thread a clock."""
+        clock = ThreadClock()
+        self._thread.clock = clock
+        self._clocks.append(clock)
+        observe_blas(clock.set_in_blas)
 
     def restart_clock(self) -> None:
         """Leave out the time that this thread has spent since its last note."""
-        self._thread.cpu_start = time.thread_time()
-        self._thread.blas_start = blas_seconds()
+        self._thread.clock.restart()
 
     def note(self, posts: Callable[[], Message] | None = None, awaits: int | None = None) -> int:
         """Add this thread's work since its last note. Returns the number of the last message posted."""
-        cpu = time.thread_time() - self._thread.cpu_start
-        blas = blas_seconds() - self._thread.blas_start
-        python = max(0.0, cpu - blas)
+        blas, python = self._thread.clock.read()
         posted = None
         if posts:
             self.messages.append(posts())
@@ -88,12 +124,39 @@ class Timeline:
         self.restart_clock()
         return len(self.messages) - 1
 
+    def _begin_graph(self, nodes: list[Node]) -> None:
+        self.graphs.append(nodes)
+        self._stage_of_each_graph.append(self._stage_name)
+
+    def _end_graph(self) -> None:
+        """Add the current graph's time and samples to its stage, and close the clocks of its workers."""
+        stage = self._stages[self._stage_name]
+        for node in self.graphs[-1]:
+            stage.python += sum(work.python for work in node.works)
+        for clock in self._clocks:
+            stage.samples.update(clock.samples)
+            clock.samples.clear()
+            self._first_touch_seconds += clock.first_touch_seconds
+            clock.first_touch_seconds = 0.0
+        while len(self._clocks) > 1:
+            self._clocks.pop().close()
+
     def _begin_serial_code(self) -> None:
         """Add the graph of one task that holds the calling thread's work until the next task graph."""
         node = Node(after=[], communicates=True, urgent=True, works=[])
-        self.graphs.append([node])
+        self._begin_graph([node])
         self._thread.works = node.works
         self.restart_clock()
+
+    def _end_serial_code(self) -> None:
+        self.note()
+        self._end_graph()
+
+    def begin_stage(self, name: str) -> None:
+        self._end_serial_code()
+        self._stage_name = name
+        self._stages.setdefault(name, _Stage())
+        self._begin_serial_code()
 
     @contextmanager
     def graph(self, nodes: list[Node]) -> Iterator[None]:
@@ -101,14 +164,16 @@ class Timeline:
 
         What the process spends outside the tasks is scheduling, and is shared evenly among them.
         """
-        self.note()
-        self.graphs.append(nodes)
+        self._end_serial_code()
+        self._begin_graph(nodes)
         self._task_seconds = []
         started = time.process_time()
         try:
             yield
         finally:
             outside_tasks = max(0.0, time.process_time() - started - sum(self._task_seconds))
+            self._end_graph()
+            self._stages[self._stage_name].scheduling += outside_tasks
             scheduling = Work(blas=0.0, python=outside_tasks / len(nodes))
             for node in nodes:
                 node.works.append(scheduling)
@@ -117,17 +182,36 @@ class Timeline:
     @contextmanager
     def task(self, place: int) -> Iterator[None]:
         """Record this thread's work within the context for the node at `place` in the current graph."""
+        started = time.thread_time()
+        if not hasattr(self._thread, "clock"):
+            self._start_clock()
         self._thread.works = self.graphs[-1][place].works
         self.restart_clock()
-        started = self._thread.cpu_start
         try:
             yield
         finally:
             self.note()
             self._task_seconds.append(time.thread_time() - started)
 
+    def end(self) -> None:
+        """Add the calling thread's last work, and stop its clock."""
+        self._end_serial_code()
+        observe_blas(None)
+        self._clocks.pop().close()
+
     def as_dict(self) -> dict[str, Any]:
-        return {"messages": self.messages, "graphs": self.graphs}
+        """The record, for JSON. It has "python_parts" and "first_touch_seconds" only if it was sampled."""
+        record: dict[str, Any] = {
+            "messages": self.messages,
+            "graphs": self.graphs,
+            "stages": self._stage_of_each_graph,
+        }
+        if self._thread.clock.is_sampled:
+            addresses = AddressMap()
+            stages = self._stages.items()
+            record["python_parts"] = {name: stage.python_parts(addresses) for name, stage in stages}
+            record["first_touch_seconds"] = self._first_touch_seconds
+        return record
 
 
 _timelines: list[Timeline] = []
@@ -135,6 +219,13 @@ _timelines: list[Timeline] = []
 
 def current_timeline() -> Timeline | None:
     return _timelines[-1] if _timelines else None
+
+
+def begin_stage(name: str) -> None:
+    """Count a recorded run's time for this stage, until the next one begins. Call it between task graphs."""
+    timeline = current_timeline()
+    if timeline:
+        timeline.begin_stage(name)
 
 
 def _lengthen_time_slices() -> None:
@@ -171,4 +262,4 @@ def recording_timeline(*, shares_cores: bool = False) -> Iterator[Timeline]:
         yield timeline
     finally:
         _timelines.pop()
-        timeline.note()
+        timeline.end()

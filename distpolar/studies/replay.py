@@ -8,8 +8,9 @@ also waits for its receivers, as in MPI's rendezvous protocol. A rank's link car
 import heapq
 import itertools
 import math
-from collections import Counter
-from collections.abc import Callable, Hashable, Iterator, Sequence
+import statistics
+from collections import Counter, defaultdict
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from distpolar.errors import InputError
@@ -20,6 +21,9 @@ _PYTHON = "Python"
 _WAITING = "waiting for other ranks"
 _NETWORK = "network"
 CAUSES = (_BLAS, _PYTHON, _WAITING, _NETWORK)
+
+# The one stage of a timeline that names none, as those of earlier releases.
+_ONLY_STAGE = "solve"
 
 # A message of up to this many bytes leaves without waiting for its receivers.
 _LONGEST_EAGER_MESSAGE = 1 << 14
@@ -34,11 +38,28 @@ class Network(NamedTuple):
     bandwidth: float
 
 
-class Replayed(NamedTuple):
-    """The time of a replay. `causes` has a rank's mean seconds for each of `CAUSES`, which add up to it."""
+class Split(NamedTuple):
+    """Simulated seconds. `causes` has a rank's mean seconds for each of `CAUSES`, which add up to them.
+
+    `python_parts` divides the cause "Python" among `sampling.PARTS`. It is empty if a rank has no samples.
+    """
 
     seconds: float
     causes: dict[str, float]
+    python_parts: dict[str, float]
+
+
+class Replayed(NamedTuple):
+    """The time of a replay as in a `Split`, and that of each of its `stages`, which add up to it.
+
+    `first_touch_seconds` is a rank's mean time that the recording left out, or None if it could not.
+    """
+
+    seconds: float
+    causes: dict[str, float]
+    python_parts: dict[str, float]
+    stages: dict[str, Split]
+    first_touch_seconds: float | None
 
 
 class _Meeting:
@@ -111,8 +132,11 @@ class _Rank:
     def __init__(self, simulation: _Simulation, rank: int, timeline: dict[str, Any]) -> None:
         self._simulation = simulation
         self._rank = rank
-        self.causes = dict.fromkeys(CAUSES, 0.0)
         self.ended = math.nan
+        # The seconds of each stage, and those of its causes. `_causes` are those of the current stage.
+        self.seconds_by_stage: dict[str, float] = defaultdict(float)
+        self.causes_by_stage: dict[str, dict[str, float]] = defaultdict(lambda: dict.fromkeys(CAUSES, 0.0))
+        self._causes: dict[str, float] = {}
 
         # The core and the link are busy until these times. The worker's task ends when the core is free.
         self._core_free = 0.0
@@ -132,6 +156,7 @@ class _Rank:
         self._posted: dict[int, tuple[float, list[_Meeting]]] = {}
         self._messages_on_channel: Counter[Hashable] = Counter()
 
+        self.stages: list[str] = timeline.get("stages", [_ONLY_STAGE] * len(timeline["graphs"]))
         self._calling_thread = self._program(timeline["graphs"])
         simulation.at(0.0, self._continue)
 
@@ -141,8 +166,8 @@ class _Rank:
 
     def _occupy_core(self, work: Work) -> None:
         """Add this work to what the core has to do."""
-        self.causes[_BLAS] += work.blas
-        self.causes[_PYTHON] += work.python
+        self._causes[_BLAS] += work.blas
+        self._causes[_PYTHON] += work.python
         self._core_free = max(self._core_free, self._simulation.now) + work.blas + work.python
 
     def _interrupt_worker(self, work: Work) -> float:
@@ -245,7 +270,7 @@ class _Rank:
 
         # The network is the cause only of the time in which the message was under way and the core was idle.
         idle_since = max(start, self._core_free)
-        self.causes[_NETWORK] += max(0.0, end - idle_since)
+        self._causes[_NETWORK] += max(0.0, end - idle_since)
 
     def _start_graph(self, graph: list[list[Any]]) -> None:
         """Make this graph the current one, and start the worker on it."""
@@ -276,7 +301,9 @@ class _Rank:
 
     def _program(self, graphs: list[list[list[Any]]]) -> Iterator[None]:
         """The calling thread. For each graph, it runs the transfers in order, and waits for the worker."""
-        for graph in graphs:
+        for stage, graph in zip(self.stages, graphs, strict=True):
+            started = self._simulation.now
+            self._causes = self.causes_by_stage[stage]
             self._start_graph(graph)
             for place, node in enumerate(self._nodes):
                 if node.communicates:
@@ -284,7 +311,29 @@ class _Rank:
             while self._working is not None:
                 self._awaits_worker = True
                 yield
+            self.seconds_by_stage[stage] += self._simulation.now - started
         self.ended = self._simulation.now
+
+
+def _totals(splits: Iterable[Mapping[str, float]], divisor: int = 1) -> dict[str, float]:
+    """The sum of each key's seconds, over the divisor."""
+    totals: dict[str, float] = defaultdict(float)
+    for split in splits:
+        for name, seconds in split.items():
+            totals[name] += seconds / divisor
+    return dict(totals)
+
+
+def _stages(ranks: list[_Rank], python_parts: list[dict[str, dict[str, float]]]) -> dict[str, Split]:
+    """A rank's mean time in each stage. `python_parts` has each rank's, by stage, or is empty."""
+    stages = {}
+    for stage, seconds in _totals((rank.seconds_by_stage for rank in ranks), len(ranks)).items():
+        causes = _totals((rank.causes_by_stage[stage] for rank in ranks), len(ranks))
+        # No rank has counted its waiting, which is all of the remaining time.
+        causes[_WAITING] = seconds - sum(causes.values())
+        parts = _totals((of_rank.get(stage, {}) for of_rank in python_parts), len(ranks))
+        stages[stage] = Split(seconds, causes, parts)
+    return stages
 
 
 def replay(timelines: Sequence[dict[str, Any]], network: Network) -> Replayed:
@@ -296,9 +345,17 @@ def replay(timelines: Sequence[dict[str, Any]], network: Network) -> Replayed:
         raise InputError("the timelines do not belong to one run, since their transfers do not match")
 
     seconds = max(rank.ended for rank in ranks)
-    causes = {}
-    for cause in CAUSES:
-        causes[cause] = sum(rank.causes[cause] for rank in ranks) / len(ranks)
-    # No rank has counted its waiting, which is all of the remaining time.
-    causes[_WAITING] = seconds - sum(causes.values())
-    return Replayed(seconds, causes)
+    for rank in ranks:
+        # A rank stays in its last stage until all have ended.
+        rank.seconds_by_stage[rank.stages[-1]] += seconds - rank.ended
+
+    parts_of_each_rank = []
+    first_touch = None
+    if all("python_parts" in timeline for timeline in timelines):
+        parts_of_each_rank = [timeline["python_parts"] for timeline in timelines]
+        first_touch = statistics.mean(timeline["first_touch_seconds"] for timeline in timelines)
+
+    stages = _stages(ranks, parts_of_each_rank)
+    causes = _totals(stage.causes for stage in stages.values())
+    python_parts = _totals(stage.python_parts for stage in stages.values())
+    return Replayed(seconds, causes, python_parts, stages, first_touch)

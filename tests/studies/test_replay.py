@@ -30,7 +30,7 @@ def timeline(message, *nodes):
 def test_a_serial_stage_makes_the_others_wait():
     message = Message("broadcast", [2, 3, 0, 1], [LONG])
     found = replay([timeline(message, transfer(8 * (rank == 2))) for rank in range(4)], NETWORK)
-    assert found == (9.5, {"BLAS": 2, "Python": 0, "waiting for other ranks": 6, "network": 1.5})
+    assert found[:2] == (9.5, {"BLAS": 2, "Python": 0, "waiting for other ranks": 6, "network": 1.5})
 
 
 @pytest.mark.parametrize(("size", "seconds"), [(LONG, 3 + 1.25 + 5), (SHORT, 0.25 + 5)])
@@ -70,7 +70,7 @@ def test_a_recorded_solve_has_all_its_transfers(grid, workers):
         distpolar.bse.solve(a, b, solver="sign", lapack_cutoff=16)
     usage = meter.read()
     assert sum(len(m.ranks) if m.kind == "exchange" else 1 for m in recorded.messages) == usage.messages
-    assert (len(recorded.graphs) > 1) == bool(workers)
+    assert any(len(graph) > 1 for graph in recorded.graphs) == bool(workers)
     timelines = json.loads(json.dumps(grid.everyone.allgather(recorded.as_dict())))
     fast, slow = (replay(timelines, Network(0, bandwidth)) for bandwidth in (np.inf, 1))
     assert fast.causes["network"] == pytest.approx(0, abs=1e-9)

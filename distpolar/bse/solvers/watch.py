@@ -8,6 +8,7 @@ from distpolar.iteration.driver import Progress
 from distpolar.monitor import Monitor
 from distpolar.runtime.counters import Meter
 from distpolar.runtime.team import Team
+from distpolar.runtime.timeline import begin_stage
 
 # Every report has these stages, with 0 seconds if its route has none of that name.
 _USUAL_STAGES = ("sign function", "reduction", "eigenpairs", "vectors and checks")
@@ -48,6 +49,7 @@ class Watch:
 
     def enter(self, stage: str) -> None:
         """Note and announce that a stage begins."""
+        begin_stage(stage)
         if self.clock:
             self.clock.start(stage)
             self.monitor.show(stage)

@@ -68,6 +68,9 @@ def _add_simulation(row: Row, reports: list[Path], network: Network) -> None:
     median = replays[len(replays) // 2]
     row["simulated_seconds"] = median.seconds
     row["simulated_causes"] = median.causes
+    row["simulated_python_parts"] = median.python_parts
+    row["simulated_stages"] = {name: stage._asdict() for name, stage in median.stages.items()}
+    row["first_touch_seconds"] = median.first_touch_seconds
     if row["oversubscribed"]:
         row["simulated"] = True
         row["seconds"] = median.seconds

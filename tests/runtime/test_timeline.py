@@ -1,0 +1,88 @@
+"""Recordings of programs whose stages each spend their time in one known place."""
+
+import mmap
+import time
+
+import numpy as np
+import pytest
+from scipy.linalg import lapack
+from threadpoolctl import threadpool_limits
+
+from distpolar.kernels import blas
+from distpolar.runtime import sampling
+from distpolar.runtime.mpi import load_mpi
+from distpolar.runtime.timeline import begin_stage, recording_timeline
+from distpolar.studies.replay import Network, replay
+
+STAGE_SECONDS = 0.08
+
+
+@pytest.fixture(params=["privileged", "unprivileged"])
+def _sampled(request, monkeypatch):
+    if request.param == "unprivileged":
+        open_event = sampling._open_event
+        monkeypatch.setattr(
+            sampling, "_open_event", lambda with_kernel: -1 if with_kernel else open_event(with_kernel=False)
+        )
+    sampler = sampling.Sampler()
+    sampler.close()
+    if not sampler.is_active:
+        pytest.skip("this system forbids performance events")
+
+
+def replayed(stages):
+    """Record a program that repeats each stage's function for `STAGE_SECONDS`, and replay it."""
+    with threadpool_limits(1), recording_timeline() as timeline:
+        for name, work in stages.items():
+            begin_stage(name)
+            stop = time.thread_time() + STAGE_SECONDS
+            while time.thread_time() < stop:
+                work()
+    return replay([timeline.as_dict()], Network(0, 1))
+
+
+def count():
+    total = 0
+    for number in range(10_000):
+        total += number % 7
+
+
+@pytest.mark.usefixtures("_sampled")
+def test_each_part_of_python_gets_its_own_time():
+    a = np.asfortranarray(np.eye(400) + 1)
+    b = a.copy(order="F")
+    mpi = load_mpi()
+    stages = {
+        "LAPACK": lambda: lapack.dgetrf(b, overwrite_a=True),
+        "copies": lambda: np.copyto(b, a),
+        "MPI": lambda: mpi.MAX.Reduce_local(a, b),
+        "interpreter": count,
+    }
+    result = replayed({**stages, "BLAS": lambda: blas.gemm(1, a, a, 0, b)})
+
+    for part in stages:
+        stage = result.stages[part]
+        assert stage.python_parts[part] > 0.75 * stage.seconds > 0
+        assert stage.causes["BLAS"] == 0
+    assert result.stages["BLAS"].causes["BLAS"] > 0.75 * result.stages["BLAS"].seconds > 0
+    assert sum(result.python_parts.values()) == pytest.approx(result.causes["Python"])
+    assert sum(stage.seconds for stage in result.stages.values()) == pytest.approx(result.seconds)
+
+
+@pytest.mark.usefixtures("_sampled")
+def test_the_first_touch_of_memory_is_left_out():
+    def touch_new_pages():
+        with mmap.mmap(-1, 1 << 24) as pages:
+            np.frombuffer(pages, np.uint8)[:: mmap.PAGESIZE] = 1
+
+    result = replayed({"touching": touch_new_pages, "counting": count})
+    assert result.first_touch_seconds > 0.5 * STAGE_SECONDS > result.stages["touching"].seconds
+    assert result.stages["counting"].seconds > 0.75 * STAGE_SECONDS
+
+
+def test_a_recording_without_samples_has_stages_but_no_parts(monkeypatch):
+    monkeypatch.setattr(sampling, "_open_event", lambda with_kernel: -1)
+    result = replayed({"counting": count})
+    assert result.stages["counting"].causes["Python"] >= STAGE_SECONDS
+    assert result.python_parts == {}
+    assert result.first_touch_seconds is None

@@ -104,6 +104,13 @@ def _common_runs(target_index: Array, source_index: Array) -> list[tuple[slice, 
     return runs
 
 
+def _as_slice_if_consecutive(indices: Array) -> Array | slice:
+    """The same index as a slice, if there is one. NumPy assigns to a slice many times faster."""
+    if (np.diff(indices) == 1).all():
+        return slice(indices[0], indices[-1] + 1)
+    return indices
+
+
 def copy_rows(target: Array, target_rows: Array, source: Array, source_rows: Array) -> None:
     """Set `target[target_rows] = source[source_rows]`, for arrays that do not overlap."""
     columns = target.shape[1]
@@ -115,9 +122,10 @@ def copy_rows(target: Array, target_rows: Array, source: Array, source_rows: Arr
             assign(target[target_run], source[source_run])
     elif order_of(source) == order_of(target) == "F":
         # A few columns at a time stay in cache while their rows are copied.
+        places = _as_slice_if_consecutive(target_rows)
         for j in range(0, columns, _NARROW):
             strip = slice(j, j + _NARROW)
-            target.T[strip, target_rows] = np.take(source.T[strip], source_rows, axis=1)
+            target.T[strip, places] = np.take(source.T[strip], source_rows, axis=1)
     elif columns >= _LONG_ROW and order_of(source) == order_of(target):
         for target_row, source_row in zip(target_rows.tolist(), source_rows.tolist(), strict=True):
             target[target_row] = source[source_row]

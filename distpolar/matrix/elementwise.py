@@ -64,7 +64,7 @@ def copy_lower(y: DistMatrix, x: DistMatrix) -> DistMatrix:
     return y
 
 
-def _diagonal_places(a: DistMatrix) -> tuple[Array, tuple[Array, Array]]:
+def diagonal_places(a: DistMatrix) -> tuple[Array, tuple[Array, Array]]:
     """The indices of the diagonal entries that this rank holds, and their places in its local array."""
     rows = a.row_indices[a.row_indices < a.shape[1]]
     indices = rows[a.columns.owners(rows) == a.columns.team.rank]
@@ -73,21 +73,21 @@ def _diagonal_places(a: DistMatrix) -> tuple[Array, tuple[Array, Array]]:
 
 def add_to_diagonal(a: DistMatrix, values: ArrayLike) -> DistMatrix:
     """a ← a + diag(values), for a vector or a scalar."""
-    indices, places = _diagonal_places(a)
+    indices, places = diagonal_places(a)
     a.local[places] += np.broadcast_to(values, min(a.shape))[indices]
     return a
 
 
 def set_diagonal(a: DistMatrix, values: ArrayLike) -> DistMatrix:
     """Overwrite the diagonal of a with a vector or a scalar."""
-    indices, places = _diagonal_places(a)
+    indices, places = diagonal_places(a)
     a.local[places] = np.broadcast_to(values, min(a.shape))[indices]
     return a
 
 
 def diagonal(a: DistMatrix) -> Array:
     """The whole diagonal of a, on every rank. Collective."""
-    indices, places = _diagonal_places(a)
+    indices, places = diagonal_places(a)
     values = np.zeros(min(a.shape), a.dtype)
     values[indices] = a.local[places]
     return a.grid.everyone.sum(values)

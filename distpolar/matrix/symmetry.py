@@ -7,11 +7,12 @@ import numpy as np
 from distpolar.errors import InputError
 from distpolar.kernels.arrays import Array, column_maxima, conjugate, epsilon
 from distpolar.matrix.distmatrix import DistMatrix
-from distpolar.matrix.elementwise import diagonal, scale
+from distpolar.matrix.elementwise import diagonal, diagonal_places, scale
 from distpolar.matrix.redistribute import copy_into
 
-# A strip of columns holds about this many entries per rank.
-_STRIP_ENTRIES = 1 << 20
+# A strip of columns holds about this many entries per rank. Its diagonal block is transposed whole, so narrow
+# strips move little more than one triangle. They also stay in cache.
+_STRIP_ENTRIES = 1 << 18
 # Rounding may leave a relative asymmetry of so many times √n ε in a sum of n terms.
 _SUM_EPSILONS = 16
 # A large diagonal may add so many times ε √|aᵢᵢ aⱼⱼ| to an entry's asymmetry, as in a product QDQᴴ.
@@ -41,11 +42,11 @@ def mirror_lower(a: DistMatrix, *, conjugated: bool = True, sign: int = 1) -> Di
             if sign != 1:
                 np.negative(transposed, out=transposed)
 
-        i = block.row_indices[:, None]
-        j = block.column_indices
-        np.copyto(block.local, image, where=i < j)
+        # NumPy is far slower if the mask has another memory order than the arrays.
+        is_above = np.less(block.row_indices[:, None], block.column_indices, order=block.order)
+        np.copyto(block.local, image, where=is_above)
         # A diagonal entry is averaged with its image.
-        on_diagonal = np.nonzero(i == j)
+        _, on_diagonal = diagonal_places(block)
         block.local[on_diagonal] = block.local[on_diagonal] / 2 + image[on_diagonal] / 2
     return a
 

@@ -189,15 +189,17 @@ def _find_basis(
 
         bound = tau if attempt == 0 else min(tau, DEFAULT_TAU)
         basis = _bounded_basis(SymplecticSwaps(swaps.copy(), block), bound, pivoting)
+        tolerance = _SPAN_TOLERANCE * _TOLERANCE_GROWTH ** max(0, failures - 1)
+        if not needs_shear and _span_error(probes, basis) <= tolerance:
+            return basis
+
         swaps = basis.swaps
+        # The next attempt takes over this memory.
+        del basis, block
         if needs_shear:
-            # This block belongs to the sheared subspace, so only its swaps are of use.
+            # The block belonged to the sheared subspace, so only its swaps are of use.
             needs_shear = False
             continue
-
-        tolerance = _SPAN_TOLERANCE * _TOLERANCE_GROWTH ** max(0, failures - 1)
-        if _span_error(probes, basis) <= tolerance:
-            return basis
         failures += 1
         if failures == _FAILURES_BEFORE_RESTORING:
             u = _restore_lagrangian(u)

@@ -9,7 +9,7 @@ from distpolar.kernels.arrays import Array
 from distpolar.matrix.distmatrix import DistMatrix
 
 # A tile is scanned in strips of about this many entries, whose magnitudes then stay in cache.
-_STRIP_ENTRIES = 1 << 15
+_STRIP_ENTRIES = 1 << 16
 
 
 class Maxima(NamedTuple):

@@ -8,6 +8,7 @@ import numpy as np
 from distpolar.kernels.arrays import Array, column_maxima, conjugate, copy_rows, take_rows
 from distpolar.kernels.blas import trsm
 from distpolar.linalg.graph_basis.maxima import Maxima
+from distpolar.linalg.graph_basis.principal_pivots import principal_pivots
 from distpolar.linalg.graph_basis.swap_rounds import (
     LARGEST_SWAP_MULTIPLIER,
     Exchange,
@@ -18,8 +19,9 @@ from distpolar.linalg.graph_basis.swap_rounds import (
     summed_rows,
 )
 from distpolar.linalg.ldl.block_diagonal import BlockDiagonal
-from distpolar.linalg.ldl.pivots import bounded_pivots, bunch_parlett
+from distpolar.linalg.ldl.pivots import bounded_pivots
 from distpolar.matrix.distmatrix import DistMatrix
+from distpolar.matrix.gather import gather_along
 
 
 class _Candidates(NamedTuple):
@@ -73,20 +75,23 @@ class SymplecticSwaps:
     def _whole_columns(self, indices: Array) -> Array:
         """These columns of the Hermitian block, along its rows, on all ranks of a process row."""
         block = self.block
-        panel = np.zeros((block.rows.count, len(indices)), block.dtype, "F")
 
         # Above the diagonal, a column is read from the row that mirrors it.
-        rows = summed_rows(block.local, block.rows, indices, "F")
-        places, local_columns = owned(block.columns, block.row_indices)
-        copy_rows(panel, places, conjugate(rows).T, local_columns)
+        mirrored = np.zeros((block.columns.count, len(indices)), block.dtype, "F")
+        places, local_rows = owned(block.rows, indices)
+        stops = np.searchsorted(block.column_indices, indices[places])
+        for place, row, stop in zip(places, local_rows, stops, strict=True):
+            mirrored[:stop, place] = conjugate(block.local[row, :stop])
+        block.rows.team.sum_in_place(mirrored)
+        panel = np.zeros((block.rows.count, len(indices)), block.dtype, "F")
+        local_rows, local_columns = owned(block.columns, block.row_indices)
+        copy_rows(panel, local_rows, mirrored, local_columns)
 
         # From the diagonal down, it is read from the column itself.
-        diagonal_rows = np.searchsorted(block.row_indices, indices)
-        for column, index, first in zip(panel.T, indices, diagonal_rows, strict=True):
-            if block.columns.owner(index) == block.columns.team.rank:
-                column[first:] = block.local[first:, block.columns.count_before(index)]
-            else:
-                column[first:] = 0
+        places, local_columns = owned(block.columns, indices)
+        firsts = np.searchsorted(block.row_indices, indices[places])
+        for place, column, first in zip(places, local_columns, firsts, strict=True):
+            panel[first:, place] = block.local[first:, column]
         return block.columns.team.sum_in_place(panel)
 
     def gather(self, maxima: Maxima, threshold: float, count: int) -> _Candidates:
@@ -106,7 +111,7 @@ class SymplecticSwaps:
         indices, panel, principal = candidates
         # Two candidates are one swap of partial pivoting, on one of them or on both.
         most = len(indices) if len(indices) > 2 else 1
-        order, lower, d = bunch_parlett(principal, most, alpha=1 / self.limit, threshold=threshold)
+        order, lower, d = principal_pivots(principal, most, alpha=1 / self.limit, threshold=threshold)
 
         # ld = C L⁻ᴴ, and left = C L⁻ᴴ D⁻¹
         upper = conjugate(lower).T
@@ -152,5 +157,5 @@ class SymplecticSwaps:
         left[local_rows] = d.divide_panel(pivot_rows[places])
         self.swaps[indices] = ~self.swaps[indices]
 
-        right = conjugate(summed_rows(ld, block.rows, block.column_indices, "F"))
+        right = conjugate(gather_along(ld, block.rows, block.columns))
         return Exchange(indices, indices, left, right)

@@ -16,94 +16,89 @@ from distpolar.kernels.arrays import Array
 from distpolar.linalg.graph_basis.general import DEFAULT_TAU, GraphBasis
 from distpolar.linalg.graph_basis.row_swaps import RowSwaps
 from distpolar.linalg.graph_basis.swap_rounds import checked_tau, swap_until_bounded
-from distpolar.linalg.ldl.factorization import factor_ldl
+from distpolar.linalg.ldl.ldliqr import ldliqr_pass, stacked_on_identity
 from distpolar.linalg.lu.panel import checked_pivoting
 from distpolar.linalg.product import gram, multiply
+from distpolar.matrix.axis import Axis, group_by
 from distpolar.matrix.distmatrix import DistMatrix
-from distpolar.matrix.elementwise import scale, set_diagonal
-from distpolar.matrix.redistribute import assign_rows, permute_rows, workspace, workspace_copy
-from distpolar.runtime.tasks import TaskGraph
+from distpolar.matrix.elementwise import scale
+from distpolar.matrix.redistribute import assign_rows, workspace_copy
+from distpolar.runtime.tasks import TaskGraph, operation
 
-# The product H₂ D⁻¹ H₁ᴴ is summed over at most this many column panels, each without its zero rows.
+# The product H₂ Σ̂ H₁ᴴ is summed over at most this many column panels, each without its zero rows.
 _PRODUCT_PANELS = 16
 
 
 class _SortedRows(NamedTuple):
-    """Rows in ascending order of their `leading_zeros`. The permutation `unsort` restores their old order."""
+    """Rows that begin with so many `leading_zeros`. The permutation `unsort` restores their old order."""
 
     matrix: DistMatrix
     leading_zeros: Array
     unsort: Array
 
-
-def _sorted_by_leading_zeros(triangle: DistMatrix, block: DistMatrix, rows: Array) -> _SortedRows:
-    """Copy these `rows` of [triangle; block] and sort them. `triangle` is upper triangular."""
-    n = block.shape[1]
-    leading_zeros = np.where(rows < n, rows, 0)
-    order = np.argsort(leading_zeros, kind="stable")
-    rows = rows[order]
-    in_triangle = rows < n
-    in_block = ~in_triangle
-    matrix = block.new(len(rows), n)
-    assign_rows(matrix, np.flatnonzero(in_triangle), triangle, rows[in_triangle])
-    assign_rows(matrix, np.flatnonzero(in_block), block, rows[in_block] - n)
-    return _SortedRows(matrix, leading_zeros[order], unsort=np.argsort(order))
+    def nonzero_before(self, column: int) -> slice:
+        """The leading rows, up to the last that has an entry before this column."""
+        nonzero_rows = np.flatnonzero(self.leading_zeros < column)
+        return slice(nonzero_rows.max(initial=-1) + 1)
 
 
-def _add_product(result: DistMatrix, left: _SortedRows, right: _SortedRows, graph: TaskGraph) -> None:
-    """Add the tasks of result += left · rightᴴ to the graph, panel by panel and without the zero rows."""
-    n = result.shape[1]
-    blocks_per_panel = math.ceil(n / (_PRODUCT_PANELS * result.block_size))
-    width = blocks_per_panel * result.block_size
-    for start in range(0, n, width):
-        stop = min(start + width, n)
-        k = slice(start, stop)
-        # A 2 × 2 pivot of D lets a row of H₂ D⁻¹ begin one column early.
-        i = slice((left.leading_zeros <= stop).sum())
-        j = slice((right.leading_zeros < stop).sum())
-        multiply(left.matrix[i, k], right.matrix[j, k], adjoint_b=True, beta=1, out=result[i, j], graph=graph)
+def _sorted_by_leading_zeros(h: DistMatrix, rows: Array, axis: Axis, out: DistMatrix) -> _SortedRows:
+    """Copy these `rows` of h into `out`, those with few leading zeros first. h ends in a triangle.
+
+    Only rows that `axis` gives to the same rank change places, so no message is needed to undo the sorting.
+    """
+    dense_rows = h.shape[0] - h.shape[1]
+    # The triangle has one subdiagonal, from the 2 × 2 pivots.
+    leading_zeros = np.maximum(rows - dense_rows - 1, 0)
+    places = np.arange(len(rows))
+    order = np.empty_like(places)
+    for own in group_by(axis.owners(places)).values():
+        order[own] = own[np.argsort(leading_zeros[own], kind="stable")]
+    assign_rows(out, places, h, rows[order])
+    return _SortedRows(out, leading_zeros[order], unsort=np.argsort(order))
+
+
+def _signed_product(left: _SortedRows, signs: Array, right: _SortedRows, out: DistMatrix) -> None:
+    """out ← left · diag(signs) · rightᴴ, panel by panel and without the zero rows."""
+    n = len(signs)
+    blocks_per_panel = math.ceil(n / (_PRODUCT_PANELS * out.block_size))
+    out.local[...] = 0
+    with operation("graph step") as graph:
+        for k in out.columns.blocks(blocks_per_panel * out.block_size):
+            i = left.nonzero_before(k.stop)
+            j = right.nonzero_before(k.stop)
+            x = left.matrix[i, k]
+            y = right.matrix[j, k]
+            multiply(x, y, adjoint_b=True, weights=signs[k], beta=1, out=out[i, j], graph=graph)
 
 
 def term_from_basis(basis: GraphBasis, signs: Array) -> DistMatrix:
     """V₂ Z⁻¹ V₁ᴴ with Z = Vᴴ diag(signs) V, where V₁ is the first n rows of V. Overwrites the block.
 
-    With Z = P L D Lᴴ Pᵀ and H = V P L⁻ᴴ, this is H₂ D⁻¹ H₁ᴴ, which is more accurate than applying all of
-    Z⁻¹ to one side. The identity rows of V give rows of the triangular L⁻ᴴ, whose zeros the product skips.
+    One pass of LDLIQR gives H = V R⁻¹ with Z = Rᴴ Σ̂ R, and the result is H₂ Σ̂ H₁ᴴ. That is more accurate than
+    applying all of Z⁻¹ to one side. The identity rows of V give rows of the triangular R⁻¹, whose zeros the
+    product skips.
     """
     block = basis.block
-    n = block.shape[1]
+    m, n = block.shape
     signs = signs[basis.permutation]
+    h = stacked_on_identity(block)
     graph = TaskGraph("graph step")
-    factors = factor_ldl(gram(block, signs[n:], shift=signs[:n], graph=graph), graph)
+    z = gram(block, signs[n:], shift=signs[:n], graph=graph)
+    new_signs, pivot_order = ldliqr_pass(z, h, graph, ends_in_identity=True)
 
-    # Up to the order of its rows, H = [triangle; block].
-    permute_rows(block.T, factors.permutation)
-    factors.solve_adjoint_factor(block, graph)
-    triangle = set_diagonal(block.new(n, n), 1)
-    factors.solve_adjoint_factor(triangle, graph, bandwidth=0)
-    graph.run()
+    # Row i of H is h[rows[i]]: h has the block's rows, and then those of the identity in pivot order.
+    origins = np.concatenate([basis.permutation[n:], basis.permutation[pivot_order]])
+    rows = np.argsort(origins)
 
-    # Row i of H is row rows[i] of that stack.
-    rows = np.argsort(basis.permutation)
-    in_triangle = rows < n
-    rows[in_triangle] = np.argsort(factors.permutation)[rows[in_triangle]]
-    d = factors.d
-    del factors
-    h1 = _sorted_by_leading_zeros(triangle, block, rows[:n])
-    h2 = _sorted_by_leading_zeros(triangle, block, rows[n:])
-    del triangle
-
-    # H₂ D⁻¹ H₁ᴴ
-    d.divide(h2.matrix, graph)
-    result = workspace(block)
-    _add_product(result, h2, h1, graph)
-    graph.run()
-    row_order = h2.unsort
-    column_order = h1.unsort
-    del h1, h2
-    permute_rows(result, row_order)
-    permute_rows(result.T, column_order)
-    return result
+    # From here on, each matrix takes the memory of one that is no longer needed.
+    term = h[:m, :]
+    h1 = _sorted_by_leading_zeros(h, rows[:n], term.columns, out=z)
+    h2 = _sorted_by_leading_zeros(h, rows[n:], term.rows, out=block)
+    _signed_product(h2, new_signs, h1, out=term)
+    assign_rows(block, np.arange(m), term, h2.unsort)
+    assign_rows(term.T, np.arange(n), block.T, h1.unsort)
+    return term
 
 
 class GraphTerm:

@@ -41,8 +41,10 @@ class LagrangianTerm:
     def basis(self, x: DistMatrix, signs: Array, c: float) -> LagrangianGraphBasis:
         """The Lagrangian graph basis of [I; √c X Σ]."""
         k = scale(workspace_copy(x), columns=signs * math.sqrt(c))
-        average_into_lower(k)
         start = self._start
+        if start is None:
+            # The input is pseudosymmetric only to rounding. Later iterates have been averaged already.
+            average_into_lower(k)
         if start is not None and len(start) != len(signs):
             start = None
         return basis_of_hermitian(k, self._tau, start, self._pivoting)
@@ -52,8 +54,8 @@ class LagrangianTerm:
             raise ValueError("the Lagrangian step needs a square matrix with one signature")
         swaps, block = self.basis(x, column_signs, c)
         self._start = swaps
-        # A symplectic swap is a swap of two rows, one of which changes its sign.
-        basis = GraphBasis(swap_permutation(swaps), scale(block, swap_signs(swaps)))
+        # A symplectic swap is a swap of two rows that changes the sign of the one in V₁, and so of a column
+        # of the term.
+        basis = GraphBasis(swap_permutation(swaps), block)
         term = term_from_basis(basis, np.tile(column_signs, 2))
-        term.local /= math.sqrt(c)
-        return term
+        return scale(term, columns=swap_signs(swaps) / math.sqrt(c))

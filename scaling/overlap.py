@@ -39,7 +39,8 @@ from distpolar.runtime.counters import traffic
 from distpolar.runtime.scheduling import scheduled
 from distpolar.runtime.timeline import recording_timeline
 from distpolar.runtime.transfers import Transfer
-from distpolar.studies.replay import Network, replay
+from distpolar.studies.network import Network
+from distpolar.studies.replay import replay
 
 OPERATIONS = ["gram", "cholesky", "adjoint-solve", "solve", "ldl"]
 SLOW_BANDWIDTH = 1e8

@@ -32,8 +32,10 @@ _TIME_SLICE_NANOSECONDS = 20_000_000
 class Message(NamedTuple):
     """One rank's part in a transfer. Ranks are those of `MPI.COMM_WORLD`.
 
-    A "broadcast" has its root first among the `ranks`, and an "all" needs every one of them. Both have one of
-    `sizes`, the bytes that cross a link. An "exchange" has one for each rank: positive if this rank sends it.
+    An "exchange" has one of `sizes` for each of `ranks`: the bytes, positive if this rank sends them. A
+    "broadcast", which has its root first, a "reduction" and a "reduction in place" have the bytes of their
+    array. An "allgather" has those of each rank's part. Earlier releases wrote "all" for the last three, with
+    the bytes on each link.
     """
 
     kind: str

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from distpolar.iteration.kinds import step_model
 from distpolar.studies import timing
-from distpolar.studies.replay import Network
+from distpolar.studies.network import Network
 
 # The contents of a run's --report.
 Report = dict[str, Any]

@@ -12,7 +12,8 @@ from distpolar.kernels import blas
 from distpolar.runtime import sampling
 from distpolar.runtime.mpi import load_mpi
 from distpolar.runtime.timeline import begin_stage, recording_timeline
-from distpolar.studies.replay import Network, replay
+from distpolar.studies.network import Network
+from distpolar.studies.replay import replay
 
 STAGE_SECONDS = 0.08
 

@@ -9,10 +9,11 @@ import distpolar
 from distpolar.runtime.counters import Meter
 from distpolar.runtime.scheduling import scheduled
 from distpolar.runtime.timeline import Message, Node, Work, recording_timeline
-from distpolar.studies.replay import Network, replay
+from distpolar.studies.network import Network
+from distpolar.studies.replay import replay
 
-# A message of 1 MB takes 1 s, and 0.25 s for each level of a tree.
-NETWORK, LONG, SHORT = Network(0.25, 1e6), 10**6, 0
+# A message of 1 MB takes 1 s, and 0.25 s of latency.
+NETWORK, LONG, SHORT = Network(0.25, 1e6), 10**6, 1e-9
 
 
 def transfer(before=0.0, after=()):
@@ -30,7 +31,9 @@ def timeline(message, *nodes):
 def test_a_serial_stage_makes_the_others_wait():
     message = Message("broadcast", [2, 3, 0, 1], [LONG])
     found = replay([timeline(message, transfer(8 * (rank == 2))) for rank in range(4)], NETWORK)
-    assert found[:2] == (9.5, {"BLAS": 2, "Python": 0, "waiting for other ranks": 6, "network": 1.5})
+    # The root sends three messages, and the others have theirs after 1.25, 2.25 and 3.25 s.
+    assert found.seconds == 8 + 3.25
+    assert found.causes == {"BLAS": 2, "Python": 0, "waiting for other ranks": 6.75, "network": 2.5}
 
 
 @pytest.mark.parametrize(("size", "seconds"), [(LONG, 3 + 1.25 + 5), (SHORT, 0.25 + 5)])
@@ -38,7 +41,7 @@ def test_a_serial_stage_makes_the_others_wait():
 def test_only_a_long_message_waits_for_its_receiver(kind, size, seconds):
     sent = received = Message(kind, [0, 1], [size])
     if kind == "exchange":
-        sent, received = Message(kind, [1], [size or 1e-9]), Message(kind, [0], [-size])
+        sent, received = Message(kind, [1], [size]), Message(kind, [0], [-size])
     timelines = [timeline(sent, transfer(), compute(5, [0])), timeline(received, transfer(3))]
     assert replay(timelines, NETWORK).seconds == pytest.approx(seconds)
 
@@ -53,6 +56,70 @@ def test_the_two_threads_of_a_rank_share_its_core():
     assert (
         replay(2 * [timeline(Message("all", [0, 1], [SHORT]), compute(4), transfer(3))], NETWORK).seconds == 7
     )
+
+
+@pytest.mark.parametrize(
+    ("kind", "ranks", "seconds"),
+    [
+        ("broadcast", 4, 3 + 0.25),
+        ("broadcast", 16, 4 * 1.25),
+        ("reduction in place", 16, 2 * 4 * 1.25),
+        ("reduction", 16, 2 * 15 / 16 + 2 * 4 * 0.25),
+        ("reduction", 2, 2 * 1.25),
+        ("allgather", 16, 15 + 0.25),
+        ("all", 16, 1 + 4 * 0.25),
+    ],
+)
+def test_a_collective_takes_the_time_of_its_algorithm(kind, ranks, seconds):
+    sizes = [LONG] * (ranks if kind == "allgather" else 1)
+    message = Message(kind, list(range(ranks)), sizes)
+    assert replay(ranks * [timeline(message, transfer())], NETWORK).seconds == pytest.approx(seconds)
+
+
+@pytest.mark.parametrize("kind", ["broadcast", "reduction", "reduction in place", "allgather", "all"])
+@pytest.mark.parametrize("size", [8, LONG])
+def test_no_rank_ends_a_collective_before_the_first_has_posted_it(kind, size):
+    for ranks in range(2, 14):
+        message = Message(kind, list(range(ranks)), [size] * (ranks if kind == "allgather" else 1))
+        for follower in range(1, ranks):
+            timelines = [timeline(message, transfer(100 * (rank == 0))) for rank in range(ranks)]
+            timelines[follower] = timeline(message, transfer(), compute(100, [0]))
+            assert replay(timelines, NETWORK).seconds > 200
+
+
+def overlapping_exchanges(peers_and_sizes, between=0.0):
+    """A rank that posts all these messages, computes, and awaits them backwards in another task."""
+    messages = [Message("exchange", [peer], [size]) for peer, size in peers_and_sizes]
+    numbers = range(len(messages))
+    posting = Node([], True, True, [Work(0, 0, posts=number) for number in numbers])
+    awaiting = Node([1], True, True, [Work(0, 0, awaits=number) for number in reversed(numbers)])
+    return {"messages": messages, "graphs": [[posting, compute(between, [0]), awaiting]]}
+
+
+@pytest.mark.parametrize(("between", "seconds"), [(0, 2.25), (2, 2.25), (3, 3)])
+def test_links_carry_posted_messages_both_ways_while_the_ranks_compute(between, seconds):
+    timelines = [overlapping_exchanges(2 * [(peer, LONG), (peer, -LONG)], between) for peer in (1, 0)]
+    found = replay(timelines, NETWORK)
+    assert found.seconds == seconds
+    assert found.causes["network"] == seconds - between
+
+
+@pytest.mark.parametrize("size", [LONG, -LONG])
+def test_the_link_of_a_root_delays_its_peers(size):
+    root = overlapping_exchanges([(peer, size) for peer in (1, 2, 3)])
+    timelines = [root, *3 * [timeline(Message("exchange", [0], [-size]), transfer(), compute(5, [0]))]]
+    assert replay(timelines, NETWORK).seconds == 3.25 + 5
+
+
+def test_a_stage_has_the_mean_time_of_the_ranks():
+    message = Message("broadcast", [0, 1], [LONG])
+    timelines = []
+    for first, last in [(4, 1), (2, 3)]:
+        graphs = [[compute(first)], [transfer()], [compute(last)]]
+        timelines.append({"messages": [message], "graphs": graphs, "stages": ["work", "sending", "work"]})
+    stages = replay(timelines, NETWORK).stages
+    assert stages["work"][:2] == (6, {"BLAS": 5, "Python": 0, "waiting for other ranks": 1, "network": 0})
+    assert stages["sending"].seconds == 1 + 1.25
 
 
 def test_timelines_of_different_runs_are_refused():

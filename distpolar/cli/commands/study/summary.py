@@ -12,7 +12,8 @@ from distpolar.cli.commands.study.flags import DEFAULT_NETWORK
 from distpolar.cli.commands.study.points import Point, reports_of, timelines_of
 from distpolar.cli.run.trace import timeline_path
 from distpolar.errors import InputError
-from distpolar.studies.replay import Network, Replayed, replay
+from distpolar.studies.network import Network
+from distpolar.studies.replay import Replayed, replay
 from distpolar.studies.scaling import Report, Timing, efficiency, predicted_growth, speed_up
 
 # What a rank of a measured run spends its time on.

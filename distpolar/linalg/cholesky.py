@@ -10,6 +10,7 @@ from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.panels import FactoredColumn, column_panel, panel_width_of, realigned, transformed
 from distpolar.runtime.regions import Region
 from distpolar.runtime.tasks import TaskGraph, operation
+from distpolar.runtime.transfers import wait_for_all
 
 
 def factor_diagonal(graph: TaskGraph, a: DistMatrix, stop: int, *, for_row: bool = False) -> Region:
@@ -37,10 +38,16 @@ def factor_diagonal(graph: TaskGraph, a: DistMatrix, stop: int, *, for_row: bool
             block.array[...] = factor.array
 
     def broadcast() -> None:
-        if in_column:
-            a.rows.team.broadcast(factor.array, owner_row)
-        message = factor.array if row_needs_factor else factor.array[-1:, -1:]
-        a.columns.team.broadcast(message, owner_column)
+        if block.size:
+            # MPI may write into the buffer of a root, so each broadcast has its own.
+            along_row = factor.array.copy(order="F") if for_row else factor.array[-1:, -1:].copy()
+            down_column = a.rows.team.post_broadcast(factor.array, owner_row)
+            wait_for_all([down_column, a.columns.team.post_broadcast(along_row, owner_column)])
+        else:
+            if in_column:
+                a.rows.team.broadcast(factor.array, owner_row)
+            message = factor.array if row_needs_factor else factor.array[-1:, -1:]
+            a.columns.team.broadcast(message, owner_column)
         if np.isnan(factor.array[-1, -1]):
             raise NotDefiniteError(f"the matrix is not positive definite within its first {stop} rows")
 

@@ -116,13 +116,15 @@ def _add_step(graph: TaskGraph, a: DistMatrix, k: slice, width: int, log_pivots:
     factor = factor_diagonal(graph, column.diagonal, k.stop, for_row=True)
     in_row_or_column = column.diagonal.rows.count > 0 or column.diagonal.columns.count > 0
     pivot = _Pivot(graph, factor, a.dtype, needs_inverse=in_row_or_column)
-    below = pivot.divide_column(column.below)
-    beside = pivot.divide_row(collected_row)
+    with graph.together():
+        below = pivot.divide_column(column.below)
+        beside = pivot.divide_row(collected_row)
     pivot.invert(column.diagonal.region, log_pivots)
 
     # The updates also need the conjugate of each panel, along the other axis.
-    below_across = realigned(graph, "below, realigned", below, trailing.columns)
-    beside_across = realigned(graph, "beside, realigned", beside, swept.rows)
+    with graph.together():
+        below_across = realigned(graph, "below, realigned", below, trailing.columns)
+        beside_across = realigned(graph, "beside, realigned", beside, swept.rows)
     below_across = transformed(graph, "below, scaled", below_across, a, conjugated=True)
     beside_across = transformed(graph, "beside, scaled", beside_across, a.T, conjugated=True)
     column.put_back()

@@ -9,7 +9,7 @@ from distpolar.kernels.arrays import Array
 from distpolar.linalg.updates import add_update
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import add_to_diagonal
-from distpolar.matrix.panels import column_panel, panel_along, realigned, transformed
+from distpolar.matrix.panels import column_panel, panels_along, realigned, transformed
 from distpolar.runtime.regions import Region
 from distpolar.runtime.tasks import TaskGraph, operation
 
@@ -25,7 +25,7 @@ def _panels(a: DistMatrix, *, triangular: bool) -> list[slice]:
     """The ranges of a's columns that are broadcast together. Each joins one or more blocks."""
     fewest_panels = _FEWEST_TRIANGLE_PANELS if triangular else _FEWEST_PANELS
     widest = min(_PANEL_WIDTH, a.shape[1] // fewest_panels)
-    blocks_per_panel = max(1, widest // a.block_size)
+    blocks_per_panel = max(1, round(widest / a.block_size))
     return a.columns.blocks(blocks_per_panel * a.block_size)
 
 
@@ -111,8 +111,9 @@ def multiply(
             factor, panel_weights = _common_factor(weights, k)
 
             # c += alpha · left(:, k) diag(weights(k)) right(:, k)ᵀ
-            x = panel_along(graph, "left", left[rows, k], c.rows[rows])
-            y = panel_along(graph, "right", right[columns, k], c.columns[columns])
+            left_panel = ("left", left[rows, k], c.rows[rows])
+            right_panel = ("right", right[columns, k], c.columns[columns])
+            x, y = panels_along(graph, [left_panel, right_panel])
             x = transformed(graph, "left, scaled", x, left, conjugated=adjoint_a)
             y = transformed(graph, "right, scaled", y, right, conjugated=adjoint_b, weights=panel_weights)
             add_update(graph, c[rows, columns], alpha * factor, x, y, beta=beta, lower=lower)

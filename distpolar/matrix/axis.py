@@ -15,6 +15,10 @@ LARGEST_DEFAULT_BLOCK = 256
 SMALLEST_DEFAULT_BLOCK = 32
 # So many blocks for each process row or column balance the work on a triangle.
 _BLOCKS_PER_RANK = 4
+# A default block size is a multiple of this, which keeps the columns of a block aligned for vector units.
+_BLOCK_MULTIPLE = 8
+# Whatever its width, a panel costs about as much time as the update with this many of its columns.
+_PANEL_OVERHEAD = 24
 # Updates with narrower panels leave BLAS short of its rate.
 _FULL_RATE_WIDTH = 128
 # Blocks are joined into panels only as far as a matrix keeps this many panels.
@@ -27,13 +31,18 @@ _MOST_TILES = 64
 SMALLEST_TILE_EDGE = 512
 
 
-def default_block_size(order: int, grid_shape: tuple[int, int], dtype: DTypeLike = float) -> int:
-    """The largest block that still gives each process row and column enough blocks to balance a triangle."""
-    block = LARGEST_DEFAULT_BLOCK
-    if np.dtype(dtype).kind == "c":
-        # Complex gemm is at its peak rate with half the block size, and converting a complex problem to its
-        # real form doubles the block size again.
-        block //= 2
+def _entries_for(real_entries: int, dtype: DTypeLike) -> int:
+    """A block size in this dtype that corresponds to a real one.
+
+    Complex gemm is at its peak rate with half the block size, and converting a complex problem to its real
+    form doubles the block size again.
+    """
+    return real_entries // 2 if np.dtype(dtype).kind == "c" else real_entries
+
+
+def _widest_block(order: int, grid_shape: tuple[int, int], dtype: DTypeLike = float) -> int:
+    """The largest power of two that gives each process row and column enough blocks to balance a triangle."""
+    block = _entries_for(LARGEST_DEFAULT_BLOCK, dtype)
     blocks_wanted = _BLOCKS_PER_RANK * (sum(grid_shape) - 1)
     while block > SMALLEST_DEFAULT_BLOCK and order < block * blocks_wanted:
         block //= 2
@@ -42,9 +51,33 @@ def default_block_size(order: int, grid_shape: tuple[int, int], dtype: DTypeLike
     return block
 
 
+def _longest_share(order: int, block: int, ranks: int) -> int:
+    """The number of indices that the first of so many `ranks` owns. No other rank owns more."""
+    cycles, rest = divmod(order, block * ranks)
+    return cycles * block + min(rest, block)
+
+
+def default_block_size(order: int, grid_shape: tuple[int, int], dtype: DTypeLike = float) -> int:
+    """The block size with which the busiest rank finishes an update first.
+
+    A power of two may leave some process rows and columns a block more than the others. A somewhat narrower
+    block evens that out, but takes more panels.
+    """
+    widest = _widest_block(order, grid_shape, dtype)
+    narrowest = max(SMALLEST_DEFAULT_BLOCK, widest // 2)
+    panel_overhead = _entries_for(_PANEL_OVERHEAD, dtype)
+
+    def relative_time(block: int) -> float:
+        local_entries = math.prod(_longest_share(order, block, ranks) for ranks in grid_shape)
+        return local_entries * (1 + panel_overhead / block)
+
+    candidates = range(widest, narrowest - 1, -_entries_for(_BLOCK_MULTIPLE, dtype))
+    return min(candidates, key=relative_time)
+
+
 def panel_width(order: int, grid_shape: tuple[int, int], block: int) -> int:
     """The columns that a factorization or a solve takes at a time: one block, or several narrow ones."""
-    wanted_width = min(_FULL_RATE_WIDTH, default_block_size(order, grid_shape), order // _FEWEST_PANELS)
+    wanted_width = min(_FULL_RATE_WIDTH, _widest_block(order, grid_shape), order // _FEWEST_PANELS)
     blocks_per_panel = max(1, wanted_width // block)
     return block * blocks_per_panel
 
@@ -142,13 +175,17 @@ class Axis:
         offset = (self.offset + start) % (self.block * self.team.size)
         return _shared_axis(max(stop - start, 0), self.block, self.team, offset)
 
-    def matches(self, other: "Axis") -> bool:
-        """Whether both axes give every index to the same rank."""
-        if self.team is not other.team or self.size != other.size:
+    def is_cut_like(self, other: "Axis") -> bool:
+        """Whether both axes give every index to the same place in their teams, which may differ."""
+        if self.team.size != other.team.size or self.size != other.size:
             return False
         if self.team.size == 1:
             return True
         return self.block == other.block and self.offset == other.offset
+
+    def matches(self, other: "Axis") -> bool:
+        """Whether both axes give every index to the same rank."""
+        return self.team is other.team and self.is_cut_like(other)
 
     def blocks(self, width: int | None = None) -> list[slice]:
         """The ranges of indices of the blocks, each of which lies on one rank.

@@ -1,13 +1,52 @@
 """Gathering and moving the rows of an array among the ranks of one process row or column."""
 
+from collections.abc import Iterable
+from functools import partial
+
 import numpy as np
 
 from distpolar.kernels.arrays import Array, Order, copy_rows, take_rows
 from distpolar.matrix.axis import Axis, group_by
 from distpolar.runtime.counters import Communicating
+from distpolar.runtime.transfers import Transfer, wait_for_all
 
 # Rows are exchanged in strips of about this many entries per rank.
 _STRIP_ENTRIES = 1 << 20
+# No rank sends more than this many times the size of what is gathered.
+_MOST_SENT = 2
+
+
+def post_gather(local: Array, axis: Axis, wanted: Array, order: Order, out: Array) -> list[Transfer]:
+    """Start to fill `out`, on every rank of `axis.team`, with the rows `wanted` of an array along `axis`."""
+    team = axis.team
+    places_of_owner = group_by(axis.owners(wanted))
+    # A single owner can broadcast straight into the result, if that is contiguous.
+    is_direct = len(places_of_owner) == 1 and out.flags[order]
+    parts = {}
+    with Communicating():
+        for owner, places in places_of_owner.items():
+            part = out if is_direct else np.empty((len(places), local.shape[1]), local.dtype, order=order)
+            if owner == team.rank:
+                copy_rows(part, np.arange(len(places)), local, axis.positions(wanted[places]))
+            parts[owner] = part
+
+    def unpack(owners: Iterable[int]) -> None:
+        if is_direct:
+            return
+        with Communicating():
+            for owner in owners:
+                places = places_of_owner[owner]
+                copy_rows(out, places, parts[owner], np.arange(len(places)))
+
+    # An owner can send its part to every other rank itself, unless it then sends too much.
+    largest_part = max(map(len, places_of_owner.values()), default=0)
+    is_spread = largest_part * (team.size - 1) <= _MOST_SENT * len(wanted)
+    if len(parts) > 1 and is_spread:
+        others = [rank for rank in range(team.size) if rank != team.rank]
+        outgoing = dict.fromkeys(others, parts[team.rank]) if team.rank in parts else {}
+        incoming = {owner: part for owner, part in parts.items() if owner != team.rank}
+        return [team.post_exchange(outgoing, incoming).then(partial(unpack, parts))]
+    return [team.post_broadcast(part, owner).then(partial(unpack, [owner])) for owner, part in parts.items()]
 
 
 def gather_rows(
@@ -15,32 +54,16 @@ def gather_rows(
 ) -> Array:
     """Give every rank of `axis.team` the rows `wanted` (None: all) of an array distributed along `axis`.
 
-    Each owner broadcasts its part. Without `out`, the result must not be changed, since it may be `local`.
+    Without `out`, the result must not be changed, since it may be `local`.
     """
-    team = axis.team
-    if team.size == 1 and wanted is None and out is None:
+    if axis.team.size == 1 and wanted is None and out is None:
         return _read_only(local)
     if wanted is None:
         wanted = np.arange(axis.size)
-    columns = local.shape[1]
-    gathered = np.empty((len(wanted), columns), local.dtype, order=order) if out is None else out
-    places_of_owner = group_by(axis.owners(wanted))
-    # A single owner can broadcast straight into the result, if that is contiguous.
-    is_direct = len(places_of_owner) == 1 and gathered.flags[order]
-
-    with Communicating():
-        posted = []
-        for owner, places in places_of_owner.items():
-            part = gathered if is_direct else np.empty((len(places), columns), local.dtype, order=order)
-            if owner == team.rank:
-                copy_rows(part, np.arange(len(places)), local, axis.positions(wanted[places]))
-            transfer = team.post_broadcast(part, owner)
-            posted.append((places, part, transfer))
-        for places, part, transfer in posted:
-            transfer.wait()
-            if not is_direct:
-                copy_rows(gathered, places, part, np.arange(len(places)))
-    return gathered
+    if out is None:
+        out = np.empty((len(wanted), local.shape[1]), local.dtype, order=order)
+    wait_for_all(post_gather(local, axis, wanted, order, out))
+    return out
 
 
 def gather_along(local: Array, source: Axis, target: Axis, out: Array | None = None) -> Array:

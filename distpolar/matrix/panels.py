@@ -6,6 +6,7 @@ the matrix itself, so it must only be read. `role` names the graph's buffers tha
 in.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,20 +14,35 @@ import numpy as np
 from distpolar.kernels.arrays import Array, Order, copy_rows, packed, take_rows
 from distpolar.matrix.axis import Axis, group_by, panel_width
 from distpolar.matrix.distmatrix import DistMatrix
-from distpolar.matrix.gather import gather_rows, move_rows
+from distpolar.matrix.gather import move_rows, post_gather
 from distpolar.runtime.counters import Communicating
+from distpolar.runtime.grid import Grid
 from distpolar.runtime.regions import Region
 from distpolar.runtime.tasks import TaskGraph
 from distpolar.runtime.team import Team
+from distpolar.runtime.transfers import Transfer
 
 
 class Panel(NamedTuple):
-    """This rank's `region` of a panel along `axis`. `order` is the memory order in which it travels."""
+    """This rank's `region` of a panel along `axis`. `order` is the memory order in which it travels.
+
+    It has a `grid` if it has arrived everywhere, so that all ranks with one place on `axis` hold the same.
+    """
 
     region: Region
     axis: Axis
     dtype: np.dtype[Any]
     order: Order
+    grid: Grid | None = None
+
+
+def _sendable(panel: Region, order: Order) -> Array:
+    """The entries of a panel in a contiguous array, which is a copy only if it has to be."""
+    array = panel.array
+    if array.flags[order]:
+        return array
+    with Communicating():
+        return packed(array, order)
 
 
 def broadcast_panel(graph: TaskGraph, team: Team, root: int, panel: Region, order: Order = "F") -> None:
@@ -34,25 +50,24 @@ def broadcast_panel(graph: TaskGraph, team: Team, root: int, panel: Region, orde
     if team.size == 1 or not panel.size:
         return
 
-    def send() -> None:
-        with Communicating():
-            array = panel.array
-            if team.broadcast_overwrites_root or not array.flags[order]:
-                array = packed(array, order)
-        team.broadcast(array, root)
+    def send() -> list[Transfer]:
+        array = _sendable(panel, order)
+        if team.broadcast_overwrites_root(array.nbytes):
+            array = packed(array, order)
+        return [team.post_broadcast(array, root)]
 
-    def receive() -> None:
-        team.broadcast(panel.array, root)
+    def receive() -> list[Transfer]:
+        return [team.post_broadcast(panel.array, root)]
 
     if team.rank == root:
-        graph.transfer(team, "send", send, reads=[panel])
+        graph.post(team, "send", send, reads=[panel])
     else:
-        graph.transfer(team, "receive", receive, writes=[panel])
+        graph.post(team, "receive", receive, writes=[panel])
 
 
 def _gather(graph: TaskGraph, role: str, source: Panel, wanted: Array | None) -> Region:
     """The rows `wanted` (None: all) of a panel, on every rank of its axis's team."""
-    region, axis, dtype, order = source
+    region, axis, dtype, order, _ = source
     team = axis.team
     if team.size == 1 and wanted is None:
         return region
@@ -70,8 +85,8 @@ def _gather(graph: TaskGraph, role: str, source: Panel, wanted: Array | None) ->
     def pack() -> None:
         copy_rows(buffer.array, np.arange(len(rows)), region.array, axis.positions(rows))
 
-    def gather() -> None:
-        gather_rows(region.array, axis, wanted, order, buffer.array)
+    def gather() -> list[Transfer]:
+        return post_gather(region.array, axis, rows, order, buffer.array)
 
     if has_one_owner:
         if is_only_owner:
@@ -79,7 +94,7 @@ def _gather(graph: TaskGraph, role: str, source: Panel, wanted: Array | None) ->
             graph.task("pack", pack, reads=[region], writes=[buffer], urgent=True)
         broadcast_panel(graph, team, int(owners[0]), gathered, order)
     elif buffer.size:
-        graph.transfer(team, "gather", gather, reads=[region], writes=[buffer])
+        graph.post(team, "gather", gather, reads=[region], writes=[buffer])
     return gathered
 
 
@@ -93,32 +108,52 @@ def column_panel(graph: TaskGraph, role: str, a: DistMatrix, entries: Region | N
     if entries is None:
         entries = a.region
     gathered = _gather(graph, role, _transposed_panel(a, entries), wanted=None)
-    return Panel(gathered.T, a.rows, a.dtype, a.order)
+    return Panel(gathered.T, a.rows, a.dtype, a.order, a.grid)
 
 
 def _shift(graph: TaskGraph, panel: Panel, moved: Region, target: Axis) -> None:
     """Copy a panel into `moved`, which lies along the axis `target` of the same team."""
-    region, source, _, order = panel
+    region = panel.region
+    source = panel.axis
 
     def move() -> None:
         all_rows = np.arange(source.size)
-        move_rows(region.array, source, all_rows, moved.array, target, all_rows, order)
+        move_rows(region.array, source, all_rows, moved.array, target, all_rows, panel.order)
 
     if region.shape[1]:
         graph.transfer(source.team, "shift", move, reads=[region], writes=[moved])
 
 
+def _swap_with_mirror(graph: TaskGraph, role: str, panel: Panel, grid: Grid, target: Axis) -> Region:
+    """The panel that the mirror image of this rank holds, across the diagonal of a square grid."""
+    row, column = grid.position
+    if row == column:
+        return panel.region
+    mirror = int(grid.ranks[column, row])
+    received = graph.buffer(role, (target.count, panel.region.shape[1]), panel.dtype, panel.order)
+
+    def swap() -> list[Transfer]:
+        outgoing = {mirror: _sendable(panel.region, panel.order)}
+        return [grid.everyone.post_exchange(outgoing, incoming={mirror: received.array})]
+
+    if panel.region.size or received.size:
+        graph.post(grid.everyone, "swap", swap, reads=[panel.region], writes=[received])
+    return received
+
+
 def realigned(graph: TaskGraph, role: str, panel: Panel, target: Axis) -> Region:
     """The same panel along another axis of the same length."""
-    region, source, dtype, order = panel
+    source = panel.axis
     if source.matches(target):
-        return region
-    if source.team is not target.team:
-        wanted = None if target.team.size == 1 else target.indices
-        return _gather(graph, role, panel, wanted)
-    moved = graph.buffer(role, (target.count, region.shape[1]), dtype, order)
-    _shift(graph, panel, moved, target)
-    return moved
+        return panel.region
+    if source.team is target.team:
+        moved = graph.buffer(role, (target.count, panel.region.shape[1]), panel.dtype, panel.order)
+        _shift(graph, panel, moved, target)
+        return moved
+    if panel.grid is not None and source.is_cut_like(target):
+        return _swap_with_mirror(graph, role, panel, panel.grid, target)
+    wanted = None if target.team.size == 1 else target.indices
+    return _gather(graph, role, panel, wanted)
 
 
 def panel_width_of(a: DistMatrix) -> int:
@@ -170,35 +205,55 @@ def _scatter(graph: TaskGraph, role: str, a: DistMatrix, target: Axis) -> Panel:
     buffer_rows = 0 if team.rank == root else a.rows.count
     buffer = graph.buffer(role, (buffer_rows, width), a.dtype, a.order)
 
-    def send() -> None:
+    def send() -> list[Transfer]:
         with Communicating():
             parts = {peer: take_rows(a.local, rows, a.order) for peer, rows in rows_of_peer.items()}
-        team.exchange(outgoing=parts, incoming={})
+        return [team.post_exchange(outgoing=parts, incoming={})]
 
-    def receive() -> None:
+    def receive() -> list[Transfer]:
         rows = rows_of_peer[team.rank]
+        if len(rows) == buffer_rows:
+            return [team.post_exchange(outgoing={}, incoming={root: buffer.array})]
         part = np.empty((len(rows), width), a.dtype, order=a.order)
-        team.exchange(outgoing={}, incoming={root: part})
-        with Communicating():
-            copy_rows(buffer.array, rows, part, np.arange(len(rows)))
+
+        def unpack() -> None:
+            with Communicating():
+                copy_rows(buffer.array, rows, part, np.arange(len(rows)))
+
+        return [team.post_exchange(outgoing={}, incoming={root: part}).then(unpack)]
 
     if team.rank == root and rows_of_peer:
-        graph.transfer(team, "send", send, reads=[a.region])
+        graph.post(team, "send", send, reads=[a.region])
     elif team.rank in rows_of_peer:
-        graph.transfer(team, "receive", receive, writes=[buffer])
+        graph.post(team, "receive", receive, writes=[buffer])
     region = a.region if team.rank == root else buffer
     return Panel(region, a.rows, a.dtype, a.order)
 
 
-def panel_along(graph: TaskGraph, role: str, a: DistMatrix, target: Axis) -> Region:
-    """All columns of the narrow matrix a, along `target`."""
+def _on_its_way(graph: TaskGraph, role: str, a: DistMatrix, target: Axis) -> Panel:
+    """The narrow matrix a along `a.rows`, with at least the rows that `realigned` needs for `target`."""
     # If the panel is turned to the grid's other direction, each rank passes on only some of its rows.
     is_turned = target.team is a.columns.team and target.team.size > 1
     if is_turned and len(a.columns.blocks()) == 1:
-        panel = _scatter(graph, role, a, target)
-    else:
-        panel = column_panel(graph, role, a)
-    return realigned(graph, f"{role}, realigned", panel, target)
+        return _scatter(graph, role, a, target)
+    return column_panel(graph, role, a)
+
+
+def panels_along(graph: TaskGraph, wanted: Sequence[tuple[str, DistMatrix, Axis]]) -> list[Region]:
+    """For each (role, a, target), all columns of the narrow matrix a along `target`. They travel at once."""
+    with graph.together():
+        panels = [_on_its_way(graph, role, a, target) for role, a, target in wanted]
+    regions = []
+    with graph.together():
+        for panel, (role, _, target) in zip(panels, wanted, strict=True):
+            regions.append(realigned(graph, f"{role}, realigned", panel, target))
+    return regions
+
+
+def panel_along(graph: TaskGraph, role: str, a: DistMatrix, target: Axis) -> Region:
+    """All columns of the narrow matrix a, along `target`."""
+    (region,) = panels_along(graph, [(role, a, target)])
+    return region
 
 
 def transformed(

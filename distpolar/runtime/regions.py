@@ -1,6 +1,7 @@
 """Rectangles of local arrays, and the dependencies between the tasks that read and write them."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import product
 from typing import Any, Generic, TypeVar
 
 from distpolar.kernels.arrays import Array
@@ -105,6 +106,18 @@ class Region:
             last = min(tile_start + edge, stop)
             spans.append(slice(first - start, last - start))
         return spans
+
+
+def any_overlap(first: Sequence[Region], second: Sequence[Region]) -> bool:
+    """Whether an entry lies both in a region of `first` and in one of `second`."""
+    for one, other in product(first, second):
+        top, bottom, left, right = one.rectangle
+        other_top, other_bottom, other_left, other_right = other.rectangle
+        shares_rows = max(top, other_top) < min(bottom, other_bottom)
+        shares_columns = max(left, other_left) < min(right, other_right)
+        if one.storage is other.storage and shares_rows and shares_columns:
+            return True
+    return False
 
 
 class Value(Region, Generic[T]):

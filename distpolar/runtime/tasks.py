@@ -5,21 +5,39 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from distpolar.kernels.arrays import Order
 from distpolar.runtime.fusion import Task
-from distpolar.runtime.regions import Dependencies, Region, Storage, Value
+from distpolar.runtime.regions import Dependencies, Region, Storage, Value, any_overlap
 from distpolar.runtime.scheduling import Program, current_schedule, needs_edges
 from distpolar.runtime.team import Team
+from distpolar.runtime.transfers import Transfer, wait_for_all
 
 # A product takes about as long for this many flops as a pass over memory for one entry.
 FLOPS_PER_ENTRY = 40
 
 # One buffer in a piece of memory that several use in turn: its storage, shape, dtype and memory order.
 _Buffer = tuple[Storage, tuple[int, int], np.dtype[Any], Order]
+
+
+class _Post(NamedTuple):
+    """A function that `start`s some transfers, with the regions that these read and write."""
+
+    kind: str
+    start: Callable[[], Sequence[Transfer]]
+    reads: Sequence[Region]
+    writes: Sequence[Region]
+
+
+def _complete(posts: Sequence[_Post]) -> None:
+    """Start all transfers of these posts, and wait for them."""
+    transfers: list[Transfer] = []
+    for post in posts:
+        transfers += post.start()
+    wait_for_all(transfers)
 
 
 def _run_if(condition: Value[bool], work: Callable[[], object]) -> None:
@@ -41,6 +59,8 @@ class TaskGraph:
         self.look_ahead = current_schedule().look_ahead
         # While this is set, each new task reads it, and does its work only if its value is true.
         self.condition: Value[bool] | None = None
+        # Within `together`, the posts that have been added so far.
+        self._posts: list[_Post] | None = None
         self._clear()
 
     def _clear(self) -> None:
@@ -62,6 +82,7 @@ class TaskGraph:
         urgent: bool,
         flops: float,
     ) -> None:
+        self._require_independent_of_posts(reads, writes)
         if self.condition is not None:
             reads = [*reads, self.condition]
             work = partial(_run_if, self.condition, work)
@@ -115,6 +136,50 @@ class TaskGraph:
             self.task(kind, work, reads, writes, urgent=urgent, flops=flops)
             return
         self._add(kind, work, reads, writes, communicates=True, urgent=True, flops=flops or 0)
+
+    def post(
+        self,
+        team: Team,
+        kind: str,
+        start: Callable[[], Sequence[Transfer]],
+        reads: Sequence[Region] = (),
+        writes: Sequence[Region] = (),
+    ) -> None:
+        """Add a `transfer` whose function only starts its messages. It can go `together` with others."""
+        post = _Post(kind, start, reads, writes)
+        if self._posts is None or team.size == 1:
+            self.transfer(team, kind, partial(_complete, [post]), reads, writes)
+            return
+        self._require_independent_of_posts(reads, writes)
+        self._posts.append(post)
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """Join the posts that are added within the context into one task, so that they travel at once.
+
+        That task follows all others that are added within the context, so none of them may depend on a post.
+        """
+        if self._posts is not None:
+            yield
+            return
+        posts: list[_Post] = []
+        self._posts = posts
+        try:
+            yield
+        finally:
+            self._posts = None
+        if not posts:
+            return
+        kind = " and ".join(sorted({post.kind for post in posts}))
+        reads = [region for post in posts for region in post.reads]
+        writes = [region for post in posts for region in post.writes]
+        self._add(kind, partial(_complete, posts), reads, writes, communicates=True, urgent=True, flops=0)
+
+    def _require_independent_of_posts(self, reads: Sequence[Region], writes: Sequence[Region]) -> None:
+        """Raise if a task with these accesses would have to follow a post that `together` holds back."""
+        for post in self._posts or ():
+            if any_overlap(post.writes, [*reads, *writes]) or any_overlap(post.reads, writes):
+                raise ValueError("a task depends on a transfer that goes together with it")
 
     def buffer(
         self, role: str, shape: tuple[int, int], dtype: np.dtype[Any], order: Order = "F", *, alive: int = 1

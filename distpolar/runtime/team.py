@@ -15,15 +15,19 @@ from distpolar.kernels.arrays import Array
 from distpolar.runtime.counters import Communicating, traffic
 from distpolar.runtime.mpi import load_mpi
 from distpolar.runtime.timeline import Message
-from distpolar.runtime.transfers import Transfer, byte_pieces, pieces
+from distpolar.runtime.transfers import Transfer, byte_pieces, flattened, pieces
 
 T = TypeVar("T")
+
+# A broadcast is scattered if that gives each receiver a share of this many bytes. The time of shorter
+# messages is mostly their latency.
+_SHORTEST_SHARE = 1 << 14
 
 
 class Team:
     """The ranks of a private communicator. A team of one needs no communicator, and moves nothing.
 
-    Every method but `exchange` is collective. Arrays are sent in their memory order, so all ranks must use
+    Every method but the exchanges is collective. Arrays are sent in their memory order, so all ranks must use
     the same memory order.
     """
 
@@ -33,13 +37,17 @@ class Team:
         self.rank: int = 0 if comm is None else comm.Get_rank()
         self.size: int = 1 if comm is None else comm.Get_size()
 
-    @property
-    def broadcast_overwrites_root(self) -> bool:
-        """Whether a broadcast may write into the root's buffer too.
+    def _scatters(self, size: int) -> bool:
+        """Whether a broadcast of `size` bytes is scattered, rather than left to MPI."""
+        receivers = self.size - 1
+        return receivers > 1 and size >= _SHORTEST_SHARE * receivers
 
-        MPICH's scatter–allgather broadcast does that. A pair of ranks sends directly.
+    def broadcast_overwrites_root(self, size: int) -> bool:
+        """Whether a broadcast of `size` bytes may write into the root's buffer too.
+
+        MPICH's does that among more than two ranks.
         """
-        return self.size > 2
+        return self.size > 2 and not self._scatters(size)
 
     @cached_property
     def _world_ranks(self) -> list[int]:
@@ -66,6 +74,8 @@ class Team:
 
     def post_broadcast(self, array: Array, root: int) -> Transfer:
         """Start a broadcast into `array`. No rank may use the array until the transfer has finished."""
+        if self._scatters(array.nbytes):
+            return self._post_scattered_broadcast(array, root)
         requests = []
         if self.size > 1:
             with Communicating():
@@ -76,6 +86,26 @@ class Team:
                 traffic.bytes_received += array.nbytes
         describe = partial(self._describe_collective, array.nbytes, root)
         return Transfer(requests, array, self.oversubscribed, describe)
+
+    def _post_scattered_broadcast(self, array: Array, root: int) -> Transfer:
+        """Start a broadcast in which the root sends each rank a share, which that rank passes to the others.
+
+        No rank sends more than the size of the array. Open MPI's nonblocking broadcast is a binomial tree of
+        whole messages, whose root sends log₂ P times as much.
+        """
+        entries = flattened(array)
+        receivers = [rank for rank in range(self.size) if rank != root]
+        shares = {}
+        for number, rank in enumerate(receivers):
+            start = number * entries.size // len(receivers)
+            stop = (number + 1) * entries.size // len(receivers)
+            shares[rank] = entries[start:stop]
+        if self.rank == root:
+            return self.post_exchange(outgoing=shares, incoming={})
+        own_share = shares.pop(self.rank)
+        scatter = self.post_exchange(outgoing={}, incoming={root: own_share})
+        allgather = partial(self.post_exchange, outgoing=dict.fromkeys(shares, own_share), incoming=shares)
+        return scatter.then(allgather)
 
     def broadcast(self, array: Array, root: int = 0) -> Array:
         """Overwrite `array` with the root's, and return it."""
@@ -92,13 +122,15 @@ class Team:
         mpi = load_mpi()
         with Communicating():
             operation = getattr(mpi, operation_name)
-            requests = [self.comm.Iallreduce(mpi.IN_PLACE, piece, operation) for piece in pieces(array)]
+            # In place, Open MPI would reduce in a binomial tree of whole messages.
+            operands = [(piece.copy(), piece) for piece in pieces(array)]
+            requests = [self.comm.Iallreduce(own, result, operation) for own, result in operands]
         traffic.bytes_sent += array.nbytes
         traffic.bytes_received += array.nbytes
         # A reduce–scatter and an allgather each send (P − 1) / P of the array over a rank's link.
         link_bytes = 2 * array.nbytes * (self.size - 1) // self.size
         describe = partial(self._describe_collective, link_bytes)
-        Transfer(requests, array, self.oversubscribed, describe).wait()
+        Transfer(requests, operands, self.oversubscribed, describe).wait()
         return array
 
     def sum(self, values: ArrayLike) -> Array:
@@ -142,6 +174,10 @@ class Team:
 
     def exchange(self, outgoing: Mapping[int, Array], incoming: Mapping[int, Array]) -> None:
         """Send and receive contiguous arrays, keyed by the other rank."""
+        self.post_exchange(outgoing, incoming).wait()
+
+    def post_exchange(self, outgoing: Mapping[int, Array], incoming: Mapping[int, Array]) -> Transfer:
+        """Start an `exchange`."""
         requests = []
         with Communicating():
             for peer, array in incoming.items():
@@ -153,7 +189,7 @@ class Team:
         traffic.bytes_sent += sum(array.nbytes for array in outgoing.values())
         traffic.bytes_received += sum(array.nbytes for array in incoming.values())
         describe = partial(self._describe_exchange, outgoing, incoming)
-        Transfer(requests, (outgoing, incoming), self.oversubscribed, describe).wait()
+        return Transfer(requests, (outgoing, incoming), self.oversubscribed, describe)
 
     def broadcast_object(self, value: T, root: int = 0) -> T:
         """The root's picklable value, on every rank."""

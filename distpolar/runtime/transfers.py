@@ -3,7 +3,8 @@
 import os
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
@@ -34,12 +35,20 @@ _BUSY_POLL_SECONDS = 3e-5
 # MPI may still write into the buffers of a transfer that was given up.
 _abandoned: list["Transfer"] = []
 
+# What follows a stage of a transfer: local work such as unpacking, or the posting of the next stage.
+Sequel = Callable[[], "Transfer | None"]
+
+
+def flattened(array: Array) -> Array:
+    """A flat view of a contiguous array, in its memory order."""
+    if not (array.flags.c_contiguous or array.flags.f_contiguous):
+        raise ValueError("only contiguous arrays can be transferred")
+    return array.reshape(-1, order="A")
+
 
 def pieces(array: Array) -> Iterator[Array]:
     """Flat views of a contiguous array, none longer than a message may be."""
-    if not (array.flags.c_contiguous or array.flags.f_contiguous):
-        raise ValueError("only contiguous arrays can be transferred")
-    flat = array.reshape(-1, order="A")
+    flat = flattened(array)
     step = max(1, MAX_MESSAGE_BYTES // array.itemsize)
     return (flat[start : start + step] for start in range(0, flat.size, step))
 
@@ -92,7 +101,10 @@ def overlapping(overlap: Overlap) -> Iterator[None]:
 
 
 class Transfer:
-    """Posted requests, with the buffers that have to outlive them. `describe` is called for a timeline."""
+    """Posted requests, with the buffers that have to outlive them. `describe` is called for a timeline.
+
+    A transfer may go in stages, of which each is posted when the one before it has finished.
+    """
 
     def __init__(
         self, requests: list[Any], buffers: object, oversubscribed: bool, describe: Callable[[], Message]
@@ -102,28 +114,41 @@ class Transfer:
         self._requests = requests
         self._buffers = buffers
         self._oversubscribed = oversubscribed
+        self._sequels: list[Sequel] = []
         traffic.messages += len(requests)
 
+    def then(self, sequel: Sequel) -> "Transfer":
+        """Have `sequel` called after all that this transfer does so far, and return this transfer."""
+        self._sequels.append(sequel)
+        return self
+
     def finished(self) -> bool:
-        """Whether all requests have completed. Testing them also lets MPI make progress."""
+        """Whether this stage's requests have completed. Testing them also lets MPI make progress."""
         while self._requests and self._requests[-1].Test():
             self._requests.pop()
         return not self._requests
 
     def wait(self, *, asleep: bool = False) -> None:
-        """Poll until the transfer has finished. MPI's own waits spin, and would take a worker's core.
+        """Go through all stages. A rank that waits `asleep` leaves its core to others for a long time."""
+        wait_for_all([self], asleep=asleep)
 
-        A rank that waits `asleep` leaves its core to others for a long time.
+    def advance(self, *, asleep: bool) -> "Transfer | None":
+        """Poll until this stage has finished, and post the next one. Returns that, or None after the last.
+
+        MPI's own waits spin, and would take a worker's core.
         """
         if self._timeline:
             self._timeline.note(awaits=self._number)
-        try:
-            self._poll(asleep=asleep)
-        except BaseException:
-            _abandoned.append(self)
-            raise
+        self._poll(asleep=asleep)
         if self._timeline:
             self._timeline.restart_clock()
+        while self._sequels:
+            sequel = self._sequels.pop(0)
+            next_stage = sequel()
+            if next_stage is not None:
+                next_stage._sequels += self._sequels
+                return next_stage
+        return None
 
     def _poll(self, *, asleep: bool) -> None:
         """Test the requests until they have completed, and leave the core to others between the tests."""
@@ -154,3 +179,21 @@ class Transfer:
             now = time.perf_counter()
             traffic.add_wait(now - poll_started, hidden=workers_compute)
             poll_started = now
+
+
+def wait_for_all(transfers: Sequence[Transfer], *, asleep: bool = False) -> None:
+    """Finish transfers that travel at the same time.
+
+    They take turns, a stage each. So two ranks post their messages to each other in the same order, if they
+    list the transfers in the same order.
+    """
+    under_way = deque(transfers)
+    try:
+        while under_way:
+            next_stage = under_way[0].advance(asleep=asleep)
+            under_way.popleft()
+            if next_stage is not None:
+                under_way.append(next_stage)
+    except BaseException:
+        _abandoned.extend(under_way)
+        raise

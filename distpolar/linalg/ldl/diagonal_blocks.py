@@ -226,7 +226,7 @@ class _Step:
         panel = self.panel.array[:, : len(outcome.labels)]
         if team.rank != root:
             self._set_outcome(outcome)
-        elif team.broadcast_overwrites_root:
+        elif team.broadcast_overwrites_root(panel.nbytes):
             panel = panel.copy(order="F")
         team.broadcast(panel, root)
 

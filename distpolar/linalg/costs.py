@@ -97,6 +97,9 @@ DEFINITE_INVERSE = Operation(
     lower=True,
     factors_diagonal=True,
 )
+INDEFINITE_INVERSE = Operation(
+    flops=1, load=_lower_triangle, along_rows=1, to_columns=1, solves=1, lower=True, factors_diagonal=True
+)
 LU = Operation(
     flops=2 / 3, load=_smaller_index, along_rows=0.5, along_columns=0.5, solves=1.5, factors_diagonal=True
 )

@@ -8,7 +8,7 @@ from functools import partial
 
 from distpolar.errors import NoDecompositionError, NotDefiniteError
 from distpolar.iteration.problem import Problem
-from distpolar.iteration.steps.newton import IterateFactors
+from distpolar.iteration.steps.newton import Inverse
 from distpolar.kernels.arrays import epsilon
 from distpolar.linalg.cholesky import cholesky
 from distpolar.linalg.ldl.factorization import factor_ldl
@@ -44,11 +44,12 @@ def two_norm(problem: Problem, x: Matrix, depth: int = 5) -> float:
     return norm_estimate(problem.template, multiply, multiply_adjoint, x.shape[1], depth)
 
 
-def smallest_singular_value(x: DistMatrix, factors: IterateFactors) -> float:
-    """Estimate σ_min of a square x from its factors."""
-    if factors.singular:
+def smallest_singular_value(x: DistMatrix, inverse: Inverse) -> float:
+    """Estimate σ_min of a square x from its inverse."""
+    if inverse.singular:
         return 0.0
-    return 1 / norm_estimate(x, factors.solve, factors.solve_adjoint, x.shape[1], depth=_INVERSE_DEPTH)
+    solve, solve_adjoint = inverse.operators()
+    return 1 / norm_estimate(x, solve, solve_adjoint, x.shape[1], depth=_INVERSE_DEPTH)
 
 
 def _smallest_singular_value_of_triangle(triangle: DistMatrix, *, lower: bool) -> float:

@@ -17,7 +17,7 @@ from distpolar.iteration.steps.lu import lu_term
 from distpolar.iteration.steps.qr import signed_qr_term
 from distpolar.kernels.arrays import Array
 from distpolar.linalg import costs
-from distpolar.linalg.costs import DEFINITE_INVERSE, FACTORIZATION, GRAM, LU, SOLVE, TRIANGULAR_INVERSE
+from distpolar.linalg.costs import DEFINITE_INVERSE, GRAM, LU, SOLVE, TRIANGULAR_INVERSE
 from distpolar.matrix.distmatrix import DistMatrix
 
 # A function of (x, row_signs, column_signs, c) that returns the Halley term X (I + c X^⋆X)⁻¹.
@@ -68,9 +68,7 @@ _NEWTON = StepKind(
     requires=Properties.SQUARE,
     general=StepModel((LU, TRIANGULAR_INVERSE, SOLVE), passes=30, copies=6),
     definite=StepModel((DEFINITE_INVERSE,), passes=6, copies=4),
-    pseudosymmetric=StepModel(
-        (FACTORIZATION, TRIANGULAR_INVERSE, costs.TRIANGULAR_GRAM), passes=45, copies=6
-    ),
+    pseudosymmetric=StepModel((costs.INDEFINITE_INVERSE,), passes=12, copies=6),
     is_newton=True,
 )
 

@@ -19,7 +19,8 @@ class State:
     is scaled so that the real eigenvalues of its self-adjoint factor lie in [ℓ, 1], where ℓ is `lower_bound`.
     `bounds` are the initial bounds on the moduli of the eigenvalues of S. `extra_steps` counts the steps that
     ended with ℓ = 1 to working precision, including the one in which ℓ reached 1. `abandoned` says why
-    earlier variants failed.
+    earlier variants failed. `negative_eigenvalues` counts those of a Hermitian ΣA, if the estimate of the
+    bounds has shown them.
     """
 
     variant: str
@@ -31,6 +32,7 @@ class State:
     converged: bool = False
     steps: list[Step] = field(default_factory=list)
     abandoned: list[str] = field(default_factory=list)
+    negative_eigenvalues: int | None = None
 
     def snapshot(self) -> Snapshot:
         """The state as a checkpoint stores it."""

@@ -8,7 +8,7 @@ from distpolar.iteration.problem import Properties
 from distpolar.iteration.variants import Variant, choose_step, step_function
 from distpolar.iteration.weights import bound_has_converged, newton_bound
 from distpolar.kernels.arrays import epsilon
-from distpolar.linalg.costs import FACTORIZATION, PRODUCT, Operation
+from distpolar.linalg.costs import FACTORIZATION, INDEFINITE_INVERSE, PRODUCT, Operation
 from distpolar.planning.workload import Workload
 
 # Zolotarev's iteration always takes two steps.
@@ -83,6 +83,9 @@ def predict_solve(
     steps = _predicted_steps(variant, properties, condition, epsilon(workload.dtype), n)
     pseudosymmetric = Properties.PSEUDOSYMMETRIC in properties
     operations: list[Operation] = []
+    if pseudosymmetric and not variant.definite and not KINDS[steps[0].kind].is_newton:
+        # An inverse gives the lower bound, and only a Newton step could reuse it.
+        operations.append(INDEFINITE_INVERSE)
     for step in steps:
         operations += step_model(step.kind, variant.definite, pseudosymmetric, step.terms).operations
 

@@ -3,14 +3,14 @@
 import math
 from functools import partial
 
-from distpolar.errors import NoDecompositionError
+from distpolar.errors import BreakdownError, NoDecompositionError
 from distpolar.iteration import bounds as estimates
 from distpolar.iteration.kinds import KINDS, Term
 from distpolar.iteration.options import Options
 from distpolar.iteration.problem import Problem, Properties
 from distpolar.iteration.state import State
 from distpolar.iteration.steps.cholesky import cholesky_term, cholesky_terms
-from distpolar.iteration.steps.newton import IterateFactors, newton_weights
+from distpolar.iteration.steps.newton import Inverse, LuInverse, SweptInverse, newton_weights
 from distpolar.iteration.steps.zolotarev import standard_terms, sum_over_groups, zolotarev_step
 from distpolar.iteration.variants import Variant, choose_step, step_function, variants_of
 from distpolar.iteration.verification.existence import require_existence
@@ -38,8 +38,10 @@ class General:
         self._options = options
         self._variant = variant
         self._terms: dict[str, Term] = {}
-        # X is factored for the lower bound, and a first Newton step reuses those factors.
-        self._first_factors: IterateFactors | None = None
+        # Newton's steps on a pseudosymmetric X share this workspace.
+        self._swept: SweptInverse | None = None
+        # X is inverted or factored for the lower bound, and a first Newton step reuses that.
+        self._first_inverse: Inverse | None = None
         # The same for XᴴX and a first Cholesky step.
         self._first_gram: DistMatrix | None = None
         if state is None:
@@ -55,6 +57,20 @@ class General:
     def _x(self) -> DistMatrix:
         return self.state.matrices[0]
 
+    def _inverse(self, x: DistMatrix, *, mixed: bool = False) -> Inverse:
+        """Invert or factor the iterate x. `mixed` is passed on to an LU factorization."""
+        if not self._problem.pseudosymmetric:
+            return LuInverse(self._problem, x, self._options.pivoting, mixed=mixed)
+        if self._swept is None:
+            self._swept = SweptInverse(self._problem, x)
+        else:
+            self._swept.invert(x)
+        return self._swept
+
+    def _release_inverses(self) -> None:
+        self._swept = None
+        self._first_inverse = None
+
     def _smallest_modulus(self, x: DistMatrix) -> float:
         """Estimate a lower bound on the moduli of the eigenvalues of S, for the first iterate x."""
         problem = self._problem
@@ -66,8 +82,8 @@ class General:
             self._first_gram = None
         if not problem.square:
             return estimates.smallest_modulus_of_tall(problem, x)
-        self._first_factors = IterateFactors(problem, x, self._options.pivoting)
-        return estimates.smallest_singular_value(x, self._first_factors)
+        self._first_inverse = self._inverse(x)
+        return estimates.smallest_singular_value(x, self._first_inverse)
 
     def _start(self) -> State:
         """The state with X = A, divided by an upper bound of its norm."""
@@ -94,7 +110,10 @@ class General:
         lowest = divisor * self._smallest_modulus(x)
         bounds = estimates.with_safety_margins(lowest, highest)
         if lowest > problem.rank_threshold * highest:
-            return State(name, [x], lower_bound=bounds[0] / divisor, bounds=bounds)
+            state = State(name, [x], lower_bound=bounds[0] / divisor, bounds=bounds)
+            if self._swept is not None:
+                state.negative_eigenvalues = self._swept.inertia.negative
+            return state
         self._require_singular_is_allowed(ratio=lowest / highest)
         # The perturbation before the first step sets ℓ.
         return State(name, [x], lower_bound=1.0, bounds=bounds, singular=True)
@@ -129,7 +148,7 @@ class General:
         The iteration takes the perturbed zero singular values to 1. That completes W on the null space of A,
         where A does not determine it.
         """
-        self._first_factors = None
+        self._first_inverse = None
         x = self._x
         m, n = x.shape
         size = self._problem.eps * frobenius_norm(x) / math.sqrt(m * n)
@@ -144,13 +163,14 @@ class General:
         state = self.state
         # With partial pivoting alone, the inverse of an ill-conditioned X can be too inaccurate for the step.
         mixed = not problem.pseudosymmetric and state.lower_bound < problem.eps**0.25
-        factors = None if mixed else self._first_factors
-        self._first_factors = None
-        if factors is None:
-            factors = IterateFactors(problem, self._x, self._options.pivoting, mixed=mixed)
-        inverse, log_determinant = factors.inverse_adjoint()
-        coefficient, weight = newton_weights(kind, state, log_determinant / self._x.shape[0])
-        combine(self._x, coefficient, inverse, weight)
+        inverse = None if mixed else self._first_inverse
+        self._first_inverse = None
+        if inverse is None:
+            inverse = self._inverse(self._x, mixed=mixed)
+        if inverse.singular:
+            raise BreakdownError("a Newton iterate is singular")
+        coefficient, weight = newton_weights(kind, state, inverse.log_abs_determinant / self._x.shape[0])
+        inverse.update(self._x, coefficient, weight)
         state.lower_bound = newton_bound(state.lower_bound)
 
     def _update(self, function: Rational, term: DistMatrix, weight: float) -> None:
@@ -199,7 +219,7 @@ class General:
             return kind
 
         # Release the matrices that were kept from the estimate of ℓ, unless this step uses them.
-        self._first_factors = None
+        self._release_inverses()
         if kind != "cholesky":
             self._first_gram = None
         if kind == "cholesky":
@@ -222,4 +242,5 @@ class General:
         return require_existence(self._problem, self._x, norm=self.state.bounds[1])
 
     def result(self) -> DistMatrix:
+        self._release_inverses()
         return self.state.matrices.pop()

@@ -13,17 +13,22 @@ R. Byers, 1987, doi:10.1016/0024-3795(87)90222-9. R. Byers and H. Xu, SIAM J. Ma
 """
 
 import math
+from functools import partial
+from typing import Protocol
 
-from distpolar.errors import BreakdownError
+import numpy as np
+
 from distpolar.iteration.problem import Problem
 from distpolar.iteration.state import State
-from distpolar.kernels.arrays import Array
-from distpolar.linalg.ldl.factorization import factor_ldl
+from distpolar.linalg.indefinite_inverse import IndefiniteInverse
+from distpolar.linalg.ldl.factorization import Inertia
 from distpolar.linalg.lu.factorization import factor_lu
+from distpolar.linalg.probes import Operator, hermitian_operator
 from distpolar.linalg.qr.mixing import mix_columns
 from distpolar.matrix.distmatrix import DistMatrix
-from distpolar.matrix.elementwise import scale
-from distpolar.matrix.redistribute import adjoint, workspace_copy
+from distpolar.matrix.elementwise import combine, scale
+from distpolar.matrix.redistribute import adjoint, workspace
+from distpolar.matrix.symmetry import mirror_lower
 
 # Determinantal scaling is switched off after this many extra steps. A few unconverged eigenvalues would keep
 # μ away from 1, and so move the converged ones away from 1 again in every step.
@@ -38,8 +43,62 @@ def newton_weights(kind: str, state: State, mean_log_modulus: float) -> tuple[fl
     return mu / 2, 1 / (2 * mu)
 
 
-class IterateFactors:
-    """A factorization of a square X: LDLᴴ of ΣX if X is pseudosymmetric, else LU of Xᴴ at twice the cost."""
+class Inverse(Protocol):
+    """A square X, inverted or factored: what the lower bound and a Newton step need of it."""
+
+    singular: bool
+
+    @property
+    def log_abs_determinant(self) -> float:
+        """log |det X|."""
+
+    def operators(self) -> tuple[Operator, Operator]:
+        """An operator whose singular values are those of X⁻¹, and its adjoint."""
+
+    def update(self, x: DistMatrix, coefficient: float, weight: float) -> None:
+        """x ← coefficient · x + weight · X^(−⋆). Nothing else may be asked for afterwards."""
+
+
+class SweptInverse:
+    """The inverse of the Hermitian ΣX, for a pseudosymmetric X. One workspace and graph serve all steps."""
+
+    def __init__(self, problem: Problem, x: DistMatrix) -> None:
+        self._signs = problem.row_signs
+        self._inverse = workspace(x)
+        self._sweep = IndefiniteInverse(self._inverse)
+        self.invert(x)
+
+    def invert(self, x: DistMatrix) -> None:
+        """Invert another X. Only its lower triangle is read."""
+        # The sweep negates the inverse, so it starts from −ΣX.
+        negated_signs = -self._signs[x.row_indices, None].astype(x.dtype)
+        for span in x.strip_spans():
+            lower = slice(x.rows.count_before(int(x.column_indices[span.start])), None)
+            np.multiply(x.local[lower, span], negated_signs[lower], out=self._inverse.local[lower, span])
+        self._pivots = -self._sweep()
+        self.inertia = Inertia.of(self._pivots)
+        self.singular = self.inertia.zero > 0
+
+    @property
+    def log_abs_determinant(self) -> float:
+        return float(np.log(np.abs(self._pivots)).sum())
+
+    def operators(self) -> tuple[Operator, Operator]:
+        multiply = hermitian_operator(self._inverse)
+        return multiply, multiply
+
+    def update(self, x: DistMatrix, coefficient: float, weight: float) -> None:
+        # X^(−⋆) = X⁻¹ = (ΣX)⁻¹ Σ
+        inverse = mirror_lower(self._inverse)
+        column_weights = (weight * self._signs[x.column_indices]).astype(x.dtype)
+        for span in x.strip_spans():
+            strip = x.local[:, span]
+            strip *= coefficient
+            strip += inverse.local[:, span] * column_weights[span]
+
+
+class LuInverse:
+    """The LU factors of Xᴴ, for any square X. Their inverse costs twice as much as a sweep."""
 
     def __init__(self, problem: Problem, x: DistMatrix, pivoting: str, *, mixed: bool = False) -> None:
         """Factor x, which is kept.
@@ -48,42 +107,27 @@ class IterateFactors:
         """
         self._problem = problem
         self._mixed = mixed
-        if problem.pseudosymmetric:
-            self._ldl = factor_ldl(scale(workspace_copy(x), problem.row_signs))
-            self.singular = self._ldl.inertia.zero > 0
-        else:
-            x_adjoint = adjoint(x)
-            if mixed:
-                x_adjoint = mix_columns(x_adjoint)
-            self._lu = factor_lu(x_adjoint, pivoting)
-            self.singular = self._lu.singular
+        x_adjoint = adjoint(x)
+        if mixed:
+            x_adjoint = mix_columns(x_adjoint)
+        self._lu = factor_lu(x_adjoint, pivoting)
+        self.singular = self._lu.singular
 
-    def solve(self, vectors: Array) -> Array:
-        """Apply an operator whose singular values are those of X⁻¹."""
-        if self._problem.pseudosymmetric:
-            return self._ldl.solve_vectors(vectors)
-        return self._lu.solve_vectors(vectors)
+    @property
+    def log_abs_determinant(self) -> float:
+        return self._lu.log_abs_determinant
 
-    def solve_adjoint(self, vectors: Array) -> Array:
-        """Apply the adjoint of the operator of `solve`."""
-        if self._problem.pseudosymmetric:
-            return self.solve(vectors)
-        return self._lu.solve_vectors(vectors, adjoint=True)
+    def operators(self) -> tuple[Operator, Operator]:
+        return self._lu.solve_vectors, partial(self._lu.solve_vectors, adjoint=True)
 
-    def inverse_adjoint(self) -> tuple[DistMatrix, float]:
-        """Return X^(−⋆) = Σₘ X⁻ᴴ Σₙ and log |det X|. Overwrites the factors."""
-        if self.singular:
-            raise BreakdownError("a Newton iterate is singular")
+    def update(self, x: DistMatrix, coefficient: float, weight: float) -> None:
         problem = self._problem
-        if problem.pseudosymmetric:
-            # X^(−⋆) = X⁻¹ = (ΣX)⁻¹ Σ
-            inverse = scale(self._ldl.inverse(), columns=problem.column_signs)
-            return inverse, self._ldl.log_abs_determinant
-        log_determinant = self._lu.log_abs_determinant
         inverse = self._lu.inverse()
         if self._mixed:
             # X⁻ᴴ = Ω (XᴴΩ)⁻¹
             inverse = adjoint(mix_columns(adjoint(inverse), inverse=True))
         if problem.unstructured:
-            return adjoint(inverse), log_determinant
-        return scale(inverse, problem.row_signs, problem.column_signs), log_determinant
+            inverse = adjoint(inverse)
+        else:
+            scale(inverse, problem.row_signs, problem.column_signs)
+        combine(x, coefficient, inverse, weight)

@@ -64,7 +64,7 @@ def _branch_needs_proof(
     proof_is_cheap = problem.standard and s is not None
     if proof_is_cheap or verify == "full" or _may_flip_signs(problem, state):
         return True
-    return branch_is_in_doubt(problem, dense(w), s, slack)
+    return branch_is_in_doubt(problem, dense(w), s, slack, state.negative_eigenvalues)
 
 
 def accept(

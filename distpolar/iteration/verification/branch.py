@@ -123,7 +123,9 @@ def _negative_eigenvalues(x: DistMatrix, signs: Array) -> int:
     return factor_ldl(scale(x, signs)).inertia.negative
 
 
-def _inertia_differs(problem: Problem, w: DistMatrix, s: Matrix | None, slack: float) -> bool:
+def _inertia_differs(
+    problem: Problem, w: DistMatrix, s: Matrix | None, slack: float, negative_of_a: int | None
+) -> bool:
     """Whether the inertia of ΣₙS, or of ΣW for a sign function, is not that of the principal branch.
 
     On that branch, S can be moved to I through self-adjoint matrices that are not singular. So ΣₙS has the
@@ -133,23 +135,38 @@ def _inertia_differs(problem: Problem, w: DistMatrix, s: Matrix | None, slack: f
     signs = problem.column_signs
     if s is None:
         negative = _negative_eigenvalues(workspace_copy(w), signs)
-        expected = _negative_eigenvalues(workspace_copy(dense(problem.a)), signs)
+        expected = negative_of_a
+        if expected is None:
+            expected = _negative_eigenvalues(workspace_copy(dense(problem.a)), signs)
     else:
         negative = _negative_eigenvalues(_shifted(s, slack), signs)
         expected = int((signs < 0).sum())
     return negative != expected
 
 
-def branch_is_in_doubt(problem: Problem, w: DistMatrix, s: Matrix | None, slack: float) -> bool:
+def _both_are_definite(problem: Problem, w: DistMatrix, negative_of_a: int | None) -> bool:
+    """Whether ΣA and ΣW are definite with the same sign. Then S = (WΣ)(ΣA) has only positive eigenvalues."""
+    if negative_of_a not in (0, w.shape[0]):
+        return False
+    orientation = -1 if negative_of_a else 1
+    return _are_definite([scale(workspace_copy(w), orientation * problem.row_signs)])
+
+
+def branch_is_in_doubt(
+    problem: Problem, w: DistMatrix, s: Matrix | None, slack: float, negative_of_a: int | None = None
+) -> bool:
     """Whether cheap tests suggest that S has an eigenvalue in the left half-plane.
 
     They take up to 2n³/3 flops, and serve where the proof is expensive. s is None for a sign function.
+    `negative_of_a` is the number of negative eigenvalues of a Hermitian ΣA, if that is known.
     """
     if problem.unstructured:
         return _has_left_ritz_value(problem, w, s)
+    if _both_are_definite(problem, w, negative_of_a):
+        return False
     if _trace_of_s(problem, w) < 0 or _has_left_ritz_value(problem, w, s):
         return True
-    return _inertia_differs(problem, w, s, slack)
+    return _inertia_differs(problem, w, s, slack, negative_of_a)
 
 
 def _require_principal(is_principal: bool) -> None:

@@ -19,7 +19,7 @@ import numpy as np
 
 from distpolar.excitonic.pencil import Pencil
 from distpolar.kernels.arrays import Array, conjugate, single_of
-from distpolar.kernels.blas import gemm, product
+from distpolar.kernels.blas import gemm
 from distpolar.linalg.row_slices import RowSlices
 from distpolar.linalg.tall import panel_spans
 from distpolar.matrix.distmatrix import DistMatrix
@@ -31,6 +31,9 @@ from distpolar.runtime.memory import memory_budget
 # A tile of this shape stays in the cache from its conversion to its product.
 _TILE_ROWS = 512
 _TILE_COLUMNS = 128
+# With few vectors, a product is bound by memory. Long columns are then read faster.
+_STRIP_ROWS = 1536
+_STRIP_COLUMNS = 64
 # For up to this many vectors, forming A + B and A − B takes longer than the flops that it saves.
 _FEW_VECTORS = 16
 # The factors are kept in single precision if they take at most this share of the free memory.
@@ -50,6 +53,17 @@ class _Tile(NamedTuple):
 def _real_view(a: Array) -> Array:
     """View a complex column-major array as a real one, with a row for each real and each imaginary part."""
     return a.T.view(a.real.dtype).T
+
+
+def _add_product(a: Array, vectors: Array, total: Array) -> None:
+    """total += a · vectors, for a few vectors that may have a higher precision than a."""
+    if a.dtype == vectors.dtype:
+        gemm(1, a, vectors, 1, total)
+        return
+    # Converting each strip in the cache is as fast as reading a copy of twice the size from memory.
+    for columns in panel_spans(a.shape[1], _STRIP_COLUMNS):
+        for rows in panel_spans(a.shape[0], _STRIP_ROWS):
+            gemm(1, a[rows, columns].astype(vectors.dtype), vectors[columns], 1, total[rows])
 
 
 class DensePencil(Pencil):
@@ -97,7 +111,8 @@ class DensePencil(Pencil):
         """Return each block row of M z."""
         if not self.coupled:
             return [self.rows.summed(self._partial_products(z, z.dtype))]
-        if z.dtype == self.entry_dtype and z.shape[1] <= _FEW_VECTORS:
+        holds_entries_exactly = np.can_cast(self.entry_dtype, z.dtype)
+        if holds_entries_exactly and z.shape[1] <= _FEW_VECTORS:
             return self._times_by_blocks(z)
         if z.dtype.kind == "f":
             return self._times_by_real_factors(z)
@@ -111,8 +126,9 @@ class DensePencil(Pencil):
         for_a = self.rows.along_columns(np.hstack([x, conjugate(y)]))
         x_columns, conjugate_y_columns = np.hsplit(for_a, 2)
         for_b = conjugate(np.hstack([conjugate_y_columns, x_columns]))
-        partial = product(a.local, for_a)
-        gemm(1, b.local, for_b, 1, partial)
+        partial = np.zeros((a.rows.count, for_a.shape[1]), z.dtype, "F")
+        _add_product(a.local, for_a, partial)
+        _add_product(b.local, for_b, partial)
         top, conjugate_bottom = np.hsplit(self.rows.summed(partial), 2)
         return [top, conjugate(conjugate_bottom)]
 

@@ -14,7 +14,7 @@ import numpy as np
 from distpolar.excitonic.pencil import Pencil
 from distpolar.kernels.arrays import Array
 from distpolar.linalg.probes import Operator, random_vectors
-from distpolar.linalg.tall import dots
+from distpolar.linalg.tall import dots, joint_dots
 
 # The name of this test, and that of the test that decides where this one cannot.
 CONJUGATE_GRADIENTS = "conjugate gradients"
@@ -54,15 +54,11 @@ def by_conjugate_gradients(pencil: Pencil, g: Operator, precondition: Operator, 
     # These have an entry or a column for each system that is not solved yet.
     unsolved = np.arange(count)
     residual = b.copy("F")
-    direction = np.zeros_like(b)
-    previous_rho = np.ones(count)
+    # ρ = rᴴPr, and p = Pr
+    direction = precondition(b)
+    rho = dots(team, residual, direction)
 
     for _ in range(most_steps):
-        # ρ = rᴴPr, and p ← Pr + (ρ / previous ρ) p
-        preconditioned = precondition(residual)
-        rho = dots(team, residual, preconditioned)
-        direction = preconditioned + direction * (rho / previous_rho)
-
         image = g(direction)
         curvatures = dots(team, direction, image)
         if (curvatures <= 0).any():
@@ -73,15 +69,21 @@ def by_conjugate_gradients(pencil: Pencil, g: Operator, precondition: Operator, 
         x[:, unsolved] += direction * alpha
         residual -= image * alpha
 
+        preconditioned = precondition(residual)
+        squares, next_rho = joint_dots(team, (residual, residual), (residual, preconditioned))
+
         # The bound holds for the true residual, from which rounding parts r. So r has to reach δ / 2.
-        is_solved = dots(team, residual, residual) <= (_SMALL_RESIDUAL / 2) ** 2
+        is_solved = squares <= (_SMALL_RESIDUAL / 2) ** 2
         if is_solved.all():
             true_residual = b - g(x)
             if dots(team, true_residual, true_residual).max() <= _SMALL_RESIDUAL**2:
                 return Verdict(True, b[:, :0])
             return None
+
+        # p ← Pr + (next ρ / ρ) p
+        direction = preconditioned + direction * (next_rho / rho)
         unsolved = unsolved[~is_solved]
         residual = residual[:, ~is_solved]
         direction = direction[:, ~is_solved]
-        previous_rho = rho[~is_solved]
+        rho = next_rho[~is_solved]
     return None

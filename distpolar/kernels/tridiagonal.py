@@ -4,13 +4,13 @@ import numpy as np
 from scipy.linalg import LinAlgError, eigh_tridiagonal
 
 from distpolar.errors import ConvergenceError
-from distpolar.kernels.arrays import Array, padded_zeros
-from distpolar.kernels.blas import INTEGER, call, leading_dimension
+from distpolar.kernels.arrays import Array, conjugate, padded_zeros
+from distpolar.kernels.blas import INTEGER, call, leading_dimension, trsm
 from distpolar.kernels.flops import count_flops
 
 # Below this fraction of the eigenpairs, computing only those is faster than computing all.
 SUBSET_FRACTION = 0.1
-# The workspace of `hetrd` allows it panels of up to this many columns.
+# The workspaces of `hetrd` and `unmtr` allow them panels of up to this many columns.
 _REDUCTION_BLOCK = 64
 
 
@@ -76,6 +76,35 @@ def tridiagonal_eigenpairs(diagonal: Array, below: Array, count: int) -> tuple[A
     _checked_call("stedc", dtype, n, arguments)
     count_flops(4 * n**3 / 3, dtype)
     return values[:count], vectors[:, :count]
+
+
+def lowest_of_definite_pencil(a: Array, b: Array, count: int) -> tuple[Array, Array]:
+    """The lowest eigenpairs of a x = λ b x with xᴴ b x = 1, from column-major lower triangles.
+
+    This is LAPACK's `hegvd`, except that only the wanted vectors are transformed back. Overwrites a and b,
+    and raises `ConvergenceError` unless b is positive definite.
+    """
+    n = len(a)
+    dtype = a.dtype
+    is_complex = dtype.kind == "c"
+    lda = leading_dimension(a)
+    ldb = leading_dimension(b)
+
+    # b = LLᴴ, and L⁻¹ a L⁻ᴴ = QTQᴴ
+    _checked_call("potrf", dtype, n, (b"L", n, b, ldb))
+    _checked_call("hegst" if is_complex else "sygst", dtype, n, (1, b"L", n, a, lda, b, ldb))
+    count_flops(n**3 / 3 + n**3, dtype)
+    diagonal, below, tau = tridiagonalize(a)
+    values, vectors_of_t = tridiagonal_eigenpairs(diagonal, below, count)
+
+    # x = L⁻ᴴQz for each eigenvector z of T
+    x = np.array(vectors_of_t, dtype, order="F")
+    work = np.empty(_REDUCTION_BLOCK * (count + _REDUCTION_BLOCK + 1), dtype)
+    arguments = (b"L", b"L", b"N", n, count, a, lda, tau, x, n, work, len(work))
+    _checked_call("unmtr" if is_complex else "ormtr", dtype, n, arguments)
+    count_flops(2 * n**2 * count, dtype)
+    trsm(x.T, conjugate(b), lower=True)
+    return values, x
 
 
 def secular_root(poles: Array, weights: Array, rho: float, index: int) -> Array:

@@ -4,7 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distpolar.kernels.arrays import Array
+from distpolar.kernels.arrays import Array, epsilon
+
+
+def unit_factors(squares: Array, dtype: np.dtype) -> Array:
+    """Return what scales vectors of these squared lengths to 1. It is 0 for one too short for its `dtype`."""
+    is_usable = squares > np.finfo(dtype).tiny / epsilon(dtype)
+    factors = np.zeros_like(squares)
+    factors[is_usable] = 1 / np.sqrt(squares[is_usable])
+    return factors
 
 
 class Block(NamedTuple):
@@ -17,9 +25,11 @@ class Block(NamedTuple):
     def columns(self, which: Array | slice) -> "Block":
         return Block(self.vectors[:, which], self.images[:, which], self.errors[which])
 
-    def scaled(self, factors: Array) -> "Block":
-        """Multiply each column by its factor."""
-        return Block(self.vectors * factors, self.images * factors, self.errors * factors)
+    def scale(self, factors: Array) -> None:
+        """Multiply each column by its factor, in place."""
+        factors = factors.astype(self.vectors.real.dtype)
+        for array in self:
+            array *= factors
 
     def plus(self, other: "Block", factors: Array) -> "Block":
         """Add to each column that of the other block, times its factor. The errors are independent."""
@@ -37,6 +47,11 @@ class Block(NamedTuple):
             np.hstack([self.images, other.images], dtype=self.images.dtype),
             np.hstack([self.errors, other.errors], dtype=self.errors.dtype),
         )
+
+    @classmethod
+    def zeros_like(cls, vectors: Array) -> "Block":
+        """Return a block of zero vectors, with the shape and type of these."""
+        return cls(np.zeros_like(vectors), np.zeros_like(vectors), np.zeros(vectors.shape[1]))
 
     def empty_like(self, dtype: np.dtype) -> "Block":
         """Return a block of the same shape for vectors of this type, with no values in it yet."""

@@ -22,14 +22,15 @@ import numpy as np
 from distpolar.bse.policy.attempts import fits_single_precision
 from distpolar.bse.policy.route_choice import products_per_step
 from distpolar.bse.policy.sizes import size_of
-from distpolar.bse.solvers.block import Block
+from distpolar.bse.solvers.block import Block, unit_factors
+from distpolar.bse.solvers.corrections import corrections
 from distpolar.bse.solvers.preconditioner import Eigensolver, Preconditioner
-from distpolar.bse.solvers.rayleigh_ritz import ritz_pairs
+from distpolar.bse.solvers.rayleigh_ritz import RitzPairs, ritz_pairs
 from distpolar.errors import NotDefiniteError
 from distpolar.excitonic.pencil import Pencil
 from distpolar.kernels.arrays import Array, epsilon, single_of
 from distpolar.kernels.blas import gemm
-from distpolar.linalg.tall import column_panels, dots, inner, panel_spans, small_zeros, store_inner
+from distpolar.linalg.tall import Inner, dots, inner, joint_dots, panel_spans, small_zeros, store_inners
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import add_to_diagonal, combine, scale
 
@@ -61,9 +62,6 @@ _LEVEL_FLOOR = 1e-2
 
 # The preconditioner's eigenvalues are raised to at least this fraction of the highest energy.
 _LEAST_FLOOR = 1e-6
-# A correction starts as this multiple of its first direction. So it keeps that direction even where M − ωΣ is
-# not positive along it, and conjugate gradients take no step.
-_FIRST_DIRECTION = 1e-8
 # A pair whose residual fell by this factor gets no column in P, which would cost more than it gains.
 _FAST_GAIN = 20
 # A residual has stalled if a step lowers it by less than this factor.
@@ -132,9 +130,9 @@ class Lobpcg:
         in_single = fits_single_precision(goal.norm)
         self._step_dtype = single_of(pencil.dtype) if in_single else pencil.dtype
         pencil.expect_single_precision(in_single)
-        self._precondition = Preconditioner(pencil, self.size.tracked, self._step_dtype, eigensolver)
+        self.preconditioner = Preconditioner(pencil, self.size.tracked, self._step_dtype, eigensolver)
 
-        starts = self._multiplied(self._precondition.starts.astype(self._step_dtype))
+        starts = self._multiplied(self.preconditioner.starts.astype(self._step_dtype))
         self._z = Block(
             starts.vectors.astype(pencil.dtype), starts.images.astype(pencil.dtype), starts.errors
         )
@@ -189,8 +187,8 @@ class Lobpcg:
         # The transposes keep the array column-major, as Z is.
         signed_energies = (self._pencil.signs.T * self.energies[:, None]).T
         self._residuals = self._z.images - self.vectors * signed_energies
-        self.residual_norms = np.sqrt(dots(self._team, self._residuals, self._residuals))
-        self.lengths = np.sqrt(dots(self._team, self.vectors, self.vectors))
+        squares = joint_dots(self._team, (self._residuals, self._residuals), (self.vectors, self.vectors))
+        self.residual_norms, self.lengths = np.sqrt(squares)
 
     def use_double(self) -> bool:
         """Go on in double precision. Returns whether that is a change."""
@@ -207,9 +205,9 @@ class Lobpcg:
         self._z = self._multiplied(self.vectors, self.lengths)
         self._measure()
         no_directions = self._z.columns(slice(0))
-        self._minimize(no_directions)
+        self._minimize(no_directions, quotients=np.zeros(0))
 
-    def _damping(self, block: Block) -> Array:
+    def _damping(self, block: Block, quotients: Array) -> Array:
         """Return what is added to the diagonal of the projected M, for each column of the block.
 
         Where the basis is dependent, its projection is all rounding. The damping is above that rounding, so
@@ -221,7 +219,7 @@ class Lobpcg:
         """
         error_of_z = self._least_error + (self._z.errors / self.lengths).max()
         errors = np.hypot(block.errors, error_of_z)
-        diagonal = dots(self._team, block.vectors, block.images) + self.energies[-1]
+        diagonal = quotients + self.energies[-1]
         order = len(self.energies) + len(errors)
         damping = _projection_error(errors, order) * diagonal
         if self._is_within_degenerate_level:
@@ -239,17 +237,21 @@ class Lobpcg:
         sigma = small_zeros(pencil.grid, basis.shape[1], z.dtype)
 
         signed_basis = pencil.signs * basis
-        store_inner(sigma[of_z, of_z], z, pencil.signs * z, lower=True)
-        store_inner(sigma[of_block, of_z], block.vectors, signed_basis[:, of_z])
-        store_inner(sigma[of_block, of_block], block.vectors, signed_basis[:, of_block], lower=True)
+        images = np.hstack([self._residuals, block.images], dtype=basis.dtype)
+        store_inners(self._team, Inner(sigma[of_z, of_z], z, pencil.signs * z, lower=True))
+        store_inners(
+            self._team,
+            Inner(sigma[of_block, of_z], block.vectors, signed_basis[:, of_z]),
+            Inner(sigma[of_block, of_block], block.vectors, signed_basis[:, of_block], lower=True),
+            Inner(m, basis, images, lower=True),
+        )
 
         # SᴴMZ = SᴴR + (SᴴΣZ) Ω. So the errors in the column of a pair are relative to its own residual.
-        store_inner(m, basis, np.hstack([self._residuals, block.images], dtype=basis.dtype), lower=True)
         combine(m[:, of_z], 1, scale(sigma[:, of_z].copy(), columns=self.energies), 1)
         add_to_diagonal(m[of_block, of_block], damping)
         return m, sigma
 
-    def _ritz_pairs(self, block: Block, damping: Array) -> tuple[Array, DistMatrix]:
+    def _ritz_pairs(self, block: Block, damping: Array) -> RitzPairs:
         """Return the Ritz values for the basis [Z, block], and the coefficients of their vectors."""
         tracked = len(self.energies)
         highest = float(self.energies[-1])
@@ -259,20 +261,22 @@ class Lobpcg:
                 return ritz_pairs(*self._projected(block, damping), tracked, highest, self._eigensolver)
         return ritz_pairs(*self._projected(block, damping), tracked, 0, self._eigensolver)
 
-    def _minimize(self, block: Block) -> Block:
-        """Take the Rayleigh–Ritz step on Z and a block of unit vectors. Returns P, the block's part of it."""
-        damping = self._damping(block)
+    def _minimize(self, block: Block, quotients: Array) -> Block:
+        """Take the Rayleigh–Ritz step on Z and a block of unit vectors with these Rayleigh quotients of M.
+
+        Returns P, the block's part of the step.
+        """
+        damping = self._damping(block, quotients)
         energies, coefficients = self._ritz_pairs(block, damping)
         tracked = len(self.energies)
         old = self._z
         z = old.empty_like(old.vectors.dtype)
         p = old.empty_like(block.vectors.dtype)
-        for span, panel in column_panels(coefficients):
+        damped_energies = np.empty(tracked)
+        for span, panel in coefficients:
             of_old = panel[:tracked]
             of_block = panel[tracked:].astype(block.vectors.dtype)
-            damped_energies = damping @ abs(of_block) ** 2
-            if self._team.any(damped_energies.max() > _LARGEST_DAMPED_SHARE * energies[-1]):
-                raise NotDefiniteError("a Ritz pair consists of rounding errors")
+            damped_energies[span] = damping @ abs(of_block) ** 2
 
             # P = block · of_block, and the new Z = Z · of_old + P
             gemm(1, block.vectors, of_block, 0, p.vectors[:, span])
@@ -287,21 +291,28 @@ class Lobpcg:
             z.errors[span] = np.hypot(_combined_errors(old.errors, of_old), p.errors[span])
         del old
 
+        # The ranks may have rounded these differently.
+        errors_of_z, errors_of_p, damped_energies = self._team.max([z.errors, p.errors, damped_energies])
+        if damped_energies.max() > _LARGEST_DAMPED_SHARE * energies[-1]:
+            raise NotDefiniteError("a Ritz pair consists of rounding errors")
         self.energies = energies
-        self._z = z._replace(errors=self._team.max(z.errors))
+        self._z = z._replace(errors=errors_of_z)
         self._measure()
-        return p._replace(errors=self._team.max(p.errors))
+        return p._replace(errors=errors_of_p)
 
-    def _unit_factors(self, x: Array) -> Array:
-        """Return what scales each column to unit length. It is 0 for a column that is too short for that."""
-        squares = dots(self._team, x, x)
-        is_usable = squares > np.finfo(x.dtype).tiny / epsilon(x.dtype)
-        factors = np.zeros_like(squares)
-        factors[is_usable] = 1 / np.sqrt(squares[is_usable])
-        return factors.astype(x.real.dtype)
+    def _unit_vectors(self, x: Array) -> Array:
+        return x * unit_factors(dots(self._team, x, x), x.dtype).astype(x.real.dtype)
 
-    def _new_block(self, directions: Array) -> Block:
-        """Make the directions Σ-orthogonal to Z in place, and return them as a block of unit vectors.
+    def _normalize(self, block: Block) -> Array:
+        """Scale the vectors of a block to unit length in place, and return their Rayleigh quotients of M."""
+        x = block.vectors
+        squares, quadratic_forms = joint_dots(self._team, (x, x), (x, block.images))
+        factors = unit_factors(squares, x.dtype)
+        block.scale(factors)
+        return quadratic_forms * factors**2
+
+    def _orthogonalized(self, directions: Array) -> Array:
+        """Make the directions Σ-orthogonal to Z in place, and return them.
 
         Their parts along soft pairs are left in, since those long vectors would swamp them.
         """
@@ -313,7 +324,7 @@ class Lobpcg:
             # W ← W − Z (ZᴴΣW)
             overlaps = inner(self._team, z, self._pencil.signs * directions[:, span])
             gemm(-1, z, overlaps, 1, directions[:, span])
-        return self._multiplied(directions * self._unit_factors(directions))
+        return directions
 
     def _with_partners(self, block: Block) -> Block:
         """Append the partners of the soft pairs. An error along those has almost no residual to show it."""
@@ -332,31 +343,17 @@ class Lobpcg:
         return np.maximum(highest - energies, max(mean_spacing, least_floor * highest))
 
     def _corrections(self, pairs: Array) -> Block:
-        """Return W, from a few steps of conjugate gradients on (M − ωΣ) w = r for each of these pairs."""
-        team = self._team
-        real = np.finfo(self._step_dtype).dtype
+        """Return the columns of W for these pairs."""
         energies = self.energies[pairs]
         floors = self._floors(energies)
         # The residuals get the size of an energy, so that single precision can hold them.
         rescaling = self.energies[-1] / self.residual_norms[pairs]
         residuals = (self._residuals[:, pairs] * rescaling).astype(self._step_dtype)
 
-        direction = self._new_block(self._precondition(residuals, energies, floors))
-        w = direction.scaled(np.full(len(pairs), _FIRST_DIRECTION, real))
-        for remaining in reversed(range(self._products_per_step)):
-            # α = dᴴr / dᴴ(M − ωΣ)d for the direction d, or 0 unless that curvature is positive.
-            image = direction.images - self._pencil.signs * direction.vectors * energies.astype(real)
-            curvatures = dots(team, direction.vectors, image)
-            reciprocals = np.divide(1, curvatures, out=np.zeros_like(curvatures), where=curvatures > 0)
-            alpha = dots(team, direction.vectors, residuals) * reciprocals
-            w = w.plus(direction, alpha)
-            if remaining:
-                # The next direction is the preconditioned residual, made conjugate to this one.
-                residuals -= image * alpha.astype(real)
-                preconditioned = self._new_block(self._precondition(residuals, energies, floors))
-                beta = -dots(team, preconditioned.vectors, image) * reciprocals
-                direction = preconditioned.plus(direction, beta)
-        return w.scaled(self._unit_factors(w.vectors))
+        def preconditioned(residuals: Array) -> Block:
+            return self._multiplied(self._orthogonalized(self.preconditioner(residuals, energies, floors)))
+
+        return corrections(self._pencil, residuals, energies, preconditioned, self._products_per_step)
 
     def _despite_rounding(self, take_step: Callable[[], None]) -> None:
         """Take a step. Raises `NotDefiniteError` if M is not positive definite on the search space."""
@@ -378,8 +375,9 @@ class Lobpcg:
                     self.refresh()
 
     def _step_along(self, directions: Array) -> None:
-        block = self._new_block(directions * self._unit_factors(directions))
-        self._minimize(self._with_partners(block))
+        new_parts = self._orthogonalized(self._unit_vectors(directions))
+        block = self._with_partners(self._multiplied(self._unit_vectors(new_parts)))
+        self._minimize(block, self._normalize(block))
 
     def search_along(self, directions: Array) -> None:
         """Take a step along the given vectors, such as earlier results, in double precision."""
@@ -387,24 +385,28 @@ class Lobpcg:
         self._despite_rounding(partial(self._step_along, directions))
         self._p = None
 
-    def _useful_steps(self, p: Block, pairs: Array) -> Block:
-        """Return as unit vectors those of these pairs' columns of P that are accurate and worth having."""
-        factors = self._unit_factors(p.vectors)
-        errors = (p.errors * factors)[pairs]
-        is_accurate = (errors > 0) & (errors < _LARGEST_STEP_ERROR)
-        is_slow = self._gains[pairs] < _FAST_GAIN
-        useful = pairs[is_accurate & is_slow]
-        return p.columns(useful).scaled(factors[useful])
-
-    def _step(self) -> None:
+    def _search_directions(self) -> tuple[Block, Array]:
+        """Return [W, P] for the unlocked pairs as unit vectors, and their Rayleigh quotients of M."""
         unlocked = np.flatnonzero(self.excess > 1)
         block = self._with_partners(self._corrections(unlocked))
+        of_p = slice(len(block.errors), None)
         if self._p is not None:
-            block = block.joined(self._useful_steps(self._p, unlocked))
+            slow = unlocked[self._gains[unlocked] < _FAST_GAIN]
+            block = block.joined(self._p.columns(slow))
+        quotients = self._normalize(block)
+
+        is_kept = np.ones(len(quotients), bool)
+        is_kept[of_p] = (block.errors[of_p] > 0) & (block.errors[of_p] < _LARGEST_STEP_ERROR)
+        if is_kept.all():
+            return block, quotients
+        return block.columns(is_kept), quotients[is_kept]
+
+    def _step(self) -> None:
+        block, quotients = self._search_directions()
         # The old P is freed before the new one is allocated.
         self._p = None
         residuals_before = self.residual_norms
-        self._p = self._minimize(block)
+        self._p = self._minimize(block, quotients)
         self._gains = residuals_before / np.maximum(self.residual_norms, np.finfo(float).tiny)
 
     def _single_suffices(self) -> bool:

@@ -67,6 +67,7 @@ def _certified(search: Search, mode: str, watch: Watch) -> Certificate | None:
                 lobpcg.count,
                 earlier_tests=earlier_tests,
                 polish=True,
+                solve=lobpcg.preconditioner,
             )
         except MissedStateError as error:
             directions = error.directions

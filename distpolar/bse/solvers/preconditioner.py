@@ -1,4 +1,4 @@
-"""An approximation of ΣH − ωΣ that is easy to solve with, for LOBPCG.
+"""An approximation of ΣH − ωΣ that is easy to solve with, for LOBPCG and its certificate.
 
 It leaves out B, and replaces A by A₀. That equals A on the principal submatrix of the lowest diagonal
 entries, where the lowest states have most of their weight, and is diagonal elsewhere.
@@ -52,11 +52,10 @@ class Preconditioner:
         q = self._q.astype(residuals.dtype, copy=False)
         corrections = np.empty_like(residuals)
         for span in panel_spans(len(energies)):
-            # On all rows, w = r / (diag M − ωΣ). The transposes keep the array column-major.
-            diagonals = np.maximum(
-                pencil.diagonal.T - energies[span, None] * pencil.signs.T, floors[span, None]
-            ).T
-            corrections[:, span] = residuals[:, span] * (1 / diagonals).astype(residuals.real.dtype)
+            # On all rows, w = r / (diag M − ωΣ).
+            corrections[:, span] = pencil.solve_with_diagonal(
+                residuals[:, span], energies[span], floors[span]
+            )
 
             # On those of the submatrix instead, w = Q (Λ − ω)⁻¹ Qᴴ r.
             coefficients = inner(pencil.team, q, residuals[self._rows_in_slice, span])

@@ -11,7 +11,7 @@ import numpy as np
 
 from distpolar.bse.definiteness import CONJUGATE_GRADIENTS, FACTORIZATION
 from distpolar.bse.verification.all_pairs import CHANCE_OF_ERROR, energy_error_of_all
-from distpolar.bse.verification.certificate import LowerBounds
+from distpolar.bse.verification.certificate import ApproximateSolve, LowerBounds
 from distpolar.bse.verification.checks import LARGEST_RELATIVE_ERROR, Verifier
 from distpolar.errors import NotDefiniteError, VerificationError
 from distpolar.excitonic.dense_pencil import DensePencil
@@ -169,12 +169,13 @@ def certify_lowest(
     below: float = 0.0,
     earlier_tests: int = 0,
     polish: bool = False,
+    solve: ApproximateSolve | None = None,
 ) -> Certificate:
     """Show that the first `count` pairs are the lowest, and all that lie `below` an energy. Collective.
 
     `norm` and `mode` are those of a `Verifier`. Overwrites the vectors. The test takes other random vectors
     than the `earlier_tests`, since a search may have followed those. `polish` first replaces the energies
-    by the Rayleigh quotients, which cost nothing here.
+    by the Rayleigh quotients, which cost nothing here. A better `solve` than the diagonal shortens the test.
     """
     v = vectors[:, :count]
     wanted = energies[:count]
@@ -189,7 +190,8 @@ def certify_lowest(
     method = CONJUGATE_GRADIENTS
     verdict = None
     if mode != "full":
-        verdict = claim.by_conjugate_gradients(_FIRST_TEST_SEED + earlier_tests)
+        solve = solve or pencil.solve_with_diagonal
+        verdict = claim.by_conjugate_gradients(solve, _FIRST_TEST_SEED + earlier_tests)
     if verdict is None:
         method = FACTORIZATION
         verdict = claim.by_factorization()

@@ -13,8 +13,10 @@ beside ω − ℓ times the gap to the other states, and if none of those lies b
 leads to what is missing. The same holds for a Hermitian matrix M, with Σ = I and no partners.
 """
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -35,8 +37,12 @@ from distpolar.matrix.redistribute import converted, workspace_copy
 from distpolar.matrix.signature import signature
 
 _MOST_DIRECTIONS = 32
-# The diagonal of the preconditioner is raised to at least this fraction of σ.
+# The eigenvalues of the preconditioner are raised to at least this fraction of σ.
 _LEAST_FLOOR = 1e-4
+
+# Takes residuals, energies ω and floors, as `Pencil.solve_with_diagonal` does. It solves for each residual
+# with a Hermitian approximation of M − ωΣ, whose eigenvalues are raised to at least the floor.
+ApproximateSolve = Callable[[Array, Array, Array], Array]
 
 
 def _shifted(h: Matrix, shift: float) -> DistMatrix:
@@ -104,8 +110,8 @@ class LowerBounds:
         left = np.hstack([self.shift * d - bounds * s, self.shift * s - bounds * d]) / 2
         return left, np.hstack([s, d])
 
-    def _precondition(self, z: Array) -> Array:
-        """Multiply by the inverse of G on the pairs, which are nearly its eigenvectors, plus a diagonal."""
+    def _precondition(self, solve: ApproximateSolve, z: Array) -> Array:
+        """Multiply by the inverse of G on the pairs, which are nearly its eigenvectors, and add `solve`."""
         pencil = self.pencil
         count = len(self.bounds)
         # On a wanted pair and on its partner, G is ω − ℓ. On a guard pair and its partner, it is ω ∓ σ.
@@ -114,14 +120,18 @@ class LowerBounds:
         on_pairs = np.concatenate([margins, np.maximum(guards - self.shift, margins[-1])])
         on_partners = np.concatenate([margins, guards + self.shift])
 
-        # Elsewhere it is about the diagonal of M − σΣ, and no lower than on the last pair.
+        # Elsewhere it is about M − σΣ, and no lower than on the last pair.
         mean_spacing = np.ptp(self.energies) / len(self.energies)
         floor = max(self.energies[-1] - self.shift, mean_spacing, _LEAST_FLOOR * self.shift)
-        diagonal = np.maximum(pencil.diagonal - self.shift * pencil.signs.astype(float), floor)
-        return z / diagonal + pencil.low_rank(self.vectors, 1 / on_pairs, 1 / on_partners, z)
+        ones = np.ones(z.shape[1])
+        elsewhere = solve(z, self.shift * ones, floor * ones)
+        return elsewhere + pencil.low_rank(self.vectors, 1 / on_pairs, 1 / on_partners, z)
 
-    def by_conjugate_gradients(self, seed: int) -> Verdict | None:
-        """Test the claim from products. Returns None if they give no verdict."""
+    def by_conjugate_gradients(self, solve: ApproximateSolve, seed: int) -> Verdict | None:
+        """Test the claim from products. Returns None if they give no verdict.
+
+        The number of steps depends on `solve`, but the chance of error does not.
+        """
         pencil = self.pencil
         left, right = self._terms(slice(len(self.bounds)))
 
@@ -129,7 +139,7 @@ class LowerBounds:
             deflation = product(left, inner(pencil.team, right, z))
             return pencil.times(z) - self.shift * (pencil.signs * z) + deflation
 
-        return by_conjugate_gradients(pencil, times_g, self._precondition, seed)
+        return by_conjugate_gradients(pencil, times_g, partial(self._precondition, solve), seed)
 
     def _block_cyclic(self, z: Array) -> DistMatrix:
         """Return vectors of the pencil as one matrix."""

@@ -52,6 +52,17 @@ class Replayed(NamedTuple):
     first_touch_seconds: float | None
 
 
+def in_detail(causes: Mapping[str, float], python_parts: Mapping[str, float]) -> dict[str, float]:
+    """The seconds of each cause, with the parts of "Python" in its place if there are any."""
+    seconds: dict[str, float] = {}
+    for cause in CAUSES:
+        if cause == _PYTHON and python_parts:
+            seconds.update(python_parts)
+        else:
+            seconds[cause] = causes[cause]
+    return seconds
+
+
 class _Rank:
     """One rank: a calling thread and a worker that share a core.
 

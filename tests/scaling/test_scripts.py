@@ -113,6 +113,23 @@ def test_a_simulated_study_labels_its_points(tmp_path, command):
     # Each message takes a second.
     assert simulated["seconds"] == pytest.approx(simulated["simulated_causes"]["network"], rel=0.5)
     assert simulated["speed_up"] == measured["seconds"] / simulated["seconds"]
+    stages = simulated["simulated_stages"]
+    assert sum(stage["seconds"] for stage in stages.values()) == pytest.approx(simulated["seconds"])
+    assert f"| {'verification' if command == 'sign' else 'Lanczos'} | " in job.stdout
+
+    plot = tmp_path / "speed-up.png"
+    plot_flags = tmp_path, "--published", 2, 1.5, "A peer", "--out", plot
+    drawing = run_python([ROOT / "scaling" / "speed_up.py", *plot_flags])
+    assert drawing.returncode == 0, drawing.stderr
+    assert plot.stat().st_size
+
+    # Earlier releases recorded neither stages nor samples.
+    for path in tmp_path.glob("*.timelines/*.json"):
+        timeline = json.loads(path.read_text())
+        path.write_text(json.dumps({key: timeline[key] for key in ("format_version", "messages", "graphs")}))
+    job = run_script("study", tmp_path, *flags, "--network", "1,1e9")
+    assert "| Stage | Seconds | BLAS | Python | waiting for other ranks | network |" in job.stdout
+    assert records(tmp_path / "study.json")[1]["seconds"] == simulated["seconds"]
 
 
 @pytest.mark.slow

@@ -14,8 +14,14 @@ from distpolar.cli.console import emit
 from distpolar.cli.job import Job
 from distpolar.errors import DistpolarError, InputError
 from distpolar.io.results.staging import writing
+from distpolar.studies.replay import Split, in_detail
+from distpolar.wording import plural
 
 _HEADER = ("Method", "Size", "Ranks", "Seconds", "Speed-up", "Efficiency")
+_NOT_SAMPLED = (
+    "This run has no samples, which need Linux's performance events. So Python is all CPU time outside BLAS, "
+    "and the times include the first touch of memory."
+)
 
 
 def _require_consistent(options: Namespace) -> None:
@@ -63,11 +69,33 @@ def _cells(row: Row) -> tuple[object, ...]:
     return row["method"], row["size"], row["ranks"], seconds, speed_up, efficiency
 
 
+def _stage_table(row: Row) -> str:
+    """The simulated seconds of a point by stage and cause, under a title."""
+    whole = Split(row["simulated_seconds"], row["simulated_causes"], row["simulated_python_parts"])
+    splits = {name: Split(**stage) for name, stage in row["simulated_stages"].items()}
+    splits["total"] = whole
+    lines = []
+    for name, split in splits.items():
+        causes = in_detail(split.causes, split.python_parts)
+        lines.append([name, *(f"{seconds:z.3f}" for seconds in (split.seconds, *causes.values()))])
+    header = ["Stage", "Seconds", *in_detail(whole.causes, whole.python_parts)]
+
+    point = f"{row['method']} at size {row['size']} on {plural(row['ranks'], 'rank')}"
+    text = f"A rank's mean seconds in the simulation of {point}:\n\n{table(header, lines)}"
+    if not whole.python_parts:
+        text += f"\n{_NOT_SAMPLED}\n"
+    return text
+
+
 def _present(rows: list[Row], options: Namespace) -> None:
     """Print and save the table, and draw the plot."""
     text = table(_HEADER, map(_cells, rows))
     if options.simulate:
         text += f"\n{simulation_note(options)}.\n"
+        # Of each series, the last row has the most ranks.
+        last_rows = {(row["method"], row["base_size"]): row for row in rows}
+        for row in last_rows.values():
+            text += f"\n{_stage_table(row)}"
     save(options.out, "study", rows, text)
     draw(rows, options)
     emit(sys.stdout, f"The plot is {options.out / 'study.png'}\n")

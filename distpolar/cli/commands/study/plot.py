@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from distpolar.cli.commands.study.summary import ACTIVITIES, Row, simulation_note, timing_of
-from distpolar.studies.replay import CAUSES
+from distpolar.studies.replay import in_detail
 from distpolar.studies.scaling import Timing, efficiency, ideal_seconds, speed_up
 from distpolar.wording import plural
 
@@ -70,10 +70,11 @@ def _bar_label(row: Row) -> str:
 
 def _draw_split(panel: Any, rows: list[Row], *, simulated: bool) -> None:
     """Draw a bar for each point, divided by what its time was spent on."""
-    names: tuple[str, ...]
     if simulated:
-        names = CAUSES
         splits = [row["simulated_causes"] for row in rows]
+        if all(row["simulated_python_parts"] for row in rows):
+            splits = [in_detail(row["simulated_causes"], row["simulated_python_parts"]) for row in rows]
+        names = tuple(splits[0])
         remark = "simulated"
     else:
         names = ACTIVITIES
@@ -87,7 +88,7 @@ def _draw_split(panel: Any, rows: list[Row], *, simulated: bool) -> None:
     for column, name in enumerate(names):
         panel.barh(range(len(rows)), shares[:, column], left=starts[:, column], label=name, tick_label=labels)
     panel.set(xlabel=f"fraction of the time ({remark})", xlim=(0, 1))
-    panel.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
+    panel.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
 
 
 def _title(options: Namespace) -> str:

@@ -63,7 +63,10 @@ def _measured_row(point: Point, reports: list[Report]) -> Row:
 
 
 def _add_simulation(row: Row, reports: list[Path], network: Network) -> None:
-    """Replay every run of a point, and add the median. On more ranks than cores, that is the point's time."""
+    """Replay every run of a point, and add the median. On more ranks than cores, that is the point's time.
+
+    Any other point keeps its measured time, less the first touch of memory, which the replays leave out too.
+    """
     replays = [_replayed(report, row["ranks"], network) for report in reports]
     replays.sort(key=lambda replayed: replayed.seconds)
     median = replays[len(replays) // 2]
@@ -75,6 +78,8 @@ def _add_simulation(row: Row, reports: list[Path], network: Network) -> None:
     if row["oversubscribed"]:
         row["simulated"] = True
         row["seconds"] = median.seconds
+    elif median.first_touch_seconds:
+        row["seconds"] -= median.first_touch_seconds
 
 
 def _add_comparisons(comparable: list[tuple[Row, Report]], network: Network | None) -> None:

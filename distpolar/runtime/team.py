@@ -54,12 +54,10 @@ class Team:
         """The number of each of the team's ranks in `MPI.COMM_WORLD`."""
         return self.comm.Get_group().Translate_ranks(None, load_mpi().COMM_WORLD.Get_group())
 
-    def _describe_collective(self, size: int, root: int | None = None) -> Message:
-        """A timeline's record of a collective of `size` bytes, which is a broadcast if it has a `root`."""
+    def _describe_collective(self, kind: str, sizes: list[int], root: int = 0) -> Message:
+        """A timeline's record of a collective."""
         ranks = self._world_ranks
-        if root is None:
-            return Message("all", ranks, [size])
-        return Message("broadcast", ranks[root:] + ranks[:root], [size])
+        return Message(kind, ranks[root:] + ranks[:root], sizes)
 
     def _describe_exchange(self, outgoing: Mapping[int, Array], incoming: Mapping[int, Array]) -> Message:
         """A timeline's record of an exchange."""
@@ -84,7 +82,7 @@ class Team:
                 traffic.bytes_sent += array.nbytes
             else:
                 traffic.bytes_received += array.nbytes
-        describe = partial(self._describe_collective, array.nbytes, root)
+        describe = partial(self._describe_collective, "broadcast", [array.nbytes], root)
         return Transfer(requests, array, self.oversubscribed, describe)
 
     def _post_scattered_broadcast(self, array: Array, root: int) -> Transfer:
@@ -127,9 +125,7 @@ class Team:
             requests = [self.comm.Iallreduce(own, result, operation) for own, result in operands]
         traffic.bytes_sent += array.nbytes
         traffic.bytes_received += array.nbytes
-        # A reduce–scatter and an allgather each send (P − 1) / P of the array over a rank's link.
-        link_bytes = 2 * array.nbytes * (self.size - 1) // self.size
-        describe = partial(self._describe_collective, link_bytes)
+        describe = partial(self._describe_collective, "reduction", [array.nbytes])
         Transfer(requests, operands, self.oversubscribed, describe).wait()
         return array
 
@@ -218,7 +214,7 @@ class Team:
         traffic.bytes_sent += payload.size
         traffic.bytes_received += joined.size - payload.size
         request = self.comm.Iallgatherv(payload, [joined, lengths.tolist()])
-        describe = partial(self._describe_collective, joined.size)
+        describe = partial(self._describe_collective, "allgather", lengths.tolist())
         Transfer([request], (payload, joined), self.oversubscribed, describe).wait()
 
         payloads = np.split(joined, np.cumsum(lengths)[:-1])

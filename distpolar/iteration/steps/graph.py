@@ -16,9 +16,10 @@ from distpolar.kernels.arrays import Array
 from distpolar.linalg.graph_basis.general import DEFAULT_TAU, GraphBasis
 from distpolar.linalg.graph_basis.row_swaps import RowSwaps
 from distpolar.linalg.graph_basis.swap_rounds import checked_tau, swap_until_bounded
-from distpolar.linalg.ldl.ldliqr import ldliqr_pass, stacked_on_identity
+from distpolar.linalg.ldl.ldliqr import ldliqr_pass
 from distpolar.linalg.lu.panel import checked_pivoting
 from distpolar.linalg.product import gram, multiply
+from distpolar.linalg.qr.stack import stacked_on_identity
 from distpolar.matrix.axis import Axis, group_by
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import scale

@@ -133,6 +133,9 @@ class BlockDiagonal:
         pairs = (self.pairs * pair_columns[:, None, :]).astype(dtype)
         return BlockDiagonal(singles, self.firsts, pairs)
 
+    def conj(self) -> "BlockDiagonal":
+        return BlockDiagonal(self.singles.conj(), self.firsts, self.pairs.conj())
+
     def adjoint(self) -> "BlockDiagonal":
         return BlockDiagonal(self.singles.conj(), self.firsts, self.pairs.conj().transpose(0, 2, 1))
 
@@ -148,6 +151,21 @@ class BlockDiagonal:
         inverses = np.array([[d, -b], [-c, a]]) / (a * d - b * c)
         return inverses.transpose(2, 0, 1) / unit
 
+    def inverse(self) -> "BlockDiagonal":
+        """self⁻¹, whose entries are not finite at a zero pivot."""
+        with np.errstate(all="ignore"):
+            return BlockDiagonal(1 / self.singles, self.firsts, self._inverse_pairs())
+
+    def require_invertible(self) -> None:
+        inverse = self.inverse()
+        if not (np.isfinite(inverse.singles).all() and np.isfinite(inverse.pairs).all()):
+            raise BreakdownError("the LDLᴴ factorization has a zero pivot: its matrix is singular")
+
+    def normalizer(self) -> "BlockDiagonal":
+        """N = V |Λ|^(−1/2), for which Nᴴ · self · N = sign Λ."""
+        values, vectors = self.eigh()
+        return vectors.scaled(np.abs(values) ** -0.5)
+
     def divide_panel(self, panel: Array) -> Array:
         """panel ← panel · self⁻¹ for a local array. A zero pivot gives 0 for 0 / 0, and else infinity."""
         is_zero = self.singles == 0
@@ -159,19 +177,18 @@ class BlockDiagonal:
                 _apply_pairs(panel, self.firsts, self._inverse_pairs())
         return panel
 
-    def multiply_panel(self, panel: Array) -> Array:
-        """panel ← panel · self for a local array."""
-        panel *= self.singles
-        _apply_pairs(panel, self.firsts, self.pairs)
-        return panel
+    def multiply_panel(self, panel: Array, out: Array | None = None) -> Array:
+        """panel · self for a local array. It overwrites `out`, which is the panel itself by default."""
+        if out is None:
+            out = panel
+        np.multiply(panel, self.singles, out=out)
+        _apply_pairs(out, self.firsts, self.pairs)
+        return out
 
     def divide(self, x: DistMatrix, graph: TaskGraph | None = None) -> DistMatrix:
         """x ← x · self⁻¹."""
-        with np.errstate(all="ignore"):
-            inverse = BlockDiagonal(1 / self.singles, self.firsts, self._inverse_pairs())
-        if not (np.isfinite(inverse.singles).all() and np.isfinite(inverse.pairs).all()):
-            raise BreakdownError("the LDLᴴ factorization has a zero pivot: its matrix is singular")
-        return inverse.multiply(x, graph)
+        self.require_invertible()
+        return self.inverse().multiply(x, graph)
 
     def multiply(self, x: DistMatrix, graph: TaskGraph | None = None) -> DistMatrix:
         """x ← x · self. With a `graph`, the tasks are only added to it."""

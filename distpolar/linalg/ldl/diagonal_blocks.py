@@ -5,58 +5,27 @@ forms their columns of L, and accepts the leading pivots whose multipliers are b
 pivoting). The other columns are updated and travel with the panel to the next step, as in a multifrontal
 method. So the trailing matrix always starts at a block boundary, and the graph can be built in advance.
 Rows stay where they are until the graph has run, and are known by their original index, their label.
+
+A step takes four collectives: the factors go down their process column, which then finds the largest
+multipliers, and the panel goes along the process rows and is transposed. Delayed pivots add short broadcasts.
 """
 
-from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
 from distpolar.kernels.arrays import Array, column_maxima, conjugate, copy_rows
 from distpolar.kernels.blas import gemm, product, trsm
 from distpolar.linalg.ldl.block_diagonal import BlockDiagonal
+from distpolar.linalg.ldl.dividend import Dividend
 from distpolar.linalg.ldl.pivots import BlockFactors, bounded_pivots, bunch_kaufman
+from distpolar.linalg.ldl.records import RECORD_ROWS, Outcome, broadcast_factors, read_record, write_record
 from distpolar.linalg.updates import add_update, look_ahead_spans
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.gather import gather_along
-from distpolar.matrix.panels import FactoredColumn, Panel, panel_width_of, realigned
-from distpolar.matrix.redistribute import permute_rows
+from distpolar.matrix.panels import FactoredColumn, Panel, collected, realigned
 from distpolar.runtime.regions import Region, Value
-from distpolar.runtime.tasks import TaskGraph, operation
-
-
-class _Candidates(NamedTuple):
-    """The factors of a step's candidates. `labels` are in pivot order."""
-
-    labels: Array
-    factors: BlockFactors
-
-
-@dataclass(frozen=True)
-class _Outcome:
-    """What all ranks need to know of a step.
-
-    `labels` are its pivots, which take the places from `first` on, and then its delayed columns.
-    `earlier_rows` are the rows of L with labels before block k. `delayed` is the Schur complement among the
-    delayed columns.
-    """
-
-    labels: Array
-    d: BlockDiagonal
-    first: int
-    earlier_rows: Array
-    delayed: Array
-
-    @property
-    def count(self) -> int:
-        """The number of pivots."""
-        return self.d.size
-
-    @property
-    def delayed_span(self) -> slice:
-        """The places of the delayed columns, in `labels` and in the step's panel."""
-        return slice(self.count, len(self.labels))
+from distpolar.runtime.tasks import TaskGraph
 
 
 def _principal_submatrix(lower: Array, indices: Array) -> Array:
@@ -65,8 +34,11 @@ def _principal_submatrix(lower: Array, indices: Array) -> Array:
     return whole[indices][:, indices]
 
 
-class _Step:
-    """The tasks of block k. `panel` is along a(k:, :), and holds columns of L, then delayed columns.
+class Step:
+    """The tasks of block k. Its `panel` holds the pivots' columns, and then the delayed columns.
+
+    The panel's rows are this rank's of a(k:, :), then those of the dividend, and then the record of the
+    pivots. In the pivots' columns, they are L and the dividend's Y.
 
     A candidate is known by its place among the candidates: first the columns of block k, then those that the
     `previous` step delayed. `widest` is the width of a whole block k, and the most columns that a step may
@@ -74,10 +46,18 @@ class _Step:
     """
 
     def __init__(
-        self, graph: TaskGraph, a: DistMatrix, k: slice, previous: "_Step | None", widest: int
+        self,
+        graph: TaskGraph,
+        a: DistMatrix,
+        dividend: Dividend,
+        k: slice,
+        previous: "Step | None",
+        widest: int,
     ) -> None:
         self._graph = graph
         self._a = a
+        self._dividend = dividend
+        self._h = dividend.nonzero_rows(k.stop)
         self.k = k
         self._previous = previous
         self._widest = widest
@@ -89,14 +69,22 @@ class _Step:
         column = FactoredColumn(graph, a[k.start :, k])
         self._diagonal = column.diagonal
         self._below = column.below.region
+        self._h_column = collected(graph, "collected dividend", self._h[:, k]).region
         self._in_column = self._diagonal.columns.count > 0
 
         # With the roles of a Gram product's panels, they take over its memory in a shared graph.
-        self.panel = graph.buffer("left", (a.rows[k.start :].count, self._most_candidates), a.dtype, alive=2)
-        self.outcome = Value[_Outcome]()
+        rows_of_a = a.rows[k.start :].count
+        rows = rows_of_a + self._h.rows.count
+        self.panel = graph.buffer("left", (rows + RECORD_ROWS, self._most_candidates), a.dtype, alive=2)
+        # The panel's rows below block k: those of a, those of the dividend, and both.
+        self._a_part = self.panel[self._top : rows_of_a]
+        self._h_part = self.panel[rows_of_a:rows]
+        self._stack = self.panel[self._top : rows]
+
+        self.outcome = Value[Outcome]()
         self.go_on = Value[bool](initial=False)
         self._results: list[Region] = [self.outcome, self.go_on, self.panel]
-        self._candidates = Value[_Candidates]()
+        self._factors = Value[BlockFactors]()
         self._largest_multipliers = Value[Array]()
         # The candidates' principal submatrix, in its lower triangle, on the rank that factors it.
         self._principal = Value[Array]()
@@ -104,52 +92,65 @@ class _Step:
         # Rows k of the previous panel, on the rank that has the diagonal block.
         self._beside: Region | None = None
         if previous is not None and self._in_column:
-            rows_k = previous.panel[previous._top : previous._top + self._top]
-            beside = Panel(rows_k, a.rows[k], a.dtype, "F")
+            beside = Panel(previous._a_part[: self._top], a.rows[k], a.dtype, "F")
             self._beside = realigned(graph, "beside", beside, self._diagonal.rows)
 
-    def delayed_columns(self) -> Array:
-        """This rank's rows of the delayed columns, from block k + 1 on."""
-        return self.panel.array[self._top :, self.outcome.value.delayed_span]
+    def _delayed_columns(self) -> tuple[Array, Array]:
+        """This rank's rows of the delayed columns: those of a from block k + 1 on, and the dividend's."""
+        span = self.outcome.value.delayed_span
+        return self._a_part.array[:, span], self._h_part.array[:, span]
 
     def _pivot_count(self) -> int:
         return self.outcome.value.count
 
+    def _candidate_labels(self) -> Array:
+        labels = np.arange(self.k.start, self.k.stop)
+        if self._previous is None:
+            return labels
+        # Delayed columns come last: they failed before, and must not hold up the others.
+        before = self._previous.outcome.value
+        return np.concatenate([labels, before.labels[before.delayed_span]])
+
     def _factor_candidates(self) -> None:
         """Factor the candidates' principal submatrix, on the rank that has the diagonal block."""
         principal = self._diagonal.local
-        labels = np.arange(self.k.start, self.k.stop)
         if self._previous is not None and self._beside is not None:
             before = self._previous.outcome.value
             if len(before.delayed):
-                # Delayed columns come last: they failed before, and must not hold up the others.
-                labels = np.concatenate([labels, before.labels[before.delayed_span]])
                 beside = self._beside.array[:, before.delayed_span]
                 principal = np.block([[principal, beside], [conjugate(beside).T, before.delayed]])
-        factors = bunch_kaufman(principal)
-        self._candidates.value = _Candidates(labels[factors.order], factors)
+        self._factors.value = bunch_kaufman(principal)
         self._principal.value = principal
 
-    def _broadcast_candidates(self) -> None:
+    def _broadcast_factors(self) -> None:
         """Send the candidates' factors down the process column."""
-        root = self._diagonal.rows.owner(0)
-        self._candidates.value = self._a.rows.team.broadcast_object(self._candidates.value, root)
+        rows = self._diagonal.rows
+        size = len(self._candidate_labels())
+        factors = self._factors.value
+        self._factors.value = broadcast_factors(rows.team, rows.owner(0), factors, size, self._a.dtype)
 
-    def _copy_columns(self, target: Array, candidates: Array) -> None:
-        """Copy the candidates' columns, below block k, into `target`."""
+    def _copy_columns(self, first: int, candidates: Array) -> None:
+        """Copy the candidates' columns, below block k, into the panel from its column `first` on."""
         in_block = candidates < self._width
-        copy_rows(target.T, np.flatnonzero(in_block), self._below.array.T, candidates[in_block])
-        if self._previous is not None:
-            delayed = self._previous.delayed_columns()[self._top :]
-            copy_rows(target.T, np.flatnonzero(~in_block), delayed.T, candidates[~in_block] - self._width)
+        places = first + np.flatnonzero(in_block)
+        copy_rows(self._a_part.array.T, places, self._below.array.T, candidates[in_block])
+        copy_rows(self._h_part.array.T, places, self._h_column.array.T, candidates[in_block])
+        if self._previous is None or in_block.all():
+            return
+        places = first + np.flatnonzero(~in_block)
+        delayed = candidates[~in_block] - self._width
+        of_a, of_h = self._previous._delayed_columns()
+        copy_rows(self._a_part.array.T, places, of_a[self._top :].T, delayed)
+        # A banded dividend has more rows in this step, which are zero in the delayed columns.
+        copy_rows(self._h_part.array[: len(of_h)].T, places, of_h.T, delayed)
+        self._h_part.array[len(of_h) :, places] = 0
 
     def _solve(self) -> None:
-        """L(k+1:, :) = a(k+1:, candidates) L₁₁⁻ᴴ D⁻¹, and the largest multiplier in each column of L."""
-        order, triangle, d = self._candidates.value.factors
-        multipliers = self.panel.array[self._top :, : len(order)]
-        self._copy_columns(multipliers, order)
-        trsm(multipliers, conjugate(triangle).T, lower=False, unit=True)
-        d.divide_panel(multipliers)
+        """[L D; Y] = [a; h](:, candidates) L₁₁⁻ᴴ, then L, and the largest multiplier in each column of L."""
+        order, triangle, d = self._factors.value
+        self._copy_columns(0, order)
+        trsm(self._stack.array[:, : len(order)], conjugate(triangle).T, lower=False, unit=True)
+        multipliers = d.divide_panel(self._a_part.array[:, : len(order)])
         self._largest_multipliers.value = np.maximum(column_maxima(multipliers), column_maxima(triangle))
 
     def _delay(self, rejected: Array, d: BlockDiagonal) -> Array:
@@ -157,30 +158,28 @@ class _Step:
 
         They are given by their places in pivot order, and d holds the accepted pivots.
         """
-        order, triangle, _ = self._candidates.value.factors
+        order, triangle, _ = self._factors.value
         team = self._a.rows.team
         root = self._diagonal.rows.owner(0)
         rejected_rows = triangle[rejected, : d.size]
         # coupling = D L(rejected, :)ᴴ
         coupling = conjugate(d.multiply_panel(rejected_rows.copy())).T
 
-        # a(k+1:, rejected) − L(k+1:, :) coupling
-        multipliers = self.panel.array[self._top :, : d.size]
-        delayed_columns = self.panel.array[self._top :, d.size : len(order)]
-        self._copy_columns(delayed_columns, order[rejected])
-        gemm(-1, multipliers, coupling, 1, delayed_columns)
+        # a(k+1:, rejected) − L(k+1:, :) coupling, and h(:, rejected) − Y L(rejected, :)ᴴ
+        self._copy_columns(d.size, order[rejected])
+        for part, right in ((self._a_part, coupling), (self._h_part, conjugate(rejected_rows).T)):
+            gemm(-1, part.array[:, : d.size], right, 1, part.array[:, d.size : len(order)])
 
         # a(rejected, rejected) − L(rejected, :) coupling
-        principal = np.empty(0)
+        complement = np.empty((len(rejected), len(rejected)), triangle.dtype)
         if team.rank == root:
             principal = _principal_submatrix(self._principal.value, order[rejected])
-        principal = team.broadcast_object(principal, root)
-        return principal - product(rejected_rows, coupling)
+            complement[...] = principal - product(rejected_rows, coupling)
+        return team.broadcast(complement, root)
 
     def _accept(self) -> None:
         """Accept the leading pivots whose multipliers are bounded on all ranks, and delay the others."""
-        labels, factors = self._candidates.value
-        order, triangle, d = factors
+        order, triangle, d = self._factors.value
         largest_multipliers = self._a.rows.team.max(self._largest_multipliers.value)
         d = bounded_pivots(d, largest_multipliers)
         count = d.size
@@ -195,62 +194,75 @@ class _Step:
         rejected = np.roll(np.arange(count, len(order)), -1)
         delayed = self._delay(rejected, d) if len(rejected) else np.empty((0, 0), triangle.dtype)
         # The step lives until its graph has run, and would keep these arrays for as long.
-        del self._candidates.value
+        del self._factors.value
         del self._principal.value
 
         places = np.concatenate([np.arange(count), rejected])
-        labels = labels[places]
-        earlier_places = places[labels < self.k.start]
-        earlier_rows = triangle[earlier_places, :count]
-        first = self.k.stop - len(order)
-        self._set_outcome(_Outcome(labels, d, first, earlier_rows, delayed))
+        order = order[places]
+        write_record(self.panel.array[:, : len(order)], order, d)
+        earlier_rows = np.ascontiguousarray(triangle[places[order >= self._width], :count])
+        self._set_outcome(order, d, earlier_rows, delayed)
 
-    def _set_outcome(self, outcome: _Outcome) -> None:
+    def _set_outcome(self, order: Array, d: BlockDiagonal, earlier_rows: Array, delayed: Array) -> None:
         """Keep the outcome, and decide from it whether the next step may run."""
         if self.k.stop == self._a.shape[0]:
             # No step is left that could take a delayed column.
             most_delayed = 0
-        elif outcome.count == 0:
+        elif d.size == 0:
             # Rejecting a whole block is a stall too.
             most_delayed = self._widest - 1
         else:
             most_delayed = self._widest
-        self.outcome.value = outcome
-        self.go_on.value = len(outcome.delayed) <= most_delayed
+        labels = self._candidate_labels()[order]
+        self.outcome.value = Outcome(labels, d, self.k.stop - len(order), earlier_rows, delayed)
+        self.go_on.value = len(delayed) <= most_delayed
 
-    def _broadcast_panel(self) -> None:
-        """Send the outcome and the panel along the process rows."""
+    def _send_panel(self) -> None:
+        """Send the panel along the process row, and then what there is to say of delayed columns."""
+        team = self._a.columns.team
+        outcome = self.outcome.value
+        panel = self.panel.array[:, : len(outcome.labels)]
+        if team.broadcast_overwrites_root(panel.nbytes):
+            panel = panel.copy(order="F")
+        team.broadcast(panel, team.rank)
+        if outcome.earlier_rows.size or outcome.delayed.size:
+            team.broadcast(np.append(outcome.earlier_rows, outcome.delayed), team.rank)
+
+    def _receive_panel(self) -> None:
         team = self._a.columns.team
         root = self._diagonal.columns.owner(0)
-        outcome = team.broadcast_object(self.outcome.value, root)
-        panel = self.panel.array[:, : len(outcome.labels)]
-        if team.rank != root:
-            self._set_outcome(outcome)
-        elif team.broadcast_overwrites_root(panel.nbytes):
-            panel = panel.copy(order="F")
-        team.broadcast(panel, root)
+        candidates = len(self._candidate_labels())
+        order, d = read_record(team.broadcast(self.panel.array[:, :candidates], root))
+        earlier = candidates - self._width
+        rejected = candidates - d.size
+        entries = np.empty(earlier * d.size + rejected**2, self._a.dtype)
+        if entries.size:
+            team.broadcast(entries, root)
+        earlier_rows = entries[: earlier * d.size].reshape(earlier, d.size)
+        delayed = entries[earlier * d.size :].reshape(rejected, rejected)
+        self._set_outcome(order, d, earlier_rows, delayed)
 
-    def _transpose(self, right: Region) -> None:
-        """right = conj(L(k+1:, :) D) along the columns, so that the update is L rightᵀ."""
+    def _transpose(self, multipliers: Region, ld: Region) -> None:
+        """Fill these panels along the columns with the conjugates of L(k+1:, :) and of L(k+1:, :) D."""
         outcome = self.outcome.value
-        trailing = self._a[self.k.stop :, self.k.stop :]
-        multipliers = self.panel.array[self._top :, : outcome.count]
-        ld = right.array[:, : outcome.count]
-        gather_along(multipliers, trailing.rows, trailing.columns, ld)
-        outcome.d.multiply_panel(ld)
-        if ld.dtype.kind == "c":
-            np.conjugate(ld, out=ld)
+        trailing = slice(self.k.stop, None)
+        pivots = slice(outcome.count)
+        transposed = multipliers.array[:, pivots]
+        gather_along(self._a_part.array[:, pivots], self._a.rows[trailing], self._a.columns[trailing], transposed)
+        if transposed.dtype.kind == "c":
+            np.conjugate(transposed, out=transposed)
+        outcome.d.conj().multiply_panel(transposed, out=ld.array[:, pivots])
 
-    def _store(self) -> None:
+    def _store_factor(self) -> None:
         """Write the accepted columns of L into a, with each row at its label."""
         a = self._a
         outcome = self.outcome.value
-        target = a[:, outcome.first : outcome.first + outcome.count]
+        target = a[:, outcome.pivot_places]
         columns = target.column_indices
 
         # The rows from block k on are in the panel.
-        from_block_k = target[self.k.start :, :]
-        copy_rows(from_block_k.local.T, np.arange(len(columns)), self.panel.array.T, columns)
+        from_block_k = target[self.k.start :, :].local
+        copy_rows(from_block_k.T, np.arange(len(columns)), self.panel.array[: len(from_block_k)].T, columns)
 
         # The rows of columns that earlier steps delayed came with the outcome.
         earlier_labels = outcome.labels[outcome.labels < self.k.start]
@@ -258,133 +270,88 @@ class _Step:
         local_rows = outcome.earlier_rows[is_local]
         target.local[a.rows.positions(earlier_labels[is_local])] = local_rows[:, columns]
 
-    def _add_pivot_search(self) -> None:
-        """Add the tasks with which the process column of block k finds the pivots and their columns of L."""
+    def _store_quotient(self) -> None:
+        outcome = self.outcome.value
+        self._dividend.store(outcome.pivot_places, self._h_part.array[:, : outcome.count], outcome.d)
+
+    def put_back_delayed(self) -> None:
+        """Write the delayed columns into a and the dividend, right after the pivots."""
+        outcome = self.outcome.value
+        delayed = slice(outcome.pivot_places.stop, self.k.stop)
+        targets = (self._a[self.k.stop :, delayed], self._h[:, delayed])
+        for target, columns in zip(targets, self._delayed_columns(), strict=True):
+            target.local[...] = columns[:, target.column_indices]
+        corner = self._a[delayed, delayed]
+        corner.local[...] = outcome.delayed[np.ix_(corner.row_indices, corner.column_indices)]
+
+    def _add_pivot_search(self, inherited: list[Region]) -> None:
+        """Add the tasks with which the process column of block k finds the pivots and their columns."""
         graph = self._graph
         team = self._a.rows.team
-        inherited: list[Region] = []
-        if self._previous is not None:
-            inherited = [self._previous.outcome, self._previous.panel]
-
         if team.rank == self._diagonal.rows.owner(0):
             beside = [] if self._beside is None else [self._beside]
             graph.task(
                 "factor",
                 self._factor_candidates,
                 reads=[self._diagonal.region, *beside, *inherited],
-                writes=[self._candidates, self._principal],
+                writes=[self._factors, self._principal],
                 urgent=True,
                 flops=self._width**3,
             )
         if team.size > 1:
-            graph.transfer(team, "diagonal", self._broadcast_candidates, writes=[self._candidates])
+            graph.transfer(team, "diagonal", self._broadcast_factors, inherited, [self._factors])
 
-        columns_and_factors = [self._candidates, self._below, *inherited]
+        columns_and_factors = [self._factors, self._below, self._h_column, *inherited]
         graph.task(
             "solve",
             self._solve,
             reads=columns_and_factors,
             writes=[self.panel, self._largest_multipliers],
             urgent=True,
-            flops=self._below.size * self._width,
+            flops=self._stack.shape[0] * self._width**2,
         )
         graph.transfer(
             team,
             "pivot test",
             self._accept,
             reads=[*columns_and_factors, self._largest_multipliers, self._principal, self._diagonal.region],
-            writes=[*self._results, self._candidates],
+            writes=[*self._results, self._factors],
             flops=0,
         )
 
-    def _add_trailing_update(self) -> None:
-        """Add the tasks of a(k+1:, k+1:) −= L(k+1:, :) D L(k+1:, :)ᴴ."""
+    def add_panel(self) -> None:
+        """Add the tasks that find the pivots, and send the panel to all ranks."""
+        process_row = self._a.columns.team
+        previous = self._previous
+        if self._in_column:
+            self._add_pivot_search([] if previous is None else [previous.outcome, previous.panel])
+            if process_row.size > 1:
+                self._graph.transfer(process_row, "send", self._send_panel, reads=self._results)
+        else:
+            reads = [] if previous is None else [previous.outcome]
+            self._graph.transfer(process_row, "receive", self._receive_panel, reads, self._results)
+
+    def add_stores(self, *, keeps_factor: bool) -> None:
+        """Add the tasks that write the pivots' columns into the dividend, and into a if L is kept."""
+        possible = slice(self.k.stop - self._most_candidates, self.k.stop)
+        self._graph.task("store", self._store_quotient, self._results, [self._h[:, possible].region])
+        if keeps_factor:
+            self._graph.task("store", self._store_factor, self._results, [self._a[:, possible].region])
+
+    def add_updates(self) -> None:
+        """Add the tasks of a(k+1:, k+1:) −= L(k+1:, :) D L(k+1:, :)ᴴ and h(:, k+1:) −= Y L(k+1:, :)ᴴ."""
         graph = self._graph
-        a = self._a
-        trailing = a[self.k.stop :, self.k.stop :]
+        trailing = self._a[self.k.stop :, self.k.stop :]
         if not trailing.columns.count:
             return
-        left = self.panel[self._top :]
-        right = graph.buffer("right, realigned", (trailing.columns.count, self._most_candidates), a.dtype)
-        graph.transfer(a.rows.team, "transpose", partial(self._transpose, right), self._results, [right])
+        later = self._h[:, self.k.stop :]
+        shape = (trailing.columns.count, self._most_candidates)
+        ld = graph.buffer("right, realigned", shape, trailing.dtype)
+        multipliers = graph.buffer("right", shape, trailing.dtype) if later.rows.count else ld
+        transpose = partial(self._transpose, multipliers, ld)
+        graph.transfer(trailing.rows.team, "transpose", transpose, self._results, [multipliers, ld])
+
         for j, urgent in look_ahead_spans(graph, trailing.columns.blocks(self._widest)):
-            add_update(
-                graph,
-                trailing,
-                -1,
-                left,
-                right,
-                columns=j,
-                lower=True,
-                urgent=urgent,
-                width=self._pivot_count,
-            )
-
-    def add_tasks(self) -> None:
-        """Add the tasks that find the pivots, send the panel to all ranks, store it, and update with it."""
-        graph = self._graph
-        process_row = self._a.columns.team
-        if self._in_column:
-            self._add_pivot_search()
-            if process_row.size > 1:
-                graph.transfer(process_row, "send", self._broadcast_panel, reads=self._results)
-        else:
-            graph.transfer(process_row, "receive", self._broadcast_panel, writes=self._results)
-        possible_columns = self._a[:, self.k.stop - self._most_candidates : self.k.stop]
-        graph.task("store", self._store, self._results, [possible_columns.region])
-        self._add_trailing_update()
-
-
-def _run_steps(graph: TaskGraph, a: DistMatrix, most_panels: int) -> list[_Step]:
-    """Build and run the steps of a's first panels, and return those up to the first that stalled."""
-    width = panel_width_of(a)
-    steps = []
-    previous = None
-    with operation("ldl", graph):
-        for graph.panel, k in enumerate(a.columns.blocks(width)[:most_panels]):
-            step = _Step(graph, a, k, previous, width)
-            step.add_tasks()
-            graph.condition = step.go_on
-            steps.append(step)
-            previous = step
-        graph.condition = None
-        with np.errstate(all="ignore"):
-            graph.run()
-    return [step for step in steps if step.outcome.value is not None]
-
-
-def _put_back_delayed(a: DistMatrix, step: _Step) -> None:
-    """Write the columns that a step has delayed into a, right after its pivots."""
-    outcome = step.outcome.value
-    delayed = slice(outcome.first + outcome.count, step.k.stop)
-    below = a[step.k.stop :, delayed]
-    below.local[...] = step.delayed_columns()[:, below.column_indices]
-    corner = a[delayed, delayed]
-    corner.local[...] = outcome.delayed[np.ix_(corner.row_indices, corner.column_indices)]
-
-
-def eliminate_diagonal_blocks(
-    graph: TaskGraph, a: DistMatrix, done: int, most_panels: int, permutation: Array
-) -> tuple[BlockDiagonal, bool]:
-    """Run up to `most_panels` steps from column `done` on. Returns their part of D, and whether they stalled.
-
-    They stall when more than a panel of pivots is delayed. In any case the delayed columns are then put back
-    at the front of the trailing matrix, and the rows of L and `permutation` are brought into pivot order.
-    """
-    rest = a[done:, done:]
-    steps = _run_steps(graph, rest, most_panels)
-    last_step = steps[-1]
-    _put_back_delayed(rest, last_step)
-
-    # The new order has the pivots of all steps, and then the columns that the last one delayed.
-    outcomes = [step.outcome.value for step in steps]
-    d = BlockDiagonal.joined([outcome.d for outcome in outcomes])
-    pivot_labels = [outcome.labels[: outcome.count] for outcome in outcomes]
-    delayed_labels = outcomes[-1].labels[outcomes[-1].delayed_span]
-    labels = np.concatenate([*pivot_labels, delayed_labels])
-    moved_rows = slice(done, done + len(labels))
-    permute_rows(a[moved_rows, : done + d.size], labels)
-    permutation[moved_rows] = permutation[done + labels]
-
-    stalled = not last_step.go_on.value or d.size == 0
-    return d, stalled
+            update = partial(add_update, graph, columns=j, urgent=urgent, width=self._pivot_count)
+            update(trailing, -1, self._a_part, ld, lower=True)
+            update(later, -1, self._h_part, multipliers)

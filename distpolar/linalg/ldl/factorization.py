@@ -10,8 +10,8 @@ import numpy as np
 from distpolar.errors import BreakdownError, InputError
 from distpolar.kernels.arrays import Array, conjugate
 from distpolar.linalg.ldl.block_diagonal import BlockDiagonal
-from distpolar.linalg.ldl.diagonal_blocks import eliminate_diagonal_blocks
-from distpolar.linalg.ldl.wide_search import eliminate_by_wide_search
+from distpolar.linalg.ldl.dividend import Dividend
+from distpolar.linalg.ldl.elimination import eliminate
 from distpolar.linalg.ldl.zero_pivots import zero_eigenvalues
 from distpolar.linalg.probes import solve_triangular
 from distpolar.linalg.product import multiply
@@ -28,10 +28,6 @@ from distpolar.matrix.redistribute import (
 )
 from distpolar.matrix.symmetry import hermitian_copy, mirror_lower
 from distpolar.runtime.tasks import TaskGraph, operation
-
-# The tasks after a stall have been built in vain. So the next graph has only this many panels, and each
-# graph that does not stall is followed by one of twice its length.
-_PANELS_AFTER_STALL = 2
 
 
 class Inertia(NamedTuple):
@@ -119,25 +115,18 @@ def factor_ldl(a: DistMatrix, graph: TaskGraph | None = None) -> LdlFactors:
     As long as pivots are found in the diagonal blocks, this is one graph. It starts with the tasks that
     `graph` holds, if one is given, and has run when the function returns.
     """
-    if graph is None:
-        graph = TaskGraph("ldl")
-    n = a.shape[0]
-    permutation = np.arange(n)
-    parts_of_d = []
-    done = 0
-    most_panels = n
-    while done < n:
-        d, stalled = eliminate_diagonal_blocks(graph, a, done, most_panels, permutation)
-        parts_of_d.append(d)
-        done += d.size
-        if stalled:
-            d = eliminate_by_wide_search(graph, a, done, permutation)
-            parts_of_d.append(d)
-            done += d.size
-            most_panels = _PANELS_AFTER_STALL
-        else:
-            most_panels *= 2
-    return LdlFactors(a, BlockDiagonal.joined(parts_of_d), permutation)
+    d, permutation = eliminate(a, Dividend.without_rows(a), graph, keeps_factor=True)
+    return LdlFactors(a, d, permutation)
+
+
+def divide_by_hermitian(x: DistMatrix, a: DistMatrix, graph: TaskGraph | None = None) -> DistMatrix:
+    """x ← x a⁻¹ = x P L⁻ᴴ D⁻¹ L⁻¹ Pᵀ, where a and `graph` are treated as by `factor_ldl`."""
+    dividend = Dividend(x, BlockDiagonal.inverse, bandwidth=x.shape[0])
+    d, permutation = eliminate(a, dividend, graph, keeps_factor=True)
+    d.require_invertible()
+    solve_right(x, a, lower=True, unit=True)
+    permute_rows(x.T, np.argsort(permutation))
+    return x
 
 
 class Ldl:

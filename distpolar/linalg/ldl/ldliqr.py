@@ -11,14 +11,16 @@ from numpy.typing import ArrayLike
 from distpolar.errors import BreakdownError, InputError
 from distpolar.kernels.arrays import Array, conjugate
 from distpolar.linalg.ldl.block_diagonal import BlockDiagonal
-from distpolar.linalg.ldl.factorization import LdlFactors, factor_ldl
+from distpolar.linalg.ldl.dividend import Dividend
+from distpolar.linalg.ldl.elimination import eliminate
+from distpolar.linalg.ldl.factorization import LdlFactors
 from distpolar.linalg.probes import matvec, random_vectors, solve_triangular
 from distpolar.linalg.product import gram, multiply
 from distpolar.linalg.rank import has_dependent_columns
 from distpolar.matrix.arguments import MatrixLike, distributed, like_input, require_tall
 from distpolar.matrix.distmatrix import DistMatrix
-from distpolar.matrix.elementwise import binary_scale, divide, keep_lower, largest_magnitude, set_diagonal
-from distpolar.matrix.redistribute import adjoint, copy_into, permute_rows
+from distpolar.matrix.elementwise import binary_scale, divide, keep_lower, largest_magnitude
+from distpolar.matrix.redistribute import adjoint, permute_rows
 from distpolar.matrix.signature import as_signs
 from distpolar.runtime.tasks import TaskGraph
 
@@ -28,19 +30,6 @@ _LARGEST_ORTHOGONALITY_LOSS = 1e-2
 _PROBES = 4
 
 
-def normalizer_of(factors: LdlFactors) -> tuple[BlockDiagonal, Array]:
-    """N = V |Λ|^(−1/2) and sign Λ, for D = V Λ Vᴴ.
-
-    If `factors` are those of the signed Gram matrix of H, then H P L⁻ᴴ N has the Gram matrix sign Λ. That
-    product is one pass of LDLIQR.
-    """
-    values, vectors = factors.d.eigh()
-    if not values.all():
-        raise BreakdownError("the indefinite QR factorization does not exist: AᴴΣA is singular")
-    normalizer = vectors.scaled(np.abs(values) ** -0.5)
-    return normalizer, np.sign(values).astype(np.float64)
-
-
 class Pass(NamedTuple):
     """The signature sign Λ and the permutation P of a pass."""
 
@@ -48,13 +37,12 @@ class Pass(NamedTuple):
     permutation: Array
 
 
-def stacked_on_identity(x: DistMatrix) -> DistMatrix:
-    """[x; I] as a new matrix."""
-    m, n = x.shape
-    stack = x.new(m + n, n)
-    copy_into(stack[:m, :], x)
-    set_diagonal(stack[m:, :], 1)
-    return stack
+def _signs_of(d: BlockDiagonal) -> Array:
+    """sign Λ, for D = V Λ Vᴴ."""
+    values = d.eigenvalues()
+    if not values.all():
+        raise BreakdownError("the indefinite QR factorization does not exist: AᴴΣA is singular")
+    return np.sign(values).astype(np.float64)
 
 
 def ldliqr_pass(
@@ -65,21 +53,22 @@ def ldliqr_pass(
     bandwidth: int | None = None,
     ends_in_identity: bool = False,
 ) -> Pass:
-    """h ← h P L⁻ᴴ N, where z = P L D Lᴴ Pᵀ. The lower triangle holds z, and is overwritten.
+    """h ← h P L⁻ᴴ N, where z = P L D Lᴴ Pᵀ, D = V Λ Vᴴ and N = V |Λ|^(−1/2).
+
+    If z is the signed Gram matrix of h, that of the result is sign Λ. The lower triangle holds z, and becomes
+    scratch.
 
     `bandwidth` is the number of subdiagonals of h that are not zero, if known. If h `ends_in_identity`, those
     rows come out in pivot order, as L⁻ᴴ N. The tasks that `graph` holds are run too.
     """
-    factors = factor_ldl(z, graph)
-    normalizer, signs = normalizer_of(factors)
-    dense_rows = h.shape[0] - h.shape[1] if ends_in_identity else h.shape[0]
-    permute_rows(h[:dense_rows, :].T, factors.permutation)
+    rows, columns = h.shape
     if ends_in_identity:
-        bandwidth = dense_rows
-    elif bandwidth is not None:
-        bandwidth += int((factors.permutation - np.arange(h.shape[1])).max())
-    normalizer.multiply(factors.solve_adjoint_factor(h, bandwidth=bandwidth))
-    return Pass(signs, factors.permutation)
+        bandwidth = rows - columns
+    elif bandwidth is None:
+        bandwidth = rows
+    dividend = Dividend(h, BlockDiagonal.normalizer, bandwidth, ends_in_identity)
+    d, permutation = eliminate(z, dividend, graph, keeps_factor=False)
+    return Pass(_signs_of(d), permutation)
 
 
 def triangular_factor(factors: LdlFactors) -> DistMatrix:
@@ -116,7 +105,7 @@ def _require_orthogonal(h: DistMatrix, row_signs: Array, signs: Array) -> None:
         raise BreakdownError(f"AᴴΣA is too close to singular: the factor lost its orthogonality ({loss:.1e})")
 
 
-class _Pass(NamedTuple):
+class _Transformation(NamedTuple):
     """The T = P L⁻ᴴ N by which one pass multiplies from the right. Its products are with a few vectors."""
 
     factors: LdlFactors
@@ -135,7 +124,7 @@ class _Pass(NamedTuple):
 
 
 def _require_full_rank(
-    a: DistMatrix, h: DistMatrix, row_signs: Array, signs: Array, passes: list[_Pass]
+    a: DistMatrix, h: DistMatrix, row_signs: Array, signs: Array, passes: list[_Transformation]
 ) -> None:
     """Raise if the columns of a are dependent to rounding.
 
@@ -215,19 +204,15 @@ def indefinite_qr(
     permutations = []
     finished_passes = []
     with matrix.grid.threads():
-        # A pass's triangular solve shares its graph with the next pass's Gram product and factorization.
         graph = TaskGraph("ldliqr")
         for _ in range(passes):
             # hᴴ Σ h = P L D Lᴴ Pᵀ, and h ← h P L⁻ᴴ N
-            factors = factor_ldl(gram(h, row_signs, graph=graph), graph)
-            normalizer, signs = normalizer_of(factors)
-            permute_rows(h.T, factors.permutation)
-            factors.solve_adjoint_factor(h, graph)
-            normalizer.multiply(h, graph)
-            finished_passes.append(_Pass(factors, normalizer))
+            z = gram(h, row_signs, graph=graph)
+            dividend = Dividend(h, BlockDiagonal.normalizer, bandwidth=h.shape[0])
+            factors = LdlFactors(z, *eliminate(z, dividend, graph, keeps_factor=True))
+            signs = _signs_of(factors.d)
+            finished_passes.append(_Transformation(factors, factors.d.normalizer()))
             if compute_r:
-                # The solve is finished first, which frees its buffers.
-                graph.run()
                 triangle = triangular_factor(replace(factors, l=factors.l.copy()))
                 # The first pass's triangle undoes the scaling.
                 triangle.local *= unit if r is None else 1
@@ -238,7 +223,6 @@ def indefinite_qr(
                 unpermuted = triangle.copy()
                 permute_rows(unpermuted.T, np.argsort(factors.permutation))
                 r = unpermuted if r is None else multiply(unpermuted, r)
-        graph.run()
         _require_orthogonal(h, row_signs, signs)
         _require_full_rank(matrix, h, row_signs, signs, finished_passes)
     if r is None:

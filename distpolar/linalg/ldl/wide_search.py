@@ -14,9 +14,11 @@ from distpolar.errors import BreakdownError
 from distpolar.kernels.arrays import Array, column_maxima, conjugate
 from distpolar.kernels.blas import trsm
 from distpolar.linalg.ldl.block_diagonal import BlockDiagonal
+from distpolar.linalg.ldl.dividend import Dividend
 from distpolar.linalg.ldl.pivots import BlockFactors, bounded_pivots, bunch_kaufman, bunch_parlett
 from distpolar.linalg.lu.tournament import tournament
 from distpolar.linalg.updates import add_update, look_ahead_spans
+from distpolar.matrix.axis import Axis
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import keep_lower, largest_entry
 from distpolar.matrix.gather import gather_along, gather_rows, move_rows
@@ -32,11 +34,12 @@ _SMALLEST_USEFUL_SHARE = 1 / 8
 class _Pivots(NamedTuple):
     """Accepted pivots, with their columns of L and of L D, and the columns that the panel will overwrite.
 
-    The panels are distributed like the rows of the matrix, which is not yet permuted.
+    The panels are distributed like the rows of the matrix, which is not yet permuted. `triangle` is L₁₁.
     """
 
     indices: Array
     d: BlockDiagonal
+    triangle: Array
     l: Array  # noqa: E741
     ld: Array
     leading_columns: Array
@@ -130,7 +133,8 @@ def _accepted_pivots(
 
     d = bounded_pivots(d, _global_column_maxima(a, multipliers))
     count = d.size
-    return _Pivots(indices[:count], d, multipliers[:, :count], ld[:, :count], columns[:, :width])
+    triangle = triangle[:count, :count]
+    return _Pivots(indices[:count], d, triangle, multipliers[:, :count], ld[:, :count], columns[:, :width])
 
 
 def _choose_pivots(a: DistMatrix, width: int) -> _Pivots:
@@ -164,10 +168,11 @@ def _panel_width(a: DistMatrix) -> int:
     return min(a.shape[0], max(2, width))
 
 
-def _interchange(a: DistMatrix, done: int, pivots: _Pivots, permutation: Array) -> None:
-    """Permute the pivots to the front of the trailing matrix, and store their columns of L there."""
-    factored = a[done:, :done]
-    rest = a[done:, done:]
+def _interchange(rest: DistMatrix, pivots: _Pivots) -> tuple[Array, Array]:
+    """Permute the pivots to the front, and store their columns of L there.
+
+    Returns the places that have changed, and those from which their rows and columns came.
+    """
     count = pivots.d.size
 
     # The leading indices that are not pivots move to the places that the pivots vacate.
@@ -179,8 +184,6 @@ def _interchange(a: DistMatrix, done: int, pivots: _Pivots, permutation: Array) 
     targets = targets[moves]
     sources = sources[moves]
 
-    permutation[done + targets] = permutation[done + sources]
-    assign_rows(factored, targets, factored, sources)
     displaced_columns = pivots.leading_columns.T[displaced].T
     for panel in (pivots.l, pivots.ld, displaced_columns):
         move_rows(panel, rest.rows, sources, panel, rest.rows, targets, "F")
@@ -188,36 +191,52 @@ def _interchange(a: DistMatrix, done: int, pivots: _Pivots, permutation: Array) 
         _set_hermitian_columns(rest, vacated, displaced_columns)
     front = rest[:, :count]
     front.local[...] = pivots.l[:, front.column_indices]
+    return targets, sources
 
 
-def _add_trailing_update(graph: TaskGraph, a: DistMatrix, pivots: _Pivots) -> None:
-    """Add the tasks of trailing −= L (L D)ᴴ, for the part of a after its leading pivots."""
-    count = pivots.d.size
-    trailing = a[count:, count:]
-    below = a.rows.local(slice(count, None))
-    left = Region.of(pivots.l[below])
-    ld = Panel(Region.of(pivots.ld[below]), trailing.rows, a.dtype, "F")
-    right = realigned(graph, "ld", ld, trailing.columns)
-    right = transformed(graph, "ld, scaled", right, a, conjugated=True)
-    for j, urgent in look_ahead_spans(graph, trailing.columns.blocks()):
-        add_update(graph, trailing, -1, left, right, columns=j, lower=True, urgent=urgent)
+def _add_update(graph: TaskGraph, c: DistMatrix, left: Array, right: Array, rows: Axis, *, lower: bool) -> None:
+    """Add the tasks of c −= left rightᴴ, where `left` is a panel along `c.rows` and `right` along `rows`."""
+    if not c.shape[0]:
+        return
+    along_columns = realigned(graph, "pivots", Panel(Region.of(right), rows, c.dtype, "F"), c.columns)
+    along_columns = transformed(graph, "pivots, scaled", along_columns, c, conjugated=True)
+    for j, urgent in look_ahead_spans(graph, c.columns.blocks()):
+        add_update(graph, c, -1, Region.of(left), along_columns, columns=j, lower=lower, urgent=urgent)
 
 
-def eliminate_by_wide_search(graph: TaskGraph, a: DistMatrix, done: int, permutation: Array) -> BlockDiagonal:
+def eliminate_by_wide_search(
+    graph: TaskGraph, a: DistMatrix, dividend: Dividend, done: int, permutation: Array, *, keeps_factor: bool
+) -> BlockDiagonal:
     """Factor one panel from column `done` on, and return its part of D.
 
-    The update of the trailing matrix is left in `graph`, so that the next panel can overlap it.
+    The updates of the trailing matrix and the dividend are left in `graph`, for the next panel to overlap.
     """
     rest = a[done:, done:]
-    pivots = Value[_Pivots]()
+    factored = a[done:, :done]
+    chosen = Value[tuple[_Pivots, Dividend, Array]]()
 
     def search() -> None:
-        with np.errstate(all="ignore"):
-            pivots.value = _choose_pivots(rest, _panel_width(rest))
-        _interchange(a, done, pivots.value, permutation)
+        pivots = _choose_pivots(rest, _panel_width(rest))
+        targets, sources = _interchange(rest, pivots)
+        permutation[done + targets] = permutation[done + sources]
+        if keeps_factor:
+            assign_rows(factored, targets, factored, sources)
+        remaining = dividend.from_column(done, permutation)
+        remaining.move_columns(targets, sources)
+        y = remaining.divide_leading_columns(pivots.triangle, pivots.d)
+        chosen.value = (pivots, remaining, y)
 
     with operation("ldl", graph):
-        graph.transfer(a.grid.everyone, "wide search", search, writes=[a.region, pivots])
-        graph.run()
-        _add_trailing_update(graph, rest, pivots.value)
-    return pivots.value.d
+        graph.transfer(a.grid.everyone, "wide search", search, writes=[a.region, dividend.h.region, chosen])
+        with np.errstate(all="ignore"):
+            graph.run()
+        pivots, remaining, y = chosen.value
+
+        # trailing −= L (L D)ᴴ and later −= Y Lᴴ
+        count = pivots.d.size
+        trailing = rest[count:, count:]
+        later = remaining.nonzero_rows(count)[:, count:]
+        below = rest.rows.local(slice(count, None))
+        _add_update(graph, trailing, pivots.l[below], pivots.ld[below], trailing.rows, lower=True)
+        _add_update(graph, later, y, pivots.l[below], trailing.rows, lower=False)
+    return pivots.d

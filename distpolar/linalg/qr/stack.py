@@ -6,12 +6,13 @@ from distpolar.matrix.elementwise import set_diagonal
 from distpolar.matrix.redistribute import copy_into
 
 
-def stacked_on_identity(x: DistMatrix, eta: float) -> DistMatrix:
+def stacked_on_identity(x: DistMatrix, eta: float = 1) -> DistMatrix:
     """[η x; I] as a new matrix."""
     m, n = x.shape
     stack = x.new(m + n, n)
     top = copy_into(stack[:m, :], x)
-    top.local *= eta
+    if eta != 1:
+        top.local *= eta
     set_diagonal(stack[m:, :], 1)
     return stack
 

@@ -248,7 +248,9 @@ class Step:
         trailing = slice(self.k.stop, None)
         pivots = slice(outcome.count)
         transposed = multipliers.array[:, pivots]
-        gather_along(self._a_part.array[:, pivots], self._a.rows[trailing], self._a.columns[trailing], transposed)
+        gather_along(
+            self._a_part.array[:, pivots], self._a.rows[trailing], self._a.columns[trailing], transposed
+        )
         if transposed.dtype.kind == "c":
             np.conjugate(transposed, out=transposed)
         outcome.d.conj().multiply_panel(transposed, out=ld.array[:, pivots])

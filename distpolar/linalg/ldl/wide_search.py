@@ -194,7 +194,9 @@ def _interchange(rest: DistMatrix, pivots: _Pivots) -> tuple[Array, Array]:
     return targets, sources
 
 
-def _add_update(graph: TaskGraph, c: DistMatrix, left: Array, right: Array, rows: Axis, *, lower: bool) -> None:
+def _add_update(
+    graph: TaskGraph, c: DistMatrix, left: Array, right: Array, rows: Axis, *, lower: bool
+) -> None:
     """Add the tasks of c −= left rightᴴ, where `left` is a panel along `c.rows` and `right` along `rows`."""
     if not c.shape[0]:
         return

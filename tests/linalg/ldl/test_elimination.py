@@ -134,8 +134,10 @@ def test_ranks_that_round_differently_take_the_same_pivots(grid):
 
 
 @pytest.mark.grids((1, 1), (2, 2))
-@pytest.mark.parametrize("divide", [lambda h, z: ldliqr_pass(z, h), divide_by_hermitian], ids=["pass", "solve"])
-def test_a_zero_pivot_is_a_breakdown_on_all_ranks(grid, divide):
+def test_a_zero_pivot_is_a_breakdown_on_all_ranks(grid):
     z = DistMatrix.from_numpy(np.diag([1.0, 2, 0, -1, 3]), grid, 2)
+    h = DistMatrix.from_numpy(gaussian((6, 5)), grid, 2)
     with pytest.raises(BreakdownError, match="singular"):
-        divide(DistMatrix.from_numpy(gaussian((6, 5)), grid, 2), z)
+        ldliqr_pass(z.copy(), h.copy())
+    with pytest.raises(BreakdownError, match="singular"):
+        divide_by_hermitian(h, z)

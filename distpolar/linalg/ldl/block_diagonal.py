@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from distpolar.errors import BreakdownError
-from distpolar.kernels.arrays import Array
+from distpolar.kernels.arrays import Array, column_maxima
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.redistribute import assign_rows
 from distpolar.runtime.tasks import TaskGraph, operation
@@ -133,9 +133,6 @@ class BlockDiagonal:
         pairs = (self.pairs * pair_columns[:, None, :]).astype(dtype)
         return BlockDiagonal(singles, self.firsts, pairs)
 
-    def conj(self) -> "BlockDiagonal":
-        return BlockDiagonal(self.singles.conj(), self.firsts, self.pairs.conj())
-
     def adjoint(self) -> "BlockDiagonal":
         return BlockDiagonal(self.singles.conj(), self.firsts, self.pairs.conj().transpose(0, 2, 1))
 
@@ -176,6 +173,18 @@ class BlockDiagonal:
             if len(self.firsts):
                 _apply_pairs(panel, self.firsts, self._inverse_pairs())
         return panel
+
+    def largest_multipliers(self, panel: Array) -> Array:
+        """The largest magnitude in each column of panel · self⁻¹, which is formed only for 2 × 2 blocks."""
+        largest = column_maxima(panel)
+        with np.errstate(all="ignore"):
+            largest = np.where(largest == 0, 0, largest / np.abs(self.singles))
+            if len(self.firsts):
+                paired = (self.firsts[:, None] + np.arange(2)).ravel()
+                columns = panel.T[paired].T
+                _apply_pairs(columns, np.arange(0, len(paired), 2), self._inverse_pairs())
+                largest[paired] = column_maxima(columns)
+        return largest
 
     def multiply_panel(self, panel: Array, out: Array | None = None) -> Array:
         """panel · self for a local array. It overwrites `out`, which is the panel itself by default."""

@@ -38,7 +38,7 @@ class Step:
     """The tasks of block k. Its `panel` holds the pivots' columns, and then the delayed columns.
 
     The panel's rows are this rank's of a(k:, :), then those of the dividend, and then the record of the
-    pivots. In the pivots' columns, they are L and the dividend's Y.
+    pivots. The pivots' columns hold L in block k, and [L D; Y] below it.
 
     A candidate is known by its place among the candidates: first the columns of block k, then those that the
     `previous` step delayed. `widest` is the width of a whole block k, and the most columns that a step may
@@ -146,12 +146,12 @@ class Step:
         self._h_part.array[len(of_h) :, places] = 0
 
     def _solve(self) -> None:
-        """[L D; Y] = [a; h](:, candidates) L₁₁⁻ᴴ, then L, and the largest multiplier in each column of L."""
+        """[L D; Y] = [a; h](:, candidates) L₁₁⁻ᴴ, and the largest multiplier in each column of L."""
         order, triangle, d = self._factors.value
         self._copy_columns(0, order)
         trsm(self._stack.array[:, : len(order)], conjugate(triangle).T, lower=False, unit=True)
-        multipliers = d.divide_panel(self._a_part.array[:, : len(order)])
-        self._largest_multipliers.value = np.maximum(column_maxima(multipliers), column_maxima(triangle))
+        largest_below = d.largest_multipliers(self._a_part.array[:, : len(order)])
+        self._largest_multipliers.value = np.maximum(largest_below, column_maxima(triangle))
 
     def _delay(self, rejected: Array, d: BlockDiagonal) -> Array:
         """Put the updated `rejected` columns into the panel, and return the Schur complement among them.
@@ -162,19 +162,18 @@ class Step:
         team = self._a.rows.team
         root = self._diagonal.rows.owner(0)
         rejected_rows = triangle[rejected, : d.size]
-        # coupling = D L(rejected, :)ᴴ
-        coupling = conjugate(d.multiply_panel(rejected_rows.copy())).T
+        adjoint_rows = conjugate(rejected_rows).T
 
-        # a(k+1:, rejected) − L(k+1:, :) coupling, and h(:, rejected) − Y L(rejected, :)ᴴ
+        # [a; h](:, rejected) − [L D; Y] L(rejected, :)ᴴ
         self._copy_columns(d.size, order[rejected])
-        for part, right in ((self._a_part, coupling), (self._h_part, conjugate(rejected_rows).T)):
-            gemm(-1, part.array[:, : d.size], right, 1, part.array[:, d.size : len(order)])
+        stack = self._stack.array
+        gemm(-1, stack[:, : d.size], adjoint_rows, 1, stack[:, d.size : len(order)])
 
-        # a(rejected, rejected) − L(rejected, :) coupling
+        # a(rejected, rejected) − L(rejected, :) D L(rejected, :)ᴴ
         complement = np.empty((len(rejected), len(rejected)), triangle.dtype)
         if team.rank == root:
             principal = _principal_submatrix(self._principal.value, order[rejected])
-            complement[...] = principal - product(rejected_rows, coupling)
+            complement[...] = principal - product(d.multiply_panel(rejected_rows.copy()), adjoint_rows)
         return team.broadcast(complement, root)
 
     def _accept(self) -> None:
@@ -242,18 +241,14 @@ class Step:
         delayed = entries[earlier * d.size :].reshape(rejected, rejected)
         self._set_outcome(order, d, earlier_rows, delayed)
 
-    def _transpose(self, multipliers: Region, ld: Region) -> None:
-        """Fill these panels along the columns with the conjugates of L(k+1:, :) and of L(k+1:, :) D."""
+    def _transpose(self, trailing: DistMatrix, right: Region) -> None:
+        """right = conj(L(k+1:, :)) along the columns, so that the update is [L D; Y] rightᵀ."""
         outcome = self.outcome.value
-        trailing = slice(self.k.stop, None)
-        pivots = slice(outcome.count)
-        transposed = multipliers.array[:, pivots]
-        gather_along(
-            self._a_part.array[:, pivots], self._a.rows[trailing], self._a.columns[trailing], transposed
-        )
+        ld = self._a_part.array[:, : outcome.count]
+        transposed = gather_along(ld, trailing.rows, trailing.columns, right.array[:, : outcome.count])
+        outcome.d.divide_panel(transposed)
         if transposed.dtype.kind == "c":
             np.conjugate(transposed, out=transposed)
-        outcome.d.conj().multiply_panel(transposed, out=ld.array[:, pivots])
 
     def _store_factor(self) -> None:
         """Write the accepted columns of L into a, with each row at its label."""
@@ -262,9 +257,13 @@ class Step:
         target = a[:, outcome.pivot_places]
         columns = target.column_indices
 
+        if not len(columns):
+            return
+
         # The rows from block k on are in the panel.
-        from_block_k = target[self.k.start :, :].local
-        copy_rows(from_block_k.T, np.arange(len(columns)), self.panel.array[: len(from_block_k)].T, columns)
+        target[self.k, :].local[...] = self.panel.array[: self._top, columns]
+        multipliers = outcome.d.divide_panel(self._a_part.array[:, : outcome.count].copy(order="F"))
+        copy_rows(target[self.k.stop :, :].local.T, np.arange(len(columns)), multipliers.T, columns)
 
         # The rows of columns that earlier steps delayed came with the outcome.
         earlier_labels = outcome.labels[outcome.labels < self.k.start]
@@ -347,13 +346,11 @@ class Step:
         if not trailing.columns.count:
             return
         later = self._h[:, self.k.stop :]
-        shape = (trailing.columns.count, self._most_candidates)
-        ld = graph.buffer("right, realigned", shape, trailing.dtype)
-        multipliers = graph.buffer("right", shape, trailing.dtype) if later.rows.count else ld
-        transpose = partial(self._transpose, multipliers, ld)
-        graph.transfer(trailing.rows.team, "transpose", transpose, self._results, [multipliers, ld])
+        right = graph.buffer("right, scaled", (trailing.columns.count, self._most_candidates), trailing.dtype)
+        transpose = partial(self._transpose, trailing, right)
+        graph.transfer(trailing.rows.team, "transpose", transpose, self._results, [right])
 
         for j, urgent in look_ahead_spans(graph, trailing.columns.blocks(self._widest)):
             update = partial(add_update, graph, columns=j, urgent=urgent, width=self._pivot_count)
-            update(trailing, -1, self._a_part, ld, lower=True)
-            update(later, -1, self._h_part, multipliers)
+            update(trailing, -1, self._a_part, right, lower=True)
+            update(later, -1, self._h_part, right)

@@ -1,32 +1,14 @@
 """Sampling where a thread spends its CPU time, with Linux's performance events.
 
 At regular intervals of the thread's CPU time, the kernel writes the address of its current instruction into a
-ring buffer. That needs no signal and no Python. The address tells in which library the thread was.
+ring buffer. That needs no signal and no Python.
 """
 
-import bisect
 import ctypes
 import mmap
 import os
 import platform
-import re
 import struct
-from collections import Counter
-from collections.abc import Mapping
-from pathlib import Path
-
-LAPACK = "LAPACK"
-COPIES = "copies"
-MPI = "MPI"
-INTERPRETER = "interpreter"
-PARTS = (LAPACK, COPIES, MPI, INTERPRETER)
-
-# The first pattern that a library's path matches gives its part. All other code is the interpreter's.
-_LIBRARIES = {
-    LAPACK: re.compile(r"(blas|lapack|libmkl|libblis|libsci_|libarmpl|libelpa|_umath_linalg)[^/]*$"),
-    MPI: re.compile(r"/mpi4py/|/(libmpi|libfabric|libuc[mpst]|libpsm|libopen-|libpmi|mca_)[^/]*$"),
-    COPIES: re.compile(r"/(numpy|scipy)/|/lib[cm][.-][^/]*$"),
-}
 
 SAMPLE_SECONDS = 1e-3
 # Linux keeps its own code in the upper half of the address space.
@@ -126,31 +108,3 @@ class Sampler:
         if self._ring is not None:
             self._ring.close()
         self._ring = None
-
-
-def _part_of(library: str) -> str:
-    for part, pattern in _LIBRARIES.items():
-        if pattern.search(library):
-            return part
-    return INTERPRETER
-
-
-class AddressMap:
-    """The part to which each address of this process belongs, by the libraries that are loaded."""
-
-    def __init__(self) -> None:
-        # Each part reaches from its start to the next one.
-        self._starts = [0]
-        self._parts = [INTERPRETER]
-        for line in Path("/proc/self/maps").read_text(errors="replace").splitlines():
-            addresses, _, description = line.partition(" ")
-            start, stop = addresses.split("-")
-            self._starts += [int(start, 16), int(stop, 16)]
-            self._parts += [_part_of(description), INTERPRETER]
-
-    def samples_by_part(self, samples_by_address: Mapping[int, int]) -> Counter[str]:
-        samples: Counter[str] = Counter()
-        for address, count in samples_by_address.items():
-            place = bisect.bisect_right(self._starts, address) - 1
-            samples[self._parts[place]] += count
-        return samples

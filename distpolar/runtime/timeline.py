@@ -16,7 +16,7 @@ from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 from distpolar.kernels.flops import observe_blas
-from distpolar.runtime.sampling import INTERPRETER, PARTS, AddressMap
+from distpolar.runtime.code_map import INTERPRETER, PARTS, CodeMap
 from distpolar.runtime.thread_clock import ThreadClock
 
 # The stage with which a recording begins.
@@ -75,9 +75,9 @@ class _Stage:
         self.samples: Counter[int] = Counter()
         self.scheduling = 0.0
 
-    def python_parts(self, addresses: AddressMap) -> dict[str, float]:
+    def python_parts(self, code: CodeMap) -> dict[str, float]:
         """The seconds outside BLAS, divided as the samples are. Scheduling is the interpreter's work."""
-        samples = addresses.samples_by_part(self.samples) or Counter([INTERPRETER])
+        samples = code.samples_by_part(self.samples) or Counter([INTERPRETER])
         parts = {part: self.python * samples[part] / samples.total() for part in PARTS}
         parts[INTERPRETER] += self.scheduling
         return parts
@@ -209,9 +209,9 @@ class Timeline:
             "stages": self._stage_of_each_graph,
         }
         if self._thread.clock.is_sampled:
-            addresses = AddressMap()
+            code = CodeMap()
             stages = self._stages.items()
-            record["python_parts"] = {name: stage.python_parts(addresses) for name, stage in stages}
+            record["python_parts"] = {name: stage.python_parts(code) for name, stage in stages}
             record["first_touch_seconds"] = self._first_touch_seconds
         return record
 

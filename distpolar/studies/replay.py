@@ -31,7 +31,7 @@ _TIME_SLICE = 1e-3
 class Split(NamedTuple):
     """Simulated seconds. `causes` has a rank's mean seconds for each of `CAUSES`, which add up to them.
 
-    `python_parts` divides the cause "Python" among `sampling.PARTS`. It is empty if a rank has no samples.
+    `python_parts` divides the cause "Python" among `code_map.PARTS`. It is empty if a rank has no samples.
     """
 
     seconds: float

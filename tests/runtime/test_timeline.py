@@ -2,6 +2,7 @@
 
 import mmap
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,7 +10,7 @@ from scipy.linalg import lapack
 from threadpoolctl import threadpool_limits
 
 from distpolar.kernels import blas
-from distpolar.runtime import sampling
+from distpolar.runtime import code_map, sampling
 from distpolar.runtime.mpi import load_mpi
 from distpolar.runtime.timeline import begin_stage, recording_timeline
 from distpolar.studies.network import Network
@@ -68,6 +69,26 @@ def test_each_part_of_python_gets_its_own_time():
     assert result.stages["BLAS"].causes["BLAS"] > 0.75 * result.stages["BLAS"].seconds > 0
     assert sum(result.python_parts.values()) == pytest.approx(result.causes["Python"])
     assert sum(stage.seconds for stage in result.stages.values()) == pytest.approx(result.seconds)
+
+
+@pytest.mark.usefixtures("_sampled")
+def test_long_passes_are_copies_and_tiny_calls_of_numpy_are_not():
+    core = Path(np._core._multiarray_umath.__file__)
+    if not any(code_map._symbols(core)):
+        pytest.skip("this NumPy is stripped of its symbols")
+    a = np.ones((400, 400), np.complex64)
+    b = np.ones((400, 400), np.complex128)
+    passes = {"cast": lambda: np.copyto(b, a.T), "product": lambda: np.multiply(b, 1, out=b)}
+    tiny = np.ones((4, 4))
+
+    def call_numpy():
+        for _ in range(100):
+            tiny[:2] = tiny[2:] * 2
+
+    stages = replayed({**passes, "calls": call_numpy}).stages
+    for name in passes:
+        assert stages[name].python_parts["copies"] > 0.75 * stages[name].seconds > 0
+    assert stages["calls"].python_parts["interpreter"] > 0.75 * stages["calls"].seconds > 0
 
 
 @pytest.mark.usefixtures("_sampled")

@@ -30,7 +30,9 @@ _SMALLEST_PIVOT_FRACTION = 0.1
 LARGEST_SWAP_MULTIPLIER = 32.0
 # When candidates are ranked, a swap that leads towards the starting basis is weighted by this factor.
 _START_WEIGHT = 2.0
-# A round has two blocks of candidates, within these limits. Every rank factors their submatrix.
+# A round has two blocks of candidates, or as many as it takes to swap all columns in this many rounds.
+_ROUNDS_FOR_ALL_COLUMNS = 4
+# The number of candidates stays within these limits, since every rank factors their submatrix.
 _FEWEST_CANDIDATES = 8
 _MOST_CANDIDATES = 256
 # Swaps that increase the determinant only by a rounding error could cycle. So an entry is left alone unless
@@ -171,7 +173,8 @@ def _add_tile_updates(
 def _candidate_count(block: DistMatrix, pivoting: str) -> int:
     if pivoting == "partial":
         return 1
-    return min(max(2 * block.block_size, _FEWEST_CANDIDATES), _MOST_CANDIDATES)
+    count = max(2 * block.block_size, block.shape[1] // _ROUNDS_FOR_ALL_COLUMNS)
+    return min(max(count, _FEWEST_CANDIDATES), _MOST_CANDIDATES)
 
 
 def _run_round(swaps: Swaps, maxima: Maxima, threshold: float, count: int, number: int) -> Maxima:

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distpolar.kernels.arrays import Array, column_maxima, conjugate, copy_rows, take_rows
+from distpolar.kernels.arrays import Array, column_maxima, conjugate, take_rows
 from distpolar.kernels.blas import trsm
+from distpolar.linalg.graph_basis.hermitian_panels import along_columns, whole_columns
 from distpolar.linalg.graph_basis.maxima import Maxima
 from distpolar.linalg.graph_basis.principal_pivots import principal_pivots
 from distpolar.linalg.graph_basis.swap_rounds import (
@@ -21,7 +22,6 @@ from distpolar.linalg.graph_basis.swap_rounds import (
 from distpolar.linalg.ldl.block_diagonal import BlockDiagonal
 from distpolar.linalg.ldl.pivots import bounded_pivots
 from distpolar.matrix.distmatrix import DistMatrix
-from distpolar.matrix.gather import gather_along
 
 
 class _Candidates(NamedTuple):
@@ -72,32 +72,10 @@ class SymplecticSwaps:
         # Even a single swap may need a 2 × 2 pivot.
         return first_distinct(interleaved, max(count, 2))
 
-    def _whole_columns(self, indices: Array) -> Array:
-        """These columns of the Hermitian block, along its rows, on all ranks of a process row."""
-        block = self.block
-
-        # Above the diagonal, a column is read from the row that mirrors it.
-        mirrored = np.zeros((block.columns.count, len(indices)), block.dtype, "F")
-        places, local_rows = owned(block.rows, indices)
-        stops = np.searchsorted(block.column_indices, indices[places])
-        for place, row, stop in zip(places, local_rows, stops, strict=True):
-            mirrored[:stop, place] = conjugate(block.local[row, :stop])
-        block.rows.team.sum_in_place(mirrored)
-        panel = np.zeros((block.rows.count, len(indices)), block.dtype, "F")
-        local_rows, local_columns = owned(block.columns, block.row_indices)
-        copy_rows(panel, local_rows, mirrored, local_columns)
-
-        # From the diagonal down, it is read from the column itself.
-        places, local_columns = owned(block.columns, indices)
-        firsts = np.searchsorted(block.row_indices, indices[places])
-        for place, column, first in zip(places, local_columns, firsts, strict=True):
-            panel[first:, place] = block.local[first:, column]
-        return block.columns.team.sum_in_place(panel)
-
     def gather(self, maxima: Maxima, threshold: float, count: int) -> _Candidates:
         """Select candidates, and gather their columns and their principal submatrix."""
         indices = self._select_candidates(maxima, threshold, count)
-        panel = self._whole_columns(indices)
+        panel = whole_columns(self.block, indices)
         principal = summed_rows(panel, self.block.rows, indices, "F")
         np.fill_diagonal(principal, principal.diagonal().real)
         return _Candidates(indices, panel, principal)
@@ -157,5 +135,5 @@ class SymplecticSwaps:
         left[local_rows] = d.divide_panel(pivot_rows[places])
         self.swaps[indices] = ~self.swaps[indices]
 
-        right = conjugate(gather_along(ld, block.rows, block.columns))
+        right = conjugate(along_columns(block, ld))
         return Exchange(indices, indices, left, right)

@@ -6,7 +6,7 @@ makes `.T` free.
 """
 
 import ctypes
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import nullcontext
 from functools import cache, lru_cache
 from typing import Any
@@ -18,6 +18,13 @@ from distpolar.errors import InputError
 from distpolar.kernels.arrays import Array, conjugate, packed
 from distpolar.kernels.flops import InBlas, count_flops
 
+# The rows and the columns of a part of an array, each an ascending range in steps of 1.
+Rectangle = tuple[slice, slice]
+WHOLE = (slice(None), slice(None))
+# A transposition flag, an array and its leading dimension.
+_Operand = tuple[bytes, Array, int]
+
+_GEMM_ARGUMENTS = 13
 _PREFIXES = {
     np.dtype(np.float32): "s",
     np.dtype(np.float64): "d",
@@ -75,7 +82,16 @@ def _routine(name: str, dtype: np.dtype[Any], argument_count: int) -> Callable[.
 @lru_cache(maxsize=4096)
 def _integer_pointer(value: int) -> Any:
     """A pointer to a C integer of this value. The routines only read their integers, so calls share them."""
+    if value > _LARGEST_INTEGER:
+        raise OverflowError(f"a dimension of {value} does not fit the 32-bit integers of BLAS")
     return ctypes.byref(_C_INTEGER(value))
+
+
+def _address(array: Array, name: str, dtype: np.dtype[Any]) -> int:
+    """The address of an operand of the routine `name`, which works in `dtype`."""
+    if array.dtype != dtype:
+        raise TypeError(f"{name} got an operand of type {array.dtype}, but works in {dtype}")
+    return array.ctypes.data
 
 
 def call(name: str, dtype: np.dtype[Any], *arguments: Any) -> None:
@@ -83,13 +99,9 @@ def call(name: str, dtype: np.dtype[Any], *arguments: Any) -> None:
     pointers: list[Any] = []
     for argument in arguments:
         if isinstance(argument, int):
-            if argument > _LARGEST_INTEGER:
-                raise OverflowError(f"a dimension of {argument} does not fit the 32-bit integers of BLAS")
             pointers.append(_integer_pointer(argument))
         elif isinstance(argument, np.ndarray):
-            if argument.dtype != dtype:
-                raise TypeError(f"{name} got an operand of type {argument.dtype}, but works in {dtype}")
-            pointers.append(argument.ctypes.data)
+            pointers.append(_address(argument, name, dtype))
         else:
             pointers.append(argument)
     routine = _routine(name, dtype, len(pointers))
@@ -112,7 +124,7 @@ def leading_dimension(a: Array) -> int:
     return column_stride // itemsize
 
 
-def _operand(a: Array) -> tuple[bytes, Array, int]:
+def _operand(a: Array) -> _Operand:
     """The transposition flag, storage and leading dimension under which BLAS reads `a`.
 
     The storage is a copy only if neither axis of `a` is contiguous.
@@ -131,8 +143,59 @@ def _require_output(c: Array) -> None:
         raise ValueError("BLAS needs a writable output with one contiguous axis")
 
 
-def gemm(alpha: complex, a: Array, b: Array, beta: complex, c: Array, *, conjugate_a: bool = False) -> None:
-    """c ← alpha a b + beta c. With `conjugate_a`, conj a takes the place of a."""
+def _gemm_by_rectangles(
+    alpha: complex, a: _Operand, b: _Operand, beta: complex, c: Array, rectangles: Iterable[Rectangle]
+) -> None:
+    """Call BLAS's gemm for each rectangle of a column-major c. Only three addresses differ between calls."""
+    transa, a_array, lda = a
+    transb, b_array, ldb = b
+    dtype = c.dtype
+    k = a_array.shape[1]
+    routine = _routine("gemm", dtype, _GEMM_ARGUMENTS)
+    scalars = np.array([alpha, beta], dtype)
+    alpha_address = scalars.ctypes.data
+    beta_address = alpha_address + dtype.itemsize
+    a_address = _address(a_array, "gemm", dtype)
+    b_address = _address(b_array, "gemm", dtype)
+    c_address = c.ctypes.data
+    ldc = leading_dimension(c)
+
+    entries = 0
+    for rows, columns in rectangles:
+        top, bottom, _ = rows.indices(c.shape[0])
+        left, right, _ = columns.indices(c.shape[1])
+        arguments = (
+            transa,
+            transb,
+            _integer_pointer(bottom - top),
+            _integer_pointer(right - left),
+            _integer_pointer(k),
+            alpha_address,
+            a_address + top * a_array.strides[0],
+            _integer_pointer(lda),
+            b_address + left * b_array.strides[1],
+            _integer_pointer(ldb),
+            beta_address,
+            c_address + top * c.strides[0] + left * c.strides[1],
+            _integer_pointer(ldc),
+        )
+        with InBlas():
+            routine(*arguments)
+        entries += (bottom - top) * (right - left)
+    count_flops(2 * entries * k, dtype)
+
+
+def gemm(
+    alpha: complex,
+    a: Array,
+    b: Array,
+    beta: complex,
+    c: Array,
+    *,
+    conjugate_a: bool = False,
+    within: Sequence[Rectangle] = (WHOLE,),
+) -> None:
+    """c ← alpha a b + beta c, `within` some rectangles of c. With `conjugate_a`, conj a takes a's place."""
     m, n = c.shape
     k = a.shape[1]
     if a.shape != (m, k) or b.shape != (k, n):
@@ -140,29 +203,25 @@ def gemm(alpha: complex, a: Array, b: Array, beta: complex, c: Array, *, conjuga
     if not c.size:
         return
     if not k:
-        c[...] = beta * c if beta else 0
+        for rectangle in within:
+            c[rectangle] = beta * c[rectangle] if beta else 0
         return
     _require_output(c)
-    ldc = leading_dimension(c)
+    is_column_major = leading_dimension(c) > 0
     # BLAS conjugates only an operand that it also transposes.
-    if conjugate_a and not (ldc and _operand(a)[0] == b"T"):
+    if conjugate_a and not (is_column_major and _operand(a)[0] == b"T"):
         a = conjugate(a)
         conjugate_a = False
-    if not ldc:
-        # c is row-major, so compute cᵀ ← alpha bᵀ aᵀ + beta cᵀ.
+    if not is_column_major:
+        # Compute cᵀ ← alpha bᵀ aᵀ + beta cᵀ.
         a, b = b.T, a.T
-        m, n = n, m
         c = c.T
-        ldc = leading_dimension(c)
+        within = [(columns, rows) for rows, columns in within]
 
     transa, a, lda = _operand(a)
-    transb, b, ldb = _operand(b)
     if conjugate_a:
         transa = b"C"
-    typed_alpha = np.array(alpha, c.dtype)
-    typed_beta = np.array(beta, c.dtype)
-    call("gemm", c.dtype, transa, transb, m, n, k, typed_alpha, a, lda, b, ldb, typed_beta, c, ldc)
-    count_flops(2 * m * n * k, c.dtype)
+    _gemm_by_rectangles(alpha, (transa, a, lda), _operand(b), beta, c, within)
 
 
 def _triangular(name: str, x: Array, t: Array, *, lower: bool, unit: bool) -> None:

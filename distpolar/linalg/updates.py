@@ -5,7 +5,7 @@ from functools import partial
 from typing import NamedTuple
 
 from distpolar.kernels.arrays import conjugate
-from distpolar.kernels.blas import gemm, trsm
+from distpolar.kernels.blas import WHOLE, Rectangle, gemm, trsm
 from distpolar.kernels.staircase import staircase
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.runtime.regions import Region
@@ -29,16 +29,16 @@ def _update_tile(
     right: Region,
     beta: complex,
     tile: Region,
-    stairs: list[tuple[slice, slice]],
+    stairs: list[Rectangle],
     width: Callable[[], int] | None,
 ) -> None:
     """tile ← alpha left rightᵀ + beta tile, within the rectangles `stairs`."""
-    used_columns = _ALL if width is None else slice(width())
-    x = left.array[:, used_columns]
-    y = right.array[:, used_columns]
-    c = tile.array
-    for i, j in stairs:
-        gemm(alpha, x[i], y[j].T, beta, c[i, j])
+    x = left.array
+    y = right.array
+    if width is not None:
+        x = x[:, : width()]
+        y = y[:, : width()]
+    gemm(alpha, x, y.T, beta, tile.array, within=stairs)
 
 
 def add_update(
@@ -75,7 +75,7 @@ def add_update(
     flops_per_entry = left.shape[1] * multiply_add_flops
     for j in target.tile_spans(1, in_pairs=True):
         for i in target.tile_spans(0, in_pairs=True):
-            stairs = list(staircase(row_indices[i], column_indices[j])) if lower else [(_ALL, _ALL)]
+            stairs = list(staircase(row_indices[i], column_indices[j])) if lower else [WHOLE]
             if not stairs:
                 continue
             x = left[i]

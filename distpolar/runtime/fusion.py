@@ -8,9 +8,10 @@ from itertools import pairwise
 Key = tuple[str, int, int]
 
 # An urgent task up to this size runs among the transfers, where it need not wait for the worker's task.
-_INLINE_FLOPS = 1e8
-# Scheduling takes about 2% of the time of a group of this size.
-_GROUP_FLOPS = 5e8
+_INLINE_FLOPS = 3e8
+# Right after a product, whose operands have displaced the interpreter from the caches, scheduling a group
+# takes about 0.4 ms. That is 2% of the time of a group of this size in single precision.
+_GROUP_FLOPS = 2e9
 
 
 @dataclass(slots=True)

@@ -5,14 +5,14 @@ from hypothesis import strategies as st
 
 from distpolar.runtime.fusion import Task, grouped
 
-SHORT, LONG = 1e6, 1e9
+SHORT, LONG = 1e6, 4e9
 
 
 def task(place, after=(), *, panel=0, kind="update", flops=SHORT):
     return Task("test", (kind, panel, place), None, list(after), kind == "transfer", kind != "update", flops)
 
 
-kinds, sizes = st.sampled_from(["transfer", "urgent", "update"]), st.sampled_from([SHORT, 3e8, LONG])
+kinds, sizes = st.sampled_from(["transfer", "urgent", "update"]), st.sampled_from([SHORT, 1.2e9, LONG])
 
 
 @settings(max_examples=300)

@@ -10,6 +10,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[2]
 SHARED_DATA = ROOT.parent / "shared" / "data"
+OPEN_MPI = "mpirun.openmpi --allow-run-as-root --oversubscribe"
 
 
 def mpirun(ranks):

@@ -7,21 +7,22 @@ a(:, P), with −I in the rows P. The step sets the rows and columns P of a to z
 
 Once every index has been a pivot, a holds −a⁻¹. No row or column has moved, whatever the order of the pivots.
 
-Step k seeks its pivots in the diagonal block k. It accepts the leading ones whose multipliers are bounded, as
-the LDLᴴ factorization does, and delays the others. So the graph of these steps is the same for every matrix.
-A last step takes all delayed indices, and factors their Schur complement with pivoting across the grid.
+Step k seeks its pivots among its candidates: block k, and a few columns that step k − 1 has delayed and sent
+along with its panel. It accepts the leading pivots whose multipliers are bounded, as the LDLᴴ factorization
+does, and delays the others. So the graph of these steps is the same for every matrix. If indices are left
+over, a last step factors their Schur complement with pivoting across the grid.
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from distpolar.kernels.arrays import Array, column_maxima, conjugate, copy_rows
-from distpolar.kernels.blas import trsm
+from distpolar.kernels.blas import gemm, trsm
 from distpolar.linalg.ldl.block_diagonal import BlockDiagonal
 from distpolar.linalg.ldl.factorization import factor_ldl
-from distpolar.linalg.ldl.pivots import bounded_pivots, bunch_kaufman
+from distpolar.linalg.ldl.pivots import LARGEST_MULTIPLIER, bounded_pivots, bunch_kaufman
 from distpolar.linalg.product import multiply
 from distpolar.linalg.updates import add_update, look_ahead_spans
 from distpolar.matrix.distmatrix import DistMatrix
@@ -30,31 +31,54 @@ from distpolar.matrix.redistribute import adjoint, copy_into, selected_rows
 from distpolar.runtime.regions import Region, Value
 from distpolar.runtime.tasks import TaskGraph
 
-# A panel travels with two more rows: the place of each pivot in its block, and its entry of Λ.
+# A panel has room for this many delayed columns. On dense matrices, a step seldom delays more.
+_MOST_CARRIED = 16
+# Rejecting a pivot delays all after it. Where a panel could not carry those, multipliers may reach this size.
+_LARGEST_EARLY_MULTIPLIER = 32.0
+# A panel travels with two more rows: the index of each of its columns, and that column's entry of Λ.
 _OUTCOME_ROWS = 2
+# The index of a panel's column that is not in use.
+_UNUSED = -1
 
 
 class _Candidates(NamedTuple):
-    """block[order][:, order] = L V Λ Vᴴ Lᴴ, with L in `triangle`, Λ in `values` and V in `vectors`."""
+    """a[indices][:, indices] = L V Λ Vᴴ Lᴴ, with L in `triangle`, Λ in `values` and V in `vectors`."""
 
-    order: Array
+    indices: Array
     triangle: Array
     values: Array
     vectors: BlockDiagonal
 
 
-class _Step:
-    """The tasks of block k.
+class _Outcome(NamedTuple):
+    """The indices of a step's `pivots`, their `signs`, and the indices of the `carried` columns."""
 
-    `pivots` is a column with the entries of Λ, each at the index of its pivot. An index that was delayed has
-    a zero there.
+    pivots: Array
+    signs: Array
+    carried: Array
+
+
+def _principal_columns(lower: Array, rows: Array, columns: Array) -> Array:
+    """These rows and columns of a Hermitian matrix, which is given by its lower triangle."""
+    i = rows[:, None]
+    return np.where(i >= columns, lower[i, columns], conjugate(lower[columns, i]))
+
+
+class _Step:
+    """The tasks of block k. Its panel is along the rows of a, and holds U and then the carried columns.
+
+    The carried columns spare the next step the wait for this one's whole update, which forms them in a too.
+    `pivots` is a column with the entries of Λ at the indices that are swept, and zeros at the others.
     """
 
-    def __init__(self, graph: TaskGraph, a: DistMatrix, k: slice, pivots: Region) -> None:
+    def __init__(
+        self, graph: TaskGraph, a: DistMatrix, k: slice, pivots: Region, previous: "_Step | None"
+    ) -> None:
         self._graph = graph
         self._a = a
         self._k = k
         self._pivots = pivots
+        self._previous = previous
         self._width = k.stop - k.start
         self._rows_k = a.rows.local(k)
 
@@ -63,122 +87,208 @@ class _Step:
         self._diagonal = column.diagonal
         self._below = column.below
         above = graph.buffer("above", (self._rows_k.start, column.below.columns.count), a.dtype)
-        self._conjugate_above = DistMatrix(a.grid, a.rows[: k.start], column.below.columns, above)
+        self._above = DistMatrix(a.grid, a.rows[: k.start], column.below.columns, above)
 
-        self._panel = graph.buffer("left", (a.rows.count + _OUTCOME_ROWS, self._width), a.dtype)
-        self._u = self._panel[:-_OUTCOME_ROWS]
-        self._outcome = self._panel[-_OUTCOME_ROWS:]
+        most_candidates = self._width + min(k.start, _MOST_CARRIED)
+        self._message = graph.buffer(
+            "left", (a.rows.count + _OUTCOME_ROWS, most_candidates), a.dtype, alive=2
+        )
+        self._panel = self._message[:-_OUTCOME_ROWS]
+        self._outcome = Value[_Outcome]()
+        # The indices of the candidates, and the lower triangle of their principal submatrix on one rank.
+        self._principal = Value[tuple[Array, Array]]()
         self._candidates = Value[_Candidates]()
         self._largest_multipliers = Value[Array]()
 
+    def _inherited(self) -> tuple[Array, Array]:
+        """The indices of the columns that the previous step has carried, and this rank's rows of them."""
+        if self._previous is None:
+            return np.arange(0), self._panel.array[:, :0]
+        pivots, _, carried = self._previous._outcome.value
+        return carried, self._previous._panel.array[:, len(pivots) : len(pivots) + len(carried)]
+
+    def _own_rows(self, indices: Array) -> tuple[Array, Array]:
+        """The places in `indices` of the rows that this rank holds, and their local positions."""
+        rows = self._a.rows
+        places = np.flatnonzero(rows.owners(indices) == rows.team.rank)
+        return places, rows.positions(indices[places])
+
+    def _transpose_row(self) -> None:
+        """Form the block column above the diagonal, as the adjoint of the block row."""
+        above = copy_into(self._above, self._a.T[: self._k.start, self._k]).local
+        if above.dtype.kind == "c":
+            np.conjugate(above, out=above)
+
+    def _assemble_principal(self) -> None:
+        """Join the diagonal block and the candidates' rows of the inherited columns."""
+        carried, columns = self._inherited()
+        # Delayed columns come last: they failed before, and must not hold up the others.
+        indices = np.concatenate([np.arange(self._k.start, self._k.stop), carried])
+        principal = self._diagonal.local
+        if len(carried):
+            border = np.zeros((len(indices), len(carried)), columns.dtype)
+            places, positions = self._own_rows(indices)
+            border[places] = columns[positions]
+            self._a.rows.team.sum_in_place(border)
+            if principal.size:
+                principal = np.empty((len(indices), len(indices)), columns.dtype, "F")
+                principal[: self._width, : self._width] = self._diagonal.local
+                principal[self._width :] = conjugate(border).T
+        self._principal.value = (indices, principal)
+
     def _factor(self) -> None:
-        """Factor the diagonal block, on the rank that has it."""
-        order, triangle, d = bunch_kaufman(self._diagonal.local)
-        self._candidates.value = _Candidates(order, triangle, *d.eigh())
+        """Factor the principal submatrix, on the rank that has it."""
+        indices, principal = self._principal.value
+        order, triangle, d = bunch_kaufman(principal)
+        self._candidates.value = _Candidates(indices[order], triangle, *d.eigh())
 
     def _broadcast_candidates(self) -> None:
         """Send the factors down the process column."""
+        team = self._a.rows.team
         root = self._diagonal.rows.owner(0)
-        self._candidates.value = self._a.rows.team.broadcast_object(self._candidates.value, root)
+        candidates: Any = self._candidates.value if team.rank == root else None
+        self._candidates.value = team.broadcast_object(candidates, root)
+
+    def _copy_columns(self, target: Array, indices: Array) -> None:
+        """Copy some of the candidates' columns into `target`. Their rows in block k are left undefined."""
+        in_block = np.flatnonzero(indices >= self._k.start)
+        in_source = indices[in_block] - self._k.start
+        copy_rows(target[: self._rows_k.start].T, in_block, self._above.local.T, in_source)
+        copy_rows(target[self._rows_k.stop :].T, in_block, self._below.local.T, in_source)
+        carried, columns = self._inherited()
+        in_target, in_source = np.nonzero(indices[:, None] == carried)
+        copy_rows(target.T, in_target, columns.T, in_source)
 
     def _solve(self) -> None:
         """Form U as if all candidates were pivots, and find the largest multiplier of each."""
-        order, triangle, values, vectors = self._candidates.value
-        u = self._u.array
-        above = u[: self._rows_k.start]
-        below = u[self._rows_k.stop :]
-
-        # C, with its columns in pivot order
-        places = np.arange(self._width)
-        copy_rows(above.T, places, conjugate(self._conjugate_above.local).T, order)
-        u[self._rows_k] = np.where(self._a.rows[self._k].indices[:, None] == order, -1, 0)
-        copy_rows(below.T, places, self._below.local.T, order)
+        indices, triangle, values, vectors = self._candidates.value
+        u = self._panel.array[:, : len(indices)]
+        self._copy_columns(u, indices)
+        places, positions = self._own_rows(indices)
+        u[positions] = 0
+        u[positions, places] = -1
 
         # U = C L⁻ᴴ V |Λ|^(−1/2)
         inverse_roots = np.abs(values) ** -0.5
         trsm(u, conjugate(triangle).T, lower=False, unit=True)
         vectors.scaled(inverse_roots).multiply_panel(u)
 
-        # The multipliers are U |Λ|^(−1/2) in the rows that are not swept yet. A zero pivot gives NaN.
-        is_delayed = self._pivots.array[self._conjugate_above.row_indices, 0] == 0
-        largest_entries = np.maximum(column_maxima(above[is_delayed]), column_maxima(below))
-        self._largest_multipliers.value = np.maximum(largest_entries * inverse_roots, column_maxima(triangle))
+        # The multipliers are U |Λ|^(−1/2), in the rows that are neither swept nor candidates.
+        is_waiting = self._pivots.array[self._a.row_indices[: self._rows_k.stop], 0] == 0
+        is_waiting[positions] = False
+        largest_above = column_maxima(u[np.flatnonzero(is_waiting)])
+        largest_below = column_maxima(u[self._rows_k.stop :])
+        # A zero pivot gives NaN.
+        largest = np.maximum(largest_above, largest_below) * inverse_roots
+        self._largest_multipliers.value = np.maximum(largest, column_maxima(triangle))
+
+    def _delay(self, count: int) -> Array:
+        """Delay the candidates after the first `count`, and return the indices of those that are carried."""
+        indices, triangle, values, vectors = self._candidates.value
+        team = self._a.rows.team
+        root = self._diagonal.rows.owner(0)
+        delayed = indices[count:]
+        carried = delayed[:_MOST_CARRIED]
+        u = self._panel.array[:, :count]
+        columns = self._panel.array[:, count : count + len(carried)]
+        places, positions = self._own_rows(delayed)
+
+        # A delayed row is no row of −I. There, U = L V |Λ|^(1/2) sign(Λ).
+        signs = np.sign(values[:count])
+        root_of_d = vectors.leading(count).scaled(np.abs(values[:count]) ** 0.5)
+        signed_rows = root_of_d.multiply_panel(triangle[count:, :count].copy())
+        u[positions] = signed_rows[places] * signs
+
+        # columns = a(:, carried), with zeros in the rows of the pivots
+        corner = np.empty((len(delayed), len(carried)), u.dtype)
+        if team.rank == root:
+            all_indices, principal = self._principal.value
+            _, in_principal = np.nonzero(delayed[:, None] == all_indices)
+            corner[...] = _principal_columns(principal, in_principal, in_principal[: len(carried)])
+        team.broadcast(corner, root)
+        self._copy_columns(columns, carried)
+        _, pivot_positions = self._own_rows(indices[:count])
+        columns[pivot_positions] = 0
+        columns[positions] = corner[places]
+
+        # columns −= U sign(Λ) U(carried, :)ᴴ
+        gemm(-1, u, conjugate(signed_rows[: len(carried)]).T, 1, columns)
+        return carried
 
     def _accept(self) -> None:
         """Accept the leading pivots whose multipliers are bounded on all ranks, and delay the others."""
-        order, triangle, values, vectors = self._candidates.value
+        indices, _, values, vectors = self._candidates.value
         largest_multipliers = self._a.rows.team.max(self._largest_multipliers.value)
-        vectors = bounded_pivots(vectors, largest_multipliers)
-        count = vectors.size
-        values = values[:count]
+        bounds = np.full(len(indices), LARGEST_MULTIPLIER)
+        bounds[:-_MOST_CARRIED] = _LARGEST_EARLY_MULTIPLIER
+        count = bounded_pivots(vectors, largest_multipliers / bounds, bound=1).size
+        used = count
+        if count < len(indices):
+            used += len(self._delay(count))
+        index_row, value_row = self._message.array[-_OUTCOME_ROWS:]
+        index_row[:used] = indices[:used]
+        index_row[used:] = _UNUSED
+        value_row[:count] = values[:count]
+        value_row[count:] = 0
+        # The step lives as long as its graph, and would keep these arrays for as long.
+        del self._principal.value
+        del self._candidates.value
 
-        # A delayed row of block k is no row of −I. There, U = L V sign(Λ) |Λ|^(1/2).
-        places = np.argsort(order)[self._a.rows[self._k].indices]
-        is_delayed = places >= count
-        if is_delayed.any():
-            root_of_d = vectors.scaled(np.sign(values) * np.abs(values) ** 0.5)
-            rows_k = self._u.array[self._rows_k]
-            rows_k[is_delayed, :count] = root_of_d.multiply_panel(triangle[places[is_delayed], :count])
-
-        outcome = self._outcome.array
-        outcome[0] = order
-        outcome[1, :count] = values
-        outcome[1, count:] = 0
-        # The step lives as long as its graph, and would keep the factors for as long.
-        self._candidates.value = None  # type: ignore[assignment]
-
-    def _accepted(self) -> tuple[Array, Array]:
-        """The places of the accepted pivots in block k, and their entries of Λ."""
-        order, values = self._outcome.array.real
-        count = np.count_nonzero(values)
-        return order[:count].astype(int), values[:count]
+    def _read_outcome(self) -> None:
+        """Take the outcome from the panel's last rows, and record the pivots."""
+        index_row, value_row = self._message.array[-_OUTCOME_ROWS:].real
+        indices = index_row[index_row != _UNUSED].astype(int)
+        count = np.count_nonzero(value_row)
+        self._pivots.array[indices[:count], 0] = value_row[:count]
+        self._outcome.value = _Outcome(indices[:count], np.sign(value_row[:count]), indices[count:])
 
     def _pivot_count(self) -> int:
-        return int(np.count_nonzero(self._outcome.array[1]))
-
-    def _clear(self, column: DistMatrix, row: DistMatrix) -> None:
-        """Record the accepted pivots, and set their part of the block `column` and block `row` to zero."""
-        places, values = self._accepted()
-        pivots = self._pivots.array[self._k, 0]
-        pivots[:] = 0
-        pivots[places] = values
-        column.local[:, pivots[column.column_indices] != 0] = 0
-        # Most rows are cleared, which is faster for all at once.
-        is_delayed = pivots[row.row_indices] == 0
-        delayed_rows = row.local[is_delayed]
-        row.local[...] = 0
-        row.local[is_delayed] = delayed_rows
+        return len(self._outcome.value.pivots)
 
     def _apply_signs(self, u: Region, right: Region) -> None:
         """right = conj(U) sign(Λ), so that the update is U rightᵀ."""
-        _, values = self._accepted()
-        accepted = slice(len(values))
-        np.multiply(conjugate(u.array[:, accepted]), np.sign(values), out=right.array[:, accepted])
+        signs = self._outcome.value.signs
+        accepted = slice(len(signs))
+        np.multiply(conjugate(u.array[:, accepted]), signs, out=right.array[:, accepted])
+
+    def _clear(self, rows: slice) -> None:
+        """Set the rows and columns of the pivots to zero, within these rows of a and up to block k."""
+        is_pivot = np.zeros(self._a.shape[0], bool)
+        is_pivot[self._outcome.value.pivots] = True
+        part = self._a[rows, : self._k.stop]
+        part.local[:, is_pivot[part.column_indices]] = 0
+        part.local[is_pivot[rows][part.row_indices]] = 0
 
     def _add_pivot_search(self) -> None:
-        """Add the tasks with which the process column of block k finds the pivots and forms U."""
+        """Add the tasks with which the process column of block k finds the pivots and fills the panel."""
         graph = self._graph
         team = self._a.rows.team
-        if self._diagonal.region.size:
-            block = self._diagonal.region
-            graph.task("factor", self._factor, [block], [self._candidates], urgent=True, flops=self._width**3)
+        inherited: list[Region] = []
+        if self._previous is not None:
+            inherited = [self._previous._outcome, self._previous._panel]
+        block = self._diagonal.region
+        graph.transfer(team, "principal", self._assemble_principal, [block, *inherited], [self._principal])
+        if block.size:
+            sources = [block, self._principal]
+            graph.task("factor", self._factor, sources, [self._candidates], urgent=True, flops=self._width**3)
         if team.size > 1:
             graph.transfer(team, "diagonal", self._broadcast_candidates, writes=[self._candidates])
-        column = [self._conjugate_above.region, self._below.region]
+
+        columns = [self._above.region, self._below.region, *inherited]
         graph.task(
             "solve",
             self._solve,
-            reads=[self._candidates, *column, self._pivots[: self._k.start]],
-            writes=[self._panel, self._largest_multipliers],
+            reads=[self._candidates, *columns, self._pivots],
+            writes=[self._message, self._largest_multipliers],
             urgent=True,
-            flops=self._u.size * self._width,
+            flops=self._panel.size * self._width,
         )
         graph.transfer(
             team,
             "pivot test",
             self._accept,
-            reads=[self._largest_multipliers],
-            writes=[self._panel, self._candidates],
+            reads=[self._largest_multipliers, block, *columns],
+            writes=[self._message, self._candidates, self._principal],
             flops=0,
         )
 
@@ -186,37 +296,38 @@ class _Step:
         """Add the tasks of a ← a − U sign(Λ) Uᴴ."""
         graph = self._graph
         a = self._a
-        k = self._k
-        column = a[k.start :, k]
-        row = a[k, : k.stop]
-        cleared = [column.region, row.region, self._pivots[k]]
-        graph.task("clear", partial(self._clear, column, row), [self._outcome], cleared, urgent=True)
-
-        u_across = realigned(graph, "right", Panel(self._u, a.rows, a.dtype, "F"), a.columns)
+        u_across = realigned(graph, "right", Panel(self._panel, a.rows, a.dtype, "F", a.grid), a.columns)
         right = graph.buffer("right, scaled", u_across.shape, a.dtype)
         apply_signs = partial(self._apply_signs, u_across, right)
         graph.task("scale", apply_signs, [u_across, self._outcome], [right], urgent=True)
+        update = partial(add_update, graph, a, -1, self._panel, right, width=self._pivot_count)
+        swept = slice(self._k.stop)
+
+        def clear(rows: slice, *, urgent: bool) -> None:
+            part = a[rows, swept].region
+            graph.task("clear", partial(self._clear, rows), [self._outcome], [part], urgent=urgent, flops=0)
 
         # The next panel is the next block column together with the next block row.
-        update = partial(add_update, graph, a, -1, self._u, right, width=self._pivot_count)
-        swept = slice(k.stop)
         for j, urgent in look_ahead_spans(graph, later_blocks):
             update(slice(j.start, None), j, lower=True, urgent=urgent)
+            clear(j, urgent=urgent)
             update(j, swept, urgent=urgent)
+        clear(swept, urgent=False)
         update(swept, swept, lower=True)
 
     def add_tasks(self, later_blocks: list[slice]) -> None:
-        """Add the tasks that find the pivots, send U to all ranks, and update with it."""
+        """Add the tasks that find the pivots, send the panel to all ranks, and update with it."""
         graph = self._graph
         a = self._a
-        above = self._conjugate_above
-        transposed_row = a.T[: self._k.start, self._k]
-        if above.region.size or transposed_row.region.size:
-            transpose = partial(copy_into, above, transposed_row)
-            graph.transfer(a.grid.everyone, "transpose", transpose, [transposed_row.region], [above.region])
+        above = self._above
+        row = a[self._k, : self._k.start]
+        if above.region.size or row.region.size:
+            graph.transfer(a.grid.everyone, "transpose", self._transpose_row, [row.region], [above.region])
         if above.columns.count:
             self._add_pivot_search()
-        broadcast_panel(graph, a.columns.team, above.columns.owner(0), self._panel)
+        broadcast_panel(graph, a.columns.team, above.columns.owner(0), self._message)
+        recorded = [self._outcome, self._pivots]
+        graph.task("outcome", self._read_outcome, [self._message], recorded, urgent=True, flops=0)
         self._add_update(later_blocks)
 
 
@@ -261,8 +372,10 @@ class IndefiniteInverse:
         pivots = Region.of(self._pivots)
         graph = TaskGraph("indefinite inverse")
         blocks = a.columns.blocks(panel_width_of(a))
+        step = None
         for graph.panel, k in enumerate(blocks):
-            _Step(graph, a, k, pivots).add_tasks(blocks[graph.panel + 1 :])
+            step = _Step(graph, a, k, pivots, previous=step)
+            step.add_tasks(later_blocks=blocks[graph.panel + 1 :])
         self._program = graph.program(repeats=True)
 
     def __call__(self) -> Array:
@@ -270,6 +383,7 @@ class IndefiniteInverse:
 
         They have the inertia and the determinant of a. If one of them is zero, a is left undefined.
         """
+        self._pivots[:] = 0
         with np.errstate(all="ignore"):
             self._program.run()
             pivots = self._pivots[:, 0].copy()

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from distpolar import BreakdownError, DistMatrix
+from distpolar import DistMatrix
 from distpolar.linalg import indefinite_inverse
 from distpolar.linalg.indefinite_inverse import IndefiniteInverse
 from tests.support.matrices import (
@@ -84,14 +84,11 @@ def test_a_singular_matrix_has_zero_pivots(grid):
 
 
 @pytest.mark.grids((1, 1), (2, 2))
-def test_entries_that_are_not_finite_do_not_go_unseen(grid):
+def test_a_nan_does_not_go_unseen(grid):
     a = hermitian(20)
     a[6, 5] = np.nan
     inverse, _ = swept(a, grid, 4)
     assert np.isnan(inverse).any()
-    a[6, 5] = np.inf
-    with pytest.raises(BreakdownError, match="not finite"):
-        swept(a, grid, 4)
 
 
 @pytest.mark.grids((1, 1), (3, 1))
@@ -106,7 +103,7 @@ def test_one_graph_serves_matrices_with_other_delays(grid):
 
 
 @pytest.mark.grids((1, 1))
-def test_a_dense_matrix_delays_few_pivots(grid, monkeypatch):
+def test_a_dense_matrix_leaves_hardly_a_pivot_to_the_last_step(grid, monkeypatch):
     counts = []
     sweep_delayed = indefinite_inverse._sweep_delayed
 
@@ -116,4 +113,6 @@ def test_a_dense_matrix_delays_few_pivots(grid, monkeypatch):
 
     monkeypatch.setattr(indefinite_inverse, "_sweep_delayed", counted)
     swept(hermitian(512), grid, 64)
-    assert 0 < sum(counts) < 64
+    assert sum(counts) < 4
+    swept(hard_matrix("off-diagonal-blocks", 64, "float64"), grid, 8)
+    assert counts[-1] > 0

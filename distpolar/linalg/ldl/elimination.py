@@ -30,13 +30,13 @@ def _run_steps(
             step.add_panel()
             step.add_stores(keeps_factor=keeps_factor)
             step.add_updates()
-            graph.condition = step.go_on
+            graph.condition = step.front.go_on
             steps.append(step)
-            previous = step
+            previous = step.front
         graph.condition = None
         with np.errstate(all="ignore"):
             graph.run()
-    return [step for step in steps if step.outcome.value is not None]
+    return [step for step in steps if step.front.outcome.value is not None]
 
 
 def _eliminate_diagonal_blocks(
@@ -52,14 +52,14 @@ def _eliminate_diagonal_blocks(
     last_step.put_back_delayed()
 
     # The new order has the pivots of all steps, and then the columns that the last one delayed.
-    outcomes = [step.outcome.value for step in steps]
+    outcomes = [step.front.outcome.value for step in steps]
     d = BlockDiagonal.joined([outcome.d for outcome in outcomes])
     pivot_labels = [outcome.labels[: outcome.count] for outcome in outcomes]
     delayed_labels = outcomes[-1].labels[outcomes[-1].delayed_span]
     labels = np.concatenate([*pivot_labels, delayed_labels])
     dividend.sort_identity(labels)
 
-    stalled = not last_step.go_on.value or d.size == 0
+    stalled = not last_step.front.go_on.value or d.size == 0
     return d, labels, stalled
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import get_lapack_funcs
 
 from distpolar.kernels.arrays import Array, conjugate
-from distpolar.kernels.blas import gemm, place_of_largest, subtract_outer_product
+from distpolar.kernels.blas import gemm, place_of_largest, product, subtract_outer_product
 from distpolar.kernels.flops import count_flops
 from distpolar.linalg.ldl.block_diagonal import BlockDiagonal
 from distpolar.linalg.lu.tournament import pivot_order
@@ -52,6 +52,32 @@ def bunch_kaufman(block: Array) -> BlockFactors:
     lower = np.triu(lower.T, 1).T
     np.fill_diagonal(lower, 1)
     return BlockFactors(pivot_order(swaps), lower, d)
+
+
+def rejected_places(count: int, size: int) -> Array:
+    """The places after the first `count` of `size` pivots. The first goes last, as the others may be good."""
+    return np.roll(np.arange(count, size), -1)
+
+
+def schur_complement(block: Array, factors: BlockFactors, count: int) -> Array:
+    """What the first `count` pivots leave of the `rejected_places`. The lower triangle holds the block."""
+    rejected = rejected_places(count, len(block))
+    indices = factors.order[rejected]
+    whole = np.where(np.tri(len(block), dtype=bool), block, conjugate(block).T)
+    rows = factors.l[rejected, :count]
+    ld = factors.d.leading(count).multiply_panel(rows.copy())
+    return whole[indices][:, indices] - product(ld, conjugate(rows).T)
+
+
+def refactored(block: Array, factors: BlockFactors, count: int) -> BlockFactors:
+    """Other factors of the block, which keep the first `count` pivots, but put off the next one."""
+    rest = bunch_kaufman(schur_complement(block, factors, count))
+    places = np.concatenate([np.arange(count), rejected_places(count, len(block))[rest.order]])
+    lower = np.zeros(block.shape, block.dtype, order="F")
+    lower[:, :count] = factors.l[places, :count]
+    lower[count:, count:] = rest.l
+    d = BlockDiagonal.joined([factors.d.leading(count), rest.d])
+    return BlockFactors(factors.order[places], lower, d)
 
 
 def _dominant_pivots(

@@ -38,15 +38,15 @@ def read_record(array: Array) -> tuple[Array, BlockDiagonal]:
 
 
 def broadcast_factors(
-    team: Team, root: int, factors: BlockFactors | None, size: int, dtype: np.dtype
+    team: Team, root: int, factors: BlockFactors, size: int, dtype: np.dtype
 ) -> BlockFactors:
-    """The root's factors of a block of order `size`, on every rank. The other ranks pass None."""
+    """The root's factors of a block of order `size`, on every rank. Those of the others are not read."""
     message = np.empty((size + RECORD_ROWS, size), dtype, order="F")
-    if factors is not None:
+    if team.rank == root:
         message[:size] = factors.l
         write_record(message, factors.order, factors.d)
     team.broadcast(message, root)
-    if factors is not None:
+    if team.rank == root:
         return factors
     order, d = read_record(message)
     return BlockFactors(order, message[:size], d)

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from distpolar import BreakdownError, DistMatrix
-from distpolar.linalg.ldl import diagonal_blocks, wide_search
+from distpolar.linalg.ldl import elimination, front, wide_search
 from distpolar.linalg.ldl.dividend import largest_advance
 from distpolar.linalg.ldl.factorization import divide_by_hermitian, factor_ldl
 from distpolar.linalg.ldl.ldliqr import ldliqr_pass
@@ -89,6 +89,24 @@ def test_complete_pivoting_takes_over_where_the_tournament_finds_no_stable_pivot
 
 
 @pytest.mark.grids((1, 1), (2, 2))
+@pytest.mark.parametrize("dtype", DOUBLES)
+def test_one_bad_pivot_in_each_block_does_not_hold_up_the_others(grid, dtype):
+    # The first column of each block is uncoupled from that block, and needs the last rows to become a pivot.
+    n, block = 64, 8
+    a = hermitian(n, dtype) / 9 + 9 * np.eye(n)
+    for number, first in enumerate(range(0, n // 2, block)):
+        a[first] = a[:, first] = 0
+        a[first, first] = 1e-3
+        a[first, -1 - number] = a[-1 - number, first] = 1
+    x = gaussian((5, n), dtype)
+    search = elimination.eliminate_by_wide_search
+    with mock.patch.object(elimination, "eliminate_by_wide_search", wraps=search) as wide:
+        quotient = divide_by_hermitian(*(DistMatrix.from_numpy(one, grid, block) for one in (x, a)))
+    assert not wide.called
+    assert relative_error(quotient.to_numpy() @ a, x) < 1e3 * eps(dtype)
+
+
+@pytest.mark.grids((1, 1), (2, 2))
 def test_the_zeros_of_an_identity_are_skipped_after_wide_searches_too(grid):
     n = 128
     meter = Meter()
@@ -109,8 +127,8 @@ def test_a_panel_takes_four_collectives_and_none_carries_an_object(grid):
     meter = Meter()
     with mock.patch.object(Team, "broadcast_object", side_effect=AssertionError):
         ldliqr_pass(z, h)
-    # Two are among all ranks, and two within the process column whose turn it is.
-    assert meter.read().messages <= 2 * panels + 2 * panels // 2
+    # The broadcast is one message, and the transposition two. A process column has two more in its turn.
+    assert meter.read().messages <= 3 * panels + 2 * (panels // 2)
 
 
 @pytest.mark.grids((2, 2), (2, 3))
@@ -120,13 +138,13 @@ def test_ranks_that_round_differently_take_the_same_pivots(grid):
     a[0] = a[:, 0] = 0
     a[0, 0] = 1
     a[0, 4:12] = a[4:12, 0] = 8
-    solve = diagonal_blocks.trsm
+    solve = front.trsm
 
     def solve_with_errors(x, *arguments, **options):
         solve(x, *arguments, **options)
         x *= 1 + (-1) ** grid.position[0] * 2 * eps(x.dtype)
 
-    with mock.patch.object(diagonal_blocks, "trsm", solve_with_errors):
+    with mock.patch.object(front, "trsm", solve_with_errors):
         factors = factor_ldl(DistMatrix.from_numpy(a, grid, 4))
     assert factors.permutation[0] != 0
     assert grid.everyone.same_everywhere(factors.permutation)

@@ -172,7 +172,7 @@ def hermitian_operator(a: DistMatrix) -> Operator:
 def solve_triangular(
     t: DistMatrix, vectors: Array, *, lower: bool, adjoint: bool = False, unit: bool = False
 ) -> Array:
-    """t⁻¹ · vectors or t⁻ᴴ · vectors."""
+    """t⁻¹ · vectors or t⁻ᴴ · vectors. Only its own process row and column take part in a block's step."""
     if adjoint:
         return conjugate(solve_triangular(t.T, conjugate(vectors), lower=not lower, unit=unit))
     x = np.array(vectors, t.dtype, order="C")
@@ -181,6 +181,8 @@ def solve_triangular(
     blocks = t.columns.blocks()
     if not lower:
         blocks = blocks[::-1]
+    # Each block of the solution is kept by the rank that has solved for it.
+    solution = np.zeros_like(x)
     # Every rank keeps its own part of t · x so far; the parts are summed just before a block is solved.
     partial = np.zeros((t.rows.count, x.shape[1]), t.dtype)
     for k in blocks:
@@ -195,11 +197,12 @@ def solve_triangular(
             if team.rank == owner:
                 x[k] -= total
                 trsm(x[k].T, local[i, j].T, lower=not lower, unit=unit)
-        team.broadcast(x[k], owner)
+                solution[k] = x[k]
 
         # partial(unsolved) += t(unsolved, k) x(k)
         in_process_column = j.stop > j.start
         if in_process_column:
+            t.rows.team.broadcast(x[k], t.rows.owner(k.start))
             unsolved = slice(i.stop, None) if lower else slice(i.start)
             gemm(1, local[unsolved, j], x[k], 1, partial[unsolved])
-    return x
+    return team.sum_in_place(solution)

@@ -48,10 +48,11 @@ class Scheme(Protocol):
     def estimate_defect(self) -> tuple[float, float]:
         """Estimate the defect ‖X^⋆X − I‖_F and the norm ‖X‖_F."""
 
-    def check_existence(self) -> bool:
+    def check_existence(self, *, may_wait: bool) -> bool:
         """Raise `NoDecompositionError` if the iterate shows that no decomposition exists.
 
         Returns True if it shows the opposite: that every eigenvalue that has yet to converge is off the axis.
+        A test that `may_wait` can leave a doubt to the test after the next step.
         """
 
     def result(self) -> Matrix:
@@ -94,6 +95,16 @@ def _max_extra_steps(problem: Problem, state: State) -> float:
     return math.log(spread * problem.eps**-0.5, KINDS[kind].order) + _SPARE_STEPS
 
 
+def _test_may_wait(state: State) -> bool:
+    """Whether an eigenvalue on the axis would show in two tests of existence in a row.
+
+    By the first test, Halley's steps may nearly have converged on one that rounding has moved off the axis.
+    Newton's are too slow for that.
+    """
+    is_first = state.extra_steps == USUAL_EXTRA_STEPS + 1
+    return not is_first or KINDS[state.steps[-1].kind].is_newton
+
+
 def _take_step(problem: Problem, scheme: Scheme) -> Step:
     """Advance the scheme by one step, and record in its state whether it has converged."""
     state = scheme.state
@@ -125,13 +136,16 @@ def iterate(
     team = problem.template.grid.everyone
     known_to_exist = False
     while not state.converged:
-        if state.extra_steps > USUAL_EXTRA_STEPS:
-            known_to_exist |= scheme.check_existence()
-        if len(state.steps) >= limit:
+        is_at_limit = len(state.steps) >= limit
+        has_stalled = bool(state.steps) and state.extra_steps > _max_extra_steps(problem, state)
+        if state.extra_steps > USUAL_EXTRA_STEPS and not known_to_exist:
+            is_last = is_at_limit or has_stalled
+            known_to_exist = scheme.check_existence(may_wait=_test_may_wait(state) and not is_last)
+        if is_at_limit:
             error = ConvergenceError(f"no convergence within the limit of {plural(limit, 'iteration')}")
             # Only an iteration that has stalled may be faster in a higher precision.
             raise marked(error, may_be_due_to_rounding=state.extra_steps > USUAL_EXTRA_STEPS)
-        if state.steps and not known_to_exist and state.extra_steps > _max_extra_steps(problem, state):
+        if has_stalled and not known_to_exist:
             raise ConvergenceError(
                 f"no convergence after {len(state.steps)} iterations: ‖X^⋆X − I‖ is still "
                 f"{state.steps[-1].defect:.1e}. Either eigenvalues of S lie on or very near the imaginary "
@@ -141,7 +155,7 @@ def iterate(
             step = _take_step(problem, scheme)
         except BreakdownError:
             # If the cause is that no decomposition exists, that is the error to raise.
-            scheme.check_existence()
+            scheme.check_existence(may_wait=False)
             raise
         state.steps.append(step)
         logger.debug("%s", step)

@@ -164,7 +164,7 @@ class Definite:
         defect_squared, norm_squared = parts[0].grid.everyone.max(squares) / PROBES
         return math.sqrt(defect_squared), math.sqrt(norm_squared)
 
-    def check_existence(self) -> bool:
+    def check_existence(self, *, may_wait: bool) -> bool:
         """Test nothing: a definite matrix has a decomposition, and no eigenvalue that needs extra steps."""
         return False
 

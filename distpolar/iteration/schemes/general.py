@@ -13,7 +13,7 @@ from distpolar.iteration.steps.cholesky import cholesky_term, cholesky_terms
 from distpolar.iteration.steps.newton import Inverse, LuInverse, SweptInverse, newton_weights
 from distpolar.iteration.steps.zolotarev import standard_terms, sum_over_groups, zolotarev_step
 from distpolar.iteration.variants import Variant, choose_step, step_function, variants_of
-from distpolar.iteration.verification.existence import require_existence
+from distpolar.iteration.verification.existence import ExistenceTest
 from distpolar.iteration.verification.residuals import probe_defect
 from distpolar.iteration.weights import Rational, halley, newton_bound
 from distpolar.kernels.noise import uniform
@@ -49,6 +49,7 @@ class General:
         else:
             state.matrices = [with_block_size(state.matrices[0], problem.template.block_size)]
         self.state = state
+        self._test_existence = ExistenceTest(problem, norm=state.bounds[1])
         if state.singular:
             properties = problem.assumed_properties & ~Properties.FULL_RANK
             self._variant = variants_of(options.method, properties)[variant.name]
@@ -235,11 +236,11 @@ class General:
     def estimate_defect(self) -> tuple[float, float]:
         return probe_defect(self._problem, self._x)
 
-    def check_existence(self) -> bool:
+    def check_existence(self, *, may_wait: bool) -> bool:
         if self._problem.standard:
             # The standard decomposition always exists, and has no eigenvalue that needs extra steps.
             return False
-        return require_existence(self._problem, self._x, norm=self.state.bounds[1])
+        return self._test_existence(self._x, may_wait=may_wait)
 
     def result(self) -> DistMatrix:
         self._release_inverses()

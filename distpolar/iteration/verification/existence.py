@@ -42,13 +42,18 @@ class _Candidate(NamedTuple):
     """
 
     value: complex
+    error: float
     certain: bool
 
+    def overlaps(self, other: "_Candidate") -> bool:
+        """Whether both may be the same eigenvalue."""
+        return abs(self.value - other.value) <= self.error + other.error
 
-def _ritz_candidate(
+
+def _ritz_candidates(
     problem: Problem, basis: Array, image: Array, *, refined: bool = False
-) -> _Candidate | None:
-    """The candidate with the least relative error, if any.
+) -> list[_Candidate]:
+    """The candidates, in the order of their relative errors.
 
     `image` is the operator times `basis`. `refined` says that they come from inverse iteration.
     """
@@ -71,21 +76,21 @@ def _ritz_candidate(
     is_on_axis = (off_axis <= errors) & (errors < along_axis / _LEAST_SEPARATION)
     # Closer to zero than this, rounding alone decides on which side an eigenvalue falls.
     is_resolved = along_axis > _SAFETY * eps**0.75
-    candidates = np.flatnonzero(is_on_axis & is_resolved)
-    if len(candidates) == 0:
-        return None
+    places = np.flatnonzero(is_on_axis & is_resolved)
+    places = places[np.argsort(errors[places] / along_axis[places], kind="stable")]
 
-    relative_errors = errors[candidates] / along_axis[candidates]
-    best = candidates[np.argmin(relative_errors)]
-    limit = _CERTAIN_ERROR * eps
+    is_certain = errors < _CERTAIN_ERROR * eps
     if refined:
-        refined_limit = min(along_axis[best] * eps**0.25, _CERTAIN_REFINED_ERROR * root_n * eps)
-        limit = max(refined_limit, limit)
-    return _Candidate(complex(values[best]), certain=bool(errors[best] < limit))
+        is_certain |= errors < np.minimum(along_axis * eps**0.25, _CERTAIN_REFINED_ERROR * root_n * eps)
+    return [_Candidate(complex(values[i]), float(errors[i]), bool(is_certain[i])) for i in places]
 
 
-def _refine_candidate(problem: Problem, norm: float, shift: complex) -> _Candidate | None:
-    """Refine a candidate by inverse iteration, since an unstable step may have perturbed its subspace."""
+def _refine_candidate(problem: Problem, norm: float, candidate: _Candidate) -> _Candidate:
+    """Refine a candidate by inverse iteration, since an unstable step may have perturbed its subspace.
+
+    One that turns out to be off the axis is returned as it is.
+    """
+    shift = candidate.value
     # This matrix is `norm` times the operator: A, or A^⋆A / norm.
     matrix = dense(problem.a)
     if not problem.is_sign:
@@ -96,7 +101,7 @@ def _refine_candidate(problem: Problem, norm: float, shift: complex) -> _Candida
         shifted = shifted.copy()
     factors = factor_lu(add_to_diagonal(shifted, -shift * norm))
     if factors.singular:
-        return _Candidate(shift, certain=True)
+        return candidate._replace(certain=True)
 
     vector = random_vectors(matrix.shape[1], 1, shifted.dtype, seed=2)
     for _ in range(_INVERSE_ITERATIONS):
@@ -106,7 +111,8 @@ def _refine_candidate(problem: Problem, norm: float, shift: complex) -> _Candida
         vector = solved / length
     # (operator − shift) · vector = previous, so the image takes no product.
     image = shift * vector + previous
-    return matrix.grid.everyone.on_root(lambda: _ritz_candidate(problem, vector, image, refined=True))
+    refined = matrix.grid.everyone.on_root(lambda: _ritz_candidates(problem, vector, image, refined=True))
+    return refined[0] if refined else candidate
 
 
 def _reciprocal_conditions(problem: Problem, ritz_vectors: Array, left: Array | None) -> Array:
@@ -168,32 +174,55 @@ def _no_decomposition(problem: Problem, value: complex, norm: float) -> NoDecomp
     )
 
 
-def require_existence(problem: Problem, x: DistMatrix, norm: float) -> bool:
-    """Raise `NoDecompositionError` if the iterate x leads to an eigenvalue on the axis. `norm` is about ‖A‖₂.
+class ExistenceTest:
+    """The search for an eigenvalue on the axis, on successive iterates. `norm` is about ‖A‖₂.
 
-    The search space is the range of X^⋆X − I, the invariant subspace on which X has not converged. Returns
-    whether the search has shown that there is no such eigenvalue.
+    An uncertain candidate is refined, at the cost of a complex LU factorization, once two searches in a row
+    have found it. Most are eigenvalues that are about to converge, and the next step removes them from the
+    search space. An eigenvalue on the axis stays in it.
     """
-    n = x.shape[1]
-    team = x.grid.everyone
-    vectors = random_vectors(n, min(n, _MOST_VECTORS), x.dtype, seed=2)
-    unconverged = problem.defect(x, vectors)
-    if team.any(not np.isfinite(unconverged).all()):
-        return False
-    basis, _ = np.linalg.qr(unconverged)
-    image = matvec(problem.a, basis) / norm
-    if not problem.is_sign:
-        image = problem.star(problem.a, image) / norm
 
-    candidate = team.on_root(lambda: _ritz_candidate(problem, basis, image))
-    if candidate is None:
-        left = None
-        if problem.unstructured:
-            # The range of (X² − I)ᴴ.
-            left = matvec(x, matvec(x, vectors, adjoint=True), adjoint=True) - vectors
-        return team.on_root(lambda: _all_off_the_axis(problem, unconverged, basis, image, left))
-    if not candidate.certain:
-        candidate = _refine_candidate(problem, norm, candidate.value)
-    if candidate is not None and candidate.certain:
-        raise _no_decomposition(problem, candidate.value, norm)
-    return False
+    def __init__(self, problem: Problem, norm: float) -> None:
+        self._problem = problem
+        self._norm = norm
+        self._previous_candidates: list[_Candidate] = []
+
+    def __call__(self, x: DistMatrix, *, may_wait: bool) -> bool:
+        """Raise `NoDecompositionError` if the iterate x leads to an eigenvalue on the axis.
+
+        The search space is the range of X^⋆X − I, the invariant subspace on which X has not converged.
+        Returns whether the search has shown that there is no such eigenvalue. Unless it `may_wait`, it
+        refines a candidate at once.
+        """
+        problem = self._problem
+        norm = self._norm
+        n = x.shape[1]
+        team = x.grid.everyone
+        vectors = random_vectors(n, min(n, _MOST_VECTORS), x.dtype, seed=2)
+        unconverged = problem.defect(x, vectors)
+        if team.any(not np.isfinite(unconverged).all()):
+            return False
+        basis, _ = np.linalg.qr(unconverged)
+        image = matvec(problem.a, basis) / norm
+        if not problem.is_sign:
+            image = problem.star(problem.a, image) / norm
+
+        candidates = team.on_root(lambda: _ritz_candidates(problem, basis, image))
+        previous_candidates = self._previous_candidates
+        self._previous_candidates = candidates
+        if not candidates:
+            left = None
+            if problem.unstructured:
+                # The range of (X² − I)ᴴ.
+                left = matvec(x, matvec(x, vectors, adjoint=True), adjoint=True) - vectors
+            return team.on_root(lambda: _all_off_the_axis(problem, unconverged, basis, image, left))
+
+        best = candidates[0]
+        if not best.certain:
+            has_persisted = any(new.overlaps(old) for new in candidates for old in previous_candidates)
+            if may_wait and not team.any(has_persisted):
+                return False
+            best = _refine_candidate(problem, norm, best)
+        if best.certain:
+            raise _no_decomposition(problem, best.value, norm)
+        return False

@@ -1,4 +1,4 @@
-"""Draw the task graphs that the second of 2 ranks runs in one LDLIQR2 pass, on a matrix of four panels.
+"""Draw the task graph that the second of 2 ranks runs in one LDLIQR2 pass, on a matrix of four panels.
 
 python scaling/task_graph.py | tred | dot -Tsvg > docs/images/ldliqr2-pass.svg
 """

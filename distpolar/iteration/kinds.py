@@ -81,7 +81,7 @@ KINDS = {
     ),
     "ldl": StepKind(
         requires=Properties.ANY,
-        general=StepModel(costs.DIVISION_BY_GRAM, passes=40, copies=5),
+        general=StepModel(costs.DIVISION_BY_LDL, passes=40, copies=5),
         make_term=lambda options: ldl_term,
         forms_gram=True,
     ),

@@ -14,19 +14,12 @@ from distpolar.linalg.ldl.dividend import Dividend
 from distpolar.linalg.ldl.elimination import eliminate
 from distpolar.linalg.ldl.zero_pivots import zero_eigenvalues
 from distpolar.linalg.probes import solve_triangular
-from distpolar.linalg.product import multiply
 from distpolar.linalg.triangular import solve_right
 from distpolar.matrix.arguments import MatrixLike, distributed, like_input, second_operand
 from distpolar.matrix.distmatrix import DistMatrix
-from distpolar.matrix.elementwise import keep_lower, set_diagonal
-from distpolar.matrix.redistribute import (
-    adjoint,
-    converted,
-    permute_rows,
-    selected_rows,
-    workspace,
-)
-from distpolar.matrix.symmetry import hermitian_copy, mirror_lower
+from distpolar.matrix.elementwise import keep_lower
+from distpolar.matrix.redistribute import adjoint, converted, permute_rows, selected_rows
+from distpolar.matrix.symmetry import hermitian_copy
 from distpolar.runtime.tasks import TaskGraph, operation
 
 
@@ -57,48 +50,20 @@ class LdlFactors:
     def inertia(self) -> Inertia:
         return Inertia.of(self.d.eigenvalues())
 
-    @property
-    def log_abs_determinant(self) -> float:
-        magnitudes = np.abs(self.d.eigenvalues()).astype(float)
-        return float(np.log(magnitudes).sum())
-
-    def permuted(self, x: DistMatrix) -> DistMatrix:
-        """x P as a new matrix."""
-        return selected_rows(x.T, self.permutation).T
-
-    def solve_adjoint_factor(
-        self, x: DistMatrix, graph: TaskGraph | None = None, bandwidth: int | None = None
-    ) -> DistMatrix:
-        """x ← x L⁻ᴴ, with the arguments of `solve_right`."""
-        return solve_right(x, self.l, lower=True, adjoint=True, unit=True, bandwidth=bandwidth, graph=graph)
-
     def divide_by_factor(self, x: DistMatrix) -> DistMatrix:
         """x ← x P L⁻ᴴ."""
         permute_rows(x.T, self.permutation)
-        return self.solve_adjoint_factor(x)
+        return solve_right(x, self.l, lower=True, adjoint=True, unit=True)
 
     def divided(self, x: DistMatrix) -> DistMatrix:
         """x a⁻¹ = x P L⁻ᴴ D⁻¹ L⁻¹ Pᵀ, as a new matrix."""
-        result = self.permuted(x)
+        result = selected_rows(x.T, self.permutation).T
         with operation("ldl solve") as graph:
-            self.solve_adjoint_factor(result, graph)
+            solve_right(result, self.l, lower=True, adjoint=True, unit=True, graph=graph)
             self.d.divide(result, graph)
             solve_right(result, self.l, lower=True, unit=True, graph=graph)
         permute_rows(result.T, np.argsort(self.permutation))
         return result
-
-    def inverse(self) -> DistMatrix:
-        """Overwrite L with a⁻¹. Costs 2n³/3 flops, and two matrices of workspace."""
-        # a⁻¹ = P (U D⁻¹) Uᴴ Pᵀ with U = L⁻ᴴ. The 2 × 2 pivots give U D⁻¹ one subdiagonal.
-        upper = set_diagonal(workspace(self.l), 1)
-        self.solve_adjoint_factor(upper, bandwidth=0)
-        divided = self.d.divide(upper.copy())
-        inverse = multiply(divided, upper, adjoint_b=True, out=self.l, lower=True, bandwidths=(1, 0))
-        mirror_lower(inverse)
-        original_order = np.argsort(self.permutation)
-        permute_rows(inverse, original_order)
-        permute_rows(inverse.T, original_order)
-        return inverse
 
     def solve_vectors(self, vectors: Array) -> Array:
         """a⁻¹ · vectors, for a few replicated vectors."""

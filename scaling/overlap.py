@@ -50,16 +50,19 @@ class SlowLink:
     """Makes every transfer of this process take `seconds_per_byte` longer for each byte that it received."""
 
     def __init__(self):
-        self.seconds_per_byte, self._delayed_bytes, wait = 0.0, traffic.bytes_received, Transfer.wait
+        self.seconds_per_byte = 0.0
+        self._delayed_bytes = traffic.bytes_received
+        advance = Transfer.advance
 
-        def slow_wait(transfer, **how):
-            wait(transfer, **how)
+        def slow_advance(transfer, **how):
+            next_stage = advance(transfer, **how)
             received = traffic.bytes_received - self._delayed_bytes
             self._delayed_bytes = traffic.bytes_received
             if received and self.seconds_per_byte:
                 time.sleep(received * self.seconds_per_byte)
+            return next_stage
 
-        Transfer.wait = slow_wait
+        Transfer.advance = slow_advance
 
 
 def work(options):

@@ -1,10 +1,11 @@
 """A latency–bandwidth–flop model of `sign`: checked on real runs, then projected.
 
-    python scaling/model.py [--parts counters times projection]
+    python scaling/model.py [--parts counters times simulations projection]
 
 `counters` compares it with the flops, bytes and messages of real jobs, which may oversubscribe the cores.
-`times` compares it with real times, on Example 3 and with this machine's measured rates. `projection` is only
-a prediction, for the cluster that the flags describe.
+`times` compares it with real times, on Example 3 and with this machine's measured rates. `simulations` does
+the same with simulated times, on more ranks than cores. `projection` is only a prediction, for the cluster
+that the flags describe.
 """
 
 import argparse
@@ -18,6 +19,7 @@ import jobs
 import numpy as np
 
 import distpolar
+from distpolar.cli.commands.study.flags import DEFAULT_NETWORK
 from distpolar.iteration.kinds import StepModel, step_model
 from distpolar.iteration.problem import Properties
 from distpolar.iteration.variants import first_variant
@@ -25,7 +27,12 @@ from distpolar.kernels.arrays import padded_zeros
 from distpolar.kernels.blas import gemm
 from distpolar.matrix.axis import default_block_size
 from distpolar.runtime.grid import default_shape
-from distpolar.studies.timing import TYPICAL_MACHINE, Machine, costs, seconds
+from distpolar.runtime.timeline import recording_timeline
+from distpolar.studies.network import Network
+from distpolar.studies.replay import replay
+from distpolar.studies.timing import TYPICAL_MACHINE, Machine, costs, scaled_machine, seconds
+
+NETWORK = Network(*DEFAULT_NETWORK)
 
 
 def _median_seconds(work: Callable[[], object], repeats: int = 7) -> float:
@@ -73,6 +80,22 @@ def work(n: int, block: int, repeats: int, method: str | None = None) -> None:
         _, report = distpolar.sign(h, sigma, method or "auto", return_report=True)
         # The machine's rates drift, so they are measured after each run.
         jobs.emit(grid.rank, report.as_dict() | ({"machine": calibrate(grid)} if method else {}))
+
+
+def simulate(n: int, methods: list[str]) -> None:
+    """Record each method on Example 3, and replay it. The other ranks sleep while the first one replays."""
+    grid = distpolar.Grid()
+    h, sigma = distpolar.gallery.example3(n, 1e5, spacing="geometric", grid=grid)
+    for method in methods:
+        with recording_timeline(shares_cores=grid.everyone.oversubscribed) as timeline:
+            _, report = distpolar.sign(h, sigma, method, return_report=True)
+        own_timeline = timeline.as_dict()
+        jobs.sleep_until_all_arrive(grid)
+        timelines = grid.comm.gather(own_timeline) if grid.size > 1 else [own_timeline]
+        if grid.rank == 0:
+            simulated = replay(timelines, NETWORK)._asdict()
+            jobs.emit(grid.rank, report.as_dict() | {"simulated": simulated})
+        jobs.sleep_until_all_arrive(grid)
 
 
 def steps_of(record: dict[str, Any]) -> tuple[list[StepModel], bool]:
@@ -130,6 +153,29 @@ def check_times(options: argparse.Namespace) -> None:
     jobs.save(options.out, "times", records, jobs.table(header, rows))
 
 
+def simulated_machine(record: dict[str, Any]) -> Machine:
+    """A machine with the rate of BLAS in this simulation, and with its network."""
+    mean_flops = statistics.mean(rank["flops"] for rank in record["ranks"])
+    return scaled_machine(mean_flops / record["simulated"]["causes"]["BLAS"], NETWORK)
+
+
+def check_simulations(options: argparse.Namespace) -> None:
+    n = options.time_order
+    records = []
+    rows = []
+    for ranks in options.simulated_ranks:
+        for record in jobs.run_worker(options.mpirun, ranks, "simulation", threads=1):
+            machine = simulated_machine(record)
+            predicted = seconds(n, ranks, record["block_size"], *steps_of(record), machine)
+            records.append(record | {"machine": machine, "model": predicted})
+            total = sum(predicted.values())
+            simulated = record["simulated"]["seconds"]
+            error = total / simulated - 1
+            rows.append((record["method"], ranks, f"{simulated:.2f}", f"{total:.2f}", f"{error:+.0%}"))
+    header = "Method", "Ranks", "Simulated seconds", "Predicted seconds", "Error"
+    jobs.save(options.out, "simulations", records, jobs.table(header, rows))
+
+
 def project(options: argparse.Namespace) -> None:
     n, machine = options.order, Machine(options.rate, options.memory, options.bandwidth, options.latency)
     properties = Properties.SQUARE | Properties.PSEUDOSYMMETRIC | Properties.DEFINITE
@@ -152,18 +198,26 @@ def project(options: argparse.Namespace) -> None:
     jobs.save(options.out, "projection", records, title + jobs.table(header, rows))
 
 
-PARTS = {"counters": check_counters, "times": check_times, "projection": project}
+PARTS = {
+    "counters": check_counters,
+    "times": check_times,
+    "simulations": check_simulations,
+    "projection": project,
+}
 
 
 def main() -> None:
     parser = jobs.parser_for(__doc__, out="model")
-    parser.add_argument("--parts", nargs="+", choices=list(PARTS), default=list(PARTS))
+    parser.add_argument(
+        "--parts", nargs="+", choices=list(PARTS), default=["counters", "times", "projection"]
+    )
     parser.add_argument("--counter-order", type=int, default=2048)
     parser.add_argument("--counter-block-size", type=int, default=64)
     parser.add_argument("--counter-ranks", type=int, nargs="+", default=[4, 16, 64])
     parser.add_argument("--time-order", type=int, default=4096)
     parser.add_argument("--time-ranks", type=int, nargs="+", default=[1, 2])
     parser.add_argument("--time-methods", nargs="+", default=["auto"])
+    parser.add_argument("--simulated-ranks", type=int, nargs="+", default=[16, 64])
     parser.add_argument("--method", default="auto", help="of the projection, on a definite matrix")
     parser.add_argument("--order", type=int, default=100_000, help="the matrix order in the projection")
     parser.add_argument("--ranks", type=int, nargs="+", default=[64, 256, 1024, 4096])
@@ -184,6 +238,8 @@ def main() -> None:
         "--latency", type=float, default=TYPICAL_MACHINE.latency, help="seconds, Python's overhead included"
     )
     options = parser.parse_args()
+    if options.worker == ["simulation"]:
+        return simulate(options.time_order, options.time_methods)
     if options.worker is not None:
         return work(*map(int, options.worker[:3]), *options.worker[3:])
     for part in options.parts:

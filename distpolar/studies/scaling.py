@@ -48,16 +48,11 @@ def ideal_seconds(size: int, ranks: int, base: Timing) -> float:
     return base.seconds * _work(size, base) / (ranks / base.ranks)
 
 
-def _machine_of(report: Report, network: Network | None) -> timing.Machine:
-    """The typical machine, with its cores and memory scaled to the rate of this run, and on this network."""
+def _rate_of(report: Report) -> float:
+    """The flops that a rank of this run did in a second of computing."""
     flops = sum(rank["flops"] for rank in report["ranks"])
     computing_seconds = sum(rank["computing_seconds"] for rank in report["ranks"])
-    rate = flops / computing_seconds
-    typical = timing.TYPICAL_MACHINE
-    machine = typical._replace(rate=rate, memory=typical.memory * rate / typical.rate)
-    if network is None:
-        return machine
-    return machine._replace(latency=network.latency, bandwidth=network.bandwidth)
+    return flops / computing_seconds
 
 
 def _modelled_seconds(report: Report, base: Report, machine: timing.Machine) -> float:
@@ -85,5 +80,5 @@ def predicted_growth(report: Report, base: Report, network: Network | None) -> f
     """
     if base["command"] not in ("sign", "polar") or not base["steps"]:
         return None
-    machine = _machine_of(base, network)
+    machine = timing.scaled_machine(_rate_of(base), network)
     return _modelled_seconds(report, base, machine) / _modelled_seconds(base, base, machine)

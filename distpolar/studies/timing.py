@@ -1,4 +1,7 @@
-"""A latency–bandwidth–flop model of the time of `sign` on a real square matrix, with overlap."""
+"""A latency–bandwidth–flop model of the time of `sign` on a real square matrix, with overlap.
+
+Its times are predictions. `scaling/model.py` measures their error.
+"""
 
 import math
 from collections.abc import Sequence
@@ -10,6 +13,7 @@ from distpolar.iteration.kinds import StepModel
 from distpolar.linalg.costs import FACTORIZATION, Operation
 from distpolar.matrix.axis import panel_width
 from distpolar.runtime.grid import default_shape
+from distpolar.studies.network import Network
 
 _ENTRY_BYTES = 8
 # The estimates and checks multiply the matrix by this many vectors, in this many passes over it.
@@ -24,8 +28,16 @@ _SOLVE_EFFICIENCY = 0.6
 _STAIRCASE_EFFICIENCY = 0.88
 # The steps of a staircase are a block wide, but no wider than this.
 _WIDEST_STAIR = 128
-# The scheduling of one panel's tasks, and Python's part in them. Fitted to simulations on 16 and 64 ranks.
-_SECONDS_PER_PANEL = 4e-3
+# The interpreter's seconds for each panel, with the waiting that they cause: in an operation that only
+# updates, in one that factors its diagonal blocks, and in a round of swaps. Fitted to simulations on 4 to 64
+# ranks.
+_SECONDS_PER_UPDATING_PANEL = 1.7e-3
+_SECONDS_PER_FACTORING_PANEL = 3e-3
+_SECONDS_PER_SWAPPING_PANEL = 11e-3
+# A single rank has no transfers and no threads, and takes this fraction of those seconds.
+_SINGLE_RANK_FRACTION = 1 / 3
+# In those simulations, a core copied about this many bytes in the time of a flop.
+_COPIED_BYTES_PER_FLOP = 0.5
 
 
 class Machine(NamedTuple):
@@ -43,6 +55,14 @@ class Machine(NamedTuple):
 
 # One core of a cluster, with its share of the node's memory and network.
 TYPICAL_MACHINE = Machine(rate=30e9, memory=3e9, bandwidth=0.4e9, latency=20e-6)
+
+
+def scaled_machine(rate: float, network: Network | None) -> Machine:
+    """A machine with this rate and a memory to match. Its network is the typical one, unless one is given."""
+    machine = TYPICAL_MACHINE._replace(rate=rate, memory=_COPIED_BYTES_PER_FLOP * rate)
+    if network is None:
+        return machine
+    return machine._replace(latency=network.latency, bandwidth=network.bandwidth)
 
 
 class Costs(NamedTuple):
@@ -96,23 +116,28 @@ def _entries_received(operation: Operation, p: int, q: int, n: int, joined_width
     return entries
 
 
+def _broadcast_messages(ranks: int) -> int:
+    """A receiver's messages in a scattered broadcast: its share, and a swap with each other receiver."""
+    return 1 + 2 * (ranks - 2)
+
+
 def _messages_per_panel(operation: Operation, p: int, q: int, *, joins_blocks: bool) -> float:
     """The messages that the busiest rank takes part in for each panel, on a p × q grid."""
     common = math.gcd(p, q)
     of_panels = 0.0
     of_diagonal = 0.0
     of_joining = 0.0
-    # A broadcast is one message. A transposed panel comes from q / common, or p / common, other ranks.
+    # A transposed panel comes from q / common, or p / common, other ranks.
     if q > 1:
         if operation.along_rows:
-            of_panels += 1
+            of_panels += _broadcast_messages(q)
         if operation.to_rows:
             of_panels += q / common
         of_diagonal += 1
         of_joining += 2
     if p > 1:
         if operation.along_columns:
-            of_panels += 1
+            of_panels += _broadcast_messages(p)
         if operation.to_columns:
             of_panels += p / common
         # The factor of a diagonal block goes down only its own process column, which is one in q.
@@ -197,10 +222,8 @@ def costs(n: int, ranks: int, block: int, steps: Sequence[StepModel], definite: 
     return Costs(*totals.tolist())
 
 
-def _network_seconds(work: Costs, machine: Machine, q: int) -> float:
-    """The time of the transfers. A broadcast among q ranks takes one latency for each level of its tree."""
-    levels = max(1.0, math.log2(q))
-    return work.bytes_received / machine.bandwidth + work.messages * levels * machine.latency
+def _network_seconds(work: Costs, machine: Machine) -> float:
+    return work.bytes_received / machine.bandwidth + work.messages * machine.latency
 
 
 def _exposed_fraction(updates: float, chain: float, ranks: int, panels: int) -> float:
@@ -216,13 +239,24 @@ def _exposed_fraction(updates: float, chain: float, ranks: int, panels: int) -> 
     return fraction
 
 
+def _seconds_per_panel(operation: Operation, ranks: int) -> float:
+    """The time for each panel that does not depend on its size."""
+    if not operation.look_ahead:
+        overhead = _SECONDS_PER_SWAPPING_PANEL
+    elif operation.factors_diagonal:
+        overhead = _SECONDS_PER_FACTORING_PANEL
+    else:
+        overhead = _SECONDS_PER_UPDATING_PANEL
+    return overhead if ranks > 1 else _SINGLE_RANK_FRACTION * overhead
+
+
 def seconds(
     n: int, ranks: int, block: int, steps: Sequence[StepModel], definite: bool, machine: Machine
 ) -> dict[str, float]:
     """The time of a whole solve, by its cause.
 
     Each panel of an operation is solved and then sent. "panels" and "network" are the parts of that chain
-    that the updates do not hide.
+    that the updates do not hide. "panels" also holds the interpreter's time.
     """
     p, q = default_shape(ranks)
     panels = math.ceil(n / panel_width(n, (p, q), block))
@@ -232,7 +266,7 @@ def seconds(
         "products": other.flops / machine.rate,
         "panels": 0.0,
         "memory": other.bytes_touched / machine.memory,
-        "network": _network_seconds(other, machine, q),
+        "network": _network_seconds(other, machine),
     }
     for operation in _operations(steps, definite):
         work = _operation_costs(operation, n, ranks, block)
@@ -240,7 +274,7 @@ def seconds(
         if operation.lower:
             products /= _STAIRCASE_EFFICIENCY
         solves = work.panel_flops / machine.rate / _SOLVE_EFFICIENCY
-        network = _network_seconds(work, machine, q)
+        network = _network_seconds(work, machine)
 
         exposed = 1.0
         if operation.look_ahead:
@@ -249,7 +283,7 @@ def seconds(
             exposed = _exposed_fraction(products, solves + network, ranks, panels)
 
         total["products"] += products
-        total["panels"] += exposed * solves + panels * _SECONDS_PER_PANEL
+        total["panels"] += exposed * solves + panels * _seconds_per_panel(operation, ranks)
         total["network"] += exposed * network
         # Each byte that is received passes through the memory twice.
         total["memory"] += 2 * work.bytes_received / machine.memory

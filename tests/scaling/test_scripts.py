@@ -76,6 +76,15 @@ def test_the_model_predicts_the_counters(tmp_path):
 
 
 @pytest.mark.slow
+def test_the_model_is_compared_with_a_simulation(tmp_path):
+    run_script("model", tmp_path, "--parts", "simulations", "--time-order", 64, "--simulated-ranks", 3)
+    (record,) = records(tmp_path / "simulations.json")
+    assert len(record["ranks"]) == 3
+    assert record["simulated"]["causes"]["network"] > 0
+    assert min(record["model"].values()) > 0
+
+
+@pytest.mark.slow
 def test_a_study_never_shows_oversubscribed_points_as_speed_ups(tmp_path):
     flags = "--ranks", 1, 2, "--sizes", 16, "--repeats", 1, "--weak", "--submit", "env RANKS={ranks} sh"
     run_script("study", tmp_path, *flags)

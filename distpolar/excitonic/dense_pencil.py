@@ -12,7 +12,7 @@ For complex blocks, M [x; y] = [u + iv; conj u + i conj v] with
 The "factors" are the matrices that these formulas multiply by: A + B and A − B, or A without coupling.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -29,15 +29,16 @@ from distpolar.matrix.redistribute import redistributed, selected_rows
 from distpolar.runtime.memory import memory_budget
 
 # A tile of this shape stays in the cache from its conversion to its product.
-_TILE_ROWS = 512
+_TILE_ROWS = 1536
 _TILE_COLUMNS = 128
-# With few vectors, a product is bound by memory. Long columns are then read faster.
-_STRIP_ROWS = 1536
-_STRIP_COLUMNS = 64
+# With few vectors the conversion weighs more than the product, and is faster for narrower tiles.
+_NARROW_TILE_COLUMNS = 64
 # For up to this many vectors, forming A + B and A − B takes longer than the flops that it saves.
 _FEW_VECTORS = 16
 # The factors are kept in single precision if they take at most this share of the free memory.
 _SHARE_FOR_SINGLE = 0.5
+# Vectors are sparse if at most this share of their rows is nonzero, as for the start of LOBPCG.
+_SPARSE_SHARE = 0.25
 
 _EVERYTHING = slice(None)
 
@@ -46,7 +47,7 @@ class _Tile(NamedTuple):
     """The entries of each factor in these rows and columns of the local array."""
 
     rows: slice
-    columns: slice
+    columns: slice | Array
     factors: list[Array]
 
 
@@ -60,9 +61,9 @@ def _add_product(a: Array, vectors: Array, total: Array) -> None:
     if a.dtype == vectors.dtype:
         gemm(1, a, vectors, 1, total)
         return
-    # Converting each strip in the cache is as fast as reading a copy of twice the size from memory.
-    for columns in panel_spans(a.shape[1], _STRIP_COLUMNS):
-        for rows in panel_spans(a.shape[0], _STRIP_ROWS):
+    # Converting each tile in the cache is as fast as reading a copy of twice the size from memory.
+    for columns in panel_spans(a.shape[1], _NARROW_TILE_COLUMNS):
+        for rows in panel_spans(a.shape[0], _TILE_ROWS):
             gemm(1, a[rows, columns].astype(vectors.dtype), vectors[columns], 1, total[rows])
 
 
@@ -101,6 +102,12 @@ class DensePencil(Pencil):
         elif self._single_factors is None:
             self._single_factors = self._factors(_EVERYTHING, _EVERYTHING, dtype)
 
+    def _stored_factors(self, dtype: np.dtype) -> list[Array] | None:
+        """Return the whole factors as `dtype`, if they are at hand."""
+        if not self.coupled and dtype == self.entry_dtype:
+            return [self._a.local]
+        return None if dtype == self.dtype else self._single_factors
+
     def times(self, z: Array) -> Array:
         image = np.empty(z.shape, z.dtype, "F")
         for span in panel_spans(z.shape[1]):
@@ -112,7 +119,7 @@ class DensePencil(Pencil):
         if not self.coupled:
             return [self.rows.summed(self._partial_products(z, z.dtype))]
         holds_entries_exactly = np.can_cast(self.entry_dtype, z.dtype)
-        if holds_entries_exactly and z.shape[1] <= _FEW_VECTORS:
+        if z.shape[1] <= _FEW_VECTORS and holds_entries_exactly and not self._stored_factors(z.dtype):
             return self._times_by_blocks(z)
         if z.dtype.kind == "f":
             return self._times_by_real_factors(z)
@@ -165,24 +172,32 @@ class DensePencil(Pencil):
         view = np.asarray if vectors.dtype == dtype else _real_view
         shares = np.hsplit(vectors, len(self._blocks))
         images = np.hsplit(partial, len(self._blocks))
-        for tile in self._tiles(dtype):
+        for tile in self._tiles(dtype, vectors):
             for factor, share, image in zip(tile.factors, shares, images, strict=True):
                 gemm(1, view(factor), share[tile.columns], 1, view(image[tile.rows]))
         return partial
 
-    def _tiles(self, dtype: np.dtype) -> Iterator[_Tile]:
-        """Yield the factors as `dtype`: whole if they are at hand, and else formed one tile at a time."""
-        if self._single_factors is not None and dtype != self.dtype:
-            yield _Tile(_EVERYTHING, _EVERYTHING, self._single_factors)
-        elif not self.coupled and dtype == self.entry_dtype:
-            yield _Tile(_EVERYTHING, _EVERYTHING, [self._a.local])
-        else:
-            height, width = self._a.local.shape
-            for columns in panel_spans(width, _TILE_COLUMNS):
-                for rows in panel_spans(height, _TILE_ROWS):
-                    yield _Tile(rows, columns, self._factors(rows, columns, dtype))
+    def _tiles(self, dtype: np.dtype, vectors: Array) -> Iterator[_Tile]:
+        """Yield the factors as `dtype`: whole if they are at hand, and else formed one tile at a time.
 
-    def _factors(self, rows: slice, columns: slice, dtype: np.dtype) -> list[Array]:
+        For sparse vectors, the columns that would only meet zeros are left out.
+        """
+        height, width = self._a.local.shape
+        nonzero_rows = np.flatnonzero(vectors.any(axis=1))
+        stored = self._stored_factors(dtype)
+        strips: Sequence[slice | Array]
+        if len(nonzero_rows) <= _SPARSE_SHARE * width:
+            strips = [nonzero_rows[span] for span in panel_spans(len(nonzero_rows), _TILE_COLUMNS)]
+        elif stored:
+            yield _Tile(_EVERYTHING, _EVERYTHING, stored)
+            return
+        else:
+            strips = panel_spans(width, _TILE_COLUMNS)
+        for columns in strips:
+            for rows in panel_spans(height, _TILE_ROWS):
+                yield _Tile(rows, columns, self._factors(rows, columns, dtype))
+
+    def _factors(self, rows: slice, columns: slice | Array, dtype: np.dtype) -> list[Array]:
         """Form these rows and columns of each factor's local array, as `dtype`."""
         a = self._a.local[rows, columns]
         if not self.coupled:

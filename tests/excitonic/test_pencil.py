@@ -36,6 +36,35 @@ def test_products_in_both_precisions(grid, dtype, n):
             assert np.array_equal(pencil.from_blocks(blocks), image)
 
 
+@pytest.mark.grids((1, 1), (2, 3))
+@pytest.mark.parametrize("coupled", [True, False])
+@pytest.mark.parametrize("dtype", DTYPES[::3])
+def test_sparse_vectors_meet_only_their_columns(grid, dtype, coupled):
+    pencil, m = pencil_of(grid, 60, dtype, coupled, 4)
+    pencil.expect_single_precision(True)
+    z = np.zeros((len(m), 19), pencil.dtype)
+    # The last row is one of y if there is coupling.
+    z[[2, 3, 41, -1]] = gaussian((4, 19), pencil.dtype, 2)
+    for precision in (pencil.dtype, single_of(dtype)):
+        meter = Meter()
+        image = pencil.times(pencil.sliced(z).astype(precision))
+        sparse_flops = meter.read().flops
+        meter = Meter()
+        pencil.times(pencil.sliced(z + 1).astype(precision))
+        sparse_flops, dense_flops = grid.everyone.sum([sparse_flops, meter.read().flops])
+        assert sparse_flops * 60 == dense_flops * 4
+        assert relative_error(image, pencil.sliced(m @ z)) < 10 * eps(precision)
+
+
+@pytest.mark.parametrize("count", [3, 19])
+def test_single_precision_blocks_are_exact_data_in_tiles_of_any_shape(monkeypatch, count):
+    for name, size in (("_TILE_ROWS", 9), ("_TILE_COLUMNS", 7), ("_NARROW_TILE_COLUMNS", 5)):
+        monkeypatch.setattr(f"distpolar.excitonic.dense_pencil.{name}", size)
+    pencil, m = pencil_of(Grid.alone(), 23, "complex64", True, 4)
+    z = gaussian((46, count), "complex128", 2)
+    assert relative_error(pencil.times(pencil.sliced(z)), m @ z) < 10 * eps("complex128")
+
+
 @pytest.mark.grids((2, 3))
 def test_vectors_travel_only_to_the_ranks_that_multiply_with_them(grid):
     pencil, _ = pencil_of(grid, 120, "complex128", True, 10)

@@ -7,12 +7,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from distpolar.bse.norm import estimated_norm
 from distpolar.bse.solvers.acceptance import verifier_for
 from distpolar.bse.solvers.eigenproblem import Eigenproblem
 from distpolar.bse.solvers.outcome import Outcome
 from distpolar.bse.verification.bounds import Certificate, certify
 from distpolar.bse.zero_modes import MOVED_ENERGY, ZeroModes
-from distpolar.iteration.bounds import two_norm
+from distpolar.excitonic.dense_pencil import DensePencil
 from distpolar.kernels.arrays import double_of
 from distpolar.matrix.paired import both_blocks, each_block
 from distpolar.matrix.redistribute import converted
@@ -21,7 +22,7 @@ from distpolar.matrix.redistribute import converted
 def with_modes_moved(eigenproblem: Eigenproblem, modes: ZeroModes) -> Eigenproblem:
     """Return the problem whose lowest states are those that follow the zero modes."""
     problem = modes.moved_to(MOVED_ENERGY * eigenproblem.norm, eigenproblem.problem)
-    norm = two_norm(problem, problem.a, depth=2)
+    norm = estimated_norm(DensePencil(problem.a))
     request = eigenproblem.request
     if eigenproblem.count < eigenproblem.n:
         # One state is solved for even if the zero modes fill the count, since it shows that they are all.

@@ -59,6 +59,7 @@ class Preconditioner:
 
             # On those of the submatrix instead, w = Q (Λ − ω)⁻¹ Qᴴ r.
             coefficients = inner(pencil.team, q, residuals[self._rows_in_slice, span])
-            coefficients /= np.maximum(self._eigenvalues[:, None] - energies[span], floors[span])
+            eigenvalues = np.maximum(self._eigenvalues - energies[span, None], floors[span, None]).T
+            coefficients *= (1 / eigenvalues).astype(residuals.real.dtype)
             corrections[self._rows_in_slice, span] = product(q, coefficients)
         return corrections

@@ -7,6 +7,7 @@ import numpy as np
 
 from distpolar.bse.correlation import correlation_energy
 from distpolar.bse.negative_energies import advising, shifted_to_definite
+from distpolar.bse.norm import estimated_norm
 from distpolar.bse.optics import Lines, lines_of
 from distpolar.bse.policy.attempts import excitation_attempts, tamm_dancoff_attempts
 from distpolar.bse.policy.plans import ExcitationPlan
@@ -20,7 +21,7 @@ from distpolar.bse.solvers.watch import StageClock, Watch
 from distpolar.bse.verification.checks import squared_lengths
 from distpolar.choices import ITERATIVE
 from distpolar.errors import VerificationError
-from distpolar.iteration.bounds import two_norm
+from distpolar.excitonic.dense_pencil import DensePencil
 from distpolar.iteration.driver import Progress
 from distpolar.iteration.options import Options
 from distpolar.iteration.preparation import prepare_block_problem
@@ -206,7 +207,7 @@ def solve_excitations(
     """
     request = plan.request
     problem = prepare_block_problem(a, b, sign_only=True)
-    eigenproblem = Eigenproblem(problem, two_norm(problem, problem.a, depth=2), request, guess)
+    eigenproblem = Eigenproblem(problem, estimated_norm(DensePencil(problem.a)), request, guess)
     clock = StageClock(meter)
     watch = Watch(meter, monitor, progress, clock)
     try:

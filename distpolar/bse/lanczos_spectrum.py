@@ -8,6 +8,7 @@ import numpy as np
 
 from distpolar.bse.definiteness import CONJUGATE_GRADIENTS, FACTORIZATION
 from distpolar.bse.loop import Failure, first_success
+from distpolar.bse.norm import estimated_norm
 from distpolar.bse.policy.attempts import Attempt, Conditioning, lanczos_attempts
 from distpolar.bse.resuming import AttemptLog
 from distpolar.bse.spectra.convergence import Quadrature, RoundingError, converged_quadrature
@@ -17,7 +18,6 @@ from distpolar.bse.stability import definite_by_iteration, is_definite, proof_of
 from distpolar.bse.zero_modes import ZeroModes, ZeroTolerance, find_zero_modes, typical_energy
 from distpolar.errors import NotDefiniteError
 from distpolar.excitonic.dense_pencil import DensePencil
-from distpolar.iteration.bounds import two_norm
 from distpolar.iteration.preparation import prepare_block_problem
 from distpolar.iteration.problem import Problem
 from distpolar.kernels.arrays import double_of
@@ -130,7 +130,7 @@ def solve_spectrum(
         # Points that span both spectra are not known yet. So each curve is checked on points that resolve it.
         request = replace(request, sampling=replace(request.sampling, points=None))
     problem = prepare_block_problem(a, b, sign_only=True)
-    norm = two_norm(problem, problem.a, depth=2)
+    norm = estimated_norm(DensePencil(problem.a))
     monitor.show("testing the stability of the reference state")
     begin_stage("test of stability")
     stability = _tested_stability(problem, norm, request.zero_tolerance)

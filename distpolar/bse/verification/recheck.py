@@ -10,6 +10,7 @@ from numpy.typing import DTypeLike
 
 from distpolar.bse.correlation import from_energies
 from distpolar.bse.negative_energies import shifted_to_definite
+from distpolar.bse.norm import estimated_norm
 from distpolar.bse.optics import lines_of
 from distpolar.bse.policy.request import require_residual_tolerance
 from distpolar.bse.stability import is_definite
@@ -25,7 +26,7 @@ from distpolar.bse.zero_modes import (
 )
 from distpolar.errors import VerificationError
 from distpolar.excitonic.checks import as_dipoles
-from distpolar.iteration.bounds import two_norm
+from distpolar.excitonic.dense_pencil import DensePencil
 from distpolar.iteration.preparation import prepare_block_problem
 from distpolar.iteration.problem import Problem
 from distpolar.iteration.verification.residuals import Errors
@@ -66,7 +67,7 @@ class ExcitationCheck:
     ) -> None:
         require_residual_tolerance(tolerance)
         problem = prepare_block_problem(a, b, sign_only=True)
-        self._input_norm = two_norm(problem, problem.a, depth=2)
+        self._input_norm = estimated_norm(DensePencil(problem.a))
         self._shift = 0.0
         if allow_negative:
             problem, self._shift = shifted_to_definite(problem, self._input_norm)

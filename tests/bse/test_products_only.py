@@ -6,7 +6,8 @@ import scipy.linalg
 
 from distpolar import VerificationError
 from distpolar.bse.optics import Lines, Sampling
-from distpolar.bse.solvers.lobpcg import Goal, Lobpcg
+from distpolar.bse.solvers.goal import Goal
+from distpolar.bse.solvers.lobpcg import Lobpcg
 from distpolar.bse.spectra.convergence import converged_quadrature
 from distpolar.bse.spectra.quadrature import System
 from distpolar.bse.spectra.request import SpectrumRequest

@@ -15,7 +15,6 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -24,6 +23,7 @@ from distpolar.bse.policy.route_choice import products_per_step
 from distpolar.bse.policy.sizes import size_of
 from distpolar.bse.solvers.block import Block, unit_factors
 from distpolar.bse.solvers.corrections import corrections
+from distpolar.bse.solvers.goal import Goal
 from distpolar.bse.solvers.preconditioner import Eigensolver, Preconditioner
 from distpolar.bse.solvers.rayleigh_ritz import RitzPairs, ritz_pairs
 from distpolar.errors import NotDefiniteError
@@ -35,12 +35,6 @@ from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import add_to_diagonal, combine, scale
 
 _EPS = epsilon(float)
-
-# The goal of a residual, relative to its own energy, is this many times the tolerance, up to a largest value.
-_GOAL_PER_TOLERANCE = 30
-_LARGEST_RELATIVE_GOAL = 5e-4
-# No residual is asked to be smaller than this, relative to ‖H‖₂.
-_SMALLEST_GOAL = 8 * _EPS
 
 # A pair is soft if its squared length exceeds this. It is then nearly parallel to its partner.
 _SOFT_LENGTH = 10
@@ -75,29 +69,6 @@ _HIDDEN_RATIO = 30
 _FRESH_ERROR = 4 * _EPS
 
 
-class Goal(NamedTuple):
-    """The residual ‖Mz − ωΣz‖ that is asked of a pair: at most `tolerance` · `norm` · ‖z‖."""
-
-    tolerance: float
-    norm: float
-
-    def residuals(self, energies: Array, lengths: Array) -> Array:
-        """Return the largest residual that each pair may have.
-
-        Beside a core level, the norm says little of a low energy. So the residual must also be small beside
-        the pair's own Rayleigh quotient, ω / ‖z‖².
-        """
-        relative_goal = min(_GOAL_PER_TOLERANCE * self.tolerance, _LARGEST_RELATIVE_GOAL)
-        beside_energy = relative_goal * energies / lengths**2
-        beside_norm = self.tolerance * self.norm
-        return lengths * np.maximum(np.minimum(beside_norm, beside_energy), _SMALLEST_GOAL * self.norm)
-
-    def tightened(self, factor: float) -> "Goal":
-        """Return the goal whose residuals are all at most this fraction of the present ones."""
-        effective_tolerance = min(self.tolerance, _LARGEST_RELATIVE_GOAL / _GOAL_PER_TOLERANCE)
-        return Goal(factor * effective_tolerance, self.norm)
-
-
 def _projection_error(errors: Array | float, order: int) -> Array | float:
     """Bound the errors of a projected matrix, relative to its diagonal, from the errors of its images."""
     return 8 * math.sqrt(order) * errors
@@ -113,7 +84,7 @@ class Lobpcg:
 
     `vectors` and `energies` are the Ritz pairs. A few more than `count` are tracked: those guard pairs speed
     up the last ones. `lengths` and `residual_norms` are Euclidean. `products` counts the vectors that M has
-    multiplied.
+    multiplied. The `preconditioner` serves the certificate too.
     """
 
     def __init__(self, pencil: Pencil, count: int, goal: Goal, eigensolver: Eigensolver) -> None:

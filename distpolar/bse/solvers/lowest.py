@@ -8,7 +8,7 @@ from distpolar.bse.definiteness import MOST_TESTS
 from distpolar.bse.policy.attempts import ExcitationAttempt
 from distpolar.bse.solvers.acceptance import checked_pairs
 from distpolar.bse.solvers.eigenproblem import Eigenproblem
-from distpolar.bse.solvers.lobpcg import Goal
+from distpolar.bse.solvers.goal import Goal
 from distpolar.bse.solvers.outcome import Facts, Outcome
 from distpolar.bse.solvers.search import Search, Target
 from distpolar.bse.solvers.watch import Watch

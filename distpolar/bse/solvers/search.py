@@ -8,7 +8,8 @@ from distpolar.bse.policy.attempts import SearchLimits
 from distpolar.bse.policy.request import default_tolerance
 from distpolar.bse.policy.route_choice import affordable_products, usual_products
 from distpolar.bse.policy.sizes import count_for_tracked, tracked_pairs
-from distpolar.bse.solvers.lobpcg import Goal, Lobpcg
+from distpolar.bse.solvers.goal import Goal
+from distpolar.bse.solvers.lobpcg import Lobpcg
 from distpolar.bse.solvers.pace import Pace
 from distpolar.eigen.results import Eigenpairs
 from distpolar.errors import ConvergenceError, NotDefiniteError

@@ -5,6 +5,7 @@ import pytest
 
 from distpolar import DistMatrix, Grid, gallery
 from distpolar.bse.solvers import lobpcg
+from distpolar.bse.solvers.goal import Goal
 from distpolar.bse.verification.bounds import MissedStateError, certify_lowest
 from distpolar.eigen.engines import Engine
 from distpolar.excitonic.dense_pencil import DensePencil
@@ -20,7 +21,7 @@ NORM = 2.0
 def started(grid, a, b, count):
     pencil = DensePencil(Paired(DistMatrix.from_numpy(a, grid, 16), DistMatrix.from_numpy(b, grid, 16)))
     engine = Engine("builtin", 512)
-    goal = lobpcg.Goal(1e-6, NORM)
+    goal = Goal(1e-6, NORM)
     return pencil, lobpcg.Lobpcg(pencil, count, goal, lambda m, k: engine.lowest(m, k, Monitor()))
 
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distpolar.bse.policy.attempts import ExcitationAttempt
+from distpolar.bse.policy.route_choice import widest_ratio
 from distpolar.bse.policy.sizes import computed_pairs
 from distpolar.bse.solvers import cholesky, sign
 from distpolar.bse.solvers.acceptance import certified_pairs, verifier_for
@@ -21,7 +22,7 @@ from distpolar.errors import NotDefiniteError, VerificationError
 from distpolar.excitonic.dense_pencil import DensePencil
 from distpolar.iteration.solve import solve
 from distpolar.iteration.variants import first_variant
-from distpolar.kernels.arrays import Array
+from distpolar.kernels.arrays import Array, epsilon
 from distpolar.linalg.probes import hermitian_operator
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.paired import Blocks, Vectors, each_block
@@ -182,9 +183,9 @@ def by_cholesky(eigenproblem: Eigenproblem, attempt: ExcitationAttempt, watch: W
     """Solve through one Cholesky factorization. For complex blocks, M is real and skew-symmetric."""
     reduction = _saved_reduction(attempt, watch, partial(_reduce_by_cholesky, eigenproblem, attempt, watch))
     if eigenproblem.dtype.kind == "c":
-        return _solve_reduction(
-            eigenproblem, attempt, watch, reduction, cholesky.back_transform_complex, skew=True
-        )
+        floor = eigenproblem.norm / widest_ratio(epsilon(eigenproblem.dtype))
+        back_transform = partial(cholesky.back_transform_complex, floor=floor)
+        return _solve_reduction(eigenproblem, attempt, watch, reduction, back_transform, skew=True)
     return _solve_reduction(eigenproblem, attempt, watch, reduction, cholesky.back_transform_real)
 
 

@@ -26,6 +26,7 @@ SOLVERS = ("auto", "sign", "cholesky", "lobpcg", "davidson")
 # Both of these solvers are LOBPCG.
 ITERATIVE = ("lobpcg", "davidson")
 EIGENSOLVERS = ("auto", "builtin", "scalapack", "elpa")
+ELPA_STAGES = (1, 2)
 
 
 def require_choice(name: str, value: object, choices: tuple[str, ...]) -> None:

@@ -31,6 +31,7 @@ class ExcitationReport(Report):
     such stage, and multiplied the blocks by `products` vectors. On a route without a sign function,
     `iterations` is 0, and `sign_residual` and `sign_orthogonality` repeat the errors of the eigenpairs.
     `passed_over` says why the eigensolver "auto" did not take a library that it would have preferred.
+    `elpa_stages` are those of ELPA's reduction, if it did the work.
 
     `certificate` says what shows that no state is missing below the energy `complete_below`: "conjugate
     gradients", "factorization" or "all pairs". Each energy is right to the fraction `energy_error` of itself.
@@ -54,6 +55,7 @@ class ExcitationReport(Report):
     complete_below: float | None = None
     energy_error: float | None = None
     passed_over: tuple[str, ...] = ()
+    elpa_stages: int | None = None
 
 
 class TammDancoff(NamedTuple):

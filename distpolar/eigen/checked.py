@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distpolar.eigen import elpa, scalapack
-from distpolar.eigen.libraries import TITLES, our_threads
+from distpolar.eigen.libraries import ELPA_TITLES, TITLES, our_threads
 from distpolar.eigen.results import Eigenpairs
 from distpolar.errors import ConvergenceError
 from distpolar.iteration.verification.residuals import residual_tolerance
@@ -28,13 +28,14 @@ from distpolar.linalg.probes import (
 )
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import binary_scale, divide, keep_lower, largest_magnitude
-from distpolar.matrix.redistribute import redistributed
+from distpolar.matrix.redistribute import copy_into, permute_rows, workspace
 from distpolar.matrix.symmetry import mirror_lower
 
 # A library's reduction works on one block column at a time, so wider blocks leave most ranks waiting.
 _LARGEST_BLOCK = 32
 _LARGEST_INTEGER = 2**31 - 1
 _PROBE_SEED = 30
+_SHUFFLE_SEED = 31
 # A rough norm suffices for a tolerance.
 _NORM_DEPTH = 2
 
@@ -44,24 +45,48 @@ class LibrarySolver(NamedTuple):
 
     title: str
     lowest: Callable[[DistMatrix, int], tuple[Array, DistMatrix]]
+    elpa_stages: int | None = None
+
+
+def _skew_in_one_stage(m: DistMatrix, count: int) -> tuple[Array, DistMatrix]:
+    """ELPA's pairs of the skew-symmetric m, which it gets with its rows and columns shuffled.
+
+    ELPA updates both triangles of its diagonal tiles, and each reflector that lies mostly within one tile
+    amplifies their symmetric rounding error. Rows that are sorted by energy give many such reflectors.
+    """
+    shuffle = np.random.default_rng(_SHUFFLE_SEED).permutation(m.shape[0])
+    permute_rows(m, shuffle)
+    permute_rows(m.T, shuffle)
+    values, vectors = elpa.lowest_of_skew(m, count, 1)
+    permute_rows(vectors, np.argsort(shuffle))
+    return values, vectors
 
 
 def _by_elpa(m: DistMatrix, count: int, *, stages: int, skew: bool) -> tuple[Array, DistMatrix]:
+    mirror_lower(m, sign=-1 if skew else 1)
     with our_threads(m.grid):
-        if skew:
-            return elpa.lowest_of_skew(mirror_lower(m, sign=-1), count, stages)
-        return elpa.lowest(mirror_lower(m), count, stages)
+        if not skew:
+            return elpa.lowest(m, count, stages)
+        if stages == 1:
+            return _skew_in_one_stage(m, count)
+        return elpa.lowest_of_skew(m, count, stages)
 
 
-def solvers_of(name: str, order: int, count: int, *, skew: bool) -> list[LibrarySolver]:
+def solvers_of(name: str, elpa_stages: int, *, skew: bool) -> list[LibrarySolver]:
     """Return the solvers of the library `name` in the order in which they are tried."""
     if name == "scalapack":
         return [LibrarySolver(TITLES[name], scalapack.lowest)]
-    one_stage = LibrarySolver("ELPA in one stage", partial(_by_elpa, stages=1, skew=skew))
-    if not elpa.takes_two_stages(order, count):
-        return [one_stage]
     # The reduction in two stages can give NaN if the entries fall off to zero away from the diagonal.
-    return [LibrarySolver("ELPA in two stages", partial(_by_elpa, stages=2, skew=skew)), one_stage]
+    # That of a skew-symmetric matrix in one stage can amplify its rounding errors.
+    tried = [elpa_stages]
+    if elpa_stages == 2:
+        tried.append(1)
+    elif skew:
+        tried.append(2)
+    return [
+        LibrarySolver(ELPA_TITLES[stages], partial(_by_elpa, stages=stages, skew=skew), stages)
+        for stages in tried
+    ]
 
 
 def integer_overflow(name: str, order: int, grid_shape: tuple[int, int]) -> str | None:
@@ -91,7 +116,8 @@ def _scaled_copy(m: DistMatrix, unit: float) -> DistMatrix:
     block_for_every_rank = m.shape[0] // max(m.grid.shape)
     limit = min(m.block_size, _LARGEST_BLOCK, block_for_every_rank)
     exponent = limit.bit_length() - 1
-    return divide(redistributed(m, 1 << exponent), unit)
+    copy = workspace(DistMatrix.zeros(m.shape, m.grid, m.dtype, 1 << exponent))
+    return divide(copy_into(copy, m), unit)
 
 
 def _skew_operator(lower: DistMatrix) -> Operator:
@@ -142,4 +168,4 @@ def checked_lowest(solver: LibrarySolver, m: DistMatrix, count: int, *, skew: bo
     values = unit * values.astype(float)
     times_m = _skew_operator(m) if skew else hermitian_operator(m)
     _require_eigenpairs(times_m, values, vectors)
-    return Eigenpairs(values, vectors)
+    return Eigenpairs(values, vectors, elpa_stages=solver.elpa_stages)

@@ -8,8 +8,9 @@ from distpolar.eigen import blacs, elpa
 from distpolar.eigen.builtin import lowest_eigenpairs
 from distpolar.eigen.checked import checked_lowest, integer_overflow, solvers_of
 from distpolar.eigen.libraries import TITLES, LibraryMissingError, blas_slowdown
-from distpolar.eigen.results import Eigenpairs, SplitCounts
+from distpolar.eigen.results import Abilities, Eigenpairs, SplitCounts
 from distpolar.errors import ConvergenceError
+from distpolar.kernels.arrays import double_of
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.redistribute import converted, selected_rows, with_block_size
 from distpolar.matrix.symmetry import mirror_lower
@@ -26,6 +27,7 @@ def _snapshot(pairs: Eigenpairs) -> Snapshot:
         "split_counts": pairs.split_counts,
         "engine": pairs.engine,
         "failures": pairs.failures,
+        "elpa_stages": pairs.elpa_stages,
     }
     return Snapshot(_STAGE, "the eigenpairs", {"vectors": pairs.vectors}, values)
 
@@ -39,6 +41,7 @@ def _restored(snapshot: Snapshot, block_size: int, present_engine: str) -> Eigen
         split_counts=SplitCounts(*stored["split_counts"]),
         engine=stored.get("engine", present_engine),
         failures=tuple(stored.get("failures", ())),
+        elpa_stages=stored.get("elpa_stages"),
     )
 
 
@@ -54,18 +57,30 @@ class Engine(NamedTuple):
 
     The builtin one gives blocks up to the order `cutoff` to LAPACK. It takes over from a library that fails,
     unless `builtin_shortage` says what memory it lacks for that. `passed_over` says why the plan took none of
-    the libraries that it would have preferred.
+    the libraries that it would have preferred. `elpa_stages` are the caller's choice, if there is one.
     """
 
     name: str
     cutoff: int
     passed_over: tuple[str, ...] = ()
     builtin_shortage: str | None = None
+    abilities: Abilities = Abilities()
+    elpa_stages: int | None = None
 
     @property
     def builtin(self) -> "Engine":
         """The engine that takes over from this one."""
         return Engine("builtin", self.cutoff)
+
+    def working_dtype(self, dtype: np.dtype) -> np.dtype:
+        """Return the type in which a matrix of this type is solved."""
+        return dtype if self.abilities.single_precision else double_of(dtype)
+
+    def stages_for(self, order: int, count: int, ranks: int) -> int:
+        """Return the stages of the reduction that is tried first. Only ELPA has two."""
+        if self.name != "elpa":
+            return 1
+        return self.elpa_stages or (2 if elpa.takes_two_stages(order, count, ranks) else 1)
 
     def _by_builtin(self, m: DistMatrix, count: int, monitor: Monitor, *, skew: bool) -> Eigenpairs:
         return lowest_eigenpairs(_as_hermitian(m) if skew else m, count, self.cutoff, monitor)
@@ -76,7 +91,8 @@ class Engine(NamedTuple):
         # The plan has ruled this out for the usual routes, but not for a last resort.
         overflow = integer_overflow(self.name, order, m.grid.shape)
         failures = [f"{TITLES[self.name]}: {overflow}"] if overflow else []
-        solvers = [] if overflow else solvers_of(self.name, order, count, skew=skew)
+        stages = self.stages_for(order, count, m.grid.size)
+        solvers = [] if overflow else solvers_of(self.name, stages, skew=skew)
 
         def noted(pairs: Eigenpairs, engine: str, title: str) -> Eigenpairs:
             reasons = tuple(f"{failure}; {title} did the work" for failure in failures)
@@ -99,8 +115,7 @@ class Engine(NamedTuple):
         """The lowest eigenpairs of m, or of −i m if it is real and `skew`."""
         if self.name == "builtin":
             return self._by_builtin(m, count, monitor, skew=skew)
-        has_skew_solver = self.name == "elpa" and elpa.solver_for(skew=True)
-        if skew and not has_skew_solver:
+        if skew and not self.abilities.skew_symmetric:
             return self._by_library(_as_hermitian(m), count, monitor, skew=False)
         return self._by_library(m, count, monitor, skew=skew)
 
@@ -138,15 +153,15 @@ class Engine(NamedTuple):
         return pairs
 
 
-def require_library(name: str, team: Team, *, fast: bool = False) -> None:
-    """Raise `LibraryMissingError` on all ranks unless all can load the library of the engine `name`.
+def require_library(name: str, team: Team, *, fast: bool = False) -> Abilities:
+    """Load the library of the engine `name`, and return what it can do. Collective.
 
-    With `fast`, it must also call an optimized BLAS.
+    Raises `LibraryMissingError` on all ranks unless all can load it. With `fast`, it must also call an
+    optimized BLAS.
     """
+    threaded = elpa.common_threads(team) > 1
     with team.agreement():
-        library = elpa.library() if name == "elpa" else blacs.library()
-        if name == "elpa" and not elpa.solver_for():
-            raise LibraryMissingError("this ELPA has its solvers under names that distpolar does not know")
+        library = elpa.library(threaded) if name == "elpa" else blacs.library()
         # One rank's verdict counts, since among a thousand some would be misled by noise.
         if fast and team.rank == 0:
             slowdown = blas_slowdown(library)
@@ -155,3 +170,4 @@ def require_library(name: str, team: Team, *, fast: bool = False) -> None:
                     f"{TITLES[name]} calls a BLAS that takes {slowdown:.0f} times as long as NumPy's; "
                     "link it to an optimized one"
                 )
+    return elpa.abilities(team) if name == "elpa" else Abilities()

@@ -25,6 +25,7 @@ from distpolar.runtime.mpi import load_mpi
 from distpolar.runtime.ulimits import loading_site_library
 
 TITLES = {"elpa": "ELPA", "scalapack": "ScaLAPACK"}
+ELPA_TITLES = {1: "ELPA in one stage", 2: "ELPA in two stages"}
 
 # On a product of this order, the reference BLAS takes about ten times as long as an optimized one.
 _TRIAL_ORDER = 256

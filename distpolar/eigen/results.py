@@ -1,9 +1,16 @@
-"""What the eigensolvers return."""
+"""What the eigensolvers can do, and what they return."""
 
 from typing import NamedTuple
 
 from distpolar.kernels.arrays import Array
 from distpolar.matrix.distmatrix import DistMatrix
+
+
+class Abilities(NamedTuple):
+    """Whether an engine has solvers in single precision, and for real skew-symmetric matrices."""
+
+    single_precision: bool = True
+    skew_symmetric: bool = False
 
 
 class SplitCounts(NamedTuple):
@@ -17,7 +24,8 @@ class SplitCounts(NamedTuple):
 class Eigenpairs(NamedTuple):
     """Ascending values in double precision, and orthonormal vectors, from the `engine` of this name.
 
-    `failures` says what became of each solver that was tried before.
+    `failures` says what became of each solver that was tried before. `elpa_stages` are those of ELPA's
+    reduction, if it did the work.
     """
 
     values: Array
@@ -25,3 +33,4 @@ class Eigenpairs(NamedTuple):
     split_counts: SplitCounts = SplitCounts()
     engine: str = "builtin"
     failures: tuple[str, ...] = ()
+    elpa_stages: int | None = None

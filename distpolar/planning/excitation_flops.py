@@ -64,29 +64,36 @@ def _eigenpair_flops(order: int, count: int, cutoff: int) -> float:
     return without_vectors + 3 * order**2 * count
 
 
+def transformation_flops(size: ExcitationSize, route: str) -> float:
+    """Return the flops of a dense route's reduction and back-transformation, without a sign function."""
+    n = size.n
+    if route == "hermitian":
+        return 0
+    reduction: float
+    if route == "sign":
+        reduction = 3 * n**3
+        back_transformation = 3 * n**2 * size.computed
+    elif size.is_complex:
+        reduction = 4 * n**3 / 3
+        back_transformation = n**2 * size.computed
+    else:
+        reduction = 5 * n**3 / 3
+        back_transformation = 2 * n**2 * size.computed
+    return size.flop_factor * (reduction + back_transformation)
+
+
 def dense_flops(size: ExcitationSize, route: str, engine: Engine) -> float:
     """Return the flops of a dense route, without those of a sign function and of a certificate."""
     n = size.n
     # The libraries are taken to need the flops of LAPACK.
     cutoff = engine.cutoff if engine.name == "builtin" else 2 * n
-    eigenpairs = _eigenpair_flops(n, size.computed, cutoff)
-    if route == "hermitian":
-        return size.flop_factor * eigenpairs
-
-    reduction: float
-    if route == "sign":
-        reduction = 3 * n**3
-        back_transformation = 3 * n**2 * size.computed
-    elif not size.is_complex:
-        reduction = 5 * n**3 / 3
-        back_transformation = 2 * n**2 * size.computed
-    else:
-        reduction = 4 * n**3 / 3
-        back_transformation = 2 * n**2 * size.computed
+    if route == "cholesky" and size.is_complex:
         eigenpairs = _eigenpair_flops(2 * n, n, cutoff)
-        if engine.name == "elpa":
+        if engine.abilities.skew_symmetric:
             eigenpairs *= _SKEW_SHARE
-    return size.flop_factor * (reduction + eigenpairs + back_transformation)
+    else:
+        eigenpairs = _eigenpair_flops(n, size.computed, cutoff)
+    return transformation_flops(size, route) + size.flop_factor * eigenpairs
 
 
 def spectrum_flops(workload: Workload, *, tamm_dancoff: bool, tensor: bool) -> float:

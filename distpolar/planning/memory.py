@@ -7,6 +7,7 @@ The constants are from `scaling/peak_memory.py`. Those of the iteration's steps 
 import math
 
 from distpolar.eigen.cutoff import LAPACK_MATRICES
+from distpolar.eigen.engines import Engine
 from distpolar.io.tiles import TILE_ENTRIES
 from distpolar.iteration.kinds import step_model
 from distpolar.iteration.problem import Properties
@@ -39,7 +40,7 @@ STABILITY_FACTORIZATION = 0.75
 # The reduced matrix and its basis, if they are kept.
 _KEPT_REDUCTION = 1
 
-# A dense route on each engine: the copies in the input's precision, and those in double, as ELPA takes them.
+# A dense route on each engine: the copies in the input's precision, and those in the engine's own.
 _OF_ORDER_N = {"builtin": (1.75, 0), "scalapack": (2, 0), "elpa": (1.25, 0.75)}
 _OF_ORDER_2N = {"builtin": (4.75, 0), "scalapack": (6, 0), "elpa": (2.25, 2)}
 
@@ -105,12 +106,13 @@ def reduced_order(workload: Workload, route: str) -> int:
 
 
 def dense_copies(
-    workload: Workload, route: str, engine: str, *, tamm_dancoff: bool, keep_reduced: bool
+    workload: Workload, route: str, engine: Engine, *, tamm_dancoff: bool, keep_reduced: bool
 ) -> float:
     """Return the copies of a dense route of `bse`, without a sign function or LAPACK on one rank."""
     table = _OF_ORDER_N if reduced_order(workload, route) == workload.shape[0] else _OF_ORDER_2N
-    in_input_precision, in_double = table[engine]
-    copies = in_input_precision + in_double * widening(workload)
+    in_input_precision, in_engine = table[engine.name]
+    engine_widening = engine.working_dtype(workload.dtype).itemsize / workload.dtype.itemsize
+    copies = in_input_precision + in_engine * engine_widening
     if tamm_dancoff:
         copies += _BLOCK
     if keep_reduced:

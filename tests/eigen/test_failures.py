@@ -9,6 +9,7 @@ import pytest
 from distpolar import ConvergenceError, DistMatrix, InputError
 from distpolar.eigen import elpa, scalapack
 from distpolar.eigen.engines import Engine
+from distpolar.eigen.results import Abilities
 from distpolar.monitor import Checkpoints, Monitor
 from distpolar.planning import memory
 from tests.bse.references import assert_lowest_pairs, energies_of, solved, strongly_coupled
@@ -41,7 +42,7 @@ def spoilt(fault, values, vectors, count):
 
 
 @contextmanager
-def libraries_with(fault, only_in_stages=None):
+def libraries_with(fault, only_in_stages=None, elpa_build=elpa.FULL_BUILD):
     """Both libraries, with this fault. Yields the list of the orders that they are called for."""
     orders = []
 
@@ -58,12 +59,15 @@ def libraries_with(fault, only_in_stages=None):
     def lowest_of_skew(m, count, stages=None):
         return solve(m, -1j * m.to_numpy(), count, stages)
 
+    def require_library(name, team, **_):
+        return elpa_build if name == "elpa" else Abilities()
+
     with ExitStack() as patches:
-        patches.enter_context(mock.patch("distpolar.bse.policy.engine_choice.require_library"))
-        patches.enter_context(mock.patch.object(scalapack, "lowest", lowest))
         patches.enter_context(
-            mock.patch.multiple(elpa, lowest=lowest, lowest_of_skew=lowest_of_skew, solver_for=mock.Mock())
+            mock.patch("distpolar.bse.policy.engine_choice.require_library", require_library)
         )
+        patches.enter_context(mock.patch.object(scalapack, "lowest", lowest))
+        patches.enter_context(mock.patch.multiple(elpa, lowest=lowest, lowest_of_skew=lowest_of_skew))
         yield orders
 
 
@@ -96,7 +100,9 @@ def test_the_builtin_engine_takes_over(grid, name, dtype, solver, fault, reason)
     assert_lowest_pairs(result, a, b)
     assert abs(result.tamm_dancoff.energies - np.linalg.eigvalsh(a)).max() < 300 * eps(dtype)
     assert (result.report.solver, result.report.eigensolver) == (solver, "builtin")
-    of_h, of_a = result.report.abandoned
+    # A skew-symmetric matrix is given to ELPA in both numbers of stages.
+    *_, of_h, of_a = result.report.abandoned
+    assert len(result.report.abandoned) == (3 if dtype == "complex64" else 2)
     assert "for Tamm–Dancoff:" in of_a
     for text in (of_h, of_a):
         assert text.lower().startswith(name)
@@ -110,10 +116,21 @@ def test_elpa_in_one_stage_comes_before_the_builtin_engine(grid):
     with libraries_with("NaN values", only_in_stages=2):
         result = solved(grid, a, b, 16, eigensolver="elpa", solver="cholesky", count=2, verify="none")
     assert_lowest_pairs(result, a, b, 2)
-    assert result.report.eigensolver == "elpa"
+    assert (result.report.eigensolver, result.report.elpa_stages) == ("elpa", 1)
     (reason,) = result.report.abandoned
     assert reason.startswith("ELPA in two stages: ")
     assert reason.endswith("ELPA in one stage did the work")
+
+
+@pytest.mark.grids((1, 1))
+def test_two_stages_take_over_a_skew_symmetric_matrix_from_one(grid):
+    a, b = strongly_coupled(12, "complex64")
+    with libraries_with("negative value", only_in_stages=1):
+        result = solved(grid, a, b, eigensolver="elpa")
+    assert_lowest_pairs(result, a, b)
+    assert (result.report.solver, result.report.elpa_stages) == ("cholesky", 2)
+    (reason,) = result.report.abandoned
+    assert reason.startswith("ELPA in one stage: ")
 
 
 @one_and_three
@@ -148,7 +165,7 @@ def test_the_builtin_engine_takes_over_only_if_it_fits(grid, tmp_path):
     path = saved(grid, tmp_path / "h.npz", A=a, B=b)
 
     def dense_copies(workload, route, engine, **_):
-        return 1e12 if (route, engine) == ("cholesky", "builtin") else 3
+        return 1e12 if (route, engine.name) == ("cholesky", "builtin") else 3
 
     with libraries_with("NaN values"), mock.patch.object(memory, "dense_copies", dense_copies):
         command = "bse", path, "--eigensolver", "elpa"

@@ -57,7 +57,9 @@ def check_auto(best, grid):
         report = bse.solve(*gallery.excitonic(24, dtype=complex, grid=grid, block_size=4)[:2]).report
         assert report.solver == ("cholesky" if best == "elpa" else "sign")
         with pytest.MonkeyPatch.context() as crowded:
-            crowded.setattr(memory, "dense_copies", lambda *job, **_: 3 if job[-1] == "builtin" else 1e12)
+            crowded.setattr(
+                memory, "dense_copies", lambda *job, **_: 3 if job[-1].name == "builtin" else 1e12
+            )
             assert "would need more memory" in bse.solve(a, b).report.passed_over[1]
         patch.setattr(engines, "blas_slowdown", lambda library: 12.0)
         report = bse.solve(a, b).report
@@ -109,7 +111,7 @@ def test_silicon_has_abinits_energies(name, tmp_path, monkeypatch):
     out = tmp_path / "o.npy"
     command = "bse", folder / "si_DS3_BSR", folder / "si_DS3_BSC", "--eigensolver", name, "--out", out
     job = run_distpolar(*command, ranks=4, env={"MPI4PY_LIBMPI": "libmpi.so.40"})
-    assert (job.returncode, f"({engines.TITLES[name]})" in job.stdout) == (0, True), job.stderr
+    assert (job.returncode, f"({engines.TITLES[name]}" in job.stdout) == (0, True), job.stderr
     assert abs(np.load(out) - np.loadtxt(folder / "energies.txt")).max() < 1e-9
 
 

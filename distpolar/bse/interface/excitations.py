@@ -86,6 +86,7 @@ def solve(
     guess: Excitations | tuple[MatrixLike, MatrixLike | None] | None = None,
     allow_negative: bool = False,
     transitions: ArrayLike | None = None,
+    elpa_stages: int | None = None,
 ) -> Excitations:
     """Compute the positive eigenvalues of H = [[A, B], [−conj B, −conj A]], and their eigenvectors.
 
@@ -126,7 +127,7 @@ def solve(
         "lobpcg" (also called "davidson") iterates for the lowest. "cholesky" reduces H by one factorization,
         and "sign" by its sign function. "auto" takes the fastest that is accurate.
     eigensolver : {"auto", "builtin", "scalapack", "elpa"}
-        For the reduced problem. "auto" takes the best at hand.
+        For the reduced problem. "auto" takes the one at hand that is predicted to be the fastest.
     symmetrize : bool
         Average any asymmetry of the blocks. Without it, only a small one is averaged, with a warning.
     zero_tolerance : float, optional
@@ -142,6 +143,9 @@ def solve(
         For a alone, return negative energies too. Their strengths are negative.
     transitions : array_like, optional
         The table of transitions, for `Excitations.weights`. Blocks with four indices need none.
+    elpa_stages : {1, 2}, optional
+        The stages of ELPA's reduction, wherever ELPA is the eigensolver. The default is two for up to a
+        quarter of the pairs, and on 16 ranks or more.
 
     Returns
     -------
@@ -184,6 +188,7 @@ def solve(
             keep_reduced=bool(keep_reduced),
             solver=solver,
             eigensolver=eigensolver,
+            elpa_stages=elpa_stages,
             lapack_cutoff=lapack_cutoff,
             tolerance=tolerance,
             zero_tolerance=zero_tolerance,

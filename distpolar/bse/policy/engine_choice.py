@@ -1,7 +1,6 @@
 """Which engine solves the Hermitian eigenproblems of a job. The functions are collective."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,8 +8,10 @@ import numpy as np
 from distpolar.bse.policy.request import Request
 from distpolar.eigen.checked import integer_overflow
 from distpolar.eigen.cutoff import SMALL_ORDER, cutoff_within
+from distpolar.eigen.elpa import FULL_BUILD
 from distpolar.eigen.engines import Engine, require_library
 from distpolar.eigen.libraries import TITLES, LibraryMissingError
+from distpolar.eigen.times import eigenpair_seconds
 from distpolar.planning import memory
 from distpolar.planning.plan import Plan
 
@@ -27,66 +28,97 @@ def _lapack_cutoff(plan: Plan, request: Request, dtype: np.dtype, cores: int) ->
     return cutoff_within(dtype, resources.ranks, cores, _SPARE_SHARE * cores * free_per_core)
 
 
-def _preferred_libraries(request: Request, ranks: int, order: int, cutoff: int, skew: bool) -> list[str]:
-    """Return the libraries that "auto" prefers to the builtin engine, with the best first."""
-    if request.eigensolver != "auto" or request.lapack_cutoff:
-        return []
-    if ranks == 1 or order <= SMALL_ORDER:
-        return []
-    if ranks > 2 or order > cutoff:
-        return list(TITLES)
-    # On two ranks, LAPACK is the fastest wherever the matrix fits, but it has no skew-symmetric solver.
-    return ["elpa"] if skew else []
+def at_its_best(name: str, cutoff: int, request: Request) -> Engine:
+    """Return the engine of a library, as the most capable build of it would be."""
+    if name == "elpa":
+        stages = None if request.elpa_stages is None else int(request.elpa_stages)
+        return Engine(name, cutoff, abilities=FULL_BUILD, elpa_stages=stages)
+    return Engine(name, cutoff)
 
 
-def choose_engine(
-    plan: Plan,
-    request: Request,
-    order: int,
-    dtype: np.dtype,
-    *,
-    cores: int,
-    overflow: Callable[[str], str | None],
-    skew: bool = False,
-    has_room: Callable[[Engine], bool] = lambda engine: True,
-) -> Engine:
-    """Choose the engine for a matrix of this order. Raises `InputError` if a named library is missing.
+class EngineJob(NamedTuple):
+    """What an engine is chosen for: a matrix of this order and type, with so many `cores` for LAPACK.
 
-    LAPACK on one rank gets so many `cores`. `skew` says that ELPA could take a shorter route, and `has_room`
-    whether the job fits the memory with an engine. `overflow` says why a library's integers are too short for
-    the job, if they are. That library is passed over, even if it was named.
+    `seconds` predicts the time of the job on an engine, and `has_room` says whether the job fits the memory.
+    `overflow` says why the engine's integers are too short for the job, if they are.
     """
-    resources = plan.resources
-    cutoff = _lapack_cutoff(plan, request, dtype, cores)
-    if request.eigensolver in TITLES:
-        if resources.team:
-            require_library(request.eigensolver, resources.team)
-        reason = overflow(request.eigensolver)
-        if reason:
-            return Engine("builtin", cutoff, (reason,))
-        # Both libraries need a row and a column on every rank.
-        if order < max(2, *resources.grid_shape):
-            return Engine("builtin", cutoff)
-        return Engine(request.eigensolver, cutoff)
 
-    passed_over: list[str] = []
-    for name in _preferred_libraries(request, resources.ranks, order, cutoff, skew):
-        reason = overflow(name)
-        if reason:
-            passed_over.append(reason)
-            continue
-        if not resources.team:
-            passed_over.append(f"{TITLES[name]} is looked for only under the job's own launcher")
+    order: int
+    dtype: np.dtype
+    cores: int
+    seconds: Callable[[Engine], float]
+    overflow: Callable[[Engine], str | None]
+    has_room: Callable[[Engine], bool] = lambda engine: True
+
+
+def _named_library(plan: Plan, request: Request, job: EngineJob, cutoff: int) -> Engine:
+    """Return the library that the request names, or the builtin engine if that cannot take the matrix."""
+    resources = plan.resources
+    engine = at_its_best(request.eigensolver, cutoff, request)
+    if resources.team:
+        engine = engine._replace(abilities=require_library(engine.name, resources.team))
+    reason = job.overflow(engine)
+    if reason:
+        return Engine("builtin", cutoff, (reason,))
+    # Both libraries need a row and a column on every rank.
+    if job.order < max(2, *resources.grid_shape):
+        return Engine("builtin", cutoff)
+    return engine
+
+
+def _usable(plan: Plan, job: EngineJob, engine: Engine) -> Engine:
+    """Return a library's engine as it is installed. Raises `LibraryMissingError` if it cannot do the job."""
+    team = plan.resources.team
+    title = TITLES[engine.name]
+    reason = job.overflow(engine)
+    if reason:
+        raise LibraryMissingError(reason)
+    if not team:
+        raise LibraryMissingError(f"{title} is looked for only under the job's own launcher")
+    engine = engine._replace(abilities=require_library(engine.name, team, fast=True))
+    if not job.has_room(engine):
+        raise LibraryMissingError(f"{title} would need more memory than there is")
+    return engine
+
+
+def _shortcoming(engine: Engine, dtype: np.dtype) -> str:
+    """Say why a library is slower than it is at its best."""
+    lacks_precision = engine.working_dtype(dtype) != dtype
+    lacking = "single precision" if lacks_precision else "its skew-symmetric solver"
+    return f"{TITLES[engine.name]} was built without {lacking}, and is predicted to be slower"
+
+
+def _fastest(plan: Plan, request: Request, job: EngineJob, cutoff: int) -> Engine:
+    """Return the engine with the least predicted time. A library is loaded only if it could be that one."""
+    best = Engine("builtin", cutoff)
+    reasons = {}
+    for name in TITLES:
+        candidate = at_its_best(name, cutoff, request)
+        if job.seconds(candidate) >= job.seconds(best):
             continue
         try:
-            require_library(name, resources.team, fast=True)
+            candidate = _usable(plan, job, candidate)
         except LibraryMissingError as error:
-            passed_over.append(str(error))
+            reasons[name] = str(error)
             continue
-        if has_room(Engine(name, cutoff)):
-            return Engine(name, cutoff, tuple(passed_over))
-        passed_over.append(f"{TITLES[name]} would need more memory than there is")
-    return Engine("builtin", cutoff, tuple(passed_over))
+        loser = candidate
+        if job.seconds(candidate) < job.seconds(best):
+            loser = best
+            best = candidate
+        if loser.name in TITLES:
+            reasons[loser.name] = _shortcoming(loser, job.dtype)
+    return best._replace(passed_over=tuple(reasons.values()))
+
+
+def choose_engine(plan: Plan, request: Request, job: EngineJob) -> Engine:
+    """Choose the engine for a job. Raises `InputError` if a named library is missing."""
+    cutoff = _lapack_cutoff(plan, request, job.dtype, job.cores)
+    if request.eigensolver in TITLES:
+        return _named_library(plan, request, job, cutoff)
+    asks_for_builtin = request.eigensolver == "builtin" or request.lapack_cutoff
+    if asks_for_builtin or plan.resources.ranks == 1 or job.order <= SMALL_ORDER:
+        return Engine("builtin", cutoff)
+    return _fastest(plan, request, job, cutoff)
 
 
 class ProjectionEngines(NamedTuple):
@@ -108,10 +140,21 @@ def choose_projection_engines(
     plan: Plan, request: Request, largest_order: int, dtype: np.dtype
 ) -> ProjectionEngines:
     """Choose the engines for all orders up to the largest. A library is loaded only if one needs it."""
+    resources = plan.resources
+    cutoff = _lapack_cutoff(plan, request, dtype, cores=1)
 
     def engine_up_to(order: int) -> Engine:
-        overflow = partial(integer_overflow, order=order, grid_shape=plan.resources.grid_shape)
-        return choose_engine(plan, request, order, dtype, cores=1, overflow=overflow)
+        # For matrices that LAPACK takes, a second rank does not repay the copies and checks of a library.
+        if request.eigensolver == "auto" and resources.ranks == 2 and order <= cutoff:
+            return Engine("builtin", cutoff)
+        job = EngineJob(
+            order,
+            dtype,
+            cores=1,
+            seconds=lambda engine: eigenpair_seconds(engine, order, order, dtype, resources.ranks),
+            overflow=lambda engine: integer_overflow(engine.name, order, resources.grid_shape),
+        )
+        return choose_engine(plan, request, job)
 
     for_largest = engine_up_to(largest_order)
     if largest_order <= for_largest.cutoff:

@@ -1,13 +1,18 @@
 """The plans of `bse` and `spectrum`, from the input's header: the engine, and each course's costs."""
 
 from dataclasses import dataclass, field, replace
-from functools import partial
 
 import numpy as np
 
-from distpolar.bse.policy.engine_choice import choose_engine
+from distpolar.bse.policy.engine_choice import EngineJob, at_its_best, choose_engine
 from distpolar.bse.policy.request import Request
-from distpolar.bse.policy.route_choice import last_resort_after, routes_for, usual_lobpcg_flops, widest_ratio
+from distpolar.bse.policy.route_choice import (
+    dense_seconds,
+    last_resort_after,
+    routes_for,
+    usual_lobpcg_flops,
+    widest_ratio,
+)
 from distpolar.bse.policy.sizes import size_of
 from distpolar.choices import ITERATIVE
 from distpolar.eigen.checked import integer_overflow
@@ -55,12 +60,34 @@ class Courses:
 
     def routes(self, count: int) -> list[str]:
         """Return the routes for about `count` excitations, in the order in which they are tried."""
-        return routes_for(self.request, self.n, count, self.workload.dtype, self.engine.name)
+        return routes_for(self.request, self.n, count, self.workload.dtype, self.engine, self.resources.ranks)
 
     def _size(self, route: str, count: int, uncoupled: bool) -> ExcitationSize:
         if route != "lobpcg":
             count = self.request.count_of(self.n)
         return size_of(self.n, count, self.workload.dtype, uncoupled=uncoupled)
+
+    def _first_dense_route(self, count: int) -> str | None:
+        return next((route for route in self.routes(count) if route != "lobpcg"), None)
+
+    def dense_seconds(self, count: int) -> float:
+        """Predict the time of the first dense route, or that of A alone if there is none."""
+        route = self._first_dense_route(count) or "hermitian"
+        size = self._size(route, count, self.request.uncoupled)
+        return dense_seconds(route, size, self.workload.dtype, self.engine, self.resources.ranks)
+
+    def stages(self, count: int) -> int:
+        """Return the stages in which the engine reduces the matrix of the first dense route."""
+        route = self._first_dense_route(count) or "hermitian"
+        order = memory.reduced_order(self.workload, route)
+        # Of a skew-symmetric matrix of twice the order, all n pairs are computed.
+        computed = self._size(route, count, self.request.uncoupled).computed if order == self.n else self.n
+        return self.engine.stages_for(order, computed, self.resources.ranks)
+
+    def overflow(self, count: int) -> str | None:
+        """Say why the integers of a library are too short for the routes that it would take, if they are."""
+        order = max(memory.reduced_order(self.workload, route) for route in self.routes(count))
+        return integer_overflow(self.engine.name, order, self.resources.grid_shape)
 
     def _flops_of_one_solve(self, route: str, size: ExcitationSize) -> float:
         certificate = certificate_flops(size, by_factorization=self.request.options.verify == "full")
@@ -99,7 +126,7 @@ class Courses:
         copies = memory.dense_copies(
             workload,
             route,
-            self.engine.name,
+            self.engine,
             tamm_dancoff=request.tamm_dancoff,
             keep_reduced=request.keep_reduced,
         )
@@ -157,6 +184,11 @@ class ExcitationPlan(Plan):
     def courses(self) -> Courses:
         return Courses(self.workload, self.resources, self.request, self.engine)
 
+    @property
+    def stages(self) -> int:
+        """The stages in which the engine reduces the matrix of the first dense route."""
+        return self.courses.stages(_expected_count(self.request, self.workload.shape[0]))
+
 
 def _result_bytes(workload: Workload, request: Request) -> int:
     """Return the least size of the result. Below an energy there may be only one state."""
@@ -175,36 +207,26 @@ def _expected_count(request: Request, n: int) -> int:
     return max(1, int(_SHARE_BELOW * n))
 
 
-def _overflow(
-    workload: Workload, resources: Resources, request: Request, count: int, name: str
-) -> str | None:
-    """Say why the integers of a library are too short for the routes that it would take, if they are."""
-    routes = routes_for(request, workload.shape[0], count, workload.dtype, name)
-    order = max(memory.reduced_order(workload, route) for route in routes)
-    return integer_overflow(name, order, resources.grid_shape)
-
-
 def _engine_of(workload: Workload, resources: Resources, request: Request, count: int) -> Engine:
     """Choose the engine for the reduced matrix of a dense route."""
-    n = workload.shape[0]
     sizes = Plan(workload, resources, ())
-    overflow = partial(_overflow, workload, resources, request, count)
 
-    def has_room(engine: Engine) -> bool:
-        return sizes.has_room(Courses(workload, resources, request, engine).required_copies(count))
+    def on(engine: Engine) -> Courses:
+        return Courses(workload, resources, request, engine)
 
-    routes_on_elpa = routes_for(request, n, count, workload.dtype, "elpa")
-    # LOBPCG can use a named library for its small matrices, and nearly never needs a dense route after it.
-    if request.eigensolver in TITLES and routes_on_elpa[0] != "lobpcg":
-        reason = overflow(request.eigensolver)
-        if reason:
-            raise InputError(f"{reason}, or another eigensolver")
-
-    skew = workload.dtype.kind == "c" and "cholesky" in routes_on_elpa
-    cores = resources.lapack_cores
-    return choose_engine(
-        sizes, request, n, workload.dtype, cores=cores, skew=skew, has_room=has_room, overflow=overflow
+    job = EngineJob(
+        workload.shape[0],
+        workload.dtype,
+        resources.lapack_cores,
+        seconds=lambda engine: on(engine).dense_seconds(count),
+        overflow=lambda engine: on(engine).overflow(count),
+        has_room=lambda engine: sizes.has_room(on(engine).required_copies(count)),
     )
+    engine = choose_engine(sizes, request, job)
+    # LOBPCG can use a named library for its small matrices, and nearly never needs a dense route after it.
+    if request.eigensolver in TITLES and engine.passed_over and on(engine).routes(count)[0] != "lobpcg":
+        raise InputError(f"{engine.passed_over[0]}, or another eigensolver")
+    return engine
 
 
 def plan_excitations(workload: Workload, resources: Resources, request: Request) -> ExcitationPlan:
@@ -228,10 +250,12 @@ def plan_excitations(workload: Workload, resources: Resources, request: Request)
         cases.append(on_builtin._replace(is_required=False))
 
     # A plan for another job cannot look for the libraries, so it also shows the course with the best one.
-    suits_elpa = is_dense and not _overflow(workload, resources, request, count, "elpa")
-    if not resources.team and engine.passed_over and suits_elpa:
-        on_elpa = replace(courses, engine=engine._replace(name="elpa")).cases(count)[0]
-        cases.append(on_elpa._replace(condition="ELPA can be loaded", is_required=False))
+    on_elpa = replace(courses, engine=at_its_best("elpa", engine.cutoff, request))
+    if not resources.team and engine.passed_over and is_dense and not on_elpa.overflow(count):
+        condition = "ELPA can be loaded"
+        if workload.dtype != double_of(workload.dtype):
+            condition += ", and has single precision"
+        cases.append(on_elpa.cases(count)[0]._replace(condition=condition, is_required=False))
 
     return ExcitationPlan(
         workload,

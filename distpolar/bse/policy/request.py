@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, field
 from numbers import Integral, Real
 
-from distpolar.choices import EIGENSOLVERS, ITERATIVE, SOLVERS, require_choice
+from distpolar.choices import EIGENSOLVERS, ELPA_STAGES, ITERATIVE, SOLVERS, require_choice
 from distpolar.errors import InputError
 from distpolar.iteration.options import Options
 from distpolar.kernels.arrays import Array
@@ -61,6 +61,7 @@ class Request:
     lapack_cutoff: int | None = None
     solver: str = "auto"
     eigensolver: str = "auto"
+    elpa_stages: int | None = None
     zero_tolerance: float | None = None
     uncoupled: bool = False
     allow_negative: bool = False
@@ -107,9 +108,19 @@ class Request:
             raise InputError("a count of 0 stops at the reduced matrix, so it has no Tamm–Dancoff energies")
         if self.count is not None and self.count > n:
             raise InputError(f"the count is {self.count}, but blocks of order {n} have only {n} excitations")
+        self._check_elpa_stages()
         self._check_options_of_sign()
         self._check_negative_energies()
         self._check_options_of_lobpcg()
+
+    def _check_elpa_stages(self) -> None:
+        stages = self.elpa_stages
+        if stages is None:
+            return
+        if not isinstance(stages, Integral) or isinstance(stages, bool) or stages not in ELPA_STAGES:
+            raise InputError(f"ELPA's stages must be 1 or 2, not {stages!r}")
+        if self.eigensolver not in ("auto", "elpa"):
+            raise InputError(f"the stages belong to the eigensolver elpa, not to {self.eigensolver}")
 
     def _check_options_of_sign(self) -> None:
         if not self.needs_sign or self.solver in ("auto", "sign"):

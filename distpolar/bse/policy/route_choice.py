@@ -1,7 +1,8 @@
 """Which routes lead to the excitations, and in which order they are tried.
 
-Times are predicted in flops at the rate of a large product in double precision. Their constants are from runs
-on two cores; all routes are taken to gain alike from more ranks.
+LOBPCG is compared with a dense route in flops at the rate of a large product. The dense routes are compared
+in seconds, on their engine and in its precision. The constants are from runs on two cores; all routes are
+taken to gain alike from more ranks.
 """
 
 import math
@@ -12,8 +13,10 @@ import numpy as np
 from distpolar.bse.policy.request import Request, default_tolerance
 from distpolar.bse.policy.sizes import size_of
 from distpolar.choices import ITERATIVE
+from distpolar.eigen.engines import Engine
+from distpolar.eigen.times import eigenpair_seconds, product_seconds
 from distpolar.kernels.arrays import epsilon
-from distpolar.planning.excitation_flops import lobpcg_step_flops
+from distpolar.planning.excitation_flops import lobpcg_step_flops, transformation_flops
 from distpolar.planning.workload import ExcitationSize
 
 _MEASURED_RANKS = 2
@@ -37,6 +40,8 @@ _RATIOS_FOR_MORE_PRODUCTS = (0.1, 0.7, 5)
 # The time of a dense route in n³, for real entries: without any vector, and what all vectors add.
 _REDUCTION_TIMES = {"hermitian": 5, "cholesky": 8, "sign": 28}
 _VECTOR_TIME = 9
+# The usual time of a sign function in n³, for real entries.
+_SIGN_FUNCTION_TIME = 12
 # Squaring the energies may cost two digits, but must leave two thirds of them.
 _WIDEST_RATIO = 100.0
 _WIDEST_RATIO_EXPONENT = -1 / 6
@@ -81,7 +86,7 @@ def _lobpcg_time(size: ExcitationSize) -> float:
 
 
 def _dense_time(size: ExcitationSize) -> float:
-    route = _dense_routes(size, "builtin")[0]
+    route = _usual_dense_routes(size)[0]
     vectors = _VECTOR_TIME * size.computed / size.n
     return (_REDUCTION_TIMES[route] + vectors) * size.flop_factor * size.n**3
 
@@ -107,21 +112,47 @@ def affordable_products(size: ExcitationSize) -> float:
 
 
 def widest_ratio(eps: float) -> float:
-    """Return the largest ‖H‖₂ / ω at which `auto` squares the energies. Their errors grow by that ratio."""
+    """Return the largest ‖H‖₂ / ω for a shortcut, such as squaring, that multiplies the errors by it."""
     return min(_WIDEST_RATIO, eps**_WIDEST_RATIO_EXPONENT)
 
 
-def _dense_routes(size: ExcitationSize, engine: str) -> list[str]:
-    """Return the dense routes in the order in which `auto` tries them."""
+def dense_seconds(route: str, size: ExcitationSize, dtype: np.dtype, engine: Engine, ranks: int) -> float:
+    """Predict the time of a dense route, for blocks of this type."""
+    n = size.n
+    flops = transformation_flops(size, route)
+    if route == "sign":
+        flops += _SIGN_FUNCTION_TIME * size.flop_factor * n**3
+
+    if route != "cholesky" or not size.is_complex:
+        engine_seconds = eigenpair_seconds(engine, n, size.computed, dtype, ranks)
+    elif engine.abilities.skew_symmetric:
+        # The n vectors have a real and an imaginary part each.
+        engine_seconds = eigenpair_seconds(engine, 2 * n, 2 * n, np.finfo(dtype).dtype, ranks)
+    else:
+        engine_seconds = eigenpair_seconds(engine, 2 * n, n, dtype, ranks)
+    return product_seconds(flops, dtype, ranks) + engine_seconds
+
+
+def _usual_dense_routes(size: ExcitationSize) -> list[str]:
+    """Return the dense routes of an engine that has no skew-symmetric solver."""
     if size.uncoupled:
         return ["hermitian"]
-    # For complex blocks, the Cholesky route beats the sign function only with ELPA's skew-symmetric solver.
-    if size.is_complex and engine != "elpa":
-        return ["sign"]
-    return ["cholesky", "sign"]
+    return ["sign"] if size.is_complex else ["cholesky", "sign"]
 
 
-def routes_for(request: Request, n: int, count: int, dtype: np.dtype, engine: str) -> list[str]:
+def _dense_routes(size: ExcitationSize, dtype: np.dtype, engine: Engine, ranks: int) -> list[str]:
+    """Return the dense routes in the order in which `auto` tries them."""
+    routes = _usual_dense_routes(size)
+    if routes == ["sign"] and engine.abilities.skew_symmetric:
+        by_cholesky = dense_seconds("cholesky", size, dtype, engine, ranks)
+        if by_cholesky < dense_seconds("sign", size, dtype, engine, ranks):
+            return ["cholesky", "sign"]
+    return routes
+
+
+def routes_for(
+    request: Request, n: int, count: int, dtype: np.dtype, engine: Engine, ranks: int
+) -> list[str]:
     """Return the routes in the order in which they are tried, for about `count` excitations."""
     if request.solver in ITERATIVE:
         return ["lobpcg"]
@@ -130,7 +161,7 @@ def routes_for(request: Request, n: int, count: int, dtype: np.dtype, engine: st
     if request.needs_sign:
         return ["sign"]
     size = size_of(n, count, dtype, uncoupled=request.uncoupled)
-    dense = _dense_routes(size, engine)
+    dense = _dense_routes(size, dtype, engine, ranks)
     if request.has_guess:
         return ["lobpcg", *dense]
     if request.may_iterate and favours_lobpcg(size, request.tolerance, epsilon(dtype)):

@@ -81,7 +81,8 @@ def _solve_reduction(
     of_m = attempt.engine.lowest(matrices.pop("m"), count, monitor, skew=skew)
     engine = of_m.engine
     abandoned = (*reduction.facts.abandoned, *of_m.failures)
-    facts = replace(reduction.facts, eigensolver=engine, abandoned=abandoned, **of_m.split_counts._asdict())
+    facts = replace(reduction.facts, eigensolver=engine, elpa_stages=of_m.elpa_stages, abandoned=abandoned)
+    facts = replace(facts, **of_m.split_counts._asdict())
 
     watch.enter("vectors and checks")
     energies, v = back_transform(of_m.values, of_m.vectors, **matrices)

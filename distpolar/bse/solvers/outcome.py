@@ -18,6 +18,7 @@ class Facts:
     solver: str
     abandoned: tuple[str, ...] = ()
     eigensolver: str | None = None
+    elpa_stages: int | None = None
     splits: int = 0
     levels: int = 0
     largest_lapack_block: int = 0

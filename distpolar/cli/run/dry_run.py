@@ -3,6 +3,7 @@
 from distpolar.bse.policy.plans import ExcitationPlan
 from distpolar.cli.console import Rows
 from distpolar.cli.job import Job, layout
+from distpolar.eigen.libraries import ELPA_TITLES
 from distpolar.io.source import format_shape
 from distpolar.planning.flops import Prediction
 from distpolar.planning.memory import BASE_BYTES
@@ -37,6 +38,12 @@ def _case_rows(plan: Plan, case: Case) -> Rows:
         yield "flops", "; ".join(map(_flops, case.flops))
 
 
+def _elpa_in_words(plan: ExcitationPlan) -> str:
+    dtype = plan.engine.working_dtype(plan.workload.dtype)
+    precision = "single" if dtype.name in ("float32", "complex64") else "double"
+    return f"{ELPA_TITLES[plan.stages]}, and in {precision} precision"
+
+
 def _job_rows(job: Job, plan: Plan) -> Rows:
     """Yield what holds for the job whichever course it takes."""
     workload = plan.workload
@@ -45,6 +52,8 @@ def _job_rows(job: Job, plan: Plan) -> Rows:
     yield "grid", layout(plan.resources.grid_shape, plan.block_size)
     if isinstance(plan, ExcitationPlan):
         yield "engine", plan.engine.name
+        if plan.engine.name == "elpa":
+            yield "eigensolver", _elpa_in_words(plan)
         for reason in plan.engine.passed_over:
             yield "passed over", reason
     yield "memory", plan.needs(plan.required_copies)

@@ -8,6 +8,7 @@ from distpolar import NotDefiniteError, bse, gallery
 from distpolar.bse.policy import route_choice
 from distpolar.bse.policy.request import Request
 from distpolar.eigen import cutoff
+from distpolar.eigen.engines import Engine
 from tests.bse.references import assert_lowest_pairs, strongly_coupled
 from tests.support.matrices import DOUBLES, with_eigenvalues
 
@@ -43,10 +44,11 @@ def test_the_route_of_auto(dtype, options, solver):
     ],
 )
 def test_lobpcg_comes_first_where_it_is_predicted_to_be_faster(n, dtype, options, solvers):
-    assert (
-        route_choice.routes_for(Request(**options), n, options["count"], np.dtype(dtype), "builtin")
-        == solvers
+    engine = Engine("builtin", 512)
+    routes = route_choice.routes_for(
+        Request(**options), n, options["count"], np.dtype(dtype), engine, ranks=2
     )
+    assert routes == solvers
 
 
 @pytest.mark.parametrize(

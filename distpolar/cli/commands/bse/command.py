@@ -105,6 +105,7 @@ def _request(job: Job, contents: Input, n: int) -> Request:
         keep_reduced=arguments.save_reduced,
         solver=arguments.solver or "auto",
         eigensolver=arguments.eigensolver or "auto",
+        elpa_stages=arguments.elpa_stages,
         lapack_cutoff=arguments.lapack_cutoff,
         tolerance=arguments.tolerance,
         zero_tolerance=one_in_unit(arguments.zero_tolerance, unit, "--zero-tolerance"),

@@ -4,7 +4,7 @@ import math
 from argparse import ArgumentParser, ArgumentTypeError
 from collections.abc import Callable
 
-from distpolar.choices import EIGENSOLVERS, SOLVERS
+from distpolar.choices import EIGENSOLVERS, ELPA_STAGES, SOLVERS
 from distpolar.cli.flags import Energies, path, positive_integer, whole_number
 from distpolar.units import ELECTRONVOLTS
 
@@ -132,6 +132,12 @@ def add_excitations(parser: ArgumentParser) -> None:
     add_residual_tolerance(add)
     add("--guess", type=path, metavar="RESULT", help="start LOBPCG from the vectors of an earlier result")
     add("--eigensolver", choices=EIGENSOLVERS, help="for the reduced Hermitian problem (default: auto)")
+    add(
+        "--elpa-stages",
+        type=int,
+        choices=ELPA_STAGES,
+        help="of ELPA's reduction (default: 2 for few pairs or on many ranks, and else 1)",
+    )
     add(
         "--save-reduced",
         action="store_true",

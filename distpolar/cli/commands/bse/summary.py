@@ -9,8 +9,8 @@ from distpolar.bse.verification.all_pairs import CHANCE_OF_ERROR
 from distpolar.bse.verification.bounds import ALL_PAIRS, PROOFS, Certificate
 from distpolar.choices import ITERATIVE
 from distpolar.cli.summary import accuracy_rows, step_rows
-from distpolar.eigen.cutoff import seconds_saved_by_elpa
-from distpolar.eigen.libraries import TITLES
+from distpolar.eigen.libraries import ELPA_TITLES, TITLES
+from distpolar.eigen.times import seconds_saved_by_elpa
 from distpolar.excitonic.transitions import Basis
 from distpolar.units import format_energy
 from distpolar.wording import plural
@@ -87,7 +87,9 @@ def certificate_rows(certificate: Certificate, unit: str | None, *, allow_negati
 def _engines_used(report: ExcitationReport) -> str:
     """Return what computed the eigenpairs, in words."""
     engines = []
-    if report.eigensolver in TITLES:
+    if report.elpa_stages:
+        engines.append(ELPA_TITLES[report.elpa_stages])
+    elif report.eigensolver in TITLES:
         engines.append(TITLES[report.eigensolver])
     if report.solver in ITERATIVE:
         engines.append(f"LOBPCG, products with {plural(report.products, 'vector')}")

@@ -1,6 +1,7 @@
 """Other solvers of the excitation problem. Each takes blocks A and B and a count, and returns ω, X and Y.
 
-Those of ScaLAPACK and ELPA do all their distributed work, the reduction included, in these libraries.
+Those of ScaLAPACK and ELPA do all their distributed work, the reduction included, in these libraries. They
+work in the precision of the blocks, unless ELPA was built without it.
 """
 
 import time
@@ -126,15 +127,30 @@ def haydock_lines(coefficients):
 
 def pdsyevd(library, m, count):
     n, (rows, columns), block = m.shape[0], m.local.shape, m.block_size
-    values, z, info = np.empty(n), m.zeros_like(), np.zeros((), np.intc)
-    work = np.empty(10 * n + 2 * (rows + block) * (columns + block))
+    values, z, info = np.empty(n, m.dtype), m.zeros_like(), np.zeros((), np.intc)
+    work = np.empty(10 * n + 2 * (rows + block) * (columns + block), m.dtype)
     integers = np.empty(7 * n + 8 * m.grid.shape[1] + 2, np.intc)
-    library.call("pdsyevd", b"V", b"L", n, m, values, z, work, len(work), integers, len(integers), info)
+    call(library, "syevd", m, b"V", b"L", n, m, values, z, work, len(work), integers, len(integers), info)
     return values[:count], z[:, :count]
 
 
 def by_elpa(stages, library, m, count):
     return elpa.lowest(mirror_lower(m), count, stages)
+
+
+def call(library, name, like, *arguments):
+    """Call ScaLAPACK's real routine in the precision of the matrix `like`."""
+    typed = [like.dtype.type(x) if isinstance(x, float) else x for x in arguments]
+    library.call(("ps" if like.dtype == np.float32 else "pd") + name, *typed)
+
+
+def factorize(library, m):
+    """Overwrite the lower triangle of m with its Cholesky factor."""
+    info = np.zeros((), np.intc)
+    call(library, "potrf", m, b"L", m.shape[0], m, info)
+    if info != 0:
+        raise np.linalg.LinAlgError(f"ScaLAPACK's Cholesky factorization failed with the code {info}")
+    return m
 
 
 def real_distributed(solver, a, b, count):
@@ -143,12 +159,12 @@ def real_distributed(solver, a, b, count):
     factor.local -= b.local
     m.local += b.local
     with Scalapack(a.grid) as library:
-        library.pdpotrf(factor)
-        library.call("pdsygst", 2, b"L", n, m, factor, np.zeros(()), np.zeros((), np.intc))
+        factorize(library, factor)
+        call(library, "sygst", m, 2, b"L", n, m, factor, np.zeros((), m.dtype), np.zeros((), np.intc))
         squares, difference = solver(library, m, count)
         total = difference.copy()
-        library.call("pdtrmm", b"L", b"L", b"N", b"N", n, count, 0.5, factor, total)
-        library.call("pdtrsm", b"L", b"L", b"T", b"N", n, count, 0.5, factor, difference)
+        call(library, "trmm", m, b"L", b"L", b"N", b"N", n, count, 0.5, factor, total)
+        call(library, "trsm", m, b"L", b"L", b"T", b"N", n, count, 0.5, factor, difference)
     energies = np.sqrt(squares)
     roots = np.sqrt(energies[total.column_indices])
     total.local /= roots
@@ -165,14 +181,14 @@ def skew_elpa(stages, a, b, count):
     (factor,) = ComplexBlocks(a.block_size).split(Paired(a, b))
     order, m = factor.shape[0], factor.zeros_like()
     with Scalapack(a.grid) as library:
-        keep_lower(library.pdpotrf(factor))
+        keep_lower(factorize(library, factor))
         m.local[::2], m.local[1::2] = -factor.local[1::2], factor.local[::2]
-        library.call("pdtrmm", b"L", b"L", b"T", b"N", order, order, 1.0, factor, m)
+        call(library, "trmm", m, b"L", b"L", b"T", b"N", order, order, 1.0, factor, m)
         values, q = elpa.lowest_of_skew(m, order // 2, stages)
-        real = q.zeros_like(float)
+        real = q.zeros_like(m.dtype)
         for part in (q.local.real, q.local.imag):
             real.local[...] = part
-            library.call("pdtrmm", b"L", b"L", b"N", b"N", *q.shape, 1.0, factor, real)
+            call(library, "trmm", m, b"L", b"L", b"N", b"N", *q.shape, 1.0, factor, real)
             part[...] = real.local
     return values, q, count
 

@@ -28,11 +28,13 @@ from distpolar.eigen.engines import require_library
 from distpolar.matrix.redistribute import with_block_size
 
 DTYPES = ("float64", "complex128")
+SINGLE_DTYPES = ("float32", "complex64")
 PARTS = ("all", "lowest", "spectrum", "flops", "balance")
 WARM_UP_ORDER = 64
 LARGEST_ERROR = 1e-10
 LOWEST = 20
 SLEPC, PRODUCT, HAYDOCK = "SLEPc", "one product A·B", "Haydock"
+ELPA = ["ELPA, one stage", "ELPA, two stages"]
 
 # Each of our variants, with its arguments. "divide-and-conquer" also gets a cut-off that forces one split.
 OURS = {
@@ -41,6 +43,7 @@ OURS = {
     "distpolar on ScaLAPACK": {"eigensolver": "scalapack"},
     "distpolar on ELPA": {"eigensolver": "elpa"},
     "distpolar on ELPA, by the sign function": {"eigensolver": "elpa", "solver": "sign"},
+    "distpolar, by default": {},
 }
 
 
@@ -252,17 +255,20 @@ def cases_of_input(options):
         yield Case("lowest", dtype, n, ["distpolar", *peers_for_lowest(dtype)], min(count, n))
     if "all" in options.parts:
         dense = ["Cholesky, eigh"] if np.dtype(dtype).kind == "f" else []
-        yield Case("all", dtype, n, ["distpolar", "distpolar on ELPA", "ELPA, two stages", *dense])
+        yield Case("all", dtype, n, ["distpolar", "distpolar on ELPA", *ELPA, *dense])
 
 
 def cases(options):
     def orders(default):
         return [default] if options.orders is None else options.orders
 
-    ours, threaded, elpa = list(OURS), "Cholesky, eigh", ["ELPA, one stage", "ELPA, two stages"]
+    ours, threaded, elpa = list(OURS), "Cholesky, eigh", ELPA
     for dtype in options.dtypes if "all" in options.parts else ():
-        others = [*ours[:4], "ScaLAPACK"] if dtype == "float64" else [ours[0], *ours[2:]]
-        sizes = orders(4096 if dtype == "float64" else 2048)
+        is_real = np.dtype(dtype).kind == "f"
+        others = [*ours[:4], "ScaLAPACK"] if is_real else [ours[0], *ours[2:5]]
+        if dtype in SINGLE_DTYPES:
+            others.append("distpolar, by default")
+        sizes = orders(4096 if is_real else 2048)
         yield from (Case("all", dtype, n, [*others, *elpa, threaded]) for n in sizes)
         yield from (Case("all", dtype, n, [ours[0], "scipy.linalg.eig"]) for n in options.eig_orders)
     for dtype in options.dtypes if "lowest" in options.parts else ():
@@ -270,10 +276,10 @@ def cases(options):
             contenders = [ours[0], PRODUCT, *peers_for_lowest(dtype)]
             yield from (Case("lowest", dtype, n, contenders, min(count, n)) for count in options.counts)
             # For complex blocks, twice the order only shows how our own time grows.
-            larger = [ours[0]] if dtype == "complex128" else [ours[0], *peers_for_lowest(dtype)]
+            larger = [ours[0]] if np.dtype(dtype).kind == "c" else [ours[0], *peers_for_lowest(dtype)]
             yield Case("lowest", dtype, 2 * n, larger, min(options.counts[0], n))
     for dtype in options.dtypes if "spectrum" in options.parts else ():
-        factor, dense = (2, [elpa[0], threaded]) if dtype == "float64" else (1, [threaded])
+        factor, dense = (2, [elpa[0], threaded]) if np.dtype(dtype).kind == "f" else (1, [threaded])
         yield from (Case("spectrum", dtype, factor * n, [ours[0], HAYDOCK, *dense]) for n in orders(4096))
 
 
@@ -341,7 +347,8 @@ def main():
     parser.add_argument(
         "--patience", type=float, default=120, help="the seconds after which SLEPc is stopped"
     )
-    parser.add_argument("--dtypes", nargs="+", choices=DTYPES, default=DTYPES)
+    parser.add_argument("--dtypes", nargs="+", choices=DTYPES + SINGLE_DTYPES, default=DTYPES)
+    parser.add_argument("--without", nargs="+", default=[], metavar="NAME", help="contenders to leave out")
     parser.add_argument("--ranks", type=int, default=2, help="the ranks, or the threads of LAPACK")
     parser.add_argument("--flop-ranks", type=int, nargs="+", default=[16, 64])
     parser.add_argument("--repeats", type=int, default=3)
@@ -351,6 +358,8 @@ def main():
         return work(options, *options.worker)
     if min(options.ranks, options.repeats, *(options.orders or ()), *options.eig_orders, *options.counts) < 1:
         parser.error("orders, counts, ranks and repeats must be positive")
+    if "distpolar" in options.without:
+        parser.error("the others are compared with the contender distpolar, so it cannot be left out")
     options.parts = options.parts or (PARTS if options.orders is None else ["all"])
     missing = jobs.run_worker(options.mpirun, 1, "libraries")
     for library in missing:
@@ -358,6 +367,7 @@ def main():
     records, lines = [], []
     for case in (cases_of_input if options.input else cases)(options):
         usable = [name for name in case.contenders if not any(one["missing"] in name for one in missing)]
+        usable = [name for name in usable if name not in options.without]
         records.append(compare(options, case._replace(contenders=usable)))
         lines += cells(records[-1])
     header = "Job", "Blocks", "Order", "Contender", "Seconds", "Fastest peer / this", "Error"

@@ -21,7 +21,8 @@ import numpy as np
 from distpolar.kernels.arrays import Array, column_maxima, conjugate, copy_rows
 from distpolar.kernels.blas import gemm, trsm
 from distpolar.linalg.ldl.block_diagonal import BlockDiagonal
-from distpolar.linalg.ldl.factorization import factor_ldl
+from distpolar.linalg.ldl.dividend import Dividend
+from distpolar.linalg.ldl.elimination import eliminate
 from distpolar.linalg.ldl.pivots import LARGEST_MULTIPLIER, bounded_pivots, bunch_kaufman
 from distpolar.linalg.product import multiply
 from distpolar.linalg.updates import add_update, look_ahead_spans
@@ -341,24 +342,22 @@ def _whole_columns(a: DistMatrix, indices: Array) -> DistMatrix:
 
 
 def _sweep_delayed(a: DistMatrix, delayed: Array) -> Array:
-    """Take the `delayed` indices as pivots, and return their Λ. If that has a zero, a stays as it is."""
+    """Take all `delayed` indices as pivots, and return their Λ."""
     u = _whole_columns(a, delayed)
-    factors = factor_ldl(selected_rows(u, delayed))
-    values, vectors = factors.d.eigh()
-    if not values.all():
-        return values
+    schur_complement = selected_rows(u, delayed)
 
     # C has −I in the delayed rows.
     in_delayed_row = np.isin(a.row_indices, delayed)
-    u.local[in_delayed_row] = np.where(
-        a.row_indices[in_delayed_row, None] == delayed[u.column_indices], -1, 0
-    )
+    u.local[in_delayed_row] = 0
+    _, i, j = np.intersect1d(a.row_indices, delayed[u.column_indices], return_indices=True)
+    u.local[i, j] = -1
     a.local[in_delayed_row] = 0
     a.local[:, np.isin(a.column_indices, delayed)] = 0
 
     # U = C L⁻ᴴ V |Λ|^(−1/2), and a ← a − U sign(Λ) Uᴴ
-    factors.divide_by_factor(u)
-    vectors.scaled(np.abs(values) ** -0.5).multiply(u)
+    dividend = Dividend(u, BlockDiagonal.normalizer, bandwidth=a.shape[0])
+    d, _ = eliminate(schur_complement, dividend, None, keeps_factor=False)
+    values = d.eigenvalues()
     multiply(u, u, adjoint_b=True, weights=np.sign(values), alpha=-1, beta=1, out=a, lower=True)
     return values
 

@@ -20,6 +20,7 @@ from distpolar.iteration.steps.lagrangian import LagrangianTerm
 from distpolar.iteration.steps.ldl import ldl_term, ldliqr2_term
 from distpolar.linalg.cholesky import cholesky
 from distpolar.linalg.definite_inverse import invert_definite
+from distpolar.linalg.indefinite_inverse import IndefiniteInverse
 from distpolar.linalg.ldl.factorization import factor_ldl
 from distpolar.linalg.lu.factorization import factor_lu
 from distpolar.linalg.product import multiply
@@ -70,6 +71,11 @@ def saddle_point(dtype):
     return a
 
 
+def swept(a):
+    IndefiniteInverse(a)()
+    return a
+
+
 def operations(grid, dtype):
     def spread(a):
         return DistMatrix.from_numpy(a, grid, 4)
@@ -82,6 +88,8 @@ def operations(grid, dtype):
     return {
         "product": lambda: multiply(spread(x), spread(x), adjoint_b=True, weights=signs[:22]),
         "definite inverse": lambda: inverted(spread(k)),
+        "indefinite inverse": lambda: swept(spread(hermitian(22, dtype, 3))),
+        "sweep with a last step": lambda: swept(narrow(saddle_point(dtype))),
         "gram, cholesky, solves": lambda: cholesky_term(spread(x), 3.0),
         "gram, ldl, solves": lambda: ldl_term(spread(x), signs, signs[:22], 3.0),
         "ldl by wide search": lambda: factor_ldl(spread(saddle_point(dtype))).l,

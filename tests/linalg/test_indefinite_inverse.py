@@ -43,12 +43,15 @@ def from_lower(matrix):
 
 def swept(a, grid, block):
     """The inverse of a and the pivots. The sweep is given NaN above the diagonal."""
-    stored = np.where(np.tri(len(a), dtype=bool), a, np.nan).astype(a.dtype)
-    matrix = DistMatrix.from_numpy(stored, grid, block)
-    pivots = IndefiniteInverse(matrix)()
-    return -from_lower(matrix), pivots
+    signs = random_signs(len(a))
+    stored = np.where(np.tri(len(a), dtype=bool), signs[:, None] * a, np.nan).astype(a.dtype)
+    x = DistMatrix.from_numpy(stored, grid, block)
+    inverse = x.zeros_like()
+    pivots = IndefiniteInverse(inverse)(x, signs)
+    return from_lower(inverse), pivots
 
 
+@pytest.mark.slow(keep=["1x1", "2x2"])
 @given(n=st.integers(1, 40), block=st.sampled_from([1, 2, 5, 16]), dtype=st.sampled_from(DTYPES))
 def test_the_inverse_the_inertia_and_the_determinant(grid, n, block, dtype):
     values = random_signs(n, seed=n) * np.linspace(1, 10, n)
@@ -75,12 +78,13 @@ def test_the_residual_is_within_ten_times_lapacks(grid, kind, dtype):
 
 
 @pytest.mark.grids((1, 1), (2, 2))
-def test_a_singular_matrix_has_zero_pivots(grid):
+@pytest.mark.parametrize("zeros", [[3, 17], list(range(2, 28))], ids=["few", "most"])
+def test_a_singular_matrix_has_zero_pivots(grid, zeros):
     a = hermitian(30)
-    a[[3, 17]] = 0
-    a[:, [3, 17]] = 0
+    a[zeros] = 0
+    a[:, zeros] = 0
     _, pivots = swept(a, grid, 4)
-    assert (pivots == 0).sum() == 2
+    assert (pivots == 0).sum() == len(zeros)
 
 
 @pytest.mark.grids((1, 1), (2, 2))
@@ -97,9 +101,8 @@ def test_one_graph_serves_matrices_with_other_delays(grid):
     sweep = IndefiniteInverse(matrix)
     for kind in ("saddle-point", "random", "off-diagonal-blocks", "random"):
         a = hard_matrix(kind, 40, "float64")
-        matrix.local[...] = DistMatrix.from_numpy(a, grid, 4).local
-        sweep()
-        assert relative_error(-from_lower(matrix), np.linalg.inv(a)) < 10 * eps(a.dtype) * np.linalg.cond(a)
+        sweep(DistMatrix.from_numpy(a, grid, 4), np.ones(40))
+        assert relative_error(from_lower(matrix), np.linalg.inv(a)) < 10 * eps(a.dtype) * np.linalg.cond(a)
 
 
 @pytest.mark.grids((1, 1))
@@ -112,7 +115,8 @@ def test_a_dense_matrix_leaves_hardly_a_pivot_to_the_last_step(grid, monkeypatch
         return sweep_delayed(a, delayed)
 
     monkeypatch.setattr(indefinite_inverse, "_sweep_delayed", counted)
-    swept(hermitian(512), grid, 64)
+    swept(hermitian(256), grid, 32)
     assert sum(counts) < 4
-    swept(hard_matrix("off-diagonal-blocks", 64, "float64"), grid, 8)
-    assert counts[-1] > 0
+    counts.clear()
+    swept(hard_matrix("saddle-point", 128, "float64"), grid, 8)
+    assert counts[0] > 16

@@ -72,8 +72,9 @@ def saddle_point(dtype):
 
 
 def swept(a):
-    IndefiniteInverse(a)()
-    return a
+    inverse = a.zeros_like()
+    IndefiniteInverse(inverse)(a, np.ones(a.shape[0]))
+    return inverse
 
 
 def operations(grid, dtype):

@@ -70,12 +70,7 @@ class SweptInverse:
 
     def invert(self, x: DistMatrix) -> None:
         """Invert another X. Only its lower triangle is read."""
-        # The sweep negates the inverse, so it starts from −ΣX.
-        negated_signs = -self._signs[x.row_indices, None].astype(x.dtype)
-        for span in x.strip_spans():
-            lower = slice(x.rows.count_before(int(x.column_indices[span.start])), None)
-            np.multiply(x.local[lower, span], negated_signs[lower], out=self._inverse.local[lower, span])
-        self._pivots = -self._sweep()
+        self._pivots = self._sweep(x, self._signs)
         self.inertia = Inertia.of(self._pivots)
         self.singular = self.inertia.zero > 0
 

@@ -10,7 +10,6 @@ import os
 import platform
 import struct
 
-SAMPLE_SECONDS = 1e-3
 # Linux keeps its own code in the upper half of the address space.
 FIRST_KERNEL_ADDRESS = 1 << 63
 
@@ -31,7 +30,7 @@ _RING_BYTES = 1 << 18
 _RING_SAMPLES = _RING_BYTES // _RECORD.size
 
 
-def _open_event(*, with_kernel: bool) -> int:
+def _open_event(period: float, *, with_kernel: bool) -> int:
     """The file descriptor of an event that samples the calling thread, or −1 if the system refuses."""
     system_call = _PERF_EVENT_OPEN.get(platform.machine())
     if platform.system() != "Linux" or system_call is None:
@@ -40,7 +39,7 @@ def _open_event(*, with_kernel: bool) -> int:
         _PERF_TYPE_SOFTWARE,
         _PERF_EVENT_ATTR.size,
         _PERF_COUNT_SW_TASK_CLOCK,
-        round(SAMPLE_SECONDS * 1e9),  # sample_period
+        round(period * 1e9),  # sample_period
         _PERF_SAMPLE_IP,  # sample_type
         0,  # read_format
         0 if with_kernel else _EXCLUDE_KERNEL,  # flags
@@ -52,9 +51,9 @@ def _open_event(*, with_kernel: bool) -> int:
     return ctypes.CDLL(None).syscall(system_call, attributes, this_thread, any_core, no_group, flags)
 
 
-def _map_ring(*, with_kernel: bool) -> mmap.mmap | None:
+def _map_ring(period: float, *, with_kernel: bool) -> mmap.mmap | None:
     """The buffer of a new event, which lasts until the buffer is closed. None if the system refuses."""
-    event = _open_event(with_kernel=with_kernel)
+    event = _open_event(period, with_kernel=with_kernel)
     if event < 0:
         return None
     try:
@@ -67,14 +66,18 @@ def _map_ring(*, with_kernel: bool) -> mmap.mmap | None:
 
 
 class Sampler:
-    """Samples the thread that creates it. It `is_active` unless the system forbids that, or is not Linux."""
+    """Samples the thread that creates it, once in each `period` of CPU seconds.
 
-    def __init__(self) -> None:
-        self._ring = _map_ring(with_kernel=True)
+    It `is_active` unless the system forbids that, or is not Linux.
+    """
+
+    def __init__(self, period: float) -> None:
+        self.period = period
+        self._ring = _map_ring(period, with_kernel=True)
         # Sampling the kernel's own code usually takes privileges.
         self._infers_kernel = False
         if self._ring is None:
-            self._ring = _map_ring(with_kernel=False)
+            self._ring = _map_ring(period, with_kernel=False)
             self._infers_kernel = self._ring is not None
         self.is_active = self._ring is not None
         self._taken = 0
@@ -99,7 +102,7 @@ class Sampler:
 
         if self._infers_kernel:
             # The samples that were due, but are missing, fell into the kernel.
-            due = int(seconds / SAMPLE_SECONDS)
+            due = int(seconds / self.period)
             if due <= _RING_SAMPLES:
                 addresses += [FIRST_KERNEL_ADDRESS] * (due - len(addresses))
         return addresses

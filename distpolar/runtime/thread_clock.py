@@ -4,7 +4,7 @@ import resource
 import time
 from collections import Counter
 
-from distpolar.runtime.sampling import FIRST_KERNEL_ADDRESS, SAMPLE_SECONDS, Sampler
+from distpolar.runtime.sampling import FIRST_KERNEL_ADDRESS, Sampler
 
 
 def _page_faults() -> int:
@@ -21,10 +21,10 @@ class ThreadClock:
     `samples` counts the other samples outside BLAS, by their address.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, sampling_period: float) -> None:
         self.first_touch_seconds = 0.0
         self.samples: Counter[int] = Counter()
-        self._sampler = Sampler()
+        self._sampler = Sampler(sampling_period)
         self.is_sampled = self._sampler.is_active
         self._faults = _page_faults() if self.is_sampled else 0
         self._in_blas = False
@@ -56,7 +56,7 @@ class ThreadClock:
         addresses = self._sampler.take(seconds)
         if addresses:
             kept = self._without_first_touch(addresses)
-            first_touch = (len(addresses) - len(kept)) * SAMPLE_SECONDS
+            first_touch = (len(addresses) - len(kept)) * self._sampler.period
             self.first_touch_seconds += first_touch
             seconds -= first_touch
             if not self._in_blas:

@@ -22,6 +22,11 @@ from distpolar.runtime.thread_clock import ThreadClock
 # The stage with which a recording begins.
 FIRST_STAGE = "preparation"
 
+# The CPU seconds between two samples. A short period slows down each switch between threads. Ranks that share
+# cores switch seldom, since they have long time slices. Those with a core of their own switch at every poll.
+_SAMPLING_PERIOD_ON_SHARED_CORES = 1e-3
+_SAMPLING_PERIOD_ON_OWN_CORE = 1e-2
+
 # Python has no wrapper of Linux's sched_setattr, so it is called by its number.
 _SCHED_SETATTR = {"x86_64": 314, "aarch64": 274}
 # The layout of its argument, `struct sched_attr`.
@@ -89,7 +94,8 @@ class Timeline:
     The serial code between two task graphs is recorded as a graph of one task.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, sampling_period: float) -> None:
+        self._sampling_period = sampling_period
         self.messages: list[Message] = []
         self.graphs: list[list[Node]] = []
         self._stage_of_each_graph: list[str] = []
@@ -106,7 +112,7 @@ class Timeline:
 
     def _start_clock(self) -> None:
         """Give this thread a clock."""
-        clock = ThreadClock()
+        clock = ThreadClock(self._sampling_period)
         self._thread.clock = clock
         self._clocks.append(clock)
         observe_blas(clock.set_in_blas)
@@ -258,7 +264,7 @@ def recording_timeline(*, shares_cores: bool = False) -> Iterator[Timeline]:
     """Record this rank's timeline within the context. A rank that `shares_cores` gets longer time slices."""
     if shares_cores:
         _lengthen_time_slices()
-    timeline = Timeline()
+    timeline = Timeline(_SAMPLING_PERIOD_ON_SHARED_CORES if shares_cores else _SAMPLING_PERIOD_ON_OWN_CORE)
     _timelines.append(timeline)
     try:
         yield timeline

@@ -17,16 +17,21 @@ from distpolar.studies.network import Network
 from distpolar.studies.replay import replay
 
 STAGE_SECONDS = 0.08
+PERIOD = 1e-3
 
 
 @pytest.fixture(params=["privileged", "unprivileged"])
 def _sampled(request, monkeypatch):
+    """Sample often enough for short stages, or skip the test if the system does not allow it."""
+    monkeypatch.setattr("distpolar.runtime.timeline._SAMPLING_PERIOD_ON_OWN_CORE", PERIOD)
+    open_event = sampling._open_event
+
+    def open_without_privileges(period, with_kernel):
+        return -1 if with_kernel else open_event(period, with_kernel=False)
+
     if request.param == "unprivileged":
-        open_event = sampling._open_event
-        monkeypatch.setattr(
-            sampling, "_open_event", lambda with_kernel: -1 if with_kernel else open_event(with_kernel=False)
-        )
-    sampler = sampling.Sampler()
+        monkeypatch.setattr(sampling, "_open_event", open_without_privileges)
+    sampler = sampling.Sampler(PERIOD)
     sampler.close()
     if not sampler.is_active:
         pytest.skip("this system forbids performance events")
@@ -103,7 +108,7 @@ def test_the_first_touch_of_memory_is_left_out():
 
 
 def test_a_recording_without_samples_has_stages_but_no_parts(monkeypatch):
-    monkeypatch.setattr(sampling, "_open_event", lambda with_kernel: -1)
+    monkeypatch.setattr(sampling, "_open_event", lambda period, with_kernel: -1)
     result = replayed({"counting": count})
     assert result.stages["counting"].causes["Python"] >= STAGE_SECONDS
     assert result.python_parts == {}

@@ -35,6 +35,17 @@ _LARGEST_WASTED_SHARE = 1 / 4
 _MOST_RETRIES = 3
 
 
+def _copy_candidates(target: Array, candidates: Array, block: Array, delayed: Array) -> None:
+    """target ← [block, delayed](:, candidates). `delayed` may leave out trailing rows, which are zero."""
+    width = block.shape[1]
+    in_block = candidates < width
+    copy_rows(target.T, np.flatnonzero(in_block), block.T, candidates[in_block])
+    if not in_block.all():
+        places = np.flatnonzero(~in_block)
+        copy_rows(target[: len(delayed)].T, places, delayed.T, candidates[places] - width)
+        target[len(delayed) :, places] = 0
+
+
 class Front:
     """The candidates' columns in step k: first those of its pivots, and then those that it delays.
 
@@ -60,10 +71,9 @@ class Front:
         rows_of_a = a.rows[k.start :].count
         rows = rows_of_a + h.rows.count
         self.panel = graph.buffer("left", (rows + RECORD_ROWS, self.most_candidates), a.dtype, alive=2)
-        # The panel's rows below block k: those of a, those of h, and both.
+        # The panel's rows below block k: those of a, and those of h.
         self.a_part = self.panel[self.rows_in_block : rows_of_a]
         self.h_part = self.panel[rows_of_a:rows]
-        self.stack = self.panel[self.rows_in_block : rows]
 
         self.outcome = Value[Outcome]()
         self.go_on = Value[bool](initial=False)
@@ -139,38 +149,28 @@ class PivotSearch:
         dtype = self._diagonal.dtype
         self._factors.value = broadcast_factors(self._team, self._root, self._factors.value, size, dtype)
 
-    def _copy_columns(self, first: int, candidates: Array) -> None:
-        """Copy the candidates' columns, below block k, into the panel from its column `first` on."""
-        front = self._front
-        a_part = front.a_part.array
-        h_part = front.h_part.array
-        in_block = candidates < front.width
-        places = first + np.flatnonzero(in_block)
-        copy_rows(a_part.T, places, self._below.array.T, candidates[in_block])
-        copy_rows(h_part.T, places, self._h_column.array.T, candidates[in_block])
-        if front.previous is None or in_block.all():
-            return
-        places = first + np.flatnonzero(~in_block)
-        delayed = candidates[~in_block] - front.width
-        of_a, of_h = front.previous.delayed_columns()
-        copy_rows(a_part.T, places, of_a[front.rows_in_block :].T, delayed)
-        # A banded dividend has more rows in this step, which are zero in the delayed columns.
-        copy_rows(h_part[: len(of_h)].T, places, of_h.T, delayed)
-        h_part[len(of_h) :, places] = 0
+    def _delayed_before(self) -> tuple[Array, Array]:
+        """The columns that the previous step delayed: their rows of a below block k, and those of h."""
+        previous = self._front.previous
+        if previous is None:
+            return np.empty((0, 0)), np.empty((0, 0))
+        of_a, of_h = previous.delayed_columns()
+        return of_a[self._front.rows_in_block :], of_h
 
     def _updated_columns(self, count: int, places: Array) -> Array:
-        """Put the columns with these `places` in pivot order after the first `count`, updated by those."""
+        """Put the columns of a with these `places` in pivot order after `count` pivots, updated by those."""
         order, triangle, _ = self._factors.value
-        stack = self._front.stack.array
-        columns = stack[:, count : len(order)]
-        self._copy_columns(count, order[places])
+        panel = self._front.a_part.array
+        columns = panel[:, count : len(order)]
+        delayed, _ = self._delayed_before()
+        _copy_candidates(columns, order[places], self._below.array, delayed)
         if count:
-            # [a; h](:, places) − [L D; Y] L(places, :)ᴴ
-            gemm(-1, stack[:, :count], conjugate(triangle[places, :count]).T, 1, columns)
+            # a(k+1:, places) − L(k+1:, :) D L(places, :)ᴴ
+            gemm(-1, panel[:, :count], conjugate(triangle[places, :count]).T, 1, columns)
         return columns
 
     def _solve(self, first: int = 0) -> None:
-        """[L D; Y] = [a; h](:, candidates) L₁₁⁻ᴴ from column `first` on, and the largest multipliers."""
+        """L D = a(k+1:, candidates) L₁₁⁻ᴴ from column `first` on, and each column's largest multiplier."""
         order, triangle, d = self._factors.value
         columns = self._updated_columns(first, np.arange(first, len(order)))
         trsm(columns, conjugate(triangle[first:, first:]).T, lower=False, unit=True)
@@ -214,9 +214,6 @@ class PivotSearch:
         order, triangle, _ = self._factors.value
         rejected = rejected_places(count, len(order))
         delayed = self._delay(count, rejected)
-        # The step lives until its graph has run, and would keep these arrays for as long.
-        del self._factors.value
-        del self._principal.value
 
         # The panel's rows in block k are rows of L₁₁.
         if front.rows_in_block:
@@ -227,8 +224,23 @@ class PivotSearch:
         places = np.concatenate([np.arange(count), rejected])
         order = order[places]
         write_record(front.panel.array[:, : len(order)], order, d)
-        earlier_rows = triangle[places[order >= front.width], :count]
-        front.set_outcome(order, d, earlier_rows, delayed)
+        rows_of_l = triangle[places, :count]
+        front.set_outcome(order, d, rows_of_l[order >= front.width], delayed)
+        self._factors.value = BlockFactors(order, rows_of_l, d)
+
+    def _divide(self) -> None:
+        """Y = h(:, pivots) L₁₁⁻ᴴ, and h(:, rejected) −= Y L(rejected, :)ᴴ, once the pivots are settled."""
+        order, rows_of_l, d = self._factors.value
+        columns = self._front.h_part.array[:, : len(order)]
+        _, delayed = self._delayed_before()
+        _copy_candidates(columns, order, self._h_column.array, delayed)
+        y = columns[:, : d.size]
+        adjoint = conjugate(rows_of_l).T
+        trsm(y, adjoint[:, : d.size], lower=False, unit=True)
+        gemm(-1, y, adjoint[:, d.size :], 1, columns[:, d.size :])
+        # The step lives until its graph has run, and would keep these arrays for as long.
+        del self._factors.value
+        del self._principal.value
 
     def add_tasks(self) -> None:
         """Add the tasks of the process column `owner`."""
@@ -255,14 +267,14 @@ class PivotSearch:
         if self._team.size > 1:
             graph.transfer(self._team, "diagonal", self._broadcast_factors, inherited, [self._factors])
 
-        columns_and_factors = [self._factors, self._below, self._h_column, *inherited]
+        columns_and_factors = [self._factors, self._below, *inherited]
         graph.task(
             "solve",
             self._solve,
             reads=columns_and_factors,
             writes=[front.panel, self._largest_multipliers],
             urgent=True,
-            flops=front.stack.shape[0] * front.width**2,
+            flops=self._below.size * front.width,
         )
         graph.transfer(
             self._team,
@@ -271,4 +283,12 @@ class PivotSearch:
             reads=[*columns_and_factors, self._principal, self._diagonal.region],
             writes=[*front.regions, self._factors, self._largest_multipliers],
             flops=0,
+        )
+        graph.task(
+            "divide",
+            self._divide,
+            reads=[self._h_column, *inherited],
+            writes=[front.h_part, self._factors, self._principal],
+            urgent=True,
+            flops=self._h_column.size * front.width,
         )

@@ -2,7 +2,8 @@
 
 The candidates of step k are the columns of block k, and then those that step k − 1 delayed. One rank factors
 their principal submatrix. Its process column forms their columns of L, and accepts the leading pivots whose
-multipliers are bounded (a posteriori threshold pivoting). The other candidates are updated, and delayed.
+multipliers are bounded (a posteriori threshold pivoting). The other candidates are factored again, or
+updated and delayed.
 """
 
 from __future__ import annotations
@@ -247,19 +248,20 @@ class PivotSearch:
         graph = self._graph
         front = self._front
         inherited: list[Region] = []
+        principal: list[Region] = [self._diagonal.region]
         beside = None
         if front.previous is not None:
             inherited = [front.previous.outcome, front.previous.panel]
-            rows_k = Panel(
-                front.previous.a_part[: front.rows_in_block], self._rows, self._diagonal.dtype, "F"
-            )
-            beside = realigned(graph, "beside", rows_k, self._diagonal.rows)
+            rows_k = front.previous.a_part[: front.rows_in_block]
+            panel = Panel(rows_k, self._rows, self._diagonal.dtype, "F")
+            beside = realigned(graph, "beside", panel, self._diagonal.rows)
+            principal.append(beside)
 
         if self._team.rank == self._root:
             graph.task(
                 "factor",
                 partial(self._factor_candidates, beside),
-                reads=[self._diagonal.region, *inherited, *([] if beside is None else [beside])],
+                reads=[*principal, *inherited],
                 writes=[self._factors, self._principal],
                 urgent=True,
                 flops=front.width**3,

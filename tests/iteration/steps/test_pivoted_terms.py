@@ -23,7 +23,7 @@ def reference(x, row_signs, column_signs, c):
     return x @ np.linalg.inv(z), np.linalg.cond(z)
 
 
-@pytest.mark.grids((1, 1), (3, 1), (2, 2))
+@pytest.mark.grids((1, 1), (3, 1), (2, 2), (2, 3))
 @pytest.mark.parametrize("name", TERMS)
 @settings(max_examples=5)
 @given(

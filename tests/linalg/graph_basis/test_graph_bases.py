@@ -1,3 +1,5 @@
+import tracemalloc
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -134,6 +136,22 @@ def test_a_good_start_is_kept_and_a_singular_one_does_no_harm(grid):
     u = under_identity(scipy.linalg.block_diag(np.zeros((4, 4)), 9 * hermitian(20)))
     first = check_lagrangian(grid, u, tau=1.5, start=np.ones(24, bool))
     assert np.array_equal(check_lagrangian(grid, u, start=first).swaps, first.swaps)
+
+
+@pytest.mark.grids((1, 1))
+def test_a_second_attempt_takes_no_more_memory_than_the_first(grid):
+    n = 300
+    peaks = []
+    # A zero top half is singular, so its swaps come from a sheared attempt.
+    for top in (np.eye(n), np.zeros((n, n))):
+        u = DistMatrix.from_numpy(np.vstack([top, np.eye(n)]), grid, 16)
+        tracemalloc.start()
+        try:
+            lagrangian_graph_basis(u)
+            peaks.append(tracemalloc.get_traced_memory()[1])
+        finally:
+            tracemalloc.stop()
+    assert peaks[1] < peaks[0] + u.local.nbytes / 4
 
 
 @pytest.mark.grids((2, 2))

@@ -73,32 +73,36 @@ def _signed_product(left: _SortedRows, signs: Array, right: _SortedRows, out: Di
             multiply(x, y, adjoint_b=True, weights=signs[k], beta=1, out=out[i, j], graph=graph)
 
 
-def term_from_basis(basis: GraphBasis, signs: Array) -> DistMatrix:
-    """V₂ Z⁻¹ V₁ᴴ with Z = Vᴴ diag(signs) V, where V₁ is the first n rows of V. Overwrites the block.
+def term_from_basis(permutation: Array, h: DistMatrix, signs: Array) -> DistMatrix:
+    """V₂ Z⁻¹ V₁ᴴ with Z = Vᴴ diag(signs) V, where V₁ is the first n rows of the graph basis V.
+
+    V is given by its `permutation`, and by h = [block; I], which is overwritten.
 
     One pass of LDLIQR gives H = V R⁻¹ with Z = Rᴴ Σ̂ R, and the result is H₂ Σ̂ H₁ᴴ. That is more accurate than
     applying all of Z⁻¹ to one side. The identity rows of V give rows of the triangular R⁻¹, whose zeros the
     product skips.
     """
-    block = basis.block
-    m, n = block.shape
-    signs = signs[basis.permutation]
-    h = stacked_on_identity(block)
+    n = h.shape[1]
+    m = h.shape[0] - n
+    signs = signs[permutation]
     graph = TaskGraph("graph step")
-    z = gram(block, signs[n:], shift=signs[:n], graph=graph)
+    z = gram(h[:m, :], signs[n:], shift=signs[:n], graph=graph)
     new_signs, pivot_order = ldliqr_pass(z, h, graph, ends_in_identity=True)
 
     # Row i of H is h[rows[i]]: h has the block's rows, and then those of the identity in pivot order.
-    origins = np.concatenate([basis.permutation[n:], basis.permutation[pivot_order]])
+    origins = np.concatenate([permutation[n:], permutation[pivot_order]])
     rows = np.argsort(origins)
 
-    # From here on, each matrix takes the memory of one that is no longer needed.
+    # H₁ takes the memory of z, and the product that of h.
     term = h[:m, :]
     h1 = _sorted_by_leading_zeros(h, rows[:n], term.columns, out=z)
-    h2 = _sorted_by_leading_zeros(h, rows[n:], term.rows, out=block)
+    h2 = _sorted_by_leading_zeros(h, rows[n:], term.rows, out=h.new(m, n))
     _signed_product(h2, new_signs, h1, out=term)
-    assign_rows(block, np.arange(m), term, h2.unsort)
-    assign_rows(term.T, np.arange(n), block.T, h1.unsort)
+
+    # Undo the sorting of the rows, and then that of the columns.
+    scratch = h2.matrix
+    assign_rows(scratch, np.arange(m), term, h2.unsort)
+    assign_rows(term.T, np.arange(n), scratch.T, h1.unsort)
     return term
 
 
@@ -126,7 +130,9 @@ class GraphTerm:
         return basis
 
     def __call__(self, x: DistMatrix, row_signs: Array, column_signs: Array, c: float) -> DistMatrix:
-        basis = self.basis(x, c)
-        self._start = basis.permutation
-        term = term_from_basis(basis, np.concatenate([column_signs, row_signs]))
+        permutation, block = self.basis(x, c)
+        self._start = permutation
+        stack = stacked_on_identity(block)
+        del block
+        term = term_from_basis(permutation, stack, np.concatenate([column_signs, row_signs]))
         return scale(term, columns=column_signs / math.sqrt(c))

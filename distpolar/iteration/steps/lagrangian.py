@@ -14,7 +14,7 @@ import numpy as np
 
 from distpolar.iteration.steps.graph import term_from_basis
 from distpolar.kernels.arrays import Array
-from distpolar.linalg.graph_basis.general import DEFAULT_TAU, GraphBasis
+from distpolar.linalg.graph_basis.general import DEFAULT_TAU
 from distpolar.linalg.graph_basis.lagrangian import (
     LagrangianGraphBasis,
     basis_of_hermitian,
@@ -24,6 +24,7 @@ from distpolar.linalg.graph_basis.lagrangian import (
 from distpolar.linalg.graph_basis.swap_rounds import checked_tau
 from distpolar.linalg.graph_basis.symplectic_swaps import SymplecticSwaps
 from distpolar.linalg.lu.panel import checked_pivoting
+from distpolar.linalg.qr.stack import stacked_on_identity
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import scale
 from distpolar.matrix.redistribute import workspace_copy
@@ -54,8 +55,9 @@ class LagrangianTerm:
             raise ValueError("the Lagrangian step needs a square matrix with one signature")
         swaps, block = self.basis(x, column_signs, c)
         self._start = swaps
+        stack = stacked_on_identity(block)
+        del block
         # A symplectic swap is a swap of two rows that changes the sign of the one in V₁, and so of a column
         # of the term.
-        basis = GraphBasis(swap_permutation(swaps), block)
-        term = term_from_basis(basis, np.tile(column_signs, 2))
+        term = term_from_basis(swap_permutation(swaps), stack, np.tile(column_signs, 2))
         return scale(term, columns=swap_signs(swaps) / math.sqrt(c))

@@ -16,7 +16,9 @@ from distpolar.kernels.arrays import Array
 from distpolar.linalg.graph_basis.general import DEFAULT_TAU, GraphBasis
 from distpolar.linalg.graph_basis.row_swaps import RowSwaps
 from distpolar.linalg.graph_basis.swap_rounds import checked_tau, swap_until_bounded
-from distpolar.linalg.ldl.ldliqr import ldliqr_pass
+from distpolar.linalg.ldl.block_diagonal import BlockDiagonal
+from distpolar.linalg.ldl.dividend import Dividend
+from distpolar.linalg.ldl.elimination import eliminate
 from distpolar.linalg.lu.panel import checked_pivoting
 from distpolar.linalg.product import gram, multiply
 from distpolar.linalg.qr.stack import stacked_on_identity
@@ -26,7 +28,7 @@ from distpolar.matrix.elementwise import scale
 from distpolar.matrix.redistribute import assign_rows, workspace_copy
 from distpolar.runtime.tasks import TaskGraph, operation
 
-# The product H₂ Σ̂ H₁ᴴ is summed over at most this many column panels, each without its zero rows.
+# The product H₂ D⁻¹ H₁ᴴ is summed over at most this many column panels, each without its zero rows.
 _PRODUCT_PANELS = 16
 
 
@@ -49,7 +51,7 @@ def _sorted_by_leading_zeros(h: DistMatrix, rows: Array, axis: Axis, out: DistMa
     Only rows that `axis` gives to the same rank change places, so no message is needed to undo the sorting.
     """
     dense_rows = h.shape[0] - h.shape[1]
-    # The triangle has one subdiagonal, from the 2 × 2 pivots.
+    # A 2 × 2 pivot of D lets a row of H D⁻¹ begin one column early.
     leading_zeros = np.maximum(rows - dense_rows - 1, 0)
     places = np.arange(len(rows))
     order = np.empty_like(places)
@@ -59,18 +61,24 @@ def _sorted_by_leading_zeros(h: DistMatrix, rows: Array, axis: Axis, out: DistMa
     return _SortedRows(out, leading_zeros[order], unsort=np.argsort(order))
 
 
-def _signed_product(left: _SortedRows, signs: Array, right: _SortedRows, out: DistMatrix) -> None:
-    """out ← left · diag(signs) · rightᴴ, panel by panel and without the zero rows."""
-    n = len(signs)
+def _unscaled(d: BlockDiagonal) -> BlockDiagonal:
+    """The identity of d's order and type."""
+    return BlockDiagonal(np.ones_like(d.singles), d.firsts[:0], d.pairs[:0])
+
+
+def _divided_product(left: _SortedRows, d: BlockDiagonal, right: _SortedRows, out: DistMatrix) -> None:
+    """out ← left · d⁻¹ · rightᴴ, panel by panel and without the zero rows. Overwrites left."""
+    n = d.size
     blocks_per_panel = math.ceil(n / (_PRODUCT_PANELS * out.block_size))
     out.local[...] = 0
     with operation("graph step") as graph:
+        d.divide(left.matrix, graph)
         for k in out.columns.blocks(blocks_per_panel * out.block_size):
             i = left.nonzero_before(k.stop)
             j = right.nonzero_before(k.stop)
             x = left.matrix[i, k]
             y = right.matrix[j, k]
-            multiply(x, y, adjoint_b=True, weights=signs[k], beta=1, out=out[i, j], graph=graph)
+            multiply(x, y, adjoint_b=True, beta=1, out=out[i, j], graph=graph)
 
 
 def term_from_basis(permutation: Array, h: DistMatrix, signs: Array) -> DistMatrix:
@@ -78,16 +86,17 @@ def term_from_basis(permutation: Array, h: DistMatrix, signs: Array) -> DistMatr
 
     V is given by its `permutation`, and by h = [block; I], which is overwritten.
 
-    One pass of LDLIQR gives H = V R⁻¹ with Z = Rᴴ Σ̂ R, and the result is H₂ Σ̂ H₁ᴴ. That is more accurate than
-    applying all of Z⁻¹ to one side. The identity rows of V give rows of the triangular R⁻¹, whose zeros the
-    product skips.
+    With Z = P L D Lᴴ Pᵀ and H = V P L⁻ᴴ, this is H₂ D⁻¹ H₁ᴴ. That is more accurate than applying all of Z⁻¹
+    to one side, or a root of D⁻¹ to each. The identity rows of V give rows of the triangular L⁻ᴴ, whose zeros
+    the product skips.
     """
     n = h.shape[1]
     m = h.shape[0] - n
     signs = signs[permutation]
     graph = TaskGraph("graph step")
     z = gram(h[:m, :], signs[n:], shift=signs[:n], graph=graph)
-    new_signs, pivot_order = ldliqr_pass(z, h, graph, ends_in_identity=True)
+    dividend = Dividend(h, _unscaled, bandwidth=m, ends_in_identity=True)
+    d, pivot_order = eliminate(z, dividend, graph, keeps_factor=False)
 
     # Row i of H is h[rows[i]]: h has the block's rows, and then those of the identity in pivot order.
     origins = np.concatenate([permutation[n:], permutation[pivot_order]])
@@ -97,7 +106,7 @@ def term_from_basis(permutation: Array, h: DistMatrix, signs: Array) -> DistMatr
     term = h[:m, :]
     h1 = _sorted_by_leading_zeros(h, rows[:n], term.columns, out=z)
     h2 = _sorted_by_leading_zeros(h, rows[n:], term.rows, out=h.new(m, n))
-    _signed_product(h2, new_signs, h1, out=term)
+    _divided_product(h2, d, h1, out=term)
 
     # Undo the sorting of the rows, and then that of the columns.
     scratch = h2.matrix

@@ -17,7 +17,7 @@ from distpolar.kernels.arrays import double_of
 from tests.bse.references import assert_lowest_pairs, energies_of, solved, strongly_coupled, turned
 from tests.eigen.test_libraries import OPEN_MPI, needs
 from tests.support.launcher import run_python
-from tests.support.matrices import DTYPES
+from tests.support.matrices import DTYPES, eps
 
 ORDER = 75
 in_conda = pytest.mark.skipif(
@@ -37,6 +37,17 @@ def check_precisions_and_stages(grid, has_single):
             assert (result.report.elpa_stages, result.report.abandoned) == (stages, ())
             matrix, _, _, stages_called = spy.call_args.args
             assert (np.finfo(matrix.dtype).dtype, stages_called) == (working, stages)
+
+
+def check_padded_arrays(grid, has_single):
+    """With 128 rows on a rank, ELPA gets a leading dimension beyond them."""
+    grid = Grid(shape=(2, grid.size // 2))
+    for n, dtype in ((128, "complex64"), (256, "float32")):
+        a, b = strongly_coupled(n, dtype)
+        for stages in (1, 2):
+            result = solved(grid, a, b, 32, eigensolver="elpa", solver="cholesky", elpa_stages=stages)
+            assert_lowest_pairs(result, a, b)
+            assert (result.report.elpa_stages, result.report.abandoned) == (stages, ())
 
 
 def with_one_transition(energy, coupling, dtype):
@@ -60,8 +71,9 @@ def check_wide_spectra(grid, has_single):
             error = abs(result.energies / energies_of(a, b) - 1).max()
             assert report.eigensolver == "elpa"
             assert error <= report.energy_error <= 1e-3, (dtype, energy, coupling)
-            is_repeated = any(reason.startswith("single precision") for reason in report.abandoned)
-            assert is_repeated == (energy == 1e4), (dtype, energy, coupling)
+            # After a solve in double, the bound is that of rounding the energies.
+            is_repeated = report.energy_error < 2 * eps(dtype)
+            assert is_repeated == (has_single and energy == 1e4), (dtype, energy, coupling)
 
 
 def check_threads(grid, has_single):
@@ -98,6 +110,7 @@ def run_check(check, ranks, threads=1, *, has_single):
 CHECKS = [
     (check_precisions_and_stages, 2, 1),
     (check_wide_spectra, 1, 1),
+    (check_padded_arrays, 2, 1),
     (check_threads, 1, 1),
     (check_threads, 1, 2),
 ]

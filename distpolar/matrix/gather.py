@@ -20,21 +20,22 @@ def post_gather(local: Array, axis: Axis, wanted: Array, order: Order, out: Arra
     """Start to fill `out`, on every rank of `axis.team`, with the rows `wanted` of an array along `axis`."""
     team = axis.team
     places_of_owner = group_by(axis.owners(wanted))
-    # A single owner can broadcast straight into the result, if that is contiguous.
-    is_direct = len(places_of_owner) == 1 and out.flags[order]
     parts = {}
+    # The owners whose parts have buffers of their own, from which they are copied into the result.
+    buffered = set()
     with Communicating():
         for owner, places in places_of_owner.items():
-            part = out if is_direct else np.empty((len(places), local.shape[1]), local.dtype, order=order)
+            part = out[places[0] : places[-1] + 1]
+            if len(part) > len(places) or not part.flags[order]:
+                part = np.empty((len(places), local.shape[1]), local.dtype, order=order)
+                buffered.add(owner)
             if owner == team.rank:
                 copy_rows(part, np.arange(len(places)), local, axis.positions(wanted[places]))
             parts[owner] = part
 
     def unpack(owners: Iterable[int]) -> None:
-        if is_direct:
-            return
         with Communicating():
-            for owner in owners:
+            for owner in buffered.intersection(owners):
                 places = places_of_owner[owner]
                 copy_rows(out, places, parts[owner], np.arange(len(places)))
 

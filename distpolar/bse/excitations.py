@@ -22,9 +22,11 @@ from distpolar.bse.verification.checks import squared_lengths
 from distpolar.choices import ITERATIVE
 from distpolar.errors import VerificationError
 from distpolar.excitonic.dense_pencil import DensePencil
+from distpolar.iteration.bounds import two_norm
 from distpolar.iteration.driver import Progress
 from distpolar.iteration.options import Options
 from distpolar.iteration.preparation import prepare_block_problem
+from distpolar.iteration.problem import Problem
 from distpolar.iteration.report import costs
 from distpolar.iteration.variants import block_structure
 from distpolar.kernels.arrays import Array
@@ -191,6 +193,18 @@ def _report(
     )
 
 
+def _norm_of(problem: Problem, monitor: Monitor) -> float:
+    """Estimate ‖H‖₂, which sets the energy to which zero modes are moved.
+
+    A checkpoint that does not name its attempt does not hold that estimate either. Its work is for the same
+    matrix only if the estimate is formed, and so rounded, as it was then.
+    """
+    checkpoints = monitor.checkpoints
+    if checkpoints.stored_stage() is not None and checkpoints.stored_attempt() is None:
+        return two_norm(problem, problem.a, depth=2)
+    return estimated_norm(DensePencil(problem.a))
+
+
 def solve_excitations(
     a: DistMatrix,
     b: DistMatrix,
@@ -207,7 +221,7 @@ def solve_excitations(
     """
     request = plan.request
     problem = prepare_block_problem(a, b, sign_only=True)
-    eigenproblem = Eigenproblem(problem, estimated_norm(DensePencil(problem.a)), request, guess)
+    eigenproblem = Eigenproblem(problem, _norm_of(problem, monitor), request, guess)
     clock = StageClock(meter)
     watch = Watch(meter, monitor, progress, clock)
     try:

@@ -36,12 +36,14 @@ def _tridiagonal_form_seconds(engine: Engine, n: int, columns: int, dtype: np.dt
         return float(lapack_seconds(n, dtype, ranks, cores=ranks))
     if engine.name == "builtin":
         return float(grid_seconds(n, dtype, ranks))
-    # Many ranks take two stages for any count, since those are then the faster. So one stage bounds the time.
-    if engine.name == "elpa" and takes_two_stages(n, columns, ranks=1):
-        # Two stages reduce by products, and transform each vector back once more.
-        flops = _real_flops(4 * n**3 / 3 + 2 * n**2 * columns, dtype)
-        return flops * _share_of_double(dtype) / (_TWO_STAGE_FLOPS_PER_SECOND * ranks)
-    return float(reduction_seconds(n, dtype)) / ranks
+    one_stage = float(reduction_seconds(n, dtype)) / ranks
+    if engine.name != "elpa" or not takes_two_stages(n, columns, ranks=1):
+        # Many ranks take two stages for any count, since those are then the faster. This bounds their time.
+        return one_stage
+    # Two stages reduce by products, and transform each vector back once more. They are taken where they pay.
+    flops = _real_flops(4 * n**3 / 3 + 2 * n**2 * columns, dtype)
+    two_stages = flops * _share_of_double(dtype) / (_TWO_STAGE_FLOPS_PER_SECOND * ranks)
+    return min(one_stage, two_stages)
 
 
 def eigenpair_seconds(engine: Engine, n: int, columns: int, dtype: np.dtype, ranks: int) -> float:

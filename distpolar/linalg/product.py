@@ -24,8 +24,8 @@ _FEWEST_TRIANGLE_PANELS = 16
 def _panels(a: DistMatrix, *, triangular: bool) -> list[slice]:
     """The ranges of a's columns that are broadcast together. Each joins one or more blocks."""
     fewest_panels = _FEWEST_TRIANGLE_PANELS if triangular else _FEWEST_PANELS
-    widest = min(_PANEL_WIDTH, a.shape[1] // fewest_panels)
-    blocks_per_panel = max(1, round(widest / a.block_size))
+    most_blocks = a.shape[1] // (fewest_panels * a.block_size)
+    blocks_per_panel = max(1, min(round(_PANEL_WIDTH / a.block_size), most_blocks))
     return a.columns.blocks(blocks_per_panel * a.block_size)
 
 

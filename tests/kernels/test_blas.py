@@ -57,6 +57,8 @@ def test_strided_inputs_are_copied_and_bad_outputs_refused():
 
 def test_dimensions_beyond_the_integers_of_blas_are_refused(monkeypatch):
     monkeypatch.setattr(blas, "_LARGEST_INTEGER", 7)
+    # An integer is checked when it is first passed.
+    blas._integer_pointer.cache_clear()
     with pytest.raises(OverflowError):
         blas.product(np.ones((8, 2)), np.ones((2, 2)))
 

@@ -212,8 +212,9 @@ def test_the_look_ahead_is_the_number_of_panels_in_flight(grid, look_ahead):
     with recording() as records, scheduled(look_ahead=look_ahead):
         multiply(a, a)
     # A receive waits for the update that last used its buffer, and for no later one.
-    receives = [record for record in records if record.key[0] in ("receive", "receive and send")]
-    lags = {r.key[1] - key[1] for r in receives for key in r.after if key[0] == "update"}
+    lags = {
+        r.key[1] - key[1] for r in records if r.key[0] == "receive" for key in r.after if key[0] == "update"
+    }
     assert min(lags) == look_ahead + 1
 
 

@@ -11,6 +11,7 @@ from distpolar import ConvergenceError, DistMatrix, Grid
 from distpolar.eigen import cutoff, divide_and_conquer, lapack
 from distpolar.eigen.builtin import lowest_eigenpairs
 from distpolar.monitor import Monitor
+from distpolar.runtime import cores
 from distpolar.runtime.cores import blas_threads
 from distpolar.runtime.team import Team
 from tests.support.matrices import DTYPES, eps, gaussian, hermitian, with_eigenvalues
@@ -141,8 +142,8 @@ def test_lapack_leaves_the_core_that_its_rank_is_bound_to(grid):
             lapack.on_one_rank(DistMatrix.from_numpy(np.diag([4.0, 3, 2, 1]), grid, 1), 4, cores=1)
         assert os.sched_getaffinity(0) == {both[grid.rank]}
     finally:
-        for thread in os.listdir("/proc/self/task"):
-            os.sched_setaffinity(int(thread), before)
+        # This skips a thread that ends meanwhile, such as a worker of the test before.
+        cores._set_affinity(frozenset(before))
     assert seen == ([(2, set(both))] if grid.rank == 0 else [])
 
 

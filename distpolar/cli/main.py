@@ -15,6 +15,7 @@ from distpolar.cli.arguments import HelpRequested, parse
 from distpolar.cli.console import Console, showing_log
 from distpolar.errors import DistpolarError, InputError
 from distpolar.runtime import ulimits
+from distpolar.runtime.garbage import exempt_present_objects
 from distpolar.runtime.launcher import current_launch, launcher_rank, open_launcher_pipe
 from distpolar.runtime.signals import StopRequest
 from distpolar.wording import on_command_line
@@ -48,9 +49,13 @@ def _needs_mpi(arguments: Namespace) -> bool:
 
 
 class _Process:
-    """One process of a run. `world` is `MPI.COMM_WORLD` once MPI has started, and None before."""
+    """One process of a run. `world` is `MPI.COMM_WORLD` once MPI has started, and None before.
 
-    def __init__(self) -> None:
+    It `is_ours` unless another program has called `main`.
+    """
+
+    def __init__(self, *, is_ours: bool) -> None:
+        self._is_ours = is_ours
         self.console = Console(enabled=launcher_rank() == 0)
         self.world: Any = None
 
@@ -105,6 +110,8 @@ class _Process:
             grid = Grid(self.world, arguments.grid)
         self.console.quiet = arguments.quiet
         command = import_module(f"distpolar.cli.commands.{arguments.module}")
+        if self._is_ours:
+            exempt_present_objects()
         schedule = scheduled(look_ahead=arguments.look_ahead, workers=arguments.workers)
         with grid.threads(), schedule, showing_log(self.console), ExitStack() as cleanup:
             if arguments.workers:
@@ -180,7 +187,7 @@ def _print_to_launcher_pipe() -> None:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command line on all ranks of `MPI.COMM_WORLD`, and return its exit status."""
-    process = _Process()
+    process = _Process(is_ours=argv is None)
     with StopRequest() as stop:
         try:
             if argv is None:

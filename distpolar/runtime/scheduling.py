@@ -29,6 +29,7 @@ from distpolar.errors import DistpolarError
 from distpolar.runtime.cores import blas_threads, exact_threads, thread_initializer
 from distpolar.runtime.counters import traffic
 from distpolar.runtime.fusion import Group, Key, Task, grouped, ungrouped
+from distpolar.runtime.garbage import collection_deferred
 from distpolar.runtime.timeline import Node, Timeline, current_timeline
 from distpolar.runtime.transfers import Overlap, overlapping
 
@@ -344,10 +345,11 @@ class Program:
             return
         self._graph_number = next(_graph_numbers)
         try:
-            if self._workers:
-                self._run_with_workers()
-            else:
-                self._run_on_calling_thread()
+            with collection_deferred():
+                if self._workers:
+                    self._run_with_workers()
+                else:
+                    self._run_on_calling_thread()
         except DistpolarError as error:
             # The caller may go on after this. dask's frames refer to the error, and its traceback to them.
             # That cycle would keep the graph's matrices alive until the next garbage collection.

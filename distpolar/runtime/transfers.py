@@ -1,5 +1,6 @@
 """Nonblocking transfers, and how a rank waits for them."""
 
+import math
 import os
 import threading
 import time
@@ -29,8 +30,12 @@ _LONG_SLEEP_SECONDS = 5e-3
 # While workers compute, the pause between two polls doubles within this range of seconds.
 _SHORTEST_PAUSE = 1e-4
 _LONGEST_PAUSE = 1e-3
-# A poll that takes this long has moved data, so the next one follows at once.
+# Such a poll tests the requests so many times. MPICH 4 moves only a few kilobytes for each test, and too fast
+# for the time of a single test to show it.
+_TESTS_PER_POLL = 32
+# A poll has moved data if it takes this long, and this many times as long as the shortest one.
 _BUSY_POLL_SECONDS = 3e-5
+_BUSY_POLL_RATIO = 3
 
 # MPI may still write into the buffers of a transfer that was given up.
 _abandoned: list["Transfer"] = []
@@ -65,6 +70,12 @@ class Overlap:
         # This is set while no worker computes.
         self.idle = threading.Event()
         self._cancelled = False
+        self._shortest_poll_seconds = math.inf
+
+    def has_moved_data(self, poll_seconds: float) -> bool:
+        """Judge by its time whether a poll beside the workers has moved data."""
+        self._shortest_poll_seconds = min(self._shortest_poll_seconds, poll_seconds)
+        return poll_seconds >= max(_BUSY_POLL_SECONDS, _BUSY_POLL_RATIO * self._shortest_poll_seconds)
 
     def set_computing(self, computing: bool) -> None:
         """Say whether any worker computes. The event, which takes a lock, is touched only if that changes."""
@@ -156,6 +167,7 @@ class Transfer:
         pause = _SHORTEST_PAUSE
         spins = 0
         most_spins = _RECORDED_SPINS if self._timeline else _SPINS_BEFORE_SLEEP
+        further_tests = 0 if self._oversubscribed else _TESTS_PER_POLL - 1
         poll_started = time.perf_counter()
         while not self.finished():
             workers_compute = False
@@ -164,8 +176,11 @@ class Transfer:
                 overlap.raise_if_cancelled()
 
             if overlap is not None and workers_compute:
-                moved_data = time.perf_counter() - poll_started >= _BUSY_POLL_SECONDS
-                if not moved_data:
+                has_finished = any(self.finished() for _ in range(further_tests))
+                if has_finished or overlap.has_moved_data(time.perf_counter() - poll_started):
+                    # The next poll follows at once.
+                    pause = _SHORTEST_PAUSE
+                else:
                     overlap.idle.wait(pause)
                     pause = min(2 * pause, _LONGEST_PAUSE)
             elif asleep:

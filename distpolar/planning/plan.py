@@ -22,7 +22,8 @@ from distpolar.wording import format_bytes, plural
 class Resources:
     """Where a job runs. Without a `team` no library is loaded. Only a `checked` job is refused for its size.
 
-    `lapack_cores` are those that one rank may use while the others wait.
+    `lapack_cores` are those that one rank may use while the others wait. A job that `is_simulated` is
+    recorded on fewer cores than it has ranks.
     """
 
     grid_shape: tuple[int, int]
@@ -31,6 +32,7 @@ class Resources:
     lapack_cores: int
     checked: bool
     team: Team | None = field(compare=False)
+    is_simulated: bool = False
 
     @classmethod
     def of(
@@ -42,9 +44,9 @@ class Resources:
         """
         team = grid.everyone
         budget = memory.memory_budget(team)
-        is_simulated = team.oversubscribed and (recorded or current_timeline())
+        is_simulated = team.oversubscribed and (recorded or current_timeline() is not None)
         lapack_cores = 1 if is_simulated else budget.ranks_on_node
-        return cls(grid.shape, block_size, budget, lapack_cores, checked, team)
+        return cls(grid.shape, block_size, budget, lapack_cores, checked, team, is_simulated)
 
     @property
     def ranks(self) -> int:

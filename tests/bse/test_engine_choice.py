@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from distpolar import DistMatrix, InputError, bse
+from distpolar.bse.policy.engine_choice import choose_projection_engines
 from distpolar.bse.policy.plans import plan_excitations
 from distpolar.bse.policy.request import Request
 from distpolar.eigen.elpa import FULL_BUILD
@@ -26,17 +27,22 @@ ONLY_DOUBLE = Abilities(single_precision=False, skew_symmetric=True)
 WITHOUT_SKEW = Abilities(single_precision=True, skew_symmetric=False)
 
 
-def plan_with(installed, dtype, n=2048, grid_shape=(1, 2), **options):
-    """The plan where these libraries are `installed`, each with its abilities."""
+def having(installed):
+    """A context in which these libraries are `installed`, each with its abilities."""
 
     def require_library(name, team, **_):
         if name not in installed:
             raise LibraryMissingError(f"no {name}")
         return installed[name]
 
-    resources = Resources(grid_shape, None, MemoryBudget(1e12, 0, 2), 2, True, Team())
+    return mock.patch("distpolar.bse.policy.engine_choice.require_library", require_library)
+
+
+def plan_with(installed, dtype, n=2048, grid_shape=(1, 2), shares_cores=False, is_simulated=False, **options):
+    team = Team(oversubscribed=shares_cores)
+    resources = Resources(grid_shape, None, MemoryBudget(1e12, 0, 2), 2, True, team, is_simulated)
     workload = Workload((n, n), np.dtype(dtype), blocks=True)
-    with mock.patch("distpolar.bse.policy.engine_choice.require_library", require_library):
+    with having(installed):
         return plan_excitations(workload, resources, Request(**options))
 
 
@@ -60,6 +66,22 @@ def test_the_fastest_engine_and_route_in_the_precision_at_hand(installed, dtype,
         assert plan.engine.passed_over == ()
     else:
         assert "ELPA was built without single precision" in plan.engine.passed_over[0]
+
+
+@pytest.mark.parametrize(("asked", "engine"), [("auto", "builtin"), ("elpa", "elpa")])
+def test_a_simulation_takes_no_library_unless_it_is_named(asked, engine):
+    plan = plan_with({"elpa": FULL_BUILD}, "float64", shares_cores=True, is_simulated=True, eigensolver=asked)
+    assert plan.engine.name == engine
+    assert any("simulation" in reason for reason in plan.engine.passed_over) == (asked == "auto")
+
+
+@pytest.mark.parametrize(("shares_cores", "engine"), [(False, "scalapack"), (True, "builtin")])
+def test_lobpcg_calls_no_library_for_small_matrices_on_shared_cores(shares_cores, engine):
+    installed = {"scalapack": Abilities()}
+    plan = plan_with(installed, "complex64", 10368, (8, 8), shares_cores, count=100)
+    with having(installed):
+        engines = choose_projection_engines(plan, plan.request, 700, np.dtype("float64"))
+    assert engines.for_order(700).name == engine
 
 
 def test_the_plan_has_the_memory_of_the_precision_that_elpa_takes():

@@ -73,6 +73,8 @@ def _usable(plan: Plan, job: EngineJob, engine: Engine) -> Engine:
     reason = job.overflow(engine)
     if reason:
         raise LibraryMissingError(reason)
+    if plan.resources.is_simulated:
+        raise LibraryMissingError(f"a simulation cannot see the messages inside {title}")
     if not team:
         raise LibraryMissingError(f"{title} is looked for only under the job's own launcher")
     engine = engine._replace(abilities=require_library(engine.name, team, fast=True))
@@ -142,10 +144,13 @@ def choose_projection_engines(
     """Choose the engines for all orders up to the largest. A library is loaded only if one needs it."""
     resources = plan.resources
     cutoff = _lapack_cutoff(plan, request, dtype, cores=1)
+    # For matrices that LAPACK takes, a second rank does not repay the copies and checks of a library. Nor do
+    # ranks that share cores, since a library keeps its core while it waits for a message.
+    shares_cores = resources.team is not None and resources.team.oversubscribed
+    prefers_lapack = request.eigensolver == "auto" and (resources.ranks == 2 or shares_cores)
 
     def engine_up_to(order: int) -> Engine:
-        # For matrices that LAPACK takes, a second rank does not repay the copies and checks of a library.
-        if request.eigensolver == "auto" and resources.ranks == 2 and order <= cutoff:
+        if prefers_lapack and order <= cutoff:
             return Engine("builtin", cutoff)
         job = EngineJob(
             order,

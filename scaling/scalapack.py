@@ -15,7 +15,8 @@ from threadpoolctl import threadpool_info
 
 from distpolar import DistMatrix, InputError, NotDefiniteError
 from distpolar.eigen.blacs import Blacs
-from distpolar.eigen.libraries import LibraryMissingError, file_of
+from distpolar.eigen.libraries import LibraryMissingError
+from distpolar.runtime.symbols import file_of
 
 ScalapackMissingError = LibraryMissingError
 

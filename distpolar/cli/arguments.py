@@ -127,6 +127,11 @@ def _add_example(parser: ArgumentParser) -> None:
     parser.add_argument("--overwrite", action="store_true", help="replace a file that exists")
 
 
+def _add_library(parser: ArgumentParser) -> None:
+    parser.add_argument("folder", type=flags.path, metavar="FOLDER", help="it is created if need be")
+    parser.add_argument("--overwrite", action="store_true", help="replace an earlier build")
+
+
 def _parser() -> ArgumentParser:
     parser = _Parser(prog="distpolar", description=_ABOUT, epilog=_STATUSES)
     parser.add_argument("--version", action="store_true", help="show the version and exit")
@@ -164,6 +169,7 @@ def _parser() -> ArgumentParser:
     _add_convert(command("convert", module="convert"))
     _add_verify(command("verify", module="verify"))
     _add_example(command("example", module="example"))
+    _add_library(command("library", module="library"))
     add_study(command("study", module="study.command"), Path("study"))
     return parser
 

@@ -81,6 +81,15 @@ example3 is definite, general is for Σ = I, and excitonic has blocks A and B wi
         about="It writes an example Hamiltonian, a script or a batch template to this folder.",
         example="distpolar example benzene",
     ),
+    "library": Description(
+        operands="FOLDER",
+        purpose="builds the library for programs in C and Fortran",
+        about="""\
+It builds libdistpolar.so for this installation, with its header and its Fortran module, and
+libdistpolar_bsepack.so, which takes the place of BSEPACK. It needs cffi and a C compiler, which
+is cc unless CC names another.""",
+        example="distpolar library lib",
+    ),
     "study": Description(
         operands="",
         purpose="runs a scaling study, and plots it",

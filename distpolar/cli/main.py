@@ -1,10 +1,8 @@
 """The entry point. It runs a command line and returns an exit status; one rank reports any failure."""
 
-import math
 import os
 import sys
 import time
-import traceback
 from argparse import Namespace
 from collections.abc import Sequence
 from contextlib import ExitStack, suppress
@@ -14,24 +12,13 @@ from typing import Any
 from distpolar.cli.arguments import HelpRequested, parse
 from distpolar.cli.console import Console, showing_log
 from distpolar.errors import DistpolarError, InputError
-from distpolar.runtime import ulimits
 from distpolar.runtime.garbage import exempt_present_objects
+from distpolar.runtime import failures, ulimits
 from distpolar.runtime.launcher import current_launch, launcher_rank, open_launcher_pipe
 from distpolar.runtime.signals import StopRequest
 from distpolar.wording import on_command_line
 
-# An expected failure is raised on all ranks, which then enter a barrier. If some have not arrived after this
-# time, the failure was local after all, and the job is aborted.
-_BARRIER_SECONDS = 15.0
-# A launcher may kill rank 0 as soon as another rank fails, so the others wait while rank 0 prints.
-_PRINT_DELAY_SECONDS = 1.5
-# The pause between two tests of the barrier.
-_POLL_SECONDS = 1e-3
-# The time that a launcher gets to forward a message before the job is aborted.
-_FORWARDING_SECONDS = 0.1
-
 _STDOUT_DESCRIPTOR = 1
-_STDERR_DESCRIPTOR = 2
 
 
 def _needs_mpi(arguments: Namespace) -> bool:
@@ -45,7 +32,7 @@ def _needs_mpi(arguments: Namespace) -> bool:
     if launch is not None:
         return True
     # What solves nothing does not start MPI without a launcher, since some login nodes cannot.
-    return not arguments.dry_run and arguments.command != "example"
+    return not arguments.dry_run and arguments.command not in ("example", "library")
 
 
 class _Process:
@@ -121,59 +108,18 @@ class _Process:
             cleanup.callback(on_command_line.reset, token)
             command.run(Job(arguments, input_spec(arguments), grid, self.console, stop, cleanup))
 
-    def _all_reach_barrier(self) -> bool:
-        """Enter a barrier, and return whether all other ranks do so in time."""
-        # The library uses duplicates of this communicator, so no other operation is pending on it.
-        barrier = self.world.Ibarrier()
-        deadline = time.monotonic() + _BARRIER_SECONDS
-        while not barrier.Test():
-            if time.monotonic() > deadline:
-                return False
-            time.sleep(_POLL_SECONDS)
-        return True
-
     def fail(self, error: BaseException) -> int:
         """Report the error on one rank, and return the exit status. If only some failed, abort the job."""
-        status = error.exit_status if isinstance(error, DistpolarError) else 1
         if self.world is None or self.world.Get_size() == 1:
-            self.console.error(_message(error))
+            self.console.error(failures.message(error))
             if not self.console.enabled:
-                time.sleep(_PRINT_DELAY_SECONDS)
-        elif isinstance(error, DistpolarError) and self._all_reach_barrier():
-            self.console.error(_message(error))
+                time.sleep(failures.PRINT_DELAY_SECONDS)
+        elif isinstance(error, DistpolarError) and failures.all_reach_barrier(self.world):
+            self.console.error(failures.message(error))
         else:
-            self._abort(error, status)
-        return status
-
-    def _abort(self, error: BaseException, status: int) -> None:
-        """Print the error and call MPI_Abort.
-
-        Ranks that fail at the same time cannot agree on which of them prints. So each waits for a time that
-        grows with its rank, and the lowest aborts the others before they print.
-        """
-        rank = self.world.Get_rank()
-        try:
-            time.sleep(_PRINT_DELAY_SECONDS * math.log2(1 + rank) / 2)
             self.console.enabled = True
-            self.console.error(_message(error, where=f" on rank {rank}"))
-            time.sleep(_FORWARDING_SECONDS)
-            # Suppress the MPI library's own message.
-            os.dup2(os.open(os.devnull, os.O_WRONLY), _STDERR_DESCRIPTOR)
-        finally:
-            self.world.Abort(status)
-
-
-def _message(error: BaseException, where: str = "") -> str:
-    """What the user is told of an error. Only an unexpected one has a traceback."""
-    if isinstance(error, DistpolarError):
-        return str(error)
-    if isinstance(error, KeyboardInterrupt):
-        return "interrupted"
-    if isinstance(error, MemoryError):
-        detail = f" ({error})" if str(error) else ""
-        return f"out of memory{where}{detail}; use more nodes"
-    trace = "".join(traceback.format_exception(error)).rstrip()
-    return f"unexpected error{where}:\n{trace}"
+            failures.abort(self.world, error, self.console.error)
+        return failures.exit_status(error)
 
 
 def _print_to_launcher_pipe() -> None:

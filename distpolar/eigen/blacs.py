@@ -12,7 +12,6 @@ import numpy as np
 from distpolar.eigen.libraries import (
     LibraryMissingError,
     communicator,
-    is_open_mpi,
     load_library,
     mpi_in_use,
     our_threads,
@@ -20,6 +19,7 @@ from distpolar.eigen.libraries import (
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.runtime.grid import Grid
 from distpolar.runtime.mpi import load_mpi
+from distpolar.runtime.symbols import is_open_mpi
 
 
 def _has_wide_integers(scalapack: ctypes.CDLL) -> bool:

@@ -22,6 +22,7 @@ from distpolar.kernels.blas import gemm
 from distpolar.runtime.cores import blas_threads
 from distpolar.runtime.grid import Grid
 from distpolar.runtime.mpi import load_mpi
+from distpolar.runtime.symbols import file_of, is_open_mpi
 from distpolar.runtime.ulimits import loading_site_library
 
 TITLES = {"elpa": "ELPA", "scalapack": "ScaLAPACK"}
@@ -42,29 +43,14 @@ class LibraryMissingError(InputError):
     """No build of a library for the MPI library in use could be loaded."""
 
 
-def file_of(library: ctypes.CDLL, symbol: str) -> str | None:
-    """The file that defines a symbol, among the library and those that it depends on."""
-    if not hasattr(library, symbol):
-        return None
-    # dladdr fills a structure of four pointers, of which the first is the file's name.
-    symbol_info = (ctypes.c_char_p * 4)()
-    address = ctypes.cast(getattr(library, symbol), ctypes.c_void_p)
-    ctypes.CDLL(None).dladdr(address, symbol_info)
-    file_name = symbol_info[0] or b""
-    return os.path.realpath(os.fsdecode(file_name))
-
-
-def is_open_mpi(library: ctypes.CDLL) -> bool:
-    """Whether the library has the ABI of Open MPI. The others in common use share that of MPICH."""
-    return hasattr(library, "ompi_mpi_comm_world")
-
-
 def mpi_in_use() -> ctypes.CDLL:
     """The MPI library that mpi4py has loaded.
 
     Its symbols become global, so that they also serve libraries that are linked to another copy of it.
     """
-    return ctypes.CDLL(load_mpi().__file__, os.RTLD_GLOBAL)
+    extension = ctypes.CDLL(load_mpi().__file__, os.RTLD_GLOBAL)
+    # Inside a host, mpi4py may take MPI's symbols from the process, rather than from a library of its own.
+    return extension if hasattr(extension, "PMPI_Init") else ctypes.CDLL(None)
 
 
 def communicator(grid: Grid) -> Any:
@@ -84,6 +70,19 @@ def _mpi_mismatch(name: str, library: ctypes.CDLL, *, same_file: bool) -> str | 
         return None
     if same_file or is_open_mpi(library) != is_open_mpi(mpi):
         return f"it was built against {linked_file}, but the MPI library in use is {file_in_use}"
+    return None
+
+
+def _blacs_mismatch(library: ctypes.CDLL) -> str | None:
+    """The reason why the library does not suit a BLACS that the process has already, or None if it does.
+
+    That one's functions would take the place of the library's own, without knowing its grids.
+    """
+    for symbol in ("blacs_gridinfo_", "Cblacs_gridinfo"):
+        file_in_use = file_of(ctypes.CDLL(None), symbol)
+        linked_file = file_of(library, symbol)
+        if file_in_use and linked_file and linked_file != file_in_use:
+            return f"it calls the BLACS in {linked_file}, but the one in use is in {file_in_use}"
     return None
 
 
@@ -187,7 +186,7 @@ def _loaded(names: list[str], symbol: str, *, same_file: bool) -> ctypes.CDLL:
     if not hasattr(library, "PMPI_Init"):
         raise OSError(f"{names[0]}: it was built without MPI")
     for name, part in zip(names, parts, strict=True):
-        reason = _mpi_mismatch(name, part, same_file=same_file)
+        reason = _mpi_mismatch(name, part, same_file=same_file) or _blacs_mismatch(part)
         if reason is not None:
             raise OSError(f"{name}: {reason}")
     return library

@@ -78,7 +78,7 @@ def _with_common_layout(a: DistMatrix, b: DistMatrix) -> tuple[DistMatrix, DistM
     return converted(a, dtype), converted(b, dtype)
 
 
-def _mirror(block: DistMatrix, triangle: str, *, conjugated: bool) -> None:
+def complete_triangle(block: DistMatrix, triangle: str, *, conjugated: bool) -> None:
     """Overwrite the other triangle with the image of the one that is named."""
     mirror_lower(block if triangle == "lower" else block.T, conjugated=conjugated)
 
@@ -111,8 +111,8 @@ def structured_blocks(
         gap_a = _largest_diagonal_asymmetry(a)
         a = writable(a)
         b = writable(b)
-        _mirror(a, triangle, conjugated=True)
-        _mirror(b, triangle, conjugated=False)
+        complete_triangle(a, triangle, conjugated=True)
+        complete_triangle(b, triangle, conjugated=False)
         return a, b, _checked_deviation(a, b, gap_a, Gap(0.0, 0, 0), any_deviation)
 
     gap_a = largest_asymmetry(a, conjugated=True)

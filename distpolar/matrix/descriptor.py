@@ -29,10 +29,13 @@ class _Descriptor(NamedTuple):
     lld: int
 
 
+DESCRIPTOR_LENGTH = len(_Descriptor._fields)
+
+
 def _parsed(descriptor: ArrayLike, grid: Grid) -> _Descriptor:
     """The entries of a user's descriptor, checked against each other and against the grid."""
     numbers = np.asarray(descriptor)
-    if numbers.shape != (9,) or numbers.dtype.kind not in "iu":
+    if numbers.shape != (DESCRIPTOR_LENGTH,) or numbers.dtype.kind not in "iu":
         names = ", ".join(_Descriptor._fields).upper()
         raise InputError(f"a ScaLAPACK descriptor is 9 integers ({names}), not {descriptor!r}")
     d = _Descriptor(*numbers.tolist())
@@ -41,11 +44,6 @@ def _parsed(descriptor: ArrayLike, grid: Grid) -> _Descriptor:
     if min(d.m, d.n) < 0 or min(d.mb, d.nb) < 1:
         raise InputError(
             f"the descriptor has impossible sizes: M = {d.m}, N = {d.n}, MB = {d.mb}, NB = {d.nb}"
-        )
-    if d.mb != d.nb:
-        raise InputError(
-            f"the descriptor has MB = {d.mb} and NB = {d.nb}, but blocks must be square; "
-            "p?gemr2d copies a matrix into square blocks"
         )
     if not (0 <= d.rsrc < grid.shape[0] and 0 <= d.csrc < grid.shape[1]):
         raise InputError(
@@ -69,7 +67,7 @@ def _as_floating_array(local: Any, name: str) -> Array:
     return array
 
 
-def _local_view(local: Any, shape: tuple[int, int], lld: int, rank: int) -> Array:
+def local_view(local: Any, shape: tuple[int, int], lld: int, rank: int) -> Array:
     """A view of the entries that ScaLAPACK would read from `local`."""
     name = f"the local array of rank {rank}"
     array = _as_floating_array(local, name)
@@ -98,12 +96,23 @@ def _local_view(local: Any, shape: tuple[int, int], lld: int, rank: int) -> Arra
     return as_strided(array, shape, strides)
 
 
-def described_layout(local: Any, descriptor: ArrayLike, grid: Grid) -> tuple[Axis, Axis, Array]:
-    """The axes that a descriptor describes, and this rank's local array as a view of `local`."""
+def described_axes(descriptor: ArrayLike, grid: Grid) -> tuple[Axis, Axis, int]:
+    """The rows and the columns that a descriptor describes, and this rank's leading dimension."""
     d = _parsed(descriptor, grid)
     rows = Axis(d.m, d.mb, grid.process_column, offset=d.rsrc * d.mb)
     columns = Axis(d.n, d.nb, grid.process_row, offset=d.csrc * d.nb)
-    return rows, columns, _local_view(local, (rows.count, columns.count), d.lld, grid.rank)
+    return rows, columns, d.lld
+
+
+def described_layout(local: Any, descriptor: ArrayLike, grid: Grid) -> tuple[Axis, Axis, Array]:
+    """The axes of a matrix with square blocks, and this rank's local array as a view of `local`."""
+    rows, columns, lld = described_axes(descriptor, grid)
+    if rows.block != columns.block:
+        raise InputError(
+            f"the descriptor has MB = {rows.block} and NB = {columns.block}, but blocks must be square; "
+            "p?gemr2d copies a matrix into square blocks"
+        )
+    return rows, columns, local_view(local, (rows.count, columns.count), lld, grid.rank)
 
 
 def describe(rows: Axis, columns: Axis, local: Array, context: int) -> Array:

@@ -129,11 +129,29 @@ def thread_initializer() -> Callable[[], None]:
     return initialize
 
 
-def _set_affinity(cores: frozenset[int]) -> None:
-    """Bind all threads of this process to `cores`, those of BLAS included."""
-    for thread in Path("/proc/self/task").glob("*"):
+def _threads() -> list[int]:
+    """The threads of this process, those of BLAS included. Any may end at any time."""
+    return [int(thread.name) for thread in Path("/proc/self/task").glob("*")]
+
+
+@contextmanager
+def bound_to(cores: frozenset[int]) -> Iterator[None]:
+    """Bind all threads of this process to `cores` within the context.
+
+    Then each gets its own binding back, since a host may have given each a core. New ones get the caller's.
+    """
+    callers_cores = _allowed_cores()
+    bindings = {}
+    for thread in _threads():
         with suppress(OSError):
-            os.sched_setaffinity(int(thread.name), cores)
+            bindings[thread] = frozenset(os.sched_getaffinity(thread))
+            os.sched_setaffinity(thread, cores)
+    try:
+        yield
+    finally:
+        for thread in _threads():
+            with suppress(OSError):
+                os.sched_setaffinity(thread, bindings.get(thread, callers_cores))
 
 
 class _Offer(NamedTuple):
@@ -160,7 +178,6 @@ def cores_of_waiting_ranks(team: Team, cores: float) -> Iterator[None]:
         if team.rank == 0 and threads > blas_threads():
             map_blas_buffers(threads)
             if pooled_cores != own.cores:
-                stack.callback(_set_affinity, own.cores)
-                _set_affinity(pooled_cores)
+                stack.enter_context(bound_to(pooled_cores))
             stack.enter_context(exact_threads(threads))
         yield

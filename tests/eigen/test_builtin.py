@@ -11,8 +11,7 @@ from distpolar import ConvergenceError, DistMatrix, Grid
 from distpolar.eigen import cutoff, divide_and_conquer, lapack
 from distpolar.eigen.builtin import lowest_eigenpairs
 from distpolar.monitor import Monitor
-from distpolar.runtime import cores
-from distpolar.runtime.cores import blas_threads
+from distpolar.runtime.cores import blas_threads, bound_to
 from distpolar.runtime.team import Team
 from tests.support.matrices import DTYPES, eps, gaussian, hermitian, with_eigenvalues
 
@@ -128,22 +127,18 @@ def test_lapack_uses_the_cores_of_waiting_ranks(grid):
 @pytest.mark.skipif(len(os.sched_getaffinity(0)) < 2, reason="this needs two cores")
 @pytest.mark.grids((1, 2))
 def test_lapack_leaves_the_core_that_its_rank_is_bound_to(grid):
-    before, seen, solver = os.sched_getaffinity(0), [], lapack.tridiagonalize
-    both = sorted(before)[:2]
-    os.sched_setaffinity(0, {both[grid.rank]})
-    try:
-        with pytest.MonkeyPatch.context() as patch, threadpool_limits(1):
-            patch.setattr(lapack, "SMALL_ORDER", 2)
-            patch.setattr(
-                lapack,
-                "tridiagonalize",
-                lambda a: seen.append((blas_threads(), os.sched_getaffinity(0))) or solver(a),
-            )
-            lapack.on_one_rank(DistMatrix.from_numpy(np.diag([4.0, 3, 2, 1]), grid, 1), 4, cores=1)
-        assert os.sched_getaffinity(0) == {both[grid.rank]}
-    finally:
-        # This skips a thread that ends meanwhile, such as a worker of the test before.
-        cores._set_affinity(frozenset(before))
+    seen, solver = [], lapack.tridiagonalize
+    both = sorted(os.sched_getaffinity(0))[:2]
+    own_core = frozenset({both[grid.rank]})
+    with bound_to(own_core), pytest.MonkeyPatch.context() as patch, threadpool_limits(1):
+        patch.setattr(lapack, "SMALL_ORDER", 2)
+        patch.setattr(
+            lapack,
+            "tridiagonalize",
+            lambda a: seen.append((blas_threads(), os.sched_getaffinity(0))) or solver(a),
+        )
+        lapack.on_one_rank(DistMatrix.from_numpy(np.diag([4.0, 3, 2, 1]), grid, 1), 4, cores=1)
+        assert os.sched_getaffinity(0) == own_core
     assert seen == ([(2, set(both))] if grid.rank == 0 else [])
 
 

@@ -13,12 +13,29 @@ class _Example(NamedTuple):
 
     file: str
     purpose: str
+    # The commands that build and run it, one in each line.
+    recipe: str = ""
 
+
+_HOST_RECIPE = """\
+  distpolar library lib
+  {compile} -Llib -Wl,-rpath,"$PWD/lib" -ldistpolar -o host
+  mpirun -n 2 ./host"""
 
 _EXAMPLES = {
     "benzene": _Example("benzene.npz", "a real Hamiltonian: distpolar bse benzene.npz"),
     "pyscf": _Example("pyscf_excitations.py", "a program that takes its blocks from PySCF"),
     "gpaw": _Example("gpaw_export.py", "a program that writes the Hamiltonian of GPAW's BSE for distpolar"),
+    "c": _Example(
+        "host.c",
+        "a program in C that has its blocks solved in memory",
+        _HOST_RECIPE.format(compile="mpicc -Ilib host.c"),
+    ),
+    "fortran": _Example(
+        "host.f90",
+        "a program in Fortran that has its blocks solved in memory",
+        _HOST_RECIPE.format(compile="mpif90 lib/distpolar.f90 host.f90"),
+    ),
     "slurm": _Example("slurm.sbatch", "a Slurm template, with one rank for each core"),
     "slurm-threads": _Example("slurm-threads.sbatch", "a Slurm template, with threads"),
     "pbs": _Example("pbs.sh", "a PBS template, with one rank for each core"),
@@ -38,3 +55,5 @@ def run(job: Job) -> None:
     content = files("distpolar.cli").joinpath("examples", name).read_bytes()
     write_small(job.team, example.file, content, overwrite=job.arguments.overwrite)
     job.console.say(f"Wrote {example.file}, {example.purpose}")
+    if example.recipe:
+        job.console.say(f"Build and run it with:\n{example.recipe}")

@@ -9,7 +9,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from distpolar.cli.console import emit
+from distpolar.runtime.streams import emit
 
 _PACKAGES = ("distpolar", "numpy", "scipy", "mpi4py", "dask")
 

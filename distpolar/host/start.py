@@ -1,0 +1,73 @@
+"""Preparing the Python inside a host, once: mpi4py must use the host's MPI, and leave it as it is."""
+
+import ctypes
+import os
+import sys
+import warnings
+from importlib import import_module
+from importlib.util import find_spec
+from pathlib import Path
+
+from distpolar.errors import InputError
+from distpolar.runtime import ulimits
+from distpolar.runtime.symbols import file_of, is_open_mpi
+
+# The wheels of mpi4py ask for MPICH under this name, but Debian's and Cray's have other names. The alias is
+# an empty library of this name. With it, all of MPI's symbols come from the host.
+MPICH_SONAME = "libmpi.so.12"
+MPI_ALIAS = "distpolar_mpi_alias.so"
+
+
+def _is_loaded(soname: str) -> bool:
+    try:
+        ctypes.CDLL(soname, os.RTLD_NOLOAD)
+    except OSError:
+        return False
+    return True
+
+
+def _require_hosts_mpi(folder: Path) -> None:
+    """Raise `InputError` unless mpi4py would call the MPI library that the host is linked to."""
+    process = ctypes.CDLL(None)
+    hosts_file = file_of(process, "PMPI_Init")
+    if hosts_file is None:
+        raise InputError("the host is not linked to a shared MPI library, so mpi4py cannot join its ranks")
+    if not is_open_mpi(process) and not _is_loaded(MPICH_SONAME):
+        ctypes.CDLL(str(folder / MPI_ALIAS))
+
+    remedy = "Build mpi4py for it, by MPICC=the/host's/mpicc pip install --force-reinstall --no-binary mpi4py"
+    mismatch = f"the host's MPI library is {hosts_file}, but mpi4py"
+    spec = find_spec("mpi4py.MPI")
+    if spec is None:
+        raise InputError(f"{mismatch} has no build for it. {remedy} mpi4py")
+    try:
+        # Opening the extension does not run it. That would crash with the handles of another MPI.
+        extension = ctypes.CDLL(spec.origin)
+    except OSError as error:
+        raise InputError(f"{mismatch} needs another ({error}). {remedy} mpi4py") from error
+    linked_file = file_of(extension, "PMPI_Init")
+    is_same_kind = is_open_mpi(extension) == is_open_mpi(process)
+    if linked_file not in (None, hosts_file) or not is_same_kind:
+        raise InputError(f"{mismatch} was built for {linked_file}. {remedy} mpi4py")
+
+
+def _join_hosts_mpi(folder: Path) -> None:
+    """Load mpi4py so that it neither starts nor ends MPI, and keeps the host's error handlers."""
+    import mpi4py
+
+    _require_hosts_mpi(folder)
+    mpi4py.rc.initialize = False
+    mpi4py.rc.finalize = False
+    mpi4py.rc.errors = "default"
+    import_module("mpi4py.MPI")
+
+
+def prepare(library_file: bytes) -> None:
+    """Load all that a call needs. library.c calls this with its own file, and reports any exception."""
+    with warnings.catch_warnings(action="ignore"):
+        import_module("_cffi_backend")
+        # A host that is itself a Python program may have set mpi4py up already.
+        if "mpi4py.MPI" not in sys.modules:
+            _join_hosts_mpi(Path(os.fsdecode(library_file)).resolve().parent)
+        ulimits.load_blas_within_limits()
+        import_module("distpolar.host.calls")

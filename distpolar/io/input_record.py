@@ -22,7 +22,7 @@ class Input:
     `dipoles` has one row for each direction. `unit` is "hartree", "rydberg" or "ev", and is also the unit
     of `broadening`. `shapeless` says that the file does not state its shape. `volume` is that of one cell in
     bohr³. `no_dipoles` says why a code's dipoles are missing, and `convert_dipoles` reads them from a file of
-    that code. `height` is the cell's, in bohr, across a sheet.
+    that code. `height` is the cell's, in bohr, across a sheet. `yambo_database` is as in a `Catalog`.
 
     `conventions` are those of the code that wrote the file. "uncoupled": the matrix is block A of a run
     without coupling. "lower", "average": how the blocks are made symmetric. "resonant": ε has no antiresonant
@@ -46,6 +46,7 @@ class Input:
     height: float | None = None
     basis: Basis = _NO_BASIS
     field: tuple[float, ...] | None = None
+    yambo_database: Callable[[], Any] | None = None
 
     def as_uncoupled(self) -> "Input":
         """Return the input with its matrix as block A, and a B of zeros."""

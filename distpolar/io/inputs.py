@@ -82,6 +82,7 @@ def _with_companions(selection: Selection, contents: Input) -> Input:
         conventions=conventions,
         no_dipoles=catalog.notes.get("no dipoles"),
         convert_dipoles=catalog.convert_dipoles,
+        yambo_database=catalog.yambo_database,
         height=selection.positive_number("height"),
         basis=catalog.basis or stored_basis(selection),
     )
@@ -141,4 +142,4 @@ def _from_two_files(first: Selection, second: Selection) -> Input:
     if contents.unit and second_unit and contents.unit != second_unit:
         raise InputError(f"{first.file} is in {contents.unit}, but {second.file} is in {second_unit}")
     shapeless = contents.shapeless or second.catalog.shapeless
-    return replace(contents, unit=contents.unit or second_unit, shapeless=shapeless)
+    return replace(contents, unit=contents.unit or second_unit, shapeless=shapeless, yambo_database=None)

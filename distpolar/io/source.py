@@ -249,6 +249,8 @@ class Catalog:
     in_order: bool = False
     # Turns a file of the same code into dipoles, or gives None for any other file.
     convert_dipoles: Callable[[str], Array | None] | None = None
+    # For Yambo's kernel: reads the `EigenpairDatabase` that belongs to it.
+    yambo_database: Callable[[], Any] | None = None
     # What a code's file says of its transitions. Other files have that among their arrays.
     basis: Basis | None = None
 

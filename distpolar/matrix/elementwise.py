@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from distpolar.errors import InputError
-from distpolar.kernels.arrays import Array
+from distpolar.kernels.arrays import Array, conjugate
 from distpolar.matrix.distmatrix import DistMatrix
 
 
@@ -141,6 +141,16 @@ def sum_of_squares(array: Array) -> float:
     # A complex entry counts as its two real parts.
     parts = flat.view(flat.real.dtype).astype(np.float64, copy=False)
     return float(np.einsum("i,i->", parts, parts))
+
+
+def squared_column_norms(x: DistMatrix) -> Array:
+    """‖xⱼ‖² for each column, in double precision, on all ranks."""
+    sums = np.zeros(x.shape[1])
+    for span in x.strip_spans():
+        strip = x.local[:, span]
+        squares = (conjugate(strip) * strip).real
+        sums[x.column_indices[span]] = squares.sum(axis=0, dtype=float)
+    return x.grid.everyone.sum(sums)
 
 
 def frobenius_norm(a: DistMatrix, minus: DistMatrix | None = None) -> float:

@@ -15,7 +15,7 @@ from distpolar.kernels.arrays import Array, conjugate
 from distpolar.linalg.probes import PROBES, matvec, norm_estimate, probe_norms, random_vectors
 from distpolar.linalg.product import gram, multiply
 from distpolar.matrix.distmatrix import DistMatrix
-from distpolar.matrix.elementwise import add_to_diagonal, scale
+from distpolar.matrix.elementwise import add_to_diagonal, scale, squared_column_norms
 from distpolar.matrix.paired import Blocks, Matrix, Paired
 from distpolar.matrix.symmetry import mirror_lower
 
@@ -61,23 +61,13 @@ def probed_errors(h: Matrix, norm: float, v: Blocks, m: Callable[[Array], Array]
     return Errors(residual_norm / (norm * norm_of_v or 1), defect_norm)
 
 
-def _squared_column_norms(x: DistMatrix) -> Array:
-    """‖xⱼ‖² for each column, in double precision, on all ranks."""
-    sums = np.zeros(x.shape[1])
-    for span in x.strip_spans():
-        strip = x.local[:, span]
-        squares = (conjugate(strip) * strip).real
-        sums[x.column_indices[span]] = squares.sum(axis=0, dtype=float)
-    return x.grid.everyone.sum(sums)
-
-
 def _exact_residuals(h: Matrix, v: Blocks, energies: Array) -> Array:
     """‖ΣHv − ωΣv‖ for each pair."""
     if not isinstance(h, Paired):
         # AX − XΩ
         residual = scale(v[0].copy(), columns=-energies)
         multiply(h, v[0], beta=1, out=residual)
-        return np.sqrt(_squared_column_norms(residual))
+        return np.sqrt(squared_column_norms(residual))
 
     # The upper block row is AX + BY − XΩ.
     assert len(v) == 2
@@ -85,13 +75,13 @@ def _exact_residuals(h: Matrix, v: Blocks, energies: Array) -> Array:
     residual = scale(x.copy(), columns=-energies)
     multiply(h.first, x, beta=1, out=residual)
     multiply(h.second, y, beta=1, out=residual)
-    squares = _squared_column_norms(residual)
+    squares = squared_column_norms(residual)
 
     # The lower one is AᵀY + BᴴX + YΩ, since conj A = Aᵀ and conj B = Bᴴ.
     residual = scale(y.copy(), columns=energies)
     multiply(h.first.T, y, beta=1, out=residual)
     multiply(h.second, x, adjoint_a=True, beta=1, out=residual)
-    squares += _squared_column_norms(residual)
+    squares += squared_column_norms(residual)
     return np.sqrt(squares)
 
 
@@ -116,7 +106,7 @@ def _exact_defects(v: Blocks) -> Array:
     if len(v) == 2:
         gram(v[1], alpha=-1, beta=1, out=defect)
     mirror_lower(defect)
-    return np.sqrt(_squared_column_norms(defect))
+    return np.sqrt(squared_column_norms(defect))
 
 
 def _probed_defects(v: Blocks) -> Array:
@@ -129,7 +119,7 @@ def _probed_defects(v: Blocks) -> Array:
 
 def squared_lengths(v: Blocks) -> Array:
     """‖x‖² + ‖y‖² for each column of V. Collective."""
-    return sum((_squared_column_norms(block) for block in v), start=np.zeros(()))
+    return sum((squared_column_norms(block) for block in v), start=np.zeros(()))
 
 
 def sign_norm(v: Blocks) -> float:

@@ -5,6 +5,7 @@ import os
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 from distpolar.cli.job import Job
 from distpolar.cli.run.receipt import RECEIPT_NAME
@@ -42,10 +43,26 @@ def _is_report_of_failure(path: str) -> bool:
     return False
 
 
+def _create_folder(folder: str, flag: str) -> None:
+    if os.path.lexists(folder) and not os.path.isdir(folder):
+        raise InputError(f"{flag} {folder}: it is not a directory")
+    with writing(folder, InputError):
+        os.makedirs(folder, exist_ok=True)
+
+
+class ForeignFile(NamedTuple):
+    """A file of this `size` that all ranks write for another code. Its folder is created if need be."""
+
+    flag: str
+    path: str
+    size: int
+
+
 class Destinations:
     """The paths that a command writes: --out, the checkpoint folder, and `others`.
 
     `names` are the datasets of --out. `others` maps the flags of further output files to their paths.
+    A `foreign` file comes in addition.
     """
 
     def __init__(
@@ -55,12 +72,16 @@ class Destinations:
         result_bytes: int,
         others: Mapping[str, str | None] | None = None,
         checkpoint_bytes: int = 0,
+        foreign: ForeignFile | None = None,
     ) -> None:
+        self._foreign = foreign
         self._job = job
         self._names = names
         self._result_bytes = result_bytes
         self._checkpoint_bytes = checkpoint_bytes
         self._others = {flag: name for flag, name in (others or {}).items() if name}
+        if foreign:
+            self._others[foreign.flag] = foreign.path
         self.results = result_paths(job.arguments.out, names) if job.arguments.out else []
         self._inputs = [getattr(job.arguments, flag, None) for flag in _INPUT_FLAGS]
         self.paths = [*self.results, *map(Path, self._others.values())]
@@ -110,6 +131,9 @@ class Destinations:
                 names=self._names,
             )
         for flag, name in self._others.items():
+            if self._foreign and flag == self._foreign.flag:
+                self._check_foreign(self._foreign, space=space)
+                continue
             # All ranks write the trace. Rank 0 writes the other files alone.
             is_shared = flag == "--trace"
             check_destination(
@@ -118,6 +142,18 @@ class Destinations:
         if not self._claimed:
             team.on_root(self._claim)
             self._claimed = True
+
+    def _check_foreign(self, file: ForeignFile, *, space: bool) -> None:
+        team = self._job.team
+        team.on_root(lambda: _create_folder(os.path.dirname(file.path) or os.curdir, file.flag))
+        check_destination(
+            team,
+            file.path,
+            overwrite=self.may_replace(file.path),
+            needed_bytes=file.size if space else 0,
+            inputs=self._inputs,
+            foreign=True,
+        )
 
     def _paths_by_flag(self) -> Iterator[tuple[str, Path]]:
         for path in self.results:
@@ -171,10 +207,7 @@ class Destinations:
 
         Two checkpoints exist at once while a new one replaces the old.
         """
-        if os.path.lexists(folder) and not os.path.isdir(folder):
-            raise InputError(f"--checkpoint {folder}: it is not a directory")
-        with writing(folder, InputError):
-            os.makedirs(folder, exist_ok=True)
+        _create_folder(folder, "--checkpoint")
         added_checkpoints = 1 if Path(folder, CHECKPOINT_NAME).exists() else 2
         return added_checkpoints * self._checkpoint_bytes
 

@@ -15,11 +15,11 @@ import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from distpolar.cli.console import Rows
 from distpolar.cli.job import Job
-from distpolar.cli.run.destinations import Destinations
+from distpolar.cli.run.destinations import Destinations, ForeignFile
 from distpolar.cli.run.receipt import Receipt, request_of
 from distpolar.cli.run.trace import write_timeline, write_trace
 from distpolar.cli.summary import report_text, step_line
@@ -43,8 +43,15 @@ RECORDED_FIELDS = ("method", "iterations", "residual", "orthogonality", "verific
 # A checkpoint depends on those of these flags that the command has.
 _METHOD_FLAGS = ("method", "bounds", "tau", "pivoting")
 
-# What a small file holds, or a function that writes it.
-Content = str | bytes | Callable[[Path], object]
+
+class SharedContent(NamedTuple):
+    """A file that all ranks write, by calling `write` with whether it may replace another."""
+
+    write: Callable[[bool], object]
+
+
+# What a small file holds, or a function that writes it on rank 0; or else a file of all ranks.
+Content = str | bytes | Callable[[Path], object] | SharedContent
 
 
 def _warning_seconds() -> float:
@@ -58,6 +65,7 @@ class SolverRun:
     """The files and the progress of one run of a solving command. Every method is collective.
 
     `names` are the datasets of --out. `others` maps the flags of further output files to their paths.
+    A `foreign` file keeps the result for another code.
     """
 
     def __init__(
@@ -66,13 +74,17 @@ class SolverRun:
         names: Sequence[str],
         plan: Plan | None,
         others: Mapping[str, str | None] | None = None,
+        foreign: ForeignFile | None = None,
     ) -> None:
         arguments = job.arguments
         self._job = job
         self._others = {"--report": arguments.report, "--trace": arguments.trace, **(others or {})}
         result_bytes = plan.result_bytes if plan else 0
         checkpoint_bytes = plan.checkpoint_bytes if plan else 0
-        self._destinations = Destinations(job, names, result_bytes, self._others, checkpoint_bytes)
+        self._destinations = Destinations(job, names, result_bytes, self._others, checkpoint_bytes, foreign)
+        self._foreign = foreign
+        if foreign:
+            self._others[foreign.flag] = foreign.path
         self._records: list[TaskRecord] = []
         self._timeline: Timeline | None = None
         # The datasets of the result, and the files that this run has written so far.
@@ -86,7 +98,7 @@ class SolverRun:
         if arguments.checkpoint:
             self._read_receipt()
         self._destinations.check(space=not self._is_done())
-        if names and not arguments.out:
+        if names and not arguments.out and not foreign:
             job.console.event("no --out was given, so the result will be checked but not kept")
 
     def _read_receipt(self) -> None:
@@ -275,20 +287,24 @@ class SolverRun:
         notes.update(attributes)
         write_results(job.team, out, datasets, notes, overwrite=self._destinations.may_replace(out))
 
+    def _write_trace(self, overwrite: bool) -> None:
+        write_trace(self._job.team, self._job.arguments.trace, self._records, overwrite=overwrite)
+
     def _write_others(self, contents: Mapping[str, Content]) -> None:
         """Write the files of the other flags. One that fails does not keep the others from being written."""
         team = self._job.team
         failures = []
-        for flag in (*contents, "--trace"):
+        trace = SharedContent(self._write_trace)
+        for flag, content in {**contents, "--trace": trace}.items():
             name = self._others[flag]
             if not name:
                 continue
             try:
                 overwrite = self._destinations.may_replace(name)
-                if flag == "--trace":
-                    write_trace(team, name, self._records, overwrite=overwrite)
+                if isinstance(content, SharedContent):
+                    content.write(overwrite)
                 else:
-                    write_small(team, name, contents[flag], overwrite=overwrite)
+                    write_small(team, name, content, overwrite=overwrite)
                 self._written.append(name)
             except DistpolarError as error:
                 failures.append(error)
@@ -299,7 +315,8 @@ class SolverRun:
 
     def _file_rows(self) -> list[tuple[str, str]]:
         """Return the summary's rows on what was written where."""
-        rows = [("result", self._result_text())] if self._dataset_names else []
+        is_only_foreign = self._foreign and not self._job.arguments.out
+        rows = [("result", self._result_text())] if self._dataset_names and not is_only_foreign else []
         for flag, name in self._others.items():
             if name:
                 rows.append((flag.removeprefix("--"), name))

@@ -18,6 +18,7 @@ from distpolar.errors import InputError
 from distpolar.excitonic.cell import cell_notes
 from distpolar.excitonic.transitions import Basis
 from distpolar.io.codes.yambo_databases import UNWRITTEN, Crystal, locate, read_variables, table_columns
+from distpolar.io.codes.yambo_eigenpairs import EigenpairDatabase
 from distpolar.io.codes.yambo_header import UNFINISHED, Header
 from distpolar.io.formats.hdf5_file import open_for_entries, open_for_headers
 from distpolar.io.formats.sliced import as_numbers
@@ -163,6 +164,15 @@ class _Run(NamedTuple):
         self.header.require_same_crystal(crystal)
         return crystal
 
+    def eigenpair_database(self) -> EigenpairDatabase:
+        return EigenpairDatabase.of(
+            _beside(self.kernel, "diago").name,
+            _beside(self.kernel, "head"),
+            self.table(),
+            is_coupled="B" in self.contents.orders,
+            has_zero_momentum=_momentum(self.kernel) == _ZERO_MOMENTUM,
+        )
+
     def require_zero_momentum(self) -> None:
         if _momentum(self.kernel) != _ZERO_MOMENTUM:
             raise InputError(
@@ -261,6 +271,7 @@ def scan_yambo(path: str, name: str, hints: Hints) -> Catalog:
         catalog.arrays[key] = Source(
             f"{name}:{key}", FORMAT, (n, n), contents.dtype, fills[key], fortran_order=True
         )
+    catalog.yambo_database = run.eigenpair_database
     _add_optics(catalog, run)
     return catalog
 

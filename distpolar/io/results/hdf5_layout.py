@@ -74,20 +74,28 @@ class Skeleton(io.RawIOBase):
         return len(window)
 
 
+def skeleton_file(skeleton: Skeleton, **settings: Any) -> Any:
+    """Open a new HDF5 file that is written to the skeleton. The `settings` are h5py's."""
+    import h5py
+
+    return h5py.File(
+        skeleton, "w", alignment_threshold=_SMALLEST_ALIGNED_BYTES, alignment_interval=_ALIGNMENT, **settings
+    )
+
+
 def lay_out(datasets: Datasets, attributes: Attributes) -> tuple[Skeleton, dict[str, int]]:
     """Build the skeleton of an HDF5 file, and find the byte offset of each distributed matrix in it."""
     import h5py
 
     skeleton = Skeleton()
     offsets = {}
-    with h5py.File(
-        skeleton, "w", alignment_threshold=_SMALLEST_ALIGNED_BYTES, alignment_interval=_ALIGNMENT
-    ) as file:
+    with skeleton_file(skeleton) as file:
         for key, value in {**attributes, "format_version": FORMAT_VERSION}.items():
             file.attrs[key] = storable(value)
         for key, data in datasets.items():
             if isinstance(data, DistMatrix):
-                offsets[key] = _reserve(file, key, data)
+                offsets[key] = reserve(file, key, data.shape, data.dtype)
+                file[key].attrs[_DISTRIBUTED] = 1
             else:
                 array = np.asarray(data)
                 is_text = array.dtype.kind == "U"
@@ -95,15 +103,14 @@ def lay_out(datasets: Datasets, attributes: Attributes) -> tuple[Skeleton, dict[
     return skeleton, offsets
 
 
-def _reserve(file: Any, key: str, matrix: DistMatrix) -> int:
-    """Create a matrix's dataset without writing its entries, and return their byte offset."""
+def reserve(file: Any, key: str, shape: tuple[int, ...], dtype: np.dtype[Any]) -> int:
+    """Create a dataset without writing its entries, and return their byte offset."""
     import h5py
 
     properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
     properties.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
     properties.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
-    dataset = file.create_dataset(key, matrix.shape, matrix.dtype, dcpl=properties)
-    dataset.attrs[_DISTRIBUTED] = 1
+    dataset = file.create_dataset(key, shape, dtype, dcpl=properties)
     # An empty dataset has no offset.
     return dataset.id.get_offset() or 0
 

@@ -13,7 +13,7 @@ from distpolar.io.results.hdf5_layout import (
     Datasets,
     Skeleton,
 )
-from distpolar.io.results.shared_file import write_parts
+from distpolar.io.results.shared_file import Part, write_parts
 from distpolar.io.results.staging import Stage, publish_all, require_replaceable, writing
 from distpolar.io.results.store import datasets_by_file, lay_out_file, result_paths, warn_of_misleading_suffix
 from distpolar.io.source import cause_of
@@ -47,10 +47,12 @@ def check_destination(
     inputs: Iterable[PathLike | None] = (),
     names: Iterable[str] = (),
     shared: bool = True,
+    foreign: bool = False,
 ) -> None:
     """Raise now the InputError that writing to `path` would cause later.
 
     `names` are those of the datasets, in order. `shared=False` is for files that rank 0 writes alone.
+    `foreign` is as for `require_replaceable`.
     """
     names = list(names)
     paths = result_paths(path, names)
@@ -63,7 +65,7 @@ def check_destination(
             # In this order, the stage that is returned is that of `path` itself.
             for target in reversed(paths):
                 with writing(target, InputError):
-                    _require_usable(target, overwrite, input_files)
+                    _require_usable(target, overwrite, input_files, foreign=foreign)
                     stage = stages.enter_context(Stage(target))
                     _require_space(stage, needed_bytes)
             if names:
@@ -78,12 +80,12 @@ def check_destination(
                 )
 
 
-def _require_usable(path: Path, overwrite: bool, input_files: list[str]) -> None:
+def _require_usable(path: Path, overwrite: bool, input_files: list[str], *, foreign: bool) -> None:
     """Raise `InputError` unless a file may be created or replaced at `path`."""
     for name in input_files:
         if path.exists() and os.path.exists(name) and path.samefile(name):
             raise InputError(f"{path}: it is the input {name}, which is never replaced; name another file")
-    require_replaceable(path, overwrite)
+    require_replaceable(path, overwrite, foreign=foreign)
     folder = Path(os.path.realpath(path)).parent
     if not folder.is_dir():
         raise InputError(f"{path}: the directory {folder} does not exist")
@@ -132,6 +134,31 @@ def write_results(
             write_parts(team, target, staged, _matrix_parts(datasets, offsets))
         team.on_root(lambda: publish_all(stages, overwrite))
     return paths
+
+
+def write_shared(
+    team: Team,
+    path: Path,
+    lay_out: Callable[[], tuple[Skeleton, int]],
+    parts: Callable[[int], Iterable[Part | None]],
+    *,
+    overwrite: bool,
+    foreign: bool,
+) -> None:
+    """Write a file with one large dataset. `lay_out` gives the offset of that, which `parts` is passed."""
+    with _cleanup(team) as cleanup:
+        stage = Stage(path, foreign=foreign)
+
+        def prepare() -> tuple[Path, int]:
+            with writing(path):
+                cleanup.enter_context(stage)
+                skeleton, offset = lay_out()
+                _write_skeleton(stage.file, skeleton)
+            return stage.file, offset
+
+        staged, offset = team.on_root(prepare)
+        write_parts(team, path, staged, parts(offset))
+        team.on_root(lambda: publish_all([stage], overwrite))
 
 
 def _write_skeleton(path: Path, skeleton: Skeleton) -> None:

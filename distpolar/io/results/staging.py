@@ -39,17 +39,20 @@ def writing(path: object, failure: type[DistpolarError] = DistpolarError) -> Ite
         raise failure(f"{path}: it cannot be written ({cause_of(error)})") from error
 
 
-def require_replaceable(path: Path, overwrite: bool) -> None:
-    """Raise `InputError` unless the name is free, or is that of a regular file that may be overwritten."""
+def require_replaceable(path: Path, overwrite: bool, *, foreign: bool = False) -> None:
+    """Raise `InputError` unless the name is free, or is that of a regular file that may be overwritten.
+
+    A file of a physics code may be overwritten only by a `foreign` one, which is written for that code.
+    """
     if path.is_dir():
         raise InputError(f"{path}: it is a directory; name a file")
     if not path.exists():
         return
     if not path.is_file():
         raise InputError(f"{path}: it is not a regular file")
-    foreign = describe_foreign(path)
-    if foreign:
-        raise InputError(f"{path}: it is {foreign}, which is never replaced; name another file")
+    owner = None if foreign else describe_foreign(path)
+    if owner:
+        raise InputError(f"{path}: it is {owner}, which is never replaced; name another file")
     if not overwrite:
         raise InputError(f"{path}: it exists already; pass {option('overwrite', True)} to replace it")
 
@@ -95,11 +98,13 @@ def _remove_abandoned(destination: Path) -> None:
 class Stage:
     """A temporary folder for writing one file. `publish` moves the file to its destination.
 
-    Leaving the context removes the folder and whatever is still in it.
+    Leaving the context removes the folder and whatever is still in it. `foreign` is as for
+    `require_replaceable`.
     """
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, *, foreign: bool = False) -> None:
         self.path = path
+        self._foreign = foreign
         # A symbolic link stays, and the file that it points to is replaced.
         self.destination = Path(os.path.realpath(path))
 
@@ -130,7 +135,7 @@ class Stage:
 
     def publish(self, overwrite: bool) -> None:
         """Move the finished file to its destination, and wait until it is on the disk."""
-        require_replaceable(self.path, overwrite)
+        require_replaceable(self.path, overwrite, foreign=self._foreign)
         _sync(self.file)
         if overwrite:
             self._replace_destination()

@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from distpolar.bse.excitations import solve_excitations
@@ -22,12 +23,13 @@ from distpolar.cli.commands.bse.summary import (
     route_rows,
     unit_row,
 )
+from distpolar.cli.commands.bse.to_yambo import YamboOutput
 from distpolar.cli.flags import one_in_unit, options_of
 from distpolar.cli.job import Job
 from distpolar.cli.run import loading
 from distpolar.cli.run.dry_run import print_plan
 from distpolar.cli.run.signatures import block_signatures
-from distpolar.cli.run.solver_run import RECORDED_FIELDS, Content, SolverRun
+from distpolar.cli.run.solver_run import RECORDED_FIELDS, Content, SharedContent, SolverRun
 from distpolar.cli.summary import cost_rows, deviation_rows
 from distpolar.errors import InputError
 from distpolar.io.input_record import Input
@@ -57,6 +59,8 @@ def run(job: Job) -> None:
     contents = replace(contents, dipoles=request.dipoles, basis=basis_of(job.team, contents, n))
     if _wants_curves(arguments):
         require_feasible_curves(job, request.unit, contents, _presumed_count(request))
+    # A dry run with --size has no input to check.
+    yambo = YamboOutput.of(job, contents, request) if arguments.to_yambo and contents.sources else None
     if arguments.dry_run:
         print_plan(job, plan)
         return
@@ -74,7 +78,8 @@ def run(job: Job) -> None:
         "--plot": arguments.plot,
         "--dielectric": arguments.dielectric,
     }
-    solver_run = SolverRun(job, _dataset_names(arguments, request, contents), plan, other_files)
+    names = _dataset_names(arguments, request, contents)
+    solver_run = SolverRun(job, names, plan, other_files, yambo.file if yambo else None)
 
     result = _solve(job, solver_run, contents, request, plan, guess_sources, curve_files)
     if result is None:
@@ -82,7 +87,7 @@ def run(job: Job) -> None:
     datasets = _datasets(arguments, request, contents, result)
     attributes = _attributes(arguments, request, contents, result, constants)
     with solver_run.concluding(datasets, attributes):
-        _derive_and_summarize(job, solver_run, contents, request, result, constants, curve_files)
+        _derive_and_summarize(job, solver_run, contents, request, result, constants, curve_files, yambo)
         if result.report.count:
             _print_states(job, contents, request, result)
 
@@ -243,8 +248,9 @@ def _derive_and_summarize(
     result: Excitations,
     constants: OpticalConstants | None,
     curve_files: CurveFiles | None,
+    yambo: YamboOutput | None,
 ) -> None:
-    """Write the report and the curves, and print the summary."""
+    """Write the report, the curves and Yambo's database, and print the summary."""
     arguments = job.arguments
     unit = request.unit
     binding = binding_energy(contents.basis.transition_energies, result.energies)
@@ -273,6 +279,8 @@ def _derive_and_summarize(
     if curve_files is not None:
         files, broadening_row = curve_files.prepare(result.lines, "--spectrum", complete=result.is_complete)
         rows.append(broadening_row)
+    if yambo is not None:
+        files[yambo.file.flag] = SharedContent(partial(yambo.write, result))
     if constants is not None and static is not None:
         rows += constants.rows(static)
     solver_run.finish(report, rows, files)

@@ -114,7 +114,7 @@ def _add_curves(parser: ArgumentParser, table_flag: str) -> AddArgument:
         "--field",
         type=_direction,
         metavar="X,Y,Z",
-        help="the BLongDir of a Yambo run with Lkind full (default: x)",
+        help="Yambo's BLongDir, for Lkind full and for --to-yambo (default: x)",
     )
     return add
 
@@ -149,6 +149,7 @@ def add_excitations(parser: ArgumentParser) -> None:
         metavar="N",
         help="the largest block that one rank finishes with LAPACK (default: from time and memory)",
     )
+    add("--to-yambo", type=path, metavar="FOLDER", help="write Yambo's ndb.BS_diago_Q* there")
     _add_curves(parser, table_flag="--spectrum")
 
 

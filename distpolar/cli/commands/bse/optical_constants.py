@@ -34,13 +34,19 @@ _OFF_DIAGONAL = ("xy", "yx", "xz", "zx", "yz", "zy")
 _STATIC_DIGITS = 4
 
 
+def _field_of_kernel(arguments: Namespace, contents: Input) -> tuple[float, ...] | None:
+    """Return --field, unless that only gives the direction of the residuals of --to-yambo."""
+    is_for_database = getattr(arguments, "to_yambo", None) and "macroscopic" not in contents.conventions
+    return None if is_for_database else arguments.field
+
+
 def _chosen_crystal(arguments: Namespace, contents: Input) -> Crystal:
     return contents.crystal.with_choices(
         volume=arguments.volume,
         kpoints=arguments.kpoints,
         height=arguments.height,
         resonant_only=True if arguments.resonant_only else None,
-        field=arguments.field,
+        field=_field_of_kernel(arguments, contents),
     )
 
 
@@ -115,7 +121,7 @@ class OpticalConstants:
         crystal = _chosen_crystal(arguments, contents)
         dipoles = contents.dipoles
         solid: Solid | None
-        if arguments.dielectric or arguments.resonant_only or arguments.field:
+        if arguments.dielectric or arguments.resonant_only or _field_of_kernel(arguments, contents):
             solid = _requested_solid(arguments, crystal, unit, dipoles, complete=complete)
         else:
             solid = implied_solid(crystal, unit, dipoles, complete=complete)

@@ -12,8 +12,8 @@ from typing import Any
 from distpolar.cli.arguments import HelpRequested, parse
 from distpolar.cli.console import Console, showing_log
 from distpolar.errors import DistpolarError, InputError
-from distpolar.runtime.garbage import exempt_present_objects
 from distpolar.runtime import failures, ulimits
+from distpolar.runtime.garbage import exempt_present_objects
 from distpolar.runtime.launcher import current_launch, launcher_rank, open_launcher_pipe
 from distpolar.runtime.signals import StopRequest
 from distpolar.wording import on_command_line

@@ -19,8 +19,8 @@ from distpolar.matrix.axis import default_block_size
 from distpolar.runtime import failures
 from distpolar.runtime.grid import Grid
 from distpolar.runtime.mpi import load_mpi
-from distpolar.runtime.team import Team
 from distpolar.runtime.streams import emit
+from distpolar.runtime.team import Team
 from distpolar.wording import plural
 
 # The fields that `distpolar_report` takes from a solver's report, where that has them.
@@ -95,7 +95,9 @@ def _solve(ffi: Any, call: Any, options: dict[str, Any], grid: Grid) -> _Outcome
     """Run the routine. Only rank 0 of the grid has its warnings. Collective over the grid."""
     routine = text_at(ffi, call.routine)
     memory = HostMemory(ffi, grid, np.dtype(text_at(ffi, call.dtype)))
-    block_size = options.get("block_size") or default_block_size(min(call.m, call.n), grid.shape, memory.dtype)
+    block_size = options.get("block_size") or default_block_size(
+        min(call.m, call.n), grid.shape, memory.dtype
+    )
     solver_options = {name: value for name, value in options.items() if name not in OF_THE_CALL}
     with warnings.catch_warnings(record=True, action="always") as caught, grid.threads():
         report, energies = ROUTINES[routine](call, memory, block_size, solver_options)

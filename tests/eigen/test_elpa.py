@@ -12,8 +12,8 @@ import pytest
 
 from distpolar import Grid
 from distpolar.eigen import elpa
-from distpolar.runtime.symbols import file_of
 from distpolar.kernels.arrays import double_of
+from distpolar.runtime.symbols import file_of
 from tests.bse.references import assert_lowest_pairs, energies_of, solved, strongly_coupled, turned
 from tests.eigen.test_libraries import OPEN_MPI, needs
 from tests.support.launcher import run_python

@@ -63,9 +63,10 @@ def compile_host(language, mpi, library, folder):
     programs = shlex.quote(str(PROGRAMS))
     fortran = f"mpif90.{mpi} -cpp -ffree-line-length-none -ffpe-trap=invalid,zero,overflow"
     ours = "$(pkg-config --cflags --libs distpolar)"
+    module = "$(pkg-config --variable=fortran_module distpolar)"
     sources = {
         "c": f"mpicc.{mpi} -Wall -Werror {programs}/host.c state.o {ours}",
-        "fortran": f"{fortran} $(pkg-config --variable=fortran_module distpolar) {programs}/host.f90 state.o {ours}",
+        "fortran": f"{fortran} {module} {programs}/host.f90 state.o {ours}",
         "bsepack": f"{fortran} -DBSEPACK {programs}/host.f90 state.o -L{library} -Wl,-rpath,{library} "
         "-ldistpolar_bsepack",
     }
@@ -163,7 +164,9 @@ class Host(NamedTuple):
             height = len(case.a) * (2 if self.x_has_both_halves else 1)
             first, second = np.split(np.fromfile(folder / f"{number}.out", complex), [height * case.width])
             assert len(returns[number]) == ranks - case.first_rank
-            results.append(Result(returns[number], first.reshape(case.width, -1).T, second.reshape(case.width, -1).T))
+            results.append(
+                Result(returns[number], first.reshape(case.width, -1).T, second.reshape(case.width, -1).T)
+            )
         return job, results
 
     def run(self, cases, ranks, folder, **variables):

@@ -39,7 +39,9 @@ def test_an_example_runs_by_the_commands_that_it_prints(library, language, mpi, 
         require_tools(mpi)
         for name in ("mpif90", "mpirun"):
             (tools / name).write_text(f'#!/bin/sh\nexec {name}.{mpi} "$@"\n')
-    (tools / "distpolar").write_text(f'#!/bin/sh\nPYTHONPATH="{ROOT}" exec "{sys.executable}" -m distpolar "$@"\n')
+    (tools / "distpolar").write_text(
+        f'#!/bin/sh\nPYTHONPATH="{ROOT}" exec "{sys.executable}" -m distpolar "$@"\n'
+    )
     for tool in tools.iterdir():
         tool.chmod(0o755)
 
@@ -60,14 +62,21 @@ def test_the_header_suits_c_plus_plus(library, tmp_path):
     (tmp_path / "host.cpp").write_text(
         "#include <cstdio>\n#include <distpolar.h>\n"
         "int main() { std::complex<double> a; distpolar_report report;\n"
-        "  distpolar_zsign(0, 1, &a, 0, 0, &a, 0, 0, &report); std::puts(report.message); return report.status; }\n"
+        "  distpolar_zsign(0, 1, &a, 0, 0, &a, 0, 0, &report);\n"
+        "  std::puts(report.message); return report.status; }\n"
     )
-    job = shell("c++ host.cpp $(pkg-config --cflags --libs distpolar); ./a.out", tmp_path, PKG_CONFIG_PATH=str(library))
+    job = shell(
+        "c++ host.cpp $(pkg-config --cflags --libs distpolar); ./a.out",
+        tmp_path,
+        PKG_CONFIG_PATH=str(library),
+    )
     assert (job.returncode, job.stderr) == (1, "")
     assert "the host is not linked to a shared MPI library" in job.stdout
 
 
-def test_an_earlier_build_is_replaced_only_on_request_and_only_by_a_whole_one(library, tmp_path, monkeypatch, capsys):
+def test_an_earlier_build_is_replaced_only_on_request_and_only_by_a_whole_one(
+    library, tmp_path, monkeypatch, capsys
+):
     (tmp_path / "distpolar.h").write_text("earlier")
     assert main(["library", str(tmp_path)]) == 2
     assert "--overwrite" in capsys.readouterr().err
@@ -82,7 +91,12 @@ def test_an_earlier_build_is_replaced_only_on_request_and_only_by_a_whole_one(li
 
 @pytest.mark.parametrize(
     ("lacking", "words"),
-    [("libpython", "--enable-shared"), ("headers", "Python.h"), ("cffi", r"\[library\]"), ("cc", "name one in CC")],
+    [
+        ("libpython", "--enable-shared"),
+        ("headers", "Python.h"),
+        ("cffi", r"\[library\]"),
+        ("cc", "name one in CC"),
+    ],
 )
 def test_what_the_build_lacks_is_named(library, lacking, words, tmp_path, monkeypatch):
     if lacking == "libpython":
@@ -100,17 +114,27 @@ def test_what_the_build_lacks_is_named(library, lacking, words, tmp_path, monkey
 
 def test_options_may_be_written_in_many_ways():
     text = " Verify = FULL,--zero-tolerance=1D-6;verbose\tgrid=2X3 symmetrize=.false. verify=none   "
-    expected = {"verify": "none", "zero_tolerance": 1e-6, "verbose": True, "grid": (2, 3), "symmetrize": False}
+    expected = {
+        "verify": "none",
+        "zero_tolerance": 1e-6,
+        "verbose": True,
+        "grid": (2, 3),
+        "symmetrize": False,
+    }
     assert parse_options("bse", text) == expected
 
 
-@pytest.mark.parametrize("text", ["solver", "tau=2", "grid=2", "grid=0x1", "verbose=2", "block_size=1.5", "=", "tolerance="])
+@pytest.mark.parametrize(
+    "text", ["solver", "tau=2", "grid=2", "grid=0x1", "verbose=2", "block_size=1.5", "=", "tolerance="]
+)
 def test_a_wrong_option_is_refused(text):
     with pytest.raises(InputError, match="option"):
         parse_options("bse", text)
 
 
-@given(st.lists(st.sampled_from(["grid", "verbose", "tau", "=", "x", "2", " ", ",", "-", "é", "1e999", "nan"])))
+@given(
+    st.lists(st.sampled_from(["grid", "verbose", "tau", "=", "x", "2", " ", ",", "-", "é", "1e999", "nan"]))
+)
 def test_any_text_gives_options_or_an_input_error(pieces):
     try:
         options = parse_options("polar", "".join(pieces))

@@ -46,7 +46,14 @@ def valid_cases(letter):
     signs = np.tile(np.repeat([1, -1], N), 2)
     return [
         Case("bse", letter, a, b),
-        Case("bse", letter, with_nan_above(a), with_nan_above(b), count=3, options="Triangle = lower, solver=lobpcg"),
+        Case(
+            "bse",
+            letter,
+            with_nan_above(a),
+            with_nan_above(b),
+            count=3,
+            options="Triangle = lower, solver=lobpcg",
+        ),
         Case("bse", letter, a, count=5),
         Case("sign", letter, h, signs),
         Case("sign", letter, h + np.triu(h, 5) / 4),

@@ -11,7 +11,7 @@ import numpy as np
 
 from distpolar.errors import VerificationError
 from distpolar.iteration.verification.residuals import Errors, require_within_tolerance, residual_tolerance
-from distpolar.kernels.arrays import Array, conjugate
+from distpolar.kernels.arrays import Array
 from distpolar.linalg.probes import PROBES, matvec, norm_estimate, probe_norms, random_vectors
 from distpolar.linalg.product import gram, multiply
 from distpolar.matrix.distmatrix import DistMatrix

@@ -27,7 +27,9 @@ def _attach_dimensions(file: Any, dataset: Any) -> None:
         axis.attach_scale(file[name])
 
 
-def _lay_out(variables: dict[str, Array], shape: tuple[int, ...], dtype: np.dtype[Any]) -> tuple[Skeleton, int]:
+def _lay_out(
+    variables: dict[str, Array], shape: tuple[int, ...], dtype: np.dtype[Any]
+) -> tuple[Skeleton, int]:
     """The file without the entries of its vectors, which have this shape and type, and their offset."""
     skeleton = Skeleton()
     with skeleton_file(skeleton, track_order=True) as file:

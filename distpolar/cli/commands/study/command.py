@@ -10,10 +10,10 @@ from distpolar.cli.commands.study.plot import draw
 from distpolar.cli.commands.study.points import points_of, reports_of, run_point, submit_command
 from distpolar.cli.commands.study.records import save, table
 from distpolar.cli.commands.study.summary import Row, simulation_note, summarized
-from distpolar.runtime.streams import emit
 from distpolar.cli.job import Job
 from distpolar.errors import DistpolarError, InputError
 from distpolar.io.results.staging import writing
+from distpolar.runtime.streams import emit
 from distpolar.studies.replay import Split, in_detail
 from distpolar.wording import plural
 

@@ -4,6 +4,8 @@ import ctypes
 import os
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
@@ -62,12 +64,26 @@ def _join_hosts_mpi(folder: Path) -> None:
     import_module("mpi4py.MPI")
 
 
+@contextmanager
+def _keeping_environment() -> Iterator[None]:
+    """Undo what modules do to the environment when they are imported. threadpoolctl adds a variable."""
+    before = dict(os.environ)
+    try:
+        yield
+    finally:
+        for name in os.environ.keys() - before.keys():
+            del os.environ[name]
+        for name, value in before.items() - os.environ.items():
+            os.environ[name] = value
+
+
 def prepare(library_file: bytes) -> None:
     """Load all that a call needs. library.c calls this with its own file, and reports any exception."""
-    with warnings.catch_warnings(action="ignore"):
+    with warnings.catch_warnings(action="ignore"), _keeping_environment():
         import_module("_cffi_backend")
         # A host that is itself a Python program may have set mpi4py up already.
         if "mpi4py.MPI" not in sys.modules:
             _join_hosts_mpi(Path(os.fsdecode(library_file)).resolve().parent)
         ulimits.load_blas_within_limits()
+        import_module("threadpoolctl")
         import_module("distpolar.host.calls")

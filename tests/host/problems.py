@@ -34,7 +34,9 @@ def general(m, n, letter):
 
 
 def tolerance(letter):
-    return 300 * np.finfo(DTYPES[letter]).eps
+    """Rounding, or the residual ε^0.8 at which LOBPCG stops."""
+    eps = float(np.finfo(DTYPES[letter]).eps)
+    return max(300 * eps, eps**0.8)
 
 
 def lapacks_sign(a):

@@ -18,7 +18,7 @@ from distpolar.errors import InputError
 from distpolar.excitonic.cell import cell_notes
 from distpolar.excitonic.transitions import Basis
 from distpolar.io.codes.yambo_databases import UNWRITTEN, Crystal, locate, read_variables, table_columns
-from distpolar.io.codes.yambo_eigenpairs import EigenpairDatabase
+from distpolar.io.codes.yambo_eigenpairs import EigenpairDatabase, shared_header
 from distpolar.io.codes.yambo_header import UNFINISHED, Header
 from distpolar.io.formats.hdf5_file import open_for_entries, open_for_headers
 from distpolar.io.formats.sliced import as_numbers
@@ -38,6 +38,8 @@ _BLOCKS = {"A": "BSE_RESONANT", "B": "BSE_COUPLING"}
 _ZERO_MOMENTUM = 1
 # The table of transitions holds 32-bit integers. Anything larger is a fill value.
 _INDEX_LIMIT = 2**31
+# In Hartree. Rounding to single precision changes a transition energy by less than this.
+_SMALLEST_CORRECTION = 1e-5
 
 
 def is_yambo(catalog: Catalog) -> bool:
@@ -164,15 +166,6 @@ class _Run(NamedTuple):
         self.header.require_same_crystal(crystal)
         return crystal
 
-    def eigenpair_database(self) -> EigenpairDatabase:
-        return EigenpairDatabase.of(
-            _beside(self.kernel, "diago").name,
-            _beside(self.kernel, "head"),
-            self.table(),
-            is_coupled="B" in self.contents.orders,
-            has_zero_momentum=_momentum(self.kernel) == _ZERO_MOMENTUM,
-        )
-
     def require_zero_momentum(self) -> None:
         if _momentum(self.kernel) != _ZERO_MOMENTUM:
             raise InputError(
@@ -228,6 +221,26 @@ def _basis(run: _Run, energies: Array, origin: str) -> Basis:
     return Basis(table, coordinates, energies.astype(float), origin)
 
 
+def _are_corrected(run: _Run, energies: Array) -> bool:
+    """Whether the transition energies are known to differ from those of the ground state."""
+    try:
+        run.require_zero_momentum()
+        uncorrected = run.crystal().transition_energies(run.table())
+    except InputError:
+        return False
+    return bool(np.abs(energies - uncorrected).max() > _SMALLEST_CORRECTION)
+
+
+def _eigenpair_database(run: _Run, energies: Array) -> EigenpairDatabase:
+    return EigenpairDatabase(
+        name=_beside(run.kernel, "diago").name,
+        header=shared_header(_beside(run.kernel, "head"), is_corrected=_are_corrected(run, energies)),
+        table=np.column_stack(table_columns(run.table())) + 1,
+        is_coupled="B" in run.contents.orders,
+        has_zero_momentum=_momentum(run.kernel) == _ZERO_MOMENTUM,
+    )
+
+
 def _dipoles_in(crystal: Crystal, table: Array, path: str) -> Array | None:
     return crystal.dipoles(Path(path), table)
 
@@ -271,7 +284,7 @@ def scan_yambo(path: str, name: str, hints: Hints) -> Catalog:
         catalog.arrays[key] = Source(
             f"{name}:{key}", FORMAT, (n, n), contents.dtype, fills[key], fortran_order=True
         )
-    catalog.yambo_database = run.eigenpair_database
+    catalog.yambo_database = partial(_eigenpair_database, run, energies)
     _add_optics(catalog, run)
     return catalog
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from distpolar.errors import InputError
-from distpolar.io.codes.yambo_databases import read_variables, table_columns
+from distpolar.io.codes.yambo_databases import read_variables
 from distpolar.io.formats.hdf5_file import open_for_headers
 from distpolar.io.source import decoding, naming
 from distpolar.io.tiles import gathered_tiles
@@ -35,6 +35,10 @@ _OF_THE_KERNEL = (
 )
 _FUNCTIONAL_SUFFIX = "_xc_KIND"
 _KERNELS_FUNCTIONAL = "K_wavefunctions_xc_KIND"
+# From this release on, Yambo adds these words to the functional if KfnQP_E has corrected the energies. It
+# takes up a database only if that has the words of its present run.
+_FIRST_RELEASE_WITH_REMARK = (5, 3)
+_CORRECTED = b"+ user defined corrections @E"
 # Yambo names NetCDF's dimensions after their lengths, with this prefix.
 DIMENSION_PREFIX = "D_"
 # Yambo's zero momentum has this length, along the field.
@@ -45,8 +49,21 @@ _RESIDUAL_PHASE = np.exp(0.25j * np.pi)
 _PARAMETERS = 6
 
 
-def _header_variables(path: Path) -> dict[str, Array]:
-    """The variables that the eigenpairs share with the kernel's header, in Yambo's order."""
+def _origin_of_energies(header: dict[str, Array], *, is_corrected: bool) -> Array:
+    """Yambo's words for where the transition energies come from, as an array of characters."""
+    functional = header[_KERNELS_FUNCTIONAL]
+    words = functional.tobytes().rstrip()
+    if is_corrected and tuple(header["HEAD_VERSION"]) >= _FIRST_RELEASE_WITH_REMARK:
+        words += _CORRECTED
+    padded = words.ljust(functional.size)[: functional.size]
+    return np.frombuffer(padded, functional.dtype).reshape(functional.shape)
+
+
+def shared_header(path: Path, *, is_corrected: bool) -> dict[str, Array]:
+    """The variables that the eigenpairs share with the kernel's header, in Yambo's order.
+
+    The run `is_corrected` if its transition energies are not those of the ground state.
+    """
     if not path.is_file():
         raise InputError(f"the header {path.name} does not lie beside the kernel")
     with naming(path), decoding(), open_for_headers(str(path)) as file:
@@ -58,7 +75,7 @@ def _header_variables(path: Path) -> dict[str, Array]:
     variables = {}
     for name, values in stored.items():
         if name == _KERNELS_FUNCTIONAL:
-            variables["K_energies_xc_KIND"] = values
+            variables["K_energies_xc_KIND"] = _origin_of_energies(stored, is_corrected=is_corrected)
         elif name not in _OF_THE_KERNEL and not name.endswith(_FUNCTIONAL_SUFFIX):
             variables[name] = values
     return variables
@@ -82,13 +99,6 @@ class EigenpairDatabase(NamedTuple):
     table: Array
     is_coupled: bool
     has_zero_momentum: bool
-
-    @classmethod
-    def of(
-        cls, name: str, header: Path, table: Array, *, is_coupled: bool, has_zero_momentum: bool
-    ) -> "EigenpairDatabase":
-        counted_from_one = np.column_stack(table_columns(table)) + 1
-        return cls(name, _header_variables(header), counted_from_one, is_coupled, has_zero_momentum)
 
     @property
     def real_dtype(self) -> np.dtype[Any]:

@@ -33,6 +33,7 @@ nav:
   - tutorial.md
   - command-line.md
   - python.md
+  - hosts.md
   - excitations.md
   - solids.md
   - formats.md

@@ -124,9 +124,9 @@ class EigenpairDatabase(NamedTuple):
         else:
             # conj(d) x + d y
             d = states.dipoles[:, None]
-            amplitudes = (matvec(states.x.T, d.conj(), double=True) + matvec(states.y.T, d, double=True))[
-                :, 0
-            ]
+            of_x = matvec(states.x.T, d.conj(), double=True)
+            of_y = matvec(states.y.T, d, double=True)
+            amplitudes = (of_x + of_y).ravel()
         squared_norms = squared_column_norms(states.x) + squared_column_norms(states.y)
         # The left eigenvector is ΣV / (VᴴΣV), and VᴴΣV is ±1 / ‖[x; y]‖².
         left_scales = squared_norms

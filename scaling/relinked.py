@@ -58,7 +58,7 @@ def link_both(options: argparse.Namespace, folder: Path) -> None:
 
 
 def measure(options: argparse.Namespace, folder: Path, dtype: str) -> list[dict[str, Any]]:
-    """Run the contenders in turns. Each record has the largest relative difference from BSEPACK's energies."""
+    """Run the contenders in turns. A record has the largest relative difference from BSEPACK's energies."""
     a, b, _ = gallery.excitonic(options.order, dtype=dtype)
     a.astype(complex).T.tofile(folder / "a.bin")
     b.astype(complex).T.tofile(folder / "b.bin")

@@ -3,7 +3,8 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import distpolar
+from distpolar import decompositions
+from distpolar.bse.interface.excitations import solve
 from distpolar.choices import TRIANGLES, require_choice
 from distpolar.excitonic.structure import complete_triangle
 from distpolar.host.memory import HostMemory
@@ -37,7 +38,9 @@ def polar(call: Any, memory: HostMemory, block_size: int, options: dict[str, Any
     s = memory.optional_matrix("S", call.results[1], (call.n, call.n))
     sigma = memory.signs(call.sigma, call.m)
     column_sigma = memory.signs(call.column_sigma, call.n)
-    result = distpolar.polar(_for_reading(a, block_size), sigma, column_signature=column_sigma, **options)
+    result = decompositions.polar(
+        _for_reading(a, block_size), sigma, column_signature=column_sigma, **options
+    )
     _deliver(w, result.w)
     _deliver(s, result.s)
     return Answer(result.report)
@@ -47,7 +50,7 @@ def sign(call: Any, memory: HostMemory, block_size: int, options: dict[str, Any]
     a = memory.matrix("A", call.a, (call.n, call.n))
     w = memory.matrix("W", call.results[0], (call.n, call.n))
     sigma = memory.signs(call.sigma, call.n)
-    result, report = distpolar.sign(_for_reading(a, block_size), sigma, return_report=True, **options)
+    result, report = decompositions.sign(_for_reading(a, block_size), sigma, return_report=True, **options)
     _deliver(w, result)
     return Answer(report)
 
@@ -74,7 +77,7 @@ def bse(call: Any, memory: HostMemory, block_size: int, options: dict[str, Any])
     if b is not None:
         b = _block(b, block_size, triangle, conjugated=False)
     count = None if call.count == n else call.count
-    result = distpolar.bse.solve(a, b, count=count, **options)
+    result = solve(a, b, count=count, **options)
     _deliver(x, result.x)
     _deliver(y, result.y)
     return Answer(result.report, result.energies)

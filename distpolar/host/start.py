@@ -12,6 +12,7 @@ from pathlib import Path
 
 from distpolar.errors import InputError
 from distpolar.runtime import ulimits
+from distpolar.runtime.garbage import collection_deferred, exempt_present_objects
 from distpolar.runtime.symbols import file_of, is_open_mpi
 
 # The wheels of mpi4py ask for MPICH under this name, but Debian's and Cray's have other names. The alias is
@@ -79,11 +80,15 @@ def _keeping_environment() -> Iterator[None]:
 
 def prepare(library_file: bytes) -> None:
     """Load all that a call needs. library.c calls this with its own file, and reports any exception."""
-    with warnings.catch_warnings(action="ignore"), _keeping_environment():
+    # A host that is itself a Python program may have set mpi4py up already.
+    is_python_host = "mpi4py.MPI" in sys.modules
+    with warnings.catch_warnings(action="ignore"), _keeping_environment(), collection_deferred():
         import_module("_cffi_backend")
-        # A host that is itself a Python program may have set mpi4py up already.
-        if "mpi4py.MPI" not in sys.modules:
+        if not is_python_host:
             _join_hosts_mpi(Path(os.fsdecode(library_file)).resolve().parent)
         ulimits.load_blas_within_limits()
         import_module("threadpoolctl")
         import_module("distpolar.host.calls")
+        if not is_python_host:
+            # Each call ends with a collection, which would otherwise visit all objects of these modules.
+            exempt_present_objects()

@@ -105,7 +105,7 @@ def refused_cases(ranks):
     ]
 
 
-@pytest.mark.slow(keep=["fortran-mpich-4", "c-openmpi-1"])
+@pytest.mark.slow(keep=["fortran-openmpi-4", "c-mpich-1"])
 @pytest.mark.parametrize("ranks", LAYOUTS)
 @pytest.mark.parametrize("mpi", ["mpich", "openmpi"])
 @pytest.mark.parametrize("language", ["c", "fortran"])

@@ -148,7 +148,7 @@ class EigenpairDatabase(NamedTuple):
         left, right = self._residuals(states)
 
         # The vectors are included; the field, at zero momentum; the number of states; and one matrix.
-        momentum = _SMALL_MOMENTUM * states.field if self.has_zero_momentum else []
+        momentum = _SMALL_MOMENTUM * states.field if self.has_zero_momentum else np.empty(0)
         parameters = np.array([1, *momentum, len(energies), 1], self.real_dtype)
         return {
             **self.header,

@@ -42,7 +42,7 @@ def assert_eigenpairs(database, run, count):
     positive = np.loadtxt(sample(run) / "energies.txt")[:count]
     assert energies == pytest.approx(positive if h.b is None else np.r_[positive, -positive], abs=1e-5)
     assert abs(matrix @ vectors - vectors * energies).max() < limit
-    assert np.linalg.norm(vectors, axis=0) == pytest.approx(1, abs=limit)
+    assert abs(np.linalg.norm(vectors, axis=0) - 1).max() < limit
 
 
 @needs_samples(YAMBOS_OWN)

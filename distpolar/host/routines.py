@@ -38,9 +38,8 @@ def polar(call: Any, memory: HostMemory, block_size: int, options: dict[str, Any
     s = memory.optional_matrix("S", call.results[1], (call.n, call.n))
     sigma = memory.signs(call.sigma, call.m)
     column_sigma = memory.signs(call.column_sigma, call.n)
-    result = decompositions.polar(
-        _for_reading(a, block_size), sigma, column_signature=column_sigma, **options
-    )
+    a = _for_reading(a, block_size)
+    result = decompositions.polar(a, sigma, column_signature=column_sigma, **options)
     _deliver(w, result.w)
     _deliver(s, result.s)
     return Answer(result.report)

@@ -145,6 +145,11 @@ static void start_python(void)
         note_python_error();
     Py_XDECREF(result);
     Py_XDECREF(module);
+#if PY_VERSION_HEX < 0x030C0000
+    /* At its first call, cffi takes this type's version tag as a lock, and needs it to be 0. Importing
+     * SciPy has set it, and this clears it. */
+    PyType_Modified(&PyCapsule_Type);
+#endif
     PyGILState_Release(lock);
 }
 

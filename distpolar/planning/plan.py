@@ -63,7 +63,7 @@ class Resources:
         ranks_on_node = min(math.prod(grid_shape), os.cpu_count() or 1)
         free_on_node = (self.budget.free_bytes + self.budget.withheld_bytes) * self.budget.ranks_on_node
         budget = memory.MemoryBudget(free_on_node / ranks_on_node, self.budget.held_bytes, ranks_on_node)
-        return replace(self, grid_shape=grid_shape, budget=budget, lapack_cores=ranks_on_node, team=None)
+        return Resources(grid_shape, self.block_size, budget, ranks_on_node, self.checked, team=None)
 
     def block_size_for(self, workload: Workload) -> int:
         """Return the block size that was asked for, or else the default."""

@@ -38,20 +38,23 @@ def _require_hosts_mpi(folder: Path) -> None:
     if not is_open_mpi(process) and not _is_loaded(MPICH_SONAME):
         ctypes.CDLL(str(folder / MPI_ALIAS))
 
-    remedy = "Build mpi4py for it, by MPICC=the/host's/mpicc pip install --force-reinstall --no-binary mpi4py"
+    remedy = (
+        "Build mpi4py for it, by MPICC=the/host's/mpicc "
+        "pip install --force-reinstall --no-binary mpi4py mpi4py"
+    )
     mismatch = f"the host's MPI library is {hosts_file}, but mpi4py"
     spec = find_spec("mpi4py.MPI")
     if spec is None:
-        raise InputError(f"{mismatch} has no build for it. {remedy} mpi4py")
+        raise InputError(f"{mismatch} has no build for it. {remedy}")
     try:
         # Opening the extension does not run it. That would crash with the handles of another MPI.
         extension = ctypes.CDLL(spec.origin)
     except OSError as error:
-        raise InputError(f"{mismatch} needs another ({error}). {remedy} mpi4py") from error
+        raise InputError(f"{mismatch} needs another ({error}). {remedy}") from error
     linked_file = file_of(extension, "PMPI_Init")
     is_same_kind = is_open_mpi(extension) == is_open_mpi(process)
     if linked_file not in (None, hosts_file) or not is_same_kind:
-        raise InputError(f"{mismatch} was built for {linked_file}. {remedy} mpi4py")
+        raise InputError(f"{mismatch} was built for {linked_file}. {remedy}")
 
 
 def _join_hosts_mpi(folder: Path) -> None:

@@ -30,8 +30,8 @@ _LONG_SLEEP_SECONDS = 5e-3
 # While workers compute, the pause between two polls doubles within this range of seconds.
 _SHORTEST_PAUSE = 1e-4
 _LONGEST_PAUSE = 1e-3
-# Such a poll tests the requests so many times. MPICH 4 moves only a few kilobytes for each test, and too fast
-# for the time of a single test to show it.
+# While workers compute, a poll tests the requests so many times. MPICH 4 moves only a few kilobytes for each
+# test, and too fast for the time of a single test to show it.
 _TESTS_PER_POLL = 32
 # A poll has moved data if it takes this long, and this many times as long as the shortest one.
 _BUSY_POLL_SECONDS = 3e-5

@@ -19,6 +19,7 @@ from distpolar.version import __version__
 if TYPE_CHECKING:
     from distpolar import bse, gallery
     from distpolar.decompositions import polar, sign
+    from distpolar.definite import eig
     from distpolar.io.interface import load, save
     from distpolar.linalg.graph_basis.general import graph_basis
     from distpolar.linalg.graph_basis.lagrangian import lagrangian_graph_basis
@@ -33,6 +34,7 @@ if TYPE_CHECKING:
 _MODULES = {
     "DistMatrix": "matrix.distmatrix",
     "Grid": "runtime.grid",
+    "eig": "definite",
     "graph_basis": "linalg.graph_basis.general",
     "hyperbolic_qr": "linalg.qr.hyperbolic",
     "indefinite_qr": "linalg.ldl.ldliqr",
@@ -59,6 +61,7 @@ __all__ = [
     "VerificationError",
     "__version__",
     "bse",
+    "eig",
     "gallery",
     "graph_basis",
     "hyperbolic_qr",

@@ -22,7 +22,9 @@ PIVOTINGS = ("tournament", "partial")
 SIDES = ("right", "left")
 FORMS = ("sesquilinear", "bilinear")
 TRIANGLES = ("lower", "upper")
-SOLVERS = ("auto", "sign", "cholesky", "lobpcg", "davidson")
+SOLVERS = ("auto", "sign", "cholesky", "lobpcg", "davidson", "window")
+# Those of `eig`, which computes all pairs.
+DENSE_SOLVERS = SOLVERS[:3]
 # Both of these solvers are LOBPCG.
 ITERATIVE = ("lobpcg", "davidson")
 EIGENSOLVERS = ("auto", "builtin", "scalapack", "elpa")

@@ -24,7 +24,8 @@ def test_a_function_describes_each_argument_and_has_a_short_signature(name):
     section = text.partition("Parameters\n----------\n")[2].partition("\n\n")[0]
     heads = (line.partition(" : ")[0] for line in section.splitlines() if not line.startswith(" "))
     assert {word.strip(" *") for head in heads for word in head.split(",")} == set(signature.parameters)
-    assert len(str(signature)) < 800
+    # An alias such as ArrayLike fills several lines if it is expanded.
+    assert all(len(str(parameter)) < 90 for parameter in signature.parameters.values())
 
 
 @pytest.mark.parametrize("name", [name for name, value in EXPORTS.items() if inspect.isclass(value)])

@@ -1,7 +1,8 @@
 """The correlation energy ½(Σω − tr A) of the random-phase approximation, and its accuracy.
 
 The two sums nearly cancel unless the coupling is strong. But A = XΩXᴴ + conj(Y) Ω Yᵀ and ‖x‖² = 1 + ‖y‖², so
-the correlation energy is also −Σ ω‖y‖², whose terms all have one sign.
+the correlation energy is also −Σ ω‖y‖², whose terms all have one sign. For an unpaired H, it is the mean of
+that and of the same for its negative eigenvalues and D.
 """
 
 import math
@@ -9,15 +10,13 @@ import math
 import numpy as np
 
 from distpolar.kernels.arrays import Array
-from distpolar.matrix.distmatrix import DistMatrix
-from distpolar.matrix.elementwise import diagonal
+from distpolar.runtime.team import Team
 
 
-def from_energies(a: DistMatrix, energies: Array) -> float:
-    """Return ½(Σω − tr A) as it is defined, from all the energies. Collective."""
+def from_energies(diagonal: Array, energies: Array) -> float:
+    """Return ½(Σω − tr A) as it is defined, from the diagonal of A and all the energies."""
     # The two sums nearly cancel, so all terms are added exactly.
-    negated_diagonal = -diagonal(a).real
-    return math.fsum([*energies, *negated_diagonal]) / 2
+    return math.fsum([*energies, *-diagonal]) / 2
 
 
 def _sensitivity(energies: Array, correlation: float, norm_w: float) -> float:
@@ -42,15 +41,14 @@ def _suits_vectors(energies: Array, correlation: float, norm_w: float) -> bool:
     return _sensitivity(energies, correlation, norm_w) < _sensitivity_of_definition(energies)
 
 
-def correlation_energy(a: DistMatrix, energies: Array, weights: Array, norm_w: float) -> float:
+def correlation_energy(team: Team, diagonal: Array, energies: Array, weights: Array, norm_w: float) -> float:
     """Return the correlation energy from all energies, their `weights` ‖y‖², and ‖sign H‖₂. Collective."""
-    team = a.grid.everyone
     if not weights.any():
         # Without coupling there is no correlation, whatever the energies are.
         return 0.0
     from_vectors = -math.fsum(energies * weights)
     if team.any(not _suits_vectors(energies, from_vectors, norm_w)):
-        return from_energies(a, energies)
+        return from_energies(diagonal, energies)
     return from_vectors
 
 

@@ -23,11 +23,13 @@ FACTORIZATION = "factorization"
 _REAL_VECTORS = 8
 _COMPLEX_VECTORS = 4
 # With this δ the chance of error is below 1e-12, and so below 1e-10 for MOST_TESTS tests.
-_SMALL_RESIDUAL = 0.03
+SMALL_LENGTH = 0.03
 MOST_TESTS = 100
 # A factorization takes about as long as this many steps for each row. Small problems get a few more steps.
 _STEPS_PER_ROW = 1 / 100
 _FEWEST_STEPS = 60
+# Where no factorization can take over, the test ends only after this many steps.
+_STEPS_WITHOUT_ENTRIES = 1000
 
 
 class Verdict(NamedTuple):
@@ -35,6 +37,16 @@ class Verdict(NamedTuple):
 
     definite: bool
     negative: Array
+
+
+def gaussian_count(pencil: Pencil) -> int:
+    """Return the number of random vectors that a test takes."""
+    return _COMPLEX_VECTORS if pencil.dtype.kind == "c" else _REAL_VECTORS
+
+
+def gaussian_vectors(pencil: Pencil, seed: int) -> Array:
+    """Return the random vectors of a test."""
+    return pencil.sliced(random_vectors(pencil.order, gaussian_count(pencil), pencil.dtype, seed))
 
 
 # A singular G lets the steps overflow, which gives no verdict.
@@ -46,19 +58,20 @@ def by_conjugate_gradients(pencil: Pencil, g: Operator, precondition: Operator, 
     Collective.
     """
     team = pencil.team
-    count = _COMPLEX_VECTORS if pencil.dtype.kind == "c" else _REAL_VECTORS
     most_steps = max(_FEWEST_STEPS, int(_STEPS_PER_ROW * pencil.order))
-    b = pencil.sliced(random_vectors(pencil.order, count, pencil.dtype, seed))
+    if not pencil.is_stored:
+        most_steps = _STEPS_WITHOUT_ENTRIES
+    b = gaussian_vectors(pencil, seed)
     x = np.zeros_like(b)
 
     # These have an entry or a column for each system that is not solved yet.
-    unsolved = np.arange(count)
+    unsolved = np.arange(b.shape[1])
     residual = b.copy("F")
     # ρ = rᴴPr, and p = Pr
     direction = precondition(b)
     rho = dots(team, residual, direction)
 
-    for _ in range(most_steps):
+    for step in range(most_steps):
         image = g(direction)
         curvatures = dots(team, direction, image)
         if (curvatures <= 0).any():
@@ -71,12 +84,16 @@ def by_conjugate_gradients(pencil: Pencil, g: Operator, precondition: Operator, 
 
         preconditioned = precondition(residual)
         squares, next_rho = joint_dots(team, (residual, residual), (residual, preconditioned))
+        pencil.show_step(
+            f"conjugate gradients, step {step + 1}: the residual is {squares.max() ** 0.5:.1e}, and has to "
+            f"reach {SMALL_LENGTH / 2}"
+        )
 
         # The bound holds for the true residual, from which rounding parts r. So r has to reach δ / 2.
-        is_solved = squares <= (_SMALL_RESIDUAL / 2) ** 2
+        is_solved = squares <= (SMALL_LENGTH / 2) ** 2
         if is_solved.all():
             true_residual = b - g(x)
-            if dots(team, true_residual, true_residual).max() <= _SMALL_RESIDUAL**2:
+            if dots(team, true_residual, true_residual).max() <= SMALL_LENGTH**2:
                 return Verdict(True, b[:, :0])
             return None
 

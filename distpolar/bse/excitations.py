@@ -10,27 +10,29 @@ from distpolar.bse.negative_energies import advising, shifted_to_definite
 from distpolar.bse.norm import estimated_norm
 from distpolar.bse.optics import Lines, lines_of
 from distpolar.bse.policy.attempts import excitation_attempts, tamm_dancoff_attempts
-from distpolar.bse.policy.plans import ExcitationPlan
-from distpolar.bse.results import ExcitationReport, Excitations, TammDancoff
+from distpolar.bse.policy.plans import ExcitationPlan, structure_for
+from distpolar.bse.policy.request import Request
+from distpolar.bse.problems import pencil_of, problem_of, without_coupling
+from distpolar.bse.results import Antiresonant, ExcitationReport, Excitations, TammDancoff
 from distpolar.bse.resuming import AttemptLog
 from distpolar.bse.solvers.acceptance import verifier_for
 from distpolar.bse.solvers.eigenpairs import verified_eigenpairs
 from distpolar.bse.solvers.eigenproblem import Eigenproblem
 from distpolar.bse.solvers.outcome import Facts, Outcome, Pairs
 from distpolar.bse.solvers.watch import StageClock, Watch
+from distpolar.bse.verification.bounds import Certificate
 from distpolar.bse.verification.checks import squared_lengths
 from distpolar.choices import ITERATIVE
 from distpolar.errors import VerificationError
-from distpolar.excitonic.dense_pencil import DensePencil
+from distpolar.excitonic.unpaired import Unpaired
 from distpolar.iteration.bounds import two_norm
 from distpolar.iteration.driver import Progress
 from distpolar.iteration.options import Options
-from distpolar.iteration.preparation import prepare_block_problem
 from distpolar.iteration.problem import Problem
 from distpolar.iteration.report import costs
-from distpolar.iteration.variants import block_structure
 from distpolar.kernels.arrays import Array
 from distpolar.matrix.distmatrix import DistMatrix
+from distpolar.matrix.elementwise import diagonal
 from distpolar.matrix.paired import Paired, Vectors, both_blocks
 from distpolar.monitor import Monitor
 from distpolar.runtime.counters import Meter
@@ -49,29 +51,26 @@ def _pairs_with_negative_energies(eigenproblem: Eigenproblem, plan: ExcitationPl
     problem, shift = shifted_to_definite(eigenproblem.problem, eigenproblem.norm)
     shifted = replace(eigenproblem, problem=problem, norm=eigenproblem.norm + shift, shift=shift)
     pairs, facts = _pairs_of_h(shifted, plan, watch)
-    certificate = pairs.certificate
-    if certificate:
-        certificate = certificate.unshifted(shift, eigenproblem.norm, problem.eps)
-    energies = pairs.energies.astype(float) - shift
-    return Outcome(replace(pairs, energies=energies, certificate=certificate), facts)
+    return Outcome(pairs.unshifted(shift, eigenproblem.norm, problem.eps), facts)
 
 
 def _pairs_of_a(eigenproblem: Eigenproblem, of_h: Outcome, plan: ExcitationPlan, watch: Watch) -> Outcome:
-    """Solve for as many pairs of A alone as H has given. That is one stage, with a checkpoint of its own."""
+    """Solve for the pairs of A alone with the numbers of H's. That is one stage, with its own checkpoint."""
     watch.enter("Tamm–Dancoff")
-    count = len(of_h.pairs.energies)
+    skipped = of_h.pairs.skipped
+    count = skipped + len(of_h.pairs.energies)
     request = replace(
         plan.request,
         options=Options(verify=plan.request.options.verify),
         solver="auto",
         count=count,
         below=None,
+        between=None,
+        unpaired=False,
         uncoupled=True,
         tamm_dancoff=False,
         keep_reduced=False,
     )
-    a = eigenproblem.h.first
-    uncoupled = replace(eigenproblem.problem, a=Paired(a, a.zeros_like()))
     monitor = watch.monitor.part("tamm-dancoff", str(count))
 
     log = AttemptLog(monitor, eigenproblem.dtype, request.zero_tolerance)
@@ -82,8 +81,9 @@ def _pairs_of_a(eigenproblem: Eigenproblem, of_h: Outcome, plan: ExcitationPlan,
         iterate=of_h.facts.solver in ITERATIVE,
         has_zero_modes=of_h.facts.zero_modes > 0,
     )
-    eigenproblem = replace(eigenproblem, problem=uncoupled, request=request)
-    return verified_eigenpairs(eigenproblem, attempts, log, Watch(watch.meter, monitor))
+    eigenproblem = replace(eigenproblem, problem=without_coupling(eigenproblem.problem), request=request)
+    pairs, facts = verified_eigenpairs(eigenproblem, attempts, log, Watch(watch.meter, monitor))
+    return Outcome(pairs.part(skipped, count), facts)
 
 
 def _with_facts_of_a(facts: Facts, of_a: Facts) -> Facts:
@@ -95,7 +95,7 @@ def _with_facts_of_a(facts: Facts, of_a: Facts) -> Facts:
     return replace(facts, products=facts.products + of_a.products, abandoned=tuple(abandoned))
 
 
-class _Observed(NamedTuple):
+class Observed(NamedTuple):
     """Energies in the caller's unit and precision. Given dipoles, their strengths and their lines too."""
 
     energies: Array
@@ -112,17 +112,50 @@ def _rounded(values: Array, like: DistMatrix, name: str) -> Array:
     return rounded
 
 
-def _observed(eigenproblem: Eigenproblem, pairs: Pairs) -> _Observed:
-    request = eigenproblem.request
-    scale = eigenproblem.problem.scale
+def observed_of(pairs: Pairs, request: Request, scale: float) -> Observed:
+    """Return what the caller sees of the pairs of H / `scale`. Collective."""
     x = pairs.vectors[0]
+    hartree = scale * in_hartree(request.unit)
     with np.errstate(all="ignore"):
         energies = _rounded(pairs.energies * scale, x, "energies")
-        if request.dipoles is None or not len(energies):
-            return _Observed(energies)
-        lines = lines_of(pairs.energies, scale * in_hartree(request.unit), request.dipoles, *pairs.vectors)
+        if request.dipoles is None or request.count == 0:
+            return Observed(energies)
+        lines = lines_of(pairs.energies, hartree, request.dipoles, *pairs.vectors)
         strengths = _rounded(lines.strengths, x, "strengths")
-    return _Observed(energies, strengths, lines._replace(energies=energies, strengths=strengths))
+        if pairs.antiresonant is not None:
+            moduli = -pairs.antiresonant.energies
+            antiresonant = lines_of(moduli, hartree, request.dipoles, *pairs.antiresonant.vectors)
+            lines = lines._replace(antiresonant=antiresonant._replace(energies=scale * moduli))
+    return Observed(energies, strengths, lines._replace(energies=energies, strengths=strengths))
+
+
+def _correlation(eigenproblem: Eigenproblem, pairs: Pairs, norm_w: float) -> float | None:
+    """Return the correlation energy in the caller's unit, or None unless these are all pairs. Collective."""
+    request = eigenproblem.request
+    has_all = len(pairs.energies) == eigenproblem.n and (pairs.antiresonant or not request.unpaired)
+    if not has_all or request.plain_eigenpairs:
+        return None
+    problem = eigenproblem.problem
+    entries = diagonal(eigenproblem.template).real
+    energies = pairs.energies
+    weights = squared_lengths((both_blocks(pairs.vectors).bottom,))
+    if pairs.antiresonant is None:
+        return problem.scale * correlation_energy(eigenproblem.team, entries, energies, weights, norm_w)
+
+    # Zero modes that were left out get an energy of 0.
+    negative = pairs.antiresonant
+    zeros = np.zeros(len(entries) - len(energies) - len(negative.energies))
+    energies = np.concatenate([energies, -negative.energies, zeros])
+    weights = np.concatenate([weights, squared_lengths((negative.vectors.top,)), zeros])
+    of_both = correlation_energy(eigenproblem.team, problem.row_signs * entries, energies, weights, norm_w)
+    return problem.scale * of_both / 2
+
+
+def _antiresonant(pairs: Pairs, scale: float) -> Antiresonant | None:
+    if pairs.antiresonant is None:
+        return None
+    energies, (x, y) = pairs.antiresonant
+    return Antiresonant(_rounded(energies * scale, x, "energies"), x, y)
 
 
 def _completed_facts(eigenproblem: Eigenproblem, outcome: Outcome, certificate_seconds: float) -> Facts:
@@ -140,7 +173,7 @@ def _completed_facts(eigenproblem: Eigenproblem, outcome: Outcome, certificate_s
     lowest = float(min(pairs.energies, default=0))
     return replace(
         facts,
-        structure=block_structure(eigenproblem.dtype.kind),
+        structure=structure_for(eigenproblem.request, eigenproblem.dtype),
         bounds=(lowest * scale, eigenproblem.norm * scale),
         sign_residual=pairs.errors.residual,
         sign_orthogonality=pairs.errors.orthogonality,
@@ -149,7 +182,7 @@ def _completed_facts(eigenproblem: Eigenproblem, outcome: Outcome, certificate_s
 
 def _fields_of_job(eigenproblem: Eigenproblem, clock: StageClock, deviation: float) -> dict[str, Any]:
     """Return the fields of the report that are known whatever the outcome. Collective."""
-    a = eigenproblem.h.first
+    a = eigenproblem.template
     options = eigenproblem.request.options
     return {
         **costs(a.grid.everyone, clock.meter),
@@ -166,7 +199,7 @@ def _fields_of_job(eigenproblem: Eigenproblem, clock: StageClock, deviation: flo
 def _report(
     eigenproblem: Eigenproblem, outcome: Outcome, plan: ExcitationPlan, clock: StageClock, deviation: float
 ) -> ExcitationReport:
-    team = eigenproblem.h.first.grid.everyone
+    team = eigenproblem.team
     pairs = outcome.pairs
     stage_seconds = clock.seconds(team)
     facts = _completed_facts(eigenproblem, outcome, stage_seconds.get("certificate", 0.0))
@@ -180,16 +213,25 @@ def _report(
         count=len(pairs.energies),
         lapack_cutoff=plan.engine.cutoff,
         passed_over=plan.engine.passed_over,
+        between=eigenproblem.request.between,
+        states_below=pairs.skipped,
     )
-    if pairs.certificate is None:
+    return with_certificate(report, pairs.certificate, eigenproblem.problem.scale, eigenproblem.problem.eps)
+
+
+def with_certificate(
+    report: ExcitationReport, certificate: Certificate | None, scale: float, eps: float
+) -> ExcitationReport:
+    """Add to a report any certificate of H / `scale`. The results have the precision `eps`."""
+    if certificate is None:
         return report
-    certificate = pairs.certificate.scaled(eigenproblem.problem.scale)
+    certificate = certificate.scaled(scale)
     return replace(
         report,
         certificate=certificate.method,
         complete_below=certificate.complete_below,
         # Rounding the energies to the input's precision adds to their errors.
-        energy_error=certificate.energy_error + eigenproblem.problem.eps,
+        energy_error=certificate.energy_error + eps,
     )
 
 
@@ -202,12 +244,11 @@ def _norm_of(problem: Problem, monitor: Monitor) -> float:
     checkpoints = monitor.checkpoints
     if checkpoints.stored_stage() is not None and checkpoints.stored_attempt() is None:
         return two_norm(problem, problem.a, depth=2)
-    return estimated_norm(DensePencil(problem.a))
+    return estimated_norm(pencil_of(problem))
 
 
 def solve_excitations(
-    a: DistMatrix,
-    b: DistMatrix,
+    h: Paired | Unpaired,
     deviation: float,
     plan: ExcitationPlan,
     meter: Meter,
@@ -215,12 +256,12 @@ def solve_excitations(
     monitor: Monitor,
     guess: Vectors | None = None,
 ) -> Excitations:
-    """Solve the plan's request, for blocks that are exactly structured. Collective, within `Grid.threads`.
+    """Solve the plan's request, for an H that is exactly structured. Collective, within `Grid.threads`.
 
-    `deviation` is how far they were from that structure, for the report.
+    `deviation` is how far it was from that structure, for the report.
     """
     request = plan.request
-    problem = prepare_block_problem(a, b, sign_only=True)
+    problem = problem_of(h)
     eigenproblem = Eigenproblem(problem, _norm_of(problem, monitor), request, guess)
     clock = StageClock(meter)
     watch = Watch(meter, monitor, progress, clock)
@@ -242,14 +283,14 @@ def _excitations(
         with advising(request.uncoupled):
             pairs, facts = _pairs_of_h(eigenproblem, plan, watch)
 
-    observed = _observed(eigenproblem, pairs)
+    observed = observed_of(pairs, request, problem.scale)
     lines = [observed.lines]
     tamm_dancoff = None
     if request.tamm_dancoff:
         observed_of_a = observed
-        if not request.uncoupled:
+        if not request.uncoupled and len(pairs.energies):
             of_a = _pairs_of_a(eigenproblem, Outcome(pairs, facts), plan, watch)
-            observed_of_a = _observed(eigenproblem, of_a.pairs)
+            observed_of_a = observed_of(of_a.pairs, request, problem.scale)
             facts = _with_facts_of_a(facts, of_a.facts)
             del of_a
         lines.append(observed_of_a.lines)
@@ -259,16 +300,11 @@ def _excitations(
     if reduced is not None:
         reduced.local *= problem.scale
     x, y = both_blocks(pairs.vectors)
-    correlation = None
-    if len(pairs.energies) == eigenproblem.n:
-        weights = squared_lengths((y,))
-        scaled_correlation = correlation_energy(eigenproblem.h.first, pairs.energies, weights, facts.norm_w)
-        correlation = problem.scale * scaled_correlation
     return Excitations(
         energies=observed.energies,
         x=x,
         y=y,
-        correlation_energy=correlation,
+        correlation_energy=_correlation(eigenproblem, pairs, facts.norm_w),
         report=_report(eigenproblem, Outcome(pairs, facts), plan, clock, deviation),
         oscillator_strengths=observed.strengths,
         tamm_dancoff=tamm_dancoff,
@@ -276,4 +312,5 @@ def _excitations(
         basis=pairs.kept.get("basis"),
         lines=tuple(curve for curve in lines if curve is not None),
         unit=request.unit,
+        antiresonant=_antiresonant(pairs, problem.scale),
     )

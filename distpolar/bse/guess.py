@@ -21,9 +21,10 @@ class Shaped(Protocol):
     def dtype(self) -> np.dtype: ...
 
 
-def require_fitting_guess(x: Shaped, y: Shaped, n: int, dtype: np.dtype) -> None:
-    """Raise `InputError` unless X and Y can be vectors of blocks of this order and type."""
-    if x.shape != y.shape or x.shape[0] != n or x.shape[1] > n:
+def require_fitting_guess(x: Shaped, y: Shaped, n: int, order: int, dtype: np.dtype) -> None:
+    """Raise `InputError` unless X and Y can be vectors of an H of this order and type, with n excitations."""
+    count = x.shape[1]
+    if x.shape[0] != n or y.shape != (order - n, count) or not 0 < count <= n:
         raise InputError(
             f"the guess does not fit blocks of order {n}: its X is {x.shape[0]} × {x.shape[1]} and its Y is "
             f"{y.shape[0]} × {y.shape[1]}"

@@ -25,10 +25,15 @@ def advising(uncoupled: bool) -> Iterator[None]:
         ) from None
 
 
+def definite_shift(norm: float) -> float:
+    """Return a shift that makes A definite. `norm` estimates ‖A‖₂."""
+    # The estimate may be half of the norm, and the power of two half of the estimate.
+    return 4 * binary_scale(norm)
+
+
 def shifted_to_definite(problem: Problem, norm: float) -> tuple[Problem, float]:
     """Return the problem for A + shift, which is definite, and that shift. `norm` estimates ‖A‖₂."""
     assert isinstance(problem.a, Paired)
-    # The estimate may be half of the norm, and the power of two half of the estimate.
-    shift = 4 * binary_scale(norm)
+    shift = definite_shift(norm)
     shifted_a = add_to_diagonal(problem.a.first.copy(), shift)
     return replace(problem, a=Paired(shifted_a, problem.a.second)), shift

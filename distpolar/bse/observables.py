@@ -19,16 +19,16 @@ _ERRORS_PER_LINE = 2
 _UNCERTIFIED_ROUNDINGS = 4
 
 
-def binding_energy(transition_energies: Array | None, energies: Array) -> float | None:
+def binding_energy(transition_energies: Array | None, excitations: Excitations) -> float | None:
     """Return how far the lowest state lies below the lowest transition, or None if either is not known."""
-    if transition_energies is None or not len(energies):
+    if transition_energies is None or not len(excitations.energies) or excitations.report.states_below:
         return None
-    return float(transition_energies.min() - energies[0])
+    return float(transition_energies.min() - excitations.energies[0])
 
 
 def asks_for_all_states(request: Request, n: int) -> bool:
     """Return whether the solve is certain to give all n excitations."""
-    return request.below is None and request.count_of(n) == n
+    return request.below is None and request.between is None and request.count_of(n) == n
 
 
 def implied_solid(
@@ -60,7 +60,7 @@ class Accuracy(NamedTuple):
 
     def relative_errors(self, energies: Array) -> Array:
         """Return the relative error of each energy. That of a zero mode does not matter."""
-        largest = np.abs(energies).max()
+        largest = np.abs(energies).max(initial=0)
         # Each energy as a fraction of the largest, which stands for the norm.
         fractions = np.abs(energies[energies != 0].astype(float)) / largest
         errors = np.zeros(len(energies))
@@ -74,6 +74,15 @@ class Accuracy(NamedTuple):
         return errors
 
 
+def _errors_of(lines: Lines, accuracy: Accuracy) -> Lines:
+    """Return lines that have the errors of these as their strengths."""
+    assert lines.by_direction is not None
+    relative_errors = _ERRORS_PER_LINE * accuracy.relative_errors(lines.energies)
+    antiresonant = None if lines.antiresonant is None else _errors_of(lines.antiresonant, accuracy)
+    errors = relative_errors[:, None] * np.abs(lines.by_direction)
+    return lines._replace(by_direction=errors, antiresonant=antiresonant)
+
+
 def static_epsilon_of_lines(
     solid: Solid, lines: Lines, unit: str | None, accuracy: Accuracy, *, complete: bool
 ) -> StaticEpsilon:
@@ -82,10 +91,7 @@ def static_epsilon_of_lines(
         # A missing state may have a negative energy, and lower ε.
         return StaticEpsilon()
     # The errors of the diagonal of χ are the response of lines that have the errors as their strengths.
-    assert lines.by_direction is not None
-    relative_errors = _ERRORS_PER_LINE * accuracy.relative_errors(lines.energies)
-    changes = lines._replace(by_direction=relative_errors[:, None] * np.abs(lines.by_direction))
-    errors = solid.without_kernel().response(changes, np.zeros(1), unit)[0].real
+    errors = solid.without_kernel().response(_errors_of(lines, accuracy), np.zeros(1), unit)[0].real
     if solid.needs_tensor:
         # By the inequality of Cauchy and Schwarz, they bound those of the other entries.
         errors = np.outer(np.sqrt(errors), np.sqrt(errors))

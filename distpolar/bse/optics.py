@@ -6,7 +6,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -60,6 +60,9 @@ class Lines(NamedTuple):
     `by_direction`, where known, has a column for each direction, and these add up to `strengths`.
     With the moments t of a line along three directions, `tensor` holds ⅔ ω t tᴴ. The nodes of a quadrature
     do not keep the `sum_rule` of that tensor, so they come with it.
+
+    The negative eigenvalues of an unpaired H have lines of their own, which are `antiresonant`. Their
+    energies are the moduli.
     """
 
     energies: Array
@@ -67,6 +70,7 @@ class Lines(NamedTuple):
     by_direction: Array | None = None
     tensor: Array | None = None
     sum_rule: SumRule | None = None
+    antiresonant: Any = None
 
 
 def _moments(block: DistMatrix, dipoles: Array) -> Array:
@@ -95,6 +99,15 @@ def lines_of_moments(energies: Array, hartree: float, moments: Array) -> Lines:
     return Lines(energies, by_direction.sum(axis=1), by_direction, tensor)
 
 
+def _transition_moments(dipoles: Array, x: DistMatrix, y: DistMatrix | None, sign: int = 1) -> Array:
+    """Return conj(d) x + sign · d y. The dipoles of an unpaired H have columns for x, and then for y."""
+    n = x.shape[0]
+    resonant = _moments(x, dipoles[:, :n].conj())
+    if y is None:
+        return resonant
+    return resonant + sign * _moments(y, dipoles[:, dipoles.shape[1] - y.shape[0] :])
+
+
 def lines_of(
     energies: Array, hartree: float, dipoles: Array, x: DistMatrix, y: DistMatrix | None = None
 ) -> Lines:
@@ -102,14 +115,24 @@ def lines_of(
 
     Collective. `hartree` is the unit of the energies, in Hartree.
     """
-    resonant = _moments(x, dipoles.conj())
-    antiresonant = 0 if y is None else _moments(y, dipoles)
-    return lines_of_moments(energies, hartree, resonant + antiresonant)
+    return lines_of_moments(energies, hartree, _transition_moments(dipoles, x, y))
+
+
+def rotatory_strengths(dipoles: Array, magnetic_dipoles: Array, x: DistMatrix, y: DistMatrix) -> Array:
+    """Return Rosenfeld's R = Im ⟨0|μ|state⟩ · ⟨state|m|0⟩, in atomic units. Collective.
+
+    With μ = −r and m = −L / 2 = i (r × ∇) / 2, that is −½ Re t · conj(u). Here u = conj(l) x − l y for the
+    `magnetic_dipoles` l, since r × ∇ is anti-Hermitian.
+    """
+    electric = _transition_moments(dipoles, x, y)
+    magnetic = _transition_moments(magnetic_dipoles, x, y, sign=-1)
+    return -(electric * magnetic.conj()).real.sum(axis=1) / 2
 
 
 def independent_lines(transition_energies: Array, unit: str | None, dipoles: Array) -> Lines:
     """Return the lines of independent particles. Each transition is a state, so x = I and y = 0."""
-    return lines_of_moments(transition_energies, in_hartree(unit), dipoles.conj().T)
+    resonant = dipoles[:, : len(transition_energies)]
+    return lines_of_moments(transition_energies, in_hartree(unit), resonant.conj().T)
 
 
 def lines_in_unit(energies: Array, strengths: Array, unit: str | None, *, assumed: str | None) -> Lines:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any, NamedTuple
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from distpolar.bse.optics import Lines, Sampling
@@ -37,6 +38,9 @@ class ExcitationReport(Report):
     gradients", "factorization" or "all pairs". Each energy is right to the fraction `energy_error` of itself.
     All three are None without verification, and `complete_below` also if all pairs are returned. If negative
     energies are allowed, `energy_error` is a fraction of ‖A‖₂.
+
+    For a window, `between` has its ends, and `states_below` counts the states before the first that is
+    returned. No state of the window is missing, which a "Chebyshev filter" may have shown too.
     """
 
     sign_residual: float
@@ -56,6 +60,8 @@ class ExcitationReport(Report):
     energy_error: float | None = None
     passed_over: tuple[str, ...] = ()
     elpa_stages: int | None = None
+    between: tuple[float, float] | None = None
+    states_below: int = 0
 
 
 class TammDancoff(NamedTuple):
@@ -63,6 +69,17 @@ class TammDancoff(NamedTuple):
 
     energies: Array
     oscillator_strengths: Array | None
+
+
+class Antiresonant(NamedTuple):
+    """The negative eigenvalues of an H with an independent antiresonant block, and their vectors.
+
+    The `energies` ascend, and xᴴx − yᴴy = −I.
+    """
+
+    energies: Array
+    x: Any
+    y: Any
 
 
 @dataclass(frozen=True)
@@ -93,6 +110,13 @@ class Excitations:
     static_epsilon : ndarray or None
         The diagonal of ε at ω = 0, without broadening. It takes all excitations, and a Hamiltonian with
         dipoles, a unit and a volume.
+    numbers : ndarray
+        The place of each energy among all states, counted from 1.
+    rotatory_strengths : ndarray or None
+        For circular dichroism, in atomic units. None without magnetic dipoles.
+    antiresonant : Antiresonant or None
+        The `energies`, `x` and `y` of the negative eigenvalues, if the antiresonant block is independent and
+        all excitations were computed.
 
     Examples
     --------
@@ -118,6 +142,12 @@ class Excitations:
     binding_energy: float | None = None
     static_epsilon: Array | None = None
     crystal: Crystal = field(default_factory=Crystal, repr=False)
+    rotatory_strengths: Array | None = None
+    antiresonant: Antiresonant | None = None
+
+    @property
+    def numbers(self) -> Array:
+        return self.report.states_below + 1 + np.arange(len(self.energies))
 
     @property
     def is_complete(self) -> bool:
@@ -211,7 +241,8 @@ class Excitations:
         solid = Solid.of(crystal, tensor=tensor)
         # The coupling matters only with a field, and y is zero exactly if there is none.
         uncoupled = tamm_dancoff or (solid.field is not None and not largest_magnitude(distributed(self.y)))
-        solid.require_fitting(lines.by_direction.shape[1], uncoupled=uncoupled, complete=self.is_complete)
+        complete = self.is_complete and (self.antiresonant is not None or not solid.unpaired)
+        solid.require_fitting(lines.by_direction.shape[1], uncoupled=uncoupled, complete=complete)
         function = solid.dielectric(lines, Sampling.of(broadening, at, "lorentzian"), self.unit)
         static = solid.static_epsilon(lines, self.unit, converged=self.is_complete)
         return function._replace(static_epsilon=static.value)

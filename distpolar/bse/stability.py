@@ -6,8 +6,10 @@ from functools import partial
 import numpy as np
 
 from distpolar.bse.definiteness import CONJUGATE_GRADIENTS, FACTORIZATION, by_conjugate_gradients
+from distpolar.bse.problems import hamiltonian_of
 from distpolar.errors import NotDefiniteError
 from distpolar.excitonic.pencil import Pencil
+from distpolar.excitonic.unpaired import StoredH, Unpaired
 from distpolar.iteration.hermitian_forms import ComplexBlocks, RealBlocks
 from distpolar.iteration.problem import Problem
 from distpolar.kernels.arrays import Array
@@ -16,24 +18,31 @@ from distpolar.linalg.ldl.factorization import factor_ldl
 from distpolar.linalg.probes import Operator, norm_estimate, solve_triangular
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import add_to_diagonal
-from distpolar.matrix.paired import Matrix, Paired
+from distpolar.matrix.paired import Paired
 from distpolar.matrix.redistribute import workspace_copy
 from distpolar.wording import option
 
 _SEED = 99
+# In a system with a gap, the eigenvalues of K usually exceed this fraction of the lowest transition energy.
+# With a soft mode, a fraction of that is tried next.
+_USUAL_GAP = 0.1
+_SOFT_GAP = 1e-3
 # An estimate of ‖K‖₂ is surely within this factor of it.
 _NORM_MARGIN = 4
 # A negative eigenvalue below this fraction of ‖K‖₂ may be noise on a zero mode.
 _POSSIBLE_NOISE = 1e-4
 
 
-def _hermitian_parts(h: Matrix, shift: Array | float) -> list[DistMatrix]:
+def _hermitian_parts(h: StoredH, shift: Array | float) -> list[DistMatrix]:
     """Return new Hermitian matrices that together have the eigenvalues of K + shift.
 
-    They are A + B and A − B for real blocks, the real form of K for complex ones, and A without coupling.
-    Here and below, a shift is a number, or a vector that is added to the diagonal of A.
+    They are A + B and A − B for real blocks, the real form of K for complex ones, A without coupling, and K
+    itself for an unpaired H. Here and below, a shift is a number, or a vector that is added to the diagonal
+    of A, or of an unpaired K.
     """
-    if not isinstance(h, Paired):
+    if isinstance(h, Unpaired):
+        parts = [h.hermitian()]
+    elif not isinstance(h, Paired):
         parts = [h.copy()]
     elif h.first.dtype.kind == "c":
         parts = ComplexBlocks(h.first.block_size).split(h)
@@ -44,7 +53,7 @@ def _hermitian_parts(h: Matrix, shift: Array | float) -> list[DistMatrix]:
     return [add_to_diagonal(part, shift) for part in parts]
 
 
-def _definite_by_factorization(h: Matrix, margin: Array | float) -> bool:
+def _definite_by_factorization(h: StoredH, margin: Array | float) -> bool:
     parts = _hermitian_parts(h, -margin)
     try:
         while parts:
@@ -56,14 +65,17 @@ def _definite_by_factorization(h: Matrix, margin: Array | float) -> bool:
 
 def is_definite(problem: Problem, margin: Array | float = 0) -> bool:
     """Tell by a factorization whether K − `margin` is positive definite."""
-    return _definite_by_factorization(problem.a, margin)
+    return _definite_by_factorization(hamiltonian_of(problem), margin)
 
 
 def definite_by_iteration(pencil: Pencil, margin: float = 0) -> bool | None:
     """Tell from products whether all eigenvalues of K exceed `margin`. Returns None if they cannot."""
-    if not pencil.whole_diagonal.min() > margin:
-        return False
     shifted_diagonal = pencil.diagonal - margin
+    if not pencil.is_stored:
+        # An approximate diagonal proves nothing, and the preconditioner has to be positive.
+        shifted_diagonal = np.maximum(shifted_diagonal, pencil.diagonal / 2)
+    elif not pencil.whole_diagonal.min() > margin:
+        return False
 
     def shifted_times(z: Array) -> Array:
         return pencil.times(z) - margin * z
@@ -85,6 +97,20 @@ def proof_of_stability(pencil: Pencil, margin: float = 0) -> str | None:
     return test if definite else None
 
 
+def usual_gap(pencil: Pencil) -> float:
+    """Return what the eigenvalues of K exceed in most systems with a gap."""
+    return _USUAL_GAP * float(pencil.whole_diagonal.min())
+
+
+def proven_gap(pencil: Pencil, least: float) -> float | None:
+    """Return a lower bound on the eigenvalues of K, or None unless they all exceed `least`."""
+    usual = usual_gap(pencil)
+    for gap in (usual, _SOFT_GAP * usual):
+        if gap > least and definite_by_iteration(pencil, gap):
+            return gap
+    return least if proof_of_stability(pencil, least) else None
+
+
 def require_stability(pencil: Pencil) -> None:
     """Raise `NotDefiniteError` unless K is positive definite."""
     if not proof_of_stability(pencil):
@@ -93,7 +119,7 @@ def require_stability(pencil: Pencil) -> None:
 
 def counts_below(problem: Problem, level: Array | float) -> list[int]:
     """Count the eigenvalues below `level`: of A + B and of A − B for real blocks, and else of K."""
-    return [factor_ldl(part).inertia.negative for part in _hermitian_parts(problem.a, -level)]
+    return [factor_ldl(part).inertia.negative for part in _hermitian_parts(hamiltonian_of(problem), -level)]
 
 
 def _cholesky_solve(factor: DistMatrix, vectors: Array) -> Array:
@@ -128,7 +154,9 @@ def shifted_inverse(problem: Problem, shift: Array | float) -> Operator:
 
     Raises `NotDefiniteError` unless K + shift is definite.
     """
-    factors = [cholesky(part) for part in _hermitian_parts(problem.a, shift)]
+    factors = [cholesky(part) for part in _hermitian_parts(hamiltonian_of(problem), shift)]
+    if not isinstance(problem.a, Paired):
+        return partial(_cholesky_solve, factors[0])
     if problem.template.dtype.kind == "c":
         return partial(_solve_with_complex_blocks, factors[0])
     return partial(_solve_with_real_blocks, factors[0], factors[1])

@@ -16,7 +16,8 @@ def summed_weights(x: DistMatrix, y: DistMatrix, groups: Array, count: int) -> A
     for each state. Collective. The result is replicated.
     """
     x = x[:, :count]
-    y = y[:, :count]
+    # The rows of an unpaired Y of another order are no transitions of the table.
+    y = y[:, :count] if y.shape[0] == len(groups) else x.zeros_like()
     group_count = int(groups.max()) + 1
     sums = np.zeros((group_count, x.shape[1]))
     local_groups = groups[x.row_indices]

@@ -12,8 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from distpolar.bse.problems import state_count
 from distpolar.bse.stability import counts_below, instability_error, is_definite, shifted_inverse
 from distpolar.errors import NotDefiniteError, VerificationError, warn
+from distpolar.excitonic.pencil import Pencil
 from distpolar.iteration.problem import Problem
 from distpolar.iteration.verification.residuals import Errors, residual_tolerance
 from distpolar.kernels.arrays import Array, double_of, epsilon
@@ -22,7 +24,8 @@ from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import diagonal
 from distpolar.matrix.paired import Paired, Vectors
 from distpolar.matrix.redistribute import copy_into
-from distpolar.matrix.symmetry import symmetrize
+from distpolar.matrix.signature import signature
+from distpolar.matrix.symmetry import pseudosymmetrize, symmetrize
 from distpolar.wording import option, plural
 
 # Every rank holds the null vectors whole.
@@ -65,9 +68,9 @@ def _rounding_in_double(norm: float) -> float:
 class ZeroTolerance(NamedTuple):
     """The thresholds that decide which eigenvalues of the scaled K count as zero.
 
-    Each is a diagonal matrix, with an entry for each row of A. If K − `clear_of_zero` is definite, none does.
-    Otherwise those do that lie within ±`limits`. The entries differ only in single precision, where the
-    rounding of a core level says nothing of the other rows.
+    Each is a diagonal matrix, with an entry for each row of A, or of an unpaired K. If K − `clear_of_zero` is
+    definite, none does. Otherwise those do that lie within ±`limits`. The entries differ only in single
+    precision, where the rounding of a core level says nothing of the other rows.
     """
 
     limits: Array
@@ -92,9 +95,16 @@ class ZeroTolerance(NamedTuple):
         return cls(limits=limits, clear_of_zero=limits)
 
 
-def _on_all_rows(limits: Array) -> Array:
-    """The limits as a column, with an entry for each row of K."""
-    return np.tile(limits, 2)[:, None]
+def zero_level_of_products(pencil: Pencil, norm: float, given: float | None) -> float:
+    """The size up to which an eigenvalue of K counts as zero, if K is known only by its products."""
+    if given is None:
+        given = _SCF_NOISE * float(np.median(pencil.whole_diagonal))
+    return max(given, _ROUNDINGS * pencil.eps * norm)
+
+
+def _on_all_rows(limits: Array, order: int) -> Array:
+    """The limits as a column, with an entry for each row of a K of this order."""
+    return np.tile(limits, order // len(limits))[:, None]
 
 
 def _described(limits: Array, problem: Problem) -> str:
@@ -115,11 +125,6 @@ def _times_k(problem: Problem, vectors: Array) -> Array:
     return _times_sigma(problem, matvec(problem.a, vectors, double=True))
 
 
-def _half_signs(half: int) -> Array:
-    """The diagonal of diag(I, −I), where each I has the order `half`."""
-    return np.repeat([1, -1], half)
-
-
 def _add_product(block: DistMatrix, left: Array, right: Array) -> None:
     """block += left rightᵀ, for thin factors that every rank holds."""
     for strip, rows, columns in block.strips():
@@ -138,59 +143,80 @@ def _prepended(columns: Array, block: DistMatrix, count: int) -> DistMatrix:
 
 @dataclass(frozen=True)
 class ZeroModes:
-    """The zero modes, as the columns of [x; y] with xᴴx − yᴴy = I. Every rank holds them."""
+    """The zero modes, as the columns of [x; y] with xᴴx − yᴴy = I. Every rank holds them.
+
+    Those of an unpaired H have no partners. In their place, `antiresonant` has the columns z of the
+    subspace with zᴴΣz = −I. They need not be equally many.
+    """
 
     x: Array
     y: Array
+    antiresonant: Array | None = None
 
     @classmethod
-    def spanning(cls, vectors: Array) -> "ZeroModes":
-        """The shortest modes that, with their partners [conj y; conj x], span the same space as `vectors`."""
-        # For an orthonormal basis Q, half of the eigenvalues of QᴴΣQ must be positive, and half negative.
+    def spanning(cls, vectors: Array, problem: Problem) -> "ZeroModes":
+        """The shortest modes whose `basis` spans the same space as `vectors`."""
+        # For an orthonormal basis Q, let QᴴΣQ = U D Uᴴ. With partners, half of D must be positive.
         basis = np.linalg.qr(vectors)[0]
-        top, bottom = np.split(basis, 2)
-        values, rotation = np.linalg.eigh(top.conj().T @ top - bottom.conj().T @ bottom)
-        half = len(values) // 2
-        if len(values) % 2 or not values[half - 1] < 0 < values[half]:
+        values, rotation = np.linalg.eigh(basis.conj().T @ _times_sigma(problem, basis))
+        negative = int((values < 0).sum())
+        is_paired = isinstance(problem.a, Paired)
+        if not values.all() or (is_paired and 2 * negative != len(values)):
             raise inseparable_error()
 
-        # [x; y] = Q U D^(−1/2), for the positive eigenvalues D and their eigenvectors U.
-        normalized = basis @ rotation[:, half:] / np.sqrt(values[half:])
-        x, y = np.split(normalized, 2)
-        return cls(x, y)
+        # Z = Q U |D|^(−1/2)
+        normalized = basis @ rotation / np.sqrt(np.abs(values))
+        x, y = np.split(normalized[:, negative:], [state_count(problem)])
+        return cls(x, y, None if is_paired else normalized[:, :negative])
 
     @property
     def count(self) -> int:
         return self.x.shape[1]
 
     @property
+    def antiresonant_count(self) -> int:
+        return self.count if self.antiresonant is None else self.antiresonant.shape[1]
+
+    @property
     def basis(self) -> Array:
         """Z, the modes and then their partners, with ZᴴΣZ = diag(I, −I)."""
-        return np.block([[self.x, self.y.conj()], [self.y, self.x.conj()]])
+        if self.antiresonant is None:
+            return np.block([[self.x, self.y.conj()], [self.y, self.x.conj()]])
+        return np.hstack([np.vstack([self.x, self.y]), self.antiresonant])
+
+    @property
+    def _column_signs(self) -> Array:
+        """The diagonal of ZᴴΣZ."""
+        return signature(self.count, self.antiresonant_count)
+
+    @property
+    def _row_signs(self) -> Array:
+        """The diagonal of Σ."""
+        return signature(len(self.x), len(self.y))
 
     def residual(self, problem: Problem) -> tuple[Array, Array]:
         """The residual KZ − ΣZΛ, and Λ = diag(I, −I) ZᴴKZ, which is the restriction of H to Z. Collective."""
         z = self.basis
         image = _times_k(problem, z)
-        restriction = _half_signs(self.count)[:, None] * (z.conj().T @ image)
+        restriction = self._column_signs[:, None] * (z.conj().T @ image)
         return image - _times_sigma(problem, z @ restriction), restriction
 
-    def _defect(self, signs: Array) -> float:
-        """‖ZᴴΣZ − diag(I, −I)‖_F, where `signs` is the diagonal of Σ."""
+    def _defect(self) -> float:
+        """‖ZᴴΣZ − diag(I, −I)‖_F."""
         z = self.basis
-        gram = z.conj().T @ (signs[:, None] * z)
-        return float(np.linalg.norm(gram - np.diag(_half_signs(self.count))))
+        gram = z.conj().T @ (self._row_signs[:, None] * z)
+        return float(np.linalg.norm(gram - np.diag(self._column_signs)))
 
     def _are_zero(self, restriction: Array, norm: float, limits: Array, eps: float) -> bool:
         """Whether K has a null vector in Z for each mode, and all eigenvalues of H on Z are zero."""
         # With Z = QR, the Ritz values of K are the eigenvalues of QᴴKQ = R⁻ᴴ diag(I, −I) Λ R⁻¹.
         q, r = np.linalg.qr(self.basis)
         r_inverse = np.linalg.inv(r)
-        projected = r_inverse.conj().T @ (_half_signs(self.count)[:, None] * restriction) @ r_inverse
-        allowance = _MARGIN_OF_K * q.conj().T @ (_on_all_rows(limits) * q)
+        projected = r_inverse.conj().T @ (self._column_signs[:, None] * restriction) @ r_inverse
+        allowance = _MARGIN_OF_K * q.conj().T @ (_on_all_rows(limits, len(q)) * q)
         is_stable = np.linalg.eigvalsh(projected + allowance)[0] >= 0
         nullity = int((np.linalg.eigvalsh(projected - allowance) <= 0).sum())
-        if not is_stable or nullity < self.count:
+        if not is_stable or nullity < max(self.count, self.antiresonant_count):
             return False
 
         noise = np.abs(np.linalg.eigvalsh(projected)[:nullity]).max() + _rounding_in_double(norm)
@@ -208,7 +234,7 @@ class ZeroModes:
         z = self.basis
         residual, restriction = self.residual(problem)
         relative_residual = np.linalg.norm(residual) / (norm * np.linalg.norm(z))
-        defect = self._defect(problem.row_signs)
+        defect = self._defect()
         errors = Errors(*team.max([relative_residual, defect]).tolist())
 
         order = len(z)
@@ -229,11 +255,18 @@ class ZeroModes:
         span = np.linalg.qr(every.basis)[0]
         outside = z - span @ (span.conj().T @ z)
         distance = np.linalg.norm(outside) / (np.linalg.norm(z) or 1)
-        return Errors(float(distance), self._defect(_half_signs(len(self.x))))
+        return Errors(float(distance), self._defect())
 
     def moved_to(self, energy: float, problem: Problem) -> Problem:
         """The problem with K + energy (ΣZ)(ΣZ)ᴴ, in which these modes have at least this energy."""
-        assert isinstance(problem.a, Paired)
+        if not isinstance(problem.a, Paired):
+            # H += energy Z (ΣZ)ᴴ
+            h = problem.a.copy()
+            z = self.basis.astype(h.dtype)
+            _add_product(h, energy * z, _times_sigma(problem, z).conj().astype(h.dtype))
+            pseudosymmetrize(h, problem.row_signs)
+            return replace(problem, a=h)
+
         a = problem.a.first.copy()
         b = problem.a.second.copy()
         left = energy * np.hstack([self.x, self.y.conj()]).astype(a.dtype)
@@ -249,6 +282,13 @@ class ZeroModes:
 
     def darkened(self, dipoles: Array) -> Array:
         """Dipoles that give the other excitations the same strengths, and these modes none."""
+        if self.antiresonant is not None:
+            # With the moments t = wᴴv of w = [d; conj d], w ← w − ΣZ diag(I, −I) Zᴴw.
+            z = self.basis
+            w = np.vstack([dipoles.T[: len(self.x)], dipoles.T[len(self.x) :].conj()])
+            w = w - self._row_signs[:, None] * (z * self._column_signs) @ (z.conj().T @ w)
+            return np.vstack([w[: len(self.x)], w[len(self.x) :].conj()]).T
+
         # d ← d − conj(t) xᵀ + t yᴴ, where t = conj(d) x + d y are the transition moments of the modes.
         conjugate_moments = dipoles @ self.x.conj() + dipoles.conj() @ self.y.conj()
         moments = conjugate_moments.conj()
@@ -277,7 +317,7 @@ def _null_vectors(problem: Problem, inverse: Operator, limits: Array, count: int
     team = problem.template.grid.everyone
     order = len(problem.row_signs)
     width = min(order, count + _EXTRA_VECTORS)
-    d = np.sqrt(_on_all_rows(limits) / limits.max())
+    d = np.sqrt(_on_all_rows(limits, order) / limits.max())
     vectors = random_vectors(order, width, double_of(problem.template.dtype), seed=10)
     previous_residual = math.inf
     for _ in range(_MOST_STEPS):
@@ -315,7 +355,7 @@ def _with_jordan_chains(problem: Problem, inverse: Operator, null: Array, norm: 
     noise = np.linalg.norm(null.conj().T @ _times_k(problem, null), axis=0) + _rounding_in_double(norm)
     starts_chain = lengths**2 <= 4 * _MARGIN_OF_CHAIN * noise * masses
     vectors = np.hstack([null, second_vectors[:, starts_chain]])
-    return team.on_root(partial(ZeroModes.spanning, vectors))
+    return team.on_root(partial(ZeroModes.spanning, vectors, problem))
 
 
 def _inverse_with_modes_moved(problem: Problem, norm: float, modes: ZeroModes) -> Operator:
@@ -352,16 +392,18 @@ def _refined(problem: Problem, norm: float, modes: ZeroModes) -> ZeroModes:
         if inverse is None:
             inverse = _inverse_with_modes_moved(problem, norm, modes)
         corrected = modes.basis - inverse(residual)
-        modes = team.on_root(partial(ZeroModes.spanning, corrected))
+        modes = team.on_root(partial(ZeroModes.spanning, corrected, problem))
     return best_modes
 
 
 def _warn_of(modes: ZeroModes, nullity: int, problem: Problem, limits: Array) -> None:
-    verb = "are" if modes.count > 1 else "is"
+    verb = "is" if modes.count == 1 else "are"
     message = (
         f"ΣH has {plural(nullity, 'eigenvalue')} within {_described(limits, problem)} of zero, so "
         f"{plural(modes.count, 'zero mode')} {verb} given the energy 0 and no strength"
     )
+    if modes.antiresonant is not None and modes.antiresonant_count:
+        message += f". The antiresonant states have {modes.antiresonant_count}, and those are left out"
     problem.template.grid.everyone.on_root(partial(warn, message))
 
 

@@ -5,13 +5,16 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
+from distpolar.choices import DENSE_SOLVERS, EIGENSOLVERS
 from distpolar.cli import flags
 from distpolar.cli.commands.bse.flags import (
+    add_antiresonant,
     add_dipoles_and_unit,
     add_excitations,
     add_residual_tolerance,
     add_spectrum,
     add_transition_energies,
+    add_transitions,
 )
 from distpolar.cli.commands.study.flags import add_study
 from distpolar.cli.descriptions import COMMANDS
@@ -69,11 +72,27 @@ def _add_sign(parser: ArgumentParser) -> None:
     flags.add_solver(parser)
 
 
+def _add_eig(parser: ArgumentParser) -> None:
+    flags.add_input(parser)
+    flags.add_signatures(parser, columns=False)
+    add = parser.add_argument_group("eigenpairs").add_argument
+    add(
+        "--split",
+        type=float,
+        default=0.0,
+        metavar="S",
+        help="a number between the two groups of eigenvalues (default: 0)",
+    )
+    add("--solver", choices=DENSE_SOLVERS, help="the route to the eigenpairs (default: auto)")
+    add("--eigensolver", choices=EIGENSOLVERS, help="for the reduced Hermitian problems (default: auto)")
+    flags.add_solver(parser)
+
+
 def _add_bse(parser: ArgumentParser) -> None:
     flags.add_input(parser)
     add_excitations(parser)
     flags.add_solver(parser)
-    add_transition_energies(parser)
+    add_transitions(parser)
 
 
 def _add_spectrum(parser: ArgumentParser) -> None:
@@ -83,7 +102,7 @@ def _add_spectrum(parser: ArgumentParser) -> None:
     flags.add_job(parser)
     flags.add_checkpoints(parser)
     flags.add_dry_run(parser)
-    add_transition_energies(parser)
+    add_transitions(parser)
 
 
 def _add_generate(parser: ArgumentParser) -> None:
@@ -108,6 +127,7 @@ def _add_convert(parser: ArgumentParser) -> None:
     flags.add_input(parser, triangle=False)
     flags.add_output(parser, default="INPUT's name with .h5, in this folder", records=False)
     flags.add_job(parser)
+    add_antiresonant(parser.add_argument)
     add_transition_energies(parser)
 
 
@@ -118,8 +138,9 @@ def _add_verify(parser: ArgumentParser) -> None:
     excitations = parser.add_argument_group("excitations")
     add_dipoles_and_unit(excitations.add_argument)
     add_residual_tolerance(excitations.add_argument)
+    parser.add_argument("--split", type=float, metavar="S", help="that of eig (default: from RESULT, or 0)")
     flags.add_job(parser)
-    add_transition_energies(parser)
+    add_transitions(parser)
 
 
 def _add_example(parser: ArgumentParser) -> None:
@@ -163,6 +184,7 @@ def _parser() -> ArgumentParser:
 
     _add_polar(command("polar", module="polar"))
     _add_sign(command("sign", module="polar"))
+    _add_eig(command("eig", module="eig"))
     _add_bse(command("bse", module="bse.command"))
     _add_spectrum(command("spectrum", module="bse.spectrum"))
     _add_generate(command("generate", module="generate"))

@@ -36,6 +36,14 @@ It computes W = sign A, which has the eigenvectors of A, and the eigenvalues 1 a
 of their real parts. If A = ΣAᴴΣ for a signature Σ, giving that makes it several times cheaper.""",
         example="mpirun -n 4 distpolar sign example3.h5 --signature half --out sign.h5",
     ),
+    "eig": Description(
+        operands="INPUT [B]",
+        purpose="writes all eigenpairs of a definite pseudosymmetric matrix",
+        about="""\
+It solves AV = V diag(values), where Σ(A − split·I) is Hermitian and positive definite for a
+signature Σ. The values are real and ascend, and VᴴΣV = diag(sign(values − split)).""",
+        example="mpirun -n 4 distpolar eig example3.h5 --out eigenpairs.h5",
+    ),
     "bse": Description(
         operands="INPUT [B]",
         purpose="writes the excitations of blocks A and B, and their spectrum",

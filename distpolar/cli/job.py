@@ -64,6 +64,9 @@ def input_spec(arguments: Namespace) -> InputSpec:
     names = [field.name for field in fields(InputSpec)]
     values = {name: getattr(arguments, name) for name in names if name in arguments}
     values["scissor"] = one_in_unit(values.get("scissor"), "hartree", "--scissor")
+    shift = values.pop("shift", None)
+    if shift is not None:
+        values |= {"shift": shift.values[0], "shift_in_ev": shift.in_ev}
     return InputSpec(**values)
 
 

@@ -72,6 +72,10 @@ class Engine(NamedTuple):
         """The engine that takes over from this one."""
         return Engine("builtin", self.cutoff)
 
+    def for_order(self, order: int, grid_shape: tuple[int, int]) -> "Engine":
+        """Return the engine for this order. Both libraries need a row and a column on every rank."""
+        return self.builtin if order < max(2, *grid_shape) else self
+
     def working_dtype(self, dtype: np.dtype) -> np.dtype:
         """Return the type in which a matrix of this type is solved."""
         return dtype if self.abilities.single_precision else double_of(dtype)

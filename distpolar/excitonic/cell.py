@@ -19,7 +19,8 @@ class Crystal:
 
     `volume` is that of one cell in bohr³, and `height` is the cell's across a sheet, in bohr. `kpoints` is
     their number in the whole zone. With `resonant_only`, ε has no antiresonant terms. `field` is the
-    direction of the macroscopic exchange, if the kernel has it. `uncoupled` says that the run had no block B.
+    direction of the macroscopic exchange, if the kernel has it. `uncoupled` says that the run had no block B,
+    and `unpaired` that its antiresonant block is independent.
     """
 
     volume: float | None = None
@@ -28,6 +29,7 @@ class Crystal:
     resonant_only: bool = False
     field: Any = None
     uncoupled: bool = False
+    unpaired: bool = False
 
     def with_choices(
         self,
@@ -51,6 +53,7 @@ class Crystal:
             resonant_only=bool(resonant_only),
             field=field,
             uncoupled=self.uncoupled,
+            unpaired=self.unpaired,
         )
 
 

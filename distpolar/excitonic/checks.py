@@ -33,6 +33,22 @@ def as_dipoles(dipoles: ArrayLike, n: int, transitions: Transitions = None) -> A
     return rows if rows.shape[1] == n else rows.T
 
 
+def as_unpaired_dipoles(dipoles: ArrayLike, n: int, order: int, transitions: Transitions = None) -> Array:
+    """Return the dipoles of an unpaired H as k × order: those of the n rows of A, and then those of D.
+
+    If both blocks have one order, the same n dipoles may serve for both.
+    """
+    array = finite_numbers(dipoles, "the dipoles", real=False)
+    if array.ndim < 3 and order in array.shape:
+        return as_dipoles(array, order)
+    if order != 2 * n:
+        raise InputError(
+            f"blocks A and D have two orders, so the dipoles must have the shape k × {order}, with those of "
+            f"A before those of D; not {array.shape}"
+        )
+    return np.tile(as_dipoles(array, n, transitions), 2)
+
+
 def dipole_rows(dipoles: Array, transitions: Transitions, order: int | None) -> Array:
     """Return dipoles of the shape (directions, occupied, virtual) as a matrix, and others as they are."""
     if dipoles.ndim != 3:

@@ -9,7 +9,8 @@ For complex blocks, M [x; y] = [u + iv; conj u + i conj v] with
 
     2u = (A + B) Re(x + y) + i (A − B) Im(x − y),   2v = (A + B) Im(x + y) − i (A − B) Re(x − y).
 
-The "factors" are the matrices that these formulas multiply by: A + B and A − B, or A without coupling.
+The "factors" are the matrices that these formulas multiply by: A + B and A − B. Without coupling the only
+factor is A, and for an unpaired pencil it is H.
 """
 
 from collections.abc import Iterator, Sequence
@@ -18,13 +19,14 @@ from typing import NamedTuple
 import numpy as np
 
 from distpolar.excitonic.pencil import Pencil
+from distpolar.excitonic.unpaired import StoredH, Unpaired, operand
 from distpolar.kernels.arrays import Array, conjugate, single_of
 from distpolar.kernels.blas import gemm
 from distpolar.linalg.row_slices import RowSlices
 from distpolar.linalg.tall import panel_spans
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import diagonal
-from distpolar.matrix.paired import Matrix, Paired
+from distpolar.matrix.paired import Paired
 from distpolar.matrix.redistribute import redistributed, selected_rows
 from distpolar.runtime.memory import memory_budget
 
@@ -68,18 +70,22 @@ def _add_product(a: Array, vectors: Array, total: Array) -> None:
 
 
 class DensePencil(Pencil):
-    """The pencil of a Hamiltonian that is given by its blocks, or of a Hermitian matrix A."""
+    """The pencil of a stored Hamiltonian, or of a Hermitian matrix A."""
 
-    def __init__(self, h: Matrix) -> None:
+    def __init__(self, h: StoredH) -> None:
         self._h = h
-        self._blocks = [h.first, h.second] if isinstance(h, Paired) else [h]
+        matrix = operand(h)
+        self._blocks = [matrix.first, matrix.second] if isinstance(matrix, Paired) else [matrix]
         a = self._blocks[0]
         self._a = a
         self._single_factors: list[Array] | None = None
         rows = RowSlices(a.grid, a.shape[0], a.block_size)
-        super().__init__(rows, diagonal(a).real, a.dtype, coupled=isinstance(h, Paired))
+        if isinstance(h, Unpaired):
+            super().__init__(rows, h.signs * diagonal(a).real, a.dtype, coupled=False, n=h.n)
+        else:
+            super().__init__(rows, diagonal(a).real, a.dtype, coupled=isinstance(h, Paired))
 
-    def stored_matrix(self) -> Matrix:
+    def stored_matrix(self) -> StoredH:
         return self._h
 
     def submatrix(self, indices: Array) -> DistMatrix:
@@ -112,6 +118,9 @@ class DensePencil(Pencil):
         image = np.empty(z.shape, z.dtype, "F")
         for span in panel_spans(z.shape[1]):
             np.concatenate(self._times_panel(z[:, span]), out=image[:, span])
+        if self.is_unpaired:
+            # M = ΣH
+            image *= self.signs
         return image
 
     def _times_panel(self, z: Array) -> list[Array]:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from distpolar.excitonic.cell import Crystal
+from distpolar.excitonic.operator import Operator
 from distpolar.excitonic.records import UnpackingRecord
 from distpolar.kernels.arrays import Array
 
@@ -13,7 +14,8 @@ class Hamiltonian(UnpackingRecord):
     """Blocks A and B, with what their file says of the dipoles, the transitions and the crystal.
 
     What a file does not say is None, as is `b` for a run without coupling. `field` is the direction of the
-    macroscopic exchange, if the kernel has it.
+    macroscopic exchange, if the kernel has it. `antiresonant` is block D, if that is independent of A. An
+    `Operator` stands in `a` for both blocks, and `b` is then None.
 
     It unpacks into a, b, dipoles, unit, volume, kpoints and resonant_only. The rest are attributes only.
     """
@@ -32,6 +34,15 @@ class Hamiltonian(UnpackingRecord):
     transition_energies: Array | None = None
     height: float | None = None
     field: tuple[float, ...] | None = None
+    antiresonant: Any = None
+    magnetic_dipoles: Array | None = None
+
+    @property
+    def uncoupled(self) -> bool:
+        """Whether block A is all that there is."""
+        if isinstance(self.a, Operator):
+            return not self.a.coupled
+        return self.b is None and self.antiresonant is None
 
     @property
     def crystal(self) -> Crystal:
@@ -42,5 +53,6 @@ class Hamiltonian(UnpackingRecord):
             height=self.height,
             resonant_only=self.resonant_only,
             field=self.field,
-            uncoupled=self.b is None,
+            uncoupled=self.uncoupled,
+            unpaired=self.antiresonant is not None,
         )

@@ -1,8 +1,8 @@
 """The pencil M − ωΣ of an excitonic Hamiltonian H = ΣM, as the iterative methods see it.
 
-With coupling, M = [[A, B], [conj B, conj A]] and Σ = diag(I, −I). Without it, M = A and Σ = I. LOBPCG, the
-certificate, the test of stability and the Lanczos method know M only through this class: by its diagonal, and
-by its products with vectors.
+With coupling, M = [[A, B], [conj B, conj A]] and Σ = diag(I, −I). Without it, M = A and Σ = I. An unpaired
+pencil has M = [[A, B], [Bᴴ, D]]. LOBPCG, the certificate, the test of stability and the Lanczos method know M
+only through this class: by its diagonal, and by its products with vectors.
 """
 
 from abc import ABC, abstractmethod
@@ -11,50 +11,64 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from distpolar.errors import VerificationError
-from distpolar.kernels.arrays import Array, conjugate, double_of
+from distpolar.excitonic.unpaired import StoredH
+from distpolar.kernels.arrays import Array, conjugate, double_of, epsilon
 from distpolar.kernels.blas import product
 from distpolar.linalg.row_slices import RowSlices
 from distpolar.linalg.tall import inner
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import add_to_diagonal
-from distpolar.matrix.paired import Blocks, Matrix, Vectors
+from distpolar.matrix.paired import Blocks, Vectors
+from distpolar.matrix.redistribute import redistributed
 
 
 class Pencil(ABC):
     """M − ωΣ, for a subclass that multiplies by M. The methods are collective.
 
     A vector z = [x; y] is divided among the ranks as `rows` says: a rank holds its rows of x above the same
-    rows of y. Without coupling there is no y.
+    rows of y. Without coupling there is no y. An unpaired pencil has one block row, of the order of M.
 
     Attributes
     ----------
     n, order
-        The orders of A and of M.
+        The orders of A and of M. The constructor takes `n` only for an unpaired pencil.
+    coupled, is_unpaired
+        Whether each vector has a partner, and whether there are negative energies without any.
     entry_dtype
         The type of the entries of A and B.
     dtype
         The same type in double precision, in which the methods keep their vectors.
     whole_diagonal
-        The diagonal of A, on every rank.
+        The diagonal of A, or of an unpaired M, on every rank.
     diagonal, signs
         Columns with this rank's entries of the diagonals of M and of Σ.
+    is_stored
+        Whether the entries are known. If not, the diagonal is an approximation, and products are costly.
+    eps
+        The relative error of a product in double precision.
     """
 
-    def __init__(self, rows: RowSlices, diagonal: Array, entry_dtype: np.dtype, *, coupled: bool) -> None:
+    is_stored = True
+    eps = epsilon(float)
+
+    def __init__(
+        self, rows: RowSlices, diagonal: Array, entry_dtype: np.dtype, *, coupled: bool, n: int | None = None
+    ) -> None:
         self.grid = rows.grid
         self.team = rows.grid.everyone
         self.rows = rows
         self.coupled = coupled
+        self.is_unpaired = n is not None
         self.entry_dtype = entry_dtype
         self.dtype = double_of(entry_dtype)
         self.whole_diagonal = diagonal.astype(float)
 
-        block_signs = np.array([1, -1] if coupled else [1], np.float32)
-        self._block_rows = len(block_signs)
-        self.n = len(diagonal)
-        self.order = self._block_rows * self.n
+        self._block_rows = 2 if coupled else 1
+        self.n = len(diagonal) if n is None else n
+        self.order = self._block_rows * len(diagonal)
         self.diagonal = np.tile(self.whole_diagonal[rows.indices], self._block_rows)[:, None]
-        self.signs = np.repeat(block_signs, len(rows.indices))[:, None]
+        places = np.concatenate([rows.indices + row * self.n for row in range(self._block_rows)])
+        self.signs = np.where(places < self.n, np.float32(1), np.float32(-1))[:, None]
 
     @abstractmethod
     def times(self, z: Array) -> Array:
@@ -62,6 +76,9 @@ class Pencil(ABC):
 
     def expect_single_precision(self, expected: bool) -> None:  # noqa: B027
         """Say whether many products in single precision will follow, so that a subclass can prepare."""
+
+    def show_step(self, line: str) -> None:  # noqa: B027
+        """Show that a method has taken a step. That is of interest only where products are costly."""
 
     def submatrix(self, indices: Array) -> DistMatrix:
         """Return an approximation to the principal submatrix of A on these indices, for a preconditioner.
@@ -72,14 +89,14 @@ class Pencil(ABC):
         zeros = DistMatrix.zeros((order, order), self.grid, self.entry_dtype)
         return add_to_diagonal(zeros, self.whole_diagonal[indices])
 
-    def stored_matrix(self) -> Matrix:
+    def stored_matrix(self) -> StoredH:
         """Return H, or A without coupling, so that a factorization can decide what products have left open.
 
         Raises `VerificationError` if only products are known.
         """
         raise VerificationError(
             "conjugate gradients could not decide whether a matrix is definite, and it cannot be factored, "
-            "since it is known only by its products"
+            "since it is known only by its products. So nothing is certified; a better diagonal may help"
         )
 
     def solve_with_diagonal(self, residuals: Array, energies: Array, floors: Array) -> Array:
@@ -115,23 +132,32 @@ class Pencil(ABC):
         parts = [part[self.rows.indices] for part in np.split(whole, self._block_rows)]
         return np.asfortranarray(np.vstack(parts), self.dtype)
 
-    def times_whole(self, whole: Array, dtype: np.dtype) -> Array:
-        """Multiply M by a few vectors that every rank holds whole, in the precision of `dtype`."""
-        image = self.times(self.sliced(whole).astype(dtype))
-        whole_image = np.zeros(whole.shape, dtype)
+    def gathered(self, z: Array) -> Array:
+        """Return the whole of a few vectors, on every rank."""
+        whole = np.zeros((self.order, z.shape[1]), z.dtype)
         for target, part in zip(
-            np.split(whole_image, self._block_rows), np.split(image, self._block_rows), strict=True
+            np.split(whole, self._block_rows), np.split(z, self._block_rows), strict=True
         ):
             target[self.rows.indices] = part
-        return self.team.sum_in_place(whole_image)
+        return self.team.sum_in_place(whole)
+
+    def times_whole(self, whole: Array, dtype: np.dtype) -> Array:
+        """Multiply M by a few vectors that every rank holds whole, in the precision of `dtype`."""
+        return self.gathered(self.times(self.sliced(whole).astype(dtype)))
 
     def to_blocks(self, z: Array, dtype: DTypeLike) -> Blocks:
         """Convert vectors of the pencil to the block-cyclic matrices X and Y, or to X without coupling."""
-        if not self.coupled:
-            return (self.rows.to_matrix(z, dtype),)
-        x, y = np.split(z, 2)
-        return Vectors(self.rows.to_matrix(x, dtype), self.rows.to_matrix(y, dtype))
+        if self.coupled:
+            x, y = np.split(z, 2)
+            return Vectors(self.rows.to_matrix(x, dtype), self.rows.to_matrix(y, dtype))
+        matrix = self.rows.to_matrix(z, dtype)
+        if self.is_unpaired:
+            return Vectors(redistributed(matrix[: self.n, :]), redistributed(matrix[self.n :, :]))
+        return (matrix,)
 
     def from_blocks(self, v: Blocks) -> Array:
         """Convert block-cyclic X and Y to vectors of the pencil. Without coupling, only X is read."""
+        if self.is_unpaired:
+            assert isinstance(v, Vectors)
+            return self.rows.from_matrix(v.assembled(), self.dtype)
         return np.vstack([self.rows.from_matrix(block, self.dtype) for block in v[: self._block_rows]])

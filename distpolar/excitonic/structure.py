@@ -1,14 +1,15 @@
-"""Making nearly structured blocks exactly so: A Hermitian and B symmetric."""
+"""Making nearly structured blocks exactly so: A Hermitian and B symmetric, or else ΣH Hermitian."""
 
 import numpy as np
 
 from distpolar.choices import TRIANGLES
 from distpolar.errors import InputError
+from distpolar.excitonic.unpaired import Unpaired, place_block
 from distpolar.kernels.arrays import conjugate
 from distpolar.matrix.deviation import Allowance, Gap, largest_asymmetry
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import combine, diagonal, largest_entry, require_finite
-from distpolar.matrix.redistribute import converted, redistributed
+from distpolar.matrix.redistribute import adjoint, converted, redistributed
 from distpolar.matrix.symmetry import mirror_lower, symmetrize
 from distpolar.wording import option
 
@@ -20,6 +21,11 @@ def block_a_advice() -> str:
     )
 
 
+def antiresonant_advice() -> str:
+    """What to tell a user whose H may have an independent antiresonant block."""
+    return f"If H is [[A, B], [−Bᴴ, −D]], give its blocks, and D with {option('antiresonant')}"
+
+
 def _largest_diagonal_asymmetry(a: DistMatrix) -> Gap:
     """The largest entry on the diagonal of a − aᴴ, which is twice the imaginary part of that of a."""
     imaginary_parts = np.abs(diagonal(a).imag)
@@ -28,13 +34,13 @@ def _largest_diagonal_asymmetry(a: DistMatrix) -> Gap:
 
 
 def _require_nearly_structured(name: str, block: DistMatrix, gap: Gap, allowance: Allowance) -> None:
-    """Raise `InputError` if the asymmetry `gap` of block "A" or "B" is too large to be averaged away."""
+    """Raise `InputError` if the asymmetry `gap` of block "A", "B" or "D" is too large to be averaged away."""
     if gap.size == 0:
         return
-    if name == "A":
-        fault = f"block A is not Hermitian: {gap} it differs from its conjugate transpose"
-    else:
+    if name == "B":
         fault = f"block B is not symmetric: {gap} it differs from its transpose"
+    else:
+        fault = f"block {name} is not Hermitian: {gap} it differs from its conjugate transpose"
 
     empty = allowance.empty_triangle(block)
     if empty is not None:
@@ -44,6 +50,8 @@ def _require_nearly_structured(name: str, block: DistMatrix, gap: Gap, allowance
         advice = "Its diagonal must be real"
     else:
         advice = f"If only one triangle is valid, name it with {option('triangle')}"
+    if name == "B" and empty is None:
+        advice += f". {antiresonant_advice()}"
     allowance.require(block, gap.size, fault, advice, empty=empty is not None)
 
 
@@ -68,7 +76,7 @@ def _with_common_layout(a: DistMatrix, b: DistMatrix) -> tuple[DistMatrix, DistM
     if a.shape[0] != a.shape[1] or a.shape != b.shape:
         raise InputError(
             f"blocks A and B must be square and of one order, but A is {a.shape[0]} × {a.shape[1]} "
-            f"and B is {b.shape[0]} × {b.shape[1]}"
+            f"and B is {b.shape[0]} × {b.shape[1]}. {antiresonant_advice()}"
         )
     if a.grid != b.grid:
         raise InputError("blocks A and B must be on the same grid, or both must be arrays")
@@ -76,6 +84,11 @@ def _with_common_layout(a: DistMatrix, b: DistMatrix) -> tuple[DistMatrix, DistM
         b = redistributed(b, a.block_size)
     dtype = np.result_type(a.dtype, b.dtype)
     return converted(a, dtype), converted(b, dtype)
+
+
+def _require_triangle(triangle: str | None) -> None:
+    if triangle is not None and triangle not in TRIANGLES:
+        raise InputError(f"the triangle must be lower or upper, not {triangle!r}")
 
 
 def complete_triangle(block: DistMatrix, triangle: str, *, conjugated: bool) -> None:
@@ -97,8 +110,7 @@ def structured_blocks(
     `triangle`, the other triangle is ignored, so only the diagonal of a can deviate. A block that needs no
     change is returned without a copy; with `overwrite`, one that does is changed in place.
     """
-    if triangle is not None and triangle not in TRIANGLES:
-        raise InputError(f"the triangle must be lower or upper, not {triangle!r}")
+    _require_triangle(triangle)
     callers_a = a
     callers_b = b
     a, b = _with_common_layout(a, b)
@@ -144,7 +156,7 @@ def _averaged_block(
     size, row, column = largest_entry(mismatch)
     gap = Gap(size, n + row, partner_columns.start + column)
     fault = f"the matrix is not [[A, B], [−conj B, −conj A]]: {gap} it is off"
-    allowance.require(block, size, fault, block_a_advice())
+    allowance.require(block, size, fault, f"{block_a_advice()}. {antiresonant_advice()}")
 
     # block ← block − mismatch / 2
     combine(block, 1, mismatch, -0.5)
@@ -165,3 +177,39 @@ def blocks_of(h: DistMatrix, any_deviation: bool = False) -> tuple[DistMatrix, D
     b, mismatch_of_b = _averaged_block(h, right, left, allowance)
     a, b, asymmetry = structured_blocks(a, b, overwrite=True, any_deviation=any_deviation)
     return a, b, max(mismatch_of_a, mismatch_of_b, asymmetry)
+
+
+def _make_hermitian(name: str, block: DistMatrix, triangle: str | None, allowance: Allowance) -> float:
+    """Make a view of block "A" or "D" Hermitian in place, and return its largest asymmetry."""
+    if triangle is None:
+        gap = largest_asymmetry(block, conjugated=True)
+    else:
+        gap = _largest_diagonal_asymmetry(block)
+        complete_triangle(block, triangle, conjugated=True)
+    _require_nearly_structured(name, block, gap, allowance)
+    if gap.size:
+        symmetrize(block, conjugated=True)
+    return gap.size
+
+
+def structure_unpaired(h: Unpaired, triangle: str | None, *, any_deviation: bool) -> float:
+    """Make ΣH exactly Hermitian in place, and return its deviation as `structured_blocks` does. Collective.
+
+    A `triangle` is that of A and of D, since all of B counts.
+    """
+    _require_triangle(triangle)
+    n = h.n
+    whole = h.whole
+    allowance = Allowance.of([whole], any_deviation)
+    gap_a = _make_hermitian("A", whole[:n, :n], triangle, allowance)
+    gap_d = _make_hermitian("D", whole[n:, n:], triangle, allowance)
+
+    # An H that was stored whole has B twice. mismatch = B + H₂₁ᴴ
+    b = redistributed(whole[:n, n:])
+    mismatch = combine(adjoint(whole[n:, :n]), 1, b, 1)
+    size, row, column = largest_entry(mismatch)
+    fault = f"the matrix is not [[A, B], [−Bᴴ, −D]]: {Gap(size, row, n + column)} it is off"
+    allowance.require(b, size, fault, "Check its signature")
+    if size:
+        place_block(h, "B", combine(b, 1, mismatch, -0.5))
+    return max(gap_a, gap_d, size) / (allowance.largest or 1)

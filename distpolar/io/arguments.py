@@ -60,12 +60,12 @@ def checked_triangle(triangle: object) -> str | None:
     return triangle
 
 
-def checked_scissor(scissor: Any) -> float | None:
-    """Return the scissor shift as a float. None is passed through."""
-    if scissor is None:
+def checked_energy(name: str, energy: Any, unit: str) -> float | None:
+    """Return the argument `name`, which is in this unit, as a float. None is passed through."""
+    if energy is None:
         return None
-    if isinstance(scissor, np.ndarray) and scissor.ndim == 0:
-        scissor = scissor.item()
-    if isinstance(scissor, bool) or not isinstance(scissor, Real) or not math.isfinite(scissor):
-        raise _refusal("scissor", "a finite number, in Hartree", scissor)
-    return float(scissor)
+    if isinstance(energy, np.ndarray) and energy.ndim == 0:
+        energy = energy.item()
+    if isinstance(energy, bool) or not isinstance(energy, Real) or not math.isfinite(energy):
+        raise _refusal(name, f"a finite number, in {unit}", energy)
+    return float(energy)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Any
 
+from distpolar.bands import Bands
 from distpolar.choices import FORMS, SIDES, TRIANGLES
 from distpolar.errors import InputError
 from distpolar.io.input_record import Input
@@ -14,9 +15,11 @@ from distpolar.io.inputs import inspect_input
 from distpolar.io.recognition import split_path
 from distpolar.io.source import Source, require_shape
 from distpolar.runtime.team import Team
+from distpolar.units import ELECTRONVOLTS
 
 # The fields that a result records: names of files, switches, and words with their choices.
-_FILES = ("input", "second", "inner_product", "column_inner_product", "transition_energies")
+_FILES = ("input", "second", "inner_product", "column_inner_product", "transition_energies", "antiresonant")
+_BANDS = ("valence", "conduction")
 _SWITCHES = ("transposed", "symmetrize")
 _CHOICES = {"triangle": TRIANGLES, "side": SIDES, "form": FORMS}
 # A shape is recorded as ROWSxCOLUMNS, with positive numbers that fit 32 bits.
@@ -45,7 +48,8 @@ class InputSpec:
     """Which files make the input, and how they are to be read.
 
     The fields are the flags of these names, with `scissor` in Hartree. Files are paths of any type.
-    With `tamm_dancoff`, one matrix may be block A alone. With `allow_negative`, it is.
+    With `tamm_dancoff`, one matrix may be block A alone. With `allow_negative`, it is. `shift` is in
+    the input's unit, which `unit` overrides, unless it is a `shift_in_ev`.
     """
 
     input: Any = None
@@ -64,6 +68,12 @@ class InputSpec:
     form: str | None = None
     tamm_dancoff: bool = False
     allow_negative: bool = False
+    antiresonant: Any = None
+    valence: Bands | None = None
+    conduction: Bands | None = None
+    shift: float | None = None
+    shift_in_ev: bool = False
+    unit: str | None = None
 
     def stated(self) -> list[str]:
         """Return the names of the fields that do not have their default."""
@@ -75,6 +85,7 @@ class InputSpec:
             team,
             self.input,
             self.second,
+            antiresonant=self.antiresonant,
             transposed=self.transposed,
             shape=self.shape,
             kpoints=self.kpoints,
@@ -115,9 +126,14 @@ class InputSpec:
         for name in _SWITCHES:
             if getattr(self, name):
                 notes[name] = 1
-        for name in (*_CHOICES, "scissor"):
+        for name in (*_CHOICES, "scissor", "shift"):
             if getattr(self, name) is not None:
                 notes[name] = getattr(self, name)
+        if self.shift_in_ev:
+            notes["shift_in_ev"] = 1
+        for name in _BANDS:
+            if getattr(self, name):
+                notes[name] = str(getattr(self, name))
         if self.shape:
             rows, columns = self.shape
             notes["shape"] = f"{rows}x{columns}"
@@ -135,10 +151,23 @@ class InputSpec:
         # How the recorded file was read says nothing of another file.
         if not self.input or team.on_root(lambda: os.path.abspath(self.input)) == notes.get("input"):
             changes |= self._recalled_reading(notes)
+        changes |= self._recalled_transitions(notes)
         for name, choices in _CHOICES.items():
             if not getattr(self, name) and notes.get(name) in choices:
                 changes[name] = notes[name]
         return replace(self, **changes, allow_negative=bool(notes.get("allow_negative")))
+
+    def _recalled_transitions(self, notes: Mapping[str, Any]) -> dict[str, Any]:
+        """Return the recorded bands and the recorded shift, unless this spec has its own."""
+        changes: dict[str, Any] = {}
+        for name in _BANDS:
+            if not getattr(self, name) and isinstance(notes.get(name), str):
+                changes[name] = Bands.parse(notes[name])
+        if self.shift is None and isinstance(notes.get("shift"), float):
+            changes |= {"shift": notes["shift"], "shift_in_ev": bool(notes.get("shift_in_ev"))}
+        if self.unit is None and notes.get("unit") in ELECTRONVOLTS:
+            changes["unit"] = notes["unit"]
+        return changes
 
     def _leaves_transition_energies_open(self) -> bool:
         return self.scissor is None and not self.transition_energies
@@ -150,6 +179,8 @@ class InputSpec:
         keys = []
         if not self.input:
             keys += ["input", "second"]
+        if not (self.input or self.antiresonant):
+            keys.append("antiresonant")
         if not (has_signature or self.inner_product):
             keys += ["inner_product", "column_inner_product"]
         if self._leaves_transition_energies_open():

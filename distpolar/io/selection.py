@@ -1,6 +1,7 @@
 """Choosing among the arrays of one file, by the name that the user gave or else by their names and shapes."""
 
 import logging
+from functools import cached_property
 
 import numpy as np
 
@@ -166,6 +167,7 @@ class Selection:
                 return self.catalog.notes[key]
         return None
 
+    @cached_property
     def unit(self) -> str | None:
         """The unit that the file states, or None. One that is not known gives a warning."""
         stated = self._stated_unit()

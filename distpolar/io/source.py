@@ -12,7 +12,7 @@ from numpy.typing import DTypeLike
 
 from distpolar.errors import DistpolarError, InputError
 from distpolar.excitonic.transitions import Basis
-from distpolar.kernels.arrays import Array, floating_dtype
+from distpolar.kernels.arrays import Array, Order, floating_dtype
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.redistribute import permute_rows
 from distpolar.runtime.grid import Grid
@@ -131,6 +131,10 @@ class Source:
             return self
         return replace(self, dimensions=self.dimensions[::-1], fortran_order=not self.fortran_order)
 
+    def stored_places(self) -> Array:
+        """The place of each row in the file, which differs for rows of several indices in Fortran order."""
+        return _places(self._axes[0], "F" if self.fortran_order else "C")
+
     def read(self, grid: Grid, block_size: int | None = None, dtype: DTypeLike | None = None) -> DistMatrix:
         """Read the entries as they are stored, into a new matrix. Collective."""
         with naming(self.name):
@@ -166,11 +170,15 @@ class Source:
         return np.ascontiguousarray(matrix.local).reshape(self.dimensions)
 
 
+def _places(dimensions: tuple[int, ...], order: Order) -> Array:
+    """The places of indices that are stored in this order, when the last runs fastest."""
+    return np.arange(math.prod(dimensions)).reshape(dimensions, order=order).ravel()
+
+
 def _put_rows_in_c_order(matrix: DistMatrix, dimensions: tuple[int, ...]) -> None:
     """Reorder rows that stand for several indices, so that the last runs fastest instead of the first."""
     if len(dimensions) > 1:
-        stored_rows = np.arange(matrix.shape[0]).reshape(dimensions, order="F")
-        permute_rows(matrix, stored_rows.ravel())
+        permute_rows(matrix, _places(dimensions, "F"))
 
 
 def require_shape(source: Source, shape: tuple[int, int]) -> None:

@@ -47,6 +47,35 @@ class DiagonalOnly(DistMatrix):
         self.entries = np.zeros(order, dtype)
 
 
+class PartOnly(DistMatrix):
+    """A target for `read_tiles` and `read_entries` that stands for a square matrix of this `order`.
+
+    Only the submatrix on the ascending `indices` is read, into `kept`. The local array takes no memory.
+    """
+
+    def __init__(self, order: int, indices: Array, kept: DistMatrix) -> None:
+        grid = kept.grid
+        rows = Axis(order, order, grid.process_column)
+        columns = Axis(order, order, grid.process_row)
+        super().__init__(
+            grid, rows, columns, np.broadcast_to(kept.dtype.type(0), (rows.count, columns.count))
+        )
+        self.indices = indices
+        self.kept = kept
+
+    def span_of(self, stored: slice) -> slice:
+        """The rows or columns of `kept` that lie in this range of the stored matrix."""
+        start, stop = np.searchsorted(self.indices, [stored.start, stored.stop]).tolist()
+        return slice(start, stop)
+
+
+def filled_part(target: DistMatrix) -> tuple[DistMatrix, Array | slice]:
+    """The matrix that holds what was read into `target`, and the stored index of each of its rows."""
+    if isinstance(target, PartOnly):
+        return target.kept, target.indices
+    return target, slice(None)
+
+
 def _rounded_up_quotient(dividend: int, divisor: int) -> int:
     return (dividend + divisor - 1) // divisor
 
@@ -156,9 +185,32 @@ def _read_diagonal_tiles(
     team.sum_in_place(target.entries)
 
 
-def _fetch_parts(target: DistMatrix, fetch: Fetch, tile: Tile) -> dict[int, Array]:
-    """Read a tile, and split it into a part for each rank that owns some of it."""
-    values = np.ascontiguousarray(fetch(*tile), target.dtype).reshape(_shape_of(tile))
+def _fetch_kept(target: PartOnly, fetch: Fetch, tile: Tile, height: int | None) -> Array:
+    """Read the kept entries of a stored tile.
+
+    Its rows can be fetched in units of this `height`, and units without a kept row are skipped. A stream has
+    no such units.
+    """
+    rows, columns = tile
+    kept_rows = target.indices[target.span_of(rows)]
+    kept_columns = target.indices[target.span_of(columns)] - columns.start
+    runs = [(rows, kept_rows)]
+    if height is not None:
+        runs = []
+        for run in np.split(kept_rows, np.flatnonzero(np.diff(kept_rows // height) > 1) + 1):
+            start = int(run[0]) // height * height
+            stop = min((int(run[-1]) // height + 1) * height, rows.stop)
+            runs.append((slice(start, stop), run))
+    pieces = []
+    for span, run in runs:
+        values = np.reshape(fetch(span, columns), _shape_of((span, columns)))
+        pieces.append(values[np.ix_(run - span.start, kept_columns)])
+    return np.vstack(pieces)
+
+
+def _split_among_owners(target: DistMatrix, entries: Array, tile: Tile) -> dict[int, Array]:
+    """Split the entries of a tile into a part for each rank that owns some of it."""
+    values = np.ascontiguousarray(entries, target.dtype).reshape(_shape_of(tile))
     return {owner: _extract_part(values, places) for owner, places in _places_by_owner(target, tile).items()}
 
 
@@ -179,18 +231,34 @@ def read_tiles(
     if isinstance(target, DiagonalOnly):
         _read_diagonal_tiles(target, opener, chunk, readers)
         return
+    matrix, _ = filled_part(target)
+    height = None if streamed else (chunk or (1,))[0]
+
+    def place_of(tile: Tile) -> Tile:
+        """The tile of `matrix` that a stored tile fills."""
+        if isinstance(target, PartOnly):
+            return target.span_of(tile[0]), target.span_of(tile[1])
+        return tile
+
+    def entries_of(fetch: Fetch, tile: Tile) -> Array:
+        return _fetch_kept(target, fetch, tile, height) if isinstance(target, PartOnly) else fetch(*tile)
+
+    stored_tiles = (tile for tile in tiles_of(target, chunk) if streamed or min(_shape_of(place_of(tile))))
     # A rank opens the file when it gets its first tile, and keeps it open.
     fetch = None
     with ExitStack() as opened:
-        for tiles in _rounds(tiles_of(target, chunk), readers):
+        for tiles in _rounds(stored_tiles, readers):
+            places = [place_of(tile) for tile in tiles]
             outgoing = {}
             with team.agreement(), decoding():
                 if team.rank < len(tiles):
                     if fetch is None:
                         fetch = opened.enter_context(opener())
-                    outgoing = _fetch_parts(target, fetch, tiles[team.rank])
+                    outgoing = _split_among_owners(
+                        matrix, entries_of(fetch, tiles[team.rank]), places[team.rank]
+                    )
             with Communicating():
-                _scatter_parts(target, tiles, outgoing)
+                _scatter_parts(matrix, places, outgoing)
 
 
 def _gather_tile(a: DistMatrix, tiles: Sequence[Tile]) -> tuple[int, Array] | None:
@@ -230,6 +298,11 @@ def _add_entries(target: DistMatrix, entries: Entries) -> None:
     if isinstance(target, DiagonalOnly):
         on_diagonal = i == j
         np.add.at(target.entries, i[on_diagonal], values[on_diagonal].astype(target.dtype))
+        return
+    if isinstance(target, PartOnly):
+        is_kept = np.isin(i, target.indices) & np.isin(j, target.indices)
+        i, j = np.searchsorted(target.indices, [i[is_kept], j[is_kept]])
+        _add_entries(target.kept, (i, j, values[is_kept]))
         return
     is_local = target.rows.owners(i) == target.rows.team.rank
     is_local &= target.columns.owners(j) == target.columns.team.rank

@@ -94,21 +94,25 @@ def prepare_problem(a: DistMatrix, row_signs: Array, column_signs: Array) -> Pro
     return problem
 
 
-def _averaged(a: DistMatrix, signs: Array, any_deviation: bool) -> tuple[DistMatrix, float]:
-    """Return (a + ΣaᴴΣ) / 2, and the deviation of a from it, relative to the largest entry.
+def exactly_pseudosymmetric(a: DistMatrix, signs: Array, *, any_deviation: bool) -> float:
+    """Overwrite a with (a + ΣaᴴΣ) / 2, and return its deviation from that, relative to the largest entry.
 
     Raises `InputError` if the deviation is more than is allowed.
     """
     # a is pseudosymmetric if K = Σa is Hermitian.
-    k = scale(a.copy(), signs)
+    k = scale(a, signs)
     gap = largest_asymmetry(k, conjugated=True)
+    if not gap.size:
+        scale(k, signs)
+        return 0.0
     allowance = Allowance.of([k], any_deviation)
     fault = f"the matrix is not pseudosymmetric for this signature: {gap} it differs from ΣAᴴΣ"
     empty = allowance.empty_triangle(k)
     advice = f"Its {empty} triangle is all zero" if empty else "Check the signature, or give none"
     allowance.require(k, gap.size, fault, advice, empty=bool(empty))
     symmetrize(k)
-    return scale(k, signs), gap.size / allowance.largest
+    scale(k, signs)
+    return gap.size / allowance.largest
 
 
 def prepare_sign_problem(a: DistMatrix, sigma: ArrayLike | None, any_deviation: bool = False) -> Problem:
@@ -124,9 +128,9 @@ def prepare_sign_problem(a: DistMatrix, sigma: ArrayLike | None, any_deviation: 
     symmetry_is_claimed = a.grid.everyone.any(sigma is not None or any_deviation)
     if not symmetry_is_claimed:
         return problem
-    a, deviation = _averaged(a, signs, any_deviation)
-    (a,), divisor = _scaled_into_range([a])
-    return Problem(a, signs, signs, pseudosymmetric=True, sign_only=True, scale=divisor, deviation=deviation)
+    a = a.copy()
+    deviation = exactly_pseudosymmetric(a, signs, any_deviation=any_deviation)
+    return replace(prepare_pseudosymmetric_problem(a, signs), deviation=deviation)
 
 
 def prepare_block_problem(a: DistMatrix, b: DistMatrix, sign_only: bool) -> Problem:
@@ -134,3 +138,9 @@ def prepare_block_problem(a: DistMatrix, b: DistMatrix, sign_only: bool) -> Prob
     (a, b), divisor = _scaled_into_range([a, b])
     signs = signature(a.shape[0], a.shape[0])
     return Problem(Paired(a, b), signs, signs, pseudosymmetric=True, sign_only=sign_only, scale=divisor)
+
+
+def prepare_pseudosymmetric_problem(a: DistMatrix, signs: Array) -> Problem:
+    """Set up the sign function of a matrix for which a = ΣaᴴΣ holds exactly."""
+    (a,), divisor = _scaled_into_range([a])
+    return Problem(a, signs, signs, pseudosymmetric=True, sign_only=True, scale=divisor)

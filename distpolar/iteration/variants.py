@@ -143,6 +143,10 @@ def choose_step(
     return last if takes_over else first
 
 
+# The `structure` entry of a report on one matrix for which ΣA is definite.
+DEFINITE_STRUCTURE = "definite"
+
+
 def block_structure(block_kind: str) -> str:
     """The `structure` entry of a report on blocks A and B whose `dtype.kind` is `block_kind`."""
     return "complex blocks" if block_kind == "c" else "real blocks"
@@ -151,5 +155,5 @@ def block_structure(block_kind: str) -> str:
 def structure_of(variant: Variant, properties: Properties, block_kind: str | None) -> str:
     """The `structure` entry of a report. `block_kind` is the `dtype.kind` of blocks A and B, or None."""
     if variant.definite:
-        return block_structure(block_kind) if block_kind else "definite"
+        return block_structure(block_kind) if block_kind else DEFINITE_STRUCTURE
     return "pseudosymmetric" if Properties.PSEUDOSYMMETRIC in properties else "general"

@@ -1,7 +1,7 @@
 """LAPACK's tridiagonal and bidiagonal routines, in place on arrays with any leading dimension."""
 
 import numpy as np
-from scipy.linalg import LinAlgError, eigh_tridiagonal
+from scipy.linalg import LinAlgError, cholesky_banded, eigh_tridiagonal
 
 from distpolar.errors import ConvergenceError
 from distpolar.kernels.arrays import Array, conjugate, padded_zeros
@@ -136,3 +136,17 @@ def bidiagonal_quadrature(diagonal: Array, above: Array) -> tuple[Array, Array]:
     arguments = (b"U", n, 1, 0, 0, values, above, first_entries, n, unused, 1, unused, 1, work)
     _checked_call("bdsqr", values.dtype, n, arguments)
     return values, first_entries
+
+
+def tridiagonal_quadrature(diagonal: Array, below: Array) -> tuple[Array, Array]:
+    """The eigenvalues of a real symmetric tridiagonal T, and the first entry of each eigenvector.
+
+    With a shift that makes it definite, T + shift = BᵀB for a bidiagonal B. So the memory is O(n).
+    """
+    if not len(diagonal):
+        return np.empty(0), np.empty(0)
+    shift = 2 * float(np.abs(diagonal).max() + 2 * np.abs(below).max(initial=0)) or 1.0
+    bands = np.array([np.append(0, below), diagonal + shift])
+    above, on_diagonal = cholesky_banded(bands)
+    singular_values, first_entries = bidiagonal_quadrature(on_diagonal, above[1:])
+    return singular_values**2 - shift, first_entries

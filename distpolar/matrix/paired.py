@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from distpolar.kernels.arrays import Array
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.redistribute import converted, copy_into
 
@@ -53,7 +54,7 @@ class Vectors(NamedTuple):
     def assembled(self) -> DistMatrix:
         """[top; bottom] as one new matrix."""
         n, count = self.top.shape
-        whole = self.top.new(2 * n, count)
+        whole = self.top.new(n + self.bottom.shape[0], count)
         copy_into(whole[:n, :], self.top)
         copy_into(whole[n:, :], self.bottom)
         return whole
@@ -69,6 +70,13 @@ def each_block(v: Blocks, change: Callable[[DistMatrix], DistMatrix]) -> Blocks:
     if isinstance(v, Vectors):
         return Vectors(change(v.top), change(v.bottom))
     return (change(v[0]),)
+
+
+def rows_like(v: Blocks, vectors: Array) -> list[Array]:
+    """Split replicated vectors into the rows of each block of v."""
+    if isinstance(v, Vectors):
+        return np.split(vectors, [v.top.shape[0]])
+    return [vectors]
 
 
 def both_blocks(v: Blocks) -> Vectors:

@@ -121,7 +121,7 @@ def _case_in_double(stored: Workload, wanted: Wanted, cases: list[Case], beside:
     """
     if not cases:
         return None
-    held = memory.BLOCKS if stored.blocks else 1.0
+    held = memory.held_copies(stored)
     if wanted.has_inner_product:
         # M and N are at most this large.
         held += 2 * max(stored.shape) / min(stored.shape)

@@ -16,11 +16,30 @@ _COMPLEX_FLOPS = 4
 
 
 class Workload(NamedTuple):
-    """The size of a job: one matrix of this `shape`, or, with `blocks`, A and B of this shape each."""
+    """The size of a job: one matrix of this `shape`, or, with `blocks`, A and B of this shape each.
+
+    If the one matrix is an unpaired H, `resonant` is the order of its block A.
+    """
 
     shape: tuple[int, int]
     dtype: np.dtype[Any]
     blocks: bool = False
+    resonant: int | None = None
+
+    @property
+    def states(self) -> int:
+        """The number of excitations of a Hamiltonian, which is the order of A."""
+        return self.shape[0] if self.resonant is None else self.resonant
+
+    @property
+    def order(self) -> int:
+        """The order of a Hamiltonian."""
+        return 2 * self.shape[0] if self.blocks else self.shape[0]
+
+    @property
+    def antiresonant(self) -> int | None:
+        """The order of block D of an unpaired H."""
+        return None if self.resonant is None else self.order - self.resonant
 
     @property
     def matrix_bytes(self) -> int:
@@ -39,7 +58,7 @@ class ExcitationSize:
     """The size of a solve for the lowest `count` excitations of blocks of order n.
 
     LOBPCG iterates on `tracked` pairs, and a dense route finds `computed` ones. `uncoupled` says that B is
-    zero.
+    zero. `antiresonant` is the order of block D of an unpaired H.
     """
 
     n: int
@@ -48,11 +67,25 @@ class ExcitationSize:
     computed: int
     is_complex: bool
     uncoupled: bool
+    antiresonant: int | None = None
 
     @property
     def order(self) -> int:
         """The order of H, or of A if B is zero."""
+        if self.antiresonant is not None:
+            return self.n + self.antiresonant
         return self.n if self.uncoupled else 2 * self.n
+
+    @property
+    def product_flops(self) -> int:
+        """The real flops of a product with one vector. Paired blocks are half of the entries of H."""
+        columns = self.n if self.antiresonant is None else self.order
+        return 2 * self.flop_factor * self.order * columns
+
+    def hermitian_orders(self, route: str) -> list[int]:
+        """The orders of the Hermitian matrices that a dense route reduces an unpaired H to."""
+        assert self.antiresonant is not None
+        return [self.n, self.antiresonant] if route == "sign" else [self.order]
 
     @property
     def flop_factor(self) -> int:

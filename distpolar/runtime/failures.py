@@ -41,11 +41,11 @@ def message(error: BaseException, where: str = "") -> str:
     return f"unexpected error{where}:\n{trace}"
 
 
-def all_reach_barrier(comm: Any) -> bool:
-    """Enter a barrier, and return whether all other ranks do so in time."""
+def all_reach_barrier(comm: Any, further_seconds: float = 0) -> bool:
+    """Enter a barrier, and return whether all other ranks do so in the usual time and some more."""
     # The solvers use duplicates of this communicator, so no other operation is pending on it.
     barrier = comm.Ibarrier()
-    deadline = time.monotonic() + _BARRIER_SECONDS
+    deadline = time.monotonic() + _BARRIER_SECONDS + further_seconds
     while not barrier.Test():
         if time.monotonic() > deadline:
             return False

@@ -7,7 +7,7 @@ from scipy.sparse.csgraph import connected_components
 
 from distpolar import DistMatrix, Grid, VerificationError, bse
 from distpolar.bse.verification.recheck import ExcitationCheck
-from distpolar.matrix.paired import Vectors
+from distpolar.matrix.paired import Paired, Vectors
 from tests.bse.references import energies_of, solved
 from tests.cli.helpers import call, datasets, saved, succeed
 from tests.support.matrices import DTYPES, gaussian
@@ -36,7 +36,7 @@ def zero_modes_of_antiferromagnet(bonds, sublattices):
 
 def rechecked(a, b, energies, x, y):
     first, second, x, y = (DistMatrix.from_numpy(m, Grid.alone(), 64) for m in (a, b, x, y))
-    return ExcitationCheck(first, second, a.dtype).eigenpairs(energies, Vectors(x, y))
+    return ExcitationCheck(Paired(first, second), a.dtype).eigenpairs(energies, Vectors(x, y))
 
 
 def assert_same_spectrum(a, b, energies, strengths, dipoles, broadening, at):

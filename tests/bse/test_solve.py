@@ -43,7 +43,7 @@ def test_ranks_may_have_empty_local_arrays(grid, n):
 def test_any_count_and_cutoff(n, dtype, seed, cutoff, data):
     a, b = strongly_coupled(n, dtype, seed)
     count, before = data.draw(st.integers(1, n)), (a.copy(), b.copy())
-    found = bse.solve(a, b, count=count, lapack_cutoff=cutoff, solver=data.draw(st.sampled_from(SOLVERS)))
+    found = bse.solve(a, b, count=count, lapack_cutoff=cutoff, solver=data.draw(st.sampled_from(SOLVERS[:5])))
     assert isinstance(found.x, np.ndarray)
     assert_lowest_pairs(found, a, b, count)
     assert (found.correlation_energy is None) == (count < n)

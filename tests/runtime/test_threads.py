@@ -50,6 +50,8 @@ def test_each_worker_has_the_blas_threads_that_were_set(workers, threads, expect
     def look():
         together.wait(30)
         libraries = [one for one in threadpool_info() if one["user_api"] == "blas"]
+        # PySCF, which other tests load, brings a BLAS without threads.
+        libraries = [one for one in libraries if one.get("threading_layer") != "disabled"]
         seen[threading.current_thread().name] = {one["num_threads"] for one in libraries}
 
     with cores.exact_threads(threads), scheduled(workers=workers), operation("test") as graph:

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from numpy.typing import ArrayLike
 
+from distpolar.bands import Bands
 from distpolar.errors import warn
 from distpolar.excitonic.hamiltonian import Hamiltonian
 from distpolar.io.arguments import (
+    checked_energy,
     checked_grid,
     checked_path,
-    checked_scissor,
     checked_switch,
     checked_triangle,
 )
@@ -33,6 +34,10 @@ def load(
     transition_energies: PathLike | ArrayLike | None = None,
     shape: tuple[int, int] | None = None,
     tamm_dancoff: bool = False,
+    antiresonant: PathLike | None = None,
+    valence: tuple[int | None, int | None] | None = None,
+    conduction: tuple[int | None, int | None] | None = None,
+    shift: float | None = None,
 ) -> Hamiltonian:
     """Read blocks A and B, with what is stored beside them, as the command `bse` does.
 
@@ -58,13 +63,21 @@ def load(
         That of a block, for a file that does not state it.
     tamm_dancoff : bool
         Accept a file that holds block A alone.
+    antiresonant : str or path-like, optional
+        The file of an independent antiresonant block D. Yambo's kernel holds its own.
+    valence, conduction : tuple of int, optional
+        Read only the transitions between these bands. Each is (first, last), counted from 1 as the command
+        prints them. None leaves an end open.
+    shift : float, optional
+        Add this to the diagonal of A and of any D, in their unit.
 
     Returns
     -------
     Hamiltonian
         With `a`, `b`, `dipoles`, `unit`, `volume`, `kpoints`, `resonant_only`, `height`, `transitions`,
-        `kpoint_coordinates`, `transition_energies` and `field`. What the file does not say is None, as is `b`
-        for a run without coupling. `solve`, `absorption` and `dielectric` take it in the place of the blocks.
+        `kpoint_coordinates`, `transition_energies`, `field` and `antiresonant`. What the file does not say is
+        None, as is `b` for a run without coupling. `solve`, `absorption` and `dielectric` take it in the
+        place of the blocks.
 
     Raises
     ------
@@ -86,10 +99,14 @@ def load(
         triangle=checked_triangle(triangle),
         symmetrize=checked_switch("symmetrize", symmetrize),
         transposed=checked_switch("transposed", transposed),
-        scissor=checked_scissor(scissor),
+        scissor=checked_energy("scissor", scissor, "Hartree"),
         transition_energies=transition_energies,
         shape=checked_shape(shape),
         tamm_dancoff=checked_switch("tamm_dancoff", tamm_dancoff),
+        antiresonant=None if antiresonant is None else checked_path("antiresonant", antiresonant),
+        valence=None if valence is None else Bands.of(valence),
+        conduction=None if conduction is None else Bands.of(conduction),
+        shift=checked_energy("shift", shift, "the unit of the blocks"),
     )
     reading_grid = checked_grid(grid)
     h = read_hamiltonian(spec, reading_grid)
@@ -101,4 +118,5 @@ def load(
         reading_grid.everyone.on_root(lambda: warn(f"{spec.input}: {advice}"))
     if grid is not None:
         return h
-    return h._replace(a=h.a.local, b=None if h.b is None else h.b.local)
+    blocks = {name: getattr(h, name) for name in ("a", "b", "antiresonant")}
+    return h._replace(**{name: block.local for name, block in blocks.items() if block is not None})

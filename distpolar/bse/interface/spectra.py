@@ -4,19 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from types import EllipsisType
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from distpolar.bse.interface.arguments import (
-    as_blocks,
+    Stored,
     as_hamiltonian,
-    job_of,
+    dipoles_for,
     require_agreement,
-    transitions_of,
 )
+from distpolar.bse.interface.products import line_monitor, pencil_of, solved
 from distpolar.bse.lanczos_spectrum import solve_spectrum
+from distpolar.bse.matrix_free import spectrum_of_operator
 from distpolar.bse.observables import static_epsilon_of_quadrature
 from distpolar.bse.optics import Sampling
 from distpolar.bse.policy.plans import plan_spectrum
@@ -25,44 +27,72 @@ from distpolar.bse.spectra.convergence import Quadrature
 from distpolar.bse.spectra.dielectric import Dielectric, Solid
 from distpolar.bse.spectra.request import DEFAULT_TOLERANCE, SpectrumRequest
 from distpolar.errors import InputError
-from distpolar.excitonic.checks import as_dipoles
 from distpolar.excitonic.hamiltonian import Hamiltonian
+from distpolar.excitonic.operator import Operator
 from distpolar.kernels.arrays import Array
 from distpolar.matrix.arguments import MatrixLike
 from distpolar.matrix.elementwise import diagonal
 from distpolar.monitor import Monitor
+from distpolar.runtime.team import Team
+
+# Makes the request of the checked dipoles.
+_RequestFor = Callable[[Array], SpectrumRequest]
 
 
-def _by_lanczos(
-    h: Hamiltonian,
-    triangle: str | None,
-    symmetrize: bool,
-    request_for: Callable[[Array], SpectrumRequest],
-) -> tuple[SpectrumRequest, Quadrature]:
-    """Solve the request that `request_for` makes of the checked dipoles, and return it and its quadrature."""
-    block_a, block_b, _ = as_blocks(h.a, h.b, triangle, symmetrize)
-    team = block_a.grid.everyone
+def _checked_request(
+    h: Hamiltonian, request_for: _RequestFor, team: Team, n: int, order: int
+) -> SpectrumRequest:
+    """Return the request for an H of this order with n excitations. Collective."""
     with team.agreement():
-        if h.dipoles is None:
+        dipole_rows = dipoles_for(h, h.dipoles, n, order)
+        if dipole_rows is None:
             raise InputError("a spectrum needs dipoles, but the input holds none; give them with dipoles=")
-        dipole_rows = as_dipoles(h.dipoles, block_a.shape[0], transitions_of(h.a, h.b))
         request = request_for(dipole_rows)
         request.check()
     # The ranks compare the request without its arrays, and of the energies only the highest.
     without_arrays = replace(request, dipoles=np.empty(0), sampling=replace(request.sampling, at=None))
     require_agreement(team, (repr(without_arrays), request.sampling.highest), request.dipoles)
-    request.sampling.require_resolvable_for(diagonal(block_a))
+    return request
 
-    with block_a.grid.threads():
-        workload, resources = job_of(block_a)
+
+def _of_blocks(
+    h: Hamiltonian, stored: Stored, request_for: _RequestFor
+) -> tuple[SpectrumRequest, Quadrature]:
+    workload = stored.workload
+    grid = stored.template.grid
+    request = _checked_request(h, request_for, grid.everyone, workload.states, workload.order)
+    request.sampling.require_resolvable_for(diagonal(stored.template)[: workload.states])
+    with grid.threads():
         tensor = request.solid is not None and request.solid.needs_tensor
-        plan = plan_spectrum(workload, resources, request.tamm_dancoff, request.dipoles, tensor)
-        (quadrature,) = solve_spectrum(block_a, block_b, request, plan, Monitor())
+        plan = plan_spectrum(workload, stored.resources(), request.tamm_dancoff, request.dipoles, tensor)
+        (quadrature,) = solve_spectrum(stored.h, request, plan, Monitor())
     return request, quadrature
 
 
+def _of_products(
+    h: Hamiltonian, request_for: _RequestFor, monitor: Monitor, operator: Operator
+) -> tuple[SpectrumRequest, Quadrature]:
+    with pencil_of(operator, monitor) as pencil:
+        request = _checked_request(h, request_for, pencil.team, pencil.n, 2 * pencil.n)
+        request.sampling.require_resolvable_for(pencil.whole_diagonal)
+        return request, spectrum_of_operator(pencil, request, monitor)
+
+
+def _by_lanczos(
+    h: Hamiltonian, triangle: str | None, symmetrize: bool, request_for: _RequestFor, monitor: Monitor
+) -> tuple[SpectrumRequest, Quadrature]:
+    """Solve the request that `request_for` makes, and return it and its quadrature."""
+    return solved(
+        h,
+        partial(_of_products, h, request_for, monitor),
+        lambda: _of_blocks(h, Stored.of(h, triangle, symmetrize), request_for),
+        repairs_blocks=bool(triangle or symmetrize),
+        suits_products=True,
+    )
+
+
 def absorption(
-    a: MatrixLike | Hamiltonian,
+    a: MatrixLike | Hamiltonian | Operator,
     b: MatrixLike | EllipsisType | None = ...,
     dipoles: ArrayLike | None = None,
     broadening: float | None = None,
@@ -74,13 +104,15 @@ def absorption(
     triangle: str | None = None,
     symmetrize: bool = False,
     zero_tolerance: float | None = None,
+    antiresonant: MatrixLike | None = None,
+    progress: Callable[[str], object] | None = None,
 ) -> Absorption:
     """Compute the absorption spectrum by the Lanczos method, without any excitation.
 
     Parameters
     ----------
     a, b : array_like or DistMatrix
-        The blocks, as for `solve`. Or the Hamiltonian of `load` alone, which gives the defaults of
+        The blocks or an `Operator`, as for `solve`. Or a Hamiltonian alone, which gives the defaults of
         `dipoles` and `unit`.
     dipoles : array_like
         With a row for each direction, as for `solve`.
@@ -92,8 +124,10 @@ def absorption(
         Each line has the area of its oscillator strength.
     tolerance : float
         The bound on the error, relative to the curve's peak. The default is 1e-3.
-    unit, triangle, symmetrize, zero_tolerance
+    unit, triangle, symmetrize, zero_tolerance, antiresonant
         As for `solve`.
+    progress : callable, optional
+        For an operator, it gets a line of text for each step.
 
     Returns
     -------
@@ -116,19 +150,19 @@ def absorption(
     >>> curve.absorption.shape, bool(curve.error < 1e-3)
     ((1001,), True)
     """
-    h = as_hamiltonian(a, b, dipoles=dipoles, unit=unit)
+    h = as_hamiltonian(a, b, dipoles=dipoles, unit=unit, antiresonant=antiresonant)
 
     def request_for(dipole_rows: Array) -> SpectrumRequest:
         sampling = Sampling.of(broadening, at, line_shape)
         return SpectrumRequest(dipole_rows, sampling, h.unit, tolerance, zero_tolerance=zero_tolerance)
 
-    request, quadrature = _by_lanczos(h, triangle, symmetrize, request_for)
+    request, quadrature = _by_lanczos(h, triangle, symmetrize, request_for, line_monitor(progress))
     curve = request.sampling.curve(quadrature.lines)
     return Absorption(curve.energies, curve.absorption, curve.broadening, quadrature.error, quadrature.steps)
 
 
 def dielectric(
-    a: MatrixLike | Hamiltonian,
+    a: MatrixLike | Hamiltonian | Operator,
     b: MatrixLike | EllipsisType | None = ...,
     dipoles: ArrayLike | None = None,
     broadening: float | None = None,
@@ -144,13 +178,15 @@ def dielectric(
     zero_tolerance: float | None = None,
     tensor: bool = False,
     field: ArrayLike | None = None,
+    antiresonant: MatrixLike | None = None,
+    progress: Callable[[str], object] | None = None,
 ) -> Dielectric:
     """Compute the macroscopic dielectric function by the Lanczos method, without any excitation.
 
     Parameters
     ----------
     a, b : array_like or DistMatrix
-        The blocks, as for `solve`. Or the Hamiltonian of `load` alone, which gives the defaults of
+        The blocks or an `Operator`, as for `solve`. Or a Hamiltonian alone, which gives the defaults of
         `dipoles`, `unit`, `volume`, `kpoints`, `resonant_only` and `field`.
     dipoles : array_like
         With a row for each direction, as for `solve`.
@@ -166,8 +202,10 @@ def dielectric(
         Leave out the antiresonant terms, as Yambo does by default without coupling.
     tolerance : float
         The bound on the error, relative to the largest |ε − 1|. The default is 1e-3.
-    unit, triangle, symmetrize, zero_tolerance
+    unit, triangle, symmetrize, zero_tolerance, antiresonant
         As for `solve`.
+    progress : callable, optional
+        For an operator, it gets a line of text for each step.
     tensor : bool
         Return the 3 × 3 tensor at each energy, and not only its diagonal.
     field : array_like, optional
@@ -194,7 +232,7 @@ def dielectric(
     >>> bse.dielectric(*gallery.excitonic(50), 0.02, volume=100, at=[0, 0.5], tensor=True).epsilon.shape
     (2, 3, 3)
     """
-    h = as_hamiltonian(a, b, dipoles=dipoles, unit=unit)
+    h = as_hamiltonian(a, b, dipoles=dipoles, unit=unit, antiresonant=antiresonant)
 
     def request_for(dipole_rows: Array) -> SpectrumRequest:
         sampling = Sampling.of(broadening, at, "lorentzian")
@@ -207,7 +245,7 @@ def dielectric(
             dipole_rows, sampling, h.unit, tolerance, zero_tolerance=zero_tolerance, solid=solid
         )
 
-    request, quadrature = _by_lanczos(h, triangle, symmetrize, request_for)
+    request, quadrature = _by_lanczos(h, triangle, symmetrize, request_for, line_monitor(progress))
     assert request.solid is not None
     function = request.solid.dielectric(quadrature.lines, request.sampling, h.unit)
     static = static_epsilon_of_quadrature(request, quadrature)

@@ -21,11 +21,13 @@ import numpy as np
 from distpolar.bse.policy.engine_choice import ProjectionEngines, choose_projection_engines
 from distpolar.bse.policy.plans import Courses, ExcitationPlan
 from distpolar.bse.policy.request import Request
-from distpolar.bse.policy.route_choice import last_resort_after, widest_ratio
+from distpolar.bse.policy.route_choice import SEARCHES, last_resort_after, widest_ratio
 from distpolar.bse.policy.sizes import largest_projection
 from distpolar.eigen.engines import Engine
 from distpolar.kernels.arrays import double_of, epsilon, single_of
-from distpolar.planning.plan import Plan
+from distpolar.planning import memory
+from distpolar.planning.plan import Plan, Resources
+from distpolar.planning.workload import Workload
 
 # A dense route that leaves a larger relative error in single precision is repeated in double.
 _COARSE_ERROR = 1e-3
@@ -73,7 +75,7 @@ class Attempt:
 
 
 class SearchLimits(NamedTuple):
-    """What the plan allows LOBPCG.
+    """What the plan allows LOBPCG, or the search for a window.
 
     If it `gives_way`, a dense route takes over from a search that is slow. One also does if the block has to
     grow to that of more than `most_states`, for the states below an energy or for a wide level. The memory
@@ -97,7 +99,7 @@ class ExcitationAttempt(Attempt):
     tolerance
         The residual that is asked of LOBPCG, if it is not the default of this precision.
     search_limits
-        Those of LOBPCG.
+        Those of a search.
     widest_ratio
         The route "cholesky" fails rather than square the energies of real blocks beyond this ‖H‖₂ / ω.
     largest_error
@@ -159,10 +161,10 @@ def _rounds_left(rounds: list[Round], resumption: Resumption | None) -> list[Rou
 
 
 def _most_states(courses: Courses, count: int) -> int:
-    """Return the count up to which LOBPCG stays the first route, as the count grows from this one."""
+    """Return the count up to which a search stays the first route, as the count grows from this one."""
     while count < courses.n:
         larger = min(courses.n, math.ceil(_COUNT_RESOLUTION * count))
-        if courses.routes(larger)[0] != "lobpcg":
+        if courses.routes(larger)[0] not in SEARCHES:
             break
         count = larger
     return count
@@ -188,6 +190,16 @@ def _search_limits(plan: ExcitationPlan, courses: Courses, count: int, gives_way
     return SearchLimits(gives_way, most_states, _widest_reach(plan, courses), engines)
 
 
+def operator_limits(resources: Resources, request: Request, n: int, dtype: np.dtype) -> SearchLimits:
+    """Return what LOBPCG is allowed on an operator of order n, where it has no route to give way to."""
+    free_bytes = resources.budget.free_bytes * resources.ranks
+    widest_reach = min(n, int(free_bytes / memory.lobpcg_bytes_per_pair(n, dtype)))
+    order = largest_projection(request.count or 1, n)
+    projections = Plan(Workload((order, order), double_of(dtype)), resources, ())
+    engines = choose_projection_engines(projections, request, order, double_of(dtype))
+    return SearchLimits(False, n, widest_reach, {double_of(dtype): engines})
+
+
 def _courses_in(plan: ExcitationPlan, request: Request, dtype: np.dtype) -> Courses:
     """Return the courses in this precision. In a higher one, LOBPCG keeps the goal of the input's."""
     if dtype != plan.workload.dtype and request.may_iterate:
@@ -206,7 +218,7 @@ def _attempts_of_round(
     def attempt_by(route: str, *, is_last_resort: bool = False) -> ExcitationAttempt:
         # Where a better route follows, the route "cholesky" must not lose digits by squaring.
         is_optional = request.solver == "auto" and not is_last_resort
-        is_dense = route != "lobpcg"
+        is_dense = route not in SEARCHES
         builtin_shortage = in_precision.shortage(courses.on_builtin().case(route, count).copies)
         return ExcitationAttempt(
             route,
@@ -227,7 +239,7 @@ def _attempts_of_round(
     if last_resort and in_precision.has_room(courses.case(last_resort, count).copies):
         attempts.append(attempt_by(last_resort, is_last_resort=True))
 
-    if routes[0] == "lobpcg":
+    if routes[0] in SEARCHES:
         has_fallback = any(attempt.shortage is None for attempt in attempts[1:])
         gives_way = has_fallback and plan.request.solver == "auto"
         limits = _search_limits(in_precision, courses, count, gives_way)
@@ -235,7 +247,7 @@ def _attempts_of_round(
 
     # An engine checks a library's pairs, but only the certificate shows whether they are the lowest.
     final = attempts[len(routes) - 1]
-    uses_library = final.route != "lobpcg" and final.engine.name != "builtin"
+    uses_library = final.route not in SEARCHES and final.engine.name != "builtin"
     if uses_library and not may_go_to_double and not final.engine.builtin_shortage:
         attempts.append(replace(final, engine=final.engine.builtin, shortage=None, replaces_library=True))
     return attempts
@@ -264,9 +276,10 @@ def excitation_attempts(
         courses = _courses_in(plan, request, current.dtype)
         routes = courses.routes(count)
         # A search that has begun goes on, even where a dense route would have been chosen.
-        has_begun = resumption is not None and (resumption.route, resumption.round) == ("lobpcg", current)
-        if has_begun and request.may_iterate and "lobpcg" not in routes:
-            routes.insert(0, "lobpcg")
+        search = "window" if request.may_search_window else "lobpcg"
+        has_begun = resumption is not None and (resumption.route, resumption.round) == (search, current)
+        if has_begun and (request.may_iterate or request.may_search_window) and search not in routes:
+            routes.insert(0, search)
         attempts += _attempts_left(_attempts_of_round(plan, courses, current, routes, count), resumption)
     return attempts
 
@@ -284,7 +297,7 @@ def tamm_dancoff_attempts(
     `request` is the one for A. The keywords say whether LOBPCG solved for H, and whether H has zero modes.
     """
     routes = ["lobpcg", "hermitian"] if iterate else ["hermitian"]
-    count = request.count_of(plan.workload.shape[0])
+    count = request.count_of(plan.workload.states)
     # A is a principal submatrix of ΣH, so it has no zero modes unless H has.
     known_definite = Round(plan.workload.dtype, ZeroModeRule.ABSENT)
     first = Round(plan.workload.dtype, ZeroModeRule.UNTESTED) if has_zero_modes else known_definite
@@ -329,6 +342,7 @@ def lanczos_attempts(
     resumption: Resumption | None,
     *,
     has_zero_modes: bool,
+    unpaired: bool,
 ) -> list[Attempt]:
     """List the attempts at a spectrum of blocks of this type, from the one that a checkpoint names.
 
@@ -339,6 +353,9 @@ def lanczos_attempts(
     if has_zero_modes:
         # In single precision, moving the zero modes would move the other lines too.
         return [Attempt("lanczos", double, ZeroModeRule.MOVED)]
+    if unpaired:
+        # Its steps are in double precision, and take the entries as they are.
+        return [Attempt("lanczos", dtype, ZeroModeRule.ABSENT)]
     rounds = []
     if dtype == single or _suits_single_lanczos(conditioning, tolerance):
         rounds.append(Round(single, ZeroModeRule.ABSENT))

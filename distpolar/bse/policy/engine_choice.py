@@ -24,7 +24,7 @@ def _lapack_cutoff(plan: Plan, request: Request, dtype: np.dtype, cores: int) ->
     if request.lapack_cutoff:
         return int(request.lapack_cutoff)
     resources = plan.resources
-    free_per_core = resources.budget.free_bytes - plan.array_bytes(memory.BESIDE_LAPACK)
+    free_per_core = resources.budget.free_bytes - plan.array_bytes(memory.beside_lapack(plan.workload))
     return cutoff_within(dtype, resources.ranks, cores, _SPARE_SHARE * cores * free_per_core)
 
 
@@ -60,10 +60,7 @@ def _named_library(plan: Plan, request: Request, job: EngineJob, cutoff: int) ->
     reason = job.overflow(engine)
     if reason:
         return Engine("builtin", cutoff, (reason,))
-    # Both libraries need a row and a column on every rank.
-    if job.order < max(2, *resources.grid_shape):
-        return Engine("builtin", cutoff)
-    return engine
+    return engine.for_order(job.order, resources.grid_shape)
 
 
 def _usable(plan: Plan, job: EngineJob, engine: Engine) -> Engine:

@@ -7,6 +7,7 @@ import numpy as np
 from distpolar.bse.policy.engine_choice import EngineJob, at_its_best, choose_engine
 from distpolar.bse.policy.request import Request
 from distpolar.bse.policy.route_choice import (
+    SEARCHES,
     dense_seconds,
     last_resort_after,
     routes_for,
@@ -14,28 +15,32 @@ from distpolar.bse.policy.route_choice import (
     widest_ratio,
 )
 from distpolar.bse.policy.sizes import size_of
-from distpolar.choices import ITERATIVE
 from distpolar.eigen.checked import integer_overflow
 from distpolar.eigen.engines import Engine
 from distpolar.eigen.libraries import TITLES
 from distpolar.errors import InputError
-from distpolar.iteration.variants import block_structure
+from distpolar.iteration.variants import DEFINITE_STRUCTURE, block_structure
 from distpolar.kernels.arrays import Array, double_of, epsilon
 from distpolar.planning import memory
 from distpolar.planning.decompositions import iteration_case
-from distpolar.planning.excitation_flops import certificate_flops, dense_flops, spectrum_flops
+from distpolar.planning.excitation_flops import certificate_flops, dense_flops, spectrum_flops, window_flops
 from distpolar.planning.flops import Prediction
 from distpolar.planning.plan import Case, Plan, Resources, case_in_double
 from distpolar.planning.workload import ExcitationSize, Workload, matrix_kinds
 from distpolar.wording import plural
 
-# Until the blocks are read, this share of the excitations is taken to lie below an energy.
+# Until the blocks are read, this share of the excitations is taken to lie in a range of energies.
 _SHARE_BELOW = 0.01
 # Beside X and Y, a result has this many numbers for each state: its energy and strength, also for A alone.
 _NUMBERS_PER_STATE = 4
 
 _DEFINITE = "ΣH is Hermitian and definite"
 _BY_FACTORIZATION = "conjugate gradients cannot decide a test, or there are zero modes"
+
+
+def structure_for(request: Request, dtype: np.dtype) -> str:
+    """Return a report's `structure` for a route without a sign function."""
+    return DEFINITE_STRUCTURE if request.unpaired else block_structure(dtype.kind)
 
 
 @dataclass(frozen=True)
@@ -49,7 +54,7 @@ class Courses:
 
     @property
     def n(self) -> int:
-        return self.workload.shape[0]
+        return self.workload.states
 
     def in_precision(self, dtype: np.dtype) -> "Courses":
         return replace(self, workload=self.workload._replace(dtype=dtype))
@@ -60,15 +65,17 @@ class Courses:
 
     def routes(self, count: int) -> list[str]:
         """Return the routes for about `count` excitations, in the order in which they are tried."""
-        return routes_for(self.request, self.n, count, self.workload.dtype, self.engine, self.resources.ranks)
+        size = self._size("lobpcg", count, self.request.uncoupled)
+        return routes_for(self.request, size, self.workload.dtype, self.engine, self.resources.ranks)
 
     def _size(self, route: str, count: int, uncoupled: bool) -> ExcitationSize:
-        if route != "lobpcg":
+        if route not in SEARCHES:
             count = self.request.count_of(self.n)
-        return size_of(self.n, count, self.workload.dtype, uncoupled=uncoupled)
+        antiresonant = None if uncoupled else self.workload.antiresonant
+        return size_of(self.n, count, self.workload.dtype, uncoupled=uncoupled, antiresonant=antiresonant)
 
     def _first_dense_route(self, count: int) -> str | None:
-        return next((route for route in self.routes(count) if route != "lobpcg"), None)
+        return next((route for route in self.routes(count) if route not in SEARCHES), None)
 
     def dense_seconds(self, count: int) -> float:
         """Predict the time of the first dense route, or that of A alone if there is none."""
@@ -82,6 +89,8 @@ class Courses:
         order = memory.reduced_order(self.workload, route)
         # Of a skew-symmetric matrix of twice the order, all n pairs are computed.
         computed = self._size(route, count, self.request.uncoupled).computed if order == self.n else self.n
+        if self.request.unpaired:
+            computed = order
         return self.engine.stages_for(order, computed, self.resources.ranks)
 
     def overflow(self, count: int) -> str | None:
@@ -93,6 +102,8 @@ class Courses:
         certificate = certificate_flops(size, by_factorization=self.request.options.verify == "full")
         if route == "lobpcg":
             return usual_lobpcg_flops(size, self.resources.ranks) + certificate
+        if route == "window":
+            return sum(window_flops(size))
         if 0 < size.computed < size.n:
             return dense_flops(size, route, self.engine) + certificate
         return dense_flops(size, route, self.engine)
@@ -114,7 +125,9 @@ class Courses:
             definite = matrix_kinds(workload, with_s=False)[0]._replace(condition=condition)
             case = iteration_case(workload, self.resources, request.options, definite)
         else:
-            case = Case(condition, 0, structure=block_structure(workload.dtype.kind), flops=(Prediction(0),))
+            case = Case(
+                condition, 0, structure=structure_for(request, workload.dtype), flops=(Prediction(0),)
+            )
 
         own_flops = self._flops(route, count)
         predictions = tuple(sign._replace(flops=sign.flops + own_flops) for sign in case.flops)
@@ -122,6 +135,8 @@ class Courses:
         if route == "lobpcg":
             tracked = self._size(route, count, request.uncoupled).tracked
             return case._replace(copies=memory.lobpcg_copies(workload, tracked))
+        if route == "window":
+            return case._replace(copies=memory.window_copies(workload, count))
 
         copies = memory.dense_copies(
             workload,
@@ -141,7 +156,9 @@ class Courses:
         """Return the condition under which the route after this one is taken."""
         if route == "lobpcg":
             return "LOBPCG does not converge"
-        if self.workload.dtype.kind == "c":
+        if route == "window":
+            return "the window holds far more states"
+        if self.workload.dtype.kind == "c" or self.request.unpaired:
             return "that fails"
         return f"an energy is below ‖H‖₂ / {widest_ratio(epsilon(self.workload.dtype)):.0f}"
 
@@ -151,6 +168,8 @@ class Courses:
         condition = _DEFINITE
         if self.request.below is not None:
             condition += f", with {plural(count, 'excitation')} below the energy"
+        if self.request.between is not None:
+            condition += f", with {plural(count, 'excitation')} in the window"
 
         cases = []
         for route in routes:
@@ -159,8 +178,8 @@ class Courses:
                 factored = case.copies + memory.certificate_copies(self.workload)
                 cases += [case, Case(_BY_FACTORIZATION, factored)]
             else:
-                # LOBPCG nearly always converges, so a dense route after it is tested only when it is needed.
-                cases.append(case._replace(is_required=routes[0] != "lobpcg"))
+                # A search nearly always converges, so a dense route after it is tested only when needed.
+                cases.append(case._replace(is_required=route == routes[0] or routes[0] not in SEARCHES))
             condition = self._failure_of(route)
 
         last_resort = last_resort_after(routes, self.request)
@@ -187,14 +206,16 @@ class ExcitationPlan(Plan):
     @property
     def stages(self) -> int:
         """The stages in which the engine reduces the matrix of the first dense route."""
-        return self.courses.stages(_expected_count(self.request, self.workload.shape[0]))
+        return self.courses.stages(_expected_count(self.request, self.workload.states))
 
 
 def _result_bytes(workload: Workload, request: Request) -> int:
-    """Return the least size of the result. Below an energy there may be only one state."""
-    n = workload.shape[0]
-    states = request.count_of(n) if request.below is None else 1
-    entries = (2 * n + _NUMBERS_PER_STATE) * states
+    """Return the least size of the result. A range of energies may hold only one state."""
+    n = workload.states
+    states = request.count_of(n) if request.below is None and request.between is None else 1
+    if request.unpaired and states == n:
+        states = workload.order
+    entries = (workload.order + _NUMBERS_PER_STATE) * states
     if request.keep_reduced:
         # The reduced matrix is n × n, and its basis 2n × n.
         entries += 3 * n * n
@@ -202,7 +223,7 @@ def _result_bytes(workload: Workload, request: Request) -> int:
 
 
 def _expected_count(request: Request, n: int) -> int:
-    if request.below is None:
+    if request.below is None and request.between is None:
         return request.count_of(n)
     return max(1, int(_SHARE_BELOW * n))
 
@@ -224,25 +245,25 @@ def _engine_of(workload: Workload, resources: Resources, request: Request, count
     )
     engine = choose_engine(sizes, request, job)
     # LOBPCG can use a named library for its small matrices, and nearly never needs a dense route after it.
-    if request.eigensolver in TITLES and engine.passed_over and on(engine).routes(count)[0] != "lobpcg":
+    if request.eigensolver in TITLES and engine.passed_over and on(engine).routes(count)[0] not in SEARCHES:
         raise InputError(f"{engine.passed_over[0]}, or another eigensolver")
     return engine
 
 
 def plan_excitations(workload: Workload, resources: Resources, request: Request) -> ExcitationPlan:
     """Plan an excitation solve. Raises `InputError` if a named library cannot be used. Collective."""
-    count = _expected_count(request, workload.shape[0])
+    count = _expected_count(request, workload.states)
     engine = _engine_of(workload, resources, request, count)
     resources = resources.after_loading_libraries()
     courses = Courses(workload, resources, request, engine)
     cases = courses.cases(count)
 
     copies_in_double = courses.in_precision(double_of(workload.dtype)).required_copies(count)
-    in_double = case_in_double(workload, memory.BLOCKS, copies_in_double)
+    in_double = case_in_double(workload, memory.held_copies(workload), copies_in_double)
     if in_double:
         cases.append(in_double)
 
-    is_dense = cases[0].solver not in ITERATIVE
+    is_dense = courses.routes(count)[0] not in SEARCHES
     if is_dense and engine.name != "builtin":
         on_builtin = courses.on_builtin().case(
             courses.routes(count)[0], count, f"{TITLES[engine.name]} fails"
@@ -278,9 +299,9 @@ def plan_spectrum(
     flops = spectrum_flops(workload, tamm_dancoff=tamm_dancoff, tensor=tensor)
     cases = [
         Case(_DEFINITE, copies, solver="Lanczos, at the default broadening", flops=(Prediction(flops),)),
-        Case(_BY_FACTORIZATION, copies + memory.STABILITY_FACTORIZATION),
+        Case(_BY_FACTORIZATION, copies + memory.STABILITY_FACTORIZATION * memory.held_copies(workload)),
     ]
-    in_double = case_in_double(workload, memory.BLOCKS, copies)
+    in_double = case_in_double(workload, memory.held_copies(workload), copies)
     if in_double:
         cases.append(in_double)
     return Plan(workload, resources, tuple(cases), in_double=in_double)

@@ -3,15 +3,18 @@
 import math
 from dataclasses import dataclass, field
 from numbers import Integral, Real
+from typing import Any
 
 from distpolar.choices import EIGENSOLVERS, ELPA_STAGES, ITERATIVE, SOLVERS, require_choice
 from distpolar.errors import InputError
+from distpolar.excitonic.checks import finite_numbers
 from distpolar.iteration.options import Options
 from distpolar.kernels.arrays import Array
 from distpolar.units import in_hartree
+from distpolar.wording import option
 
-_SMALLEST_TOLERANCE = 1e-15
-_LARGEST_TOLERANCE = 1e-2
+SMALLEST_TOLERANCE = 1e-15
+LARGEST_TOLERANCE = 1e-2
 
 
 def default_tolerance(eps: float) -> float:
@@ -31,11 +34,25 @@ def require_residual_tolerance(tolerance: object) -> None:
     """Raise `InputError` unless this is None or a residual that may be asked of LOBPCG."""
     if tolerance is None:
         return
-    if not (isinstance(tolerance, Real) and _SMALLEST_TOLERANCE <= float(tolerance) <= _LARGEST_TOLERANCE):
+    if not (isinstance(tolerance, Real) and SMALLEST_TOLERANCE <= float(tolerance) <= LARGEST_TOLERANCE):
         raise InputError(
-            f"the tolerance must be a number from {_SMALLEST_TOLERANCE:g} to {_LARGEST_TOLERANCE:g}, "
+            f"the tolerance must be a number from {SMALLEST_TOLERANCE:g} to {LARGEST_TOLERANCE:g}, "
             f"not {tolerance!r}"
         )
+
+
+def checked_window(between: Any) -> tuple[float, float] | None:
+    """Return the ends of a window as two floats, or raise `InputError`. None is passed through."""
+    if between is None:
+        return None
+    try:
+        low, high = finite_numbers(between, "the window", real=True).astype(float).tolist()
+        is_ascending = float(low) <= float(high)
+    except (TypeError, ValueError):
+        is_ascending = False
+    if not is_ascending:
+        raise InputError(f"the window must be two finite energies, (low, high), not {between!r}")
+    return low, high
 
 
 def _require_integer(name: str, value: object, least: int) -> None:
@@ -49,7 +66,9 @@ def _require_integer(name: str, value: object, least: int) -> None:
 class Request:
     """The arguments of `distpolar.bse.solve`, apart from the blocks and the vectors of a guess.
 
-    `dipoles` has a row for each direction. `uncoupled` says that B is zero.
+    `dipoles` has a row for each direction. `uncoupled` says that B is zero, and `unpaired` that the
+    antiresonant block is independent. With `plain_eigenpairs` the request is that of `distpolar.eig`, whose
+    eigenvalues need not be accurate beside themselves, and get no certificate.
     """
 
     options: Options = field(default_factory=Options)
@@ -68,6 +87,9 @@ class Request:
     tolerance: float | None = None
     below: float | None = None
     has_guess: bool = False
+    between: tuple[float, float] | None = None
+    unpaired: bool = False
+    plain_eigenpairs: bool = False
 
     @property
     def needs_sign(self) -> bool:
@@ -84,12 +106,17 @@ class Request:
         """Whether LOBPCG can serve the request."""
         return self.wants_lowest and self.solver in ("auto", *ITERATIVE) and not self.needs_sign
 
+    @property
+    def may_search_window(self) -> bool:
+        """Whether the route "window" can serve the request."""
+        return self.between is not None and self.solver in ("auto", "window") and not self.needs_sign
+
     def residual_goal(self, eps: float) -> float:
         """Return the residual that is asked of each pair of LOBPCG, relative to ‖H‖₂."""
         return self.tolerance or default_tolerance(eps)
 
     def count_of(self, n: int) -> int:
-        """Return how many pairs a dense route has to give. It finds those `below` an energy among all n."""
+        """Return how many pairs a dense route has to give. It finds any range of energies among all n."""
         return n if self.count is None else int(self.count)
 
     def solver_name(self, route: str) -> str:
@@ -111,7 +138,49 @@ class Request:
         self._check_elpa_stages()
         self._check_options_of_sign()
         self._check_negative_energies()
+        self._check_window()
         self._check_options_of_lobpcg()
+        self._check_unpaired(n)
+
+    def _check_unpaired(self, n: int) -> None:
+        asks_for_lobpcg = self.solver in ITERATIVE or self.has_guess
+        if self.unpaired and self.count == n and asks_for_lobpcg:
+            raise InputError("all pairs of an independent antiresonant block need a dense solver, not lobpcg")
+        if self.unpaired and self.keep_reduced:
+            raise InputError("the reduced matrix is not offered for an independent antiresonant block")
+
+    @property
+    def needs_blocks(self) -> bool:
+        """Whether something is asked that products alone cannot give."""
+        return not self.may_iterate or self.options.verify == "full"
+
+    def check_for_operator(self) -> None:
+        """Raise `InputError` unless an operator can serve the request."""
+        if not self.wants_lowest:
+            raise InputError(
+                f"an operator gives only the lowest excitations, so it needs {option('count')} or "
+                f"{option('below')}. All pairs and a window need the blocks A and B"
+            )
+        if self.needs_blocks:
+            raise InputError(
+                "an operator is solved by LOBPCG, and certified by conjugate gradients. Another solver, a "
+                "method, the reduced matrix and verify='full' need blocks"
+            )
+
+    def _check_window(self) -> None:
+        if self.between is None:
+            if self.solver == "window":
+                raise InputError(
+                    f"the solver window needs the ends of one; give them with {option('between')}"
+                )
+            return
+        if self.wants_lowest:
+            raise InputError(
+                "give either a window, or the count of the excitations, or an energy to stay below"
+            )
+        low, _ = self.between
+        if low < 0 and not self.allow_negative:
+            raise InputError(f"the window must not begin below 0, as it does at {low:g}")
 
     def _check_elpa_stages(self) -> None:
         stages = self.elpa_stages

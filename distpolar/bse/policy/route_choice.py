@@ -6,18 +6,26 @@ taken to gain alike from more ranks.
 """
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from distpolar.bse.policy.request import Request, default_tolerance
-from distpolar.bse.policy.sizes import size_of
 from distpolar.choices import ITERATIVE
 from distpolar.eigen.engines import Engine
 from distpolar.eigen.times import eigenpair_seconds, product_seconds
-from distpolar.kernels.arrays import epsilon
-from distpolar.planning.excitation_flops import lobpcg_step_flops, transformation_flops
+from distpolar.kernels.arrays import double_of, epsilon
+from distpolar.planning.excitation_flops import (
+    lobpcg_step_flops,
+    transformation_flops,
+    window_flops,
+    window_solves,
+)
 from distpolar.planning.workload import ExcitationSize
+
+# These routes search for some pairs, and have no reduced matrix.
+SEARCHES = ("lobpcg", "window")
 
 _MEASURED_RANKS = 2
 # LOBPCG usually multiplies this many vectors for each tracked pair, to reach the default tolerance.
@@ -40,11 +48,19 @@ _RATIOS_FOR_MORE_PRODUCTS = (0.1, 0.7, 5)
 # The time of a dense route in n³, for real entries: without any vector, and what all vectors add.
 _REDUCTION_TIMES = {"hermitian": 5, "cholesky": 8, "sign": 28}
 _VECTOR_TIME = 9
-# The usual time of a sign function in n³, for real entries.
+# That of all pairs of an unpaired H, in its order cubed.
+_UNPAIRED_TIME = 11
+# The usual time of a sign function in n³, for real entries. For an unpaired H, it is in its order cubed.
 _SIGN_FUNCTION_TIME = 12
+_UNPAIRED_SIGN_FUNCTION_TIME = 7
 # Squaring the energies may cost two digits, but must leave two thirds of them.
 _WIDEST_RATIO = 100.0
 _WIDEST_RATIO_EXPONENT = -1 / 6
+# The time of each flop of a window's factorization, and of its work on a few vectors at a time.
+_FACTORIZATION_TIME = 1.2
+_SEARCH_TIME = 2
+# What each of its solves takes however small it is, in seconds. That does not shrink with more ranks.
+_SOLVE_OVERHEAD = 5e-4
 
 
 class _StepTimes(NamedTuple):
@@ -86,6 +102,8 @@ def _lobpcg_time(size: ExcitationSize) -> float:
 
 
 def _dense_time(size: ExcitationSize) -> float:
+    if size.antiresonant is not None:
+        return _UNPAIRED_TIME * size.flop_factor * size.order**3
     route = _usual_dense_routes(size)[0]
     vectors = _VECTOR_TIME * size.computed / size.n
     return (_REDUCTION_TIMES[route] + vectors) * size.flop_factor * size.n**3
@@ -120,6 +138,11 @@ def dense_seconds(route: str, size: ExcitationSize, dtype: np.dtype, engine: Eng
     """Predict the time of a dense route, for blocks of this type."""
     n = size.n
     flops = transformation_flops(size, route)
+    if size.antiresonant is not None:
+        if route == "sign":
+            flops += _UNPAIRED_SIGN_FUNCTION_TIME * size.flop_factor * size.order**3
+        of_engine = [eigenpair_seconds(engine, m, m, dtype, ranks) for m in size.hermitian_orders(route)]
+        return product_seconds(flops, dtype, ranks) + sum(of_engine)
     if route == "sign":
         flops += _SIGN_FUNCTION_TIME * size.flop_factor * n**3
 
@@ -133,6 +156,20 @@ def dense_seconds(route: str, size: ExcitationSize, dtype: np.dtype, engine: Eng
     return product_seconds(flops, dtype, ranks) + engine_seconds
 
 
+def _window_seconds(size: ExcitationSize, dtype: np.dtype, ranks: int) -> float:
+    """Predict the time of the route "window", which works in double precision."""
+    flops = window_flops(size)
+    weighted_flops = _FACTORIZATION_TIME * flops.factorization + _SEARCH_TIME * flops.search
+    return product_seconds(weighted_flops, double_of(dtype), ranks) + _SOLVE_OVERHEAD * window_solves(
+        size.count
+    )
+
+
+def affordable_solves(most_states: int) -> int:
+    """Return the solves after which `auto` gives a window up, if it is the faster route up to this count."""
+    return _PATIENCE * window_solves(most_states)
+
+
 def _usual_dense_routes(size: ExcitationSize) -> list[str]:
     """Return the dense routes of an engine that has no skew-symmetric solver."""
     if size.uncoupled:
@@ -142,8 +179,9 @@ def _usual_dense_routes(size: ExcitationSize) -> list[str]:
 
 def _dense_routes(size: ExcitationSize, dtype: np.dtype, engine: Engine, ranks: int) -> list[str]:
     """Return the dense routes in the order in which `auto` tries them."""
-    routes = _usual_dense_routes(size)
-    if routes == ["sign"] and engine.abilities.skew_symmetric:
+    is_unpaired = size.antiresonant is not None
+    routes = ["sign"] if is_unpaired else _usual_dense_routes(size)
+    if routes == ["sign"] and (is_unpaired or engine.abilities.skew_symmetric):
         by_cholesky = dense_seconds("cholesky", size, dtype, engine, ranks)
         if by_cholesky < dense_seconds("sign", size, dtype, engine, ranks):
             return ["cholesky", "sign"]
@@ -151,16 +189,23 @@ def _dense_routes(size: ExcitationSize, dtype: np.dtype, engine: Engine, ranks: 
 
 
 def routes_for(
-    request: Request, n: int, count: int, dtype: np.dtype, engine: Engine, ranks: int
+    request: Request, size: ExcitationSize, dtype: np.dtype, engine: Engine, ranks: int
 ) -> list[str]:
-    """Return the routes in the order in which they are tried, for about `count` excitations."""
+    """Return the routes in the order in which they are tried, for a solve of about this size."""
     if request.solver in ITERATIVE:
         return ["lobpcg"]
+    if size.antiresonant == 0:
+        return ["hermitian"]
     if request.solver != "auto":
         return [request.solver]
     if request.needs_sign:
         return ["sign"]
-    size = size_of(n, count, dtype, uncoupled=request.uncoupled)
+    if request.between is not None:
+        all_pairs = replace(size, count=size.n, computed=size.n)
+        dense = _dense_routes(all_pairs, dtype, engine, ranks)
+        if _window_seconds(size, dtype, ranks) < dense_seconds(dense[0], all_pairs, dtype, engine, ranks):
+            return ["window", *dense]
+        return dense
     dense = _dense_routes(size, dtype, engine, ranks)
     if request.has_guess:
         return ["lobpcg", *dense]

@@ -9,6 +9,8 @@ from distpolar.planning.workload import ExcitationSize
 # The guard pairs lie above the wanted ones. They speed up the convergence of those, and their certificate.
 _FEWEST_GUARDS = 16
 _WANTED_PER_GUARD = 4
+# Where each product is costly, there are fewer.
+_FEWEST_FRUGAL_GUARDS = 4
 # All pairs need no certificate. So they are cheaper than a count beyond the order over this.
 _ORDER_PER_CERTIFIED_PAIR = 5
 # The submatrix of LOBPCG's preconditioner has this fraction of the order of A, up to a largest order. It also
@@ -20,16 +22,18 @@ _ROWS_PER_START = 3
 _BASIS_PER_PAIR = 4
 
 
-def tracked_pairs(count: int, n: int) -> int:
+def tracked_pairs(count: int, n: int, *, frugal: bool = False) -> int:
     """Return the number of the wanted pairs and the guard pairs together."""
-    guards = max(_FEWEST_GUARDS, count // _WANTED_PER_GUARD)
+    fewest = _FEWEST_FRUGAL_GUARDS if frugal else _FEWEST_GUARDS
+    guards = max(fewest, count // _WANTED_PER_GUARD)
     return min(n, count + guards)
 
 
-def count_for_tracked(tracked: int, n: int) -> int:
+def count_for_tracked(tracked: int, n: int, *, frugal: bool = False) -> int:
     """Return the least count for which so many pairs are tracked, or all n."""
     counts = range(1, n + 1)
-    return counts[bisect_left(counts, min(tracked, n), key=lambda count: tracked_pairs(count, n))]
+    place = bisect_left(counts, min(tracked, n), key=lambda count: tracked_pairs(count, n, frugal=frugal))
+    return counts[place]
 
 
 def computed_pairs(count: int, n: int) -> int:
@@ -51,13 +55,22 @@ def largest_projection(count: int, n: int) -> int:
     return max(_BASIS_PER_PAIR * tracked, submatrix_order(tracked, n))
 
 
-def size_of(n: int, count: int, dtype: np.dtype, *, uncoupled: bool) -> ExcitationSize:
+def size_of(
+    n: int,
+    count: int,
+    dtype: np.dtype,
+    *,
+    uncoupled: bool,
+    antiresonant: int | None = None,
+    frugal: bool = False,
+) -> ExcitationSize:
     """Return the size of a solve for the lowest `count` excitations of blocks of order n."""
     return ExcitationSize(
         n=n,
         count=count,
-        tracked=tracked_pairs(count, n),
-        computed=computed_pairs(count, n),
+        tracked=tracked_pairs(count, n, frugal=frugal),
+        computed=computed_pairs(count, n) if antiresonant is None else n,
         is_complex=dtype.kind == "c",
         uncoupled=uncoupled,
+        antiresonant=antiresonant,
     )

@@ -8,21 +8,21 @@ from dataclasses import replace
 import numpy as np
 
 from distpolar.bse.norm import estimated_norm
+from distpolar.bse.problems import hamiltonian_of, pencil_of
 from distpolar.bse.solvers.acceptance import verifier_for
 from distpolar.bse.solvers.eigenproblem import Eigenproblem
-from distpolar.bse.solvers.outcome import Outcome
+from distpolar.bse.solvers.outcome import Branch, Outcome, columns_of, joined_branches
 from distpolar.bse.verification.bounds import Certificate, certify
 from distpolar.bse.zero_modes import MOVED_ENERGY, ZeroModes
-from distpolar.excitonic.dense_pencil import DensePencil
 from distpolar.kernels.arrays import double_of
-from distpolar.matrix.paired import both_blocks, each_block
+from distpolar.matrix.paired import Blocks, Vectors, both_blocks
 from distpolar.matrix.redistribute import converted
 
 
 def with_modes_moved(eigenproblem: Eigenproblem, modes: ZeroModes) -> Eigenproblem:
     """Return the problem whose lowest states are those that follow the zero modes."""
     problem = modes.moved_to(MOVED_ENERGY * eigenproblem.norm, eigenproblem.problem)
-    norm = estimated_norm(DensePencil(problem.a))
+    norm = estimated_norm(pencil_of(problem))
     request = eigenproblem.request
     if eigenproblem.count < eigenproblem.n:
         # One state is solved for even if the zero modes fill the count, since it shows that they are all.
@@ -39,7 +39,7 @@ def _certificate_in_double(eigenproblem: Eigenproblem, modes: ZeroModes, outcome
     pairs = outcome.pairs
     v = both_blocks(pairs.vectors)
     verifier = verifier_for(eigenproblem, outcome.facts, v)
-    return certify(verifier, moved.a, v, pairs.energies, len(pairs.energies), pairs.errors)
+    return certify(verifier, hamiltonian_of(moved), v, pairs.energies, len(pairs.energies), pairs.errors)
 
 
 def with_modes_put_back(eigenproblem: Eigenproblem, modes: ZeroModes, outcome: Outcome) -> Outcome:
@@ -49,26 +49,48 @@ def with_modes_put_back(eigenproblem: Eigenproblem, modes: ZeroModes, outcome: O
         # Moving the modes in single precision has also moved the other energies, unseen by the certificate.
         pairs = replace(pairs, certificate=_certificate_in_double(eigenproblem, modes, outcome))
 
+    facts = replace(outcome.facts, zero_modes=modes.count)
+    if pairs.antiresonant is not None:
+        # The most negative ones are the moved modes.
+        antiresonant = columns_of(pairs.antiresonant, slice(modes.antiresonant_count, None))
+        pairs = replace(pairs, antiresonant=antiresonant)
+
     # Any pairs beyond n are the moved modes themselves, which are no states of H.
-    states = min(eigenproblem.n, modes.count + len(pairs.energies))
-    energies = np.concatenate([np.zeros(modes.count), pairs.energies])[:states]
-    vectors = modes.before(both_blocks(pairs.vectors), states)
+    others = max(0, min(eigenproblem.n - modes.count - pairs.skipped, len(pairs.energies)))
+    if pairs.skipped:
+        # The window begins above the zero modes.
+        skipped = min(pairs.skipped + modes.count, eigenproblem.n)
+        return Outcome(replace(pairs.part(0, others), skipped=skipped), facts)
+    energies = np.concatenate([np.zeros(modes.count), pairs.energies[:others]])
+    vectors = modes.before(both_blocks(pairs.vectors), len(energies))
     pairs = replace(pairs, energies=energies, vectors=vectors)
-    return Outcome(pairs.lowest(eigenproblem.count), replace(outcome.facts, zero_modes=modes.count))
+    return Outcome(pairs.lowest(eigenproblem.count), facts)
+
+
+def _rounded(v: Blocks, dtype: np.dtype) -> Vectors:
+    top, bottom = (converted(block, dtype) for block in both_blocks(v))
+    return Vectors(top, bottom)
 
 
 def checked_against_input(eigenproblem: Eigenproblem, outcome: Outcome) -> Outcome:
     """Round the pairs of a changed problem to the input's precision, and check them against H itself."""
     dtype = eigenproblem.dtype
     pairs = outcome.pairs
-    v = each_block(both_blocks(pairs.vectors), lambda block: converted(block, dtype))
+    v = _rounded(pairs.vectors, dtype)
     kept = {name: converted(matrix, dtype) for name, matrix in pairs.kept.items()}
 
     # The vectors of the energy 0 need not be eigenvectors. They were checked when they were found.
-    errors = pairs.errors
     zeros = int((pairs.energies == 0).sum())
-    if zeros < len(pairs.energies):
-        others = each_block(v, lambda block: block[:, zeros:])
-        verifier = verifier_for(eigenproblem, outcome.facts, others)
-        errors = verifier.eigenpairs(eigenproblem.h, others, pairs.energies[zeros:])
-    return Outcome(replace(pairs, vectors=v, errors=errors, kept=kept), outcome.facts)
+    others = Branch(pairs.energies[zeros:], Vectors(v.top[:, zeros:], v.bottom[:, zeros:]))
+    antiresonant = pairs.antiresonant
+    negative = 0
+    if antiresonant is not None:
+        antiresonant = antiresonant._replace(vectors=_rounded(antiresonant.vectors, dtype))
+        negative = len(antiresonant.energies)
+        others = joined_branches(antiresonant, others)
+    errors = pairs.errors
+    if len(others.energies):
+        verifier = verifier_for(eigenproblem, outcome.facts, others.vectors)
+        errors = verifier.eigenpairs(eigenproblem.h, others.vectors, others.energies, negative)
+    pairs = replace(pairs, vectors=v, errors=errors, kept=kept, antiresonant=antiresonant)
+    return Outcome(pairs, outcome.facts)

@@ -1,6 +1,7 @@
 """The dense routes. Each reduces H to a matrix M, solves for M, and transforms the eigenvectors back."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -18,6 +19,7 @@ from distpolar.bse.solvers.watch import Watch
 from distpolar.bse.stability import require_stability
 from distpolar.bse.verification.checks import probed_errors
 from distpolar.eigen.libraries import TITLES
+from distpolar.eigen.results import Eigenpairs
 from distpolar.errors import NotDefiniteError, VerificationError
 from distpolar.excitonic.dense_pencil import DensePencil
 from distpolar.iteration.solve import solve
@@ -25,10 +27,10 @@ from distpolar.iteration.variants import first_variant
 from distpolar.kernels.arrays import Array, epsilon
 from distpolar.linalg.probes import hermitian_operator
 from distpolar.matrix.distmatrix import DistMatrix
-from distpolar.matrix.paired import Blocks, Vectors, each_block
+from distpolar.matrix.paired import Blocks, Matrix, Paired, Vectors, each_block
 from distpolar.matrix.redistribute import with_block_size
 from distpolar.matrix.symmetry import mirror_lower
-from distpolar.monitor import Snapshot
+from distpolar.monitor import Monitor, Snapshot
 
 # From the eigenvalues and eigenvectors of M, and the other matrices of the reduction by name, to the energies
 # and eigenvectors of H.
@@ -46,7 +48,7 @@ class Reduction(NamedTuple):
     facts: Facts
 
 
-def _saved_reduction(attempt: ExcitationAttempt, watch: Watch, reduce: Callable[[], Reduction]) -> Reduction:
+def saved_reduction(attempt: ExcitationAttempt, watch: Watch, reduce: Callable[[], Reduction]) -> Reduction:
     """Load the route's reduction from the checkpoint, or else compute it with `reduce` and save it."""
     stage = f"{attempt.route} reduction"
     checkpoints = watch.monitor.checkpoints
@@ -56,6 +58,46 @@ def _saved_reduction(attempt: ExcitationAttempt, watch: Watch, reduce: Callable[
     reduction = reduce()
     checkpoints.after_stage(Snapshot(stage, "the reduction", reduction.matrices, reduction.facts.saved()))
     return reduction
+
+
+def engine_monitor(
+    eigenproblem: Eigenproblem, attempt: ExcitationAttempt, watch: Watch, part: str
+) -> Monitor:
+    """Return the monitor with which the engine saves its progress, in the checkpoint's file `part`."""
+    if attempt.saves_in_one_file:
+        return watch.monitor
+    key = f"{attempt.route}, {eigenproblem.count}"
+    if attempt.replaces_library:
+        # The library's pairs are stored under the plain key.
+        key += ", builtin"
+    return watch.monitor.part(part, key)
+
+
+def with_engine_facts(facts: Facts, of_m: Eigenpairs) -> Facts:
+    """Add what the engine has done for one matrix. A library is named if it has solved any."""
+    counts = {name: max(count, getattr(facts, name)) for name, count in of_m.split_counts._asdict().items()}
+    return replace(
+        facts,
+        eigensolver=facts.eigensolver if facts.eigensolver in TITLES else of_m.engine,
+        elpa_stages=facts.elpa_stages or of_m.elpa_stages,
+        abandoned=(*facts.abandoned, *of_m.failures),
+        **counts,
+    )
+
+
+@contextmanager
+def suspecting_library(facts: Facts) -> Iterator[None]:
+    """Add the facts to a failure of the enclosed checks, and mark it if a library may be the cause."""
+    engine = facts.eigensolver
+    try:
+        yield
+    except VerificationError as error:
+        error.figures.update(eigensolver=engine, iterations=facts.iterations, steps=facts.steps)
+        if engine not in TITLES:
+            raise
+        raise SuspectLibraryError(
+            f"with the eigenpairs from {TITLES[engine]}, {error}", **error.figures
+        ) from None
 
 
 def _solve_reduction(
@@ -69,40 +111,31 @@ def _solve_reduction(
 ) -> Outcome:
     """Solve for M, which may be `skew`-symmetric, and go back to H. Frees the matrices of the reduction."""
     watch.enter("eigenpairs")
-    monitor = watch.monitor
-    if not attempt.saves_in_one_file:
-        key = f"{attempt.route}, {eigenproblem.count}"
-        if attempt.replaces_library:
-            # The library's pairs are stored under the plain key.
-            key += ", builtin"
-        monitor = monitor.part("eigenpairs", key)
+    monitor = engine_monitor(eigenproblem, attempt, watch, "eigenpairs")
     matrices = reduction.matrices
     count = computed_pairs(eigenproblem.count, eigenproblem.n)
     of_m = attempt.engine.lowest(matrices.pop("m"), count, monitor, skew=skew)
-    engine = of_m.engine
-    abandoned = (*reduction.facts.abandoned, *of_m.failures)
-    facts = replace(reduction.facts, eigensolver=engine, elpa_stages=of_m.elpa_stages, abandoned=abandoned)
-    facts = replace(facts, **of_m.split_counts._asdict())
+    facts = with_engine_facts(reduction.facts, of_m)
 
     watch.enter("vectors and checks")
     energies, v = back_transform(of_m.values, of_m.vectors, **matrices)
     del of_m
     matrices.clear()
-    v = each_block(v, lambda block: with_block_size(block, eigenproblem.h.first.block_size))
+    v = each_block(v, lambda block: with_block_size(block, eigenproblem.template.block_size))
     if eigenproblem.request.uncoupled:
         v = (v[0],)
-    try:
+    with suspecting_library(facts):
         return certified_pairs(eigenproblem, watch, facts, energies, v)
-    except VerificationError as error:
-        error.figures.update(eigensolver=engine, iterations=facts.iterations, steps=facts.steps)
-        if engine == "builtin":
-            raise
-        raise SuspectLibraryError(
-            f"with the eigenpairs from {TITLES[engine]}, {error}", **error.figures
-        ) from None
 
 
-def _reduce_by_sign(eigenproblem: Eigenproblem, watch: Watch) -> Reduction:
+def _paired(eigenproblem: Eigenproblem) -> Paired:
+    h = eigenproblem.h
+    assert isinstance(h, Paired)
+    return h
+
+
+def sign_function(eigenproblem: Eigenproblem, watch: Watch) -> tuple[Matrix, Facts]:
+    """Return W = sign H. Raises `NotDefiniteError` unless ΣH is definite."""
     problem = eigenproblem.problem
     options = eigenproblem.request.options
     watch.enter("sign function")
@@ -139,18 +172,24 @@ def _reduce_by_sign(eigenproblem: Eigenproblem, watch: Watch) -> Reduction:
         sign_residual=report.residual,
         sign_orthogonality=report.orthogonality,
     )
+    return w, facts
 
+
+def _reduce_by_sign(eigenproblem: Eigenproblem, watch: Watch) -> Reduction:
+    w, facts = sign_function(eigenproblem, watch)
     watch.enter("reduction")
     basis = sign.positive_basis(w)
     del w
-    m = sign.half_order_matrix(eigenproblem.h, basis)
+    h = _paired(eigenproblem)
+    # B is symmetric, and its transposed view is the cheaper operand.
+    m = sign.half_order_matrix(h.first, h.second.T, basis)
     return Reduction({"top": basis.top, "bottom": basis.bottom, "m": m}, facts)
 
 
 def _checked_reduction(eigenproblem: Eigenproblem, reduction: Reduction, basis: Vectors) -> Outcome:
     """Check HV = VM and VᴴΣV = I for the basis V, and return an outcome with those errors and no pairs."""
     m = reduction.matrices["m"]
-    errors = probed_errors(eigenproblem.h, eigenproblem.norm, basis, hermitian_operator(m))
+    errors = probed_errors(_paired(eigenproblem), eigenproblem.norm, basis, hermitian_operator(m))
     verifier_for(eigenproblem, reduction.facts, basis).accepted(errors)
     no_vectors = Vectors(m.new(eigenproblem.n, 0), m.new(eigenproblem.n, 0))
     return Outcome(Pairs(np.empty(0), no_vectors, errors, None), reduction.facts)
@@ -158,7 +197,7 @@ def _checked_reduction(eigenproblem: Eigenproblem, reduction: Reduction, basis: 
 
 def by_sign(eigenproblem: Eigenproblem, attempt: ExcitationAttempt, watch: Watch) -> Outcome:
     """Solve through the sign function of H, which gives a Hermitian M of half the order."""
-    reduction = _saved_reduction(attempt, watch, partial(_reduce_by_sign, eigenproblem, watch))
+    reduction = saved_reduction(attempt, watch, partial(_reduce_by_sign, eigenproblem, watch))
     if not eigenproblem.request.keep_reduced:
         return _solve_reduction(eigenproblem, attempt, watch, reduction, sign.back_transform)
 
@@ -173,16 +212,16 @@ def by_sign(eigenproblem: Eigenproblem, attempt: ExcitationAttempt, watch: Watch
 def _reduce_by_cholesky(eigenproblem: Eigenproblem, attempt: ExcitationAttempt, watch: Watch) -> Reduction:
     watch.enter("reduction")
     if eigenproblem.dtype.kind == "c":
-        factor, m = cholesky.reduce_complex(eigenproblem.h)
+        factor, m = cholesky.reduce_complex(_paired(eigenproblem))
     else:
         least_energy = eigenproblem.norm / attempt.widest_ratio if attempt.widest_ratio else 0.0
-        factor, m = cholesky.reduce_real(eigenproblem.h, least_energy)
+        factor, m = cholesky.reduce_real(_paired(eigenproblem), least_energy)
     return Reduction({"factor": factor, "m": m}, Facts("cholesky"))
 
 
 def by_cholesky(eigenproblem: Eigenproblem, attempt: ExcitationAttempt, watch: Watch) -> Outcome:
     """Solve through one Cholesky factorization. For complex blocks, M is real and skew-symmetric."""
-    reduction = _saved_reduction(attempt, watch, partial(_reduce_by_cholesky, eigenproblem, attempt, watch))
+    reduction = saved_reduction(attempt, watch, partial(_reduce_by_cholesky, eigenproblem, attempt, watch))
     if eigenproblem.dtype.kind == "c":
         floor = eigenproblem.norm / widest_ratio(epsilon(eigenproblem.dtype))
         back_transform = partial(cholesky.back_transform_complex, floor=floor)
@@ -198,5 +237,5 @@ def _pairs_of_definite_a(energies: Array, x: DistMatrix) -> tuple[Array, Blocks]
 
 def by_hermitian(eigenproblem: Eigenproblem, attempt: ExcitationAttempt, watch: Watch) -> Outcome:
     """Solve for block A alone, which needs no reduction: M is A."""
-    reduction = Reduction({"m": eigenproblem.h.first.copy()}, Facts("hermitian"))
+    reduction = Reduction({"m": eigenproblem.template.copy()}, Facts("hermitian"))
     return _solve_reduction(eigenproblem, attempt, watch, reduction, _pairs_of_definite_a)

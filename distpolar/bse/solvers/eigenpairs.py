@@ -8,7 +8,9 @@ import numpy as np
 
 from distpolar.bse.loop import Failure, decisive, first_success
 from distpolar.bse.policy.attempts import ExcitationAttempt, ZeroModeRule
+from distpolar.bse.policy.request import Request
 from distpolar.bse.resuming import AttemptLog
+from distpolar.bse.solvers import unpaired
 from distpolar.bse.solvers.changed_problems import (
     checked_against_input,
     with_modes_moved,
@@ -20,10 +22,12 @@ from distpolar.bse.solvers.finished import save_outcome, stored_outcome
 from distpolar.bse.solvers.lowest import by_lobpcg
 from distpolar.bse.solvers.outcome import Outcome, Pairs
 from distpolar.bse.solvers.watch import Watch
+from distpolar.bse.solvers.window import by_window
 from distpolar.bse.stability import is_definite
 from distpolar.bse.verification.checks import squared_lengths
 from distpolar.bse.zero_modes import ZeroModes, ZeroTolerance, find_zero_modes, inseparable_error
 from distpolar.errors import InputError, NoResultError, NotDefiniteError, VerificationError, warn
+from distpolar.kernels.arrays import double_of
 from distpolar.monitor import Snapshot
 from distpolar.wording import option
 
@@ -34,6 +38,14 @@ ROUTES: dict[str, Route] = {
     "cholesky": by_cholesky,
     "hermitian": by_hermitian,
     "lobpcg": by_lobpcg,
+    "window": by_window,
+}
+# The dense routes of an unpaired H differ. The others know only its pencil.
+UNPAIRED_ROUTES: dict[str, Route] = {
+    **ROUTES,
+    "sign": unpaired.by_sign,
+    "cholesky": unpaired.by_cholesky,
+    "hermitian": unpaired.by_hermitian,
 }
 
 # The stage of a checkpoint that only says that the attempts before this one have failed.
@@ -171,7 +183,7 @@ class _Solve:
                 f"ΣH is definite, but has an eigenvalue below {softest * scale:.1e}. If that is noise on a "
                 f"zero mode, pass {suggested}"
             )
-            self._input.h.first.grid.everyone.on_root(lambda: warn(message))
+            self._input.team.on_root(lambda: warn(message))
 
     def _require_acceptable(self, attempt: ExcitationAttempt, pairs: Pairs) -> None:
         """End the round if the pairs give a reason to go on to the next."""
@@ -190,7 +202,8 @@ class _Solve:
         if stored:
             self._require_acceptable(attempt, stored.pairs)
             return stored
-        pairs, facts = ROUTES[attempt.route](eigenproblem, attempt, watch)
+        routes = UNPAIRED_ROUTES if eigenproblem.request.unpaired else ROUTES
+        pairs, facts = routes[attempt.route](eigenproblem, attempt, watch)
         self._require_acceptable(attempt, pairs)
         outcome = Outcome(pairs, replace(facts, abandoned=(*abandoned, *facts.abandoned)))
         save_outcome(eigenproblem, watch, outcome)
@@ -218,6 +231,9 @@ class _Solve:
         if attempt.zero_modes is ZeroModeRule.UNTESTED:
             eigenproblem = replace(eigenproblem, zero_level=float(self._zero.clear_of_zero.min()))
 
+        if self._modes and attempt.route == "window":
+            # That route works in double precision anyway, where moving the modes moves no other state.
+            eigenproblem = eigenproblem.in_precision(double_of(attempt.dtype))
         if self._modes:
             try:
                 outcome = self._solved(with_modes_moved(eigenproblem, self._modes), attempt, watch, abandoned)
@@ -232,31 +248,37 @@ class _Solve:
         return outcome
 
 
-def _warn_if_count_is_open(eigenproblem: Eigenproblem, pairs: Pairs, below: float) -> None:
-    """Warn unless the certificate shows that these are all the pairs below the energy."""
-    if pairs.certificate is None or len(pairs.energies) == eigenproblem.n:
-        return
-    complete_below = pairs.certificate.complete_below
-    if complete_below is None or complete_below >= below:
-        return
-    distance = (below - complete_below) * eigenproblem.problem.scale
-    message = (
-        f"a state lies too close to {eigenproblem.request.below:.9g} for this precision to tell on which "
-        f"side, so states up to {distance:.1e} below that energy may be missing"
-    )
-    eigenproblem.h.first.grid.everyone.on_root(lambda: warn(message))
+def pairs_below(
+    pairs: Pairs, n: int, below: float, request: Request, *, scale: float = 1.0, shift: float = 0.0
+) -> Pairs:
+    """Return those pairs of H / `scale` + `shift` that lie below its energy, among n states. Collective.
 
-
-def _pairs_below(eigenproblem: Eigenproblem, pairs: Pairs, below: float) -> Pairs:
+    It warns unless the certificate shows that these are all.
+    """
     count = int((pairs.energies < below).sum())
     if not count:
-        lowest = (pairs.energies[0] - eigenproblem.shift) * eigenproblem.problem.scale
-        raise NoResultError(
-            f"no excitation lies below {eigenproblem.request.below:.6g}: the lowest is at {lowest:.6g}"
-        )
+        lowest = (pairs.energies[0] - shift) * scale
+        raise NoResultError(f"no excitation lies below {request.below:.6g}: the lowest is at {lowest:.6g}")
     pairs = pairs.lowest(count)
-    _warn_if_count_is_open(eigenproblem, pairs, below)
+    complete_below = pairs.certificate.complete_below if pairs.certificate else None
+    if count < n and complete_below is not None and complete_below < below:
+        distance = (below - complete_below) * scale
+        message = (
+            f"a state lies too close to {request.below:.9g} for this precision to tell on which side, so "
+            f"states up to {distance:.1e} below that energy may be missing"
+        )
+        pairs.vectors[0].grid.everyone.on_root(lambda: warn(message))
     return pairs
+
+
+def _pairs_between(eigenproblem: Eigenproblem, pairs: Pairs, low: float, high: float) -> Pairs:
+    """Return the pairs of a window. They include any that their errors might place inside it."""
+    error = eigenproblem.problem.eps
+    if pairs.certificate:
+        error += pairs.certificate.energy_error
+    start = int((pairs.energies * (1 + error) < low).sum())
+    stop = int((pairs.energies * (1 - error) <= high).sum())
+    return pairs.part(start, stop)
 
 
 def verified_eigenpairs(
@@ -279,5 +301,14 @@ def verified_eigenpairs(
 
     pairs, facts = first_success(attempts, solve.is_called_for, run)
     if eigenproblem.below:
-        pairs = _pairs_below(eigenproblem, pairs, eigenproblem.below)
+        pairs = pairs_below(
+            pairs,
+            eigenproblem.n,
+            eigenproblem.below,
+            eigenproblem.request,
+            scale=eigenproblem.problem.scale,
+            shift=eigenproblem.shift,
+        )
+    if eigenproblem.between:
+        pairs = _pairs_between(eigenproblem, pairs, *eigenproblem.between)
     return Outcome(pairs, facts)

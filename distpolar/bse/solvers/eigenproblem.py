@@ -5,9 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from distpolar.bse.policy.request import Request
+from distpolar.bse.problems import block_a, hamiltonian_of, in_precision, state_count
+from distpolar.excitonic.unpaired import StoredH, Unpaired
 from distpolar.iteration.problem import Problem
+from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import diagonal
-from distpolar.matrix.paired import Matrix, Paired, Vectors
+from distpolar.matrix.paired import Paired, Vectors
+from distpolar.runtime.team import Team
 
 
 @dataclass(frozen=True)
@@ -39,22 +43,30 @@ class Eigenproblem:
     inflation: float = 1.0
 
     @property
-    def h(self) -> Paired:
-        assert isinstance(self.problem.a, Paired)
-        return self.problem.a
+    def h(self) -> Paired | Unpaired:
+        return hamiltonian_of(self.problem)
 
     @property
-    def matrix(self) -> Matrix:
+    def matrix(self) -> StoredH:
         """H, or A alone if B is zero."""
-        return self.h.first if self.request.uncoupled else self.h
+        return self.template if self.request.uncoupled else self.h
+
+    @property
+    def template(self) -> DistMatrix:
+        """A matrix with the grid, the type and the block size of H."""
+        return self.problem.template
+
+    @property
+    def team(self) -> Team:
+        return self.template.grid.everyone
 
     @property
     def n(self) -> int:
-        return self.h.first.shape[0]
+        return state_count(self.problem)
 
     @property
     def dtype(self) -> np.dtype:
-        return self.h.first.dtype
+        return self.template.dtype
 
     @property
     def count(self) -> int:
@@ -69,18 +81,32 @@ class Eigenproblem:
         shifted = self.request.below / self.problem.scale + self.shift
         return max(shifted, self.problem.eps * self.shift)
 
-    def expected_count(self) -> int:
-        """Return the count that was asked for, or estimate the one below the energy. Collective.
+    @property
+    def between(self) -> tuple[float, float] | None:
+        """The ends of the request's window, scaled and shifted as H is."""
+        if self.request.between is None:
+            return None
+        low, high = (end / self.problem.scale + self.shift for end in self.request.between)
+        return low, high
 
-        The estimate is from the diagonal of A, and has one state more, which shows where the others end.
+    def expected_count(self) -> int:
+        """Return the count that was asked for, or estimate it from the diagonal of A. Collective.
+
+        The estimate has one state more, which shows where the others end.
         """
-        if not self.below:
+        if self.between:
+            low, high = self.between
+        elif self.below:
+            low = -np.inf
+            high = self.below
+        else:
             return self.count
-        transitions_below = int((diagonal(self.h.first).real < self.below).sum())
-        return min(self.n, transitions_below + 1)
+        transitions = diagonal(block_a(self.problem)).real
+        inside = int(((low <= transitions) & (transitions < high)).sum())
+        return min(self.n, inside + 1)
 
     def in_precision(self, dtype: np.dtype) -> "Eigenproblem":
         """Return the same problem with its blocks converted to this type."""
         if dtype == self.dtype:
             return self
-        return replace(self, problem=replace(self.problem, a=self.h.converted(dtype)))
+        return replace(self, problem=in_precision(self.problem, dtype))

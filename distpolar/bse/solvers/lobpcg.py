@@ -65,8 +65,8 @@ _LARGEST_STEP_ERROR = 1e-5
 
 # An error hides a quantity that is not this many times larger.
 _HIDDEN_RATIO = 30
-# MZ cannot be made more accurate if its errors are below this, relative to the lengths.
-_FRESH_ERROR = 4 * _EPS
+# MZ cannot be made more accurate if its errors are below those of this many products.
+_FRESH_ROUNDINGS = 4
 
 
 def _projection_error(errors: Array | float, order: int) -> Array | float:
@@ -94,11 +94,19 @@ class Lobpcg:
         self._eigensolver = eigensolver
         self.count = count
         self.products = 0
-        self.size = size_of(pencil.n, count, pencil.dtype, uncoupled=not pencil.coupled)
-        self._products_per_step = products_per_step(self.size, pencil.team.size)
+        self.size = size_of(
+            pencil.n,
+            count,
+            pencil.dtype,
+            uncoupled=pencil.order == pencil.n,
+            antiresonant=pencil.order - pencil.n if pencil.is_unpaired else None,
+            frugal=not pencil.is_stored,
+        )
+        # Further products in a step, and steps in single precision, save time only where products are cheap.
+        self._products_per_step = products_per_step(self.size, pencil.team.size) if pencil.is_stored else 1
 
         # W and P have this type.
-        in_single = fits_single_precision(goal.norm)
+        in_single = pencil.is_stored and fits_single_precision(goal.norm)
         self._step_dtype = single_of(pencil.dtype) if in_single else pencil.dtype
         pencil.expect_single_precision(in_single)
         self.preconditioner = Preconditioner(pencil, self.size.tracked, self._step_dtype, eigensolver)
@@ -113,6 +121,9 @@ class Lobpcg:
         self._gains = np.full(self.size.tracked, np.inf)
         self.energies = dots(self._team, self._z.vectors, self._z.images)
         self._measure()
+        if not pencil.is_stored:
+            # Its starts are no Ritz vectors yet.
+            self._minimize(self._z.columns(slice(0)), quotients=np.zeros(0))
 
     @property
     def vectors(self) -> Array:
@@ -150,7 +161,7 @@ class Lobpcg:
     def _multiplied(self, vectors: Array, lengths: Array | float = 1) -> Block:
         """Multiply vectors of these lengths by M."""
         self.products += vectors.shape[1]
-        errors = np.full(vectors.shape[1], epsilon(vectors.dtype)) * lengths
+        errors = np.full(vectors.shape[1], max(epsilon(vectors.dtype), self._pencil.eps)) * lengths
         return Block(vectors, self._pencil.times(vectors), errors)
 
     def _measure(self) -> None:
@@ -352,7 +363,8 @@ class Lobpcg:
 
     def search_along(self, directions: Array) -> None:
         """Take a step along the given vectors, such as earlier results, in double precision."""
-        self.refresh()
+        if self._pencil.is_stored:
+            self.refresh()
         self._despite_rounding(partial(self._step_along, directions))
         self._p = None
 
@@ -391,7 +403,7 @@ class Lobpcg:
         """Whether the errors of MZ hide the residuals, and either exceed the goal or slow the steps down."""
         wanted = slice(self.count)
         errors = self._z.errors[wanted]
-        if (errors < _FRESH_ERROR * self.lengths[wanted]).all():
+        if (errors < _FRESH_ROUNDINGS * self._pencil.eps * self.lengths[wanted]).all():
             return False
         drift = errors * self.goal.norm
         residuals = self.residual_norms[wanted]

@@ -42,7 +42,7 @@ def _cut_to_decide_count(search: Search, certificate: Certificate) -> float | No
     return max(_SHARE_OF_DISTANCE * (last_energy - below) / error_bound, _DEEPEST_CUT)
 
 
-def _certified(search: Search, mode: str, watch: Watch) -> Certificate | None:
+def certified(search: Search, mode: str, watch: Watch) -> Certificate | None:
     """Let the search go on until its certificate holds, and decides any count below an energy if it can.
 
     With the `mode` "none", only stability is shown.
@@ -107,7 +107,7 @@ def by_lobpcg(eigenproblem: Eigenproblem, attempt: ExcitationAttempt, watch: Wat
     )
     try:
         search = Search(pencil, target, attempt.search_limits, eigenproblem.guess, watch.monitor)
-        certificate = _certified(search, request.options.verify, watch)
+        certificate = certified(search, request.options.verify, watch)
     except NotDefiniteError:
         pencil.expect_single_precision(False)
         if proof_of_stability(pencil, eigenproblem.zero_level):

@@ -30,7 +30,7 @@ class Preconditioner:
     def __init__(self, pencil: Pencil, count: int, dtype: np.dtype, eigensolver: Eigensolver) -> None:
         self._pencil = pencil
         order = submatrix_order(count, pencil.n)
-        indices = np.sort(np.argsort(pencil.whole_diagonal, kind="stable")[:order])
+        indices = np.sort(np.argsort(pencil.whole_diagonal[: pencil.n], kind="stable")[:order])
 
         # The submatrix is QΛQᴴ. A rank keeps those rows of Q that lie in its slice of the vectors.
         eigenpairs = eigensolver(converted(pencil.submatrix(indices), dtype), order)

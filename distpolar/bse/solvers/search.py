@@ -15,7 +15,7 @@ from distpolar.eigen.results import Eigenpairs
 from distpolar.errors import ConvergenceError, NotDefiniteError
 from distpolar.excitonic.pencil import Pencil
 from distpolar.iteration.verification.residuals import residual_tolerance
-from distpolar.kernels.arrays import Array, conjugate, epsilon
+from distpolar.kernels.arrays import Array, conjugate
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.paired import Vectors, each_block
 from distpolar.monitor import Monitor, Snapshot
@@ -68,6 +68,7 @@ class Search:
         self._limits = limits
         self._guess = guess
         self._monitor = monitor
+        self._is_frugal = not pencil.is_stored
         self._steps = 0
         self._earlier_products = 0
         # The block is as wide as for this count at least, because of a wide level.
@@ -118,12 +119,15 @@ class Search:
         self._steps = stored.values["iterations"]
         self._earlier_products = stored.values["products"]
         self._reach = min(stored.values.get("reach", 0), self._limits.widest_reach)
-        parts = [pencil.rows.from_matrix(matrix, pencil.dtype) for matrix in stored.matrices.values()]
-        if "vectors" in stored.matrices and pencil.coupled:
-            # Davidson's method kept X beside conj Y, in one matrix.
-            x, conjugate_y = np.hsplit(parts[0], 2)
-            parts = [x, conjugate(conjugate_y)]
-        return np.vstack(parts)
+        if "vectors" not in stored.matrices:
+            x, *y = stored.matrices.values()
+            return pencil.from_blocks(Vectors(x, *y) if y else (x,))
+        vectors = pencil.rows.from_matrix(stored.matrices["vectors"], pencil.dtype)
+        if not pencil.coupled:
+            return vectors
+        # Davidson's method kept X beside conj Y, in one matrix.
+        x_rows, conjugate_y_rows = np.hsplit(vectors, 2)
+        return np.vstack([x_rows, conjugate(conjugate_y_rows)])
 
     def _follow_the_energy(self, below: float) -> None:
         """Raise the count to the states below the energy, and start again wider if guard pairs run short.
@@ -136,7 +140,7 @@ class Search:
             tracked = len(lobpcg.energies)
             states_below = int((lobpcg.energies < below).sum())
             count = min(n, states_below + 1)
-            usual_guards = tracked_pairs(count, n) - count
+            usual_guards = tracked_pairs(count, n, frugal=self._is_frugal) - count
             if 2 * (tracked - count) >= usual_guards:
                 lobpcg.count = count
                 return
@@ -161,8 +165,9 @@ class Search:
     def widen_past_level(self) -> bool:
         """Double the block if it lies within a level, as far as memory allows. Returns whether it grew."""
         tracked = len(self.lobpcg.energies)
-        reach = min(count_for_tracked(2 * tracked, self.pencil.n), self._limits.widest_reach)
-        if not self._is_within_a_level or tracked_pairs(reach, self.pencil.n) <= tracked:
+        n = self.pencil.n
+        reach = min(count_for_tracked(2 * tracked, n, frugal=self._is_frugal), self._limits.widest_reach)
+        if not self._is_within_a_level or tracked_pairs(reach, n, frugal=self._is_frugal) <= tracked:
             return False
         if reach > self._limits.most_states:
             raise ConvergenceError(f"the last wanted state lies in a level of more than {tracked} states")
@@ -174,7 +179,7 @@ class Search:
     def tighten(self, factor: float) -> bool:
         """Ask for this fraction of the present residuals. Returns False if the goal can get no tighter."""
         goal = self.target.goal
-        tightest = default_tolerance(epsilon(float))
+        tightest = default_tolerance(self.pencil.eps)
         if goal.tolerance <= tightest:
             return False
         tighter = goal.tightened(factor * min(1.0, float(self._wanted_excess().max())))
@@ -212,7 +217,7 @@ class Search:
         lobpcg = self.lobpcg
         goal = self.target.goal
         wanted = slice(lobpcg.count)
-        verifiable = residual_tolerance(epsilon(float), self.pencil.order, lobpcg.lengths.max() ** 2)
+        verifiable = residual_tolerance(self.pencil.eps, self.pencil.order, lobpcg.lengths.max() ** 2)
         # The pairs will be verified against H as it was given.
         tolerance = max(_ROUNDING_SHARE * verifiable / self.target.inflation, goal.tolerance)
         limits = tolerance * goal.norm * lobpcg.lengths[wanted]

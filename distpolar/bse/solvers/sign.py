@@ -41,9 +41,13 @@ def _left_blocks(w: Matrix) -> tuple[DistMatrix, DistMatrix]:
 
 
 def positive_basis(w: Matrix) -> Vectors:
-    """Return the basis V, whose top block C is lower triangular. May overwrite W. Costs 4n³/3 flops."""
+    """Return the basis V for paired blocks. May overwrite W. Costs 4n³/3 flops."""
+    return basis_from_blocks(*_left_blocks(w))
+
+
+def basis_from_blocks(p11: DistMatrix, p21: DistMatrix) -> Vectors:
+    """Overwrite W₁₁ and W₂₁ with the basis V, whose top block C is lower triangular."""
     # P₁₁ = (I + W₁₁) / 2 and P₂₁ = W₂₁ / 2
-    p11, p21 = _left_blocks(w)
     add_to_diagonal(p11, 1)
     p11.local *= 0.5
     p21.local *= 0.5
@@ -56,7 +60,7 @@ def positive_basis(w: Matrix) -> Vectors:
     return Vectors(c, solve_right(p21, c, lower=True, adjoint=True))
 
 
-def half_order_matrix(h: Paired, v: Vectors) -> DistMatrix:
+def half_order_matrix(a: DistMatrix, b: DistMatrix, v: Vectors) -> DistMatrix:
     """Return the lower triangle of M = (CᴴA + V₂ᴴBᴴ) C⁻ᴴ, where V = [C; V₂]. Costs 5n³/3 flops.
 
     The formula is the adjoint of the top block row of HV = VM. The lower triangle of M depends only on that
@@ -65,8 +69,8 @@ def half_order_matrix(h: Paired, v: Vectors) -> DistMatrix:
     c = v.top
 
     # M ← CᴴA + V₂ᴴBᴴ
-    m = multiply(c, h.first, adjoint_a=True, lower=True, bandwidths=(0, 0))
-    multiply(v.bottom, h.second.T, adjoint_a=True, adjoint_b=True, beta=1, out=m, lower=True)
+    m = multiply(c, a, adjoint_a=True, lower=True, bandwidths=(0, 0))
+    multiply(v.bottom, b, adjoint_a=True, adjoint_b=True, beta=1, out=m, lower=True)
 
     # M ← MC⁻ᴴ, for each strip of rows only as far as the diagonal.
     for rows in _strips(m):

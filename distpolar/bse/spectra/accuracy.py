@@ -20,7 +20,7 @@ from distpolar.units import in_hartree
 
 # A Gaussian curve has no peak in a window without lines. Its peak counts as at least this fraction of that of
 # the Lorentzian curve, whose tails reach every window.
-_EMPTY_WINDOW = 0.01
+EMPTY_WINDOW = 0.01
 # At x widths from its centre, a Gaussian line has the slope 2 ln 2 · x G(x). That is at most this many times
 # a Gaussian line that is √2 times as wide.
 _GAUSSIAN_STEEPNESS = 2 * math.sqrt(2 * math.log(2) / math.e)
@@ -109,7 +109,7 @@ class Window(NamedTuple):
         return self.norm * float(sampling.curve(lines).absorption.max())
 
 
-def _relative_error(solid: Solid, chi: Array, errors: ResponseErrors, chi_over_r: float) -> float:
+def relative_error(solid: Solid, chi: Array, errors: ResponseErrors, chi_over_r: float) -> float:
     """What these errors of R do to ε and any loss function, relative to their peaks."""
     diagonal = solid.diagonal(solid.epsilon(chi))
     # Adding 1 to a small χ costs one rounding of 1.
@@ -154,7 +154,7 @@ def _absorption_allowance(steps: Steps, window: Window, peak: float) -> float:
 
 def _gaussian_error(steps: Steps, window: Window, lorentzian_peak: float) -> Error:
     """The error of the Gaussian absorption."""
-    peak = max(window.peak(steps.lines, "gaussian"), _EMPTY_WINDOW * lorentzian_peak)
+    peak = max(window.peak(steps.lines, "gaussian"), EMPTY_WINDOW * lorentzian_peak)
     truncation = steps.moments.of_gaussians(window.energies, window.width)
     changes = _changes_of_lines(steps, window)
     of_slopes = _GAUSSIAN_STEEPNESS * window.peak(changes, "gaussian", widening=math.sqrt(2))
@@ -184,8 +184,8 @@ class Curves(NamedTuple):
         # χ is this multiple of the sum R that `ResponseErrors` defines.
         chi_over_r = solid.factor / STRENGTH_FACTOR / (window.norm * in_hartree(self.unit)) ** 2
         chi = solid.response(steps.lines, window.z, self.unit)
-        epsilon_truncation = _relative_error(solid, chi, bounds, chi_over_r)
-        epsilon_allowance = _relative_error(solid, chi, allowances, chi_over_r) + _evaluation_error(steps)
+        epsilon_truncation = relative_error(solid, chi, bounds, chi_over_r)
+        epsilon_allowance = relative_error(solid, chi, allowances, chi_over_r) + _evaluation_error(steps)
         truncation = max(of_absorption / peak, epsilon_truncation)
         rounding = max(_absorption_allowance(steps, window, peak), epsilon_allowance)
         static = StaticErrors(chi_over_r * bounds.static, chi_over_r * allowances.static)

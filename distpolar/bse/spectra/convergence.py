@@ -8,6 +8,7 @@ from distpolar.bse.optics import Lines
 from distpolar.bse.spectra.accuracy import Error, StaticErrors
 from distpolar.bse.spectra.quadrature import LanczosRun, System
 from distpolar.bse.spectra.request import SpectrumRequest
+from distpolar.bse.spectra.unpaired import UnpairedRun
 from distpolar.errors import ConvergenceError
 from distpolar.monitor import Monitor
 
@@ -72,7 +73,7 @@ def _described(error: Error) -> str:
 
 def converged_quadrature(system: System, request: SpectrumRequest, monitor: Monitor) -> Quadrature:
     """Take steps until the error is within the tolerance. Collective."""
-    run = LanczosRun(system, request, monitor)
+    run = UnpairedRun(system, request) if system.pencil.is_unpaired else LanczosRun(system, request, monitor)
     recurrence = run.recurrence
     snapshot = partial(recurrence.snapshot, run.stage)
     stored = monitor.checkpoints.load(run.stage)
@@ -85,6 +86,8 @@ def converged_quadrature(system: System, request: SpectrumRequest, monitor: Moni
     while True:
         while recurrence.steps < next_check:
             recurrence.advance()
+            if recurrence.steps < next_check:
+                system.pencil.show_step(f"Lanczos step {recurrence.steps}")
             if recurrence.steps % _STEPS_PER_CHECKPOINT == 0:
                 monitor.checkpoints.after_step(snapshot)
 

@@ -2,6 +2,8 @@
 
 ε = 1 + χ,   χ = 4π / (volume × k-points) Σⱼ [tⱼtⱼᴴ / (ωⱼ − z) + conj(tⱼtⱼᴴ) / (ωⱼ + z)].
 
+For an unpaired H, the second terms are those of its negative eigenvalues: tⱼtⱼᴴ / (|ωⱼ| + z).
+
 A kernel with the macroscopic exchange along a direction e differs from the usual one by a term of rank one.
 Dyson's equation takes that out again: ε = 1 + χ + χeeᵀχ / (1 − eᵀχe).
 """
@@ -90,6 +92,7 @@ class Solid:
 
     `volume` is that of one cell, in bohr³. With `resonant_only`, ε lacks the terms in ωⱼ + z. `field` is e,
     if the kernel has the macroscopic exchange. `tensor` and `loss` say what is wanted beside the diagonal.
+    If H is `unpaired`, its antiresonant terms have lines of their own.
     """
 
     volume: float
@@ -98,6 +101,7 @@ class Solid:
     field: Any = None
     tensor: bool = False
     loss: bool = False
+    unpaired: bool = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.volume, Real) or not 0 < self.volume < math.inf:
@@ -115,7 +119,15 @@ class Solid:
                 f"the volume must be a positive number, not None; give it with {option('volume')}"
             )
         kpoints = 1 if crystal.kpoints is None else crystal.kpoints
-        return cls(crystal.volume, kpoints, crystal.resonant_only, crystal.field, bool(tensor), loss)
+        return cls(
+            crystal.volume,
+            kpoints,
+            crystal.resonant_only,
+            crystal.field,
+            bool(tensor),
+            loss,
+            crystal.unpaired,
+        )
 
     def without_kernel(self) -> "Solid":
         """Return the solid for the diagonal of ε of independent particles. They feel no exchange."""
@@ -135,6 +147,11 @@ class Solid:
         """Raise `InputError` unless ε follows from such lines. They are `complete` unless only the lowest."""
         if self.needs_tensor and directions != 3:
             raise InputError(f"the tensor ε needs dipoles along x, y and z, but there are {directions} rows")
+        if self.unpaired and not (complete or self.resonant_only):
+            raise InputError(
+                "the antiresonant block is independent, so ε needs all excitations or the Lanczos method, "
+                f"or else {option('resonant_only', True)}"
+            )
         if self.field is None:
             return
         subject = "the kernel has the macroscopic exchange (Yambo's Lkind full), so ε"
@@ -147,6 +164,9 @@ class Solid:
 
     def response(self, lines: Lines, z: Array, unit: str | None) -> Array:
         """Return χ at the complex energies z: the tensor if that is needed, and else its diagonal."""
+        if lines.antiresonant is not None and not self.resonant_only:
+            one_sided = replace(self, resonant_only=True)
+            return one_sided.response(lines, z, unit) + one_sided.response(lines.antiresonant, -z, unit)
         strengths = lines.tensor if self.needs_tensor else lines.by_direction
         assert strengths is not None
         shape_of_chi = strengths.shape[1:]

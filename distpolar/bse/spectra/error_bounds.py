@@ -35,7 +35,7 @@ _REACH = 20
 _HEIGHT_MARGIN = 1.01
 
 
-def _ray(low: float, high: float) -> tuple[Array, Array]:
+def ray(low: float, high: float) -> tuple[Array, Array]:
     """Nodes and weights for an integral from 0 to `high`, of a function that hardly changes below `low`."""
     count = math.ceil(math.log(high / low, _RAY_RATIO)) + _LOW_NODES
     nodes = high / _RAY_RATIO ** np.arange(count)
@@ -46,7 +46,7 @@ def _ray(low: float, high: float) -> tuple[Array, Array]:
 
 def _infinite_ray(z: Array, lowest: float) -> tuple[Array, Array]:
     """Nodes and weights for an integral of g from 0 to infinity, whose kernel depends on these z."""
-    return _ray(min(lowest, z.imag.min()), _RAY_LENGTH * max(1, np.abs(z).max()))
+    return ray(min(lowest, z.imag.min()), _RAY_LENGTH * max(1, np.abs(z).max()))
 
 
 def tail_errors(z: Array, t: Array, errors_of_g: Array) -> Array:
@@ -280,7 +280,7 @@ class Moments:
 
         # The horizontal part of each path, and the vertical part z = it, which all paths share.
         paths = [width * (nodes / _NODES_PER_WIDTH + 1j * height) for height in _HEIGHTS]
-        t, weights = _ray(min(self.lowest, width), width * max(_HEIGHTS))
+        t, weights = ray(min(self.lowest, width), width * max(_HEIGHTS))
         squared_paths = [z**2 for z in paths]
         *on_paths, on_vertical = self._errors_of_g(*squared_paths, -(t**2) + 0j)
 

@@ -65,7 +65,8 @@ def _inversion_shift(norm: float, order: int, sampling: Sampling) -> float | Non
     return top if saved_steps > _STEPS_PER_INVERSE * order else None
 
 
-def _most_steps(order: int) -> int:
+def most_steps(order: int) -> int:
+    """Return the steps after which a run on maps of this order gives up."""
     return _MOST_STEPS_PER_ROW * order + _MOST_EXTRA_STEPS
 
 
@@ -90,7 +91,7 @@ def _chosen_maps(system: System, sampling: Sampling, monitor: Monitor) -> _Chose
     norms = maps.invert(shift / system.scale)
     is_spoiled = system.norm * norms[PLUS] > _MOST_INVERTED_CONDITION
     plain_steps = _STEPS_PER_WIDTH * norm / sampling.width(np.array([0, norm]))
-    if not system.pencil.team.any(is_spoiled) or plain_steps > _most_steps(maps.order):
+    if not system.pencil.team.any(is_spoiled) or plain_steps > most_steps(maps.order):
         return _ChosenMaps(maps, norms, shift)
 
     monitor.show("going on without inverses, which a soft mode makes inaccurate")
@@ -145,7 +146,7 @@ class LanczosRun:
         self.needs_range = not (sampling.broadening and sampling.highest)
 
         maps, self._map_norms, self.shift = _chosen_maps(system, sampling, monitor)
-        self.most_steps = _most_steps(maps.order)
+        self.most_steps = most_steps(maps.order)
 
         rows = request.dipoles
         self._mixing = None

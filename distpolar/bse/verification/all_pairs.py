@@ -6,7 +6,8 @@ of the states of one level can add up.
 
 ‖S‖₂² is the largest eigenvalue of C = SᴴS, which a few Lanczos steps bound from above, but for a small
 chance. That is one event for all energies, so the chance does not grow with n. All work is in double
-precision, so that entries in single precision are exact data.
+precision, so that entries in single precision are exact data. For an unpaired H, the pairs are those of both
+signs, and |Ω| takes the place of Ω in S and in M⁻¹.
 
 M. E. Hochstenbach, Probabilistic upper bounds for the matrix two-norm, Journal of Scientific Computing 57
 (2013), 464–476, doi:10.1007/s10915-013-9716-x.
@@ -22,7 +23,7 @@ from distpolar.errors import VerificationError
 from distpolar.iteration.verification.residuals import Errors
 from distpolar.kernels.arrays import Array, double_of, epsilon
 from distpolar.linalg.probes import PROBES, matvec, random_vectors
-from distpolar.matrix.paired import Blocks, Matrix, Vectors
+from distpolar.matrix.paired import Blocks, Matrix, Paired, Vectors, rows_like
 
 # The chance that the bound fails.
 CHANCE_OF_ERROR = "1e-6"
@@ -56,14 +57,14 @@ def _times_v(v: Blocks, coefficients: Array) -> Array:
 
 def _overlaps(v: Blocks, vectors: Array) -> Array:
     """Return Vᴴ · vectors."""
-    parts = zip(v, np.split(vectors, len(v)), strict=True)
+    parts = zip(v, rows_like(v, vectors), strict=True)
     return np.sum([matvec(block, rows, adjoint=True, double=True) for block, rows in parts], axis=0)
 
 
 def _times_sigma(v: Blocks, vectors: Array) -> Array:
     if not isinstance(v, Vectors):
         return vectors
-    top, bottom = np.split(vectors, 2)
+    top, bottom = rows_like(v, vectors)
     return np.vstack([top, -bottom])
 
 
@@ -73,10 +74,10 @@ def _partners(vectors: Array) -> Array:
     return np.vstack([bottom, top])
 
 
-def _times_inverse(v: Blocks, energies: Array, vectors: Array) -> Array:
-    """Return M⁻¹ · vectors, where M⁻¹ = VΩ⁻¹Vᴴ + V̄Ω⁻¹V̄ᴴ with the partners V̄."""
-    if not isinstance(v, Vectors):
-        return _times_v(v, _overlaps(v, vectors) / energies[:, None])
+def _times_inverse(h: Matrix, v: Blocks, energies: Array, vectors: Array) -> Array:
+    """Return M⁻¹ · vectors, where M⁻¹ = VΩ⁻¹Vᴴ + V̄Ω⁻¹V̄ᴴ with any partners V̄."""
+    if not isinstance(h, Paired):
+        return _times_v(v, _overlaps(v, vectors) / np.abs(energies)[:, None])
     overlaps = _overlaps(v, np.hstack([vectors, _partners(vectors)]))
     of_pairs, of_partners = np.hsplit(_times_v(v, overlaps / energies[:, None]), 2)
     return of_pairs + _partners(of_partners)
@@ -84,17 +85,18 @@ def _times_inverse(v: Blocks, energies: Array, vectors: Array) -> Array:
 
 def _times_c(h: Matrix, v: Blocks, energies: Array, z: Array) -> Array:
     """Return Cz = Ω^(−1/2) RᴴM⁻¹R Ω^(−1/2) z."""
-    roots = np.sqrt(energies)[:, None]
+    roots = np.sqrt(np.abs(energies))[:, None]
+    signed_roots = np.sign(energies)[:, None] * roots
 
     # R Ω^(−1/2) z = Σ (HV Ω^(−1/2) z − V Ω^(1/2) z)
-    lowered, raised = np.hsplit(_times_v(v, np.hstack([z / roots, z * roots])), 2)
+    lowered, raised = np.hsplit(_times_v(v, np.hstack([z / roots, z * signed_roots])), 2)
     residuals = _times_sigma(v, matvec(h, lowered, double=True) - raised)
 
     # Ω^(−1/2) Rᴴg = Ω^(−1/2) VᴴΣHg − Ω^(1/2) VᴴΣg
-    g = _times_inverse(v, energies, residuals)
+    g = _times_inverse(h, v, energies, residuals)
     signed = _times_sigma(v, np.hstack([matvec(h, g, double=True), g]))
     with_image, with_g = np.hsplit(_overlaps(v, signed), 2)
-    return with_image / roots - with_g * roots
+    return with_image / roots - with_g * signed_roots
 
 
 def _where_polynomial_reaches(ritz_values: Array, log_height: float) -> float:
@@ -158,19 +160,22 @@ def energy_error_of_all(verifier: Verifier, h: Matrix, v: Blocks, energies: Arra
     `errors` are those of `Verifier.eigenpairs`.
     """
     energies = energies.astype(float)
+    moduli = np.abs(energies)
     # ‖M⁻¹‖₂ ≤ ‖W‖₂ / ω₁ and ‖V‖_F² ≤ n ‖W‖₂ give a rough bound, which mostly suffices in double precision.
     # A residual may also hide in the rounding errors of its own computation.
     residual = max(_ESTIMATE_MARGIN * errors.residual, epsilon(v[0].dtype)) * verifier.norm
-    rough_bound = float(residual * math.sqrt(len(energies)) * verifier.norm_w / energies[0])
+    rough_bound = float(residual * math.sqrt(len(energies)) * verifier.norm_w / moduli.min())
     if rough_bound <= _GOOD_ENOUGH:
         return rough_bound
 
     norm_of_s, culprit = _norm_of_scaled_residuals(h, v, energies)
     error = _SECOND_ORDER_MARGIN * norm_of_s
     if not error <= LARGEST_RELATIVE_ERROR:
+        negative = int((energies < 0).sum())
+        state = f"excitation {culprit + 1 - negative}" if culprit >= negative else "an antiresonant state"
         raise VerificationError(
-            f"the result failed verification: the relative error of the energy of excitation {culprit + 1} "
+            f"the result failed verification: the relative error of the energy of {state} "
             f"may be {error:.1e}, above the tolerance of {LARGEST_RELATIVE_ERROR:.1e}"
         )
-    one_rounding = epsilon(float) * verifier.norm * squared_lengths(v) / energies
+    one_rounding = epsilon(float) * verifier.norm * squared_lengths(v) / moduli
     return error + _UNSEEN_ROUNDINGS * float(v[0].grid.everyone.max(one_rounding.max()))

@@ -5,6 +5,7 @@ product of M⁻¹, for M = ΣH: some energy lies within the fraction ρ = √(r�
 double precision, so that entries in single precision are exact data.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,18 +17,21 @@ from distpolar.bse.verification.checks import LARGEST_RELATIVE_ERROR, Verifier
 from distpolar.errors import NotDefiniteError, VerificationError
 from distpolar.excitonic.dense_pencil import DensePencil
 from distpolar.excitonic.pencil import Pencil
+from distpolar.excitonic.unpaired import StoredH, Unpaired, operand
 from distpolar.iteration.verification.residuals import Errors
 from distpolar.kernels.arrays import Array, epsilon
 from distpolar.linalg.cholesky import cholesky
 from distpolar.linalg.tall import dots, inner, panel_spans, small_zeros, store
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import add_to_diagonal
-from distpolar.matrix.paired import Blocks, Matrix
+from distpolar.matrix.paired import Blocks
 
 ALL_PAIRS = "all pairs"
+FILTER = "Chebyshev filter"
 PROOFS = {
     CONJUGATE_GRADIENTS: "by conjugate gradients (chance of error below 1e-10)",
     FACTORIZATION: "by a factorization",
+    FILTER: "by a Chebyshev filter (chance of error below 1e-10)",
     ALL_PAIRS: f"since all pairs were computed (chance of error below {CHANCE_OF_ERROR})",
 }
 
@@ -45,7 +49,8 @@ _LAST_SCHULZ_CHANGE = 10 * epsilon(float)
 class Certificate(NamedTuple):
     """The result of a proof by this `method`: no state is missing below `complete_below`.
 
-    That is None if all states were computed. Each energy is right to the fraction `energy_error` of itself.
+    That is None if all states were computed, or all of a window. Each energy is right to the fraction
+    `energy_error` of itself.
     """
 
     method: str
@@ -131,8 +136,9 @@ def _residual_estimates(pencil: Pencil, v: Array, energies: Array, polish: bool)
 def _allowed_errors(pencil: Pencil, norm: float, v: Array, energies: Array, polish: bool) -> Array:
     """Return the relative errors that the lower bounds will claim, and show that they give upper bounds."""
     estimates, defect = _residual_estimates(pencil, v, energies, polish)
-    one_rounding = epsilon(float) * norm * dots(pencil.team, v, v) / energies
-    allowed = _ESTIMATE_MARGIN * estimates + _ROUNDING_MARGIN * one_rounding
+    conditions = norm * dots(pencil.team, v, v) / energies
+    from_rounding = max(_ROUNDING_MARGIN * epsilon(float), _ESTIMATE_MARGIN * pencil.eps) * conditions
+    allowed = _ESTIMATE_MARGIN * estimates + from_rounding
     allowed = np.clip(allowed, _SMALLEST_RELATIVE_ERROR, LARGEST_RELATIVE_ERROR)
     try:
         # The eigenvalues of VᴴMV are upper bounds on the energies. They lie below (1 + allowed) Ω if the
@@ -186,29 +192,34 @@ def certify_lowest(
     bounds = np.minimum.accumulate((wanted * (1 - allowed))[::-1])[::-1]
     complete_below = float(max(bounds[-1], below))
     claim = LowerBounds(pencil, vectors, energies, bounds, complete_below)
+    claims = [claim]
+    if pencil.is_unpaired:
+        claims.append(replace(claim, shift=0.0))
 
     method = CONJUGATE_GRADIENTS
-    verdict = None
-    if mode != "full":
-        solve = solve or pencil.solve_with_diagonal
-        verdict = claim.by_conjugate_gradients(solve, _FIRST_TEST_SEED + earlier_tests)
-    if verdict is None:
-        method = FACTORIZATION
-        verdict = claim.by_factorization()
-    if not verdict.definite:
-        raise _missed_state_error(pencil, v, verdict.negative)
+    for claim in claims:
+        verdict = None
+        if mode != "full":
+            solve = solve or pencil.solve_with_diagonal
+            verdict = claim.by_conjugate_gradients(solve, _FIRST_TEST_SEED + earlier_tests)
+        if verdict is None:
+            method = FACTORIZATION
+            verdict = claim.by_factorization()
+        if not verdict.definite:
+            raise _missed_state_error(pencil, v, verdict.negative)
     return Certificate(method, complete_below, float(allowed.max()))
 
 
 def certify(
-    verifier: Verifier, h: Matrix, v: Blocks, energies: Array, count: int, errors: Errors, below: float = 0.0
+    verifier: Verifier, h: StoredH, v: Blocks, energies: Array, count: int, errors: Errors, below: float = 0.0
 ) -> Certificate:
     """Certify the first `count` of these block-cyclic pairs, which may be all n. Collective.
 
-    `errors` are those of `Verifier.eigenpairs`.
+    All pairs of an unpaired H are those of both signs. `errors` are those of `Verifier.eigenpairs`.
     """
-    if count == v[0].shape[0]:
-        return Certificate(ALL_PAIRS, None, energy_error_of_all(verifier, h, v, energies, errors))
+    all_pairs = h.shape[0] if isinstance(h, Unpaired) else v[0].shape[0]
+    if count == all_pairs:
+        return Certificate(ALL_PAIRS, None, energy_error_of_all(verifier, operand(h), v, energies, errors))
     pencil = DensePencil(h)
     vectors = pencil.from_blocks(v)
     return certify_lowest(pencil, verifier.norm, verifier.mode, vectors, energies, count, below=below)

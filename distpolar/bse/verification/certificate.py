@@ -10,7 +10,8 @@ M − tΣ has one negative eigenvalue for each energy below t, and only the term
 
 As in Lehmann's bounds, G is definite if the v are Σ-orthonormal, if the squares of their residuals are small
 beside ω − ℓ times the gap to the other states, and if none of those lies below σ. A negative direction of G
-leads to what is missing. The same holds for a Hermitian matrix M, with Σ = I and no partners.
+leads to what is missing. The same holds for a Hermitian matrix M, with Σ = I and no partners. An
+unpaired H has no partners either, so G is tested for the shift 0 as well. It is linear in the shift.
 """
 
 from collections.abc import Callable
@@ -23,6 +24,7 @@ import numpy as np
 from distpolar.bse.definiteness import Verdict, by_conjugate_gradients
 from distpolar.errors import NotDefiniteError
 from distpolar.excitonic.pencil import Pencil
+from distpolar.excitonic.unpaired import StoredH, Unpaired
 from distpolar.kernels.arrays import Array, conjugate, double_of
 from distpolar.kernels.blas import product
 from distpolar.linalg.cholesky import cholesky
@@ -31,13 +33,13 @@ from distpolar.linalg.probes import solve_triangular
 from distpolar.linalg.product import multiply
 from distpolar.linalg.tall import inner, panel_spans
 from distpolar.matrix.distmatrix import DistMatrix
-from distpolar.matrix.elementwise import add_to_diagonal
-from distpolar.matrix.paired import Matrix, Paired, Vectors
-from distpolar.matrix.redistribute import converted, workspace_copy
+from distpolar.matrix.elementwise import add_to_diagonal, scale
+from distpolar.matrix.paired import Paired, Vectors
+from distpolar.matrix.redistribute import converted, workspace, workspace_copy
 from distpolar.matrix.signature import signature
 
 _MOST_DIRECTIONS = 32
-# The eigenvalues of the preconditioner are raised to at least this fraction of σ.
+# The eigenvalues of the preconditioner are raised to at least this fraction of the highest bound.
 _LEAST_FLOOR = 1e-4
 
 # Takes residuals, energies ω and floors, as `Pencil.solve_with_diagonal` does. It solves for each residual
@@ -45,8 +47,12 @@ _LEAST_FLOOR = 1e-4
 ApproximateSolve = Callable[[Array, Array, Array], Array]
 
 
-def _shifted(h: Matrix, shift: float) -> DistMatrix:
+def shifted_matrix(h: StoredH, shift: float) -> DistMatrix:
     """Return M − σΣ as a new matrix in double precision, for σ = `shift`."""
+    if isinstance(h, Unpaired):
+        m = workspace(h.whole.zeros_like(double_of(h.whole.dtype)))
+        m.local[...] = h.whole.local
+        return add_to_diagonal(scale(m, h.signs), -shift * h.signs)
     if not isinstance(h, Paired):
         return add_to_diagonal(workspace_copy(converted(h, double_of(h.dtype))), -shift)
     # M is H with the opposite sign in its lower block row.
@@ -55,9 +61,9 @@ def _shifted(h: Matrix, shift: float) -> DistMatrix:
     return add_to_diagonal(m, -shift * signature(n, n))
 
 
-def states_below(h: Matrix, energy: float) -> int:
+def states_below(h: StoredH, energy: float) -> int:
     """Count the states below a positive energy, from the inertia of M − energy · Σ. Collective."""
-    return factor_ldl(_shifted(h, energy)).inertia.negative
+    return factor_ldl(shifted_matrix(h, energy)).inertia.negative
 
 
 def _negative_directions(g: DistMatrix) -> Array:
@@ -122,7 +128,7 @@ class LowerBounds:
 
         # Elsewhere it is about M − σΣ, and no lower than on the last pair.
         mean_spacing = np.ptp(self.energies) / len(self.energies)
-        floor = max(self.energies[-1] - self.shift, mean_spacing, _LEAST_FLOOR * self.shift)
+        floor = max(self.energies[-1] - self.shift, mean_spacing, _LEAST_FLOOR * self.bounds[-1])
         ones = np.ones(z.shape[1])
         elsewhere = solve(z, self.shift * ones, floor * ones)
         return elsewhere + pencil.low_rank(self.vectors, 1 / on_pairs, 1 / on_partners, z)
@@ -148,7 +154,7 @@ class LowerBounds:
 
     def _formed(self) -> DistMatrix:
         """Return the lower triangle of G, in double precision."""
-        g = _shifted(self.pencil.stored_matrix(), self.shift)
+        g = shifted_matrix(self.pencil.stored_matrix(), self.shift)
         for span in panel_spans(len(self.bounds)):
             left, right = map(self._block_cyclic, self._terms(span))
             multiply(left, right, adjoint_b=True, beta=1, out=g, lower=True)

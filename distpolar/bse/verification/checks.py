@@ -1,6 +1,7 @@
 """Verifying the residuals and the normalization of eigenpairs.
 
-The vectors V are [X; Y] with Σ = diag(I, −I). For block A alone they are X, with Σ = I.
+The vectors V are [X; Y] with Σ = diag(I, −I). For block A alone they are X, with Σ = I. Among all pairs of an
+unpaired H, the first have negative energies and vᴴΣv = −1. `signs` holds that number for each column.
 """
 
 import math
@@ -10,19 +11,23 @@ from dataclasses import dataclass
 import numpy as np
 
 from distpolar.errors import VerificationError
+from distpolar.excitonic.unpaired import StoredH, Unpaired, operand
 from distpolar.iteration.verification.residuals import Errors, require_within_tolerance, residual_tolerance
 from distpolar.kernels.arrays import Array
 from distpolar.linalg.probes import PROBES, matvec, norm_estimate, probe_norms, random_vectors
 from distpolar.linalg.product import gram, multiply
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import add_to_diagonal, scale, squared_column_norms
-from distpolar.matrix.paired import Blocks, Matrix, Paired
+from distpolar.matrix.paired import Blocks, Matrix, Paired, Vectors, rows_like
 from distpolar.matrix.symmetry import mirror_lower
 
 # However large ‖H‖₂ and the order are, an energy and a normalization must be right to this fraction.
 LARGEST_RELATIVE_ERROR = 5e-3
 # Probes may overestimate a residual, so it may exceed the one that was asked for by this factor.
 _PROBE_MARGIN = 4
+# What messages call a pair of `bse`, and one of `eig`.
+EXCITATION = "excitation"
+EIGENPAIR = "eigenpair"
 
 
 def _probes(length: int, v: Blocks) -> Array:
@@ -61,8 +66,11 @@ def probed_errors(h: Matrix, norm: float, v: Blocks, m: Callable[[Array], Array]
     return Errors(residual_norm / (norm * norm_of_v or 1), defect_norm)
 
 
-def _exact_residuals(h: Matrix, v: Blocks, energies: Array) -> Array:
+def _exact_residuals(h: StoredH, v: Blocks, energies: Array) -> Array:
     """‖ΣHv − ωΣv‖ for each pair."""
+    if isinstance(h, Unpaired):
+        assert isinstance(v, Vectors)
+        return _exact_residuals(h.whole, (v.assembled(),), energies)
     if not isinstance(h, Paired):
         # AX − XΩ
         residual = scale(v[0].copy(), columns=-energies)
@@ -90,7 +98,7 @@ def _probed_residuals(h: Matrix, v: Blocks, energies: Array) -> Array:
     # VᴴhᴴG and VᴴG for the probes G, in one pass over each block of V.
     probes = _probes(h.shape[0], v)
     right_sides = np.hstack([matvec(h, probes, adjoint=True), probes])
-    block_rows = np.split(right_sides, len(v))
+    block_rows = rows_like(v, right_sides)
     products = sum(matvec(block, rows, adjoint=True) for block, rows in zip(v, block_rows, strict=True))
     through_h, direct = np.hsplit(products, 2)
 
@@ -99,20 +107,20 @@ def _probed_residuals(h: Matrix, v: Blocks, energies: Array) -> Array:
     return np.linalg.norm(probed, axis=1) / math.sqrt(PROBES)
 
 
-def _exact_defects(v: Blocks) -> Array:
-    """The norm of each column of VᴴΣV − I."""
-    # XᴴX − I − YᴴY
-    defect = add_to_diagonal(gram(v[0]), -1)
+def _exact_defects(v: Blocks, signs: Array) -> Array:
+    """The norm of each column of VᴴΣV − diag(signs)."""
+    # XᴴX − diag(signs) − YᴴY
+    defect = add_to_diagonal(gram(v[0]), -signs)
     if len(v) == 2:
         gram(v[1], alpha=-1, beta=1, out=defect)
     mirror_lower(defect)
     return np.sqrt(squared_column_norms(defect))
 
 
-def _probed_defects(v: Blocks) -> Array:
-    """Estimate the norm of each column of VᴴΣV − I, from its products with random vectors."""
+def _probed_defects(v: Blocks, signs: Array) -> Array:
+    """Estimate the norm of each column of VᴴΣV − diag(signs), from its products with random vectors."""
     probes = _probes(v[0].shape[1], v)
-    probed = _signed_sum([_gram_times(block, probes) for block in v]) - probes
+    probed = _signed_sum([_gram_times(block, probes) for block in v]) - signs[:, None] * probes
     # The matrix is Hermitian, so its rows have the norms of its columns.
     return np.linalg.norm(probed.astype(complex), axis=1) / math.sqrt(PROBES)
 
@@ -137,7 +145,7 @@ class Verifier:
     """The checks of the results for an H of this `order`. `mode` is "probe", "full" or "none". Collective.
 
     `norm` is ‖H‖₂, `norm_w` is ‖sign H‖₂, and `eps` is the precision in which the results were computed.
-    `asked` is the residual that the caller was content with.
+    `asked` is the residual that the caller was content with. Messages call a pair by the `noun`.
     """
 
     mode: str
@@ -146,6 +154,7 @@ class Verifier:
     norm: float
     norm_w: float
     asked: float = 0.0
+    noun: str = EXCITATION
 
     @property
     def tolerance(self) -> float:
@@ -167,24 +176,38 @@ class Verifier:
             return
         first = np.flatnonzero(~passed)[0]
         raise VerificationError(
-            f"the result failed verification: the {name} of excitation {first + 1} is {errors[first]:.1e}, "
+            f"the result failed verification: the {name} of {self.noun} {first + 1} is {errors[first]:.1e}, "
             f"above the tolerance of {limits[first]:.1e}"
         )
 
-    def eigenpairs(self, h: Matrix, v: Blocks, energies: Array) -> Errors:
+    def eigenpairs(self, h: StoredH, v: Blocks, energies: Array, negative: int = 0) -> Errors:
         """Check each pair, and return ‖hV − VΩ‖_F / (‖H‖₂ ‖V‖_F) and ‖VᴴΣV − I‖_F.
 
-        The mode "full" costs 10n² flops for each pair.
+        So many of the first pairs must be `negative`. The mode "full" costs 10n² flops for each pair.
         """
-        if self.mode != "none" and not energies[0] > 0:
+        signs = np.where(np.arange(len(energies)) < negative, np.float32(-1), np.float32(1))
+        if self.mode != "none" and not (signs * energies > 0).all():
             raise VerificationError(
                 f"the lowest excitation energy cannot be told from zero in {v[0].dtype}: "
                 "the reference state is on the edge of instability"
+                if self.noun == EXCITATION
+                else f"an eigenvalue cannot be told from the split in {v[0].dtype}, or lies on its wrong side"
             )
         in_full = self.mode == "full"
-        residuals = _exact_residuals(h, v, energies) if in_full else _probed_residuals(h, v, energies)
+        residuals = (
+            _exact_residuals(h, v, energies) if in_full else _probed_residuals(operand(h), v, energies)
+        )
         lengths = np.sqrt(squared_lengths(v))
-        defects = _exact_defects(v) if in_full else _probed_defects(v)
+        defects = _exact_defects(v, signs) if in_full else _probed_defects(v, signs)
+        return self._judged(residuals, lengths, defects, v)
+
+    def eigenpairs_by_residuals(self, residuals: Array, v: Blocks) -> Errors:
+        """Do the same for pairs whose residuals have these norms, without a product."""
+        signs = np.ones(len(residuals))
+        return self._judged(residuals, np.sqrt(squared_lengths(v)), _exact_defects(v, signs), v)
+
+    def _judged(self, residuals: Array, lengths: Array, defects: Array, v: Blocks) -> Errors:
+        """Return the errors that these norms of each pair add up to, or raise if any is too large."""
         # All ranks must reach the same verdict, even if they round differently.
         residuals, lengths, defects = v[0].grid.everyone.max([residuals, lengths, defects])
 

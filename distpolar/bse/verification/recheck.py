@@ -9,14 +9,17 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from distpolar.bse.correlation import from_energies
+from distpolar.bse.definiteness import FACTORIZATION
 from distpolar.bse.negative_energies import shifted_to_definite
 from distpolar.bse.norm import estimated_norm
 from distpolar.bse.optics import lines_of
 from distpolar.bse.policy.request import require_residual_tolerance
+from distpolar.bse.problems import block_a, hamiltonian_of, in_precision, pencil_of, problem_of, state_count
 from distpolar.bse.stability import is_definite
 from distpolar.bse.verification import checks
 from distpolar.bse.verification.bounds import Certificate, MissedStateError, certify
 from distpolar.bse.verification.certificate import states_below
+from distpolar.bse.verification.window import energy_error_by_factorization, require_counts
 from distpolar.bse.zero_modes import (
     MOST_NULL_VECTORS,
     MOVED_ENERGY,
@@ -25,16 +28,14 @@ from distpolar.bse.zero_modes import (
     find_zero_modes,
 )
 from distpolar.errors import VerificationError
-from distpolar.excitonic.checks import as_dipoles
-from distpolar.excitonic.dense_pencil import DensePencil
-from distpolar.iteration.preparation import prepare_block_problem
+from distpolar.excitonic.unpaired import StoredH, Unpaired
 from distpolar.iteration.problem import Problem
 from distpolar.iteration.verification.residuals import Errors
 from distpolar.kernels.arrays import Array, double_of, epsilon
 from distpolar.linalg.probes import matvec
 from distpolar.matrix.distmatrix import DistMatrix
-from distpolar.matrix.elementwise import divide
-from distpolar.matrix.paired import Matrix, Paired, Vectors
+from distpolar.matrix.elementwise import diagonal, divide
+from distpolar.matrix.paired import Paired, Vectors
 from distpolar.matrix.redistribute import redistributed
 from distpolar.units import in_hartree
 
@@ -49,41 +50,41 @@ def _require(condition: bool | np.bool_, fault: str) -> None:
 
 
 class ExcitationCheck:
-    """Checks stored results against the blocks a and b. Each method is collective.
+    """Checks stored results against the Hamiltonian h. Each method is collective.
 
     A method raises `VerificationError` if its check fails. `stored_dtype` is the precision in which the
     result was computed. The tolerance follows from that and from the vectors, unless the solve was given a
-    wider `tolerance`. Matrices must have the distribution and dtype of a.
+    wider `tolerance`. Matrices must have the distribution and dtype of h.
     """
 
     def __init__(
         self,
-        a: DistMatrix,
-        b: DistMatrix,
+        h: Paired | Unpaired,
         stored_dtype: DTypeLike,
         zero_tolerance: float | None = None,
         tolerance: float | None = None,
         allow_negative: bool = False,
+        noun: str = checks.EXCITATION,
     ) -> None:
         require_residual_tolerance(tolerance)
-        problem = prepare_block_problem(a, b, sign_only=True)
-        self._input_norm = estimated_norm(DensePencil(problem.a))
+        problem = problem_of(h)
+        self._input_norm = estimated_norm(pencil_of(problem))
         self._shift = 0.0
         if allow_negative:
             problem, self._shift = shifted_to_definite(problem, self._input_norm)
-        assert isinstance(problem.a, Paired)
         self._problem = problem
-        self._h = problem.a
-        self._n = a.shape[0]
+        self._h = hamiltonian_of(problem)
+        self._n = state_count(problem)
         self._norm = self._input_norm + self._shift
-        self._zero_limits = ZeroTolerance.of(problem, self._norm, zero_tolerance).limits
+        self._zero_limits, self._clear_of_zero = ZeroTolerance.of(problem, self._norm, zero_tolerance)
         self._verifier = checks.Verifier(
             mode="full",
-            order=2 * self._n,
+            order=h.shape[0],
             eps=epsilon(stored_dtype),
             norm=self._norm,
             norm_w=1.0,
             asked=tolerance or 0.0,
+            noun=noun,
         )
 
     @property
@@ -104,11 +105,11 @@ class ExcitationCheck:
         v = Vectors(redistributed(basis[: self._n, :]), redistributed(basis[self._n :, :]))
         self._adapt_to(v)
         times_m = partial(matvec, divide(reduced, self._problem.scale))
-        return self._verifier.accepted(checks.probed_errors(self._h, self._norm, v, times_m))
+        return self._verifier.accepted(checks.probed_errors(self._problem.a, self._norm, v, times_m))
 
     def _problem_in_double(self) -> Problem:
         """Return the problem for work on zero modes. In single precision that would move other energies."""
-        return replace(self._problem, a=self._h.converted(double_of(self._h.first.dtype)))
+        return in_precision(self._problem, double_of(self._problem.template.dtype))
 
     def _only_zero_modes(self, modes: ZeroModes) -> Errors:
         """Check a result whose energies are all 0.
@@ -120,16 +121,52 @@ class ExcitationCheck:
         eps = self._verifier.eps
         _require(is_definite(problem, -self._zero_limits), "the reference state is unstable")
         all_modes = find_zero_modes(problem, self._norm, self._zero_limits)
-        if all_modes is None or all_modes.count <= modes.count:
+        if modes.antiresonant is None and (all_modes is None or all_modes.count <= modes.count):
             return modes.require_zero(problem, self._norm, self._zero_limits, eps)
-        team = problem.template.grid.everyone
+        return self._errors_within(modes, all_modes)
+
+    def _errors_within(self, modes: ZeroModes, all_modes: ZeroModes | None) -> Errors:
+        """Check that stored modes lie in the span of all zero modes of H."""
+        _require(all_modes is not None, "it has energies of 0, but H has no zero modes")
+        assert all_modes is not None
+        team = self._problem.template.grid.everyone
         errors = Errors(*team.max(modes.errors_within(all_modes)).tolist())
         # A subspace is less accurate than its residual, by the gap to the lowest excitation.
-        _require(max(errors) <= math.sqrt(eps), "its vectors of the energy 0 are not zero modes")
+        _require(
+            max(errors) <= math.sqrt(self._verifier.eps), "its vectors of the energy 0 are not zero modes"
+        )
         return errors
 
-    def _without_zero_modes(self, modes: ZeroModes) -> Matrix:
-        """Check that these are zero modes, and return H with them moved above all other energies."""
+    def _stored_modes(self, v: Vectors, zeros: int) -> ZeroModes:
+        """Return the first columns as zero modes. An unpaired result lacks the antiresonant ones."""
+        _require(zeros <= MOST_NULL_VECTORS, f"{zeros} of its energies are zero")
+        x, y = (block[:, :zeros].to_numpy().astype(double_of(block.dtype)) for block in v)
+        if isinstance(self._h, Paired):
+            return ZeroModes(x, y)
+        return ZeroModes(x, y, np.empty((self._h.shape[0], 0), x.dtype))
+
+    def _with_all_modes_moved(self) -> tuple[StoredH, ZeroModes | None]:
+        """Find any zero modes anew, for a result that does not hold them all. Return H with them moved."""
+        problem = self._problem_in_double()
+        modes = None
+        if not is_definite(problem, self._clear_of_zero):
+            _require(is_definite(problem, -self._zero_limits), "the reference state is unstable")
+            modes = find_zero_modes(problem, self._norm, self._zero_limits)
+        if modes is None:
+            return self._h, None
+        return hamiltonian_of(modes.moved_to(MOVED_ENERGY * self._norm, problem)), modes
+
+    def _without_zero_modes(self, modes: ZeroModes) -> StoredH:
+        """Check that these are all zero modes, and return H with them moved above all other energies."""
+        if isinstance(self._h, Unpaired):
+            moved, all_modes = self._with_all_modes_moved()
+            if modes.count:
+                self._errors_within(modes, all_modes)
+            found = all_modes.count if all_modes else 0
+            _require(found == modes.count, f"it holds {modes.count} of the {found} zero modes")
+            return moved
+        if not modes.count:
+            return self._h
         problem = self._problem_in_double()
         modes.require_zero(problem, self._norm, self._zero_limits, self._verifier.eps)
         return modes.moved_to(MOVED_ENERGY * self._norm, problem).a
@@ -145,7 +182,7 @@ class ExcitationCheck:
         return clearly_below
 
     def _certified(
-        self, h: Matrix, v: Vectors, energies: Array, errors: Errors, below: float, zeros: int
+        self, h: StoredH, v: Vectors, energies: Array, errors: Errors, below: float, zeros: int
     ) -> Certificate:
         """Certify the pairs that follow so many `zeros`, up to the energy `below` unless that is 0."""
         certify_up_to = partial(certify, self._verifier, h, v, energies, len(energies), errors)
@@ -175,29 +212,68 @@ class ExcitationCheck:
         _require(ascending, "the energies are not positive and ascending")
         self._adapt_to(v)
 
-        definite_h: Matrix = self._h
         zeros = int((energies == 0).sum())
+        modes = self._stored_modes(v, zeros)
+        if zeros == len(energies):
+            errors = self._only_zero_modes(modes)
+            if complete_below:
+                self._counted_up_to(complete_below, zeros)
+            return errors, None
+        definite_h = self._without_zero_modes(modes)
         if zeros:
-            _require(zeros <= MOST_NULL_VECTORS, f"{zeros} of its energies are zero")
-            x, y = (block[:, :zeros].to_numpy().astype(double_of(block.dtype)) for block in v)
-            if zeros == len(energies):
-                errors = self._only_zero_modes(ZeroModes(x, y))
-                if complete_below:
-                    self._counted_up_to(complete_below, zeros)
-                return errors, None
-            definite_h = self._without_zero_modes(ZeroModes(x, y))
             energies = energies[zeros:]
             v = Vectors(redistributed(v.top[:, zeros:]), redistributed(v.bottom[:, zeros:]))
 
         errors = self._verifier.eigenpairs(self._h, v, energies)
         certificate = self._certified(definite_h, v, energies, errors, complete_below, zeros)
+        return errors, self._as_stored(certificate)
+
+    def _as_stored(self, certificate: Certificate) -> Certificate:
+        """Return the certificate for the caller's energies."""
         if self._shift:
             certificate = certificate.unshifted(self._shift, self._input_norm, self._verifier.eps)
-        return errors, certificate.scaled(self._problem.scale)
+        return certificate.scaled(self._problem.scale)
+
+    def window(
+        self, energies: Array, v: Vectors, between: tuple[float, float], skipped: int
+    ) -> tuple[Errors, Certificate]:
+        """Check the pairs of a window, and that they are all of its states, after so many `skipped` ones."""
+        energies = self._as_solved(energies)
+        low, high = self._as_solved(np.array(between)).tolist()
+        _require(
+            (energies >= 0).all() and (np.diff(energies) >= 0).all(), "the energies do not ascend from 0"
+        )
+        definite_h, all_modes = self._with_all_modes_moved()
+        mode_count = all_modes.count if all_modes else 0
+
+        # The moved modes do not count among the states below an energy.
+        errors = Errors(0.0, 0.0)
+        zeros = int((energies == 0).sum())
+        if zeros:
+            errors = self._errors_within(self._stored_modes(v, zeros), all_modes)
+        _require(low > 0 or zeros == mode_count, f"it holds {zeros} of the {mode_count} zero modes")
+        others = energies[zeros:]
+        v = Vectors(redistributed(v.top[:, zeros:]), redistributed(v.bottom[:, zeros:]))
+        if len(others):
+            self._adapt_to(v)
+            errors = self._verifier.eigenpairs(self._h, v, others)
+
+        error = energy_error_by_factorization(definite_h, self._norm, v, others)
+        if all_modes:
+            low = min(low, _HIGHEST_CLAIM * self._norm)
+            high = min(high, _HIGHEST_CLAIM * self._norm)
+        require_counts(definite_h, (low, high), others, error, skipped + zeros - mode_count)
+        return errors, self._as_stored(Certificate(FACTORIZATION, None, error))
+
+    def signed_pairs(self, energies: Array, v: Vectors, negative: int) -> Errors:
+        """Check pairs of an unpaired H whose first energies are `negative`, without any certificate."""
+        _require((np.diff(energies) >= 0).all(), "the eigenvalues do not ascend")
+        self._adapt_to(v)
+        return self._verifier.eigenpairs(self._h, v, self._as_solved(energies), negative)
 
     def correlation_energy(self, energies: Array, stored: float) -> None:
         """Check that `stored` = ½(Σω − tr A)."""
-        expected = from_energies(self._h.first, self._as_solved(energies))
+        expected = from_energies(diagonal(block_a(self._problem)).real, self._as_solved(energies))
         # Each of the n energies may be off by the tolerance.
         limit = self._n * self.tolerance * self._norm / 2
         agrees = abs(stored / self._problem.scale - expected) <= limit
@@ -206,11 +282,10 @@ class ExcitationCheck:
     def strengths(self, energies: Array, unit: str | None, v: Vectors, dipoles: Array, stored: Array) -> None:
         """Check that `stored` equals the oscillator strengths computed from the dipoles."""
         hartrees = energies * in_hartree(unit)
-        rows = as_dipoles(dipoles, self._n)
-        expected = lines_of(hartrees, 1, rows, *v).strengths
+        expected = lines_of(hartrees, 1, dipoles, *v).strengths
         # The tolerance is absolute. The computed strength of a dark state is only rounding error, on the
         # scale of the largest strength that the dipoles allow.
-        limit = self.tolerance * self._verifier.norm_w * np.abs(hartrees) * np.linalg.norm(rows) ** 2
+        limit = self.tolerance * self._verifier.norm_w * np.abs(hartrees) * np.linalg.norm(dipoles) ** 2
         agree = stored.shape == expected.shape and (np.abs(stored - expected) <= limit).all()
         failed = v.top.grid.everyone.any(not agree)
         _require(not failed, "the oscillator strengths do not follow from the dipoles and the unit")

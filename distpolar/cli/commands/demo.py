@@ -7,6 +7,7 @@ from distpolar.cli.summary import cost_rows, iteration_rows, step_line
 from distpolar.iteration.options import Options
 from distpolar.iteration.preparation import prepare_block_problem
 from distpolar.iteration.solve import solve
+from distpolar.planning.workload import Workload
 from distpolar.runtime.counters import Meter
 
 # The order of blocks A and B.
@@ -39,7 +40,7 @@ def run(job: Job) -> None:
     console.say()
     console.table(
         [
-            ("signature", block_signatures(_ORDER).text),
+            ("signature", block_signatures(Workload(a.shape, a.dtype, blocks=True)).text),
             *iteration_rows(solution.report),
             *cost_rows(job, solution.report),
         ]

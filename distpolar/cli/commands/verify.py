@@ -5,19 +5,17 @@ from dataclasses import replace
 import numpy as np
 
 from distpolar.cli.commands.bse.verify import recheck_excitations
+from distpolar.cli.commands.eig import recheck_eigenpairs
 from distpolar.cli.console import Rows
 from distpolar.cli.job import Job
 from distpolar.cli.run import loading
-from distpolar.cli.run.signatures import Signatures, signatures
+from distpolar.cli.run.signatures import signatures_used
 from distpolar.cli.summary import deviation_rows
 from distpolar.errors import InputError
 from distpolar.io.input_record import Input
 from distpolar.io.results.store import StoredResults, open_results
 from distpolar.io.source import Source
 from distpolar.iteration.verification.recheck import recheck_factors, recheck_sign
-from distpolar.matrix.distmatrix import DistMatrix
-from distpolar.matrix.elementwise import require_finite
-from distpolar.matrix.paired import Paired
 from distpolar.matrix.redistribute import converted
 from distpolar.planning.decompositions import require_memory
 from distpolar.planning.memory import RECHECKING
@@ -37,36 +35,15 @@ def _factor_sources(job: Job, stored: StoredResults, contents: Input) -> list[So
     return sources
 
 
-def _signatures_used(job: Job, stored: StoredResults, contents: Input, workload: Workload) -> Signatures:
-    """Return the signatures of the flags, or else those of the result, or else those of the input."""
-    if "signature" not in stored.arrays:
-        return signatures(job, contents, workload, "stored with the input")
-    with_stored_signs = replace(
-        contents,
-        signature=stored.arrays["signature"],
-        column_signature=stored.arrays.get("column_signature"),
-    )
-    return signatures(job, with_stored_signs, workload, "stored with the result")
-
-
-def _read_whole_matrix(job: Job, contents: Input) -> tuple[DistMatrix, float | None]:
-    """Read the matrix, or assemble H from its blocks. Their deviation from symmetry is returned too."""
-    loaded = loading.load(job, contents)
-    if not contents.blocks:
-        return loaded.matrices[0], loaded.deviation
-    a, b = loaded.matrices
-    return Paired(a, b).assembled(), loaded.deviation
-
-
 def _recheck_factors(job: Job, stored: StoredResults, contents: Input, workload: Workload) -> Rows:
     """Check a result of `polar` or `sign` against its input, and return the summary's rows. Collective."""
     spec = job.spec
     factor_sources = _factor_sources(job, stored, contents)
     require_memory(workload, job.resources(), RECHECKING)
     product_sources = spec.inspect_inner_products(job.team, workload.shape)
-    signs = _signatures_used(job, stored, contents, workload)
-    a, deviation = _read_whole_matrix(job, contents)
-    require_finite(a)
+    signs = signatures_used(job, stored, contents, workload)
+    loaded = loading.load(job, contents)
+    a = loading.whole_matrix(loaded)
     other_dtypes = [source.dtype for source in factor_sources + product_sources]
     a = converted(a, np.result_type(a.dtype, *other_dtypes))
     factors = [loading.read_stored(source, like=a) for source in factor_sources]
@@ -84,7 +61,7 @@ def _recheck_factors(job: Job, stored: StoredResults, contents: Input, workload:
         outcome = recheck_sign(a, factors[0], signs.stated, spec.symmetrize, stored_dtype)
     errors, tolerance, norm_w = outcome
     return [
-        *deviation_rows(deviation),
+        *deviation_rows(loaded.deviation),
         ("signature", "none; an inner product" if products else signs.text),
         ("residual", f"{errors.residual:.1e} (tolerance {tolerance:.1e})"),
         ("orthogonality", f"{errors.orthogonality:.1e} (‖W‖₂ is about {norm_w:.3g})"),
@@ -93,7 +70,12 @@ def _recheck_factors(job: Job, stored: StoredResults, contents: Input, workload:
 
 
 # For each command that writes results: a function that checks them and returns the summary's rows.
-_RECHECKS = {"polar": _recheck_factors, "sign": _recheck_factors, "bse": recheck_excitations}
+_RECHECKS = {
+    "polar": _recheck_factors,
+    "sign": _recheck_factors,
+    "eig": recheck_eigenpairs,
+    "bse": recheck_excitations,
+}
 
 
 def run(job: Job) -> None:

@@ -21,6 +21,7 @@ from distpolar.io.results.store import result_paths
 _INPUT_FLAGS = (
     "input",
     "second",
+    "antiresonant",
     "signature",
     "column_signature",
     "inner_product",

@@ -2,7 +2,7 @@
 
 import os
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ from distpolar.cli.flags import flag_of
 from distpolar.cli.job import Job
 from distpolar.errors import InputError
 from distpolar.io.input_record import Input
+from distpolar.io.results.store import StoredResults
 from distpolar.io.small_arrays import read_signs
 from distpolar.matrix.signature import as_signs, signature
 from distpolar.planning.workload import Workload
@@ -88,9 +89,9 @@ def _default_signs(length: int) -> _Described:
     return _Described(np.ones(length), "identity, since none was given or stored")
 
 
-def block_signatures(order: int) -> Signatures:
-    """The signature diag(I, −I) of a Hamiltonian whose blocks have this order."""
-    signs = signature(order, order)
+def block_signatures(workload: Workload) -> Signatures:
+    """The signature diag(I, −I) of a Hamiltonian."""
+    signs = signature(workload.states, workload.order - workload.states)
     return Signatures(signs, signs, f"{_format_signs(signs)}, as always for blocks", stated=signs)
 
 
@@ -114,7 +115,7 @@ def signatures(
     """The signatures from the command line, or else those stored in `source`, or else the identity."""
     m, n = workload.shape
     if workload.blocks:
-        of_blocks = block_signatures(n)
+        of_blocks = block_signatures(workload)
         _require_no_other_signature(job, of_blocks.rows)
         return of_blocks
 
@@ -131,3 +132,15 @@ def signatures(
 
     columns = stated_columns or _default_signs(n)
     return Signatures(rows.signs, columns.signs, f"rows: {rows.text}; columns: {columns.text}")
+
+
+def signatures_used(job: Job, stored: StoredResults, contents: Input, workload: Workload) -> Signatures:
+    """Return the signatures of the flags, or else those of the result, or else those of the input."""
+    if "signature" not in stored.arrays:
+        return signatures(job, contents, workload, "stored with the input")
+    with_stored_signs = replace(
+        contents,
+        signature=stored.arrays["signature"],
+        column_signature=stored.arrays.get("column_signature"),
+    )
+    return signatures(job, with_stored_signs, workload, "stored with the result")

@@ -20,7 +20,7 @@ from distpolar.io.access import RankFile, read_exactly
 from distpolar.io.codes.abinit_dipoles import haydock_dipoles
 from distpolar.io.codes.abinit_header import Header
 from distpolar.io.source import Catalog, Source, require_capacity
-from distpolar.io.tiles import Fetch, read_tiles
+from distpolar.io.tiles import Fetch, filled_part, read_tiles
 from distpolar.kernels.arrays import Array
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import diagonal, set_diagonal
@@ -240,6 +240,7 @@ def _fill(path: str, layout: _Layout, target: DistMatrix, *, hermitian: bool) ->
             yield partial(_read_columns, file, layout)
 
     read_tiles(target, opener)
+    target, _ = filled_part(target)
     # A Hermitian completion would drop the imaginary part of the diagonal.
     stored_diagonal = diagonal(target)
     mirror_lower(target, conjugated=hermitian)

@@ -23,6 +23,7 @@ from distpolar.io.tiles import Fetch, read_tiles
 from distpolar.kernels.arrays import Array
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.runtime.team import Team
+from distpolar.wording import option
 
 # A ULM file begins with its magic number and a tag. Three integers follow: the version, the number of items,
 # and the offset of the table that has the offset of each item. An item is a length and that much JSON.
@@ -130,7 +131,8 @@ def _partners(file: RankFile, matrix: _Matrix, transitions: Array) -> Array:
             return partners
     raise InputError(
         "its antiresonant part is not −conj of the resonant one, as at a finite momentum or with two "
-        "different lists of bands; give GPAW one list for both valence and conduction bands"
+        "different lists of bands; give GPAW one list for both valence and conduction bands, or save "
+        f"the blocks of [[A, B], [−Bᴴ, −D]] as arrays, and give D with {option('antiresonant')}"
     )
 
 

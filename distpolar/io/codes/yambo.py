@@ -2,6 +2,8 @@
 
 A block is one dataset of the shape (n, n, 2), with the two parts on the last axis. Or it is linearized: its
 triangle is listed column by column, in datasets of the shape (entries, 2) that follow each other.
+
+An independent antiresonant block is a third such triangle, that of −D. All of B is then stored.
 """
 
 import math
@@ -23,7 +25,7 @@ from distpolar.io.codes.yambo_header import UNFINISHED, Header
 from distpolar.io.formats.hdf5_file import open_for_entries, open_for_headers
 from distpolar.io.formats.sliced import as_numbers
 from distpolar.io.source import Catalog, Hints, Source, decoding, format_shape, small_source
-from distpolar.io.tiles import Fetch, read_tiles
+from distpolar.io.tiles import Fetch, filled_part, read_tiles
 from distpolar.kernels.arrays import Array
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import add_to_diagonal
@@ -33,7 +35,7 @@ from distpolar.wording import option
 
 FORMAT = "Yambo"
 
-_BLOCKS = {"A": "BSE_RESONANT", "B": "BSE_COUPLING"}
+_BLOCKS = {"A": "BSE_RESONANT", "B": "BSE_COUPLING", "D": "BSE_ANTI-RESONANT"}
 # The number in a kernel's name is that of its momentum. The first momentum is zero.
 _ZERO_MOMENTUM = 1
 # The table of transitions holds 32-bit integers. Anything larger is a fill value.
@@ -89,6 +91,15 @@ def _order(datasets: list[Any]) -> int:
     return n
 
 
+def _require_rectangle(coupling: Any, orders: dict[str, int]) -> None:
+    """Raise `InputError` unless the dataset holds all of a B between blocks A and D of these orders."""
+    if coupling.shape != (orders["D"], orders["A"], 2):
+        raise InputError(
+            f"its antiresonant block is independent, but its coupling of {format_shape(coupling.shape)} is "
+            'not the whole of B; run Yambo with the default BSKIOmode, "2D_standard"'
+        )
+
+
 def _momentum(kernel: Path) -> int:
     """The number of the kernel's momentum. One that has been renamed is taken to be at zero momentum."""
     match = re.search(r"BS_PAR_Q(\d+)", kernel.name)
@@ -111,18 +122,19 @@ class _Contents(NamedTuple):
 
 def _read_contents(path: str) -> _Contents:
     with open_for_headers(path) as file:
-        if any(key.startswith("BSE_ANTI-RESONANT") for key in file):
-            raise InputError(
-                "its antiresonant block is independent (BSE_ANTI-RESONANT), so H is not "
-                "[[A, B], [−conj B, −conj A]]"
-            )
         blocks = {key: _datasets(file, block) for key, block in _BLOCKS.items()}
         if not blocks["A"]:
             raise InputError(
                 "compressed kernels are not supported; give the ndb.BS_PAR_Q1 of a run without BSKCutOff"
             )
+        orders = {key: _order(blocks[key]) for key in ("A", "D") if blocks[key]}
+        if blocks["B"] and blocks["D"]:
+            _require_rectangle(blocks["B"][0], orders)
+            orders["B"] = orders["A"]
+        elif blocks["B"]:
+            orders["B"] = _order(blocks["B"])
         return _Contents(
-            orders={key: _order(datasets) for key, datasets in blocks.items() if datasets},
+            orders=orders,
             dtype=np.result_type(blocks["A"][0].dtype, np.complex64),
             energies=file["BS_EH_ENERGIES"][...] if "BS_EH_ENERGIES" in file else None,
             table=file["BS_TABLE"][...] if "BS_TABLE" in file else None,
@@ -151,12 +163,22 @@ class _Run(NamedTuple):
         if table is None:
             raise InputError(f"the table of transitions in {eigenpairs.name} beside it could not be found")
         # With coupling, the antiresonant transitions may follow.
-        if len(table) not in (self.n, 2 * self.n):
+        if len(table) not in (self.n, self.n + self.contents.orders.get("D", self.n)):
             raise InputError(f"the table has {len(table)} transitions, but the kernel has {self.n}")
         resonant = table[: self.n]
         if not np.abs(resonant).max() < _INDEX_LIMIT:
             raise InputError("its table of transitions is unfinished")
         return resonant
+
+    @property
+    def has_like_transitions(self) -> bool:
+        """Whether any independent antiresonant block has the transitions of A, with their bands exchanged."""
+        table = self.contents.table
+        if "D" not in self.contents.orders:
+            return True
+        if table is None:
+            return self.contents.orders["D"] == self.n
+        return np.array_equal(table[: self.n, :3], table[self.n :, [0, 2, 1]])
 
     def crystal(self) -> Crystal:
         path = locate(self.kernel, "ns.db1")
@@ -186,6 +208,22 @@ def _transition_energies(run: _Run, hints: Hints) -> tuple[Array, str]:
             raise InputError(UNFINISHED)
         return energies, f"from the kernel's file; {option('scissor')} gives a later run's shift"
     return _shifted_band_differences(run, hints.scissor)
+
+
+def _antiresonant_energies(run: _Run, hints: Hints, resonant: Array) -> Array:
+    """The transition energies of an independent D. Any that a user gives are those of both blocks."""
+    stored = run.contents.energies
+    if stored is not None and hints.scissor is None and hints.transition_energies is None:
+        energies = -stored[run.n :]
+        if len(energies) != run.contents.orders["D"] or not np.abs(energies).max() < UNWRITTEN:
+            raise InputError(UNFINISHED)
+        return energies
+    if _momentum(run.kernel) != _ZERO_MOMENTUM or not run.has_like_transitions:
+        raise InputError(
+            "the energies of its antiresonant transitions are not those of the resonant ones, so they must "
+            f"come from a kernel of Yambo 5.3 or later; {option('shift')} adds to both"
+        )
+    return resonant
 
 
 def _shifted_band_differences(run: _Run, scissor: float | None) -> tuple[Array, str]:
@@ -241,8 +279,12 @@ def _eigenpair_database(run: _Run, energies: Array) -> EigenpairDatabase:
     )
 
 
-def _dipoles_in(crystal: Crystal, table: Array, path: str) -> Array | None:
-    return crystal.dipoles(Path(path), table)
+def _dipoles_in(run: _Run, crystal: Crystal, table: Array, path: str | Path) -> Array | None:
+    """The dipoles in an ndb.dipoles, or None if this is no such file."""
+    dipoles = crystal.dipoles(Path(path), table)
+    if dipoles is None or "D" not in run.contents.orders:
+        return dipoles
+    return np.hstack([dipoles, dipoles])
 
 
 def _add_optics(catalog: Catalog, run: _Run) -> None:
@@ -253,12 +295,14 @@ def _add_optics(catalog: Catalog, run: _Run) -> None:
     try:
         run.header.require_known_response()
         run.require_zero_momentum()
+        if not run.has_like_transitions:
+            raise InputError("its antiresonant transitions are not those of the resonant block")
         table = run.table()
         crystal = run.crystal()
         catalog.notes |= cell_notes(crystal.lattice, crystal.kpoints, run.header.sheet_axis)
-        catalog.convert_dipoles = partial(_dipoles_in, crystal, table)
+        catalog.convert_dipoles = partial(_dipoles_in, run, crystal, table)
         path = locate(run.kernel, "ndb.dipoles")
-        dipoles = None if path is None else crystal.dipoles(path, table)
+        dipoles = None if path is None else _dipoles_in(run, crystal, table, path)
         if dipoles is None:
             raise InputError("no ndb.dipoles with DIP_iR lies beside it or in SAVE")
         catalog.arrays["dipole"] = small_source(str(path), FORMAT, dipoles)
@@ -275,14 +319,23 @@ def scan_yambo(path: str, name: str, hints: Hints) -> Catalog:
     header = Header.read(header_path, contents.orders["A"], coupled="B" in contents.orders)
     run = _Run(kernel, contents, header)
     energies, origin = _transition_energies(run, hints)
-    notes = {"unit": "hartree", "conventions": " ".join(["uncoupled", *header.conventions])}
+    conventions = ["uncoupled", *header.conventions]
+    if "D" in contents.orders:
+        conventions += ["antiresonant"] if run.has_like_transitions else ["antiresonant", "unlike"]
+    notes = {"unit": "hartree", "conventions": " ".join(conventions)}
     catalog = Catalog(notes=notes, in_order=True, basis=_basis(run, energies, origin))
     if not header_path.is_file():
         catalog.remarks.append("no header lies beside it, so Lkind is taken to be bar, without a cut-off")
+    shapes = {key: (n, n) for key, n in contents.orders.items()}
     fills = {"A": partial(_fill_resonant, path, energies), "B": partial(_fill_coupling, path)}
-    for key, n in contents.orders.items():
+    if "D" in contents.orders:
+        fills["D"] = partial(_fill_antiresonant, path, _antiresonant_energies(run, hints, energies))
+    if "D" in contents.orders and "B" in contents.orders:
+        shapes["B"] = (run.n, contents.orders["D"])
+        fills["B"] = partial(_read_block, path, _BLOCKS["B"], is_triangle=False)
+    for key, shape in shapes.items():
         catalog.arrays[key] = Source(
-            f"{name}:{key}", FORMAT, (n, n), contents.dtype, fills[key], fortran_order=True
+            f"{name}:{key}", FORMAT, shape, contents.dtype, fills[key], fortran_order=True
         )
     catalog.yambo_database = partial(_eigenpair_database, run, energies)
     _add_optics(catalog, run)
@@ -291,20 +344,31 @@ def scan_yambo(path: str, name: str, hints: Hints) -> Catalog:
 
 def _fill_resonant(path: str, energies: Array, target: DistMatrix) -> None:
     """Read A: the Hermitian completion of the kernel, plus the transition energies. Collective."""
-    _read_triangle(path, _BLOCKS["A"], target)
+    _read_block(path, _BLOCKS["A"], target)
+    a, rows = filled_part(target)
     # This also drops the imaginary part of the diagonal, as Yambo does.
-    mirror_lower(target, conjugated=True)
-    add_to_diagonal(target, energies)
+    mirror_lower(a, conjugated=True)
+    add_to_diagonal(a, energies[rows])
+
+
+def _fill_antiresonant(path: str, energies: Array, target: DistMatrix) -> None:
+    """Read D: the transition energies, less the Hermitian completion of the kernel. Collective."""
+    _read_block(path, _BLOCKS["D"], target)
+    d, rows = filled_part(target)
+    mirror_lower(d, conjugated=True)
+    d.local *= -1
+    add_to_diagonal(d, energies[rows])
 
 
 def _fill_coupling(path: str, target: DistMatrix) -> None:
     """Read B: the symmetric completion of the kernel. Collective."""
-    _read_triangle(path, _BLOCKS["B"], target)
-    mirror_lower(target, conjugated=False)
+    _read_block(path, _BLOCKS["B"], target)
+    b, _ = filled_part(target)
+    mirror_lower(b, conjugated=False)
 
 
-def _read_triangle(path: str, block: str, target: DistMatrix) -> None:
-    """Read the stored triangle of a block, in tiles of whole chunks. Collective.
+def _read_block(path: str, block: str, target: DistMatrix, *, is_triangle: bool = True) -> None:
+    """Read the stored triangle of a block, or all of it, in tiles of whole chunks. Collective.
 
     `target` is the transposed view, so the file's columns are the rows of its lower triangle.
     """
@@ -312,7 +376,9 @@ def _read_triangle(path: str, block: str, target: DistMatrix) -> None:
     @contextmanager
     def opener() -> Iterator[Fetch]:
         with open_for_entries(path) as file:
-            yield partial(_read_tile, _datasets(file, block), target.dtype)
+            yield partial(
+                _read_tile if is_triangle else _read_whole_tile, _datasets(file, block), target.dtype
+            )
 
     chunk = target.grid.everyone.on_root(partial(_chunk_shape, path, block))
     read_tiles(target, opener, chunk)
@@ -338,10 +404,19 @@ def _read_tile(datasets: list[Any], dtype: np.dtype[Any], rows: slice, columns: 
         parts = datasets[0][rows, columns][in_triangle]
     else:
         return tile
+    tile[in_triangle] = _written_numbers(parts)
+    return tile
+
+
+def _read_whole_tile(datasets: list[Any], dtype: np.dtype[Any], rows: slice, columns: slice) -> Array:
+    return _written_numbers(datasets[0][rows, columns]).astype(dtype)
+
+
+def _written_numbers(parts: Array) -> Array:
+    """The complex numbers with these real and imaginary parts, of which none may be a fill value."""
     if np.abs(parts).max(initial=0) > UNWRITTEN:
         raise InputError(UNFINISHED)
-    tile[in_triangle] = as_numbers(parts, paired=True)
-    return tile
+    return as_numbers(parts, paired=True)
 
 
 def _linearized_range(datasets: list[Any], start: int, stop: int) -> Array:

@@ -29,7 +29,7 @@ _log = logging.getLogger(__name__)
 
 CHECKPOINT_NAME = "checkpoint.h5"
 # The file of each subproblem.
-PART_NAMES = {part: f"checkpoint.{part}.h5" for part in ("eigenpairs", "tamm-dancoff")}
+PART_NAMES = {part: f"checkpoint.{part}.h5" for part in ("eigenpairs", "antiresonant", "tamm-dancoff")}
 
 # By default, a save that takes longer than _QUICK_SECONDS is followed by _WORK_PER_SAVE times as much work.
 _QUICK_SECONDS = 1.0

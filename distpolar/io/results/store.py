@@ -38,6 +38,7 @@ _MISLEADING_SUFFIXES = (
 
 # What `bse` may write as .npy files: a reduction alone, or excitations. The first has the result's own name.
 _REDUCTION_DATASETS = ("reduced", "basis")
+ANTIRESONANT_DATASETS = ("antiresonant_energies", "antiresonant_X", "antiresonant_Y")
 _EXCITATION_DATASETS = (
     "energies",
     "X",
@@ -45,6 +46,8 @@ _EXCITATION_DATASETS = (
     "oscillator_strengths",
     "tamm_dancoff_energies",
     "tamm_dancoff_oscillator_strengths",
+    "numbers",
+    *ANTIRESONANT_DATASETS,
     *_REDUCTION_DATASETS,
 )
 
@@ -129,6 +132,11 @@ class StoredResults:
         """The name of the command that wrote the result."""
         return str(self.attributes.get("command"))
 
+    @property
+    def is_window(self) -> bool:
+        """Whether it holds the excitations of a window, of which there may be none."""
+        return "numbers" in self.arrays
+
     def unit(self, presumed: str | None) -> str | None:
         """Return the unit that the stored strengths assumed for the energies, or None if they knew of none.
 
@@ -144,7 +152,12 @@ class StoredResults:
     def vector(self, name: str, length: int | None = None) -> Array:
         """Return a real vector in double precision. It must have `length` finite entries, if given."""
         values = self.arrays.get(name)
-        if values is None or values.ndim != 1 or values.dtype.kind != "f" or not values.size:
+        if (
+            values is None
+            or values.ndim != 1
+            or values.dtype.kind != "f"
+            or not (values.size or self.is_window)
+        ):
             raise InputError(f"{self.path}: it holds no real vector {name}")
         if length is not None and (len(values) != length or not np.isfinite(values).all()):
             raise InputError(f"{self.path}: its {name} are not {length} finite numbers")
@@ -169,13 +182,16 @@ class StoredResults:
         if "field" in notes:
             field = tuple(float(word) for word in notes["field"].split(","))
         basis_arrays: dict[str, Any] = {name: self.arrays.get(name) for name in BASIS_DATASETS}
+        conventions = frozenset(str(notes.get("conventions", "")).split())
+        if ANTIRESONANT_DATASETS[0] in self.arrays:
+            conventions |= {"antiresonant"}
         return Input(
             dipoles=self.arrays.get("dipole"),
             broadening=notes.get("broadening"),
             volume=notes.get("volume"),
             kpoints=notes.get("kpoints"),
             height=notes.get("height"),
-            conventions=frozenset(str(notes.get("conventions", "")).split()),
+            conventions=conventions,
             basis=Basis(**basis_arrays, origin="stored with the result"),
             field=field,
         )
@@ -185,7 +201,9 @@ def open_results(team: Team, path: PathLike) -> StoredResults:
     """Open what any command has written, or raise `InputError`. Collective."""
     name = os.fspath(path)
     if _is_npy(name):
-        return open_excitations(team, name) or _open_npy_factors(team, name)
+        return (
+            open_excitations(team, name) or _open_npy_eigenpairs(team, name) or _open_npy_factors(team, name)
+        )
     return team.on_root(lambda: _open_hdf5(name))
 
 
@@ -226,9 +244,9 @@ def _open_npy_excitations(path: str) -> StoredResults | None:
     return None
 
 
-def _open_npy_datasets(path: str, names: Sequence[str]) -> StoredResults:
-    """Open those of the files of these datasets of `bse` that exist."""
-    stored = StoredResults(path, {"command": "bse"}, {}, {})
+def _open_npy_datasets(path: str, names: Sequence[str], command: str = "bse") -> StoredResults:
+    """Open those of the files of these datasets that exist."""
+    stored = StoredResults(path, {"command": command}, {}, {})
     for name, file in zip(names, result_paths(path, names), strict=True):
         source = scan(str(file)).arrays.get("A") if file.exists() else None
         if source is None:
@@ -238,6 +256,12 @@ def _open_npy_datasets(path: str, names: Sequence[str]) -> StoredResults:
         else:
             stored.matrices[name] = source
     return stored
+
+
+def _open_npy_eigenpairs(team: Team, path: str) -> StoredResults | None:
+    """Open a result of `eig`, or return None if these are other files. Collective."""
+    stored = team.on_root(lambda: _open_npy_datasets(path, ("values", "V"), "eig"))
+    return stored if "values" in stored.arrays and "V" in stored.matrices else None
 
 
 def _open_npy_factors(team: Team, path: str) -> StoredResults:

@@ -7,6 +7,7 @@ import scipy.linalg
 from distpolar import NotDefiniteError, bse, gallery
 from distpolar.bse.policy import route_choice
 from distpolar.bse.policy.request import Request
+from distpolar.bse.policy.sizes import size_of
 from distpolar.eigen import cutoff
 from distpolar.eigen.engines import Engine
 from tests.bse.references import assert_lowest_pairs, strongly_coupled
@@ -45,9 +46,8 @@ def test_the_route_of_auto(dtype, options, solver):
 )
 def test_lobpcg_comes_first_where_it_is_predicted_to_be_faster(n, dtype, options, solvers):
     engine = Engine("builtin", 512)
-    routes = route_choice.routes_for(
-        Request(**options), n, options["count"], np.dtype(dtype), engine, ranks=2
-    )
+    size = size_of(n, options["count"], np.dtype(dtype), uncoupled=options.get("uncoupled", False))
+    routes = route_choice.routes_for(Request(**options), size, np.dtype(dtype), engine, ranks=2)
     assert routes == solvers
 
 

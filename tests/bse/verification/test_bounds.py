@@ -91,7 +91,9 @@ def test_the_same_beside_a_zero_mode(dtype):
         energies, v = with_fault(fault, a, b, found.energies, np.vstack([found.x, found.y]), first=1)
         first, second, x, y = distributed(Grid.alone(), a, b, v)
         # This tolerance lets the residual of the unconverged pair pass.
-        return ExcitationCheck(first, second, dtype, tolerance=1e-2).eigenpairs(energies, Vectors(x, y))[1]
+        return ExcitationCheck(Paired(first, second), dtype, tolerance=1e-2).eigenpairs(
+            energies, Vectors(x, y)
+        )[1]
 
     assert recheck(None).complete_below == pytest.approx(found.energies[COUNT - 1], rel=2e-4)
     for fault in FAULTS:

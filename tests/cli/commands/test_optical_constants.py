@@ -155,13 +155,12 @@ def test_the_summary_names_a_scissor_shift_and_a_cut_off(grid, tmp_path):
     assert re.search("static ε +xx 7.0", text)
 
 
-@needs_yambo("two_spins/mag", "alas/q2", "alas/asym")
+@needs_yambo("two_spins/mag", "alas/q2")
 @one
 def test_runs_without_a_dielectric_function_say_why(grid, tmp_path):
     for run, reason in (
         ("two_spins/mag", "flip the spin"),
         ("alas/q2", "momentum"),
-        ("alas/asym", "independent"),
     ):
         assert reason in fail(grid, "bse", yambo(run), "--dielectric", tmp_path / "e.csv")
     for name in ("ndb.BS_PAR_Q2", "ndb.BS_PAR_Q3"):

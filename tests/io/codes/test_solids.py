@@ -100,7 +100,7 @@ def test_yambo_before_5_3(tmp_path):
         ("ndb.BS_head_Q1", {"PERT_SOC": [1]}, "spin-orbit coupling as a perturbation"),
         ("ndb.BS_head_Q1", {"Dimension": [N + 1]}, "of two runs"),
         ("ndb.BS_head_Q1", {"COUPLING": [0]}, "of two runs"),
-        ("ndb.BS_PAR_Q1", {"BSE_ANTI-RESONANT": np.zeros((N, N, 2))}, "antiresonant block is independent"),
+        ("ndb.BS_PAR_Q1", {"BSE_ANTI-RESONANT": np.zeros((N + 1, N + 1, 2))}, "not the whole of B"),
     ],
 )
 def test_yambo_files_that_are_refused(tmp_path, file, datasets, message):

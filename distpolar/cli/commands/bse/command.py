@@ -8,7 +8,7 @@ from typing import Any
 from distpolar.bse.excitations import solve_excitations
 from distpolar.bse.observables import asks_for_all_states, binding_energy, static_epsilon_of_excitations
 from distpolar.bse.policy.plans import ExcitationPlan, plan_excitations
-from distpolar.bse.policy.request import Request
+from distpolar.bse.policy.request import Request, checked_window
 from distpolar.bse.results import Excitations
 from distpolar.cli.commands.bse.curves import CurveFiles, require_dipoles, require_feasible_curves
 from distpolar.cli.commands.bse.optical_constants import OpticalConstants, reported_epsilon
@@ -24,7 +24,7 @@ from distpolar.cli.commands.bse.summary import (
     unit_row,
 )
 from distpolar.cli.commands.bse.to_yambo import YamboOutput
-from distpolar.cli.flags import one_in_unit, options_of
+from distpolar.cli.flags import in_unit, one_in_unit, options_of
 from distpolar.cli.job import Job
 from distpolar.cli.run import loading
 from distpolar.cli.run.dry_run import print_plan
@@ -33,9 +33,9 @@ from distpolar.cli.run.solver_run import RECORDED_FIELDS, Content, SharedContent
 from distpolar.cli.summary import cost_rows, deviation_rows
 from distpolar.errors import InputError
 from distpolar.io.input_record import Input
-from distpolar.io.loading import basis_of, dipoles_of
+from distpolar.io.loading import basis_of, dipoles_of, hamiltonian_in
 from distpolar.io.results.checksums import bytes_checksum
-from distpolar.io.results.store import keeps_notes
+from distpolar.io.results.store import ANTIRESONANT_DATASETS, keeps_notes
 from distpolar.io.source import Source
 from distpolar.matrix.elementwise import diagonal
 from distpolar.runtime.counters import Meter
@@ -44,7 +44,7 @@ from distpolar.wording import option
 # The fields of the report that a result keeps as attributes.
 _RECORDED = (*RECORDED_FIELDS, "norm_w", "deviation", "solver")
 # The input's conventions that bear on ε. The others only say how its blocks are made symmetric.
-_KEPT_CONVENTIONS = frozenset({"resonant", "supercell", "macroscopic", "uncoupled"})
+_KEPT_CONVENTIONS = frozenset({"resonant", "supercell", "macroscopic", "uncoupled", "antiresonant", "unlike"})
 # These flags mean nothing unless a curve is written.
 _CURVE_FLAGS = ("broadening", "line_shape", "window", "points", "volume", "kpoints")
 
@@ -52,7 +52,7 @@ _CURVE_FLAGS = ("broadening", "line_shape", "window", "points", "volume", "kpoin
 def run(job: Job) -> None:
     arguments = job.arguments
     contents, workload = loading.inspect(job, as_blocks=True)
-    n = workload.shape[0]
+    n = workload.states
     guess_sources = stored_guess(job, arguments.guess, workload) if arguments.guess else None
     request = _request(job, contents, n)
     plan = plan_excitations(workload, job.resources(), request)
@@ -71,7 +71,7 @@ def run(job: Job) -> None:
     )
     curve_files = None
     if _wants_curves(arguments):
-        curve_files = CurveFiles.of(job, request.unit, contents, constants)
+        curve_files = CurveFiles.of(job, request.unit, contents, constants, request.between)
     plan.require()
     other_files = {
         "--spectrum": arguments.spectrum,
@@ -87,7 +87,7 @@ def run(job: Job) -> None:
     datasets = _datasets(arguments, request, contents, result)
     attributes = _attributes(arguments, request, contents, result, constants)
     with solver_run.concluding(datasets, attributes):
-        _derive_and_summarize(job, solver_run, contents, request, result, constants, curve_files, yambo)
+        _derive_and_summarize(job, solver_run, contents, plan, result, constants, curve_files, yambo)
         if result.report.count:
             _print_states(job, contents, request, result)
 
@@ -104,6 +104,7 @@ def _request(job: Job, contents: Input, n: int) -> Request:
         options=options_of(arguments),
         count=arguments.count,
         below=one_in_unit(arguments.below, unit, "--below"),
+        between=checked_window(in_unit(arguments.between, unit, "--between") or None),
         dipoles=dipoles_of(job.spec, job.team, contents, n),
         unit=unit,
         tamm_dancoff=arguments.tamm_dancoff,
@@ -116,6 +117,7 @@ def _request(job: Job, contents: Input, n: int) -> Request:
         zero_tolerance=one_in_unit(arguments.zero_tolerance, unit, "--zero-tolerance"),
         has_guess=bool(arguments.guess),
         uncoupled=contents.uncoupled,
+        unpaired=contents.resonant is not None,
         allow_negative=arguments.allow_negative,
     )
     request.check(n)
@@ -128,7 +130,7 @@ def _wants_curves(arguments: Namespace) -> bool:
 
 def _presumed_count(request: Request) -> int | None:
     """Return how many lines a curve is taken to have before the solve, or None for all."""
-    if request.below is not None:
+    if request.below is not None or request.between is not None:
         # Two are the fewest that span a range.
         return 2
     return request.count
@@ -154,6 +156,10 @@ def _dataset_names(arguments: Namespace, request: Request, contents: Input) -> l
         names += ["energies", "X", "Y"]
         if has_dipoles:
             names.append("oscillator_strengths")
+    if request.between is not None:
+        names.append("numbers")
+    if request.unpaired and asks_for_all_states(request, contents.block_order):
+        names += ANTIRESONANT_DATASETS
     if request.tamm_dancoff:
         names.append("tamm_dancoff_energies")
         if has_dipoles:
@@ -185,14 +191,21 @@ def _solve(
     dipole_checksum = None if request.dipoles is None else bytes_checksum(request.dipoles.tobytes())
     if not solver_run.begin(loaded, {"set of dipoles": dipole_checksum}, keep_converged=True):
         return None
-    a, b = loaded.matrices
+    matrix = loaded.matrices[0]
     if curve_files is not None:
-        curve_files.sampling.require_resolvable_for(diagonal(a), _presumed_count(request))
+        diagonal_of_a = diagonal(matrix)[: contents.block_order]
+        curve_files.sampling.require_resolvable_for(diagonal_of_a, _presumed_count(request))
     deviation = loaded.deviation or 0.0
-    guess = read_guess(guess_sources, a, request) if guess_sources else None
+    guess = read_guess(guess_sources, matrix, request) if guess_sources else None
     with solver_run.solving():
         return solve_excitations(
-            a, b, deviation, plan, Meter(), solver_run.progress, solver_run.monitor, guess
+            hamiltonian_in(loaded, contents),
+            deviation,
+            plan,
+            Meter(),
+            solver_run.progress,
+            solver_run.monitor,
+            guess,
         )
 
 
@@ -203,11 +216,14 @@ def _datasets(arguments: Namespace, request: Request, contents: Input, result: E
         "X": result.x,
         "Y": result.y,
         "oscillator_strengths": result.oscillator_strengths,
+        "numbers": result.numbers,
         "reduced": result.reduced,
         "basis": result.basis,
         "dipole": request.dipoles,
         **contents.basis.datasets(),
     }
+    if result.antiresonant is not None:
+        available.update(zip(ANTIRESONANT_DATASETS, result.antiresonant, strict=True))
     if result.tamm_dancoff is not None:
         available["tamm_dancoff_energies"] = result.tamm_dancoff.energies
         available["tamm_dancoff_oscillator_strengths"] = result.tamm_dancoff.oscillator_strengths
@@ -236,6 +252,9 @@ def _attributes(
         "tolerance": request.tolerance,
         "allow_negative": request.allow_negative or None,
     }
+    if request.between is not None:
+        low, high = request.between
+        notes |= {"between_low": low, "between_high": high, "states_below": result.report.states_below}
     recorded = {name: getattr(result.report, name) for name in _RECORDED}
     return recorded | {name: value for name, value in notes.items() if value is not None}
 
@@ -244,7 +263,7 @@ def _derive_and_summarize(
     job: Job,
     solver_run: SolverRun,
     contents: Input,
-    request: Request,
+    plan: ExcitationPlan,
     result: Excitations,
     constants: OpticalConstants | None,
     curve_files: CurveFiles | None,
@@ -252,8 +271,9 @@ def _derive_and_summarize(
 ) -> None:
     """Write the report, the curves and Yambo's database, and print the summary."""
     arguments = job.arguments
+    request = plan.request
     unit = request.unit
-    binding = binding_energy(contents.basis.transition_energies, result.energies)
+    binding = binding_energy(contents.basis.transition_energies, result)
     static = static_epsilon_of_excitations(constants.solid if constants else None, result, request)
     report = {
         **result.report.as_dict(),
@@ -265,7 +285,7 @@ def _derive_and_summarize(
     rows = [
         ("input", loading.described(contents)),
         *deviation_rows(result.report.deviation),
-        ("signature", block_signatures(contents.block_order).text),
+        ("signature", block_signatures(plan.workload).text),
         unit_row(arguments.unit, contents.unit),
         *direction_rows(request.dipoles),
         *basis_rows(contents.basis, unit),

@@ -3,7 +3,7 @@
 import io
 from argparse import Namespace
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
@@ -126,17 +126,28 @@ class CurveFiles:
     unit: str | None
     sampling: Sampling
     constants: OpticalConstants | None
+    is_window: bool = False
 
     @classmethod
     def of(
-        cls, job: Job, unit: str | None, contents: Input, constants: OpticalConstants | None
+        cls,
+        job: Job,
+        unit: str | None,
+        contents: Input,
+        constants: OpticalConstants | None,
+        between: tuple[float, float] | None = None,
     ) -> "CurveFiles":
-        """Check the spectrum's flags before the solve. Collective."""
+        """Check the spectrum's flags before the solve. Collective.
+
+        The lines may be only those `between` two energies, which are then the default range of the curves.
+        """
         arguments = job.arguments
         if arguments.plot:
             job.team.on_root(lambda: require_plotting(Path(arguments.plot)))
         sampling = _sampling(arguments, unit, contents)
-        return cls(job, unit, sampling, constants if arguments.dielectric else None)
+        if between is not None and sampling.window is None:
+            sampling = replace(sampling, window=between)
+        return cls(job, unit, sampling, constants if arguments.dielectric else None, between is not None)
 
     def prepare(
         self,
@@ -174,7 +185,9 @@ class CurveFiles:
     def _described(self, curve: Curve, lines: Lines, *, complete: bool) -> str:
         width = format_energy(curve.spectrum.broadening, self.unit, ".3g")
         text = f"{self.sampling.line_shape.capitalize()} lines of half width {width}"
-        if not complete:
+        if self.is_window and not complete:
+            text += f", the {len(lines.energies)} of a window only"
+        elif not complete:
             text += f", the lowest {len(lines.energies)} only"
         return text
 

@@ -4,8 +4,10 @@ import math
 from argparse import ArgumentParser, ArgumentTypeError
 from collections.abc import Callable
 
+from distpolar.bands import Bands
 from distpolar.choices import EIGENSOLVERS, ELPA_STAGES, SOLVERS
 from distpolar.cli.flags import Energies, path, positive_integer, whole_number
+from distpolar.errors import InputError
 from distpolar.units import ELECTRONVOLTS
 
 COLUMNS = ("tensor", "loss", "sheet", "independent")
@@ -46,6 +48,22 @@ def _energy(text: str) -> Energies:
     return energy
 
 
+def _range(text: str) -> Energies:
+    ends = _energies(text)
+    if len(ends.values) != 2 or not -math.inf < ends.values[0] <= ends.values[1] < math.inf:
+        raise ArgumentTypeError(
+            f"expected two ascending energies, as in 10.4,10.7 or 283,290eV, not {text!r}"
+        )
+    return ends
+
+
+def _bands(text: str) -> Bands:
+    try:
+        return Bands.parse(text)
+    except InputError as error:
+        raise ArgumentTypeError(str(error)) from None
+
+
 def _columns(text: str) -> tuple[str, ...]:
     """Parse the names of --columns. They keep their order, and a repeated one counts once."""
     words = [word.strip().lower() for word in text.split(",")]
@@ -74,6 +92,27 @@ def add_transition_energies(parser: ArgumentParser) -> None:
         "--scissor", type=_energy, metavar="E", help="added to the gaps of ns.db1; in Hartree, or as in 1.5eV"
     )
     add("--transition-energies", type=path, metavar="FILE", help="one for each transition, in Hartree")
+
+
+def add_antiresonant(add: AddArgument) -> None:
+    add(
+        "--antiresonant",
+        type=path,
+        metavar="FILE",
+        help="a Hermitian D, for H = [[A, B], [−Bᴴ, −D]] with any B",
+    )
+
+
+def add_transitions(parser: ArgumentParser) -> None:
+    """Add the flags that complete, restrict or shift the blocks."""
+    add = parser.add_argument_group(
+        "transitions", "Bands count from 1, as in the printed table."
+    ).add_argument
+    add("--valence", type=_bands, metavar="A:B", help="keep only the transitions from these bands")
+    add("--conduction", type=_bands, metavar="A:B", help="keep only the transitions to these bands")
+    add("--shift", type=_energy, metavar="E", help="add E to the diagonal of A, as in 0.05 or 1.5eV")
+    add_antiresonant(add)
+    add_transition_energies(parser)
 
 
 def add_dipoles_and_unit(add: AddArgument) -> None:
@@ -126,6 +165,12 @@ def add_excitations(parser: ArgumentParser) -> None:
         "--count", type=whole_number, metavar="K", help="compute only the lowest K excitations (default: all)"
     )
     add("--below", type=_energy, metavar="E", help="compute only the excitations below E, as in 0.2 or 5eV")
+    add(
+        "--between",
+        type=_range,
+        metavar="LOW,HIGH",
+        help="compute only the excitations in this window, as in 283,290eV",
+    )
     _add_optical_input(add)
     add("--allow-negative", action="store_true", help="for block A alone, return negative energies too")
     add("--solver", choices=SOLVERS, help="the route to the excitations (default: auto)")

@@ -138,6 +138,8 @@ class OpticalConstants:
                 raise InputError(
                     "--columns independent needs the transition energies, which the input does not hold"
                 )
+            if not contents.has_like_transitions:
+                raise InputError("--columns independent needs antiresonant transitions that are those of A")
             independent = independent_lines(contents.basis.transition_energies, unit, dipoles)
         return cls(solid, unit, crystal, "supercell" in contents.conventions, columns, independent)
 

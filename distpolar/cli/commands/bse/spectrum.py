@@ -12,7 +12,7 @@ from distpolar.bse.spectra.request import DEFAULT_TOLERANCE, SpectrumRequest
 from distpolar.bse.verification.bounds import PROOFS
 from distpolar.cli.commands.bse.curves import CurveFiles, require_dipoles, require_feasible_curves
 from distpolar.cli.commands.bse.optical_constants import OpticalConstants, needs_tensor, reported_epsilon
-from distpolar.cli.commands.bse.stored import stored_input, stored_lines
+from distpolar.cli.commands.bse.stored import stored_input, stored_lines, stored_window
 from distpolar.cli.commands.bse.summary import Row, basis_rows, direction_rows, stored_direction_row, unit_row
 from distpolar.cli.flags import one_in_unit
 from distpolar.cli.job import Job
@@ -22,16 +22,21 @@ from distpolar.cli.run.solver_run import SolverRun
 from distpolar.cli.summary import cost_rows, deviation_rows
 from distpolar.errors import InputError
 from distpolar.io.input_record import Input
-from distpolar.io.loading import basis_of, dipoles_of
+from distpolar.io.loading import basis_of, dipoles_of, hamiltonian_in
 from distpolar.io.results.checksums import bytes_checksum
-from distpolar.io.results.store import StoredResults, has_result_suffix, open_excitations
+from distpolar.io.results.store import (
+    ANTIRESONANT_DATASETS,
+    StoredResults,
+    has_result_suffix,
+    open_excitations,
+)
 from distpolar.iteration.report import costs
 from distpolar.matrix.elementwise import diagonal
 from distpolar.runtime.counters import Meter
 from distpolar.wording import option, plural
 
 # Of the flags that describe the input, only these apply to a stored result.
-_INPUT_FLAGS_FOR_RESULTS = ("input", "dipoles", "shape", "kpoints", "tamm_dancoff")
+_INPUT_FLAGS_FOR_RESULTS = ("input", "dipoles", "shape", "kpoints", "tamm_dancoff", "unit")
 # These flags concern the Lanczos method, which a stored result does not need.
 _LANCZOS_FLAGS = ("tolerance", "zero_tolerance", "checkpoint", "dry_run")
 
@@ -57,7 +62,9 @@ def _solver_run(job: Job) -> SolverRun:
     return SolverRun(job, names=[], plan=None, others=files)
 
 
-def _curve_files(job: Job, unit: str | None, contents: Input, *, complete: bool) -> CurveFiles:
+def _curve_files(
+    job: Job, unit: str | None, contents: Input, *, complete: bool, between: tuple[float, float] | None = None
+) -> CurveFiles:
     """Check the flags that describe the curves."""
     arguments = job.arguments
     if arguments.dielectric:
@@ -65,7 +72,7 @@ def _curve_files(job: Job, unit: str | None, contents: Input, *, complete: bool)
     elif arguments.resonant_only or arguments.field:
         raise InputError("--resonant-only and --field need --dielectric")
     constants = OpticalConstants.of(arguments, unit, contents, complete=complete)
-    return CurveFiles.of(job, unit, contents, constants)
+    return CurveFiles.of(job, unit, contents, constants, between)
 
 
 def _refuse_flags_for_hamiltonians(job: Job) -> None:
@@ -85,10 +92,11 @@ def _from_result(job: Job, stored: StoredResults) -> None:
     unit = arguments.unit or stored_unit
     count = len(stored.vector("energies"))
     n = stored.matrices["X"].shape[0] if "X" in stored.matrices else count
-    complete = count == n
     kept = stored_input(job, stored, n)
+    complete = count == n and (ANTIRESONANT_DATASETS[0] in stored.arrays or not kept.crystal.unpaired)
+    between, _ = stored_window(stored) or (None, 0)
     require_feasible_curves(job, unit, kept, count)
-    curve_files = _curve_files(job, unit, kept, complete=complete)
+    curve_files = _curve_files(job, unit, kept, complete=complete, between=between)
     solver_run = _solver_run(job)
 
     spectra = stored_lines(job, stored, unit, kept, n)
@@ -138,7 +146,7 @@ def _from_hamiltonian(job: Job) -> None:
     """Compute the curves by the Lanczos method."""
     arguments = job.arguments
     contents, workload = loading.inspect(job, as_blocks=True)
-    n = workload.shape[0]
+    n = workload.states
     contents = replace(contents, dipoles=dipoles_of(job.spec, job.team, contents, n))
     tensor = needs_tensor(arguments, contents)
     plan = plan_spectrum(workload, job.resources(), arguments.tamm_dancoff, contents.dipoles, tensor)
@@ -162,11 +170,11 @@ def _from_hamiltonian(job: Job) -> None:
     }
     if not solver_run.begin(loaded, fingerprint):
         return
-    a, b = loaded.matrices
-    request.sampling.require_resolvable_for(diagonal(a))
+    matrix = loaded.matrices[0]
+    request.sampling.require_resolvable_for(diagonal(matrix)[:n])
     meter = Meter()
     with solver_run.solving():
-        quadratures = solve_spectrum(a, b, request, plan, solver_run.monitor)
+        quadratures = solve_spectrum(hamiltonian_in(loaded, contents), request, plan, solver_run.monitor)
     spent = costs(job.team, meter)
 
     spectra = [quadrature.lines for quadrature in quadratures]
@@ -182,7 +190,7 @@ def _from_hamiltonian(job: Job) -> None:
         *direction_rows(request.dipoles),
         *basis_rows(contents.basis, unit),
         *_lanczos_rows(lanczos),
-        *cost_rows(job, SimpleNamespace(**spent, block_size=a.block_size)),
+        *cost_rows(job, SimpleNamespace(**spent, block_size=matrix.block_size)),
         broadening_row,
     ]
     static = None
@@ -194,7 +202,7 @@ def _from_hamiltonian(job: Job) -> None:
         "unit": unit,
         "deviation": loaded.deviation,
         "grid": job.grid.shape,
-        "block_size": a.block_size,
+        "block_size": matrix.block_size,
         "static_epsilon": reported_epsilon(static),
         "seconds": spent["seconds"],
         "ranks": [asdict(rank) for rank in spent["ranks"]],

@@ -23,7 +23,7 @@ _LARGE_STRENGTH = 1e6
 def state_table(result: Excitations, unit: str | None) -> str:
     """Return the lowest excitations as text, one to a line. Collective."""
     listed = min(len(result.energies), _MOST_STATES)
-    numbers = _column("state", [str(state + 1) for state in range(listed)])
+    numbers = _column("state", [str(number) for number in result.numbers[:listed]])
     full = _line_columns("", result.energies, result.oscillator_strengths, unit)
     if result.transitions is not None:
         full.append(_transition_column(result, result.transitions))

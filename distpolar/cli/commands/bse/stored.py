@@ -3,6 +3,8 @@
 import os
 from dataclasses import replace
 
+import numpy as np
+
 from distpolar.bse.guess import require_fitting_guess, usable_part
 from distpolar.bse.optics import Lines, lines_in_unit, lines_of
 from distpolar.bse.policy.request import Request
@@ -11,7 +13,7 @@ from distpolar.cli.job import Job
 from distpolar.errors import InputError
 from distpolar.io.input_record import Input
 from distpolar.io.loading import basis_of, dipoles_of
-from distpolar.io.results.store import StoredResults, keeps_notes, open_excitations
+from distpolar.io.results.store import ANTIRESONANT_DATASETS, StoredResults, keeps_notes, open_excitations
 from distpolar.io.source import Source, naming
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.paired import Vectors
@@ -29,7 +31,7 @@ def stored_guess(job: Job, path: str, workload: Workload) -> tuple[Source, Sourc
     x = stored.matrices["X"]
     y = stored.matrices["Y"]
     with naming(path):
-        require_fitting_guess(x, y, workload.shape[0], workload.dtype)
+        require_fitting_guess(x, y, workload.states, workload.order, workload.dtype)
     return x, y
 
 
@@ -47,7 +49,8 @@ def _needs_vectors(job: Job) -> bool:
 def stored_input(job: Job, stored: StoredResults, n: int) -> Input:
     """Return what a result has kept of its input, with dipoles only if the flags need them. Collective."""
     kept = stored.kept_input()
-    dipoles = dipoles_of(job.spec, job.team, kept, n) if _needs_vectors(job) else None
+    order = n + stored.matrices["Y"].shape[0] if "Y" in stored.matrices else 2 * n
+    dipoles = dipoles_of(job.spec, job.team, kept, n, order) if _needs_vectors(job) else None
     return replace(kept, dipoles=dipoles, basis=basis_of(job.team, kept, n))
 
 
@@ -65,13 +68,49 @@ def stored_lines(job: Job, stored: StoredResults, unit: str | None, kept: Input,
     if "oscillator_strengths" in stored.arrays and not _needs_vectors(job):
         return [_lines_from_strengths(stored, unit, count), *tamm_dancoff]
     dipoles = require_dipoles(kept)
-    energies = stored.vector("energies", count)
-    x = stored.matrix("X", (n, count)).read(job.grid, job.arguments.block_size)
-    y = stored.matrix("Y", (n, count)).read(job.grid, job.arguments.block_size)
-    return [lines_of(energies, in_hartree(unit), dipoles, x, y), *tamm_dancoff]
+    lines = _lines_from_vectors(job, stored, unit, dipoles, n)
+    if ANTIRESONANT_DATASETS[0] in stored.arrays:
+        lines = lines._replace(
+            antiresonant=_lines_from_vectors(job, stored, unit, dipoles, n, "antiresonant_")
+        )
+    return [lines, *tamm_dancoff]
+
+
+def _lines_from_vectors(
+    job: Job, stored: StoredResults, unit: str | None, dipoles: np.ndarray, n: int, prefix: str = ""
+) -> Lines:
+    """Return the lines of the stored states, or with a prefix those of the antiresonant ones. Collective."""
+    count = len(stored.vector(f"{prefix}energies"))
+    energies = stored.vector(f"{prefix}energies", count)
+    # The dipoles of an unpaired H have columns for the rows of Y too.
+    rows_of_y = dipoles.shape[1] - n or n
+    x = stored.matrix(f"{prefix}X", (n, count)).read(job.grid, job.arguments.block_size)
+    y = stored.matrix(f"{prefix}Y", (rows_of_y, count)).read(job.grid, job.arguments.block_size)
+    return lines_of(-energies if prefix else energies, in_hartree(unit), dipoles, x, y)
 
 
 def _lines_from_strengths(stored: StoredResults, unit: str | None, count: int, prefix: str = "") -> Lines:
     energies = stored.vector(f"{prefix}energies", count)
     strengths = stored.vector(f"{prefix}oscillator_strengths", count)
     return lines_in_unit(energies, strengths, unit, assumed=stored.unit(presumed=unit))
+
+
+def stored_window(stored: StoredResults) -> tuple[tuple[float, float], int] | None:
+    """Return the ends of a result's window and the number of states below it, or None for any other result.
+
+    A result that keeps no notes shows only the range of its own energies.
+    """
+    if not stored.is_window:
+        return None
+    numbers = stored.arrays["numbers"]
+    energies = stored.vector("energies")
+    low = stored.number("between_low")
+    high = stored.number("between_high")
+    skipped = int(numbers[0]) - 1 if len(numbers) else stored.attributes.get("states_below")
+    if low is None or high is None:
+        low, high = energies[[0, -1]].tolist() if len(energies) else (None, None)
+    if low is None or high is None or not isinstance(skipped, int):
+        raise InputError(f"{stored.path}: it holds no excitation, and does not record its window")
+    if not np.array_equal(numbers, skipped + 1 + np.arange(len(energies))):
+        raise InputError(f"{stored.path}: its numbers are not those of {len(energies)} consecutive states")
+    return (low, high), skipped

@@ -71,20 +71,38 @@ def route_rows(report: ExcitationReport) -> list[Row]:
     return [("solver", f"{report.solver} ({report.structure})"), *abandoned, *accuracy_rows(report)]
 
 
-def certificate_rows(certificate: Certificate, unit: str | None, *, allow_negative: bool) -> list[Row]:
+def window_states(skipped: int, count: int, n: int) -> str:
+    """Say which of the n states a window holds, if so many are `skipped` below it."""
+    if not count:
+        return f"none in the window, which lies above {skipped} of the {n}"
+    return f"{count} in the window: numbers {skipped + 1} to {skipped + count} of {n}"
+
+
+def certificate_rows(
+    certificate: Certificate,
+    unit: str | None,
+    *,
+    allow_negative: bool,
+    between: tuple[float, float] | None = None,
+) -> list[Row]:
     """Return the rows on the error of the energies, and on the proof that no state is missing."""
     reference = "‖A‖₂" if allow_negative else "each energy"
     bound = f"at most {certificate.energy_error:.1e} of {reference}"
     if certificate.method == ALL_PAIRS:
         bound += f" (chance of error below {CHANCE_OF_ERROR})"
     rows = [("energy error", bound)]
-    if certificate.complete_below is not None:
+    if between is not None:
+        low, high = (format_energy(end, unit, ".7g") for end in between)
+        rows.append(
+            ("certificate", f"no state is missing from {low} to {high}, {PROOFS[certificate.method]}")
+        )
+    elif certificate.complete_below is not None:
         energy = format_energy(certificate.complete_below, unit, ".7g")
         rows.append(("certificate", f"no state is missing below {energy}, {PROOFS[certificate.method]}"))
     return rows
 
 
-def _engines_used(report: ExcitationReport) -> str:
+def engines_used(report: ExcitationReport) -> str:
     """Return what computed the eigenpairs, in words."""
     engines = []
     if report.elpa_stages:
@@ -93,6 +111,8 @@ def _engines_used(report: ExcitationReport) -> str:
         engines.append(TITLES[report.eigensolver])
     if report.solver in ITERATIVE:
         engines.append(f"LOBPCG, products with {plural(report.products, 'vector')}")
+    if report.solver == "window":
+        engines.append(f"block Lanczos, solves for {plural(report.products, 'vector')}")
     if report.splits:
         engines.append(f"divide-and-conquer with {plural(report.splits, 'split')}")
     if report.largest_lapack_block:
@@ -119,16 +139,19 @@ def excitation_rows(result: Excitations, unit: str | None, *, allow_negative: bo
     """Return the rows on which excitations were computed, by what, and with which certificate."""
     report = result.report
     n = result.x.shape[0]
-    if not report.count:
+    if not report.count and report.between is None:
         return [("excitations", "none; the errors above are those of the reduced matrix and its basis")]
     states = f"all {n}" if report.count == n else f"the lowest {report.count} of {n}"
-    rows = [("excitations", f"{states} ({_engines_used(report)})")]
+    if report.between is not None:
+        states = window_states(report.states_below, report.count, n)
+    rows = [("excitations", f"{states} ({engines_used(report)})")]
     rows += [("passed over", reason) for reason in report.passed_over]
     if report.certificate and report.energy_error:
         certificate = Certificate(report.certificate, report.complete_below, report.energy_error)
-        rows += certificate_rows(certificate, unit, allow_negative=allow_negative)
+        rows += certificate_rows(certificate, unit, allow_negative=allow_negative, between=report.between)
     if report.zero_modes:
-        rows.append(("zero modes", f"{report.zero_modes}, listed with the energy 0"))
+        place = "below the window" if report.states_below else "listed with the energy 0"
+        rows.append(("zero modes", f"{report.zero_modes}, {place}"))
     if result.correlation_energy is not None:
         energy = _known_digits(result.correlation_energy, result, unit)
         rows.append(("correlation", f"½(Σω − tr A) = {energy}"))

@@ -21,8 +21,13 @@ FLAG = "--to-yambo"
 
 def _database_of(contents: Input, request: Request) -> EigenpairDatabase:
     """Return the database that belongs to the input, or raise `InputError` if none does."""
+    if contents.resonant is not None:
+        raise InputError(f"{FLAG} does not write the eigenpairs of an independent antiresonant block")
     if contents.yambo_database is None:
-        raise InputError(f"{FLAG} needs Yambo's kernel, ndb.BS_PAR_Q1, as the only input")
+        raise InputError(
+            f"{FLAG} needs Yambo's kernel, ndb.BS_PAR_Q1, as the only input, with all of its bands and "
+            "without --shift"
+        )
     try:
         database = contents.yambo_database()
     except InputError as error:
@@ -63,8 +68,8 @@ class YamboOutput:
                 f"{reason}"
             )
 
-        # How many states lie below an energy is not known yet.
-        count = 1 if request.below is not None else request.count_of(len(database.table))
+        # How many states lie in a range of energies is not known yet.
+        count = 1 if request.below is not None or request.between else request.count_of(len(database.table))
         size = math.prod(database.vector_shape(count)) * database.real_dtype.itemsize
         file = ForeignFile(FLAG, str(Path(job.arguments.to_yambo, database.name)), size)
         return cls(job, database, file, field, dipoles)
@@ -73,7 +78,7 @@ class YamboOutput:
         """Write the database. Only --overwrite replaces one that Yambo wrote. Collective."""
         job = self.job
         if not len(result.energies):
-            raise InputError(f"{FLAG} needs excitations, but none lies below that energy")
+            raise InputError(f"{FLAG} needs excitations, but none lies in that range of energies")
         job.console.activity(f"writing {self.file.path}")
         states = States(result.energies, result.x, result.y, self.field, self.dipoles)
         path = Path(self.file.path)

@@ -6,14 +6,15 @@ import numpy as np
 
 from distpolar.bse.verification.bounds import Certificate
 from distpolar.bse.verification.recheck import ExcitationCheck
-from distpolar.cli.commands.bse.summary import Row, certificate_rows
+from distpolar.cli.commands.bse.stored import stored_window
+from distpolar.cli.commands.bse.summary import Row, certificate_rows, window_states
 from distpolar.cli.flags import one_in_unit
 from distpolar.cli.job import Job
 from distpolar.cli.run.loading import load, read_stored
 from distpolar.cli.summary import deviation_rows
 from distpolar.io.input_record import Input
-from distpolar.io.loading import dipoles_of
-from distpolar.io.results.store import StoredResults
+from distpolar.io.loading import dipoles_of, hamiltonian_in
+from distpolar.io.results.store import ANTIRESONANT_DATASETS, StoredResults
 from distpolar.iteration.verification.residuals import Errors
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.paired import Vectors
@@ -26,6 +27,8 @@ from distpolar.units import format_energy
 # The memory of a check, in copies of H: for all eigenpairs, and for the lowest beside their certificate's.
 _COPIES_FOR_ALL_PAIRS = 1.75
 _COPIES_FOR_LOWEST_PAIRS = 1
+# That of an unpaired H, with many pairs, beside their certificate's.
+_COPIES_FOR_UNPAIRED = 6
 
 
 def recheck_excitations(job: Job, stored: StoredResults, contents: Input, workload: Workload) -> list[Row]:
@@ -33,27 +36,29 @@ def recheck_excitations(job: Job, stored: StoredResults, contents: Input, worklo
     arguments = job.arguments
     has_vectors = "X" in stored.matrices
     has_reduction = "reduced" in stored.matrices
-    if has_vectors and stored.matrices["X"].shape == workload.shape:
+    if has_vectors and not workload.blocks:
+        share = stored.matrices["X"].shape[1] / workload.states
+        copies = 2 * _COPIES_FOR_LOWEST_PAIRS + _COPIES_FOR_UNPAIRED * share + certificate_copies(workload)
+    elif has_vectors and stored.matrices["X"].shape == workload.shape and not stored.is_window:
         copies = _COPIES_FOR_ALL_PAIRS
     else:
         copies = _COPIES_FOR_LOWEST_PAIRS + certificate_copies(workload)
     require_memory(workload, job.resources(), copies)
 
     loaded = load(job, contents, as_blocks=True)
-    a, b = loaded.matrices
-    stored_dtypes = [source.dtype for source in stored.matrices.values()] or [a.dtype]
-    dtype = np.result_type(a.dtype, *stored_dtypes)
-    a = converted(a, dtype)
-    b = converted(b, dtype)
+    stored_dtypes = [source.dtype for source in stored.matrices.values()] or [contents.dtype]
+    dtype = np.result_type(contents.dtype, *stored_dtypes)
+    loaded.matrices[:] = [converted(matrix, dtype) for matrix in loaded.matrices]
+    h = hamiltonian_in(loaded, contents)
 
     unit = arguments.unit or stored.unit(presumed=contents.unit)
     tolerance = stored.number("tolerance") if arguments.tolerance is None else arguments.tolerance
     # A result that keeps no notes shows only by its energies that negative ones were allowed.
-    has_negative = "energies" in stored.arrays and stored.vector("energies")[0] < 0
+    has_negative = "energies" in stored.arrays and (stored.vector("energies") < 0).any()
     allow_negative = contents.uncoupled and bool(has_negative or job.spec.allow_negative)
     zero_tolerance = one_in_unit(arguments.zero_tolerance, unit, "--zero-tolerance")
-    check = ExcitationCheck(a, b, stored_dtypes[0], zero_tolerance, tolerance, allow_negative)
-    recheck = _Recheck(job, stored, contents, a, check, unit, allow_negative)
+    check = ExcitationCheck(h, stored_dtypes[0], zero_tolerance, tolerance, allow_negative)
+    recheck = _Recheck(job, stored, contents, loaded.matrices[0], workload, check, unit, allow_negative)
 
     rows = list(deviation_rows(loaded.deviation))
     job.console.activity("checking")
@@ -69,28 +74,26 @@ def recheck_excitations(job: Job, stored: StoredResults, contents: Input, worklo
 class _Recheck:
     """Reads the parts of a result, has `check` test them, and returns the summary's rows on each.
 
-    The result's matrices are distributed as block `a` is, in its dtype.
+    The result's matrices are distributed as the `template` is, in its dtype.
     """
 
     job: Job
     stored: StoredResults
     contents: Input
-    a: DistMatrix
+    template: DistMatrix
+    workload: Workload
     check: ExcitationCheck
     unit: str | None
     allow_negative: bool
 
     def excitations(self) -> list[Row]:
         stored = self.stored
-        n = self.a.shape[0]
         energies = stored.vector("energies")
-        count = len(energies)
-        vectors = Vectors(self._read("X", (n, count)), self._read("Y", (n, count)))
-        errors, certificate = self.check.eigenpairs(energies, vectors, stored.number("below"))
-        rows = self._error_rows(errors)
-        rows.append(("energies", self._states_shown(count, certificate)))
-        if certificate is not None:
-            rows += certificate_rows(certificate, self.unit, allow_negative=self.allow_negative)
+        vectors = self._vectors(len(energies))
+        window = stored_window(stored)
+        rows = self._window(energies, vectors, *window) if window else self._lowest(energies, vectors)
+        if ANTIRESONANT_DATASETS[0] in stored.arrays:
+            rows += self._antiresonant()
         correlation_energy = stored.number("correlation_energy")
         if correlation_energy is not None:
             self.check.correlation_energy(energies, correlation_energy)
@@ -100,14 +103,44 @@ class _Recheck:
             rows.append(("Tamm–Dancoff", "not rechecked, since its vectors are not stored"))
         return rows
 
+    def _lowest(self, energies: np.ndarray, vectors: Vectors) -> list[Row]:
+        errors, certificate = self.check.eigenpairs(energies, vectors, self.stored.number("below"))
+        rows = self._error_rows(errors)
+        rows.append(("energies", self._states_shown(len(energies), certificate)))
+        if certificate is not None:
+            rows += certificate_rows(certificate, self.unit, allow_negative=self.allow_negative)
+        return rows
+
+    def _window(
+        self, energies: np.ndarray, vectors: Vectors, between: tuple[float, float], skipped: int
+    ) -> list[Row]:
+        errors, certificate = self.check.window(energies, vectors, between, skipped)
+        return [
+            *self._error_rows(errors),
+            ("energies", window_states(skipped, len(energies), self.workload.states)),
+            *certificate_rows(certificate, self.unit, allow_negative=self.allow_negative, between=between),
+        ]
+
+    def _antiresonant(self) -> list[Row]:
+        energies = self.stored.vector(ANTIRESONANT_DATASETS[0])
+        vectors = self._vectors(len(energies), prefix="antiresonant_")
+        errors = self.check.signed_pairs(energies, vectors, negative=len(energies))
+        return self._error_rows(errors, prefix="antiresonant: ")
+
+    def _vectors(self, count: int, prefix: str = "") -> Vectors:
+        n = self.workload.states
+        x = self._read(f"{prefix}X", (n, count))
+        y = self._read(f"{prefix}Y", (self.workload.order - n, count))
+        return Vectors(x, y)
+
     def reduction(self) -> list[Row]:
-        n = self.a.shape[0]
+        n = self.workload.states
         errors = self.check.reduction(self._read("reduced", (n, n)), self._read("basis", (2 * n, n)))
         return self._error_rows(errors, prefix="reduced: ")
 
     def _states_shown(self, count: int, certificate: Certificate | None) -> str:
         """Say which states the result has been shown to hold."""
-        if count == self.a.shape[0]:
+        if count == self.workload.states:
             return f"all {count}"
         below = self.stored.number("below")
         if below is None or certificate is None:
@@ -120,7 +153,7 @@ class _Recheck:
     def _strengths(self, energies: np.ndarray, vectors: Vectors) -> Row:
         """Check the strengths by the dipoles of --dipoles, or else the result's, or else the input's."""
         kept = replace(self.contents, dipoles=self.stored.arrays.get("dipole", self.contents.dipoles))
-        dipoles = dipoles_of(self.job.spec, self.job.team, kept, self.a.shape[0])
+        dipoles = dipoles_of(self.job.spec, self.job.team, kept, self.workload.states)
         if dipoles is None:
             return "strengths", "not rechecked, since the input holds no dipoles"
         self.check.strengths(
@@ -129,7 +162,7 @@ class _Recheck:
         return "strengths", "follow from the dipoles"
 
     def _read(self, name: str, shape: tuple[int, int]) -> DistMatrix:
-        return read_stored(self.stored.matrix(name, shape), like=self.a)
+        return read_stored(self.stored.matrix(name, shape), like=self.template)
 
     def _error_rows(self, errors: Errors, prefix: str = "") -> list[Row]:
         return [

@@ -1,6 +1,6 @@
 """Time distpolar on RANKS ranks beside its peers on as many threads, on the same matrices in one run.
 
-    python scaling/benchmark.py [--order 4096] [--cases kernels definite blocks polar indefinite]
+    python scaling/benchmark.py [--order 4096] [--cases kernels definite blocks polar indefinite eig window]
 
 Every answer is checked. Our times include the estimates and the verification. The solvers run in turn, and
 the table gives medians. The peers run on rank 0 while the other ranks sleep, so rank 0 holds whole matrices.
@@ -215,7 +215,44 @@ def indefinite(grid: Grid, n: int) -> Iterator[Case]:
     yield Case(f"Indefinite sign, order {n // 2}", contenders, _residual_of(whole, sigma))
 
 
-CASES = {make.__name__: make for make in (kernels, definite, blocks, polar, indefinite)}
+def eig(grid: Grid, n: int) -> Iterator[Case]:
+    for condition in (1e2, 1e10):
+        a, sigma = gallery.example3(n, condition, spacing="geometric", grid=grid)
+        whole = a.to_numpy()
+        contenders = [
+            Contender(OURS, partial(distpolar.eig, a, sigma)),
+            Contender("distpolar, one process", partial(distpolar.eig, whole, sigma), grid.size),
+            Contender("Cholesky, eigh", partial(peers.eig_by_eigh, whole, sigma), grid.size),
+        ]
+
+        def error(pairs: Any, whole: Any = whole, sigma: Any = sigma) -> float:
+            values, vectors = pairs
+            return peers.eigenpair_error(whole, sigma, values, _gathered(vectors))
+
+        yield Case(f"All eigenpairs, κ = {condition:.0e}", contenders, error)
+
+
+def window(grid: Grid, n: int) -> Iterator[Case]:
+    order = 5 * n // 8
+    count = max(1, order // 64)
+    a, b, _ = gallery.excitonic(order, dtype="complex128", grid=grid)
+    energies = distpolar.bse.solve(a, b).energies
+    between_states = (energies[:-1] + energies[1:]) / 2
+    first = order // 2
+    ends = (between_states[first - 1], between_states[first + count - 1])
+
+    def error(states: Any) -> float:
+        inner = states.energies[(states.numbers > first) & (states.numbers <= first + count)]
+        return max(peers.gap(inner, energies[first : first + count]), states.report.residual)
+
+    contenders = [
+        Contender(OURS, partial(distpolar.bse.solve, a, b, between=ends, solver="window")),
+        Contender("distpolar, all pairs", partial(distpolar.bse.solve, a, b)),
+    ]
+    yield Case(f"{count} inner states, complex blocks of order {order}", contenders, error)
+
+
+CASES = {make.__name__: make for make in (kernels, definite, blocks, polar, indefinite, eig, window)}
 
 
 def _time(grid: Grid, case: Case, contender: Contender) -> dict[str, Any]:
@@ -291,7 +328,9 @@ def plot(rows: list[dict[str, Any]], options: argparse.Namespace) -> None:
 
 def main() -> None:
     parser = jobs.parser_for(__doc__, out="benchmark")
-    parser.add_argument("--order", type=int, default=4096, help="the indefinite case takes half of it")
+    parser.add_argument(
+        "--order", type=int, default=4096, help="the indefinite case takes 1/2, the window 5/8"
+    )
     parser.add_argument("--cases", nargs="+", choices=list(CASES), default=list(CASES))
     parser.add_argument("--ranks", type=int, default=2)
     parser.add_argument("--repeats", type=int, default=3)

@@ -11,14 +11,25 @@ from scipy.linalg import blas, lapack
 from distpolar.kernels.arrays import Array
 
 
-def sign_by_eigh(a: Array, sigma: Array) -> Array:
-    """With ΣA = LLᵀ and LᵀΣL = VΛVᵀ, sign A = Σ LV|Λ|⁻¹VᵀLᵀ. Triangles and symmetry are used throughout."""
+def _eigenpairs_of_sigma_a(a: Array, sigma: Array) -> tuple[Array, Array]:
+    """With ΣA = LLᵀ and LᵀΣL = QΛQᵀ, return Λ and LQ / √|Λ|. Triangles and symmetry are used throughout."""
     factor = scipy.linalg.cholesky(sigma[:, None] * a, lower=True, overwrite_a=True, check_finite=False)
     reduced, _ = lapack.dlauum(factor, lower=True)
     reduced = blas.dsyrk(-2, factor[sigma < 0].T, beta=1, c=reduced, lower=True, overwrite_c=True)
     values, vectors = scipy.linalg.eigh(reduced, driver="evd", overwrite_a=True, check_finite=False)
     vectors /= np.sqrt(np.abs(values))
-    k = blas.dsyrk(1, blas.dtrmm(1, factor, vectors, lower=True, overwrite_b=True), lower=True)
+    return values, blas.dtrmm(1, factor, vectors, lower=True, overwrite_b=True)
+
+
+def eig_by_eigh(a: Array, sigma: Array) -> tuple[Array, Array]:
+    values, vectors = _eigenpairs_of_sigma_a(a, sigma)
+    vectors *= sigma[:, None]
+    return values, vectors
+
+
+def sign_by_eigh(a: Array, sigma: Array) -> Array:
+    """sign A = Σ LQ|Λ|⁻¹QᵀLᵀ"""
+    k = blas.dsyrk(1, _eigenpairs_of_sigma_a(a, sigma)[1], lower=True)
     return sigma[:, None] * (k + np.tril(k, -1).T)
 
 
@@ -62,3 +73,11 @@ def polar_residual(w: Array, a: Array, sigma: Array) -> float:
         return signs * (x.T @ (signs * y).conj()).conj()
 
     return gap(w @ (star(w, a @ v) + star(a, w @ v)) / 2, a @ v)
+
+
+def eigenpair_error(a: Array, sigma: Array, values: Array, vectors: Array) -> float:
+    """The larger of the relative errors of AV = VΛ and of VᵀΣV = sign Λ, on random combinations."""
+    g = probes(len(a))
+    combined = vectors @ g
+    residual = gap(a @ combined, vectors @ (values[:, None] * g))
+    return max(residual, gap(vectors.T @ (sigma[:, None] * combined), np.sign(values)[:, None] * g))

@@ -84,6 +84,8 @@ def by_conjugate_gradients(pencil: Pencil, g: Operator, precondition: Operator, 
 
         preconditioned = precondition(residual)
         squares, next_rho = joint_dots(team, (residual, residual), (residual, preconditioned))
+        if not np.isfinite(next_rho / rho).all():
+            return None
         pencil.show_step(
             f"conjugate gradients, step {step + 1}: the residual is {squares.max() ** 0.5:.1e}, and has to "
             f"reach {SMALL_LENGTH / 2}"

@@ -111,9 +111,9 @@ def proven_gap(pencil: Pencil, least: float) -> float | None:
     return least if proof_of_stability(pencil, least) else None
 
 
-def require_stability(pencil: Pencil) -> None:
-    """Raise `NotDefiniteError` unless K is positive definite."""
-    if not proof_of_stability(pencil):
+def require_stability(pencil: Pencil, margin: float = 0) -> None:
+    """Raise `NotDefiniteError` unless K − `margin` is positive definite."""
+    if not proof_of_stability(pencil, margin):
         raise NotDefiniteError("ΣH is not positive definite")
 
 

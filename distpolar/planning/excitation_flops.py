@@ -15,8 +15,8 @@ _ORTHONORMALIZATION_FLOPS = 12
 # The typical number of vectors that a test by conjugate gradients multiplies.
 _TEST_VECTORS = 80
 # A window takes about this many solves with its filter, and so many more for each state.
-_FEWEST_SOLVES = 200
-_SOLVES_PER_STATE = 5
+_FEWEST_SOLVES = 130
+_SOLVES_PER_STATE = 4
 # Each is made orthogonal to the basis, for this many flops for each row and each vector of that. With
 # restarts, the basis has this many vectors on average, beside the locked ones.
 _ORTHOGONALIZATION_FLOPS = 8

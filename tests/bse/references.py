@@ -54,3 +54,16 @@ def assert_lowest_pairs(found, a, b, count=None):
     goal = max(limit, 2 * eps(a.dtype) ** 0.8) if found.report.solver in ITERATIVE else limit
     assert abs(hamiltonian(a, b) @ v - v * found.energies).max() <= goal * expected[-1]
     assert abs(x.conj().T @ x - y.conj().T @ y - np.eye(count)).max() <= limit
+
+
+def unpaired_blocks(n, m, dtype, seed=0):
+    """A, B and an independent D, of the orders n and m."""
+    b = gaussian((n, m), dtype, seed)
+    a = with_eigenvalues(np.linspace(1.1, 3, n), dtype, seed + 1)
+    return a, 0.8 * b / np.linalg.norm(b, 2), with_eigenvalues(np.linspace(0.9, 2.5, m), dtype, seed + 2)
+
+
+def unpaired_eigenvalues(a, b, d):
+    """The negative and the positive eigenvalues of H = [[A, B], [−Bᴴ, −D]]."""
+    h = np.block([[a, b], [-b.conj().T, -d]]).astype(complex)
+    return np.split(np.sort(scipy.linalg.eigvals(h).real), [len(d)])

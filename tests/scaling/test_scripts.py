@@ -206,3 +206,14 @@ def test_the_overlap_is_measured_on_a_link_that_is_labelled_as_simulated(tmp_pat
     assert [0 < r["critical_paths"] <= r["work"] for r in records(tmp_path / "parallelism.json")] == [
         True
     ] * 2
+
+
+@pytest.mark.slow
+def test_the_operators_are_compared_with_pyscfs_solver(tmp_path):
+    pytest.importorskip("pyscf")
+    run_script("operators", tmp_path, "--molecules", "nitrogen", "--count", 2, "--points", 16, "--repeats", 1)
+    molecule = records(tmp_path / "molecules.json")[0]
+    assert molecule["ours"]["residual"] < 2e-5
+    assert min(molecule["ours"]["products"], molecule["theirs"]["products"]) > 10
+    (model,) = records(tmp_path / "model.json")
+    assert 0 < model["contenders"]["distpolar"][0]["residual"] < 2e-5

@@ -48,12 +48,14 @@ def certified(search: Search, mode: str, watch: Watch) -> Certificate | None:
     With the `mode` "none", only stability is shown.
     """
     pencil = search.pencil
+    # Products give no verdict on a singular ΣH, so without a factorization they must test beyond zero.
+    margin = 0 if pencil.is_stored else search.target.zero_level
     for earlier_tests in range(MOST_TESTS):
         search.converge()
         pencil.expect_single_precision(False)
         watch.enter("certificate")
         if mode == "none":
-            require_stability(pencil)
+            require_stability(pencil, margin)
             return None
 
         lobpcg = search.lobpcg
@@ -80,7 +82,7 @@ def certified(search: Search, mode: str, watch: Watch) -> Certificate | None:
             continue
         # Only a certificate that holds shows that ΣH is definite.
         if not earlier_tests:
-            require_stability(pencil)
+            require_stability(pencil, margin)
         watch.monitor.show("the certificate shows that a lower state is missing; searching on")
         watch.enter("eigenpairs")
         lobpcg.search_along(directions)

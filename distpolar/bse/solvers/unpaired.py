@@ -36,7 +36,7 @@ from distpolar.excitonic.unpaired import Unpaired
 from distpolar.linalg.cholesky import cholesky
 from distpolar.linalg.product import multiply
 from distpolar.matrix.distmatrix import DistMatrix
-from distpolar.matrix.elementwise import keep_lower, scale
+from distpolar.matrix.elementwise import diagonal, keep_lower, scale
 from distpolar.matrix.paired import Vectors, dense
 from distpolar.matrix.redistribute import redistributed, workspace_copy
 
@@ -106,11 +106,22 @@ def by_sign(eigenproblem: Eigenproblem, attempt: ExcitationAttempt, watch: Watch
         return certified_branches(eigenproblem, watch, facts, both)
 
 
-def _reduce_by_cholesky(eigenproblem: Eigenproblem, watch: Watch) -> Reduction:
+def _require_small_loss(eigenproblem: Eigenproblem, attempt: ExcitationAttempt, loss: float) -> None:
+    """Where the sign function follows, give way to it rather than lose so much orthogonality."""
+    limit = default_tolerance(eigenproblem.problem.eps) * eigenproblem.h.shape[0]
+    if attempt.widest_ratio and loss > limit:
+        raise NoResultError("the spectrum is so wide that the factorization costs the vectors some digits")
+
+
+def _reduce_by_cholesky(eigenproblem: Eigenproblem, attempt: ExcitationAttempt, watch: Watch) -> Reduction:
     watch.enter("reduction")
     h = _unpaired(eigenproblem)
-    # ΣH = LLᴴ and M = LᴴΣL
+    # ΣH = LLᴴ
     factor = keep_lower(cholesky(scale(workspace_copy(h.whole), h.signs)))
+    # The least pivot stands in for the least |ω|, so that the loss is foreseen before most of the work.
+    least_pivot = float(diagonal(factor).real.min()) ** 2
+    _require_small_loss(eigenproblem, attempt, eigenproblem.problem.eps * eigenproblem.norm / least_pivot)
+    # M = LᴴΣL
     m = multiply(factor, factor, adjoint_a=True, weights=h.signs, lower=True, bandwidths=(0, 0))
     return Reduction({"factor": factor, "m": m}, Facts("cholesky"))
 
@@ -118,7 +129,9 @@ def _reduce_by_cholesky(eigenproblem: Eigenproblem, watch: Watch) -> Reduction:
 def by_cholesky(eigenproblem: Eigenproblem, attempt: ExcitationAttempt, watch: Watch) -> Outcome:
     """Solve through one Cholesky factorization, which gives a Hermitian matrix of the order of H."""
     h = _unpaired(eigenproblem)
-    matrices, facts = saved_reduction(attempt, watch, partial(_reduce_by_cholesky, eigenproblem, watch))
+    matrices, facts = saved_reduction(
+        attempt, watch, partial(_reduce_by_cholesky, eigenproblem, attempt, watch)
+    )
     watch.enter("eigenpairs")
     of_m = _all_eigenpairs(eigenproblem, attempt, watch, matrices.pop("m"), "eigenpairs")
     facts = with_engine_facts(facts, of_m)
@@ -131,13 +144,7 @@ def by_cholesky(eigenproblem: Eigenproblem, attempt: ExcitationAttempt, watch: W
     scale(v, h.signs, 1 / np.sqrt(moduli))
     with suspecting_library(facts):
         outcome = certified_branches(eigenproblem, watch, facts, Branch(energies, h.split(v)))
-
-    # Where the sign function follows, this route must not lose digits to a wide spectrum.
-    lost_digits = (
-        outcome.pairs.errors.orthogonality > default_tolerance(eigenproblem.problem.eps) * h.shape[0]
-    )
-    if attempt.widest_ratio and lost_digits:
-        raise NoResultError("the spectrum is so wide that the factorization has cost the vectors some digits")
+    _require_small_loss(eigenproblem, attempt, outcome.pairs.errors.orthogonality)
     return outcome
 
 

@@ -137,7 +137,7 @@ def _allowed_errors(pencil: Pencil, norm: float, v: Array, energies: Array, poli
     """Return the relative errors that the lower bounds will claim, and show that they give upper bounds."""
     estimates, defect = _residual_estimates(pencil, v, energies, polish)
     conditions = norm * dots(pencil.team, v, v) / energies
-    from_rounding = max(_ROUNDING_MARGIN * epsilon(float), _ESTIMATE_MARGIN * pencil.eps) * conditions
+    from_rounding = _ROUNDING_MARGIN * pencil.eps * conditions
     allowed = _ESTIMATE_MARGIN * estimates + from_rounding
     allowed = np.clip(allowed, _SMALLEST_RELATIVE_ERROR, LARGEST_RELATIVE_ERROR)
     try:

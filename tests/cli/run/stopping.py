@@ -98,3 +98,20 @@ def assert_right_spectrum(grid, path, arguments, tolerance):
     assert curves.dtype.names == exact.dtype.names
     for name in exact.dtype.names:
         np.testing.assert_allclose(curves[name], exact[name], rtol=0, atol=tolerance * exact[name].max())
+
+
+def stopped_at_every_save(grid, *command):
+    """Run a command until it ends, stopping it at each new checkpoint. Returns their stages."""
+    earlier = []
+
+    def is_new(save):
+        return save not in earlier
+
+    while True:
+        with watched_saves(grid, is_new) as saves:
+            outcome = call(grid, *command, "--checkpoint-interval", 0)
+        assert_none_repeated(saves, earlier)
+        earlier.extend(saves)
+        if outcome.status == 0:
+            return {save.stage for save in earlier}
+        assert "to resume" in outcome.err, outcome.err

@@ -74,7 +74,7 @@ def route_rows(report: ExcitationReport) -> list[Row]:
 def window_states(skipped: int, count: int, n: int) -> str:
     """Say which of the n states a window holds, if so many are `skipped` below it."""
     if not count:
-        return f"none in the window, which lies above {skipped} of the {n}"
+        return f"none in the window; {skipped} of the {n} lie below it"
     return f"{count} in the window: numbers {skipped + 1} to {skipped + count} of {n}"
 
 

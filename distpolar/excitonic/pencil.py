@@ -101,9 +101,12 @@ class Pencil(ABC):
 
     def solve_with_diagonal(self, residuals: Array, energies: Array, floors: Array) -> Array:
         """Divide each residual by the diagonal of M − ωΣ for its energy, raised to at least its floor."""
-        # The transposes keep the array column-major.
-        diagonals = np.maximum(self.diagonal.T - energies[:, None] * self.signs.T, floors[:, None]).T
-        return residuals * (1 / diagonals).astype(residuals.real.dtype)
+        # The transpose keeps the array column-major.
+        diagonals = (-energies[:, None] * self.signs.T).T
+        diagonals += self.diagonal
+        np.maximum(diagonals, floors, out=diagonals)
+        reciprocals = np.reciprocal(diagonals, out=diagonals)
+        return residuals * reciprocals.astype(residuals.real.dtype, copy=False)
 
     def partners(self, z: Array) -> Array:
         """Return [conj y; conj x], which belongs to −ω if z = [x; y] belongs to ω.

@@ -11,7 +11,7 @@ import numpy as np
 from distpolar.bse.solvers.block import Block, unit_factors
 from distpolar.excitonic.pencil import Pencil
 from distpolar.kernels.arrays import Array
-from distpolar.linalg.tall import joint_dots
+from distpolar.linalg.tall import dots, joint_dots
 
 # A correction starts as this multiple of its first unit direction. So it keeps that direction even where
 # M − ωΣ is not positive along it, and conjugate gradients take no step.
@@ -25,6 +25,11 @@ def corrections(
 
     `preconditioned` applies the preconditioner and then M. The errors of its block are for unit vectors.
     """
+    if steps == 1:
+        # One step only scales the preconditioned residual, which the Rayleigh–Ritz step does anyway.
+        trial = preconditioned(residuals)
+        return trial._replace(errors=trial.errors * np.sqrt(dots(pencil.team, trial.vectors, trial.vectors)))
+
     real = residuals.real.dtype
     # For the direction d, these are (M − ωΣ)d, and 1 / dᴴ(M − ωΣ)d or 0 unless that curvature is positive.
     image = np.zeros_like(residuals)

@@ -166,9 +166,10 @@ class Lobpcg:
 
     def _measure(self) -> None:
         """Compute the residuals R = MZ − ΣZΩ, their norms, and the lengths of Z."""
-        # The transposes keep the array column-major, as Z is.
-        signed_energies = (self._pencil.signs.T * self.energies[:, None]).T
-        self._residuals = self._z.images - self.vectors * signed_energies
+        # In place, since an array as tall as Z takes longer to allocate than to fill.
+        self._residuals = self.vectors * -self.energies
+        self._residuals *= self._pencil.signs
+        self._residuals += self._z.images
         squares = joint_dots(self._team, (self._residuals, self._residuals), (self.vectors, self.vectors))
         self.residual_norms, self.lengths = np.sqrt(squares)
 
@@ -214,18 +215,21 @@ class Lobpcg:
         z = self.vectors
         of_z = slice(len(self.energies))
         of_block = slice(len(self.energies), None)
-        basis = np.hstack([z, block.vectors], dtype=block.vectors.dtype)
-        m = small_zeros(pencil.grid, basis.shape[1], z.dtype)
-        sigma = small_zeros(pencil.grid, basis.shape[1], z.dtype)
+        order = len(self.energies) + len(block.errors)
+        m = small_zeros(pencil.grid, order, z.dtype)
+        sigma = small_zeros(pencil.grid, order, z.dtype)
 
-        signed_basis = pencil.signs * basis
-        images = np.hstack([self._residuals, block.images], dtype=basis.dtype)
-        store_inners(self._team, Inner(sigma[of_z, of_z], z, pencil.signs * z, lower=True))
+        signed_z = pencil.signs * z
+        store_inners(self._team, Inner(sigma[of_z, of_z], z, signed_z, lower=True))
+        w = block.vectors
+        z, signed_z, residuals = (x.astype(w.dtype, copy=False) for x in (z, signed_z, self._residuals))
         store_inners(
             self._team,
-            Inner(sigma[of_block, of_z], block.vectors, signed_basis[:, of_z]),
-            Inner(sigma[of_block, of_block], block.vectors, signed_basis[:, of_block], lower=True),
-            Inner(m, basis, images, lower=True),
+            Inner(sigma[of_block, of_z], w, signed_z),
+            Inner(sigma[of_block, of_block], w, pencil.signs * w, lower=True),
+            Inner(m[of_z, of_z], z, residuals, lower=True),
+            Inner(m[of_block, of_z], w, residuals),
+            Inner(m[of_block, of_block], w, block.images, lower=True),
         )
 
         # SᴴMZ = SᴴR + (SᴴΣZ) Ω. So the errors in the column of a pair are relative to its own residual.
@@ -330,7 +334,9 @@ class Lobpcg:
         floors = self._floors(energies)
         # The residuals get the size of an energy, so that single precision can hold them.
         rescaling = self.energies[-1] / self.residual_norms[pairs]
-        residuals = (self._residuals[:, pairs] * rescaling).astype(self._step_dtype)
+        residuals = self._residuals[:, pairs]
+        residuals *= rescaling
+        residuals = residuals.astype(self._step_dtype, copy=False)
 
         def preconditioned(residuals: Array) -> Block:
             return self._multiplied(self._orthogonalized(self.preconditioner(residuals, energies, floors)))

@@ -36,6 +36,8 @@ nav:
   - hosts.md
   - excitations.md
   - solids.md
+  - operators.md
+  - eigenpairs.md
   - formats.md
   - methods.md
   - performance.md

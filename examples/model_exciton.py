@@ -58,7 +58,7 @@ def main(points=1000):
     for energy, strength in zip(states.energies, states.oscillator_strengths, strict=True):
         print(f"{energy:.6f} eV, bound by {GAP - energy:.6f} eV, f = {strength:.2e}")
 
-    at = np.linspace(1.5, 3.5, 401)
+    at = np.linspace(1.5, 2.7, 241)
     curve = bse.absorption(operator, dipoles=sheet.dipoles, unit="ev", broadening=0.05, at=at)
     print(f"\nThe absorption peaks at {at[curve.absorption.argmax()]:.2f} eV.")
     print(f"After {curve.steps} Lanczos steps, its error is below {curve.error:.0e} of that peak.")

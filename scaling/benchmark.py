@@ -221,7 +221,7 @@ def eig(grid: Grid, n: int) -> Iterator[Case]:
         whole = a.to_numpy()
         contenders = [
             Contender(OURS, partial(distpolar.eig, a, sigma)),
-            Contender("distpolar, one process", partial(distpolar.eig, whole, sigma), grid.size),
+            Contender("distpolar, builtin", partial(distpolar.eig, a, sigma, eigensolver="builtin")),
             Contender("Cholesky, eigh", partial(peers.eig_by_eigh, whole, sigma), grid.size),
         ]
 

@@ -120,6 +120,16 @@ def test_links_lead_somewhere(page):
 
 def test_the_manual_names_only_flags_that_exist():
     known = set(re.findall(r"--[a-z-]+", " ".join(map(help_of, COMMANDS))))
-    for name in ("command-line", "excitations", "formats", "solids", "methods", "python", "tutorial"):
+    pages = (
+        "command-line",
+        "eigenpairs",
+        "excitations",
+        "formats",
+        "solids",
+        "methods",
+        "python",
+        "tutorial",
+    )
+    for name in pages:
         named = re.findall(r"`(--[a-z-]+)", (ROOT / "docs" / f"{name}.md").read_text())
         assert set(named) - known == set(), name

@@ -37,6 +37,7 @@ def polar(
     refine: bool = False,
     side: str = "right",
     form: str = "sesquilinear",
+    defects: bool = False,
 ) -> PolarResult:
     """Compute the generalized polar decomposition a = WS.
 
@@ -77,6 +78,8 @@ def polar(
         "partial" picks pivots column by column, which sends far more messages.
     progress : callable, optional
         Called on every rank with each finished step.
+    defects : bool
+        Measure the defect after every step, and not only near the end, for a plot of the convergence.
     refine : bool
         If a = ΣaᴴΣ, correct W to the level of rounding, for about 80 n³ flops. A correction that does not
         help is dropped.
@@ -118,7 +121,7 @@ def polar(
     if isinstance(sigma, str) and sigma in SIDES:
         side = sigma
         sigma = None
-    options = Options(method, verify, bounds, max_iterations, tau, pivoting, bool(refine))
+    options = Options(method, verify, bounds, max_iterations, tau, pivoting, bool(refine), bool(defects))
     setting = Setting(sigma, column_signature, inner_product, column_inner_product, side, form)
     wanted = Wanted(with_s=True, side=side, form=form, has_inner_product=inner_product is not None)
 
@@ -144,6 +147,7 @@ def sign(
     refine: bool = False,
     symmetrize: bool = False,
     return_report: bool = False,
+    defects: bool = False,
 ) -> Any:
     """Compute the sign function of a square matrix without imaginary eigenvalues.
 
@@ -157,7 +161,7 @@ def sign(
     sigma : array_like, optional
         The diagonal of a signature Σ with a = ΣaᴴΣ. The sign function is then the W of `polar`, and several
         times cheaper. Small deviations from that symmetry are averaged, with a warning.
-    method, verify, bounds, max_iterations, tau, pivoting, progress, refine
+    method, verify, bounds, max_iterations, tau, pivoting, progress, refine, defects
         As for `polar`.
     symmetrize : bool
         Average any deviation from a = ΣaᴴΣ, without a warning.
@@ -183,7 +187,7 @@ def sign(
     array([[ 1.,  1.],
            [ 0., -1.]])
     """
-    options = Options(method, verify, bounds, max_iterations, tau, pivoting, bool(refine))
+    options = Options(method, verify, bounds, max_iterations, tau, pivoting, bool(refine), bool(defects))
     shape = shape_of(a)
     if len(shape) >= 2:
         require_square(shape[-2], shape[-1])

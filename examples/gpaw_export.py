@@ -67,6 +67,7 @@ def export(bse, path):
             bands = np.array(bse.val_m)[valence], np.array(bse.con_m)[conduction]
             file["transitions"] = np.column_stack([k, *bands, np.zeros_like(k)])
             file["kpoint_coordinates"] = 2 * np.pi * bse.kd.bzk_kc @ np.linalg.inv(bse.gs.gd.cell_cv).T
+            file["lattice"] = bse.gs.gd.cell_cv
             file["transition_energies"] = matrix.deps_S[rows]
             for name in columns:
                 file.create_dataset(name, (len(rows), len(rows)), complex)

@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from distpolar.bse.interface.loading import load
     from distpolar.bse.interface.pyscf import from_pyscf
     from distpolar.bse.interface.spectra import absorption, dielectric
+    from distpolar.bse.interface.stored import load_result
     from distpolar.bse.optics import spectrum
     from distpolar.bse.results import Excitations
     from distpolar.excitonic.operator import Operator
@@ -21,6 +22,7 @@ _MODULES = {
     "dielectric": "bse.interface.spectra",
     "from_pyscf": "bse.interface.pyscf",
     "load": "bse.interface.loading",
+    "load_result": "bse.interface.stored",
     "polar": "bse.interface.decompositions",
     "sign": "bse.interface.decompositions",
     "solve": "bse.interface.excitations",
@@ -34,6 +36,7 @@ __all__ = [
     "dielectric",
     "from_pyscf",
     "load",
+    "load_result",
     "polar",
     "sign",
     "solve",

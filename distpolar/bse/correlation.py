@@ -9,7 +9,10 @@ import math
 
 import numpy as np
 
-from distpolar.kernels.arrays import Array
+from distpolar.kernels.arrays import Array, double_of
+from distpolar.linalg.triangular import solve_right
+from distpolar.matrix.distmatrix import DistMatrix
+from distpolar.matrix.redistribute import redistributed
 from distpolar.runtime.team import Team
 
 
@@ -17,6 +20,20 @@ def from_energies(diagonal: Array, energies: Array) -> float:
     """Return ½(Σω − tr A) as it is defined, from the diagonal of A and all the energies."""
     # The two sums nearly cancel, so all terms are added exactly.
     return math.fsum([*energies, *-diagonal]) / 2
+
+
+def from_basis(b: DistMatrix, basis: DistMatrix) -> float:
+    """Return it without any energy, from the basis [C; V₂] of the positive subspace. Collective.
+
+    With T = YX⁻¹ = V₂C⁻¹, the top block row of H [X; Y] = [X; Y] Ω gives Σω = tr(A + BT). So the correlation
+    energy is ½ tr BT, in which nothing cancels. C is lower triangular.
+    """
+    n = b.shape[0]
+    c = redistributed(basis[:n, :], b.block_size)
+    t = solve_right(redistributed(basis[n:, :], b.block_size), c, lower=True)
+    # B is symmetric, so tr BT is the sum of the products of their entries.
+    own_part = np.einsum("ij,ij", b.local, t.local, dtype=double_of(t.dtype)).real
+    return float(b.grid.everyone.agreed_sum(np.array([own_part]))[0]) / 2
 
 
 def _sensitivity(energies: Array, correlation: float, norm_w: float) -> float:
@@ -59,3 +76,13 @@ def correlation_error(energies: Array, correlation: float, norm_w: float, energy
         return of_definition
     second_order = energy_error * of_definition
     return energy_error * _sensitivity(energies, correlation, norm_w) + second_order
+
+
+def error_from_basis(
+    n: int, correlation: float, bounds: tuple[float, float], norm_w: float, residual: float
+) -> float:
+    """Estimate the error of `from_basis`, from the basis's residual and the `bounds` on the energies."""
+    lowest, highest = bounds
+    # The residual turns the subspace as much as it would if each energy had this relative error.
+    relative_error = residual * highest / lowest
+    return relative_error * _sensitivity(np.full(n, highest), correlation, norm_w)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from distpolar.bse.correlation import correlation_energy
+from distpolar.bse.correlation import correlation_energy, from_basis
 from distpolar.bse.negative_energies import advising, shifted_to_definite
 from distpolar.bse.norm import estimated_norm
 from distpolar.bse.optics import Lines, lines_of
@@ -130,8 +130,11 @@ def observed_of(pairs: Pairs, request: Request, scale: float) -> Observed:
 
 
 def _correlation(eigenproblem: Eigenproblem, pairs: Pairs, norm_w: float) -> float | None:
-    """Return the correlation energy in the caller's unit, or None unless these are all pairs. Collective."""
+    """Return the correlation energy in the caller's unit, or None for a part of the pairs. Collective."""
     request = eigenproblem.request
+    if request.count == 0:
+        assert isinstance(eigenproblem.h, Paired)
+        return eigenproblem.problem.scale * from_basis(eigenproblem.h.second, pairs.kept["basis"])
     has_all = len(pairs.energies) == eigenproblem.n and (pairs.antiresonant or not request.unpaired)
     if not has_all or request.plain_eigenpairs:
         return None
@@ -296,7 +299,8 @@ def _excitations(
         lines.append(observed_of_a.lines)
         tamm_dancoff = TammDancoff(observed_of_a.energies, observed_of_a.strengths)
 
-    reduced = pairs.kept.get("reduced")
+    kept = pairs.kept if request.keep_reduced else {}
+    reduced = kept.get("reduced")
     if reduced is not None:
         reduced.local *= problem.scale
     x, y = both_blocks(pairs.vectors)
@@ -309,7 +313,7 @@ def _excitations(
         oscillator_strengths=observed.strengths,
         tamm_dancoff=tamm_dancoff,
         reduced=reduced,
-        basis=pairs.kept.get("basis"),
+        basis=kept.get("basis"),
         lines=tuple(curve for curve in lines if curve is not None),
         unit=request.unit,
         antiresonant=_antiresonant(pairs, problem.scale),

@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
-from numbers import Integral
+import os
+from dataclasses import dataclass, field, replace
+from numbers import Integral, Real
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from distpolar.bse.levels import levels_of
 from distpolar.bse.optics import Lines, Sampling
+from distpolar.bse.plots.files import require_plotting
+from distpolar.bse.plots.zone import zone_figure
 from distpolar.bse.spectra.dielectric import Dielectric, Solid
 from distpolar.bse.weights import groups_by, summed_weights
 from distpolar.errors import InputError
@@ -17,7 +22,13 @@ from distpolar.excitonic.cell import Crystal
 from distpolar.iteration.report import Report
 from distpolar.kernels.arrays import Array
 from distpolar.matrix.arguments import distributed
+from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.matrix.elementwise import largest_magnitude
+from distpolar.matrix.redistribute import contiguous
+from distpolar.units import ELECTRONVOLTS, SYMBOLS
+
+# An array of a `repr` has at most six numbers, which fit one line of this width.
+_REPR_WIDTH = 120
 
 
 @dataclass(frozen=True)
@@ -82,7 +93,7 @@ class Antiresonant(NamedTuple):
     y: Any
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Excitations:
     """What `solve` returns: H [x; y] = [x; y] diag(energies), with xᴴx − yᴴy = I.
 
@@ -96,15 +107,17 @@ class Excitations:
     report : ExcitationReport
         The route, the errors, the certificate and the costs.
     correlation_energy : float or None
-        ½(Σω − tr A), if all energies were computed.
+        ½(Σω − tr A), if all energies were computed, or none.
     oscillator_strengths : ndarray or None
-        None without dipoles.
+        None without dipoles. For a solid they are those of all cells of the k-mesh, and not of one.
     tamm_dancoff : TammDancoff or None
         The `energies` and `oscillator_strengths` of A alone, if they were asked for.
     reduced, basis : ndarray, DistMatrix or None
         With `keep_reduced`, H · basis = basis · reduced.
     transitions : ndarray or None
         The k-point, valence band, conduction band and spin of each row of x, where they are known.
+    kpoint_coordinates, lattice : ndarray or None
+        Those of the Hamiltonian, for `plot_weights`.
     binding_energy : float or None
         The lowest transition energy less the lowest excitation energy, if the Hamiltonian has the former.
     static_epsilon : ndarray or None
@@ -136,14 +149,38 @@ class Excitations:
     reduced: Any
     basis: Any
     # The lines of H, and then any of A alone. There are none without dipoles.
-    lines: tuple[Lines, ...] = field(default=(), repr=False)
+    lines: tuple[Lines, ...] = ()
     unit: str | None = None
-    transitions: Array | None = field(default=None, repr=False)
+    transitions: Array | None = None
     binding_energy: float | None = None
     static_epsilon: Array | None = None
-    crystal: Crystal = field(default_factory=Crystal, repr=False)
+    crystal: Crystal = field(default_factory=Crystal)
     rotatory_strengths: Array | None = None
     antiresonant: Antiresonant | None = None
+    kpoint_coordinates: Array | None = None
+    lattice: Array | None = None
+
+    def _states_held(self) -> str:
+        n = self.x.shape[0]
+        if not len(self.energies):
+            return f"none of the {n} states"
+        return f"the states {self.numbers[0]} to {self.numbers[-1]} of {n}"
+
+    def __repr__(self) -> str:
+        unit = f", in {SYMBOLS[self.unit.lower()]}" if self.unit else ""
+        lines = [f"Excitations: {self._states_held()}, {self.x.dtype}{unit}"]
+        for name in ("energies", "oscillator_strengths"):
+            values = getattr(self, name)
+            if values is not None:
+                text = np.array2string(values, _REPR_WIDTH, threshold=6, formatter={"all": "{:.6g}".format})
+                lines.append(f"  {name}: {text}")
+        for name in ("correlation_energy", "binding_energy"):
+            if getattr(self, name) is not None:
+                lines.append(f"  {name}: {getattr(self, name):.6g}")
+        report = self.report
+        if report.solver:
+            lines.append(f"  report: solver {report.solver}, residual {report.residual:.1e}")
+        return "\n".join(lines)
 
     @property
     def numbers(self) -> Array:
@@ -186,9 +223,73 @@ class Excitations:
         if count is not None and not (isinstance(count, Integral) and count > 0):
             raise InputError(f"the count must be a positive integer, not {count!r}")
         groups = groups_by(self.transitions, by)
-        if count is None:
-            count = len(self.energies)
-        return summed_weights(distributed(self.x), distributed(self.y), groups, count)
+        return summed_weights(distributed(self.x), distributed(self.y), groups, slice(count))
+
+    def plot_weights(
+        self, path: str | os.PathLike[str], state: int | None = None, *, degeneracy: float | None = None
+    ) -> Any:
+        """Draw an exciton's weights over the whole Brillouin zone, with its outline. Collective.
+
+        A mesh that lies in a plane gives a map of the zone, and any other a view of it in space.
+
+        Parameters
+        ----------
+        path : str or path-like
+            A .png, .svg or .pdf file, which is replaced if it exists.
+        state : int, optional
+            Its number, counted from 1 as in the printed table. The default is the first of the result.
+            The weights are averaged over all states that are degenerate with it.
+        degeneracy : float, optional
+            The largest width of such a level, in the unit of the energies. The default is 10 meV.
+
+        Returns
+        -------
+        matplotlib.figure.Figure or None
+            The figure on rank 0, which may be changed and saved again.
+
+        Raises
+        ------
+        InputError
+            If the k-points or the lattice are not known, or there is no such state.
+        """
+        x = distributed(self.x)
+        team = x.grid.everyone
+        team.on_root(lambda: require_plotting(Path(path)))
+        if self.kpoint_coordinates is None or self.lattice is None or self.transitions is None:
+            raise InputError(
+                "the zone needs transitions, kpoint_coordinates and lattice, which the input does not hold"
+            )
+        level = self._level_of(state, degeneracy)
+        groups = groups_by(self.transitions, "kpoint")
+        sums = summed_weights(x, distributed(self.y), groups, level)
+        # A k-point without any transition has no weight.
+        weights = np.zeros(len(self.kpoint_coordinates))
+        weights[np.unique(self.transitions[:, 0])] = sums.mean(axis=1)
+        figure = None
+        with team.agreement():
+            if team.rank == 0:
+                figure = zone_figure(self.kpoint_coordinates, self.lattice, weights, self._title_of(level))
+                figure.savefig(path)
+        return figure
+
+    def _level_of(self, state: int | None, width: float | None) -> slice:
+        """Return the columns of the states that are degenerate with the one of this number."""
+        numbers = self.numbers.tolist()
+        if not numbers or state not in (None, *numbers):
+            raise InputError(f"the result holds {self._states_held()}, so not the state {state!r}")
+        if width is not None and not (isinstance(width, Real) and float(width) >= 0):
+            raise InputError(f"the degeneracy must be an energy of at least 0, not {width!r}")
+        column = 0 if state is None else numbers.index(state)
+        levels = levels_of(self.energies, self.unit, self.transitions, width)
+        return next(level for level in levels if column < level.stop)
+
+    def _title_of(self, level: slice) -> str:
+        first, last = self.numbers[level][[0, -1]]
+        states = f"State {first}" if first == last else f"States {first} to {last}"
+        energy = float(self.energies[level].mean())
+        if self.unit is None:
+            return f"{states}, at {energy:.4g}"
+        return f"{states}, at {energy * ELECTRONVOLTS[self.unit]:.2f} eV"
 
     def dielectric(
         self,
@@ -234,7 +335,8 @@ class Excitations:
         if not self.lines:
             raise InputError("ε needs a solve with dipoles")
         lines = self.lines[1] if tamm_dancoff else self.lines[0]
-        assert lines.by_direction is not None
+        if lines.by_direction is None:
+            raise InputError("ε needs the strengths by direction, but this stored result has only their sum")
         crystal = self.crystal.with_choices(
             volume=volume, kpoints=kpoints, resonant_only=resonant_only, field=field
         )
@@ -246,6 +348,18 @@ class Excitations:
         function = solid.dielectric(lines, Sampling.of(broadening, at, "lorentzian"), self.unit)
         static = solid.static_epsilon(lines, self.unit, converged=self.is_complete)
         return function._replace(static_epsilon=static.value)
+
+
+def with_arrays(result: Excitations) -> Excitations:
+    """Return the result of one rank with its matrices as arrays."""
+    arrays: dict[str, Any] = {}
+    for name, value in vars(result).items():
+        if isinstance(value, DistMatrix):
+            arrays[name] = contiguous(value).local
+    if result.antiresonant is not None:
+        energies, x, y = result.antiresonant
+        arrays["antiresonant"] = Antiresonant(energies, contiguous(x).local, contiguous(y).local)
+    return replace(result, **arrays)
 
 
 class Absorption(NamedTuple):

@@ -99,12 +99,13 @@ is cc unless CC names another.""",
         example="distpolar library lib",
     ),
     "study": Description(
-        operands="",
+        operands="[INPUT [B]]",
         purpose="runs a scaling study, and plots it",
         about="""\
 It runs a strong- or weak-scaling study, keeps each run's report, and plots it. The same command
 finishes an interrupted study. In a weak-scaling study the sizes are those for the fewest ranks,
-and grow so that the flops per rank stay fixed.
+and grow so that the flops per rank stay fixed. Without an INPUT, it generates its matrices. The
+input must come before --ranks and --methods, which take lists.
 
 With --submit, it hands each missing point to the batch system, as with
 --submit "sbatch -n {ranks}" --mpirun srun. When those jobs are done, run it again for the plot.

@@ -177,6 +177,7 @@ def add_iteration(parser: ArgumentParser) -> None:
     add("--tau", type=float, metavar="T", help="the bound on the entries of graph bases")
     add("--pivoting", choices=PIVOTINGS, default=Options.pivoting, help="default: %(default)s")
     add("--refine", action="store_true", help="correct a sign function to the level of rounding")
+    add("--defects", action="store_true", help="measure the defect after every step, not only the last few")
 
 
 def options_of(arguments: Namespace) -> Options:

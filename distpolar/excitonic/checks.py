@@ -90,6 +90,13 @@ def checked_transition_energies(energies: ArrayLike, n: int | None = None) -> Ar
     return values.ravel()
 
 
+def is_lattice(vectors: Array | None) -> bool:
+    """Tell whether these are three real vectors that span space."""
+    if vectors is None or vectors.shape != (3, 3) or vectors.dtype.kind not in "fiu":
+        return False
+    return bool(np.isfinite(vectors).all() and np.linalg.matrix_rank(vectors) == 3)
+
+
 def checked_basis(basis: Basis, n: int, transitions: Transitions) -> Basis:
     """Return the basis with its arrays in their standard form, or raise `InputError` if one does not fit."""
     table = checked_table(basis.transitions, n, transitions)
@@ -102,4 +109,6 @@ def checked_basis(basis: Basis, n: int, transitions: Transitions) -> Basis:
     energies = basis.transition_energies
     if energies is not None:
         energies = checked_transition_energies(energies, n)
-    return Basis(table, coordinates, energies, basis.origin)
+    # Other programs use this name too, and only a plot needs it. So one that does not fit is dropped.
+    lattice = basis.lattice if is_lattice(basis.lattice) else None
+    return Basis(table, coordinates, energies, basis.origin, lattice)

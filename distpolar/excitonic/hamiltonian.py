@@ -36,6 +36,7 @@ class Hamiltonian(UnpackingRecord):
     field: tuple[float, ...] | None = None
     antiresonant: Any = None
     magnetic_dipoles: Array | None = None
+    lattice: Array | None = None
 
     @property
     def uncoupled(self) -> bool:

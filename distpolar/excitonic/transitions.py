@@ -15,19 +15,21 @@ Transitions = tuple[int, ...] | None
 LABELS = ("kpoint", "valence", "conduction", "spin")
 UNKNOWN = -1
 # The arrays of a `Basis`, which files hold under these names.
-BASIS_DATASETS = ("transitions", "kpoint_coordinates", "transition_energies")
+BASIS_DATASETS = ("transitions", "kpoint_coordinates", "transition_energies", "lattice")
 
 
 class Basis(NamedTuple):
     """What an input says of its transitions. The k-points are Cartesian, in 1 / bohr.
 
     The `transition_energies` are those without the kernel, in the unit of A. `origin` is their source.
+    The `lattice` has a row for each vector of the cell, in bohr.
     """
 
     transitions: Array | None = None
     kpoint_coordinates: Array | None = None
     transition_energies: Array | None = None
     origin: str = "stored with the input"
+    lattice: Array | None = None
 
     def datasets(self) -> dict[str, Array]:
         """Return the arrays that are known, by their names in a file."""

@@ -217,4 +217,5 @@ def read_hamiltonian(spec: InputSpec, grid: Grid) -> Hamiltonian:
         height=crystal.height,
         field=crystal.field,
         antiresonant=d,
+        lattice=basis.lattice,
     )

@@ -13,8 +13,9 @@ from typing import Protocol
 
 from distpolar.errors import BreakdownError, ConvergenceError
 from distpolar.iteration.kinds import KINDS
+from distpolar.iteration.options import Options
 from distpolar.iteration.problem import Problem
-from distpolar.iteration.report import Step
+from distpolar.iteration.report import Step, Weights
 from distpolar.iteration.state import State
 from distpolar.iteration.verdicts import marked
 from distpolar.iteration.weights import bound_has_converged
@@ -42,8 +43,8 @@ class Scheme(Protocol):
 
     state: State
 
-    def advance(self) -> str:
-        """Take one step, and return its kind."""
+    def advance(self) -> tuple[str, Weights]:
+        """Take one step, and return its kind and its weights."""
 
     def estimate_defect(self) -> tuple[float, float]:
         """Estimate the defect ‖X^⋆X − I‖_F and the norm ‖X‖_F."""
@@ -105,33 +106,51 @@ def _test_may_wait(state: State) -> bool:
     return not is_first or KINDS[state.steps[-1].kind].is_newton
 
 
-def _take_step(problem: Problem, scheme: Scheme) -> Step:
+def _is_nearly_done(problem: Problem, kind: str, lower_bound: float) -> bool:
+    """Whether one more step of this kind takes ℓ to 1."""
+    return 1 - lower_bound <= 4 * problem.eps ** (1 / KINDS[kind].order)
+
+
+def _previous_defect(problem: Problem, state: State) -> float | None:
+    """The last defect, unless it was measured only on request. Asking for defects must change no result."""
+    if not state.steps:
+        return None
+    last = state.steps[-1]
+    return last.defect if _is_nearly_done(problem, last.kind, last.lower_bound) else None
+
+
+def _take_step(problem: Problem, scheme: Scheme, *, with_defect: bool) -> Step:
     """Advance the scheme by one step, and record in its state whether it has converged."""
     state = scheme.state
     number = len(state.steps) + 1
     started = time.perf_counter()
     begin_stage(f"step {number}")
-    kind = scheme.advance()
+    kind, weights = scheme.advance()
 
     # Start measuring one step before ℓ reaches 1, since the stopping test compares two successive defects.
-    gap_of_one_step = 4 * problem.eps ** (1 / KINDS[kind].order)
     defect = None
-    if 1 - state.lower_bound <= gap_of_one_step:
+    if _is_nearly_done(problem, kind, state.lower_bound):
         begin_stage("stopping test")
         defect, norm = scheme.estimate_defect()
         if not math.isfinite(defect):
             raise ConvergenceError(f"the iterate overflowed in step {number}")
         if bound_has_converged(state.lower_bound, problem.eps):
-            previous_defect = state.steps[-1].defect if state.steps else None
-            state.converged = _has_converged(problem, kind, previous_defect, defect, norm)
+            state.converged = _has_converged(problem, kind, _previous_defect(problem, state), defect, norm)
             state.extra_steps += 1
-    return Step(number, kind, state.lower_bound, defect, time.perf_counter() - started)
+    elif with_defect:
+        defect, _ = scheme.estimate_defect()
+    return Step(number, kind, state.lower_bound, defect, time.perf_counter() - started, weights)
 
 
 def iterate(
-    problem: Problem, scheme: Scheme, limit: int, progress: Progress | None, checkpoints: Checkpoints | None
+    problem: Problem,
+    scheme: Scheme,
+    options: Options,
+    progress: Progress | None,
+    checkpoints: Checkpoints | None,
 ) -> Matrix:
-    """Advance the scheme until it has converged, within `limit` steps, and return W."""
+    """Advance the scheme until it has converged, within the limit on its steps, and return W."""
+    limit = options.max_iterations
     state = scheme.state
     team = problem.template.grid.everyone
     known_to_exist = False
@@ -152,7 +171,7 @@ def iterate(
                 "axis, or W is too large for this precision, or the step is unstable here"
             )
         try:
-            step = _take_step(problem, scheme)
+            step = _take_step(problem, scheme, with_defect=options.defects)
         except BreakdownError:
             # If the cause is that no decomposition exists, that is the error to raise.
             scheme.check_existence(may_wait=False)

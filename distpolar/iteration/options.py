@@ -19,6 +19,7 @@ class Options:
     tau: float | None = None
     pivoting: str = "tournament"
     refine: bool = False
+    defects: bool = False
 
     def __post_init__(self) -> None:
         require_choice("the method", self.method, METHODS)

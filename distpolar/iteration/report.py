@@ -6,13 +6,22 @@ from typing import Any
 from distpolar.runtime.counters import Meter, RankUsage
 from distpolar.runtime.team import Team
 
+Weights = dict[str, float]
+
 
 @dataclass(frozen=True)
 class Step:
     """One iteration.
 
     `lower_bound` is ℓ after the step: the eigenvalues of the iterate's self-adjoint factor lie in [ℓ, 1] if
-    they are real. `defect` estimates ‖X^⋆X − I‖_F. It is None until ℓ is within one step of 1.
+    they are real. `defect` estimates ‖X^⋆X − I‖_F. It is None until ℓ is within one step of 1, unless all
+    defects were asked for.
+
+    `weights` has the step's coefficients by name, or is None for a step from an older checkpoint:
+
+        ΣDWH       a, b, c         x ↦ x (a + b x²) / (1 + c x²)
+        Newton     alpha, beta     x ↦ alpha x + beta / x
+        Zolotarev  w0, wj and cj   x ↦ w0 x + the sum of wj x / (1 + cj x²), for j = 1, 2, …
     """
 
     number: int
@@ -20,6 +29,7 @@ class Step:
     lower_bound: float
     defect: float | None
     seconds: float
+    weights: Weights | None = field(default=None, hash=False)
 
 
 @dataclass(frozen=True)
@@ -44,14 +54,14 @@ class Report:
     verification: str
     norm_w: float
     bounds: tuple[float, float]
-    steps: tuple[Step, ...]
+    steps: tuple[Step, ...] = field(repr=False)
     abandoned: tuple[str, ...]
     resumed_iterations: int
     shape: tuple[int, int]
     dtype: str
     grid: tuple[int, int]
     block_size: int
-    ranks: tuple[RankUsage, ...]
+    ranks: tuple[RankUsage, ...] = field(repr=False)
     deviation: float = field(default=0.0, kw_only=True)
     refined: bool = field(default=False, kw_only=True)
     balanced: bool = field(default=False, kw_only=True)

@@ -192,7 +192,7 @@ def solve(
                 else:
                     scheme = General(problem, options, variant, state)
                 scheme.state.abandoned = abandoned
-                w = iterate(problem, scheme, options.max_iterations, progress, checkpoints)
+                w = iterate(problem, scheme, options, progress, checkpoints)
                 return _verified_solution(
                     problem,
                     options,

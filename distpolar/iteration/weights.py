@@ -41,6 +41,18 @@ class Rational:
         _, c = self.terms[0]
         return c
 
+    @property
+    def weights(self) -> dict[str, float]:
+        """The coefficients, as a `Step` names them. A function with one term is Halley's."""
+        if len(self.terms) == 1:
+            weight, c = self.terms[0]
+            return {"a": float(self.linear + weight), "b": float(self.linear * c), "c": float(c)}
+        weights = {"w0": float(self.linear)}
+        for j, (weight, c) in enumerate(self.terms, start=1):
+            weights[f"w{j}"] = float(weight)
+            weights[f"c{j}"] = float(c)
+        return weights
+
 
 def bound_has_converged(lower_bound: float, eps: float) -> bool:
     """Whether ℓ is within ε of 1, but for the rounding errors of computing ℓ in double precision.

@@ -55,30 +55,33 @@ def _rate_of(report: Report) -> float:
     return flops / computing_seconds
 
 
-def _modelled_seconds(report: Report, base: Report, machine: timing.Machine) -> float:
-    """The model's time for the steps of `base`, with the order, ranks and block size of `report`."""
+def _modelled_cost(order: int, layout: Report, base: Report, machine: timing.Machine) -> float:
+    """The model's time for the steps of `base`, summed over the ranks of `layout`, with its block size."""
     structure = base["structure"]
     pseudosymmetric = structure != "general"
     definite = structure not in ("general", "pseudosymmetric")
     steps = [step_model(step["kind"], definite, pseudosymmetric) for step in base["steps"]]
 
     # Real blocks are iterated at half the order, and complex ones with twice the block size.
-    order = report["shape"][1]
-    block_size = report["block_size"]
+    ranks = len(layout["ranks"])
+    block_size = layout["block_size"]
     if structure == "real blocks":
         order //= 2
     if structure == "complex blocks":
         block_size *= 2
-    by_cause = timing.seconds(order, len(report["ranks"]), block_size, steps, definite, machine)
-    return sum(by_cause.values())
+    by_cause = timing.seconds(order, ranks, block_size, steps, definite, machine)
+    return ranks * sum(by_cause.values())
 
 
-def predicted_growth(report: Report, base: Report, network: Network | None) -> float | None:
-    """The model's time at the point of `report`, over that at `base`.
+def predicted_efficiency(report: Report, base: Report, network: Network | None) -> float | None:
+    """The model's efficiency at the point of `report`, over the same matrix on the ranks of `base`.
 
+    A larger matrix runs nearer to the rate of BLAS, which is no gain from the ranks of a weak study.
+    Nor is a block size that happens to divide the order more evenly.
     The model covers the steps of `sign` and `polar`. For any other run, this returns None.
     """
     if base["command"] not in ("sign", "polar") or not base["steps"]:
         return None
     machine = timing.scaled_machine(_rate_of(base), network)
-    return _modelled_seconds(report, base, machine) / _modelled_seconds(base, base, machine)
+    order = report["shape"][1]
+    return min(1.0, _modelled_cost(order, base, base, machine) / _modelled_cost(order, report, base, machine))

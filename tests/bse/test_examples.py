@@ -30,3 +30,12 @@ def test_benzene_has_two_dark_states_below_a_bright_pair():
     assert found.oscillator_strengths[:2].max() < 1e-6
     assert found.oscillator_strengths[2:].min() > 0.4
     assert found.energies[2] == pytest.approx(found.energies[3], rel=1e-4)
+
+
+def test_the_variants_are_compared(tmp_path):
+    job = run_python([ROOT / "examples/compare_variants.py", 60], ranks=2, cwd=tmp_path)
+    assert job.returncode == 0, job.stderr
+    residuals = dict(re.findall(r"^(\S+) +\d+ +[\d.]+ +(\S+)$", job.stdout, re.MULTILINE))
+    assert len(residuals) == 8
+    assert float(residuals["lagrangian"]) < float(residuals["ldl"]) < 1e-5
+    assert (tmp_path / "convergence.png").stat().st_size

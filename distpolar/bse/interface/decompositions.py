@@ -48,6 +48,7 @@ def polar(
     progress: Progress | None = None,
     refine: bool = False,
     symmetrize: bool = False,
+    defects: bool = False,
 ) -> PolarResult:
     """Compute H = WS for Σ = diag(I, −I), from the blocks of H.
 
@@ -60,7 +61,7 @@ def polar(
         The blocks, as for `solve`.
     triangle, symmetrize
         As for `solve`.
-    method, verify, max_iterations, progress, refine
+    method, verify, max_iterations, progress, refine, defects
         As for `distpolar.polar`.
 
     Returns
@@ -81,7 +82,9 @@ def polar(
     >>> bse.polar([[5.0]], [[3.0]]).s.diagonal().round(6)
     array([4., 4.])
     """
-    options = Options(method, verify, max_iterations=max_iterations, refine=bool(refine))
+    options = Options(
+        method, verify, max_iterations=max_iterations, refine=bool(refine), defects=bool(defects)
+    )
     return _decomposed(a, b, triangle, symmetrize, options, progress, sign_only=False)
 
 
@@ -97,6 +100,7 @@ def sign(
     refine: bool = False,
     symmetrize: bool = False,
     return_report: bool = False,
+    defects: bool = False,
 ) -> Any:
     """Compute the sign function of H from its blocks. It is the W of `polar`, without the cost of S.
 
@@ -106,7 +110,7 @@ def sign(
         The blocks, as for `solve`.
     triangle, symmetrize
         As for `solve`.
-    method, verify, max_iterations, progress, refine
+    method, verify, max_iterations, progress, refine, defects
         As for `distpolar.polar`.
     return_report : bool
         Return the pair (W, report).
@@ -130,7 +134,9 @@ def sign(
     array([[ 1.25,  0.75],
            [-0.75, -1.25]])
     """
-    options = Options(method, verify, max_iterations=max_iterations, refine=bool(refine))
+    options = Options(
+        method, verify, max_iterations=max_iterations, refine=bool(refine), defects=bool(defects)
+    )
     result = _decomposed(a, b, triangle, symmetrize, options, progress, sign_only=True)
     if return_report:
         return result.w, result.report

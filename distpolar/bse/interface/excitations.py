@@ -33,13 +33,14 @@ from distpolar.bse.optics import rotatory_strengths
 from distpolar.bse.policy.attempts import operator_limits
 from distpolar.bse.policy.plans import plan_excitations
 from distpolar.bse.policy.request import Request, checked_window
-from distpolar.bse.results import Antiresonant, Excitations
+from distpolar.bse.results import Excitations, with_arrays
 from distpolar.bse.spectra.dielectric import Solid
 from distpolar.errors import InputError
 from distpolar.excitonic.cell import Crystal
 from distpolar.excitonic.checks import checked_table, checked_transition_energies
 from distpolar.excitonic.hamiltonian import Hamiltonian
 from distpolar.excitonic.operator import Operator
+from distpolar.excitonic.transitions import Basis
 from distpolar.iteration.driver import Progress
 from distpolar.iteration.options import Options
 from distpolar.kernels.arrays import Array
@@ -68,26 +69,13 @@ def _distributed_guess(guess: object, grid: Grid, n: int, order: int, dtype: np.
     return Vectors(x, y)
 
 
-def _with_arrays(result: Excitations) -> Excitations:
-    """Return the result of one rank with its matrices as arrays."""
-    arrays: dict[str, Any] = {}
-    for name, value in vars(result).items():
-        if isinstance(value, DistMatrix):
-            arrays[name] = contiguous(value).local
-    if result.antiresonant is not None:
-        energies, x, y = result.antiresonant
-        arrays["antiresonant"] = Antiresonant(energies, contiguous(x).local, contiguous(y).local)
-    return replace(result, **arrays)
-
-
 @dataclass(frozen=True)
 class _Asked:
     """A caller's checked request and guess, with all that the Hamiltonian says beside its matrices."""
 
     request: Request
     guess: Vectors | None
-    table: Array | None
-    transition_energies: Array | None
+    basis: Basis
     magnetic_dipoles: Array | None
     crystal: Crystal
     solid: Solid | None
@@ -113,13 +101,14 @@ class _Asked:
             energies = h.transition_energies
             if energies is not None:
                 energies = checked_transition_energies(energies, n)
+            basis = Basis(table, h.kpoint_coordinates, energies, lattice=h.lattice)
             complete = asks_for_all_states(request, n)
             solid = implied_solid(h.crystal.with_choices(), h.unit, dipoles, complete=complete)
         guess_shape = None if start is None else start.top.shape
         require_agreement(grid.everyone, (repr(request), guess_shape, magnetic_dipoles is None), dipoles)
         if start is not None:
             start = usable_part(start, request)
-        return cls(request, start, table, energies, magnetic_dipoles, h.crystal, solid)
+        return cls(request, start, basis, magnetic_dipoles, h.crystal, solid)
 
     def completed(self, result: Excitations, *, as_arrays: bool) -> Excitations:
         """Add to a solver's result what follows from the rest of the Hamiltonian. Collective."""
@@ -131,14 +120,16 @@ class _Asked:
             rotatory = np.where(result.energies == 0, 0, rotatory).astype(result.energies.dtype)
         result = replace(
             result,
-            transitions=self.table,
-            binding_energy=binding_energy(self.transition_energies, result),
+            transitions=self.basis.transitions,
+            kpoint_coordinates=self.basis.kpoint_coordinates,
+            lattice=self.basis.lattice,
+            binding_energy=binding_energy(self.basis.transition_energies, result),
             static_epsilon=None if static is None else static.value,
             crystal=self.crystal,
             rotatory_strengths=rotatory,
         )
         if as_arrays:
-            return _with_arrays(result)
+            return with_arrays(result)
         return replace(result, x=contiguous(result.x), y=contiguous(result.y))
 
 
@@ -209,7 +200,7 @@ def solve(
         The symmetric block B. None means zero, which is the Tamm–Dancoff approximation. It is left out
         after a Hamiltonian or an operator.
     count : int, optional
-        Compute only this many of the lowest.
+        Compute only this many of the lowest. With 0, the sign function alone gives the correlation energy.
     dipoles : array_like, optional
         ⟨transition|r|ground state⟩ in bohr, with a row for each direction, and the same on every rank. They
         give the oscillator strengths f = ⅔ ω ‖conj(d) x + d y‖².
@@ -218,8 +209,7 @@ def solve(
     tamm_dancoff : bool
         Also solve for a alone, which costs a second Hermitian eigenproblem.
     keep_reduced : bool
-        Also return the Hermitian matrix of order n that H is reduced to, and its basis. With `count=0`, the
-        solve stops there.
+        Also return the Hermitian matrix of order n that H is reduced to, and its basis.
     triangle : {"lower", "upper"}, optional
         Read only that triangle of a and b.
     method, max_iterations, progress

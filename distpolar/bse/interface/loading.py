@@ -75,9 +75,9 @@ def load(
     -------
     Hamiltonian
         With `a`, `b`, `dipoles`, `unit`, `volume`, `kpoints`, `resonant_only`, `height`, `transitions`,
-        `kpoint_coordinates`, `transition_energies`, `field` and `antiresonant`. What the file does not say is
-        None, as is `b` for a run without coupling. `solve`, `absorption` and `dielectric` take it in the
-        place of the blocks.
+        `kpoint_coordinates`, `lattice`, `transition_energies`, `field` and `antiresonant`. What the file does
+        not say is None, as is `b` for a run without coupling. `solve`, `absorption` and `dielectric` take it
+        in the place of the blocks.
 
     Raises
     ------

@@ -143,7 +143,7 @@ class Courses:
             route,
             self.engine,
             tamm_dancoff=request.tamm_dancoff,
-            keep_reduced=request.keep_reduced,
+            keep_reduced=request.needs_reduction,
         )
         case = case._replace(copies=max(case.copies, copies))
         order = memory.reduced_order(workload, route)

@@ -59,7 +59,7 @@ def _require_integer(name: str, value: object, least: int) -> None:
     if value is None:
         return
     if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
-        raise InputError(f"{name} must be a positive integer, not {value!r}")
+        raise InputError(f"{name} must be a positive integer{'' if least else ' or 0'}, not {value!r}")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -92,9 +92,14 @@ class Request:
     plain_eigenpairs: bool = False
 
     @property
+    def needs_reduction(self) -> bool:
+        """Whether the reduced matrix and its basis are kept, for the caller or the correlation energy."""
+        return self.keep_reduced or self.count == 0
+
+    @property
     def needs_sign(self) -> bool:
         """Whether something is asked that only the route through the sign function offers."""
-        return self.options.method != "auto" or self.options.refine or self.keep_reduced
+        return self.options.method != "auto" or self.options.refine or self.needs_reduction
 
     @property
     def wants_lowest(self) -> bool:
@@ -129,10 +134,10 @@ class Request:
         require_zero_tolerance(self.zero_tolerance)
         require_choice("the solver", self.solver, SOLVERS)
         require_choice("the eigensolver", self.eigensolver, EIGENSOLVERS)
-        _require_integer("the count", self.count, least=0 if self.keep_reduced else 1)
+        _require_integer("the count", self.count, least=0)
         _require_integer("the LAPACK cut-off", self.lapack_cutoff, least=1)
         if self.count == 0 and self.tamm_dancoff:
-            raise InputError("a count of 0 stops at the reduced matrix, so it has no Tamm–Dancoff energies")
+            raise InputError("a count of 0 computes no excitation, so it has no Tamm–Dancoff energies")
         if self.count is not None and self.count > n:
             raise InputError(f"the count is {self.count}, but blocks of order {n} have only {n} excitations")
         self._check_elpa_stages()
@@ -146,8 +151,9 @@ class Request:
         asks_for_lobpcg = self.solver in ITERATIVE or self.has_guess
         if self.unpaired and self.count == n and asks_for_lobpcg:
             raise InputError("all pairs of an independent antiresonant block need a dense solver, not lobpcg")
-        if self.unpaired and self.keep_reduced:
-            raise InputError("the reduced matrix is not offered for an independent antiresonant block")
+        if self.unpaired and self.needs_reduction:
+            wanted = "the reduced matrix" if self.keep_reduced else "a count of 0"
+            raise InputError(f"{wanted} is not offered for an independent antiresonant block")
 
     @property
     def needs_blocks(self) -> bool:
@@ -196,6 +202,8 @@ class Request:
             return
         if self.keep_reduced:
             wanted = "the reduced matrix"
+        elif self.count == 0:
+            wanted = "a count of 0"
         elif self.options.refine:
             wanted = "refinement"
         else:
@@ -207,7 +215,7 @@ class Request:
             return
         if not self.uncoupled:
             raise InputError("negative energies are allowed for block A alone, but there is a block B")
-        if self.keep_reduced or self.zero_tolerance is not None:
+        if self.needs_reduction or self.zero_tolerance is not None:
             raise InputError(
                 "with negative energies allowed, there is no reduced matrix and no zero tolerance"
             )

@@ -198,7 +198,7 @@ def _checked_reduction(eigenproblem: Eigenproblem, reduction: Reduction, basis: 
 def by_sign(eigenproblem: Eigenproblem, attempt: ExcitationAttempt, watch: Watch) -> Outcome:
     """Solve through the sign function of H, which gives a Hermitian M of half the order."""
     reduction = saved_reduction(attempt, watch, partial(_reduce_by_sign, eigenproblem, watch))
-    if not eigenproblem.request.keep_reduced:
+    if not eigenproblem.request.needs_reduction:
         return _solve_reduction(eigenproblem, attempt, watch, reduction, sign.back_transform)
 
     basis = Vectors(reduction.matrices["top"], reduction.matrices["bottom"])

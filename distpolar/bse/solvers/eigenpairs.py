@@ -118,7 +118,7 @@ class _Solve:
         if failures and is_definite(problem, margin * self._zero.clear_of_zero):
             return
         self._modes = find_zero_modes(problem, self._input.norm, self._zero.limits)
-        if self._modes and self._input.request.keep_reduced:
+        if self._modes and self._input.request.needs_reduction:
             raise NotDefiniteError("H has zero modes, so it has neither a sign function nor a reduced matrix")
 
     def is_called_for(self, attempt: ExcitationAttempt, failures: Sequence[Failure]) -> bool:

@@ -26,6 +26,7 @@ _EXAMPLES = {
     "benzene": _Example("benzene.npz", "a real Hamiltonian: distpolar bse benzene.npz"),
     "pyscf": _Example("pyscf_excitations.py", "a program that takes its Hamiltonian from PySCF"),
     "operator": _Example("model_exciton.py", "a program that solves a million transitions by FFTs"),
+    "variants": _Example("compare_variants.py", "a program that compares the variants of ΣDWH"),
     "gpaw": _Example("gpaw_export.py", "a program that writes the Hamiltonian of GPAW's BSE for distpolar"),
     "c": _Example(
         "host.c",

@@ -70,7 +70,7 @@ class Header(NamedTuple):
         except (ValueError, IndexError):
             return Basis()
         has_whole_zone = len(reduced_points) == kpoints
-        return Basis(np.vstack(tables), coordinates if has_whole_zone else None)
+        return Basis(np.vstack(tables), coordinates if has_whole_zone else None, lattice=self.lattice)
 
 
 def _transition_table(occupations: Array, count: int, kpoints: int, spin: int) -> Array:

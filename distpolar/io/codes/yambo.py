@@ -252,11 +252,14 @@ def _basis(run: _Run, energies: Array, origin: str) -> Basis:
     """The transitions, with their bands and k-points as far as the databases give them."""
     table = None
     coordinates = None
+    lattice = None
     with suppress(InputError):
         columns = table_columns(run.table())
         table = np.column_stack([columns.kpoint, columns.valence, columns.conduction, columns.valence_spin])
-        coordinates = run.crystal().coordinates
-    return Basis(table, coordinates, energies.astype(float), origin)
+        crystal = run.crystal()
+        coordinates = crystal.coordinates
+        lattice = crystal.lattice
+    return Basis(table, coordinates, energies.astype(float), origin, lattice)
 
 
 def _are_corrected(run: _Run, energies: Array) -> bool:

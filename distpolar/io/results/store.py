@@ -175,6 +175,26 @@ class StoredResults:
             )
         return source
 
+    def window(self) -> tuple[tuple[float, float], int] | None:
+        """Return the ends of its window and the number of states below it, or None if it has no window.
+
+        A result that keeps no notes shows only the range of its own energies.
+        """
+        if not self.is_window:
+            return None
+        numbers = self.arrays["numbers"]
+        energies = self.vector("energies")
+        low = self.number("between_low")
+        high = self.number("between_high")
+        skipped = int(numbers[0]) - 1 if len(numbers) else self.attributes.get("states_below")
+        if low is None or high is None:
+            low, high = energies[[0, -1]].tolist() if len(energies) else (None, None)
+        if low is None or high is None or not isinstance(skipped, int):
+            raise InputError(f"{self.path}: it holds no excitation, and does not record its window")
+        if not np.array_equal(numbers, skipped + 1 + np.arange(len(energies))):
+            raise InputError(f"{self.path}: its numbers are not those of {len(energies)} consecutive states")
+        return (low, high), skipped
+
     def kept_input(self) -> Input:
         """Return what a result of `bse` has kept of its input, which is all but the matrices."""
         notes = self.attributes

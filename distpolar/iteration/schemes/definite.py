@@ -22,6 +22,7 @@ from distpolar.iteration.bounds import upper_bound, with_safety_margins
 from distpolar.iteration.hermitian_forms import Parts, form_of, invert_iterate
 from distpolar.iteration.options import Options
 from distpolar.iteration.problem import Problem
+from distpolar.iteration.report import Weights
 from distpolar.iteration.state import State
 from distpolar.iteration.steps.definite import definite_terms
 from distpolar.iteration.steps.newton import newton_weights
@@ -113,7 +114,7 @@ class Definite:
         for part, addend in zip(self.state.matrices, addends, strict=True):
             combine(part, coefficient, addend, weight, lower=True)
 
-    def _rational_step(self, function: Rational, k_tilde: Parts) -> None:
+    def _rational_step(self, function: Rational, k_tilde: Parts) -> Weights:
         """Take a ΣDWH step, which has one term and overwrites `k_tilde`, or a Zolotarev step."""
         k = self.state.matrices
         if len(function.terms) == 1:
@@ -128,24 +129,26 @@ class Definite:
             weighted_sum = sum_over_groups(k + k_tilde, function.terms, evaluate)
             self._update(function.linear, weighted_sum, weight=1)
         self.state.lower_bound = function.next_bound
+        return function.weights
 
-    def _newton_step(self, kind: str, k_tilde: Parts, log_determinant: float) -> None:
+    def _newton_step(self, kind: str, k_tilde: Parts, log_determinant: float) -> Weights:
         n = len(self._problem.row_signs)
         coefficient, weight = newton_weights(kind, self.state, log_determinant / n)
         self._update(coefficient, k_tilde, weight)
         self.state.lower_bound = newton_bound(self.state.lower_bound)
+        return {"alpha": float(coefficient), "beta": float(weight)}
 
-    def advance(self) -> str:
+    def advance(self) -> tuple[str, Weights]:
         state = self.state
         (kind,) = self._variant.steps
         k_tilde, log_determinant = self._inverse(state.matrices)
         if kind == "cholesky":
-            self._rational_step(halley(state.lower_bound), k_tilde)
+            weights = self._rational_step(halley(state.lower_bound), k_tilde)
         elif kind == "zolotarev":
-            self._rational_step(zolotarev_step(state, self._problem.eps), k_tilde)
+            weights = self._rational_step(zolotarev_step(state, self._problem.eps), k_tilde)
         else:
-            self._newton_step(kind, k_tilde, log_determinant)
-        return kind
+            weights = self._newton_step(kind, k_tilde, log_determinant)
+        return kind, weights
 
     def estimate_defect(self) -> tuple[float, float]:
         parts = self.state.matrices

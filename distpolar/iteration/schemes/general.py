@@ -8,6 +8,7 @@ from distpolar.iteration import bounds as estimates
 from distpolar.iteration.kinds import KINDS, Term
 from distpolar.iteration.options import Options
 from distpolar.iteration.problem import Problem, Properties
+from distpolar.iteration.report import Weights
 from distpolar.iteration.state import State
 from distpolar.iteration.steps.cholesky import cholesky_term, cholesky_terms
 from distpolar.iteration.steps.newton import Inverse, LuInverse, SweptInverse, newton_weights
@@ -159,7 +160,7 @@ class General:
         self.state.lower_bound = size / (_PERTURBATION_MARGIN * math.sqrt(n))
         self.state.extra_steps = 0
 
-    def _newton_step(self, kind: str) -> None:
+    def _newton_step(self, kind: str) -> Weights:
         problem = self._problem
         state = self.state
         # With partial pivoting alone, the inverse of an ill-conditioned X can be too inaccurate for the step.
@@ -173,13 +174,14 @@ class General:
         coefficient, weight = newton_weights(kind, state, inverse.log_abs_determinant / self._x.shape[0])
         inverse.update(self._x, coefficient, weight)
         state.lower_bound = newton_bound(state.lower_bound)
+        return {"alpha": float(coefficient), "beta": float(weight)}
 
     def _update(self, function: Rational, term: DistMatrix, weight: float) -> None:
         """X ← linear · X + weight · term, which applies the `function` to X."""
         combine(self._x, function.linear, term, weight)
         self.state.lower_bound = function.next_bound
 
-    def _cholesky_step(self) -> None:
+    def _cholesky_step(self) -> Rational:
         x = self._x
         gram_matrix = self._first_gram
         self._first_gram = None
@@ -191,13 +193,15 @@ class General:
             self._update(function, cholesky_term(x, c, gram_matrix), weight)
         else:
             self._update(function, cholesky_terms(x, function.terms, gram_matrix), weight=1.0)
+        return function
 
-    def _zolotarev_step(self) -> None:
+    def _zolotarev_step(self) -> Rational:
         function = zolotarev_step(self.state, self._problem.eps)
         (weighted_sum,) = sum_over_groups([self._x], function.terms, standard_terms)
         self._update(function, weighted_sum, weight=1.0)
+        return function
 
-    def _halley_step(self, kind: str) -> None:
+    def _halley_step(self, kind: str) -> Rational:
         """Take a ΣDWH step, with the term that the table has for this kind."""
         if kind not in self._terms:
             make_term = KINDS[kind].make_term
@@ -207,8 +211,9 @@ class General:
         weight, c = function.terms[0]
         term = self._terms[kind](self._x, self._problem.row_signs, self._problem.column_signs, c)
         self._update(function, term, weight)
+        return function
 
-    def advance(self) -> str:
+    def advance(self) -> tuple[str, Weights]:
         problem = self._problem
         state = self.state
         if self._needs_perturbation():
@@ -216,22 +221,21 @@ class General:
         estimate_norm = partial(estimates.two_norm, problem, self._x, depth=2)
         kind = choose_step(self._variant, state.lower_bound, problem.eps, self._x.shape[1], estimate_norm)
         if KINDS[kind].is_newton:
-            self._newton_step(kind)
-            return kind
+            return kind, self._newton_step(kind)
 
         # Release the matrices that were kept from the estimate of ℓ, unless this step uses them.
         self._release_inverses()
         if kind != "cholesky":
             self._first_gram = None
         if kind == "cholesky":
-            self._cholesky_step()
+            function = self._cholesky_step()
         elif kind == "zolotarev":
-            self._zolotarev_step()
+            function = self._zolotarev_step()
         else:
-            self._halley_step(kind)
+            function = self._halley_step(kind)
         if problem.pseudosymmetric and not state.singular:
             pseudosymmetrize(self._x, problem.row_signs)
-        return kind
+        return kind, function.weights
 
     def estimate_defect(self) -> tuple[float, float]:
         return probe_defect(self._problem, self._x)

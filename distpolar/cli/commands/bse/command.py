@@ -12,7 +12,8 @@ from distpolar.bse.policy.request import Request, checked_window
 from distpolar.bse.results import Excitations
 from distpolar.cli.commands.bse.curves import CurveFiles, require_dipoles, require_feasible_curves
 from distpolar.cli.commands.bse.optical_constants import OpticalConstants, reported_epsilon
-from distpolar.cli.commands.bse.state_table import state_table
+from distpolar.cli.commands.bse.state_file import state_file
+from distpolar.cli.commands.bse.state_table import state_tables
 from distpolar.cli.commands.bse.stored import read_guess, stored_guess
 from distpolar.cli.commands.bse.summary import (
     basis_rows,
@@ -21,6 +22,7 @@ from distpolar.cli.commands.bse.summary import (
     elpa_rows,
     excitation_rows,
     route_rows,
+    strength_rows,
     unit_row,
 )
 from distpolar.cli.commands.bse.to_yambo import YamboOutput
@@ -72,11 +74,13 @@ def run(job: Job) -> None:
     curve_files = None
     if _wants_curves(arguments):
         curve_files = CurveFiles.of(job, request.unit, contents, constants, request.between)
+    degeneracy = one_in_unit(arguments.degeneracy, request.unit, "--degeneracy")
     plan.require()
     other_files = {
         "--spectrum": arguments.spectrum,
         "--plot": arguments.plot,
         "--dielectric": arguments.dielectric,
+        "--states": arguments.states,
     }
     names = _dataset_names(arguments, request, contents)
     solver_run = SolverRun(job, names, plan, other_files, yambo.file if yambo else None)
@@ -87,9 +91,15 @@ def run(job: Job) -> None:
     datasets = _datasets(arguments, request, contents, result)
     attributes = _attributes(arguments, request, contents, result, constants)
     with solver_run.concluding(datasets, attributes):
-        _derive_and_summarize(job, solver_run, contents, plan, result, constants, curve_files, yambo)
+        # For block A alone, the Tamm–Dancoff columns would only repeat the others.
+        tamm_dancoff = None if request.uncoupled else result.tamm_dancoff
+        listed = replace(result, tamm_dancoff=tamm_dancoff, transitions=contents.basis.transitions)
+        files: dict[str, Content] = {"--states": state_file(listed, degeneracy)} if arguments.states else {}
+        if yambo is not None:
+            files[yambo.file.flag] = SharedContent(partial(yambo.write, result))
+        _derive_and_summarize(job, solver_run, contents, plan, result, constants, curve_files, files)
         if result.report.count:
-            _print_states(job, contents, request, result)
+            job.console.say(f"\n{state_tables(listed, degeneracy)}")
 
 
 def _request(job: Job, contents: Input, n: int) -> Request:
@@ -97,8 +107,10 @@ def _request(job: Job, contents: Input, n: int) -> Request:
     arguments = job.arguments
     if arguments.save_reduced and not (arguments.out or arguments.dry_run):
         raise InputError("--save-reduced needs --out")
-    if arguments.count == 0 and not arguments.save_reduced:
-        raise InputError("--count 0 needs --save-reduced")
+    if arguments.count == 0 and arguments.states:
+        raise InputError("--states needs excitations, but --count is 0")
+    if arguments.count == 0 and arguments.out and not (arguments.save_reduced or keeps_notes(arguments.out)):
+        raise InputError("a .npy file cannot hold the correlation energy of --count 0; name an .h5 file")
     unit = arguments.unit or contents.unit
     request = Request(
         options=options_of(arguments),
@@ -248,6 +260,8 @@ def _attributes(
         "conventions": " ".join(sorted(contents.conventions & _KEPT_CONVENTIONS)) or None,
         "directions": None if request.dipoles is None else len(request.dipoles),
         "energy_error": result.report.energy_error,
+        "certificate": result.report.certificate,
+        "complete_below": result.report.complete_below,
         "below": request.below,
         "tolerance": request.tolerance,
         "allow_negative": request.allow_negative or None,
@@ -267,9 +281,9 @@ def _derive_and_summarize(
     result: Excitations,
     constants: OpticalConstants | None,
     curve_files: CurveFiles | None,
-    yambo: YamboOutput | None,
+    files: dict[str, Content],
 ) -> None:
-    """Write the report, the curves and Yambo's database, and print the summary."""
+    """Write the report, the curves and the other `files`, and print the summary."""
     arguments = job.arguments
     request = plan.request
     unit = request.unit
@@ -288,6 +302,7 @@ def _derive_and_summarize(
         ("signature", block_signatures(plan.workload).text),
         unit_row(arguments.unit, contents.unit),
         *direction_rows(request.dipoles),
+        *strength_rows(result, arguments.kpoints or contents.kpoints),
         *basis_rows(contents.basis, unit),
         *route_rows(result.report),
         *excitation_rows(result, unit, allow_negative=request.allow_negative),
@@ -295,19 +310,10 @@ def _derive_and_summarize(
         *cost_rows(job, result.report),
         *elpa_rows(result, job.grid.size),
     ]
-    files: dict[str, Content] = {}
     if curve_files is not None:
-        files, broadening_row = curve_files.prepare(result.lines, "--spectrum", complete=result.is_complete)
+        curves, broadening_row = curve_files.prepare(result.lines, "--spectrum", complete=result.is_complete)
+        files = curves | files
         rows.append(broadening_row)
-    if yambo is not None:
-        files[yambo.file.flag] = SharedContent(partial(yambo.write, result))
     if constants is not None and static is not None:
         rows += constants.rows(static)
     solver_run.finish(report, rows, files)
-
-
-def _print_states(job: Job, contents: Input, request: Request, result: Excitations) -> None:
-    # For block A alone, the Tamm–Dancoff columns would only repeat the others.
-    tamm_dancoff = None if request.uncoupled else result.tamm_dancoff
-    listed = replace(result, tamm_dancoff=tamm_dancoff, transitions=contents.basis.transitions)
-    job.console.say(f"\n{state_table(listed, request.unit)}")

@@ -10,9 +10,11 @@ from pathlib import Path
 import numpy as np
 
 from distpolar.bse.optics import Lines, Sampling
+from distpolar.bse.plots.absorption import Curve, absorption_figure
+from distpolar.bse.plots.files import require_plotting
+from distpolar.bse.plots.solid import solid_figure
 from distpolar.bse.spectra.dielectric import Dielectric
-from distpolar.bse.spectra.plot import Curve, draw, require_plotting
-from distpolar.cli.commands.bse.optical_constants import OpticalConstants
+from distpolar.cli.commands.bse.optical_constants import OpticalConstants, shows_epsilon
 from distpolar.cli.commands.bse.summary import Row
 from distpolar.cli.flags import in_unit, one_in_unit
 from distpolar.cli.job import Job
@@ -24,7 +26,7 @@ from distpolar.units import ELECTRONVOLTS, format_energy
 from distpolar.wording import format_bytes
 
 # For the curve of H and for that of A alone: its label in a plot, and its column in a table.
-_LABELS = ("full", "Tamm–Dancoff")
+_LABELS = ("with coupling", "Tamm–Dancoff")
 _COLUMN_NAMES = ("absorption", "absorption_tamm_dancoff")
 
 # Rank 0 holds about these bytes for each point: for the absorption, and further ones for a plot, for ε and
@@ -120,13 +122,14 @@ def _fail_to_write(error: Exception, _: Path) -> None:
 
 @dataclass(frozen=True)
 class CurveFiles:
-    """The curves that a run is to write, sampled in the input's unit. `constants` is for --dielectric."""
+    """The curves that a run is to write, sampled in the input's unit. `constants` is for those of ε."""
 
     job: Job
     unit: str | None
     sampling: Sampling
     constants: OpticalConstants | None
-    is_window: bool = False
+    is_window: bool
+    is_uncoupled: bool
 
     @classmethod
     def of(
@@ -147,7 +150,10 @@ class CurveFiles:
         sampling = _sampling(arguments, unit, contents)
         if between is not None and sampling.window is None:
             sampling = replace(sampling, window=between)
-        return cls(job, unit, sampling, constants if arguments.dielectric else None, between is not None)
+        if not shows_epsilon(arguments):
+            constants = None
+        is_uncoupled = contents.uncoupled or contents.crystal.uncoupled
+        return cls(job, unit, sampling, constants, between is not None, is_uncoupled)
 
     def prepare(
         self,
@@ -167,40 +173,45 @@ class CurveFiles:
 
         def fill_in() -> str:
             try:
-                curves, dielectric_table = self._broadened(spectra, are_excitations=are_excitations)
-                text = self._described(curves[0], spectra[0], complete=complete)
-                title = f"{Path(self.job.arguments.input).name}: {text}"
+                sampling = self.sampling.fixed_for(spectra)
+                curves = [
+                    Curve(label, sampling.curve(lines), lines if are_excitations else None)
+                    for label, lines in zip(_LABELS, spectra, strict=False)
+                ]
+                functions, files["--dielectric"] = self._dielectric(spectra, sampling)
+                limit = "" if complete else self._limit(len(spectra[0].energies))
                 files[table_flag] = _absorption_table(curves, self.unit)
-                files["--plot"] = partial(draw, curves=curves, unit=self.unit, title=title)
-                files["--dielectric"] = dielectric_table
+                files["--plot"] = partial(self._plot, curves, functions, sampling, limit)
             except MemoryError as error:
                 # The error is put off until the files are written, so that the report and the trace are kept.
                 shortage = DistpolarError(f"out of memory: {cause_of(error)}")
                 files.update(dict.fromkeys(files, partial(_fail_to_write, shortage)))
                 return ""
-            return text
+            width = format_energy(curves[0].spectrum.broadening, self.unit, ".3g")
+            return f"{self.sampling.line_shape.capitalize()} lines of half width {width}{limit}"
 
         return files, ("broadening", self.job.team.on_root(fill_in))
 
-    def _described(self, curve: Curve, lines: Lines, *, complete: bool) -> str:
-        width = format_energy(curve.spectrum.broadening, self.unit, ".3g")
-        text = f"{self.sampling.line_shape.capitalize()} lines of half width {width}"
-        if self.is_window and not complete:
-            text += f", the {len(lines.energies)} of a window only"
-        elif not complete:
-            text += f", the lowest {len(lines.energies)} only"
-        return text
+    def _limit(self, count: int) -> str:
+        """Return the words that say which lines an incomplete curve has."""
+        return f", the {count} of a window only" if self.is_window else f", the lowest {count} only"
 
-    def _broadened(self, spectra: Sequence[Lines], *, are_excitations: bool) -> tuple[list[Curve], Content]:
-        """Return the curves, and the content of --dielectric."""
-        sampling = self.sampling.fixed_for(spectra)
-        functions, dielectric_table = self._dielectric(spectra, sampling)
-        curves = []
-        for index, lines in enumerate(spectra):
-            marked_lines = lines if are_excitations else None
-            function = functions[index] if index < len(functions) else None
-            curves.append(Curve(_LABELS[index], sampling.curve(lines), marked_lines, function))
-        return curves, dielectric_table
+    def _plot(
+        self, curves: list[Curve], functions: list[Dielectric], sampling: Sampling, limit: str, path: Path
+    ) -> None:
+        """Plot ε if there are any `functions`, and else the absorption."""
+        if self.is_uncoupled:
+            curves = [curves[0]._replace(label=_LABELS[1])]
+        width = curves[0].spectrum.broadening
+        shown_width = f"{width * ELECTRONVOLTS[self.unit]:.3g} eV" if self.unit else f"{width:.3g}"
+        remark = f"{self.sampling.line_shape.capitalize()} lines of half width {shown_width}{limit}"
+        if self.constants is not None and functions:
+            solid = self.constants.plotted(functions, sampling)
+            real = bool(self.job.arguments.dielectric)
+            figure = solid_figure(curves, solid, self.constants.unit, remark, real=real)
+        else:
+            figure = absorption_figure(curves, self.unit, remark)
+        figure.savefig(path)
 
     def _dielectric(self, spectra: Sequence[Lines], sampling: Sampling) -> tuple[list[Dielectric], Content]:
         """Return the dielectric functions, and their table.
@@ -212,6 +223,8 @@ class CurveFiles:
         functions = []
         try:
             functions = self.constants.functions(spectra, sampling)
+            if not self.job.arguments.dielectric:
+                return functions, ""
             return functions, _csv(self.constants.table(functions, spectra[0], sampling))
         except InputError as error:
             return functions, partial(_fail_to_write, error)

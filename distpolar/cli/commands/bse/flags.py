@@ -89,7 +89,10 @@ def add_transition_energies(parser: ArgumentParser) -> None:
     )
     add = group.add_argument
     add(
-        "--scissor", type=_energy, metavar="E", help="added to the gaps of ns.db1; in Hartree, or as in 1.5eV"
+        "--scissor",
+        type=_energy,
+        metavar="E",
+        help="replaces the stored shift of the gaps; in Hartree, or as in 1.5eV",
     )
     add("--transition-energies", type=path, metavar="FILE", help="one for each transition, in Hartree")
 
@@ -131,7 +134,12 @@ def _add_curves(parser: ArgumentParser, table_flag: str) -> AddArgument:
     group = parser.add_argument_group("spectrum", "Energies are in the input's unit, or end in eV.")
     add = group.add_argument
     add(table_flag, dest="spectrum", type=path, metavar="FILE", help="the broadened absorption, as CSV")
-    add("--plot", type=path, metavar="FILE", help="a plot of the spectrum, as .png, .svg or .pdf")
+    add(
+        "--plot",
+        type=path,
+        metavar="FILE",
+        help="a plot of the absorption, or of a solid's ε; as .png, .svg or .pdf",
+    )
     add(
         "--broadening",
         type=_positive_energy,
@@ -139,7 +147,12 @@ def _add_curves(parser: ArgumentParser, table_flag: str) -> AddArgument:
         help="half width at half maximum (default: from INPUT, or about 1/300 of the range)",
     )
     add("--line-shape", choices=("lorentzian", "gaussian"), help="default: lorentzian")
-    add("--window", type=_window, metavar="LOW,HIGH", help="the range of energies (default: all lines)")
+    add(
+        "--window",
+        type=_window,
+        metavar="LOW,HIGH",
+        help="the energy axis of the curves; it selects no states (default: all lines)",
+    )
     add(
         "--points", type=positive_integer, metavar="N", help="the number of energies (default: at least 1001)"
     )
@@ -158,11 +171,29 @@ def _add_curves(parser: ArgumentParser, table_flag: str) -> AddArgument:
     return add
 
 
+def _add_states(add: AddArgument) -> None:
+    add(
+        "--states",
+        type=path,
+        metavar="FILE",
+        help="each state's energy, strengths and leading transitions, as CSV",
+    )
+    add(
+        "--degeneracy",
+        type=_positive_energy,
+        metavar="E",
+        help="states within E count as degenerate (default: 0.01eV in a solid, and else 0.001eV)",
+    )
+
+
 def add_excitations(parser: ArgumentParser) -> None:
     """Add the flags of `bse`."""
     add = parser.add_argument_group("excitations").add_argument
     add(
-        "--count", type=whole_number, metavar="K", help="compute only the lowest K excitations (default: all)"
+        "--count",
+        type=whole_number,
+        metavar="K",
+        help="compute only the lowest K excitations (default: all); 0 gives the correlation energy alone",
     )
     add("--below", type=_energy, metavar="E", help="compute only the excitations below E, as in 0.2 or 5eV")
     add(
@@ -186,7 +217,7 @@ def add_excitations(parser: ArgumentParser) -> None:
     add(
         "--save-reduced",
         action="store_true",
-        help="also write the Hermitian matrix of half the order and its basis; --count 0 stops there",
+        help="also write the Hermitian matrix of half the order and its basis",
     )
     add(
         "--lapack-cutoff",
@@ -194,6 +225,7 @@ def add_excitations(parser: ArgumentParser) -> None:
         metavar="N",
         help="the largest block that one rank finishes with LAPACK (default: from time and memory)",
     )
+    _add_states(add)
     add("--to-yambo", type=path, metavar="FOLDER", help="write Yambo's ndb.BS_diago_Q* there")
     _add_curves(parser, table_flag="--spectrum")
 
@@ -203,4 +235,5 @@ def add_spectrum(parser: ArgumentParser) -> None:
     _add_optical_input(parser.add_argument_group("optics").add_argument)
     add = _add_curves(parser, table_flag="--out")
     add("--tolerance", type=float, metavar="T", help="of the error, relative to the peak (default: 1e-3)")
+    _add_states(parser.add_argument_group("states", "For a result of bse.").add_argument)
     parser.set_defaults(out=None)

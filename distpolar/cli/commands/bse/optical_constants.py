@@ -11,6 +11,7 @@ import numpy as np
 
 from distpolar.bse.observables import implied_solid
 from distpolar.bse.optics import Lines, Sampling, independent_lines
+from distpolar.bse.plots.solid import SolidCurves
 from distpolar.bse.spectra.dielectric import (
     Dielectric,
     Solid,
@@ -55,9 +56,14 @@ def _solid_for_columns(crystal: Crystal, arguments: Namespace) -> Solid:
     return Solid.of(crystal, tensor="tensor" in columns, loss="loss" in columns)
 
 
+def shows_epsilon(arguments: Namespace) -> bool:
+    """Return whether a table or a plot shows ε, if the input is a solid. Its lines are always Lorentzian."""
+    return bool(arguments.dielectric or (arguments.plot and arguments.line_shape != "gaussian"))
+
+
 def needs_tensor(arguments: Namespace, contents: Input) -> bool:
-    """Return whether --dielectric takes the whole tensor. A dry run may ask that without a volume."""
-    if not arguments.dielectric:
+    """Return whether ε takes the whole tensor. A dry run may ask that without a volume."""
+    if not shows_epsilon(arguments):
         return False
     crystal = _chosen_crystal(arguments, contents).with_choices(volume=1)
     return _solid_for_columns(crystal, arguments).needs_tensor
@@ -68,15 +74,16 @@ def _requested_solid(
 ) -> Solid:
     """Return the solid that the flags ask for, or raise `InputError` if the input does not allow it."""
     if unit is None or crystal.volume is None or dipoles is None:
-        if not arguments.dielectric:
+        if not shows_epsilon(arguments):
             raise InputError("--resonant-only and --field need --dielectric")
         missing = "the cell's volume in bohr³; give --volume" if unit else "the unit of energy; give --unit"
-        raise InputError(f"--dielectric needs what the input does not say: {missing}")
+        wanted = "--dielectric" if arguments.dielectric else "a plot of ε"
+        raise InputError(f"{wanted} needs what the input does not say: {missing}")
     if arguments.dielectric and arguments.line_shape == "gaussian":
         raise InputError("the lines of --dielectric are Lorentzian, so --line-shape gaussian does not apply")
     solid = _solid_for_columns(crystal, arguments)
     solid.require_fitting(len(dipoles), uncoupled=crystal.uncoupled, complete=complete)
-    if arguments.dielectric and arguments.tamm_dancoff:
+    if shows_epsilon(arguments) and arguments.tamm_dancoff:
         solid.require_fitting(len(dipoles), uncoupled=True)
     return solid
 
@@ -95,14 +102,15 @@ def _diagonal_columns(diagonal: np.ndarray, prefix: str = "", suffix: str = "") 
 class OpticalConstants:
     """What a run writes and prints of ε.
 
-    `columns` are the names of --columns, and `independent` are the lines without the kernel, if those name
-    them. `is_supercell` says that the Coulomb interaction was cut off.
+    `columns` are the names of --columns, and `independent` are the lines without the kernel, if they are
+    known. `is_supercell` says that the Coulomb interaction was cut off, and `is_sheet` that a plot shows α.
     """
 
     solid: Solid
     unit: str
     crystal: Crystal
     is_supercell: bool
+    is_sheet: bool
     columns: tuple[str, ...]
     independent: Lines | None
 
@@ -115,13 +123,20 @@ class OpticalConstants:
         Without a flag for ε, it returns None unless the input allows a static one. `complete` says whether
         the lines will be those of all states.
         """
-        for name in ("volume", "kpoints", "columns", "height"):
-            if getattr(arguments, name) is not None and not arguments.dielectric:
-                raise InputError(f"{option(name)} needs --dielectric")
+        if arguments.columns and not arguments.dielectric:
+            raise InputError("--columns needs --dielectric")
+        of_cell = [name for name in ("volume", "kpoints", "height") if getattr(arguments, name) is not None]
+        if of_cell and not shows_epsilon(arguments):
+            raise InputError(f"{option(of_cell[0])} needs --dielectric, or a --plot with Lorentzian lines")
         crystal = _chosen_crystal(arguments, contents)
         dipoles = contents.dipoles
         solid: Solid | None
-        if arguments.dielectric or arguments.resonant_only or _field_of_kernel(arguments, contents):
+        if (
+            arguments.dielectric
+            or of_cell
+            or arguments.resonant_only
+            or _field_of_kernel(arguments, contents)
+        ):
             solid = _requested_solid(arguments, crystal, unit, dipoles, complete=complete)
         else:
             solid = implied_solid(crystal, unit, dipoles, complete=complete)
@@ -130,18 +145,35 @@ class OpticalConstants:
         assert unit is not None
         assert dipoles is not None
         columns = arguments.columns or ()
-        if "sheet" in columns and (crystal.height is None or not 0 < crystal.height < math.inf):
+        has_height = crystal.height is not None and 0 < crystal.height < math.inf
+        if "sheet" in columns and not has_height:
             raise InputError("--columns sheet needs the cell's height in bohr; give a positive --height")
+        transition_energies = contents.basis.transition_energies
+        if "independent" in columns and transition_energies is None:
+            raise InputError(
+                "--columns independent needs the transition energies, which the input does not hold"
+            )
+        if "independent" in columns and not contents.has_like_transitions:
+            raise InputError("--columns independent needs antiresonant transitions that are those of A")
         independent = None
-        if "independent" in columns:
-            if contents.basis.transition_energies is None:
-                raise InputError(
-                    "--columns independent needs the transition energies, which the input does not hold"
-                )
-            if not contents.has_like_transitions:
-                raise InputError("--columns independent needs antiresonant transitions that are those of A")
-            independent = independent_lines(contents.basis.transition_energies, unit, dipoles)
-        return cls(solid, unit, crystal, "supercell" in contents.conventions, columns, independent)
+        if transition_energies is not None and contents.has_like_transitions:
+            independent = independent_lines(transition_energies, unit, dipoles)
+        is_supercell = "supercell" in contents.conventions
+        is_sheet = has_height and (is_supercell or "sheet" in columns or "height" in of_cell)
+        return cls(solid, unit, crystal, is_supercell, is_sheet, columns, independent)
+
+    def _independent_epsilon(self, sampling: Sampling) -> np.ndarray:
+        assert self.independent is not None
+        return self.solid.without_kernel().dielectric(self.independent, sampling, self.unit).epsilon
+
+    def plotted(self, functions: list[Dielectric], sampling: Sampling) -> SolidCurves:
+        """Return what a plot shows of these `functions`, and beside them."""
+        epsilons = [function.epsilon for function in functions]
+        height = self.crystal.height if self.is_sheet else None
+        if self.independent is None:
+            return SolidCurves(epsilons, independent=None, gap=None, height=height)
+        gap = float(self.independent.energies.min())
+        return SolidCurves(epsilons, self._independent_epsilon(sampling), gap, height)
 
     def functions(self, spectra: Sequence[Lines], sampling: Sampling) -> list[Dielectric]:
         """Return the diagonal of ε for H, and then for A alone if its lines have directions."""
@@ -178,9 +210,7 @@ class OpticalConstants:
             assert self.crystal.height is not None
             yield from _diagonal_columns(sheet_polarizability(diagonal, self.crystal.height), prefix="alpha_")
         else:
-            assert self.independent is not None
-            epsilon = self.solid.without_kernel().dielectric(self.independent, sampling, self.unit).epsilon
-            yield from _diagonal_columns(epsilon, suffix="_independent")
+            yield from _diagonal_columns(self._independent_epsilon(sampling), suffix="_independent")
 
     def notes(self) -> dict[str, Any]:
         """Return what a result has to keep, so that `spectrum` gives the same ε from it."""
@@ -199,7 +229,7 @@ class OpticalConstants:
         if self.is_supercell:
             text = "ε is the supercell's, and depends on its vacuum; --columns sheet gives α of a sheet"
             rows.append(("cut-off", text))
-        if "sheet" in self.columns:
+        if self.is_sheet:
             rows.append(("sheet", f"α = (ε − 1) L / 4π in bohr, with L = {self.crystal.height:.7g} bohr"))
         rows.append(("static ε", _static_text(static)))
         return rows

@@ -4,21 +4,29 @@ from dataclasses import asdict, replace
 from types import SimpleNamespace
 from typing import Any
 
+from distpolar.bse.interface.stored import excitations_in
 from distpolar.bse.lanczos_spectrum import solve_spectrum
 from distpolar.bse.observables import Accuracy, static_epsilon_of_lines, static_epsilon_of_quadrature
+from distpolar.bse.optics import Lines
 from distpolar.bse.policy.plans import plan_spectrum
 from distpolar.bse.spectra.convergence import Quadrature
 from distpolar.bse.spectra.request import DEFAULT_TOLERANCE, SpectrumRequest
 from distpolar.bse.verification.bounds import PROOFS
 from distpolar.cli.commands.bse.curves import CurveFiles, require_dipoles, require_feasible_curves
-from distpolar.cli.commands.bse.optical_constants import OpticalConstants, needs_tensor, reported_epsilon
-from distpolar.cli.commands.bse.stored import stored_input, stored_lines, stored_window
+from distpolar.cli.commands.bse.optical_constants import (
+    OpticalConstants,
+    needs_tensor,
+    reported_epsilon,
+    shows_epsilon,
+)
+from distpolar.cli.commands.bse.state_file import state_file
+from distpolar.cli.commands.bse.stored import stored_input, stored_lines
 from distpolar.cli.commands.bse.summary import Row, basis_rows, direction_rows, stored_direction_row, unit_row
 from distpolar.cli.flags import one_in_unit
 from distpolar.cli.job import Job
 from distpolar.cli.run import loading
 from distpolar.cli.run.dry_run import print_plan
-from distpolar.cli.run.solver_run import SolverRun
+from distpolar.cli.run.solver_run import Content, SolverRun
 from distpolar.cli.summary import cost_rows, deviation_rows
 from distpolar.errors import InputError
 from distpolar.io.input_record import Input
@@ -42,8 +50,13 @@ _LANCZOS_FLAGS = ("tolerance", "zero_tolerance", "checkpoint", "dry_run")
 
 
 def run(job: Job) -> None:
-    stored = open_excitations(job.team, job.arguments.input) if job.arguments.input else None
+    arguments = job.arguments
+    stored = open_excitations(job.team, arguments.input) if arguments.input else None
+    if arguments.degeneracy and not arguments.states:
+        raise InputError("--degeneracy needs --states")
     if stored is None:
+        if arguments.states:
+            raise InputError("--states needs a result of bse, since the Lanczos method computes no state")
         _from_hamiltonian(job)
     else:
         _from_result(job, stored)
@@ -52,7 +65,12 @@ def run(job: Job) -> None:
 def _solver_run(job: Job) -> SolverRun:
     """Check the files that are to be written."""
     arguments = job.arguments
-    files = {"--out": arguments.spectrum, "--plot": arguments.plot, "--dielectric": arguments.dielectric}
+    files = {
+        "--out": arguments.spectrum,
+        "--plot": arguments.plot,
+        "--dielectric": arguments.dielectric,
+        "--states": arguments.states,
+    }
     if not any(files.values()):
         raise InputError(
             "name a file for the spectrum, with --out FILE.csv, --plot FILE.png or --dielectric FILE.csv"
@@ -69,7 +87,7 @@ def _curve_files(
     arguments = job.arguments
     if arguments.dielectric:
         require_dipoles(contents)
-    elif arguments.resonant_only or arguments.field:
+    elif (arguments.resonant_only or arguments.field) and not shows_epsilon(arguments):
         raise InputError("--resonant-only and --field need --dielectric")
     constants = OpticalConstants.of(arguments, unit, contents, complete=complete)
     return CurveFiles.of(job, unit, contents, constants, between)
@@ -94,19 +112,23 @@ def _from_result(job: Job, stored: StoredResults) -> None:
     n = stored.matrices["X"].shape[0] if "X" in stored.matrices else count
     kept = stored_input(job, stored, n)
     complete = count == n and (ANTIRESONANT_DATASETS[0] in stored.arrays or not kept.crystal.unpaired)
-    between, _ = stored_window(stored) or (None, 0)
+    between, _ = stored.window() or (None, 0)
     require_feasible_curves(job, unit, kept, count)
     curve_files = _curve_files(job, unit, kept, complete=complete, between=between)
     solver_run = _solver_run(job)
 
-    spectra = stored_lines(job, stored, unit, kept, n)
-    files, broadening_row = curve_files.prepare(spectra, "--out", complete=complete)
     rows = [
         ("input", f"{arguments.input} ({plural(count, 'stored excitation')})"),
         unit_row(arguments.unit, stored_unit),
-        *_stored_direction_rows(stored, kept),
-        broadening_row,
     ]
+    files: dict[str, Content] = {}
+    spectra = []
+    if arguments.spectrum or arguments.plot or arguments.dielectric or arguments.dipoles:
+        spectra = stored_lines(job, stored, unit, kept, n)
+        files, broadening_row = curve_files.prepare(spectra, "--out", complete=complete)
+        rows += [*_stored_direction_rows(stored, kept), broadening_row]
+    if arguments.states:
+        files["--states"] = _stored_states(job, stored, unit, spectra)
     static = None
     if curve_files.constants is not None:
         allow_negative = bool(stored.attributes.get("allow_negative"))
@@ -117,6 +139,17 @@ def _from_result(job: Job, stored: StoredResults) -> None:
     report = {"count": count, "unit": unit, "static_epsilon": reported_epsilon(static)}
     with solver_run.concluding():
         solver_run.finish(report, rows, files)
+
+
+def _stored_states(job: Job, stored: StoredResults, unit: str | None, spectra: list[Lines]) -> str:
+    """Return the content of --states. `spectra` are the lines that the flags have asked for. Collective."""
+    if unit != stored.unit(presumed=unit):
+        raise InputError(f"--states lists the strengths of {stored.path} as stored, so --unit does not apply")
+    states = replace(excitations_in(stored, job.grid), unit=unit)
+    if job.arguments.dipoles:
+        lines = spectra[0]
+        states = replace(states, oscillator_strengths=lines.strengths, lines=(lines,), tamm_dancoff=None)
+    return state_file(states, one_in_unit(job.arguments.degeneracy, unit, "--degeneracy"))
 
 
 def _stored_direction_rows(stored: StoredResults, kept: Input) -> list[Row]:

@@ -1,9 +1,12 @@
-"""The table of the lowest excitations that `bse` prints."""
+"""The tables of the lowest and of the brightest excitations, which `bse` prints."""
+
+from collections.abc import Iterable
 
 import numpy as np
 
+from distpolar.bse.levels import levels_of
 from distpolar.bse.results import Excitations
-from distpolar.bse.weights import leading_transitions
+from distpolar.bse.weights import leading_transition_of_level, leading_transitions
 from distpolar.excitonic.transitions import UNKNOWN
 from distpolar.units import ELECTRONVOLTS, SYMBOLS
 
@@ -12,21 +15,55 @@ Column = list[str]
 
 # The table is to fit a terminal's screen.
 _MOST_STATES = 12
+_MOST_LEVELS = 8
 _WIDTH = 80
 # The spaces between columns: as a rule, and where that would make the table too wide.
 _USUAL_GAP = 3
 _NARROW_GAP = 2
 # From this size on, strengths are printed with an exponent.
 _LARGE_STRENGTH = 1e6
+# A level is dark if it has less than this fraction of the largest strength.
+_DARK = 1e-4
 
 
-def state_table(result: Excitations, unit: str | None) -> str:
-    """Return the lowest excitations as text, one to a line. Collective."""
+def state_tables(result: Excitations, degeneracy: float | None) -> str:
+    """Return the lowest states as text, and the brightest levels if there are more. Collective."""
+    tables = [_lowest(result)]
+    strengths = result.oscillator_strengths
+    if strengths is not None and len(strengths) > _MOST_STATES and strengths.any():
+        tables.append(_brightest(result, strengths, degeneracy))
+    return "\n\n".join(tables)
+
+
+def _brightest(result: Excitations, strengths: np.ndarray, degeneracy: float | None) -> str:
+    """Return the brightest levels, in the order of their energies. Collective."""
+    levels = levels_of(result.energies, result.unit, result.transitions, degeneracy)
+    sums = np.add.reduceat(strengths, [level.start for level in levels])
+    # All ranks must take the same levels, however they have rounded.
+    sums = result.x.grid.everyone.broadcast(sums)
+    brightest = np.sort(np.argsort(-abs(sums), kind="stable")[:_MOST_LEVELS])
+    brightest = brightest[abs(sums[brightest]) >= _DARK * abs(sums).max()]
+    levels = [levels[index] for index in brightest]
+
+    ends = [result.numbers[level][[0, -1]] for level in levels]
+    numbers = _column("states", [str(first) if first == last else f"{first}–{last}" for first, last in ends])
+    energies = np.array([result.energies[level].mean() for level in levels])
+    columns = _line_columns("", energies, sums[brightest], result.unit)
+    if result.transitions is not None:
+        leading = [leading_transition_of_level(result.x, result.y, level) for level in levels]
+        columns.append(_transition_column(result.transitions, leading))
+    return f"  The brightest, with f summed over degenerate states:\n{_fitted(numbers, [columns])}"
+
+
+def _lowest(result: Excitations) -> str:
+    """Return the lowest excitations, one to a line. Collective."""
+    unit = result.unit
     listed = min(len(result.energies), _MOST_STATES)
     numbers = _column("state", [str(number) for number in result.numbers[:listed]])
     full = _line_columns("", result.energies, result.oscillator_strengths, unit)
     if result.transitions is not None:
-        full.append(_transition_column(result, result.transitions))
+        rows, weights = leading_transitions(result.x[:, :listed], result.y[:, :listed], count=1)
+        full.append(_transition_column(result.transitions, zip(rows[0], weights[0], strict=True)))
     groups = [full]
     if result.tamm_dancoff is not None:
         energies, strengths = result.tamm_dancoff
@@ -79,12 +116,9 @@ def _line_columns(
     return columns
 
 
-def _transition_column(result: Excitations, table: np.ndarray) -> Column:
-    """Return each state's leading transition and its weight. Collective."""
-    rows, weights = leading_transitions(result.x, result.y, _MOST_STATES)
-    cells = [
-        f"{_transition_name(table, row)} {weight:4.0%}" for row, weight in zip(rows, weights, strict=True)
-    ]
+def _transition_column(table: np.ndarray, leading: Iterable[tuple[int, float]]) -> Column:
+    """Return the names and the weights of the leading transitions, which are given by their rows."""
+    cells = [f"{_transition_name(table, row)} {weight:4.0%}" for row, weight in leading]
     return _column("leading transition", cells)
 
 

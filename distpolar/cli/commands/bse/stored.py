@@ -9,6 +9,7 @@ from distpolar.bse.guess import require_fitting_guess, usable_part
 from distpolar.bse.optics import Lines, lines_in_unit, lines_of
 from distpolar.bse.policy.request import Request
 from distpolar.cli.commands.bse.curves import require_dipoles
+from distpolar.cli.commands.bse.optical_constants import shows_epsilon
 from distpolar.cli.job import Job
 from distpolar.errors import InputError
 from distpolar.io.input_record import Input
@@ -41,16 +42,19 @@ def read_guess(sources: tuple[Source, Source], like: DistMatrix, request: Reques
     return usable_part(Vectors(x, y), request)
 
 
-def _needs_vectors(job: Job) -> bool:
+def _needs_vectors(job: Job, stored: StoredResults) -> bool:
     """Return whether the stored strengths will not do: they are for other dipoles, and have no directions."""
-    return bool(job.arguments.dipoles or job.arguments.dielectric)
+    arguments = job.arguments
+    # The curve of A alone has no directions, so a plot that is to show it is one of the absorption.
+    is_solid = "dipole" in stored.arrays and "volume" in stored.attributes and not arguments.tamm_dancoff
+    return bool(arguments.dipoles or arguments.dielectric or (is_solid and shows_epsilon(arguments)))
 
 
 def stored_input(job: Job, stored: StoredResults, n: int) -> Input:
     """Return what a result has kept of its input, with dipoles only if the flags need them. Collective."""
     kept = stored.kept_input()
     order = n + stored.matrices["Y"].shape[0] if "Y" in stored.matrices else 2 * n
-    dipoles = dipoles_of(job.spec, job.team, kept, n, order) if _needs_vectors(job) else None
+    dipoles = dipoles_of(job.spec, job.team, kept, n, order) if _needs_vectors(job, stored) else None
     return replace(kept, dipoles=dipoles, basis=basis_of(job.team, kept, n))
 
 
@@ -65,7 +69,7 @@ def stored_lines(job: Job, stored: StoredResults, unit: str | None, kept: Input,
     tamm_dancoff = []
     if has_tamm_dancoff:
         tamm_dancoff.append(_lines_from_strengths(stored, unit, count, prefix="tamm_dancoff_"))
-    if "oscillator_strengths" in stored.arrays and not _needs_vectors(job):
+    if "oscillator_strengths" in stored.arrays and not _needs_vectors(job, stored):
         return [_lines_from_strengths(stored, unit, count), *tamm_dancoff]
     dipoles = require_dipoles(kept)
     lines = _lines_from_vectors(job, stored, unit, dipoles, n)
@@ -93,24 +97,3 @@ def _lines_from_strengths(stored: StoredResults, unit: str | None, count: int, p
     energies = stored.vector(f"{prefix}energies", count)
     strengths = stored.vector(f"{prefix}oscillator_strengths", count)
     return lines_in_unit(energies, strengths, unit, assumed=stored.unit(presumed=unit))
-
-
-def stored_window(stored: StoredResults) -> tuple[tuple[float, float], int] | None:
-    """Return the ends of a result's window and the number of states below it, or None for any other result.
-
-    A result that keeps no notes shows only the range of its own energies.
-    """
-    if not stored.is_window:
-        return None
-    numbers = stored.arrays["numbers"]
-    energies = stored.vector("energies")
-    low = stored.number("between_low")
-    high = stored.number("between_high")
-    skipped = int(numbers[0]) - 1 if len(numbers) else stored.attributes.get("states_below")
-    if low is None or high is None:
-        low, high = energies[[0, -1]].tolist() if len(energies) else (None, None)
-    if low is None or high is None or not isinstance(skipped, int):
-        raise InputError(f"{stored.path}: it holds no excitation, and does not record its window")
-    if not np.array_equal(numbers, skipped + 1 + np.arange(len(energies))):
-        raise InputError(f"{stored.path}: its numbers are not those of {len(energies)} consecutive states")
-    return (low, high), skipped

@@ -3,7 +3,9 @@
 import math
 from collections.abc import Sized
 
-from distpolar.bse.correlation import correlation_error
+import numpy as np
+
+from distpolar.bse.correlation import correlation_error, error_from_basis
 from distpolar.bse.results import ExcitationReport, Excitations
 from distpolar.bse.verification.all_pairs import CHANCE_OF_ERROR
 from distpolar.bse.verification.bounds import ALL_PAIRS, PROOFS, Certificate
@@ -125,9 +127,13 @@ def _known_digits(correlation: float, result: Excitations, unit: str | None) -> 
     report = result.report
     if correlation == 0:
         return format_energy(0, unit, "g")
-    # Without verification there is no bound, and the residual that would have passed stands in for it.
-    energy_error = report.energy_error or report.tolerance
-    error = correlation_error(result.energies, correlation, report.norm_w, energy_error)
+    if report.count:
+        # Without verification there is no bound, and the residual that would have passed stands in for it.
+        energy_error = report.energy_error or report.tolerance
+        error = correlation_error(result.energies, correlation, report.norm_w, energy_error)
+    else:
+        residual = max(report.residual, float(np.finfo(report.dtype).eps))
+        error = error_from_basis(result.x.shape[0], correlation, report.bounds, report.norm_w, residual)
     # Whatever the leading digit is in either unit, the error is then below half a unit in the last place.
     digits = math.floor(math.log10(abs(correlation) / (2 * error)))
     if digits < 1:
@@ -135,12 +141,28 @@ def _known_digits(correlation: float, result: Excitations, unit: str | None) -> 
     return format_energy(correlation, unit, f"#.{min(digits, _MOST_DIGITS)}g")
 
 
+def _correlation_rows(result: Excitations, unit: str | None) -> list[Row]:
+    if result.correlation_energy is None:
+        return []
+    return [("correlation", f"½(Σω − tr A) = {_known_digits(result.correlation_energy, result, unit)}")]
+
+
+def strength_rows(result: Excitations, kpoints: int | None) -> list[Row]:
+    """Return the row that says how the strengths of a solid are normalized."""
+    if result.oscillator_strengths is None or not kpoints or kpoints == 1:
+        return []
+    return [
+        ("strengths", f"f is that of {kpoints} cells, one for each k-point; divide by {kpoints} for one cell")
+    ]
+
+
 def excitation_rows(result: Excitations, unit: str | None, *, allow_negative: bool) -> list[Row]:
     """Return the rows on which excitations were computed, by what, and with which certificate."""
     report = result.report
     n = result.x.shape[0]
     if not report.count and report.between is None:
-        return [("excitations", "none; the errors above are those of the reduced matrix and its basis")]
+        row = ("excitations", "none; the errors above are those of the reduced matrix and its basis")
+        return [row, *_correlation_rows(result, unit)]
     states = f"all {n}" if report.count == n else f"the lowest {report.count} of {n}"
     if report.between is not None:
         states = window_states(report.states_below, report.count, n)
@@ -152,10 +174,7 @@ def excitation_rows(result: Excitations, unit: str | None, *, allow_negative: bo
     if report.zero_modes:
         place = "below the window" if report.states_below else "listed with the energy 0"
         rows.append(("zero modes", f"{report.zero_modes}, {place}"))
-    if result.correlation_energy is not None:
-        energy = _known_digits(result.correlation_energy, result, unit)
-        rows.append(("correlation", f"½(Σω − tr A) = {energy}"))
-    return rows
+    return rows + _correlation_rows(result, unit)
 
 
 def elpa_rows(result: Excitations, ranks: int) -> list[Row]:

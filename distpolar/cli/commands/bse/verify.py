@@ -6,17 +6,18 @@ import numpy as np
 
 from distpolar.bse.verification.bounds import Certificate
 from distpolar.bse.verification.recheck import ExcitationCheck
-from distpolar.cli.commands.bse.stored import stored_window
 from distpolar.cli.commands.bse.summary import Row, certificate_rows, window_states
 from distpolar.cli.flags import one_in_unit
 from distpolar.cli.job import Job
 from distpolar.cli.run.loading import load, read_stored
 from distpolar.cli.summary import deviation_rows
+from distpolar.errors import InputError
 from distpolar.io.input_record import Input
 from distpolar.io.loading import dipoles_of, hamiltonian_in
 from distpolar.io.results.store import ANTIRESONANT_DATASETS, StoredResults
 from distpolar.iteration.verification.residuals import Errors
 from distpolar.matrix.distmatrix import DistMatrix
+from distpolar.matrix.elementwise import diagonal
 from distpolar.matrix.paired import Vectors
 from distpolar.matrix.redistribute import converted
 from distpolar.planning.decompositions import require_memory
@@ -36,6 +37,8 @@ def recheck_excitations(job: Job, stored: StoredResults, contents: Input, worklo
     arguments = job.arguments
     has_vectors = "X" in stored.matrices
     has_reduction = "reduced" in stored.matrices
+    if not stored.matrices and stored.number("correlation_energy") is not None:
+        raise InputError(f"{stored.path}: it holds only the correlation energy, and no vector to check it by")
     if has_vectors and not workload.blocks:
         share = stored.matrices["X"].shape[1] / workload.states
         copies = 2 * _COPIES_FOR_LOWEST_PAIRS + _COPIES_FOR_UNPAIRED * share + certificate_copies(workload)
@@ -90,7 +93,7 @@ class _Recheck:
         stored = self.stored
         energies = stored.vector("energies")
         vectors = self._vectors(len(energies))
-        window = stored_window(stored)
+        window = stored.window()
         rows = self._window(energies, vectors, *window) if window else self._lowest(energies, vectors)
         if ANTIRESONANT_DATASETS[0] in stored.arrays:
             rows += self._antiresonant()
@@ -135,7 +138,13 @@ class _Recheck:
 
     def reduction(self) -> list[Row]:
         n = self.workload.states
-        errors = self.check.reduction(self._read("reduced", (n, n)), self._read("basis", (2 * n, n)))
+        reduced = self._read("reduced", (n, n))
+        # Its trace is the sum of all energies.
+        diagonal_of_reduced = diagonal(reduced).real
+        errors = self.check.reduction(reduced, self._read("basis", (2 * n, n)))
+        correlation_energy = self.stored.number("correlation_energy")
+        if correlation_energy is not None and "X" not in self.stored.matrices:
+            self.check.correlation_energy(diagonal_of_reduced, correlation_energy)
         return self._error_rows(errors, prefix="reduced: ")
 
     def _states_shown(self, count: int, certificate: Certificate | None) -> str:

@@ -5,10 +5,11 @@ import sys
 from argparse import Namespace
 from pathlib import Path
 
-from distpolar.bse.spectra.plot import require_plotting
-from distpolar.cli.commands.study.plot import draw
+from distpolar.bse.plots.files import require_plotting
+from distpolar.cli.commands.study.plot import PLOT_NAMES, study_figure
 from distpolar.cli.commands.study.points import points_of, reports_of, run_point, submit_command
 from distpolar.cli.commands.study.records import save, table
+from distpolar.cli.commands.study.subject import with_subject
 from distpolar.cli.commands.study.summary import Row, simulation_note, summarized
 from distpolar.cli.job import Job
 from distpolar.errors import DistpolarError, InputError
@@ -49,6 +50,8 @@ def _require_same_study(options: Namespace) -> None:
         "solve": options.solve,
         "threads": options.threads,
     }
+    if options.files:
+        settings["input"] = options.files
     has_begun = any(options.out.glob("*-r[0-9]*.json")) or any(options.out.glob("*.sh"))
     if has_begun and path.exists() and json.loads(path.read_text()) != settings:
         raise InputError(f"{options.out} holds a study with other settings; choose another --out")
@@ -97,14 +100,18 @@ def _present(rows: list[Row], options: Namespace) -> None:
         for row in last_rows.values():
             text += f"\n{_stage_table(row)}"
     save(options.out, "study", rows, text)
-    draw(rows, options)
-    emit(sys.stdout, f"The plot is {options.out / 'study.png'}\n")
+    figure = study_figure(rows, options)
+    paths = [options.out / name for name in PLOT_NAMES]
+    for path in paths:
+        figure.savefig(path)
+    emit(sys.stdout, f"The plot is {' and '.join(map(str, paths))}\n")
 
 
 def run_study(options: Namespace) -> None:
     """Run or submit the points that lack a report, and present all that have one."""
-    require_plotting(Path("study.png"))
+    require_plotting(Path(PLOT_NAMES[0]))
     _require_consistent(options)
+    options = with_subject(options)
     with writing(options.out, InputError):
         options.out.mkdir(parents=True, exist_ok=True)
         _require_same_study(options)

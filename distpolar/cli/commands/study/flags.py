@@ -10,7 +10,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from distpolar.choices import METHODS
-from distpolar.cli.flags import KINDS, positive_integer
+from distpolar.cli.flags import KINDS, path, positive_integer
 
 # The latency in seconds, and the bandwidth in bytes per second.
 DEFAULT_NETWORK = (5e-6, 1e9)
@@ -55,12 +55,13 @@ def add_launcher(parser: ArgumentParser) -> None:
 def add_study(parser: ArgumentParser, folder: Path) -> None:
     """Add the flags of a study, whose results go to `folder` by default."""
     add = parser.add_argument
+    add("files", type=path, nargs="*", metavar="INPUT", help="your own problem, and then any file of block B")
     add("--ranks", dest="rank_counts", type=positive_integer, nargs="+", default=[1, 2], metavar="P")
-    add("--sizes", type=positive_integer, nargs="+", default=[1024], help="as for distpolar generate")
+    add("--sizes", type=positive_integer, nargs="+", help="as for distpolar generate (default: 1024)")
     add("--methods", nargs="+", choices=METHODS, default=["auto"], metavar="NAME")
-    add("--weak", action="store_true")
-    add("--kind", choices=KINDS, default="excitonic", metavar="KIND", help=f"one of {', '.join(KINDS)}")
-    add("--command", dest="solving", choices=["sign", "polar", "bse", "spectrum"], default="sign")
+    add("--weak", action="store_true", help="let the size grow with the ranks")
+    add("--kind", choices=KINDS, metavar="KIND", help=f"one of {', '.join(KINDS)} (default: excitonic)")
+    add("--command", dest="solving", choices=["sign", "polar", "eig", "bse", "spectrum"], default="sign")
     add(
         "--generate",
         type=_words,

@@ -93,13 +93,13 @@ def _generate_command(point: Point, options: Namespace, matrix: Path) -> str:
     )
 
 
-def _solve_command(point: Point, options: Namespace, matrix: Path, report: Path) -> str:
+def _solve_command(point: Point, options: Namespace, files: list[str], report: Path) -> str:
     if options.solving == "spectrum":
         flags = f"--out {_quoted(_path(point, options, '.csv'))} --overwrite"
     else:
         flags = f"--method {point.method}"
     command = (
-        f"{_launch(point.ranks, options)} {options.solving} {_quoted(matrix)} {flags} "
+        f"{_launch(point.ranks, options)} {options.solving} {shlex.join(files)} {flags} "
         f"{_script_words(options.solve)} --quiet --report {_quoted(report)}"
     )
     if options.simulate:
@@ -110,21 +110,19 @@ def _solve_command(point: Point, options: Namespace, matrix: Path, report: Path)
 def _script(point: Point, options: Namespace) -> str:
     """The shell script that makes the missing reports of a point.
 
-    Each point generates its own matrix, so that batch jobs do not depend on each other.
+    Without an input, each point generates its own matrix, so that batch jobs do not depend on each other.
     """
-    matrix = _path(point, options, ".h5")
-    remove_matrix = f"rm -f {_quoted(matrix)}"
     thread_settings = " ".join(f"{name}={options.threads}" for name in THREAD_VARIABLES)
-    lines = [
-        "#!/bin/sh",
-        "set -e",
-        f"trap {_quoted(remove_matrix)} EXIT",
-        f"export {thread_settings}",
-        _generate_command(point, options, matrix),
-    ]
+    lines = ["#!/bin/sh", "set -e", f"export {thread_settings}"]
+    files = options.files
+    if not files:
+        matrix = _path(point, options, ".h5")
+        remove_matrix = f"rm -f {_quoted(matrix)}"
+        lines += [f"trap {_quoted(remove_matrix)} EXIT", _generate_command(point, options, matrix)]
+        files = [str(matrix)]
     for report in reports_of(point, options):
         if not report.exists():
-            lines.append(_solve_command(point, options, matrix, report))
+            lines.append(_solve_command(point, options, files, report))
     return "\n".join(lines) + "\n"
 
 

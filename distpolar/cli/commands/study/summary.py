@@ -14,7 +14,14 @@ from distpolar.cli.run.trace import timeline_path
 from distpolar.errors import InputError
 from distpolar.studies.network import Network
 from distpolar.studies.replay import Replayed, replay
-from distpolar.studies.scaling import Report, Timing, efficiency, predicted_growth, speed_up
+from distpolar.studies.scaling import (
+    Report,
+    Timing,
+    efficiency,
+    ideal_seconds,
+    predicted_efficiency,
+    speed_up,
+)
 
 # What a rank of a measured run spends its time on.
 ACTIVITIES = ("computing", "communicating", "waiting")
@@ -57,6 +64,7 @@ def _measured_row(point: Point, reports: list[Report]) -> Row:
     for activity in ACTIVITIES:
         row[activity] = statistics.mean(rank[f"{activity}_seconds"] for rank in median["ranks"])
     row["seconds"] = median["seconds"]
+    row["seconds_range"] = [by_time[0]["seconds"], by_time[-1]["seconds"]]
     row["oversubscribed"] = any(report["oversubscribed"] for report in reports)
     row["simulated"] = False
     return row
@@ -78,8 +86,10 @@ def _add_simulation(row: Row, reports: list[Path], network: Network) -> None:
     if row["oversubscribed"]:
         row["simulated"] = True
         row["seconds"] = median.seconds
+        row["seconds_range"] = [replays[0].seconds, replays[-1].seconds]
     elif median.first_touch_seconds:
         row["seconds"] -= median.first_touch_seconds
+        row["seconds_range"] = [seconds - median.first_touch_seconds for seconds in row["seconds_range"]]
 
 
 def _add_comparisons(comparable: list[tuple[Row, Report]], network: Network | None) -> None:
@@ -89,9 +99,9 @@ def _add_comparisons(comparable: list[tuple[Row, Report]], network: Network | No
     for row, report in comparable:
         row["speed_up"] = speed_up(timing_of(row), base)
         row["efficiency"] = efficiency(timing_of(row), base)
-        growth = predicted_growth(report, base_report, network)
-        if growth is not None:
-            row["predicted_seconds"] = base.seconds * growth
+        predicted = predicted_efficiency(report, base_report, network)
+        if predicted is not None:
+            row["predicted_seconds"] = ideal_seconds(row["size"], row["ranks"], base) / predicted
 
 
 def _series_rows(series: Iterable[Point], options: Namespace) -> list[Row]:

@@ -164,10 +164,14 @@ class Plan:
         total = format_bytes(matrices + self.resources.ranks * overhead)
         ranks_on_node = self.resources.budget.ranks_on_node
         nodes = max(1, math.ceil(matrices / room_for_matrices / ranks_on_node))
-        return (
-            f"{per_rank} per rank, {total} in all: {plural(nodes, 'node')} like this one, with "
-            f"{plural(ranks_on_node, 'rank')} each"
+        nodes_for_ranks = math.ceil(self.resources.ranks / ranks_on_node)
+        text = (
+            f"{per_rank} per rank, {total} in all: {plural(max(nodes, nodes_for_ranks), 'node')} like this "
+            f"one, with {plural(ranks_on_node, 'rank')} each"
         )
+        if nodes < nodes_for_ranks:
+            text += f"; for the memory alone, {nodes} would do"
+        return text
 
     def shortage(self, copies: float, advice: str = "") -> str | None:
         """Say what memory is lacking for so many copies, and what would help. Returns None if they fit."""

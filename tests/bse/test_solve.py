@@ -112,7 +112,7 @@ def test_a_zero_mode_is_refused_without_a_tolerance(method, scale):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"count": 0}, "count must be a positive integer"),
+        ({"count": -1}, "count must be a positive integer"),
         ({"count": 2.5}, "count must be a positive integer"),
         ({"count": 5}, "only 4 excitations"),
         ({"lapack_cutoff": 0}, "cut-off must be"),

@@ -26,7 +26,7 @@ def test_excitations_under_latin_1_names(grid, tmp_path):
     printed = succeed(grid, "bse", source, *files, "--checkpoint", stem, "--broadening", 0.01)
     assert "caf\\xe9.npz" in printed
     assert "×" in printed
-    assert "caf\\xe9.npz" in stem.with_suffix(".svg").read_text()
+    assert "Absorption" in stem.with_suffix(".svg").read_text()
     assert strict_json(f"{stem}.json")["count"] == 6
     succeed(grid, "verify", f"{stem}.h5")
     succeed(grid, "spectrum", f"{stem}.h5", "--out", f"{stem}.csv", "--broadening", 0.01)

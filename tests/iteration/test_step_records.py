@@ -34,7 +34,7 @@ def test_the_weights_retrace_the_defects(method):
 
 
 @pytest.mark.parametrize("kind", ["example1", "example3", "general"])
-@pytest.mark.parametrize("method", ["auto", "ldl", "zolotarev"])
+@pytest.mark.parametrize("method", ["auto", "graph", "zolotarev"])
 def test_asking_for_defects_changes_no_result(kind, method):
     a, sigma = getattr(gallery, kind)(40, 1e6)
     method = "lagrangian" if (kind, method) == ("example1", "zolotarev") else method

@@ -85,7 +85,7 @@ def test_the_solve_can_stop_at_the_reduced_matrix(grid, tmp_path):
     ("flags", "message"),
     [
         (("--count", 15), "only 14 excitations"),
-        (("--count", 0), "needs --save-reduced"),
+        (("--count", 0, "--states", "s.csv"), "needs excitations"),
         (("--save-reduced",), "needs --out"),
         (("--broadening", 0.1), "needs --spectrum or --plot"),
         (("--spectrum", "s.csv", "--broadening", "-1"), "positive energy"),

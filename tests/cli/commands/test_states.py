@@ -123,7 +123,7 @@ def test_a_loaded_result_is_that_of_solve(grid, tmp_path):
 @pytest.mark.parametrize("name", ["o.h5", "o.npy"])
 def test_a_window_and_an_antiresonant_block_are_loaded(grid, tmp_path, name):
     out = tmp_path / name
-    succeed(grid, "bse", BENZENE, "--between", "6,8eV", "--out", out)
+    succeed(grid, "bse", BENZENE, "--between", "6,7.776eV", "--out", out)
     window = bse.load_result(out, grid)
     assert (window.numbers.tolist(), window.is_complete) == ([2, 3, 4], False)
     assert "the states 2 to 4 of 166" in repr(window)

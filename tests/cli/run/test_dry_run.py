@@ -171,3 +171,10 @@ def test_the_plan_for_excitations_gives_each_route_that_may_follow(grid):
     assert predicted(plan, "ΣH is Hermitian and definite")["solver"] == "sign"
     assert predicted(plan, "ELPA can be loaded")["solver"] == "cholesky"
     assert predicted(plan, "the sign function fails")["solver"] == "cholesky"
+
+
+@pytest.mark.grids((1, 1))
+def test_the_nodes_of_a_dry_run_hold_all_of_its_ranks(grid):
+    text = succeed(grid, "polar", "--dry-run", "--size", 2000, "--ranks", 1024)
+    nodes, ranks = map(int, re.search(r"(\d+) nodes? like this one, with (\d+) ranks? each", text).groups())
+    assert (nodes - 1) * ranks < 1024 <= nodes * ranks

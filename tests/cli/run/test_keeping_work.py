@@ -121,7 +121,7 @@ def test_a_broadening_is_judged_by_the_scale_of_the_blocks(grid, tmp_path):
     [
         "bse.optics.Sampling.curve",
         "cli.commands.bse.command.route_rows",
-        "cli.commands.bse.command.state_table",
+        "cli.commands.bse.command.state_tables",
     ],
 )
 def test_the_result_is_kept_if_what_follows_from_it_fails(grid, tmp_path, failing):

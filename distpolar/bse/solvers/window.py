@@ -1,6 +1,7 @@
 """The route for a window of energies: one factorization at its centre, block Lanczos, and a filter."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -29,7 +30,7 @@ from distpolar.excitonic.pencil import Pencil
 from distpolar.iteration.verification.residuals import Errors
 from distpolar.kernels.arrays import Array, epsilon
 from distpolar.kernels.blas import gemm
-from distpolar.linalg.tall import Inner, small_zeros, store_inners
+from distpolar.linalg.tall import Inner, dots, small_zeros, store_inners
 from distpolar.matrix.distmatrix import DistMatrix
 from distpolar.monitor import Monitor
 
@@ -60,6 +61,8 @@ _FEW_SOLVES = 40
 _RESOLVED = 0.03
 # No bound of the filter is below this fraction of its level.
 _LEAST_BOUND = 1e-3
+# A bound that was measured is moved towards the window by this share of its distance.
+_BOUND_MARGIN = 0.1
 # Without a dense route to give way to, the search ends after this many solves for each row.
 _MOST_SOLVES_PER_ROW = 50
 
@@ -92,6 +95,7 @@ class _Search:
         self._gap = gap
         self._monitor = monitor
         self._lanczos = BlockLanczos(pencil, inverse)
+        self._least_bound = _LEAST_BOUND / radius
         self.energies: list[Array] = []
         self.vectors: list[Array] = []
 
@@ -121,9 +125,9 @@ class _Search:
             # One pair is left to show how far the rest reaches.
             is_resolved = ritz.residuals[others] <= _RESOLVED * moduli[others]
             most_guards = int(np.logical_and.accumulate(is_resolved).sum())
-            ratios = levels[:-1] / np.maximum(bounds, _LEAST_BOUND / self._radius)
+            ratios = levels[:-1] / np.maximum(bounds, self._least_bound)
             guards = int(np.argmax(ratios[: most_guards + 1]))
-            bound = max(bounds[guards], _LEAST_BOUND / self._radius)
+            bound = max(bounds[guards], self._least_bound)
         else:
             guards = 0
             bound = math.inf
@@ -167,6 +171,19 @@ class _Search:
                 self._keep(ritz, verdict.converged)
                 lanczos.restart(ritz, verdict.converged)
 
+    def _raise_bound(self, directions: Array, project_out: Callable[[Array], object]) -> None:
+        """Let all later filters allow for the states outside the window that these directions consist of.
+
+        The basis holds only a few states of a narrow band, so its Ritz values do not show that more remain.
+        """
+        images = self._inverse(directions)
+        project_out(images)
+        team = self._pencil.team
+        before, after = (dots(team, z, self._pencil.times(z)).sum() for z in (directions, images))
+        reach = math.sqrt(after / before)
+        if reach < 1 / self._radius:
+            self._least_bound = max(self._least_bound, reach + _BOUND_MARGIN * (1 / self._radius - reach))
+
     def run(self, most_solves: float, watch: Watch) -> None:
         """Search until the filter shows that no state is missing."""
         lanczos = self._lanczos
@@ -183,6 +200,8 @@ class _Search:
             if directions is None:
                 return
             self._monitor.show("the filter shows that a state may be missing; searching on")
+            if earlier_tests:
+                self._raise_bound(directions, project_out)
             lanczos.restart_along(ritz, verdict.converged, directions)
             if lanczos.is_exhausted:
                 return

@@ -119,6 +119,13 @@ def test_a_centre_on_an_energy_is_moved():
         assert_window(bse.solve(a, b, between=(39.5, 44.5), solver="window"), a, b, 39, 44)
 
 
+@pytest.mark.parametrize("dtype", DOUBLES)
+@pytest.mark.parametrize("band", [88, 106])
+def test_a_narrow_band_may_lie_just_outside(band, dtype):
+    a, b = with_energies(np.r_[np.linspace(0.3, 2, band), 100, 100.5], dtype)
+    assert_window(bse.solve(a, b, between=(4.4, 100.8), solver="window"), a, b, band, band + 2)
+
+
 def test_a_wide_window_restarts():
     a, b, _ = gallery.excitonic(300, dtype="complex128")
     with mock.patch.object(block_lanczos, "MOST_VECTORS", 96):

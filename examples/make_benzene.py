@@ -7,7 +7,8 @@ import argparse
 
 import numpy as np
 from pyscf import dft, gto
-from pyscf_excitations import dipoles
+
+from distpolar import bse
 
 # Hartree. Cutting by energy keeps degenerate transitions together, and the file small.
 HIGHEST_TRANSITION = 0.85
@@ -34,9 +35,9 @@ def main():
     wanted = gaps < HIGHEST_TRANSITION
     active = np.concatenate([wanted.any(axis=1), wanted.any(axis=0)])
     kept = wanted[np.ix_(active[filled], active[~filled])].ravel()
-    blocks = reference.TDDFT(frozen=np.flatnonzero(~active).tolist()).get_ab()
-    a, b = (block.reshape(len(kept), -1)[np.ix_(kept, kept)] for block in blocks)
-    d = np.sqrt(2) * dipoles(reference.mol, reference.mo_coeff[:, active], reference.mo_occ[active])[:, kept]
+    h = bse.from_pyscf(reference.TDDFT(frozen=np.flatnonzero(~active).tolist()), blocks=True)
+    a, b = (block[np.ix_(kept, kept)] for block in (h.a, h.b))
+    d = h.dipoles[:, kept]
     # Entries that symmetry forbids become exact zeros, which compress.
     a, b = (np.where(abs(x) > 1e-12, (x + x.T) / 2, 0) for x in (a, b))
     np.savez_compressed(out, A=a, B=b, dipole=d, unit="hartree", broadening=BROADENING, format_version=1)

@@ -25,7 +25,8 @@ def output_of(text, folder):
     output = ""
     for line in blocks(text, "sh").replace("\\\n", "").splitlines():
         ranks, arguments = re.fullmatch(r"(?:mpirun -n (\d+) )?(?:python -m )?distpolar(.*)", line).groups()
-        job = run_distpolar(*shlex.split(arguments, comments=True), ranks=ranks and int(ranks), cwd=folder)
+        words = shlex.split(arguments, comments=True)
+        job = run_distpolar(*words, ranks=ranks and int(ranks), cwd=folder, timeout=250)
         assert job.returncode == 0, f"{line}\n{job.stderr}"
         output += job.stdout
     return output

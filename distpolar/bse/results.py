@@ -289,7 +289,7 @@ class Excitations:
         energy = float(self.energies[level].mean())
         if self.unit is None:
             return f"{states}, at {energy:.4g}"
-        return f"{states}, at {energy * ELECTRONVOLTS[self.unit]:.2f} eV"
+        return f"{states}, at {energy * ELECTRONVOLTS[self.unit.lower()]:.2f} eV"
 
     def dielectric(
         self,

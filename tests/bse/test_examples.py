@@ -39,3 +39,14 @@ def test_the_variants_are_compared(tmp_path):
     assert len(residuals) == 8
     assert float(residuals["lagrangian"]) < float(residuals["ldl"]) < 1e-5
     assert (tmp_path / "convergence.png").stat().st_size
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(600)
+def test_the_benzene_file_is_what_its_script_makes(tmp_path):
+    pytest.importorskip("pyscf")
+    job = run_python([ROOT / "examples/make_benzene.py", tmp_path / "new.npz"], timeout=550)
+    assert job.returncode == 0, job.stderr
+    new, kept = (bse.solve(bse.load(path)) for path in (tmp_path / "new.npz", ROOT / "examples/benzene.npz"))
+    assert new.energies == pytest.approx(kept.energies, abs=1e-6)
+    assert new.oscillator_strengths.sum() == pytest.approx(kept.oscillator_strengths.sum(), rel=1e-5)

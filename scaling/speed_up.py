@@ -22,13 +22,12 @@ def label_point(panel: Any, ranks: float, speed_up: float) -> None:
 def draw_series(panel: Any, rows: list[dict[str, Any]], color: str) -> None:
     """Draw the speed-ups of one method and size, and label the last."""
     name = f"distpolar, {rows[0]['method']}, order {rows[0]['base_size']:,}"
-    panel.plot([row["ranks"] for row in rows], [row["speed_up"] for row in rows], color=color)
     for simulated, face, origin in ((False, color, "measured"), (True, "white", "simulated")):
         points = [row for row in rows if row["simulated"] == simulated]
         if points:
             ranks = [row["ranks"] for row in points]
             speed_ups = [row["speed_up"] for row in points]
-            panel.plot(ranks, speed_ups, "o", color=color, markerfacecolor=face, label=f"{name}: {origin}")
+            panel.plot(ranks, speed_ups, "o-", color=color, markerfacecolor=face, label=f"{name}: {origin}")
     label_point(panel, rows[-1]["ranks"], rows[-1]["speed_up"])
 
 

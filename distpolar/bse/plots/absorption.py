@@ -38,7 +38,8 @@ def draw_lines(panel: Any, curves: Sequence[Curve], factor: float) -> None:
         strengths = curve.lines.strengths[shown]
         panel.vlines(energies[shown] * factor, 0, strengths, f"C{index}", zorder=_TOP_LAYER - index)
     panel.set_ylabel("f")
-    panel.set_ylim(bottom=min(0, panel.dataLim.ymin))
+    if all(curve.lines is not None and (curve.lines.strengths >= 0).all() for curve in curves):
+        panel.set_ylim(bottom=0)
 
 
 def _draw_absorption(panel: Any, curves: Sequence[Curve], factor: float) -> None:

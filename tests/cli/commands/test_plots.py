@@ -98,7 +98,8 @@ def test_the_flags_decide_between_absorption_epsilon_and_alpha(grid, tmp_path):
     assert quantities(ALAS / "cpl", "--dielectric", tmp_path / "e.csv") == ["Im ε", "Re ε", "f"]
     assert quantities(ALAS / "cpl", "--height", 10)[0] == "Im α (bohr)"
     assert quantities(ALAS / "full")[0] == "Im ε"
-    assert quantities(ALAS / "full", "--count", 3)[0] == "Absorption (f per eV)"
+    for flags in (("--count", 3), ("--tamm-dancoff",), ("--tamm-dancoff", "--field", "1,0,0")):
+        assert quantities(ALAS / "full", *flags)[0] == "Absorption (f per eV)"
     assert quantities(ROOT / "examples/benzene.npz", "--volume", 1000)[:2] == ["Im ε", "Im ε"]
     assert "needs --dielectric" in fail(
         grid, "bse", ALAS / "cpl", "--plot", tmp_path / "q.png", "--columns", "loss"
@@ -160,3 +161,11 @@ def test_a_bulk_exciton_is_drawn_in_space(grid, tmp_path):
             states.plot_weights(*arguments)
     with pytest.raises(InputError, match="lattice"):
         replace(states, lattice=None).plot_weights(tmp_path / "w.png")
+
+
+@one
+def test_a_plot_may_hold_no_line(grid, tmp_path):
+    for source in (ALAS / "cpl", ROOT / "examples/benzene.npz"):
+        for flag in ("--between", "--window"):
+            figure = plotted(grid, tmp_path, "bse", source, flag, "1,2eV")
+            assert figure.axes[0].get_xlim() == pytest.approx((1, 2))

@@ -150,7 +150,8 @@ class CurveFiles:
         sampling = _sampling(arguments, unit, contents)
         if between is not None and sampling.window is None:
             sampling = replace(sampling, window=between)
-        if not shows_epsilon(arguments):
+        lacks_a_curve = arguments.tamm_dancoff and constants is not None and not constants.allows_tamm_dancoff
+        if lacks_a_curve or not shows_epsilon(arguments):
             constants = None
         is_uncoupled = contents.uncoupled or contents.crystal.uncoupled
         return cls(job, unit, sampling, constants, between is not None, is_uncoupled)

@@ -83,7 +83,7 @@ def _requested_solid(
         raise InputError("the lines of --dielectric are Lorentzian, so --line-shape gaussian does not apply")
     solid = _solid_for_columns(crystal, arguments)
     solid.require_fitting(len(dipoles), uncoupled=crystal.uncoupled, complete=complete)
-    if shows_epsilon(arguments) and arguments.tamm_dancoff:
+    if arguments.dielectric and arguments.tamm_dancoff:
         solid.require_fitting(len(dipoles), uncoupled=True)
     return solid
 
@@ -161,6 +161,11 @@ class OpticalConstants:
         is_supercell = "supercell" in contents.conventions
         is_sheet = has_height and (is_supercell or "sheet" in columns or "height" in of_cell)
         return cls(solid, unit, crystal, is_supercell, is_sheet, columns, independent)
+
+    @property
+    def allows_tamm_dancoff(self) -> bool:
+        """Whether A alone has an ε under the same conventions. With the macroscopic exchange, it may not."""
+        return self.solid.field is None or self.solid.resonant_only
 
     def _independent_epsilon(self, sampling: Sampling) -> np.ndarray:
         assert self.independent is not None

@@ -55,9 +55,10 @@ def _as_hermitian(skew: DistMatrix) -> DistMatrix:
 class Engine(NamedTuple):
     """A Hermitian eigensolver, whose `name` is "builtin", "scalapack" or "elpa".
 
-    The builtin one gives blocks up to the order `cutoff` to LAPACK. It takes over from a library that fails,
-    unless `builtin_shortage` says what memory it lacks for that. `passed_over` says why the plan took none of
-    the libraries that it would have preferred. `elpa_stages` are the caller's choice, if there is one.
+    The builtin one gives blocks up to the order `cutoff` to LAPACK, which can use the cores of `lapack_cores`
+    ranks. It takes over from a library that fails, unless `builtin_shortage` says what memory it lacks for
+    that. `passed_over` says why the plan took none of the libraries that it would have preferred.
+    `elpa_stages` are the caller's choice, if there is one.
     """
 
     name: str
@@ -66,11 +67,12 @@ class Engine(NamedTuple):
     builtin_shortage: str | None = None
     abilities: Abilities = Abilities()
     elpa_stages: int | None = None
+    lapack_cores: int = 1
 
     @property
     def builtin(self) -> "Engine":
         """The engine that takes over from this one."""
-        return Engine("builtin", self.cutoff)
+        return Engine("builtin", self.cutoff, lapack_cores=self.lapack_cores)
 
     def for_order(self, order: int, grid_shape: tuple[int, int]) -> "Engine":
         """Return the engine for this order. Both libraries need a row and a column on every rank."""

@@ -14,6 +14,8 @@ from distpolar.kernels.arrays import double_of
 # The rate of one core in double precision, for large products and for what two stages add to them.
 _PRODUCT_FLOPS_PER_SECOND = 25e9
 _TWO_STAGE_FLOPS_PER_SECOND = 20e9
+# ScaLAPACK's reduction takes this many times as long as that of LAPACK or ELPA, on the same cores.
+_SCALAPACK_SLOWDOWN = 1.2
 
 
 def _share_of_double(dtype: np.dtype) -> float:
@@ -33,11 +35,13 @@ def product_seconds(real_flops: float, dtype: np.dtype, ranks: int) -> float:
 def _tridiagonal_form_seconds(engine: Engine, n: int, columns: int, dtype: np.dtype, ranks: int) -> float:
     """Predict the time of the reduction, with what two stages add for so many `columns` of vectors."""
     if engine.name == "builtin" and n <= engine.cutoff:
-        return float(lapack_seconds(n, dtype, ranks, cores=ranks))
+        return float(lapack_seconds(n, dtype, ranks, engine.lapack_cores))
     if engine.name == "builtin":
         return float(grid_seconds(n, dtype, ranks))
     one_stage = float(reduction_seconds(n, dtype)) / ranks
-    if engine.name != "elpa" or not takes_two_stages(n, columns, ranks=1):
+    if engine.name == "scalapack":
+        return _SCALAPACK_SLOWDOWN * one_stage
+    if not takes_two_stages(n, columns, ranks=1):
         # Many ranks take two stages for any count, since those are then the faster. This bounds their time.
         return one_stage
     # Two stages reduce by products, and transform each vector back once more. They are taken where they pay.

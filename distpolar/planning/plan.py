@@ -12,6 +12,7 @@ from distpolar.planning.flops import Prediction
 from distpolar.planning.memory import BASE_BYTES, buffer_bytes, largest_local_bytes, widening
 from distpolar.planning.workload import Workload
 from distpolar.runtime import memory, ulimits
+from distpolar.runtime.cores import room_for_threads
 from distpolar.runtime.grid import Grid
 from distpolar.runtime.team import Team
 from distpolar.runtime.timeline import current_timeline
@@ -22,8 +23,8 @@ from distpolar.wording import format_bytes, plural
 class Resources:
     """Where a job runs. Without a `team` no library is loaded. Only a `checked` job is refused for its size.
 
-    `lapack_cores` are those that one rank may use while the others wait. A job that `is_simulated` is
-    recorded on fewer cores than it has ranks.
+    `lapack_cores` counts the ranks whose cores one rank can use while the others wait. A job that
+    `is_simulated` is recorded on fewer cores than it has ranks.
     """
 
     grid_shape: tuple[int, int]
@@ -45,7 +46,9 @@ class Resources:
         team = grid.everyone
         budget = memory.memory_budget(team)
         is_simulated = team.oversubscribed and (recorded or current_timeline() is not None)
-        lapack_cores = 1 if is_simulated else budget.ranks_on_node
+        with grid.threads():
+            usable_ranks = min(budget.ranks_on_node, room_for_threads())
+        lapack_cores = 1 if is_simulated else int(min(team.allgather(usable_ranks)))
         return cls(grid.shape, block_size, budget, lapack_cores, checked, team, is_simulated)
 
     @property

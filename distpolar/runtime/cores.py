@@ -1,5 +1,6 @@
 """The cores available to each rank, and the matching number of BLAS threads."""
 
+import math
 import os
 import socket
 from collections import Counter
@@ -12,7 +13,7 @@ from typing import Any, NamedTuple
 from distpolar.runtime import ulimits
 from distpolar.runtime.team import Team
 
-# The variables that each BLAS reads, beside OMP_NUM_THREADS.
+# The variables that each BLAS reads, beside OMP_NUM_THREADS. An OpenBLAS on OpenMP ignores its own.
 _THREAD_VARIABLES = {
     "openblas": ("OPENBLAS_NUM_THREADS", "GOTO_NUM_THREADS"),
     "mkl": ("MKL_NUM_THREADS",),
@@ -68,23 +69,52 @@ def cores_per_rank(team: Team) -> float:
     return min(by_affinity, cores_on_node / ranks_on_node)
 
 
+def _is_openblas_on(layer: str, library: Any) -> bool:
+    return bool(library.internal_api == "openblas" and library.threading_layer == layer)
+
+
+class _Pools(NamedTuple):
+    """threadpoolctl's controllers of this process, and the most threads that any BLAS can be given."""
+
+    blas: Any
+    openmp: Any
+    most_threads: float
+
+
+def _most_threads_of(library: Any) -> float:
+    """On OpenMP, OpenBLAS may ignore a request for more threads than it has started with."""
+    if _is_openblas_on("openmp", library) or _is_openblas_on("disabled", library):
+        return int(library.num_threads)
+    return math.inf
+
+
 @cache
-def _blas_libraries() -> Any:
-    """threadpoolctl's controller of all BLAS libraries in this process."""
+def _pools() -> _Pools:
+    """The thread pools as they are found, before this module has changed any count."""
     import scipy.linalg  # noqa: F401  (SciPy's own BLAS has to be loaded to be found)
     from threadpoolctl import ThreadpoolController
 
-    return ThreadpoolController().select(user_api="blas")
+    controller = ThreadpoolController()
+    blas = controller.select(user_api="blas")
+    most_threads = max(map(_most_threads_of, blas.lib_controllers), default=math.inf)
+    return _Pools(blas, controller.select(user_api="openmp"), most_threads)
 
 
 def blas_threads() -> int:
     """The largest thread count that any BLAS library in this process has at present."""
-    return max((library.num_threads for library in _blas_libraries().lib_controllers), default=1)
+    return max((library.num_threads for library in _pools().blas.lib_controllers), default=1)
+
+
+def room_for_threads() -> float:
+    """The factor by which the present number of BLAS threads can be raised. It may be infinite."""
+    return max(1, _pools().most_threads / blas_threads())
 
 
 def _user_chose_threads(library: Any) -> bool:
     """Whether an environment variable sets the thread count of this BLAS library."""
-    names = ["OMP_NUM_THREADS", *_THREAD_VARIABLES.get(library.internal_api, ())]
+    names = ["OMP_NUM_THREADS"]
+    if not _is_openblas_on("openmp", library):
+        names += _THREAD_VARIABLES.get(library.internal_api, ())
     return any(os.environ.get(name) for name in names)
 
 
@@ -92,7 +122,7 @@ def map_blas_buffers(workers: int) -> None:
     """Under a `ulimit`, map the buffers that the main thread and so many workers will need for BLAS."""
     if not ulimits.is_limited():
         return
-    for library in _blas_libraries().lib_controllers:
+    for library in _pools().blas.lib_controllers:
         if library.internal_api == "openblas":
             ulimits.map_buffers(library, callers=workers + 1)
 
@@ -102,7 +132,7 @@ def limited_threads(cores: float) -> Iterator[None]:
     """Lower the thread count of each BLAS to `cores` within the context, unless the user has chosen it."""
     threads = max(1, int(min(cores + _ROUNDING_MARGIN, ulimits.most_threads())))
     with ExitStack() as stack:
-        for library in _blas_libraries().lib_controllers:
+        for library in _pools().blas.lib_controllers:
             if threads < library.num_threads and not _user_chose_threads(library):
                 stack.callback(library.set_num_threads, library.num_threads)
                 library.set_num_threads(threads)
@@ -112,7 +142,7 @@ def limited_threads(cores: float) -> Iterator[None]:
 
 def exact_threads(count: int) -> AbstractContextManager[object]:
     """Set the BLAS thread count within the context."""
-    return _blas_libraries().limit(limits=count)
+    return _pools().blas.limit(limits=count)
 
 
 def thread_initializer() -> Callable[[], None]:
@@ -120,7 +150,7 @@ def thread_initializer() -> Callable[[], None]:
 
     OpenBLAS with OpenMP, BLIS and MKL can keep a count for each thread, and a new one starts with all cores.
     """
-    counts = [(library, library.num_threads) for library in _blas_libraries().lib_controllers]
+    counts = [(library, library.num_threads) for library in _pools().blas.lib_controllers]
 
     def initialize() -> None:
         for library, count in counts:
@@ -179,5 +209,7 @@ def cores_of_waiting_ranks(team: Team, cores: float) -> Iterator[None]:
             map_blas_buffers(threads)
             if pooled_cores != own.cores:
                 stack.enter_context(bound_to(pooled_cores))
+            # OpenBLAS can wait forever for threads that OpenMP does not start.
+            stack.enter_context(_pools().openmp.limit(limits=threads))
             stack.enter_context(exact_threads(threads))
         yield

@@ -38,9 +38,11 @@ def having(installed):
     return mock.patch("distpolar.bse.policy.engine_choice.require_library", require_library)
 
 
-def plan_with(installed, dtype, n=2048, grid_shape=(1, 2), shares_cores=False, is_simulated=False, **options):
+def plan_with(
+    installed, dtype, n=2048, grid_shape=(1, 2), shares_cores=False, is_simulated=False, cores=2, **options
+):
     team = Team(oversubscribed=shares_cores)
-    resources = Resources(grid_shape, None, MemoryBudget(1e12, 0, 2), 2, True, team, is_simulated)
+    resources = Resources(grid_shape, None, MemoryBudget(1e12, 0, 2), cores, True, team, is_simulated)
     workload = Workload((n, n), np.dtype(dtype), blocks=True)
     with having(installed):
         return plan_excitations(workload, resources, Request(**options))
@@ -66,6 +68,23 @@ def test_the_fastest_engine_and_route_in_the_precision_at_hand(installed, dtype,
         assert plan.engine.passed_over == ()
     else:
         assert "ELPA was built without single precision" in plan.engine.passed_over[0]
+
+
+@pytest.mark.parametrize(
+    ("n", "grid_shape", "cores", "engine"),
+    [
+        (1024, (1, 2), 2, "scalapack"),
+        (4096, (1, 2), 2, "builtin"),
+        (2400, (1, 2), 1, "scalapack"),
+        (4096, (1, 2), 1, "scalapack"),
+        (4096, (2, 2), 2, "scalapack"),
+        (3000, (8, 8), 64, "scalapack"),
+        (30000, (4, 4), 16, "scalapack"),
+    ],
+)
+def test_lapack_beats_scalapack_only_on_all_the_cores_of_a_small_job(n, grid_shape, cores, engine):
+    plan = plan_with({"scalapack": Abilities()}, "float64", n, grid_shape, cores=cores)
+    assert plan.engine.name == engine
 
 
 @pytest.mark.parametrize(("asked", "engine"), [("auto", "builtin"), ("elpa", "elpa")])

@@ -12,7 +12,10 @@ from distpolar.runtime.regions import Value
 from distpolar.runtime.scheduling import scheduled
 from distpolar.runtime.tasks import operation
 from distpolar.runtime.team import Team
-from tests.support.launcher import ROOT, run_distpolar
+from tests.support.launcher import ROOT, run_distpolar, run_python
+
+ON_OPENMP = bool(os.environ.get("DISTPOLAR_TEST_CONDA"))
+needs_two_cores = pytest.mark.skipif(len(os.sched_getaffinity(0)) < 2, reason="this needs two cores")
 
 
 def test_cores_are_shared_among_the_ranks_of_a_node(monkeypatch):
@@ -32,9 +35,9 @@ def test_cores_are_shared_among_the_ranks_of_a_node(monkeypatch):
 
 
 def test_threads_are_lowered_unless_the_user_chose(monkeypatch):
-    for name in cores._THREAD_VARIABLES:
+    for name in cores.THREAD_VARIABLES:
         monkeypatch.delenv(name, raising=False)
-    with cores._blas_libraries().limit(limits=2):
+    with cores.exact_threads(2):
         with cores.limited_threads(0.5):
             assert cores.blas_threads() == 1
         assert cores.blas_threads() == 2
@@ -60,7 +63,7 @@ def test_each_worker_has_the_blas_threads_that_were_set(workers, threads, expect
     assert seen == {f"worker_{k}": {expected} for k in range(workers)}
 
 
-@pytest.mark.skipif(not os.environ.get("DISTPOLAR_TEST_CONDA"), reason="this is for .ci/check-conda")
+@pytest.mark.skipif(not ON_OPENMP, reason="this is for .ci/check-conda")
 def test_the_openblas_of_conda_keeps_a_count_for_each_thread():
     assert {one.get("threading_layer") for one in threadpool_info() if one["user_api"] == "blas"} == {
         "openmp"
@@ -75,3 +78,33 @@ def test_the_summary_gives_a_thread_for_each_core_of_a_rank(tmp_path, monkeypatc
     report = json.loads((tmp_path / "r.json").read_text())
     assert report["threads"] == max(1, int(report["cores_per_rank"]))
     assert f"{report['threads']} thread" in job.stdout
+
+
+WITH_LENT_CORES = """
+import numpy as np
+from distpolar import Grid
+from distpolar.planning.plan import Resources
+from distpolar.runtime.cores import blas_threads, cores_of_waiting_ranks
+
+grid = Grid()
+lapack_cores = Resources.of(grid).lapack_cores
+ones = np.ones((1500, 1500))
+with grid.threads():
+    with cores_of_waiting_ranks(grid.everyone, 1):
+        entry = (ones @ ones)[0, 0]
+    if grid.rank == 0:
+        print(lapack_cores, blas_threads(), int(entry))
+"""
+
+
+@needs_two_cores
+@pytest.mark.parametrize("variable", ["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"])
+def test_the_plan_counts_only_on_threads_that_blas_can_start(monkeypatch, variable):
+    for name in cores.THREAD_VARIABLES:
+        monkeypatch.delenv(name, raising=False)
+    job = run_python(["-c", WITH_LENT_CORES], ranks=2, env={variable: "1"}, timeout=60)
+    assert job.returncode == 0, job.stderr
+    lapack_cores, threads, entry = map(int, job.stdout.split())
+    assert lapack_cores == (1 if ON_OPENMP and variable == "OMP_NUM_THREADS" else 2)
+    assert threads <= len(os.sched_getaffinity(0)) // 2
+    assert entry == 1500

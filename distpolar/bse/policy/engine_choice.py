@@ -28,12 +28,13 @@ def _lapack_cutoff(plan: Plan, request: Request, dtype: np.dtype, cores: int) ->
     return cutoff_within(dtype, resources.ranks, cores, _SPARE_SHARE * cores * free_per_core)
 
 
-def at_its_best(name: str, cutoff: int, request: Request) -> Engine:
-    """Return the engine of a library, as the most capable build of it would be."""
+def at_its_best(name: str, builtin: Engine, request: Request) -> Engine:
+    """Return the engine of a library as its most capable build would be. `builtin` takes over from it."""
+    engine = builtin._replace(name=name)
     if name == "elpa":
         stages = None if request.elpa_stages is None else int(request.elpa_stages)
-        return Engine(name, cutoff, abilities=FULL_BUILD, elpa_stages=stages)
-    return Engine(name, cutoff)
+        return engine._replace(abilities=FULL_BUILD, elpa_stages=stages)
+    return engine
 
 
 class EngineJob(NamedTuple):
@@ -51,15 +52,15 @@ class EngineJob(NamedTuple):
     has_room: Callable[[Engine], bool] = lambda engine: True
 
 
-def _named_library(plan: Plan, request: Request, job: EngineJob, cutoff: int) -> Engine:
+def _named_library(plan: Plan, request: Request, job: EngineJob, builtin: Engine) -> Engine:
     """Return the library that the request names, or the builtin engine if that cannot take the matrix."""
     resources = plan.resources
-    engine = at_its_best(request.eigensolver, cutoff, request)
+    engine = at_its_best(request.eigensolver, builtin, request)
     if resources.team:
         engine = engine._replace(abilities=require_library(engine.name, resources.team))
     reason = job.overflow(engine)
     if reason:
-        return Engine("builtin", cutoff, (reason,))
+        return builtin._replace(passed_over=(reason,))
     return engine.for_order(job.order, resources.grid_shape)
 
 
@@ -87,12 +88,12 @@ def _shortcoming(engine: Engine, dtype: np.dtype) -> str:
     return f"{TITLES[engine.name]} was built without {lacking}, and is predicted to be slower"
 
 
-def _fastest(plan: Plan, request: Request, job: EngineJob, cutoff: int) -> Engine:
+def _fastest(plan: Plan, request: Request, job: EngineJob, builtin: Engine) -> Engine:
     """Return the engine with the least predicted time. A library is loaded only if it could be that one."""
-    best = Engine("builtin", cutoff)
+    best = builtin
     reasons = {}
     for name in TITLES:
-        candidate = at_its_best(name, cutoff, request)
+        candidate = at_its_best(name, builtin, request)
         if job.seconds(candidate) >= job.seconds(best):
             continue
         try:
@@ -112,12 +113,13 @@ def _fastest(plan: Plan, request: Request, job: EngineJob, cutoff: int) -> Engin
 def choose_engine(plan: Plan, request: Request, job: EngineJob) -> Engine:
     """Choose the engine for a job. Raises `InputError` if a named library is missing."""
     cutoff = _lapack_cutoff(plan, request, job.dtype, job.cores)
+    builtin = Engine("builtin", cutoff, lapack_cores=job.cores)
     if request.eigensolver in TITLES:
-        return _named_library(plan, request, job, cutoff)
+        return _named_library(plan, request, job, builtin)
     asks_for_builtin = request.eigensolver == "builtin" or request.lapack_cutoff
     if asks_for_builtin or plan.resources.ranks == 1 or job.order <= SMALL_ORDER:
-        return Engine("builtin", cutoff)
-    return _fastest(plan, request, job, cutoff)
+        return builtin
+    return _fastest(plan, request, job, builtin)
 
 
 class ProjectionEngines(NamedTuple):

@@ -271,7 +271,7 @@ def plan_excitations(workload: Workload, resources: Resources, request: Request)
         cases.append(on_builtin._replace(is_required=False))
 
     # A plan for another job cannot look for the libraries, so it also shows the course with the best one.
-    on_elpa = replace(courses, engine=at_its_best("elpa", engine.cutoff, request))
+    on_elpa = replace(courses, engine=at_its_best("elpa", engine.builtin, request))
     if not resources.team and engine.passed_over and is_dense and not on_elpa.overflow(count):
         condition = "ELPA can be loaded"
         if workload.dtype != double_of(workload.dtype):

@@ -221,7 +221,6 @@ def eig(grid: Grid, n: int) -> Iterator[Case]:
         whole = a.to_numpy()
         contenders = [
             Contender(OURS, partial(distpolar.eig, a, sigma)),
-            Contender("distpolar, builtin", partial(distpolar.eig, a, sigma, eigensolver="builtin")),
             Contender("Cholesky, eigh", partial(peers.eig_by_eigh, whole, sigma), grid.size),
         ]
 

@@ -58,8 +58,10 @@ def leading_transitions(x: DistMatrix, y: DistMatrix, count: int) -> tuple[Array
     weights = np.empty((count, states))
     for place in range(count):
         weights[place] = team.max(own_weights.max(axis=0))
-        # Of equal weights, the first row comes first.
-        rows[place] = -team.max(-np.where(own_weights == weights[place], own_rows, n).min(axis=0))
+        # Of equal weights, the first row comes first. The least over all ranks is −max(−row).
+        tied_rows = np.where(own_weights == weights[place], own_rows, n)
+        own_first = tied_rows.min(axis=0)
+        rows[place] = -team.max(-own_first)
         own_weights[own_rows == rows[place]] = -np.inf
     return rows, weights
 

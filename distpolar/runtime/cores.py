@@ -82,7 +82,8 @@ class _Pools(NamedTuple):
 
 
 def _most_threads_of(library: Any) -> float:
-    """On OpenMP, OpenBLAS may ignore a request for more threads than it has started with."""
+    """The most threads that this BLAS can be counted on to run. It may be infinite."""
+    # On OpenMP, OpenBLAS may ignore a request for more threads than it has started with.
     if _is_openblas_on("openmp", library) or _is_openblas_on("disabled", library):
         return int(library.num_threads)
     return math.inf

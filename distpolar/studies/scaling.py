@@ -77,11 +77,13 @@ def predicted_efficiency(report: Report, base: Report, network: Network | None) 
     """The model's efficiency at the point of `report`, over the same matrix on the ranks of `base`.
 
     A larger matrix runs nearer to the rate of BLAS, which is no gain from the ranks of a weak study.
-    Nor is a block size that happens to divide the order more evenly.
+    Nor is a block size that happens to divide the order more evenly, so the result is capped at 1.
     The model covers the steps of `sign` and `polar`. For any other run, this returns None.
     """
     if base["command"] not in ("sign", "polar") or not base["steps"]:
         return None
     machine = timing.scaled_machine(_rate_of(base), network)
     order = report["shape"][1]
-    return min(1.0, _modelled_cost(order, base, base, machine) / _modelled_cost(order, report, base, machine))
+    on_ranks_of_base = _modelled_cost(order, base, base, machine)
+    on_own_ranks = _modelled_cost(order, report, base, machine)
+    return min(1.0, on_ranks_of_base / on_own_ranks)

@@ -222,7 +222,9 @@ class Lobpcg:
         signed_z = pencil.signs * z
         store_inners(self._team, Inner(sigma[of_z, of_z], z, signed_z, lower=True))
         w = block.vectors
-        z, signed_z, residuals = (x.astype(w.dtype, copy=False) for x in (z, signed_z, self._residuals))
+        z = z.astype(w.dtype, copy=False)
+        signed_z = signed_z.astype(w.dtype, copy=False)
+        residuals = self._residuals.astype(w.dtype, copy=False)
         store_inners(
             self._team,
             Inner(sigma[of_block, of_z], w, signed_z),

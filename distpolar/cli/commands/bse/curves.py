@@ -189,9 +189,13 @@ class CurveFiles:
                 files.update(dict.fromkeys(files, partial(_fail_to_write, shortage)))
                 return ""
             width = format_energy(curves[0].spectrum.broadening, self.unit, ".3g")
-            return f"{self.sampling.line_shape.capitalize()} lines of half width {width}{limit}"
+            return self._described(width, limit)
 
         return files, ("broadening", self.job.team.on_root(fill_in))
+
+    def _described(self, width: str, limit: str) -> str:
+        """Return the words on the broadening, for the summary and for a plot."""
+        return f"{self.sampling.line_shape.capitalize()} lines of half width {width}{limit}"
 
     def _limit(self, count: int) -> str:
         """Return the words that say which lines an incomplete curve has."""
@@ -205,7 +209,7 @@ class CurveFiles:
             curves = [curves[0]._replace(label=_LABELS[1])]
         width = curves[0].spectrum.broadening
         shown_width = f"{width * ELECTRONVOLTS[self.unit]:.3g} eV" if self.unit else f"{width:.3g}"
-        remark = f"{self.sampling.line_shape.capitalize()} lines of half width {shown_width}{limit}"
+        remark = self._described(shown_width, limit)
         if self.constants is not None and functions:
             solid = self.constants.plotted(functions, sampling)
             real = bool(self.job.arguments.dielectric)

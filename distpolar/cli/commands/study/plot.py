@@ -170,6 +170,7 @@ def _title(options: Namespace) -> str:
 
 
 def study_figure(rows: list[Row], options: Namespace) -> Any:
+    """Draw the times, speed-ups and efficiencies of the rows, and what their time was spent on."""
     figure = new_figure(*_SIZE)
     axes = figure.subplots(2, 2)
     panels = _Panels(seconds=axes[0, 0], speed_up=axes[0, 1], efficiency=axes[1, 0])
